@@ -1,0 +1,8 @@
+"""Where the example studies and their data are, in a wheel or in a checkout."""
+
+from pathlib import Path
+
+_PACKAGE = Path(__file__).parent
+ROOT = _PACKAGE / "_bundled" if (_PACKAGE / "_bundled").is_dir() else _PACKAGE.parent
+MODELS = ROOT / "models"
+DATA = ROOT / "data"

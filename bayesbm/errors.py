@@ -1,0 +1,49 @@
+"""The one exception that users meet, and the checks that raise it."""
+
+import difflib
+from collections.abc import Iterable
+from typing import Any
+
+
+class InputError(ValueError):
+    """The data, a setting or a request cannot be used. The message names the cause."""
+
+
+def unknown(kind: str, value: str, choices: Iterable[str]) -> InputError:
+    """An error for a name that is not among the choices, with the nearest one suggested."""
+    names = [str(choice) for choice in choices]
+    nearest = difflib.get_close_matches(str(value), names, n=1)
+    hint = f' Did you mean "{nearest[0]}"?' if nearest else ""
+    listed = ", ".join(names[:30]) + (", …" if len(names) > 30 else "")
+    return InputError(f'Unknown {kind} "{value}".{hint} Choices: {listed}.')
+
+
+def check_choice(kind: str, value: str, choices: Iterable[str]) -> None:
+    if value not in (names := list(choices)):
+        raise unknown(kind, value, names)
+
+
+def check_range(name: str, value: float, low: float, high: float) -> None:
+    if not low <= value <= high:
+        raise InputError(f"{name} must be between {low:,.10g} and {high:,.10g}, not {value}.")
+
+
+def to_number(text: Any, place: str) -> float:
+    """A finite number from a setting."""
+    try:
+        number = float(text)
+    except (TypeError, ValueError):
+        number = float("nan")
+    if not abs(number) < float("inf"):
+        raise InputError(f'{place}: "{text}" is not a number.')
+    return number
+
+
+def to_numbers(values: str | Iterable[Any], place: str) -> list[float]:
+    """Numbers from a list, or from text such as "1,2,3"."""
+    items = values.split(",") if isinstance(values, str) else values
+    return [to_number(item, place) for item in items]
+
+
+def counted(count: int, singular: str, plural: str | None = None) -> str:
+    return f"{count:,} {singular if count == 1 else plural or singular + 's'}"

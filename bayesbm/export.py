@@ -1,0 +1,76 @@
+"""Tables as CSV and workbooks in which users' text cannot turn into a formula."""
+
+import io
+import math
+import re
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xlsxwriter
+
+from bayesbm import limits
+
+_FORMULA_START = re.compile(r"^(?=\s*[=+\-@]|[\t\r])(?![+-]?\d+(?:\.\d+)?$)")
+SHEET_ROWS = 1_048_000
+
+
+def spreadsheet_csv(frame: pd.DataFrame) -> str:
+    """CSV at full precision. Text that a spreadsheet would evaluate gets a leading apostrophe."""
+
+    def as_text(cell: Any) -> Any:
+        return _FORMULA_START.sub("'", cell) if isinstance(cell, str) else cell
+
+    safe = mark_unbounded(frame).map(as_text).rename(columns=as_text)
+    return safe.to_csv(index=False, lineterminator="\n")
+
+
+def mark_unbounded(frame: pd.DataFrame) -> pd.DataFrame:
+    """Object cells, with None for what is missing and a word for an infinite bound."""
+    cells = frame.astype(object)
+    return cells.mask(cells.isin([math.inf, -math.inf]), "unbounded").where(frame.notna(), None)
+
+
+def write_workbook(
+    path: Path, sheets: Mapping[str, pd.DataFrame], warnings: Iterable[str] = ()
+) -> None:
+    """One formatted sheet a table, after a sheet of warnings if there are any."""
+    if texts := list(warnings):
+        sheets = {"Warnings": pd.DataFrame({"warning": texts}), **sheets}
+    # Built in memory, so that a full disk surfaces as the plain OSError of the last line.
+    buffer = io.BytesIO()
+    options = {"strings_to_formulas": False, "strings_to_urls": False, "in_memory": True}
+    with xlsxwriter.Workbook(buffer, options) as book:
+        heading = book.add_format({"bold": True, "bg_color": "#1f3b57", "font_color": "white"})
+        for name, frame in zip(_sheet_names(sheets), sheets.values(), strict=True):
+            limits.enforce("Rows on a sheet", len(frame), SHEET_ROWS, "Write CSV or Parquet.")
+            sheet = book.add_worksheet(name)
+            for position, label in enumerate(frame):
+                width, style = _column_style(frame[label])
+                sheet.set_column(position, position, width, book.add_format(style))
+                sheet.write_string(0, position, str(label), heading)
+            for row, cells in enumerate(mark_unbounded(frame).to_numpy().tolist(), start=1):
+                for position, cell in enumerate(cells):
+                    write = sheet.write_string if isinstance(cell, str) else sheet.write
+                    write(row, position, cell)
+            sheet.freeze_panes(1, 0)
+    path.write_bytes(buffer.getvalue())
+
+
+def _column_style(column: pd.Series) -> tuple[int, dict[str, Any]]:
+    heading = max(len(str(column.name)) + 3, 12)
+    if column.dtype.kind == "f":
+        return heading, {"num_format": "#,##0.00" if column.abs().mean() > 10 else "0.00000"}
+    longest = max((len(str(cell)) for cell in column.head(1000)), default=0)
+    return min(max(heading, longest + 2), 90), {"text_wrap": longest > 88, "valign": "top"}
+
+
+def _sheet_names(titles: Iterable[str]) -> list[str]:
+    names: list[str] = []
+    for position, title in enumerate(titles, start=1):
+        name = re.sub(r"[\[\]:*?/\\']", " ", title)[:31].strip()
+        if not name or name.lower() in map(str.lower, names):
+            name = f"{name[:26]} {position}"
+        names.append(name)
+    return names

@@ -1,0 +1,168 @@
+"""The interface that every hierarchy implements."""
+
+from abc import ABC, abstractmethod
+from dataclasses import fields
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from bayesbm.errors import InputError
+from bayesbm.families.history import NEWCOMER, History
+from bayesbm.families.outcomes import ALWAYS, Condition, Outcome
+from bayesbm.numerics import Array, Real
+
+FAMILIES: dict[str, type["Family"]] = {}
+DISPERSION_PRIOR = "lognormal:-0.7,2.5"
+_DIFFERENCE_STEP = 1e-4
+
+
+class Family(ABC):
+    """A belief about one policyholder's risk, and the law of their claims given that risk.
+
+    Subclasses are dataclasses whose fields are the parameters: numbers, or columns of draws.
+    """
+
+    name: ClassVar[str]
+    title: ClassVar[str]
+    # What is fitted, with its default prior: first the level of the risk, then its spread.
+    # A family without any is for fixed priors only.
+    hyperpriors: ClassVar[dict[str, str]] = {}
+    # Parameters that may be negative. The rest are positive, and are fitted as logarithms.
+    signed: ClassVar[tuple[str, ...]] = ()
+    takes_factors: ClassVar[bool] = False
+    outcome: Outcome
+
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls):
+            FAMILIES[cls.name] = cls
+
+    def __post_init__(self) -> None:
+        for name, given in self.parameters().items():
+            try:
+                value = np.asarray(given, dtype=float)
+            except (TypeError, ValueError):
+                value = np.asarray(np.nan)
+            signed = name in self.signed
+            if not (np.isfinite(value) & (signed | (value > 0))).all():
+                kind = "number" if signed else "positive number"
+                raise InputError(f"{self.name}: {name} must be a {kind}, not {given}.")
+            setattr(self, name, value.reshape(-1, 1) if value.ndim else value[()])
+
+    @classmethod
+    def _unchecked(cls, **parameters: Real) -> Self:
+        """For optimisers and samplers, which need speed and may step out of range."""
+        model = object.__new__(cls)
+        vars(model).update(parameters)
+        return model
+
+    def parameters(self) -> dict[str, Real]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
+
+    @property
+    def rows(self) -> int:
+        return max(np.size(value) for value in self.parameters().values())
+
+    def take(self, index: Any) -> Self:
+        """The model with only some of its rows."""
+        picked = {
+            name: value[index].reshape(-1, 1) if np.size(value) > 1 else value
+            for name, value in self.parameters().items()
+        }
+        return self._unchecked(**picked)
+
+    def describe(self) -> str:
+        values = ", ".join(f"{k} {np.mean(v):.6g}" for k, v in self.parameters().items())
+        return f"{self.title} ({values})"
+
+    @classmethod
+    def from_hyper(cls, **hyper: Real) -> Self:
+        """The model at given values of what is fitted."""
+        return cls._unchecked(**hyper)
+
+    @classmethod
+    def hyper_from_moments(cls, mean: Real, dispersion: Real) -> dict[str, Real]:
+        """What is fitted, for a risk with this mean and this variance over squared mean."""
+        raise InputError(f"A mean and a variance do not determine a {cls.title} model.")
+
+    @abstractmethod
+    def log_kernel(self, history: History) -> Array:
+        """The log of the outcome's likelihood, averaged over the belief."""
+
+    def log_marginal(self, history: History) -> Array:
+        return self.log_kernel(history) + self.outcome.log_constant(history)
+
+    @classmethod
+    def scores(cls, hyper: dict[str, Real], history: History) -> tuple[Array, list[Array]]:
+        """The log kernel and its slope in each fitted coordinate. Override it only for speed."""
+        return differentiate(cls, hyper, lambda model: model.log_kernel(history))
+
+    @abstractmethod
+    def moment(self, order: int, history: History) -> Array:
+        """The first or second moment of the risk given the history, wherever it is finite."""
+
+    def prior_mean(self) -> Array:
+        finite, _ = self.moment_condition(1, NEWCOMER)
+        with np.errstate(all="ignore"):
+            return np.where(finite, self.moment(1, NEWCOMER), np.nan)
+
+    def moment_condition(self, order: float, history: History) -> Condition:
+        return ALWAYS
+
+    def mgf_condition(self, c: Real, history: History) -> Condition:
+        return ALWAYS
+
+    # Closed forms given the history. Where one returns None, quadrature takes over.
+
+    def log_mgf(self, c: Real, history: History) -> Array | None:
+        return None
+
+    def tilted_mean(self, c: Real, history: History) -> Array | None:
+        return None
+
+    def linex1(self, c: float, history: History) -> Array | None:
+        return None
+
+    def credibility(self, years: Array) -> Array | None:
+        """The weight of the policy's own experience, if the net premium is linear in it."""
+        return None
+
+    def log_tails(self, log_risk: Array) -> tuple[Array, Array] | None:
+        """The prior's log probabilities below and above."""
+        return None
+
+    def exponential_rate(self) -> float | None:
+        """The rate, if this is one exponential prior on a Poisson mean."""
+        return None
+
+    def atoms(self) -> tuple[Array, Array] | None:
+        """The risks and their weights along the last axis, if the belief has no density."""
+        return None
+
+    def log_density(self, log_risk: Array) -> Array:
+        """The prior log density of the log risk."""
+        raise InputError(f"A {self.title} model has no density.")
+
+    def locate(self) -> tuple[Real, Real]:
+        """Roughly where the log risk lies, and how widely."""
+        return np.log(self.prior_mean()), 1.0
+
+    @property
+    def largest_risk(self) -> float:
+        return np.inf
+
+    @abstractmethod
+    def sample(self, rng: np.random.Generator, size: int) -> Array:
+        """Risks from the prior, for a model with one row."""
+
+
+def differentiate(
+    family: type[Family], hyper: dict[str, Real], function: Any
+) -> tuple[Array, list[Array]]:
+    """A function of the model and its central differences, from a single stacked evaluation."""
+    stacked = {}
+    for position, (name, value) in enumerate(hyper.items()):
+        shift = np.zeros((2 * len(hyper) + 1, 1))
+        shift[2 * position + 1], shift[2 * position + 2] = _DIFFERENCE_STEP, -_DIFFERENCE_STEP
+        stacked[name] = value + shift if name in family.signed else value * np.exp(shift)
+    values = function(family.from_hyper(**stacked))
+    return values[0], list((values[1::2] - values[2::2]) / (2 * _DIFFERENCE_STEP))

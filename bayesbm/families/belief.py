@@ -1,0 +1,274 @@
+"""Expectations under the belief about a policyholder's risk, given their history."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+from typing import Protocol
+
+import numpy as np
+from scipy import fft
+
+from bayesbm.families.base import Family
+from bayesbm.families.grid import RiskGrid
+from bayesbm.families.history import History
+from bayesbm.numerics import Array, blocks, interpolate_rows, log_sum_exp
+
+# Takes log risks shaped (node, 1, 1); returns what broadcasts to (node, draw, cell).
+Integrand = Callable[[Array], Array]
+
+# Agreement with every second node. Convergence is geometric, so the error is near its square.
+_AGREEMENT = 1e-5
+_SHARE_AT_AN_END = 1e-10
+_MOST_WEIGHTS = 30_000_000
+_MOST_INTERVALS = 100_000
+
+
+class Reweighting(Protocol):
+    """A change of the prior that depends only on its distribution function."""
+
+    def log_slope(self, log_below: Array, log_above: Array) -> Array: ...
+
+    def __call__(self, probability: Array) -> Array: ...
+
+
+class Belief(ABC):
+    """Results have one row a draw and one column a history. What does not converge is NaN."""
+
+    def __init__(self, model: Family, history: History, reweighting: Reweighting | None) -> None:
+        self.model, self.history, self.reweighting = model, history, reweighting
+        self.shape = np.broadcast_shapes((model.rows, 1), history.claims.shape)
+
+    @staticmethod
+    def of(model: Family, history: History, reweighting: Reweighting | None = None) -> "Belief":
+        kind = _GridBelief if model.atoms() is None else _AtomicBelief
+        return kind(model, history, reweighting)
+
+    @abstractmethod
+    def log_expect(self, log_function: Integrand) -> Array:
+        """log E exp(log_function(log risk))."""
+
+    @abstractmethod
+    def hazard_mean(self, index: float, log_function: Integrand, log_slope: Integrand) -> Array:
+        """The mean of a rising function when the survival function is raised to 1/index.
+
+        `log_slope` is the log of the function's derivative in the log risk.
+        """
+
+    @abstractmethod
+    def log_quantiles(self, probabilities: Array) -> Array:
+        """Quantiles of the log risk, mixed over the draws: one row a history."""
+
+
+class _AtomicBelief(Belief):
+    @cached_property
+    def _masses(self) -> tuple[Array, Array]:
+        atoms = self.model.atoms()
+        assert atoms is not None
+        risks, weights = atoms
+        if self.reweighting:
+            weights = np.diff(self.reweighting(np.minimum(np.cumsum(weights), 1)), prepend=0)
+        log_risk = np.log(risks).T[:, :, None]
+        log_mass = np.log(np.maximum(weights, 1e-300))[:, None, None]
+        log_mass = log_mass + self.model.outcome.log_likelihood(log_risk, self.history)
+        return log_risk, log_mass - log_sum_exp(log_mass, axis=0)
+
+    def log_expect(self, log_function: Integrand) -> Array:
+        log_risk, log_mass = self._masses
+        return log_sum_exp(log_mass + log_function(log_risk), axis=0)
+
+    def hazard_mean(self, index: float, log_function: Integrand, log_slope: Integrand) -> Array:
+        log_risk, log_mass = self._masses
+        survival = np.exp(np.logaddexp.accumulate(log_mass[::-1])[::-1] / index)
+        return (np.diff(np.exp(log_function(log_risk)), axis=0, prepend=0) * survival).sum(axis=0)
+
+    def log_quantiles(self, probabilities: Array) -> Array:
+        log_risk, log_mass = self._masses
+        order = np.argsort(log_risk.ravel())
+        below = np.exp(log_mass).reshape(len(order), -1)[order].cumsum(axis=0).T / self.shape[0]
+        positions = np.broadcast_to(probabilities, (len(below), len(probabilities)))
+        found = np.ceil(interpolate_rows(positions, below, np.arange(len(order)))).astype(int)
+        return log_risk.ravel()[order][found]
+
+
+class _Panel:
+    """The histories that share one upper limit of the risk, on a grid that refines on demand."""
+
+    def __init__(self, belief: Belief, columns: Array, limit: float) -> None:
+        self.belief, self.columns = belief, columns
+        self.paired = belief.history.claims.ndim == 2
+        self.history = belief.history if self.paired else belief.history[columns]
+        self._lay(RiskGrid.around(belief.model, limit))
+
+    def _lay(self, grid: RiskGrid) -> None:
+        model, reweighting = self.belief.model, self.belief.reweighting
+        self.grid, self.prior = grid, grid.log_weights(model)
+        if reweighting:
+            self.prior = self.prior + reweighting.log_slope(*grid.prior_tails(model))
+        if self.paired:
+            self.prior = self.prior + model.outcome.log_likelihood(grid.log_risk, self.history)
+            self.likelihood = np.zeros((len(grid.z), 1))
+        else:
+            self.likelihood = model.outcome.log_likelihood(grid.log_risk[:, None], self.history)
+        self.evidence = _product_sums(self.prior, self.likelihood)
+
+    def _refine(self) -> bool:
+        intervals = 2 * self.grid.intervals
+        if intervals > min(_MOST_INTERVALS, max(_MOST_WEIGHTS // len(self.prior), 4000)):
+            return False
+        self._lay(self.grid.finer())
+        return True
+
+    def converge(self, sums: Callable[[], Array]) -> Array:
+        """The log of an integral over the evidence, on the first grid that resolves both."""
+        while True:
+            evidence, evidence_rough, evidence_open = _judge(self.evidence)
+            if evidence_rough.any() and self._refine():
+                continue
+            total, rough, still_open = _judge(sums())
+            if not (rough.any() and self._refine()):
+                failed = rough | still_open | evidence_rough | evidence_open
+                return np.where(failed, np.nan, total - evidence)
+
+    def _values(self, log_function: Integrand, nodes: slice) -> Array:
+        values = np.asarray(log_function(self.grid.log_risk[nodes, None, None]))
+        return values[:, :, self.columns] if values.shape[2] > 1 else values
+
+    def sums(self, log_function: Integrand) -> Array:
+        if self._values(log_function, slice(0, 1)).shape[2] == 1:
+            values = self._values(log_function, slice(None))[:, :, 0]
+            return _product_sums(self.prior + values.T, self.likelihood)
+        parts = np.full(self.evidence.shape, -np.inf)
+        for block in blocks(len(self.grid.z) // 4 + 1, 4 * parts[0].size):
+            nodes = slice(4 * block.start, 4 * block.stop)
+            terms = self.prior.T[nodes, :, None] + self.likelihood[nodes, None, :]
+            terms = terms + self._values(log_function, nodes)
+            for residue in range(min(4, len(terms))):
+                parts[residue] = np.logaddexp(parts[residue], log_sum_exp(terms[residue::4], 0))
+            parts[4] = terms[0] if nodes.start == 0 else parts[4]
+            parts[5] = terms[-1]
+        return parts
+
+    def hazard_sums(self, index: float, log_slope: Integrand) -> Array:
+        """Sums for ∫ S^(1/index) dg times the evidence, with S the posterior survival function."""
+        steps = log_slope(self.grid.log_risk) + self.grid.at(self.grid.z)[1]
+        parts = np.empty(self.evidence.shape)
+        for rows in blocks(len(self.prior), self.likelihood.size * 6):
+            shape = (rows.stop - rows.start, *self.likelihood.T.shape)
+            parts[:, rows] = _residue_sums(self._log_survival(rows, shape) / index + steps)
+        return parts + _judge(self.evidence)[0]
+
+    def _log_survival(self, rows: slice, shape: tuple[int, ...]) -> Array:
+        model, reweighting = self.belief.model.take(rows), self.belief.reweighting
+        history = self.history[rows, None] if self.paired else self.history[:, None]
+
+        def log_posterior(log_risk: Array) -> Array:
+            prior = np.atleast_2d(model.log_density(log_risk))
+            if reweighting:
+                prior = prior + reweighting.log_slope(*self._tails_between(model, log_risk))
+            return prior[:, None, :] + model.outcome.log_likelihood(log_risk, history)
+
+        return self.grid.log_tails(log_posterior, shape[0] * shape[1])[1].reshape(shape)
+
+    def _tails_between(self, model: Family, log_risk: Array) -> tuple[Array, Array]:
+        if exact := model.log_tails(log_risk):
+            return exact
+        fine = self.grid.finer(16)
+        below, above = (
+            interpolate_rows(
+                np.broadcast_to(log_risk, (len(tail), len(log_risk))),
+                np.broadcast_to(fine.log_risk, tail.shape),
+                tail,
+            )
+            for tail in fine.prior_tails(model)
+        )
+        return below, above
+
+    def log_quantiles(self, probabilities: Array) -> Array:
+        failed = np.isnan(self.converge(lambda: self.evidence)).any(axis=0)
+        while self.prior.size < 4000 and self._refine():
+            pass
+        evidence = _judge(self.evidence)[0]
+        log_mass = _product_sums(-evidence.T, self.prior, judged=False)[0] + self.likelihood.T
+        mass = np.exp(log_mass - log_mass.max(axis=1, keepdims=True))
+        used = np.flatnonzero(mass.max(axis=0) > 1e-16)
+        mass, z = mass[:, used[0] : used[-1] + 1], self.grid.z[used[0] : used[-1] + 1]
+        # A resolved density is band-limited, so padding its spectrum interpolates it.
+        factor = int(np.clip(8_000_000 // mass.size // len(mass), 16, 64))
+        fine = np.maximum(fft.irfft(fft.rfft(mass), mass.shape[1] * factor), 0)
+        below = fine.cumsum(axis=1) - fine / 2
+        fine_z = z[0] + (self.grid.z[1] - self.grid.z[0]) * np.arange(fine.shape[1]) / factor
+        found = interpolate_rows(probabilities * fine.sum(axis=1, keepdims=True), below, fine_z)
+        return np.where(failed[:, None], np.nan, self.grid.at(found)[0])
+
+
+class _GridBelief(Belief):
+    @cached_property
+    def _panels(self) -> list[_Panel]:
+        limits = self.model.outcome.risk_limit(self.history)[: self.shape[1]].ravel()
+        limits = np.minimum(limits, self.model.largest_risk)
+        return [_Panel(self, np.flatnonzero(limits == limit), limit) for limit in np.unique(limits)]
+
+    def _gather(self, parts: Iterator[Array], rows: int) -> Array:
+        result = np.empty((rows, self.shape[1]))
+        with np.errstate(all="ignore"):
+            for panel, part in zip(self._panels, parts, strict=True):
+                result[:, panel.columns] = part
+        return result
+
+    def log_expect(self, log_function: Integrand) -> Array:
+        parts = (p.converge(partial(p.sums, log_function)) for p in self._panels)
+        return self._gather(parts, self.shape[0])
+
+    def hazard_mean(self, index: float, log_function: Integrand, log_slope: Integrand) -> Array:
+        parts = (p.converge(partial(p.hazard_sums, index, log_slope)) for p in self._panels)
+        least = log_function(self._panels[0].grid.log_risk[:1])
+        return np.exp(least) + np.exp(self._gather(parts, self.shape[0]))
+
+    def log_quantiles(self, probabilities: Array) -> Array:
+        parts = (panel.log_quantiles(probabilities).T for panel in self._panels)
+        return self._gather(parts, len(probabilities)).T
+
+
+def _residue_sums(terms: Array) -> Array:
+    """Log sums over every fourth node of the last axis, then the first and the last term."""
+    sums = [log_sum_exp(terms[..., residue::4]) for residue in range(4)]
+    return np.stack([*sums, terms[..., 0], terms[..., -1]])
+
+
+def _product_sums(left: Array, right: Array, judged: bool = True) -> Array:
+    """`_residue_sums` of left[row, node] + right[node, column], by matrix products.
+
+    Unless `judged`, only their total.
+    """
+    with np.errstate(all="ignore"):
+        level = np.clip(left.max(axis=0), -1e300, 1e300)
+        shifted = right + level[:, None]
+        peak = np.clip(shifted.max(axis=0), -1e300, 1e300)
+        # Flooring the exponents keeps slow subnormal numbers out of the products.
+        rows = np.exp(np.maximum(left - level, -340))
+        columns = np.exp(np.maximum(shifted - peak, -340))
+        stride = 4 if judged else 1
+        sums = np.stack([rows[:, r::stride].copy() @ columns[r::stride] for r in range(stride)])
+        parts = np.log(sums) + peak
+        if judged:
+            parts = np.concatenate([parts, [left[:, [end]] + right[end] for end in (0, -1)]])
+        # Where a row is far from all the others, the common scaling has lost it.
+        lost_rows, lost_columns = np.nonzero(sums.max(axis=0) < 1e-120)
+        for block in blocks(len(lost_rows), left.shape[1]):
+            i, j = lost_rows[block], lost_columns[block]
+            terms = left[i] + right.T[j]
+            parts[:, i, j] = _residue_sums(terms) if judged else log_sum_exp(terms)
+    return parts
+
+
+def _judge(parts: Array) -> tuple[Array, Array, Array]:
+    """The log integral, where the grid is too coarse for it, and where it does not end."""
+    with np.errstate(all="ignore"):
+        peak = np.maximum(parts[:4].max(axis=0), -1e300)
+        shares = np.exp(parts - peak)
+        total = shares[:4].sum(axis=0)
+        still_open = ~(np.maximum(shares[4], shares[5]) <= _SHARE_AT_AN_END * total)
+        halves = np.abs(shares[0] + shares[2] - shares[1] - shares[3]) > _AGREEMENT * total
+        # A spike midway between two nodes would pass the first test.
+        spike = shares[:4].min(axis=0) < 0.2 * total
+        return np.log(total) + peak, (halves | spike) & ~still_open & (peak > -1e200), still_open

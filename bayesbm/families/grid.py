@@ -1,0 +1,89 @@
+"""A grid of log risks that all draws and all histories share."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from bayesbm.families.base import Family
+from bayesbm.numerics import Array, blocks, gauss_legendre
+
+_LOWEST, _HIGHEST = -2e4, 230.0
+# On a bounded support the grid runs over a logit, which rounds to the bound beyond this.
+_HIGHEST_LOGIT = 34.0
+_FIRST_INTERVALS = 384
+
+
+@dataclass(frozen=True)
+class RiskGrid:
+    """Equal steps in z, where the log risk is centre + spread · sinh z.
+
+    Steps are fine near the prior's bulk and the ends reach far into both tails, so the trapezoid
+    rule converges geometrically, and what is left at an end shows that an integral diverges.
+    """
+
+    centre: float
+    spread: float
+    limit: float = np.inf
+    intervals: int = _FIRST_INTERVALS
+
+    @classmethod
+    def around(cls, model: Family, limit: float = np.inf) -> Self:
+        limit = min(limit, model.largest_risk)
+        if np.isfinite(limit):
+            return cls(0.0, 1.0, limit)
+        centres, spreads = model.locate()
+        spread = np.clip(max(np.min(spreads), np.std(centres)), 1e-6, 1.0)
+        return cls(float(np.median(centres)), float(spread))
+
+    def finer(self, factor: int = 2) -> Self:
+        return replace(self, intervals=self.intervals * factor)
+
+    @cached_property
+    def z(self) -> Array:
+        highest = _HIGHEST_LOGIT if np.isfinite(self.limit) else _HIGHEST
+        low, high = np.arcsinh((np.array([_LOWEST, highest]) - self.centre) / self.spread)
+        return np.linspace(low, high, self.intervals + 1)
+
+    def at(self, z: Array) -> tuple[Array, Array]:
+        """The log risk, and the log of its change over one step."""
+        position = self.centre + self.spread * np.sinh(z)
+        log_step = np.log(self.spread * np.cosh(z) * (self.z[1] - self.z[0]))
+        if np.isinf(self.limit):
+            return position, log_step
+        log_risk = np.log(self.limit) - np.logaddexp(0, -position)
+        return log_risk, log_step - np.logaddexp(0, position)
+
+    @cached_property
+    def log_risk(self) -> Array:
+        return self.at(self.z)[0]
+
+    def log_weights(self, model: Family) -> Array:
+        """The prior's mass at each node, one row a draw."""
+        return np.atleast_2d(model.log_density(self.log_risk) + self.at(self.z)[1])
+
+    def log_tails(self, log_density: Callable[[Array], Array], rows: int) -> tuple[Array, Array]:
+        """Log probabilities below and above each node, each summed from its own end.
+
+        That keeps their relative accuracy far out, where one minus the other would round to 0.
+        """
+        offsets, weights = gauss_legendre(6)
+        inner, log_step = self.at(self.z[:-1] + (self.z[1] - self.z[0]) * offsets[:, None])
+        pieces = []
+        for part in blocks(self.intervals, rows * len(offsets)):
+            terms = log_density(inner[:, part].ravel()).reshape(rows, len(offsets), -1)
+            terms = terms + log_step[:, part]
+            peak = np.maximum(terms.max(axis=1), -1e300)
+            scaled = np.exp(np.maximum(terms - peak[:, None], -700))
+            pieces.append(np.log(weights @ scaled) + peak)
+        masses = np.concatenate(pieces, axis=1)
+        below = np.logaddexp.accumulate(masses, axis=1)
+        above = np.logaddexp.accumulate(masses[:, ::-1], axis=1)[:, ::-1]
+        total = below[:, -1:]
+        below, above = np.hstack([below[:, :1], below]), np.hstack([above, above[:, -1:]])
+        return np.minimum(below - total, 0), np.minimum(above - total, 0)
+
+    def prior_tails(self, model: Family) -> tuple[Array, Array]:
+        return model.log_tails(self.log_risk) or self.log_tails(model.log_density, model.rows)

@@ -1,0 +1,58 @@
+"""Poisson claims with a risk that takes a few stated values."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from bayesbm import limits
+from bayesbm.errors import InputError
+from bayesbm.families.history import History
+from bayesbm.families.mixture import PoissonMixture
+from bayesbm.numerics import Array
+
+
+@dataclass(eq=False)
+class PoissonDiscrete(PoissonMixture):
+    """The annual frequency takes each value with its weight. Weights are scaled to sum to 1."""
+
+    frequency: Any
+    weight: Any
+    name = "poisson-discrete"
+    title = "Poisson on a grid"
+    hyperpriors: ClassVar[dict[str, str]] = {}
+
+    def __post_init__(self) -> None:
+        frequency, weight = (np.asarray(v, float).ravel() for v in (self.frequency, self.weight))
+        limits.enforce("Grid points", frequency.size, limits.GRID_POINTS)
+        valid = frequency.size == weight.size and np.isfinite(frequency + weight).all()
+        if not (valid and (frequency > 0).all() and (weight >= 0).all() and weight.sum() > 0):
+            raise InputError(
+                f"{self.name} needs positive frequencies, each with a weight of at least 0."
+            )
+        order = np.argsort(frequency, kind="stable")
+        order = order[weight[order] > 0]
+        self.frequency, self.weight = frequency[order], weight[order] / weight.sum()
+
+    @property
+    def rows(self) -> int:
+        return 1
+
+    def take(self, index: Any) -> Self:
+        return self
+
+    def describe(self) -> str:
+        return f"{self.title} ({self.weight.size} points, mean {self.weight @ self.frequency:.6g})"
+
+    def log_kernel(self, history: History) -> Array:
+        total: Any = -np.inf
+        for frequency, weight in zip(self.frequency, self.weight, strict=True):
+            term = np.log(weight) + self.outcome.log_likelihood(np.log(frequency), history)
+            total = np.logaddexp(total, term)
+        return total
+
+    def atoms(self) -> tuple[Array, Array]:
+        return self.frequency[None], self.weight
+
+    def sample(self, rng: np.random.Generator, size: int) -> Array:
+        return rng.choice(self.frequency, size, p=self.weight)

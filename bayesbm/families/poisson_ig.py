@@ -1,0 +1,91 @@
+"""Poisson claims with an inverse Gaussian risk."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesbm.families.history import History
+from bayesbm.families.mixture import PoissonMixture
+from bayesbm.families.outcomes import Condition
+from bayesbm.numerics import Array, Real
+
+
+@dataclass(eq=False)
+class PoissonIG(PoissonMixture):
+    """The annual frequency is inverse Gaussian with variance dispersion · mean².
+
+    With r = √(1 + 2 · dispersion · mean · s) and z = r / dispersion,
+    I(k, s) = (mean / r)ᵏ exp((1 − r) / dispersion) K(k − ½, z) / K(½, z).
+    """
+
+    mean: Real
+    dispersion: Real
+    name = "poisson-ig"
+    title = "Poisson–inverse-Gaussian"
+
+    def _terms(self, history: History) -> tuple[Array, Array, Array]:
+        """log I(k, s), r, and the Bessel ratio K(k + ½, z) / K(k − ½, z) less 1."""
+        expected = self.mean * history.years
+        root = np.sqrt(1 + 2 * self.dispersion * expected)
+        log_ratio, excess = _bessel_ratios(history.claims, self.dispersion / root)
+        log_power = history.claims * np.log(self.mean / root)
+        return log_power - 2 * expected / (1 + root) + log_ratio, root, excess
+
+    def log_kernel(self, history: History) -> Array:
+        return self._terms(history)[0]
+
+    def moment(self, order: int, history: History) -> Array:
+        _, root, excess = self._terms(history)
+        mean = self.mean * (1 + excess) / root
+        return mean if order == 1 else mean * self.moment(order - 1, history.plus(claims=1))
+
+    @classmethod
+    def scores(cls, hyper: dict[str, Real], history: History) -> tuple[Array, list[Array]]:
+        value, root, excess = cls.from_hyper(**hyper)._terms(history)
+        claims, expected = history.claims, hyper["mean"] * history.years
+        growth = hyper["dispersion"] * expected / root**2
+        bessel = claims - excess * root / hyper["dispersion"]
+        spread = growth * (2 * expected * root / (1 + root) ** 2 - claims + bessel) - bessel
+        return value, [claims - expected * (1 + excess) / root, spread]
+
+    def mgf_condition(self, c: Real, history: History) -> Condition:
+        reach = history.years + 1 / (2 * self.mean * self.dispersion)
+        return reach > c, f"years + 1/(2 · mean · dispersion) > {np.max(c):g}"
+
+    def log_density(self, log_risk: Array) -> Array:
+        relative = np.maximum(log_risk - np.log(self.mean), -600)
+        distance = 2 * np.sinh(relative / 2) ** 2 / self.dispersion
+        return -distance - (relative + np.log(2 * np.pi * self.dispersion)) / 2
+
+    def locate(self) -> tuple[Real, Real]:
+        variance = np.log1p(self.dispersion)
+        return np.log(self.mean) - variance / 2, np.sqrt(variance)
+
+    def sample(self, rng: np.random.Generator, size: int) -> Array:
+        return rng.wald(np.ravel(self.mean), np.ravel(self.mean / self.dispersion), size)
+
+
+def _bessel_ratios(claims: Array, inverse_z: Array) -> tuple[Array, Array]:
+    """log K(k − ½, z)/K(½, z), and K(k + ½, z)/K(k − ½, z) − 1, by a recursion that is stable.
+
+    The Bessel functions themselves overflow. Elements leave the loop as they reach their k.
+    """
+    shape = np.broadcast_shapes(claims.shape, inverse_z.shape)
+    by_column = claims.ndim == 1
+    # Claims run down the first axis, so that whole rows of draws are picked at once.
+    if by_column:
+        inverse_z = np.ascontiguousarray(np.broadcast_to(inverse_z, shape).T)
+    else:
+        claims, inverse_z = (np.broadcast_to(a, shape).ravel() for a in (claims, inverse_z))
+    log_ratio, excess = np.zeros(inverse_z.shape), np.zeros(inverse_z.shape)
+    active = np.flatnonzero(claims > 0)
+    excess[active] = inverse_z[active]
+    order = 1
+    while (active := active[claims[active] > order]).size:
+        order += 1
+        previous = excess[active]
+        log_ratio[active] += np.log1p(previous)
+        excess[active] = (2 * order - 1) * inverse_z[active] - previous / (1 + previous)
+    if by_column:
+        return log_ratio.T, excess.T
+    return log_ratio.reshape(shape), excess.reshape(shape)

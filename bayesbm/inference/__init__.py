@@ -1,0 +1,1 @@
+"""Fitting, checking, comparing and saving models."""

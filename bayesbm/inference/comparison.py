@@ -1,0 +1,168 @@
+"""Leave-one-policy-out comparison of families."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesbm.errors import InputError, counted
+from bayesbm.families import family_named
+from bayesbm.inference import generations
+from bayesbm.inference.fit import Fit
+from bayesbm.inference.fitting import fit as fit_family
+from bayesbm.inference.methods import WORST_K_HAT, PoorApproximationError
+from bayesbm.inference.structure import VARYING, Structure
+from bayesbm.numerics import Array, blocks, evenly_spaced, log_sum_exp
+from bayesbm.portfolio.portfolio import Portfolio
+from bayesbm.portfolio.reduction import as_portfolio
+from bayesbm.progress import announce
+from bayesbm.result import Result
+
+# Importance weights that vary less than this have no tail for smoothing to change.
+_STEADY_WEIGHTS = 0.1
+
+
+def default_families(portfolio: Portfolio) -> list[str]:
+    mixtures = ["poisson-gamma", "poisson-ig"]
+    if portfolio._segments.columns.empty:
+        return ["poisson", *mixtures, "geometric-beta"]
+    return [
+        "poisson",
+        *mixtures,
+        *(name + VARYING for name in mixtures if len(portfolio._segments) > 2),
+    ]
+
+
+def compare(
+    data: Any,
+    families: Sequence[str] | None = None,
+    *,
+    method: str = "auto",
+    seed: int = 1,
+    draws: int = 1000,
+    chains: int = 4,
+    priors: Mapping[str, str] | None = None,
+) -> Result:
+    """Rank families by how well they predict a policy that was left out.
+
+    `data` is a portfolio, or a list of fits to one. "auto" is NUTS; with rating factors it is the
+    Laplace approximation wherever that holds. Under "ml", elpd is log-likelihood less parameters.
+    """
+    if isinstance(data, list | tuple):
+        return rank(data)
+    settings = {"seed": seed, "draws": draws, "chains": chains}
+    return rank(fit_candidates(as_portfolio(data), families, method, priors or {}, settings))
+
+
+def fit_candidates(
+    portfolio: Portfolio,
+    families: Sequence[str] | None,
+    method: str,
+    priors: Mapping[str, str],
+    settings: dict[str, Any],
+) -> list[Fit]:
+    names = list(dict.fromkeys(families or default_families(portfolio)))
+    for name in names:
+        family_named(name.removesuffix(VARYING))
+    known = {name: Structure.of(portfolio, name).priors for name in names}
+    if unused := [key for key in priors if not any(key in own for own in known.values())]:
+        raise InputError(
+            f'None of {", ".join(names)} has a parameter "{unused[0]}" to give a prior.'
+        )
+    fits = []
+    for name in names:
+        options = {"priors": {k: v for k, v in priors.items() if k in known[name]}, **settings}
+        if method == "auto" and len(names) > 1 and len(portfolio._segments) > 1:
+            try:
+                fits.append(fit_family(portfolio, name, method="laplace", **options))
+                continue
+            except PoorApproximationError:
+                announce("The Laplace approximation is poor here")
+        chosen = "nuts" if method == "auto" else method
+        fits.append(fit_family(portfolio, name, method=chosen, **options))
+    return fits
+
+
+def pointwise_elpd(fit: Fit) -> tuple[Array, float, Array]:
+    """For one policy of each history its elpd, then the effective parameters, then each k-hat."""
+    likelihood = fit._likelihood
+    rows, weights = np.arange(len(likelihood.weights)), likelihood.weights
+    k_hat = np.zeros(len(rows))
+    if fit._is_point:
+        size = fit._structure.size
+        return likelihood.pointwise(fit._draws[:1], rows)[0] - size / weights.sum(), size, k_hat
+    draws = fit._draws[evenly_spaced(len(fit._draws), 4000 if len(rows) < 5000 else 1000)]
+    elpd, within = np.empty(len(rows)), np.empty(len(rows))
+    for part in blocks(len(rows), len(draws)):
+        values = likelihood.pointwise(draws, rows[part]).T
+        log_weights = -values - log_sum_exp(-values)[:, None]
+        if (rough := np.flatnonzero(values.std(axis=1) > _STEADY_WEIGHTS)).size:
+            log_weights[rough], k_hat[part][rough] = generations.pareto_smooth(-values[rough])
+        elpd[part] = log_sum_exp(values + log_weights)
+        within[part] = log_sum_exp(values) - np.log(len(draws))
+    return elpd, float(weights @ (within - elpd)), k_hat
+
+
+def rank(fits: Sequence[Fit]) -> Result:
+    announce("Comparing the families")
+    if not fits or not all(
+        isinstance(fit, Fit) and _same_observations(fit, fits[0]) for fit in fits
+    ):
+        raise InputError("Only fits to the same observations can be compared.")
+    weights = fits[0]._likelihood.weights
+    scored = sorted(((fit, *pointwise_elpd(fit)) for fit in fits), key=lambda s: -(weights @ s[1]))
+
+    def error(values: Array) -> float:
+        return float(np.sqrt(weights @ (values - np.average(values, weights=weights)) ** 2))
+
+    best = scored[0][1]
+    frame = pd.DataFrame(
+        {
+            "family": fit.family,
+            "elpd": weights @ elpd,
+            "se": error(elpd),
+            "elpd_diff": weights @ (best - elpd),
+            "se_diff": error(best - elpd),
+            "parameters": float(parameters),
+            "unreliable_policies": int(weights @ (k_hat > WORST_K_HAT)),
+            "method": fit.method,
+            "converged": fit.converged,
+        }
+        for fit, elpd, parameters, k_hat in scored
+    )
+    ranked = [entry[0] for entry in scored]
+    result = Result(
+        "Families by expected log predictive density", frame, notes=[_verdict(frame, ranked)]
+    )
+    result.warnings = [
+        f"{fit._structure.title}: {fit.verdict}" for fit in ranked if not fit.converged
+    ]
+    result.warnings += fits[0].portfolio.warnings
+    if unreliable := int(frame["unreliable_policies"].max()):
+        result.warnings.append(
+            f"The leave-one-out estimate is unreliable for {counted(unreliable, 'policy', 'policies')}"
+            f" (Pareto k-hat above {WORST_K_HAT})."
+        )
+    if any(fit._is_point for fit in fits):
+        result.notes.append("Without draws, elpd is the log-likelihood less the parameters.")
+    result._details["fits"] = ranked
+    return result
+
+
+def _same_observations(fit: Fit, other: Fit) -> bool:
+    if fit._structure.family.outcome.counts != other._structure.family.outcome.counts:
+        return False
+    return fit.portfolio.histories.equals(other.portfolio.histories)
+
+
+def _verdict(frame: pd.DataFrame, ranked: list[Fit]) -> str:
+    best = ranked[0]._structure.title
+    if len(ranked) == 1:
+        return f"{best} was the only family fitted."
+    gap, error = frame["elpd_diff"][1], frame["se_diff"][1]
+    clarity = "a clear lead" if gap > max(2 * error, 4) else "too little to tell them apart"
+    return (
+        f"{best} predicts left-out policies best. It is ahead of {ranked[1]._structure.title} by "
+        f"{gap:,.1f} in log score (standard error {error:,.1f}): {clarity}."
+    )

@@ -1,0 +1,89 @@
+"""A few rows that give the sampler the same likelihood as many.
+
+Histories with one segment and one claim count differ only in exposure (or amount), in which the
+likelihood is smooth. A Gauss rule for their distribution sums it to many digits with four rows.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bayesbm.inference.likelihood import Likelihood
+from bayesbm.inference.optimise import Optimum
+from bayesbm.numerics import Array
+from bayesbm.portfolio.portfolio import Portfolio
+
+_NODES = 4
+_WORTH_IT = 500
+# The most that the log posterior may change anywhere within five standard deviations.
+_TOLERANCE = 1e-4
+
+
+def condensed(likelihood: Likelihood, portfolio: Portfolio, mode: Optimum) -> Likelihood:
+    """A cheaper likelihood that differs by a constant, or the given one if none passes the check."""
+    if len(likelihood.weights) < _WORTH_IT:
+        return likelihood
+    shrink = _by_exposure if likelihood.family.outcome.counts else _by_amount
+    cheaper = Likelihood(likelihood.structure, shrink(portfolio))
+    axes = 5 * mode.whitening().T
+    probes = mode.vector + np.concatenate([axes, -axes])
+    with np.errstate(all="ignore"):
+        change = np.ptp(cheaper.totals(probes) - likelihood.totals(probes))
+    return cheaper if change < _TOLERANCE else likelihood
+
+
+def _by_exposure(portfolio: Portfolio) -> Portfolio:
+    histories, parts = portfolio.histories, portfolio._parts
+    simple = (np.bincount(parts["history"]) == 1) & ~histories["is_open"].to_numpy()
+    own = simple[parts["history"]]
+    rows = histories[simple].assign(segment=parts["segment"][own].to_numpy())
+    rows = _condense(
+        rows,
+        "exposure",
+        ["segment", "claims"],
+        np.ceil(2 * np.log2(np.maximum(rows["exposure"], 1))),
+    )
+    others = parts[~own].assign(history=(np.cumsum(~simple) - 1)[parts["history"][~own]])
+    rows = rows.assign(history=(~simple).sum() + np.arange(len(rows)), is_open=False)
+    return replace(
+        portfolio,
+        histories=pd.concat([histories[~simple], rows[histories.columns]], ignore_index=True),
+        _parts=pd.concat([others, rows[parts.columns]], ignore_index=True),
+    )
+
+
+def _by_amount(portfolio: Portfolio) -> Portfolio:
+    rows = portfolio._amounts
+    assert rows is not None
+    bands = np.floor(2 * np.log(rows["amount"] + 1e-300))
+    return replace(portfolio, _amounts=_condense(rows, "amount", ["claims"], bands))
+
+
+def _condense(rows: pd.DataFrame, variable: str, keys: list[str], bands: Array) -> pd.DataFrame:
+    rows = rows[[*keys, variable, "policies"]]
+    crowded = rows.groupby([*keys, bands])[variable].transform("nunique") > _NODES
+    many = rows[crowded]
+    groups = many.groupby([*keys, bands[crowded]])
+    nodes, weights = _gauss_rules(
+        groups.ngroup().to_numpy(), many[variable].to_numpy(), many["policies"].to_numpy(float)
+    )
+    few = groups.size().index.to_frame(index=False).iloc[:, : len(keys)]
+    few = few.loc[few.index.repeat(_NODES)].assign(**{variable: nodes, "policies": weights})
+    return pd.concat([rows[~crowded], few], ignore_index=True)
+
+
+def _gauss_rules(group: Array, points: Array, weights: Array) -> tuple[Array, Array]:
+    """Nodes and weights for each group's discrete law, by the Stieltjes and Golub–Welsch methods."""
+    totals = np.bincount(group, weights)
+    jacobi = np.zeros((len(totals), _NODES, _NODES))
+    previous, current, link = np.zeros(len(points)), totals[group] ** -0.5, np.zeros(len(totals))
+    for degree in range(_NODES):
+        jacobi[:, degree, degree] = centre = np.bincount(group, weights * points * current**2)
+        if degree + 1 < _NODES:
+            following = (points - centre[group]) * current - link[group] * previous
+            link = np.sqrt(np.bincount(group, weights * following**2))
+            jacobi[:, degree + 1, degree] = link
+            previous, current = current, following / link[group]
+    nodes, vectors = np.linalg.eigh(jacobi)
+    return nodes.ravel(), (totals[:, None] * vectors[:, 0] ** 2).ravel()

@@ -1,0 +1,129 @@
+"""Rating factors as the columns of a log-linear a priori rate."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from bayesbm import limits
+from bayesbm.errors import InputError, unknown
+from bayesbm.inference.formula import formula_columns, formula_matrix
+from bayesbm.numerics import Array
+from bayesbm.portfolio.book import TARIFF
+from bayesbm.portfolio.portfolio import Portfolio
+
+# A level with fewer claims keeps its prior even under maximum likelihood, where it could diverge.
+_THIN_CLAIMS = 5
+# Levels are shrunk toward the base, so the first level is the base only if it is not a rare one.
+_BASE_LEVEL_SHARE = 0.1
+
+
+@dataclass
+class Design:
+    """Plain data, so that a saved fit can rebuild its columns for any segment."""
+
+    terms: list[str] = field(default_factory=list)
+    formula: str | None = None
+    # For each categorical term or column, its levels with the base level first.
+    levels: dict[str, list[str]] = field(default_factory=dict)
+    names: list[str] = field(default_factory=list)
+    centres: list[float] = field(default_factory=list)
+    # The standard deviation of a numeric column; its prior is for a change of that size.
+    spreads: list[float] = field(default_factory=list)
+    thin: list[bool] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, portfolio: Portfolio, formula: str | None = None) -> "Design":
+        segments = portfolio._segments
+        claims, exposure = portfolio._by_segment("claims"), portfolio._by_segment("exposure")
+        terms = formula_columns(formula) if formula else portfolio._origin["options"]["factors"]
+        design = cls(list(terms), formula)
+        for term in terms:
+            if missing := [name for name in term.split(":") if name not in segments]:
+                raise unknown("factor of the portfolio", missing[0], segments.columns)
+            values = _term_values(segments, term)
+            if values.dtype.kind != "f":
+                totals = pd.Series(claims).groupby(values.to_numpy()).sum()
+                limits.enforce(f'Levels of "{term}"', len(totals), limits.LEVELS)
+                common = totals.iloc[0] >= _BASE_LEVEL_SHARE * totals.max()
+                base = totals.index[0] if common else totals.idxmax()
+                design.levels[term] = [base, *totals.index.drop(base)]
+        width = sum(len(design.levels.get(term, "..")) - 1 for term in terms)
+        limits.enforce("Coefficients", width, limits.COEFFICIENTS, "Group some levels.")
+        entries = width * len(segments)
+        limits.enforce("Segments × coefficients", entries, limits.DESIGN_ENTRIES, "Band factors.")
+        columns = design._columns(segments, segments)
+        design.names = list(columns)
+        for column in columns.to_numpy().T:
+            indicator = np.isin(column, (0, 1)).all()
+            centre = np.average(column, weights=exposure)
+            spread = np.sqrt(np.average((column - centre) ** 2, weights=exposure))
+            design.centres.append(0.0 if indicator else float(centre))
+            design.spreads.append(1.0 if indicator else float(spread) or 1.0)
+            rarest = min(claims @ column, claims @ (1 - column))
+            design.thin.append(bool(indicator and rarest < _THIN_CLAIMS))
+        design._refuse_collinear(design.matrix(segments, segments))
+        return design
+
+    def _columns(self, training: pd.DataFrame, segments: pd.DataFrame) -> pd.DataFrame:
+        for term, level in self.unseen(segments):
+            raise unknown(
+                f'level of "{term}" (the fitted data did not have it)', level, self.levels[term]
+            )
+        if self.formula:
+            kinds = {name: pd.CategoricalDtype(levels) for name, levels in self.levels.items()}
+            return formula_matrix(self.formula, training.astype(kinds), segments.astype(kinds))
+        columns = {}
+        for term in self.terms:
+            values = _term_values(segments, term).to_numpy()
+            if term in self.levels:
+                columns |= {f"{term}[{level}]": values == level for level in self.levels[term][1:]}
+            else:
+                columns[term] = values
+        return pd.DataFrame(columns, index=segments.index, dtype=float)
+
+    def matrix(self, training: pd.DataFrame, segments: pd.DataFrame) -> Array:
+        return self._columns(training, segments).to_numpy() - np.array(self.centres)
+
+    def unseen(self, segments: pd.DataFrame) -> Iterator[tuple[str, str]]:
+        for term, levels in self.levels.items():
+            yield from ((term, new) for new in sorted({*_term_values(segments, term)} - {*levels}))
+
+    def at_base_levels(self, segments: pd.DataFrame) -> pd.DataFrame:
+        """The segments with every unseen level replaced by its factor's base level."""
+        segments = segments.copy()
+        for term, level in list(self.unseen(segments)):
+            names = term.split(":")
+            base = self.levels[term][0].split(" × ", len(names) - 1)
+            segments.loc[_term_values(segments, term) == level, names] = base
+        return segments
+
+    def _refuse_collinear(self, matrix: Array) -> None:
+        if not self.names:
+            return
+        columns = np.column_stack([np.ones(len(matrix)), matrix / np.array(self.spreads)])
+        columns /= np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+        values, vectors = linalg.eigh(columns.T @ columns)
+        if values[0] < 1e-11:
+            involved = np.abs(vectors[1:, values < 1e-11]).max(axis=1) > 1e-4
+            names = dict.fromkeys(name.split("[")[0] for name in np.array(self.names)[involved])
+            raise InputError(
+                f"These factors are collinear or constant: {', '.join(names)}. The data cannot "
+                "tell their effects apart, so leave one out or merge their levels."
+            )
+
+
+def _term_values(segments: pd.DataFrame, term: str) -> pd.Series:
+    first, *others = term.split(":")
+    values = segments[first]
+    for name in others:
+        values = values + " × " + segments[name]
+    return values
+
+
+def log_tariff(segments: pd.DataFrame) -> Array:
+    return (
+        np.log(segments[TARIFF].to_numpy(float)) if TARIFF in segments else np.zeros(len(segments))
+    )

@@ -1,0 +1,91 @@
+"""All that differs between ArviZ 0 with PyMC 5 and ArviZ 1 with PyMC 6."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesbm.numerics import Array
+
+
+def _second_generation() -> bool:
+    return not metadata.version("arviz").startswith("0.")
+
+
+# PyTensor 3 renamed the method that gives an Op's gradient; the arguments are the same.
+def gradient_method() -> str:
+    return "pullback" if _second_generation() else "L_op"
+
+
+@contextmanager
+def _arviz() -> Iterator[Any]:
+    """ArviZ without its notices, and with the settings that a user's rcParams could change."""
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        import arviz
+
+        fixed = {"data.sample_dims": ("chain", "draw")} if _second_generation() else {}
+        with arviz.rc_context({**fixed, "data.index_origin": 0}):
+            yield arviz
+
+
+def inference_data(groups: dict[str, xr.Dataset]) -> Any:
+    if _second_generation():
+        return xr.DataTree.from_dict(groups)
+    with _arviz() as arviz:
+        return arviz.InferenceData(**groups)
+
+
+def _as_dataset(values: Array) -> xr.Dataset:
+    dims = ("chain", "draw", "quantity")
+    coords = {dim: np.arange(size) for dim, size in zip(dims, values.shape, strict=True)}
+    return xr.Dataset({"x": (dims, values)}, coords)
+
+
+def convergence(values: Array) -> dict[str, Array]:
+    """Rank-normalised R-hat and both ESS of draws shaped (chain, draw, quantity)."""
+    data = _as_dataset(values)
+    with _arviz() as arviz:
+        return {
+            "r_hat": arviz.rhat(data, method="rank")["x"].to_numpy(),
+            "ess_bulk": arviz.ess(data, method="bulk")["x"].to_numpy(),
+            "ess_tail": arviz.ess(data, method="tail", prob=(0.05, 0.95))["x"].to_numpy(),
+        }
+
+
+def pareto_smooth(log_weights: Array) -> tuple[Array, Array]:
+    """Normalised smoothed log weights along the last axis, and the k-hat of each row."""
+    with _arviz() as arviz:
+        if not _second_generation():
+            return arviz.psislw(log_weights.copy(), reff=1.0)
+        from arviz_stats.base import array_stats
+
+        # This one takes log likelihoods, and negates them itself.
+        return array_stats.psislw(-log_weights, r_eff=1.0)
+
+
+def power_scale(values: Array, log_prior: Array, log_likelihood: Array) -> tuple[Array, Array]:
+    """How far each quantity moves when the prior, and when the likelihood, is power-scaled."""
+    groups = {
+        "posterior": _as_dataset(values),
+        "log_prior": _as_dataset(log_prior[..., None]).rename(quantity="term"),
+        "log_likelihood": _as_dataset(log_likelihood[..., None]).rename(quantity="term"),
+    }
+    data = inference_data(groups)
+    with _arviz() as arviz:
+        prior, likelihood = (
+            arviz.psense(data, group=part, alphas=(1 / 1.01, 1.01))
+            if _second_generation()
+            else arviz.psens(data, component=part, delta=0.01)
+            for part in ("prior", "likelihood")
+        )
+    return prior["x"].to_numpy(), likelihood["x"].to_numpy()
+
+
+def versions() -> dict[str, str]:
+    names = ("pymc", "arviz", "nutpie", "pytensor", "numpy", "scipy", "pandas", "xarray", "duckdb")
+    return {name: metadata.version(name) for name in names}

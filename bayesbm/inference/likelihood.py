@@ -1,0 +1,133 @@
+"""The marginal likelihood of a portfolio: the one function behind every method of fitting."""
+
+import numpy as np
+from scipy import sparse
+
+from bayesbm.families.base import Family, differentiate
+from bayesbm.families.history import History
+from bayesbm.inference.structure import SLOPE, Structure
+from bayesbm.numerics import Array, blocks, log_one_minus_exp, log_sum_exp
+from bayesbm.portfolio.portfolio import Portfolio
+
+_TAIL_TERMS = 60
+
+
+def log_tail(model: Family, history: History) -> Array:
+    """The log probability of at least the history's claims; histories run along the last axis."""
+    least = history.claims
+    # The counts take a new first axis, ahead of whatever axes the parameters have.
+    depth = len(np.broadcast_shapes(*map(np.shape, [*model.parameters().values(), history.years])))
+    first = np.arange(least.max()).reshape(-1, *[1] * depth)
+
+    def log_probabilities(counts: Array) -> Array:
+        return model.log_marginal(History(history.years, counts, history.amount))
+
+    below = log_sum_exp(np.where(first < least, log_probabilities(first), -np.inf), axis=0)
+    tail = log_one_minus_exp(np.minimum(below, -1e-300))
+    if (tail > -14).all():
+        return tail
+    # One minus the rest has lost its digits, and a tail this thin falls fast enough to sum.
+    onward = least + np.arange(_TAIL_TERMS).reshape(-1, *[1] * depth)
+    return np.where(tail > -14, tail, log_sum_exp(log_probabilities(onward), axis=0))
+
+
+class Likelihood:
+    """What is observed of a policy is its number of claims in each segment it was in.
+
+    A Poisson mixture sees a history only through its claims and its a priori expected claims, so
+    it is evaluated at mean 1 with those as the years. The linear predictor is formed once a segment.
+    """
+
+    def __init__(self, structure: Structure, portfolio: Portfolio) -> None:
+        self.structure, self.family = structure, structure.family
+        if self.family.outcome.counts:
+            rows, parts = portfolio.histories, portfolio._parts
+            self.history = History.of(rows["exposure"], rows["claims"])
+            self.is_open = rows["is_open"].to_numpy(bool)
+        else:
+            assert portfolio._amounts is not None
+            rows = portfolio._amounts
+            parts = rows.assign(history=np.arange(len(rows)), segment=0, exposure=1.0)
+            self.history = History.of(1.0, rows["claims"], rows["amount"])
+            self.is_open = np.zeros(len(rows), bool)
+        self.weights = rows["policies"].to_numpy(float)
+        at = (parts["history"].to_numpy(), parts["segment"].to_numpy())
+        shape = (len(rows), len(structure.segments))
+        self.exposures = sparse.csr_array((parts["exposure"].to_numpy(float), at), shape)
+        closed_claims = parts["claims"].to_numpy(float) * ~self.is_open[at[0]]
+        self._claims = sparse.csr_array((closed_claims, at), shape)
+        by_part = History.of(parts["exposure"], closed_claims)
+        constants = np.broadcast_to(self.family.outcome.log_constant(by_part), len(parts))
+        self._constants = np.bincount(at[0], constants, len(rows))
+        self._constant = self.weights @ self._constants
+        self._segment_claims = self._claims.T @ self.weights
+        self._exposures_by_segment = self.exposures.T.tocsr()
+        self._open = np.flatnonzero(self.is_open)
+
+    def model_and_history(
+        self, vectors: Array, rows: Array | slice = slice(None)
+    ) -> tuple[Family, History]:
+        """What gives each history's distribution of total claims; draws run down the rows."""
+        levels, history = np.exp(self.structure.log_levels(vectors)), self.history[rows]
+        if not self.family.takes_factors:
+            return self.structure.model(vectors, levels), history
+        expected = (self.exposures[rows] @ levels.T).T
+        model = self.structure.model(vectors, 1.0, expected / history.years)
+        return model, History(expected, history.claims, history.amount)
+
+    def pointwise(self, vectors: Array, rows: Array) -> Array:
+        """The log likelihood of one policy with each of these histories, one row a draw."""
+        model, history = self.model_and_history(vectors, rows)
+        values = model.log_kernel(history) + self._constants[rows]
+        if self.family.takes_factors:
+            values += (self._claims[rows] @ self.structure.log_levels(vectors).T).T
+        if (is_open := self.is_open[rows]).any():
+            values[:, is_open] = log_tail(*self.model_and_history(vectors, rows[is_open]))
+        return values
+
+    def totals(self, vectors: Array) -> Array:
+        rows = np.arange(len(self.weights))
+        parts = blocks(len(vectors), 8 * len(rows))
+        return np.concatenate(
+            [self.pointwise(vectors[part], rows) @ self.weights for part in parts]
+        )
+
+    def value_and_gradient(self, vector: Array) -> tuple[float, Array]:
+        structure, history, weights = self.structure, self.history, self.weights
+        log_levels = structure.log_levels(vector)
+        levels, value = np.exp(log_levels), self._constant
+        scaled = self.family.takes_factors
+        if scaled:
+            expected = self.exposures @ levels
+            past_level = expected / history.years if structure.varying else None
+            hyper = structure.hyper(vector, 1.0, past_level)
+            history = History(expected, history.claims, history.amount)
+            value += self._segment_claims @ log_levels
+        else:
+            hyper = structure.hyper(vector, levels[0])
+        kernel, slopes = self.family.scores(hyper, history)
+        if scaled:
+            slopes[0] = slopes[0] - history.claims
+        if (rows := self._open).size:
+            own = {name: v[rows] if np.size(v) > 1 else v for name, v in hyper.items()}
+            cells = history[rows]
+            kernel[rows], tail_slopes = differentiate(
+                self.family, own, lambda m: log_tail(m, cells)
+            )
+            for slope, tail_slope in zip(slopes, tail_slopes, strict=True):
+                slope[rows] = tail_slope
+        gradient = np.empty(len(vector))
+        gradient[1 : len(slopes)] = [weights @ slope for slope in slopes[1:]]
+        if not scaled:
+            gradient[0] = weights @ slopes[0]
+            return value + weights @ kernel, gradient
+        pull = slopes[0]
+        if structure.varying:
+            spread, at = slopes[structure.position("dispersion")], structure.position(SLOPE)
+            gradient[at] = -(weights * spread) @ np.log(past_level / structure.reference)
+            pull = pull - vector[at] * spread
+        by_segment = levels * (self._exposures_by_segment @ (weights * pull / expected))
+        by_segment += self._segment_claims
+        gradient[0] = by_segment.sum()
+        gradient[len(structure.scalars) :] = by_segment @ structure.linear_terms[0]
+        return value + weights @ kernel, gradient

@@ -1,0 +1,159 @@
+"""Saved fits: one netCDF file that ArviZ opens as it is. docs/formats.md describes it."""
+
+import hashlib
+import io
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesbm.errors import InputError
+from bayesbm.families import family_named
+from bayesbm.files import PathLike, atomic_file
+from bayesbm.inference.design import Design
+from bayesbm.inference.fit import Fit
+from bayesbm.inference.structure import Structure
+from bayesbm.portfolio.portfolio import Portfolio
+
+FORMAT = 1
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_SEVERITY = "severity_"
+_FIT_FIELDS = ("method", "seed", "converged", "verdict", "warnings", "log_likelihood")
+
+
+def save_fit(fit: Fit, path: PathLike) -> None:
+    """Write the fit, its severity fit and the reduced data. No policy identifier is stored."""
+    portfolio = fit.portfolio
+    groups: dict[str, xr.Dataset] = {}
+    described: dict[str, Any] = {
+        "origin": portfolio._origin,
+        "notes": portfolio.notes,
+        "warnings": portfolio.warnings,
+        "set_aside": portfolio.set_aside.to_dict("list"),
+        "segments": portfolio._segments.to_dict("list"),
+    }
+    for prefix, part in (("", fit), (_SEVERITY, fit.severity)):
+        if part:
+            own = part._groups()
+            groups |= {prefix + k: v for k, v in own.items() if not prefix or k != "observed_data"}
+            # The fitted coordinates themselves, so that a loaded fit repeats every digit.
+            vectors = (("chain", "draw", "coordinate"), part._vectors)
+            groups[prefix + "unconstrained_posterior"] = xr.Dataset({"vector": vectors})
+            described[prefix + "fit"] = _describe(part)
+    for name, frame in (("parts", portfolio._parts), ("amounts", portfolio._amounts)):
+        if frame is not None:
+            groups[name] = xr.Dataset({column: ("row", frame[column]) for column in frame})
+    groups["description"] = xr.Dataset(
+        {"json": ("byte", np.frombuffer(json.dumps(described).encode(), np.uint8))}
+    )
+    tree = xr.DataTree.from_dict(groups)
+    tree.attrs = {"bayesbm_format": FORMAT, "family": fit.family, "sha256": _checksum(groups)}
+    with atomic_file(path) as draft:
+        # HDF5 does not recover from a full disk, so it writes to memory only.
+        draft.write_bytes(_as_bytes(tree))
+
+
+def _as_bytes(tree: xr.DataTree) -> bytes:
+    buffer = io.BytesIO()
+    tree.to_netcdf(buffer, engine="h5netcdf")  # type: ignore[call-overload]
+    return buffer.getvalue()
+
+
+def _describe(fit: Fit) -> dict[str, Any]:
+    structure = fit._structure
+    return {
+        **{name: getattr(fit, name) for name in _FIT_FIELDS},
+        "family": structure.family.name,
+        "varying": structure.varying,
+        "reference": structure.reference,
+        "priors": structure.priors,
+        "design": asdict(structure.design),
+        "summary": fit._summary.to_dict("list"),
+        "versions": fit._versions,
+    }
+
+
+def _checksum(groups: dict[str, xr.Dataset]) -> str:
+    digest = hashlib.sha256()
+    for name in sorted(groups):
+        for variable in sorted(map(str, groups[name].data_vars)):
+            digest.update(groups[name][variable].to_numpy().astype("<f8").tobytes())
+    return digest.hexdigest()
+
+
+def load_fit(path: PathLike) -> Fit:
+    """Open a saved fit. This needs neither PyMC nor ArviZ."""
+    path = Path(path)
+    if not path.is_file():
+        raise InputError(f"{path}: there is no such file.")
+    with path.open("rb") as handle:
+        if handle.read(len(_HDF5)) != _HDF5:
+            raise InputError(f"{path.name} is not a saved fit. Make one with `bayesbm fit --out`.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf") as tree:
+            attributes = dict(tree.attrs)
+            groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
+        if "bayesbm_format" not in attributes:
+            raise InputError(f"{path.name} is a netCDF file, but bayesbm did not save it.")
+        if (version := int(attributes["bayesbm_format"])) > FORMAT:
+            raise InputError(
+                f"{path.name} has format {version}, and this release reads up to format {FORMAT}. "
+                "Upgrade bayesbm."
+            )
+        if _checksum(groups) != attributes["sha256"]:
+            raise ValueError("its numbers do not match their checksum")
+        return _rebuild(groups)
+    except InputError:
+        raise
+    except Exception as error:  # HDF5 and its wrappers raise nearly anything on bad bytes
+        raise InputError(
+            f"{path.name} is damaged ({str(error)[:200]}). Restore it from a copy, or fit again."
+        ) from error
+
+
+def _rebuild(groups: dict[str, xr.Dataset]) -> Fit:
+    described = json.loads(groups["description"]["json"].to_numpy().tobytes())
+
+    def frame(name: str) -> pd.DataFrame:
+        return pd.DataFrame({key: values.to_numpy() for key, values in groups[name].items()})
+
+    portfolio = Portfolio(
+        frame("observed_data"),
+        frame("parts"),
+        pd.DataFrame(described["segments"], index=None if described["segments"] else [0]),
+        frame("amounts") if "amounts" in groups else None,
+        described["origin"],
+        described["notes"],
+        described["warnings"],
+        pd.DataFrame(described["set_aside"]),
+    )
+
+    def rebuild(prefix: str) -> Fit:
+        own = described[prefix + "fit"]
+        family = family_named(own["family"])
+        segments = portfolio._segments if family.outcome.counts else pd.DataFrame(index=[0])
+        statistics = groups.get(prefix + "sample_stats", xr.Dataset())
+        return Fit(
+            portfolio,
+            **{name: own[name] for name in _FIT_FIELDS},
+            _structure=Structure(
+                family,
+                Design(**own["design"]),
+                segments,
+                own["priors"],
+                own["varying"],
+                own["reference"],
+            ),
+            _vectors=groups[prefix + "unconstrained_posterior"]["vector"].to_numpy(),
+            _summary=pd.DataFrame(own["summary"]),
+            _statistics={str(name): values.to_numpy() for name, values in statistics.items()},
+            _versions=own["versions"],
+        )
+
+    fit = rebuild("")
+    fit.severity = rebuild(_SEVERITY) if _SEVERITY + "fit" in described else None
+    return fit

@@ -1,0 +1,26 @@
+"""Sizes past which a request is refused before any work is done."""
+
+from bayesbm.errors import InputError
+
+YEARS = 100
+CLAIMS = 1_000
+TABLE_CELLS = 5_000
+DRAWS = 40_000
+CELL_DRAWS = 20_000_000
+CLAIMS_PER_HISTORY = 10_000
+HISTORIES = 5_000_000
+LEVELS = 500
+COEFFICIENTS = 1_000
+DESIGN_ENTRIES = 50_000_000
+CLASSES = 250
+GRID_POINTS = 10_000
+EXPERTS = 500
+UNTIDY_FILE_BYTES = 256_000_000
+SHEET_CELLS = 20_000_000
+STUDY_FILE_BYTES = 1_000_000
+SIMULATED_ROWS = 50_000_000
+
+
+def enforce(what: str, size: float, limit: int, way_out: str = "") -> None:
+    if size > limit:
+        raise InputError(f"{what}: {size:,.0f} is past the limit of {limit:,}. {way_out}".strip())

@@ -1,0 +1,96 @@
+"""Array helpers that keep their accuracy at extreme arguments."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+Array = NDArray[Any]
+# A plain number, or an array with one row per posterior draw.
+Real = Any
+
+_BLOCK_ELEMENTS = 2_000_000
+
+
+def blocks(length: int, width: int) -> Iterator[slice]:
+    """Slices of an axis, each small enough to hold with `width` values per position."""
+    step = max(1, _BLOCK_ELEMENTS // max(width, 1))
+    return (slice(start, min(start + step, length)) for start in range(0, length, step))
+
+
+def evenly_spaced(length: int, most: int) -> Array:
+    """At most `most` positions spread over an axis, the first included."""
+    return np.unique(np.linspace(0, length - 1, min(length, most)).astype(int))
+
+
+def log_rising(base: Real, steps: Real) -> Array:
+    """log Γ(base + steps) − log Γ(base), without cancellation for a huge base."""
+    direct = special.gammaln(base + steps) - special.gammaln(base)
+    if np.max(base) < 1e3:
+        return direct
+    large = np.maximum(base, 1e3)
+    stirling = (large - 0.5) * np.log1p(steps / large) + steps * (np.log(large + steps) - 1)
+    return np.where(base < 1e3, direct, stirling - steps / (12 * large * (large + steps)))
+
+
+def digamma_step(base: Real, steps: Real) -> Array:
+    """The derivative of `log_rising` in its base."""
+    direct = special.digamma(base + steps) - special.digamma(base)
+    if np.max(base) < 1e3:
+        return direct
+    end = base + steps
+    series = np.log1p(steps / base) + steps / (2 * base * end) + (base**-2.0 - end**-2.0) / 12
+    return np.where(base < 1e3, direct, series)
+
+
+def once_per_count(function: Callable[[Real, Real], Array], base: Real, counts: Array) -> Array:
+    """`function(base, counts)`, evaluated once for each count when many rows share the base."""
+    shared = np.shape(base)[-1:] in ((), (1,))
+    if shared and counts.ndim == 1 and counts.size > 64 and (top := counts.max()) < counts.size:
+        return function(base, np.arange(top + 1)).take(counts, axis=-1)
+    return function(base, counts)
+
+
+def log_sum_exp(values: Array, axis: int = -1) -> Array:
+    peak = np.max(values, axis=axis, keepdims=True)
+    peak = np.where(np.isfinite(peak), peak, 0.0)
+    with np.errstate(divide="ignore", over="ignore"):
+        return np.log(np.exp(values - peak).sum(axis=axis)) + peak.squeeze(axis)
+
+
+def log_one_minus_exp(values: Array) -> Array:
+    """log(1 − eˣ) for x ≤ 0."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(values > -0.693, np.log(-np.expm1(values)), np.log1p(-np.exp(values)))
+
+
+def gauss_legendre(points: int) -> tuple[Array, Array]:
+    """Nodes and weights on [0, 1]."""
+    nodes, weights = np.polynomial.legendre.leggauss(points)
+    return (nodes + 1) / 2, weights / 2
+
+
+def bisect(excess: Callable[[Array], Array], low: Array, high: Array, rounds: int = 50) -> Array:
+    """The root of a rising function, element by element."""
+    for _ in range(rounds):
+        middle = (low + high) / 2
+        above = excess(middle) > 0
+        low, high = np.where(above, low, middle), np.where(above, middle, high)
+    return (low + high) / 2
+
+
+def interpolate_rows(targets: Array, x: Array, y: Array) -> Array:
+    """`np.interp` on each row of `targets`, with that row of the rising `x` and of `y`."""
+    y = np.broadcast_to(y, x.shape)
+    targets = np.clip(targets, x[:, :1], x[:, -1:])
+    rows = np.arange(len(x))[:, None]
+    low, high = np.zeros(targets.shape, int), np.full(targets.shape, x.shape[1] - 1)
+    for _ in range(x.shape[1].bit_length()):
+        middle = (low + high) // 2
+        below = x[rows, middle] < targets
+        low, high = np.where(below, middle, low), np.where(below, high, middle)
+    width = x[rows, high] - x[rows, low]
+    share = (targets - x[rows, low]) / np.where(width > 0, width, 1.0)
+    return y[rows, low] + share * (y[rows, high] - y[rows, low])

@@ -1,0 +1,1 @@
+"""Reading and checking files, and reducing them to weighted distinct histories."""

@@ -1,0 +1,70 @@
+"""A portfolio reduced to what a likelihood needs."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesbm.errors import counted
+from bayesbm.numerics import Array
+from bayesbm.result import as_html, as_text
+
+
+@dataclass(repr=False, eq=False)
+class Portfolio:
+    """Distinct histories, each with its number of policies. It holds no policy identifiers."""
+
+    # exposure, claims, is_open, policies
+    histories: pd.DataFrame
+    # history, segment, exposure, claims: how each history divides among segments
+    _parts: pd.DataFrame
+    # One row a segment, one column a factor
+    _segments: pd.DataFrame
+    # claims, amount, policies: for policies with claims, if the file has amounts
+    _amounts: pd.DataFrame | None
+    # name, sha256 and the options that the file was read with
+    _origin: dict[str, Any]
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    # line, reason
+    set_aside: pd.DataFrame = field(default_factory=pd.DataFrame)
+
+    def _total(self, column: str) -> float:
+        return float(self.histories[column] @ self.histories["policies"])
+
+    @property
+    def policies(self) -> int:
+        return int(self.histories["policies"].sum())
+
+    @property
+    def claims(self) -> int:
+        """Open cells count at their least."""
+        return round(self._total("claims"))
+
+    @property
+    def exposure(self) -> float:
+        return self._total("exposure")
+
+    def _by_segment(self, column: str) -> Array:
+        weights = self.histories["policies"].to_numpy()[self._parts["history"]]
+        totals = weights * self._parts[column].to_numpy()
+        return np.bincount(self._parts["segment"], totals, len(self._segments))
+
+    def _headline(self) -> str:
+        return (
+            f"{self._origin['name']}: {counted(self.policies, 'policy', 'policies')}, "
+            f"{counted(self.claims, 'claim')} in {self.exposure:,.0f} policy-years, "
+            f"{counted(len(self.histories), 'distinct history', 'distinct histories')}"
+        )
+
+    def _by_claims(self) -> pd.DataFrame:
+        grouped = self.histories.groupby(["claims", "is_open"], as_index=False)["policies"].sum()
+        labels = grouped["claims"].astype(str) + np.where(grouped["is_open"], "+", "")
+        return pd.DataFrame({"claims": labels, "policies": grouped["policies"].astype(int)})
+
+    def __repr__(self) -> str:
+        return as_text(self._headline(), self._by_claims(), self.warnings, self.notes)
+
+    def _repr_html_(self) -> str:
+        return as_html(self._headline(), self._by_claims(), self.warnings, self.notes)

@@ -1,0 +1,1 @@
+"""Principles, and the tables and prices that follow from them."""

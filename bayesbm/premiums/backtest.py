@@ -1,0 +1,171 @@
+"""Proof on a period that the fits have not seen."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayesbm.errors import InputError, counted
+from bayesbm.families.history import History
+from bayesbm.inference.comparison import default_families
+from bayesbm.inference.fit import Fit
+from bayesbm.inference.fitting import fit as fit_family
+from bayesbm.numerics import Array
+from bayesbm.portfolio.book import TARIFF, Book, open_book
+from bayesbm.portfolio.options import DataOptions
+from bayesbm.portfolio.reduction import reduce_book
+from bayesbm.portfolio.values import FIRST_DATE, period_key
+from bayesbm.premiums import experience
+from bayesbm.progress import announce
+from bayesbm.result import Result
+
+FLAT, TARIFF_MODEL = "flat", "a-priori"
+_BANDS = 10
+
+
+def backtest(
+    data: Any,
+    holdout: int | str | None = None,
+    *,
+    families: Sequence[str] | None = None,
+    method: str = "ml",
+    formula: str | None = None,
+    seed: int = 1,
+    **options: Any,
+) -> Result:
+    """Fit on the periods before `holdout` (the last by default), and score that period's claims.
+
+    `deviance` is the mean Poisson deviance of a row, and `log_score` the mean log probability of
+    its claims. One flat rate and the a priori tariff are scored beside the families.
+    """
+    announce("Reading the data")
+    with open_book(data, DataOptions.of(**{**options, "amount": "none"})) as book:
+        first, last, label = _held_out(book, holdout)
+        before, during = f"period < {first}", f"period BETWEEN {first} AND {last} AND exposure > 0"
+        portfolio = reduce_book(book, before)
+        names = [name for name in families or default_families(portfolio) if name != "poisson"]
+        settings: dict[str, Any] = {"method": method, "seed": seed, "formula": formula}
+        fits = {name: fit_family(portfolio, name, **settings) for name in ["poisson", *names]}
+        result = Result(f"Backtest on {label}", pd.DataFrame(), warnings=list(portfolio.warnings))
+        result.warnings += [f"{name}: {f.verdict}" for name, f in fits.items() if not f.converged]
+        segments = book.segments
+        if unseen := experience.describe_unseen(fits["poisson"], book, segments):
+            result.warnings.append(f"{unseen} They are scored at the base level.")
+        segments = fits["poisson"]._structure.design.at_base_levels(segments)
+        announce("Scoring %s", label)
+        scored = {name: _predict(fit, book, segments, before, during) for name, fit in fits.items()}
+    plain = scored.pop("poisson")
+    baselines = {FLAT: _poisson(plain, plain["exposure"] * portfolio.claims / portfolio.exposure)}
+    if TARIFF in segments:
+        given = segments[TARIFF].to_numpy()[plain["segment"]]
+        baselines["tariff-as-given"] = _poisson(plain, plain["exposure"] * given)
+    if len(segments.columns):
+        baselines[TARIFF_MODEL] = plain
+    scored = baselines | scored
+    frame = pd.DataFrame({"model": name, **_scores(rows)} for name, rows in scored.items())
+    result._frame = frame
+    result.tables["calibration"] = pd.concat(
+        [
+            _bands(rows, rows["predicted"] / rows["exposure"]).assign(model=n)
+            for n, rows in scored.items()
+        ],
+        ignore_index=True,
+    ).pipe(lambda bands: bands[["model", *bands.columns[:-1]]])
+    best = frame.loc[frame["deviance"].idxmin()]
+    reference = frame.iloc[len(baselines) - 1]
+    result.tables["lift"] = _lift(scored[best["model"]])
+    result.notes = [
+        f"On {label}, {best['model']} predicts best: deviance {best['deviance']:.5f}, against "
+        f"{reference['deviance']:.5f} for the {reference['model']} rate. Its actual claims are "
+        f"{best['actual_to_expected']:.1%} of those it expected.",
+        f"{counted(int(plain['rows'].sum()), 'row')} scored; fitted by {method} on the periods before.",
+        *book.notes[:1],
+    ]
+    result._details = {"fits": fits, "best": best["model"]}
+    return result
+
+
+def _held_out(book: Book, holdout: int | str | None) -> tuple[float, float, str]:
+    """The first and last period key of the holdout. With dates, a year stands for all its days."""
+    if not {"period", "policy"} <= book.roles.keys():
+        raise InputError(
+            f"A backtest needs a policy and a period column, and {book.name} lacks one."
+        )
+    dated = book.last_period >= FIRST_DATE
+    latest = book.last_period // 10_000 if dated else book.last_period
+    key = latest if holdout is None else period_key(str(holdout).strip())
+    first, last = (key * 10_000, key * 10_000 + 9_999) if dated and key < FIRST_DATE else (key, key)
+    found = not np.isnan(key) and len(
+        book.query(f"FROM rows WHERE period BETWEEN {first} AND {last} AND exposure > 0 LIMIT 1")
+    )
+    if not found or first <= book.first_period:
+        raise InputError(
+            f"{book.name}: the holdout {holdout or int(key)} must be a period with exposure, after "
+            f"the first. The periods run from {book.first_period:.0f} to {book.last_period:.0f}."
+        )
+    return first, last, str(holdout or int(key))
+
+
+def _predict(
+    fit: Fit, book: Book, segments: pd.DataFrame, before: str, during: str
+) -> pd.DataFrame:
+    structure = fit._structure
+    rates = np.exp(structure.log_levels(fit._centre, segments))
+    experience.register_rates(book, rates)
+    rows = book.query(
+        "SELECT segment, exposure, held.claims, coalesce(years, 0) AS years, coalesce(expected, 0) "
+        "AS expected, coalesce(past.claims, 0) AS past_claims, sum(weight) AS rows "
+        f"FROM (FROM rows WHERE {during}) held LEFT JOIN (SELECT policy, {experience.PAST} "
+        f"FROM rows JOIN rates USING (segment) WHERE {before} GROUP BY policy) past USING (policy) "
+        "GROUP BY ALL ORDER BY ALL"
+    )
+    rate, expected = rates[rows["segment"]], rows["expected"].to_numpy()
+    level = experience.past_level(expected, rows["years"].to_numpy(), rate)
+    model = structure.model(fit._centre, rate, level)
+    past = History.of(expected / rate, rows["past_claims"])
+    new = History.of(rows["exposure"], rows["claims"])
+    both = History.of(past.years + new.years, past.claims + new.claims)
+    log_score = model.log_kernel(both) - model.log_kernel(past) + model.outcome.log_constant(new)
+    exists, condition = model.moment_condition(1, past)
+    if not np.all(exists):
+        raise InputError(f"{structure.title} has no premium to score: it needs {condition}.")
+    return rows.assign(
+        predicted=new.years * model.moment(1, past),
+        a_priori=new.years * model.moment(1, History.of(0 * rate)),
+        log_score=log_score,
+    )
+
+
+def _poisson(rows: pd.DataFrame, predicted: Array) -> pd.DataFrame:
+    claims = rows["claims"]
+    log_score = special.xlogy(claims, predicted) - predicted - special.gammaln(claims + 1)
+    return rows.assign(predicted=predicted, a_priori=predicted, log_score=log_score)
+
+
+def _scores(rows: pd.DataFrame) -> dict[str, float]:
+    claims, predicted, weights = rows["claims"], rows["predicted"], rows["rows"]
+    deviance = 2 * (special.xlogy(claims, claims / predicted) - claims + predicted)
+    return {
+        "deviance": float(np.average(deviance, weights=weights)),
+        "log_score": float(np.average(rows["log_score"], weights=weights)),
+        "actual_to_expected": float(weights @ claims / (weights @ predicted)),
+    }
+
+
+def _bands(rows: pd.DataFrame, score: pd.Series) -> pd.DataFrame:
+    """Claims a year, actual and predicted, in tenths of the exposure ordered by a score."""
+    totals = rows[["exposure", "claims", "predicted", "a_priori"]].mul(rows["rows"], axis=0)
+    # Equal scores stay together, or their band would depend on the order of the rows.
+    totals = totals.groupby(score.round(9)).sum()
+    middle = (totals["exposure"].cumsum() - totals["exposure"] / 2) / totals["exposure"].sum()
+    totals = totals.groupby((middle * _BANDS).astype(int).to_numpy() + 1).sum()
+    rates = totals.drop(columns="exposure").div(totals["exposure"], axis=0)
+    bands = pd.concat([totals["exposure"], rates.rename(columns={"claims": "actual"})], axis=1)
+    return bands.rename_axis("band").reset_index()
+
+
+def _lift(rows: pd.DataFrame) -> pd.DataFrame:
+    """Bands by bonus-malus relativity: what the history adds to the a priori rate."""
+    return _bands(rows, rows["predicted"] / rows["a_priori"])

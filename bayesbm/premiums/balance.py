@@ -1,0 +1,87 @@
+"""Financial balance: what a table earns each year, against what it earns from newcomers."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from bayesbm.families.base import Family
+from bayesbm.families.history import NEWCOMER, History
+from bayesbm.numerics import Array
+from bayesbm.premiums.premium import Pricing, claim_shares
+
+_SIZE_SAMPLES = 256
+_SIZE_CLAIMS = 12
+
+
+def mean_premium(
+    model: Family, years: int, premium: Callable[[History], Array], most: int
+) -> float:
+    """The premium averaged over every claim count, not only those in the table."""
+    counts, shares = claim_shares(model, np.array([float(years)]), most)
+    cells = History.of(years, counts)
+    values = premium(cells)
+    with np.errstate(all="ignore"):
+        net = np.ravel(model.moment(1, cells))
+    # Premiums grow like the net premium, whose mean over the omitted counts is known exactly.
+    omitted = model.prior_mean().item() - shares[0] @ net
+    slope = (values[-1] - values[-2]) / (net[-1] - net[-2]) if abs(omitted) > 1e-9 else 0.0
+    return float(shares[0] @ values + omitted * slope)
+
+
+def balance_frame(means: Array, start: float, expected_claims: float) -> pd.DataFrame:
+    return pd.DataFrame(
+        {
+            "years": np.arange(1, len(means) + 1),
+            "mean_premium": means,
+            "mean_relativity": 100 * means / start,
+            "premium_to_claims": means / expected_claims,
+        }
+    )
+
+
+def table_balance(
+    model: Family,
+    pricing: Pricing,
+    max_years: int,
+    start: float,
+    sizes: tuple[Family, Pricing] | None,
+) -> pd.DataFrame:
+    size_premiums, mean_size = (np.ones(1), 1.0) if sizes is None else _mean_size_premiums(*sizes)
+
+    def premium(cells: History) -> Array:
+        by_count = size_premiums[np.minimum(cells.claims, len(size_premiums) - 1)]
+        return pricing.premiums(model, cells)[0][0] * by_count
+
+    def mean(years: int) -> float:
+        if observed := pricing.observed_shares(years):
+            return float(observed[1][0] @ premium(History.of(years, observed[0])))
+        return mean_premium(model, years, premium, 256)
+
+    means = np.array([mean(years) for years in range(1, max_years + 1)])
+    # Income is infinite if the risk premium has no mean, whatever a sum over some counts gives.
+    means = means if np.isfinite(pricing.risk(model, NEWCOMER).mean()).all() else means * np.nan
+    return balance_frame(means, start, model.prior_mean().item() * mean_size)
+
+
+def _mean_size_premiums(sizes: Family, pricing: Pricing) -> tuple[Array, float]:
+    """For each claim count, the size premium averaged over amounts; and the mean claim.
+
+    The net premium averages to the mean claim exactly, so only the ratio to it is simulated.
+    """
+    net = Pricing.of()
+    try:
+        mean_size = net.premiums(sizes, NEWCOMER)[0].item()
+    except ValueError:  # claims with no mean
+        mean_size = np.nan
+    if pricing.is_net or np.isnan(mean_size):
+        return np.full(1, mean_size), mean_size
+    rng = np.random.default_rng(0)
+    samples = _SIZE_SAMPLES if np.isinf(sizes.largest_risk) else 16
+    claims = np.repeat(np.arange(1, _SIZE_CLAIMS + 1), samples)
+    amounts = sizes.outcome.sample(rng, sizes.sample(rng, len(claims)), claims)
+    cells = History.of(0.0, np.r_[0, claims], np.r_[0, amounts])
+    loaded, plain = (
+        np.bincount(cells.claims, p.premiums(sizes, cells)[0][0]) for p in (pricing, net)
+    )
+    return mean_size * loaded / plain, mean_size

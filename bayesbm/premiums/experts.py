@@ -1,0 +1,215 @@
+"""Premiums that pool the priors of several experts."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesbm import limits
+from bayesbm.errors import InputError, check_range, to_numbers
+from bayesbm.families.history import History
+from bayesbm.inference.draws import Draws, Segment, draws_of, open_model
+from bayesbm.inference.fit import Fit
+from bayesbm.numerics import Array, evenly_spaced
+from bayesbm.premiums.balance import balance_frame, mean_premium
+from bayesbm.premiums.owa import Losses, owa_weights
+from bayesbm.premiums.premium import Pricing, amount_grid, cell_frame, explain_missing, table_cells
+from bayesbm.premiums.principles import Principle
+from bayesbm.result import Result
+
+_INTERVAL_DRAWS = 400
+_BALANCE_CLAIMS = 128
+_UNBOUNDED = (
+    "needs weights under which the pooled loss has a minimum; these let it fall without end"
+)
+
+
+@dataclass
+class _Panel:
+    experts: dict[str, Draws]
+    pricing: Pricing
+    confidence: Array
+    weights: Array
+
+    def moments(self, cells: History) -> tuple[list[Array], Array]:
+        """Each expert's first two moments, shaped (2, draw, cell), and why any are missing."""
+        found, reasons = [], np.full(len(cells), "", object)
+        for name, expert in self.experts.items():
+            risk = self.pricing.risk(expert.model, cells)
+            found.append(np.stack([risk.moment(1), risk.moment(2)]))
+            own = risk.reasons(found[-1].sum(axis=0))
+            reasons = np.where((reasons == "") & (own != ""), own + f" for {name}", reasons)
+        return found, reasons
+
+    def losses(self, first: Array, second: Array) -> Losses:
+        first, second = np.nan_to_num(first, nan=1), np.nan_to_num(second, nan=2)
+        return Losses(first, np.maximum(second - first**2, 0), self.confidence, self.weights)
+
+    def pooled(self, cells: History) -> tuple[Losses, Array, list[Array]]:
+        """A fitted expert's belief is the mixture over that fit's draws."""
+        found, reasons = self.moments(cells)
+        pairs = zip(self.experts.values(), found, strict=True)
+        first, second = np.array([[e.estimate(m) for m in both] for e, both in pairs]).transpose(
+            1, 2, 0
+        )
+        return self.losses(first, second), reasons, found
+
+    def premiums(self, cells: History) -> Array:
+        losses, reasons, _ = self.pooled(cells)
+        return np.where(reasons == "", losses.minimise().premium, np.nan)
+
+
+def pool_experts(
+    experts: Sequence[Any] | Mapping[str, Any],
+    owa: Any = "sum",
+    *,
+    confidence: Any = None,
+    max_years: int = 5,
+    max_claims: int = 4,
+    principle: Principle | str = "net",
+    level: float = 0.95,
+    rebalance: bool = False,
+    segment: Segment = None,
+    amounts: Any = None,
+) -> Result:
+    """The premiums that minimise an ordered weighted average of the experts' quadratic losses.
+
+    `owa` is sum, max, min, median, range, hurwicz:A, centrum:K, anti-centrum:K, trimmed:K1,K2, or
+    one weight for each rank of loss, largest first. `rebalance` rescales each year's premiums so
+    that they earn the collective premium.
+    """
+    limits.enforce("Experts", len(experts), limits.EXPERTS)
+    check_range("level", level, 0.01, 0.9999)
+    if isinstance(experts, str) or not experts:
+        raise InputError("Give a list of at least one expert.")
+    named = (
+        experts
+        if isinstance(experts, Mapping)
+        else {f"expert {i}": e for i, e in enumerate(experts, 1)}
+    )
+    panel = _Panel(
+        {name: _expert(model, segment) for name, model in named.items()},
+        Pricing.of(principle),
+        _confidence(confidence, len(named)),
+        owa_weights(owa, len(named)),
+    )
+    members = list(panel.experts.values())
+    lead, counts = members[0], members[0].model.outcome.counts
+    if any(member.model.outcome.counts != counts for member in members):
+        raise InputError("Experts on claim counts and on claim sizes cannot be pooled together.")
+    if segment and not any(member.segment for member in members):
+        raise InputError("A segment was named, but no expert has rating factors.")
+    grid = None if counts else amount_grid(lead.centre, max_claims, amounts)
+    cells = table_cells(lead.model, max_years, max_claims, grid, sum(map(len, members)))
+    losses, reasons, moments = panel.pooled(cells)
+    best = losses.minimise()
+    reasons = np.where((reasons == "") & np.isnan(best.premium), _UNBOUNDED, reasons)
+    premium = np.where(reasons == "", best.premium, np.nan)
+
+    frame = cell_frame(lead.model, cells, not counts)
+    result = Result(f"Premiums pooled from {len(members)} experts by OWA {_shown(owa)}", frame)
+    result.warnings = [f"{n}: {text}" for n, e in panel.experts.items() for text in e.warnings]
+    result.warnings += explain_missing(reasons, premium, "pooled premium")
+    result.notes = [f"{name}: {note}" for name, e in panel.experts.items() for note in e.notes]
+    start = premium[0] if premium[0] > 0 else np.nan
+    if np.isnan(start):
+        result.warnings.append(
+            "There is no positive collective premium, so there are no relativities."
+        )
+    factor = np.ones(len(cells))
+    if counts:
+        result.tables["balance"] = balance = _balance(panel, max_years, start)
+        if rebalance:
+            factor = np.r_[1, balance["rescaling"]][cells.years.astype(int)]
+            result.notes.append(
+                "Each year is rescaled for balance; the balance table is before that."
+            )
+    if rebalance and not (counts and np.isfinite(factor).all()):
+        raise InputError("These premiums have no financial balance to restore.")
+    frame["premium"], frame["relativity"] = factor * premium, 100 * factor * premium / start
+    if max(map(len, members)) > 1:
+        ends = factor * _interval(panel, moments, level)
+        frame["lower"], frame["upper"] = np.where(frame["relativity"].isna(), np.nan, ends)
+        result.notes.append(
+            f"The interval pools up to {_INTERVAL_DRAWS} draws of the fits in turn."
+        )
+    names = np.array(list(named), dtype=object)
+    frame["deciding"] = [
+        "" if reason else "all" if chosen.all() else ", ".join(names[chosen])
+        for chosen, reason in zip(losses.deciding(np.nan_to_num(premium)), reasons, strict=True)
+    ]
+    several = (reasons == "") & (best.highest > best.lowest)
+    for cell in np.flatnonzero(several):
+        upper = (
+            f"{best.highest[cell]:.6g}" if np.isfinite(best.highest[cell]) else "any larger value"
+        )
+        reasons[cell] = (
+            f"not unique: the minimum is attained from {best.lowest[cell]:.6g} to {upper}"
+        )
+    if several.any():
+        result.warnings.append(
+            f"In {several.sum()} cells the optimum is not unique; see their notes."
+        )
+    frame["note"] = reasons
+    result.tables["experts"] = pd.DataFrame(
+        {
+            "expert": names,
+            "model": [e.title("")[2:] for e in members],
+            "confidence": panel.confidence,
+        }
+    )
+    result._details = {"losses": losses, "premium": premium, "names": list(named)}
+    return result
+
+
+def _shown(owa: Any) -> str:
+    return owa if isinstance(owa, str) else ",".join(f"{weight:g}" for weight in owa)
+
+
+def _expert(model: Any, segment: Segment) -> Draws:
+    opened = open_model(model)
+    has_factors = isinstance(opened, Fit) and len(opened._structure.segments.columns) > 0
+    return draws_of(opened, segment if has_factors else None)
+
+
+def _confidence(given: Any, experts: int) -> Array:
+    values = np.ones(experts) if given is None else np.array(to_numbers(given, "Confidence"))
+    if len(values) != experts or values.min() < 0 or not values.any():
+        raise InputError(
+            f"{experts} experts need {experts} confidences of at least 0, not {given}."
+        )
+    return values / values.sum()
+
+
+def _interval(panel: _Panel, moments: list[Array], level: float) -> Array:
+    count = min(_INTERVAL_DRAWS, max(m.shape[1] for m in moments))
+    rng = np.random.default_rng(0)
+    # Shuffled, as two fits made with one seed would otherwise move together.
+    picked = [
+        m[:, rng.permutation(np.resize(evenly_spaced(m.shape[1], count), count))] for m in moments
+    ]
+    first, second = np.stack(picked, axis=-1).reshape(2, -1, len(moments))
+    premiums = panel.losses(first, second).minimise().premium.reshape(count, -1)
+    with np.errstate(all="ignore"):
+        return np.quantile(
+            100 * premiums / premiums[:, :1], [(1 - level) / 2, (1 + level) / 2], axis=0
+        )
+
+
+def _balance(panel: _Panel, max_years: int, start: float) -> pd.DataFrame:
+    """Policies spread over claim counts as the experts expect, weighted by confidence."""
+    thin = {name: expert.thinned(_INTERVAL_DRAWS) for name, expert in panel.experts.items()}
+    quick = _Panel(thin, panel.pricing, panel.confidence, panel.weights)
+    centres = [expert.centre for expert in thin.values()]
+    means = []
+    for years in range(1, max_years + 1):
+        every = quick.premiums(History.of(years, np.arange(_BALANCE_CLAIMS)))
+        own = [
+            mean_premium(c, years, lambda h, p=every: p[h.claims], _BALANCE_CLAIMS) for c in centres
+        ]  # type: ignore[misc]
+        means.append(panel.confidence @ own)
+    claims = panel.confidence @ [centre.prior_mean().item() for centre in centres]
+    frame = balance_frame(np.array(means), start, claims)
+    return frame.assign(rescaling=start / frame["mean_premium"].where(frame["mean_premium"] > 0))

@@ -1,0 +1,196 @@
+"""The exact minimum of an ordered weighted average of quadratic losses."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayesbm.errors import InputError, check_choice, check_range, to_numbers
+from bayesbm.numerics import Array, blocks
+
+_SPLITS = 8
+_TIE = 1e-12
+
+
+def owa_weights(rule: Any, experts: int) -> Array:
+    """The weights of a named operator or of a list, from the largest loss to the smallest."""
+    if not isinstance(rule, str) or rule.strip()[:1] in "+-.0123456789":
+        weights = np.array(to_numbers(rule, "OWA weights"))
+        if len(weights) != experts or not weights.any():
+            raise InputError(
+                f"{experts} experts need {experts} OWA weights, not all 0; got {rule}."
+            )
+        return weights
+    name, _, listed = rule.strip().lower().partition(":")
+    arguments = {"hurwicz": "A", "centrum": "K", "anti-centrum": "K", "trimmed": "K1,K2"}
+    check_choice("OWA operator", name, ["sum", "max", "min", "median", "range", *arguments])
+    values = to_numbers(listed, f"OWA {name}") if listed else []
+    if len(values) != (arguments[name].count(",") + 1 if name in arguments else 0):
+        usage = f"{name}:{arguments[name]}" if name in arguments else name
+        raise InputError(f'Write the operator as {usage}, not "{rule}".')
+    rank = np.arange(experts)
+    largest, smallest = 1.0 * (rank == 0), 1.0 * (rank == experts - 1)
+    if name == "hurwicz":
+        check_range("Hurwicz's weight on the smallest loss", values[0], 0, 1)
+        return (1 - values[0]) * largest + values[0] * smallest
+    if any(value % 1 or not 0 <= value <= experts for value in values):
+        raise InputError(
+            f'"{rule}" needs whole numbers from 0 to the number of experts, {experts}.'
+        )
+    first, last = (values[0], values[-1]) if values else (0, 0)
+    weights = {
+        "sum": np.ones(experts),
+        "max": largest,
+        "min": smallest,
+        "median": ((rank == experts // 2) * 1.0 + (rank == (experts - 1) // 2)) / 2,
+        "range": largest - smallest,
+        "centrum": 1.0 * (rank < first),
+        "anti-centrum": 1.0 * (rank >= experts - first),
+        "trimmed": 1.0 * ((rank >= first) & (rank < experts - last)),
+    }[name]
+    if not weights.any():
+        raise InputError(f'"{rule}" gives no weight to any of {experts} experts.')
+    return weights
+
+
+@dataclass
+class Optimum:
+    """For each cell. The premium is NaN where the objective is unbounded below."""
+
+    premium: Array
+    objective: Array
+    # The least and the greatest premium that attain the minimum.
+    lowest: Array
+    highest: Array
+
+
+@dataclass
+class Losses:
+    """Expert i's loss in a cell is confidence[i] · ((P − mean[cell, i])² + variance[cell, i])."""
+
+    mean: Array
+    variance: Array
+    confidence: Array
+    weights: Array
+
+    def each(self, cells: Array, premium: Array) -> Array:
+        return self.confidence * (
+            (premium[..., None] - self.mean[cells]) ** 2 + self.variance[cells]
+        )
+
+    def pooled(self, cells: Array, premium: Array) -> Array:
+        return np.sort(self.each(cells, premium), axis=-1) @ self.weights[::-1]
+
+    def minimise(self) -> Optimum:
+        """Between two crossings of losses their order is fixed and the objective is a quadratic."""
+        experts, parts = len(self.weights), []
+        cost = experts**2 * (1 if (self.weights >= 0).all() else 8)
+        for part in blocks(len(self.mean), 4 * cost):
+            own = Losses(self.mean[part], self.variance[part], self.confidence, self.weights)
+            parts.append(own._minimise())
+        return Optimum(*np.concatenate(parts, axis=1))
+
+    def _minimise(self) -> Array:
+        count = len(self.mean)
+        cells, low, high = self._pieces()
+        found = [
+            self._best_in(cells[p], low[p], high[p]) for p in blocks(len(cells), len(self.weights))
+        ]
+        point, value, scale, flat = np.concatenate(found, axis=1)
+        best = np.full(count, np.inf)
+        np.minimum.at(best, cells, value)
+        tied = value <= best[cells] + _TIE * scale
+        lowest, highest, first = (np.full(count, end) for end in (np.inf, -np.inf, np.inf))
+        np.minimum.at(lowest, cells[tied], np.where(flat, low, point)[tied])
+        np.maximum.at(highest, cells[tied], np.where(flat, high, point)[tied])
+        exact = value == best[cells]
+        np.minimum.at(first, cells[exact], point[exact])
+        every = np.arange(count)
+        size = np.abs(self.mean).max(axis=1)
+        wide = highest - lowest > 1e-5 * size
+        # The middle of an interval of optima; where they are apart or endless, the least.
+        middle = np.where(np.isfinite(highest), (lowest + highest) / 2, lowest)
+        slack = _TIE * (np.sort(self.each(every, middle)) @ np.abs(self.weights[::-1]))
+        among = np.where(self.pooled(every, middle) <= best + slack, middle, lowest)
+        premium = np.where(wide, among, first)
+        ends = [np.where(wide, end, premium) for end in (lowest, highest)]
+        return np.where(np.isfinite(best), [premium, best, *ends], np.nan)
+
+    def _pieces(self) -> tuple[Array, Array, Array]:
+        """The intervals that can hold the optimum, cut wherever two losses cross."""
+        cells, low, high = self._promising()
+        count = len(self.mean)
+        crossings = self._crossings()
+        hull = np.full(count, np.inf), np.full(count, -np.inf)
+        np.minimum.at(hull[0], cells, low)
+        np.maximum.at(hull[1], cells, high)
+        owner, column = np.nonzero((crossings > hull[0][:, None]) & (crossings < hull[1][:, None]))
+        owners = np.concatenate([cells, cells, owner])
+        points = np.concatenate([low, high, crossings[owner, column]])
+        steps = np.repeat([1, -1, 0], [len(cells), len(cells), len(owner)])
+        order = np.lexsort((-steps, points, owners))
+        inside = np.flatnonzero(steps[order].cumsum()[:-1] > 0)
+        inside = inside[np.isfinite(points[order][inside])]
+        return owners[order][inside], points[order][inside], points[order][inside + 1]
+
+    def _promising(self) -> tuple[Array, Array, Array]:
+        cells = np.arange(len(self.mean))
+        if (self.weights < 0).any():
+            return cells, np.zeros(len(cells)), np.full(len(cells), np.inf)
+        # With no negative weight the optimum is among the experts' own premiums, and an interval
+        # is ruled out if the pooled least losses on it exceed a value that was attained.
+        low, high, best = self.mean.min(axis=1), self.mean.max(axis=1), np.full(len(cells), np.inf)
+        for _ in range(3 if len(self.weights) > 8 else 0):
+            edges = np.linspace(low, high, _SPLITS + 1, axis=1)
+            cells, low, high = cells.repeat(_SPLITS), edges[:, :-1].ravel(), edges[:, 1:].ravel()
+            np.minimum.at(best, cells, self.pooled(cells, (low + high) / 2))
+            means = self.mean[cells]
+            distance = np.clip(means, low[:, None], high[:, None]) - means
+            least = np.sort(self.confidence * (distance**2 + self.variance[cells]), axis=1)
+            kept = least @ self.weights[::-1] <= best[cells] * (1 + 1e-9)
+            cells, low, high = cells[kept], low[kept], high[kept]
+        return cells, low, high
+
+    def _crossings(self) -> Array:
+        first, second = np.triu_indices(len(self.weights), 1)
+        linear = self.confidence * self.mean
+        constant = self.confidence * (self.mean**2 + self.variance)
+        a = self.confidence[first] - self.confidence[second]
+        b, c = linear[:, first] - linear[:, second], constant[:, first] - constant[:, second]
+        with np.errstate(all="ignore"):
+            if not a.any():
+                return c / (2 * b)
+            q = b + np.copysign(np.sqrt(b**2 - a * c), b)
+            return np.hstack([q / a, c / q])
+
+    def _best_in(self, cells: Array, low: Array, high: Array) -> Array:
+        """Each piece's best point, its value, the size of its terms, and whether it is flat."""
+        size = np.abs(self.mean[cells]).max(axis=1)
+        endless = np.isinf(high)
+        probe = np.where(endless, 2 * low + size, (low + high) / 2)
+        order = np.argsort(-self.each(cells, probe), axis=1)
+        pulls = self.weights * self.confidence[order]
+        curve = pulls.sum(axis=1)
+        centre = (pulls * np.take_along_axis(self.mean[cells], order, axis=1)).sum(axis=1)
+        noise = _TIE * np.abs(pulls).sum(axis=1)
+        straight = np.abs(curve) <= noise
+        flat = straight & (np.abs(centre) <= noise * size)
+        with np.errstate(all="ignore"):
+            vertex = np.clip(centre / curve, low, high)
+            falls = np.where(straight, centre > 0, curve * (low + high) < 2 * centre) & ~flat
+        point = np.where((curve > 0) & ~straight, vertex, np.where(falls, high, low))
+        unbounded = np.isinf(point)
+        point = np.where(unbounded, low, point)
+        losses = np.sort(self.each(cells, point), axis=1)
+        value = np.where(unbounded, -np.inf, losses @ self.weights[::-1])
+        return np.array([point, value, losses @ np.abs(self.weights[::-1]), flat])
+
+    def deciding(self, premium: Array) -> Array:
+        """Which experts' losses carry weight at the premium, counting those tied with one that does."""
+        losses = self.each(np.arange(len(premium)), premium)
+        counted = -np.sort(-losses, axis=1)[:, self.weights != 0]
+        close = [
+            np.isclose(losses[part, :, None], counted[part, None, :], rtol=1e-9, atol=0).any(axis=2)
+            for part in blocks(len(losses), losses.shape[1] ** 2)
+        ]
+        return np.concatenate(close) & (self.confidence > 0)

@@ -1,0 +1,216 @@
+"""The bonus-malus table."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayesbm.errors import InputError, check_choice, check_range
+from bayesbm.families.history import NEWCOMER, History
+from bayesbm.inference.draws import Draws, Segment, draws_of
+from bayesbm.numerics import Array, bisect, interpolate_rows
+from bayesbm.portfolio.small_tables import read_shares
+from bayesbm.premiums.balance import table_balance
+from bayesbm.premiums.datasets import as_dataset
+from bayesbm.premiums.premium import Pricing, amount_grid, cell_frame, explain_missing, table_cells
+from bayesbm.premiums.principles import Linex, Net, Principle
+from bayesbm.premiums.risk import BeliefRisk
+from bayesbm.premiums.targets import solve_for_target
+from bayesbm.result import Result
+
+
+@dataclass
+class _Factor:
+    """The frequency or the size part of a premium."""
+
+    draws: Draws
+    pricing: Pricing
+    values: Array
+    risk: BeliefRisk
+    # Where each cell of the table is among this part's distinct histories.
+    position: Array
+
+    @classmethod
+    def of(cls, draws: Draws, pricing: Pricing, cells: History) -> "_Factor":
+        counts = draws.model.outcome.counts
+        keys = np.column_stack([cells.years, cells.claims, cells.amount * (not counts)])
+        distinct, position = np.unique(keys, axis=0, return_inverse=True)
+        values, risk = pricing.premiums(draws.model, History.of(*distinct.T))
+        return cls(draws, pricing, values, risk, position.ravel())
+
+    def for_cells(self, rows: int) -> Array:
+        return self.values.take(np.arange(rows) % len(self.values), 0).take(self.position, 1)
+
+    def log_quantiles(self, probabilities: Array) -> Array:
+        return self.risk.log_quantiles(probabilities)[self.position]
+
+
+def premium_table(
+    model: Any,
+    *,
+    max_years: int = 5,
+    max_claims: int = 4,
+    principle: Principle | str = "net",
+    collective: Principle | str = "net",
+    level: float = 0.95,
+    segment: Segment = None,
+    severity: Any = None,
+    amounts: Any = None,
+    amounts_per: str = "claim",
+    severity_principle: Principle | str | None = None,
+    severity_collective: Principle | str | None = None,
+    shares: Any = None,
+    target: float | str | None = None,
+    target_cell: Any = (1, 1),
+    base: str = "collective",
+) -> Result:
+    """Premiums and relativities by years and claims, from a fit or a fixed prior.
+
+    `lower` and `upper` bound the relativity over the fitted parameters. `risk_lower` and
+    `risk_upper` bound the policyholder's own risk premium. docs/commands.md has every option.
+    """
+    check_range("level", level, 0.01, 0.9999)
+    check_choice("base", base, ("collective", "net"))
+    check_choice("amounts_per", amounts_per, ("claim", "year"))
+    draws = draws_of(model, segment, counts=True if severity is not None else None)
+    notes, observed = list(draws.notes), observed_shares(shares, draws)
+    if target is None:
+        pricing = Pricing.of(principle, collective, observed)
+    else:
+        pricing, note = solve_for_target(
+            draws, principle, collective, observed, target, target_cell
+        )
+        notes.append(note)
+    sizes = draws_of(severity, counts=False) if severity is not None else None
+    sized = sizes or (None if draws.model.outcome.counts else draws)
+    if sized is None and (amounts is not None or severity_principle or severity_collective):
+        raise InputError(
+            "Amounts and severity principles need a claim-size model: give --severity."
+        )
+    grid = amount_grid(sized.centre, max_claims, amounts) if sized else None
+    rows = max(len(draws), len(sizes) if sizes else 1)
+    cells = table_cells(draws.model, max_years, max_claims, grid, rows)
+    factors = [_Factor.of(draws, pricing, cells)]
+    if sizes:
+        observed_amounts = (
+            cells.claims if amounts_per == "claim" else cells.years * (cells.claims > 0)
+        )
+        size_pricing = pricing.for_sizes(severity_principle, severity_collective)
+        factors.append(
+            _Factor.of(sizes, size_pricing, History.of(0, observed_amounts, cells.amount))
+        )
+    # Summaries follow the part with the most draws, and are plug-in only if both parts are.
+    lead = max((f.draws for f in factors), key=lambda d: (not d.is_point and len(d) > 1, len(d)))
+    premiums = np.prod([factor.for_cells(rows) for factor in factors], axis=0)
+    start = _start(factors, rows, base)
+    relativities = 100 * premiums / start
+
+    frame = cell_frame(draws.model, cells, sized is not None)
+    frame["premium"], frame["relativity"] = lead.estimate(premiums), lead.estimate(relativities)
+    frame["lower"], frame["upper"] = lead.interval(relativities, level)
+    tails = np.array([(1 - level) / 2, (1 + level) / 2])
+    own = _product_quantiles(*factors, tails) if sizes else factors[0].log_quantiles(tails)
+    frame["risk_lower"], frame["risk_upper"] = np.exp(own).T
+    for name, factor in zip(("frequency", "size"), factors, strict=True) if sizes else ():
+        frame[name] = factor.draws.estimate(factor.values)[factor.position]
+        frame[f"{name}_lower"], frame[f"{name}_upper"] = np.exp(factor.log_quantiles(tails)).T
+    if pricing.is_net and (weight := draws.model.credibility(cells.years)) is not None:
+        frame["credibility"] = draws.estimate(np.atleast_2d(weight))
+    reasons = np.full(len(cells), "", object)
+    for factor in reversed(factors):
+        own_reasons = factor.risk.reasons(factor.values)[factor.position]
+        reasons = np.where(own_reasons != "", own_reasons, reasons)
+    frame["note"] = reasons
+
+    result = Result(draws.title("Bonus-malus table"), frame, notes=notes)
+    result.warnings = list(dict.fromkeys(text for f in factors for text in f.draws.warnings))
+    result.warnings += explain_missing(reasons, frame["premium"].to_numpy(), "premium")
+    _describe(result, factors, level, start)
+    if draws.model.outcome.counts:
+        if sizes and amounts_per == "year":
+            result.notes.append("With one amount a year, the balance is of the frequency alone.")
+        result.tables["balance"] = _balance(
+            factors[: 1 + (amounts_per == "claim")], max_years, base
+        )
+    by_default_amount = sized is not None and amounts is None
+    per_draw = {"premium": premiums, "relativity": relativities}
+    result.data = as_dataset(frame, per_draw, lead.chains, by_default_amount)
+    result._details = {"level": level, "factors": factors, "cells": cells}
+    return result
+
+
+def observed_shares(shares: Any, draws: Draws) -> pd.DataFrame | None:
+    """Shares from a file or DataFrame, or with "observed" from the fit's own segment."""
+    if shares is None or (isinstance(shares, str) and shares == "model"):
+        return None
+    if not (isinstance(shares, str) and shares == "observed"):
+        return read_shares(shares)
+    if draws.fit is None:
+        raise InputError("Observed shares need a fit. For a fixed prior, give a file of shares.")
+    histories = draws.histories()
+    whole = histories[(histories["exposure"] - histories["exposure"].round()).abs() < 0.02]
+    years = whole["exposure"].round().astype(int).rename("years")
+    if not (years > 0).any():
+        raise InputError("No policy of this segment was observed for whole years.")
+    return whole.groupby([years, "claims"])["policies"].sum().reset_index()
+
+
+def _start(factors: list[_Factor], rows: int, base: str) -> Array:
+    """The premium that has relativity 100."""
+    if base == "net":
+        factors = [_Factor.of(factor.draws, Pricing.of(), NEWCOMER) for factor in factors]
+    return np.prod([f.values[np.arange(rows) % len(f.values), :1] for f in factors], axis=0)
+
+
+def _balance(factors: list[_Factor], max_years: int, base: str) -> pd.DataFrame:
+    start = _start([_Factor.of(f.draws.at_centre(), f.pricing, NEWCOMER) for f in factors], 1, base)
+    frequency, *sizes = ((factor.draws.centre, factor.pricing) for factor in factors)
+    return table_balance(*frequency, max_years, start.item(), sizes[0] if sizes else None)
+
+
+def _product_quantiles(frequency: _Factor, size: _Factor, probabilities: Array) -> Array:
+    """Log quantiles of frequency × size, which are independent given the history."""
+    scores = np.linspace(-6, 6, 1201)
+    first, second = (factor.log_quantiles(special.ndtr(scores)) for factor in (frequency, size))
+    broken = np.isnan(first + second).any(axis=1, keepdims=True)
+    first, second = np.nan_to_num(first), np.nan_to_num(second)
+    # Summing over the narrower of the two keeps the summand smooth.
+    swap = (first[:, [800]] - first[:, [400]]) > (second[:, [800]] - second[:, [400]])
+    narrow, wide = np.where(swap, second, first)[:, ::10], np.where(swap, first, second)
+    weights = special.softmax(-(scores[::10] ** 2) / 2)
+
+    def quantile(probability: float) -> Array:
+        def excess(total: Array) -> Array:
+            below = special.ndtr(interpolate_rows(total - narrow, wide, scores))
+            return (below @ weights)[:, None] - probability
+
+        return bisect(excess, narrow[:, :1] + wide[:, :1], narrow[:, -1:] + wide[:, -1:], 32)
+
+    return np.where(broken, np.nan, np.hstack([quantile(p) for p in probabilities]))
+
+
+def _describe(result: Result, factors: list[_Factor], level: float, start: Array) -> None:
+    first = factors[0]
+    unit = "claims a year" if first.draws.model.outcome.counts else "money per claim"
+    if len(factors) > 1:
+        unit = "money a year"
+        result.notes.append(f"Claim sizes: {factors[1].draws.label}, with {factors[1].pricing}.")
+    result.notes.append(f"Principles: {first.pricing}. Premiums are in {unit}.")
+    result.notes.append(
+        f"{100 * level:g}% intervals: lower and upper bound the relativity over the fitted "
+        "parameters; risk_lower and risk_upper bound the policyholder's own risk premium."
+    )
+    if np.isnan(start).any():
+        result.warnings.append(
+            "A new policyholder has no premium, so there are no relativities. "
+            "--base net relates the others to the net collective premium, if that exists."
+        )
+    if isinstance(first.pricing.principle, Linex) and isinstance(first.pricing.collective, Net):
+        result.warnings.append(
+            "Linex is applied to the claims of a known risk. For the Linex estimate of the risk "
+            f"itself, use --collective {first.pricing.principle}."
+        )
+    if (result._frame["premium"] < 0).any():
+        result.warnings.append("Some premiums are negative: the shares do not suit this model.")

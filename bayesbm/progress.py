@@ -1,0 +1,6 @@
+"""Progress messages. The command line shows them; in Python, enable the `bayesbm` logger."""
+
+import logging
+
+LOGGER = logging.getLogger("bayesbm")
+announce = LOGGER.info
