@@ -6,3 +6,7 @@ _PACKAGE = Path(__file__).parent
 ROOT = _PACKAGE / "_bundled" if (_PACKAGE / "_bundled").is_dir() else _PACKAGE.parent
 MODELS = ROOT / "models"
 DATA = ROOT / "data"
+
+
+def example_names() -> list[str]:
+    return sorted(path.stem for path in MODELS.glob("*.toml"))

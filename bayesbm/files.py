@@ -66,10 +66,13 @@ def atomic_entries(folder: Path, names: Iterable[str]) -> Iterator[Path]:
         for written in new.rglob("*.*"):
             _flush(written)
         names = list(names)
+        if blocked := [name for name in names if (folder / name).is_dir()]:
+            raise InputError(f"{folder / blocked[0]} is a folder, and would be lost. Move it.")
         moves = [(folder / name, old / name) for name in names if (folder / name).exists()]
         moves += [(new / name, folder / name) for name in names if (new / name).exists()]
         try:
             for source, target in moves:
+                target.parent.mkdir(exist_ok=True)
                 source.replace(target)
         except BaseException:
             for source, target in reversed(moves):

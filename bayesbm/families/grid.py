@@ -60,9 +60,10 @@ class RiskGrid:
     def log_risk(self) -> Array:
         return self.at(self.z)[0]
 
-    def log_weights(self, model: Family) -> Array:
+    def log_weights(self, model: Family, nodes: slice = slice(None)) -> Array:
         """The prior's mass at each node, one row a draw."""
-        return np.atleast_2d(model.log_density(self.log_risk) + self.at(self.z)[1])
+        log_risk, log_step = self.at(self.z[nodes])
+        return np.atleast_2d(model.log_density(log_risk) + log_step)
 
     def log_tails(self, log_density: Callable[[Array], Array], rows: int) -> tuple[Array, Array]:
         """Log probabilities below and above each node, each summed from its own end.

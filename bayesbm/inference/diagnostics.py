@@ -16,6 +16,11 @@ _LEAST_ESS = 400
 _NORMAL_975 = 1.959963984540054
 # Half of the 90% point of chi-squared(1): a 5% test, as the Poisson lies on the boundary.
 _SIGNIFICANT_GAIN = 1.353
+FAILED = "The fit failed its diagnostics"
+NO_OVERDISPERSION = (
+    "The data show no over-dispersion: policyholders cannot be told apart, so the table is "
+    "nearly flat and the data do not support a bonus-malus system."
+)
 
 
 def parameter_table(structure: Structure, estimate: Estimate, method: str) -> pd.DataFrame:
@@ -77,7 +82,7 @@ def verdict(table: pd.DataFrame, estimate: Estimate, method: str) -> tuple[bool,
     advice = "Try more --draws, a firmer prior or a simpler family."
     return (
         False,
-        f"The fit failed its diagnostics: {'; '.join(failures)}. Do not price with it. {advice}",
+        f"{FAILED}: {'; '.join(failures)}. Do not price with it. {advice}",
     )
 
 
@@ -87,8 +92,7 @@ def model_warnings(likelihood: Likelihood, vectors: Array, centre: Array, method
     counts = structure.family.outcome.counts
     if "dispersion" in structure.scalars and _lacks_heterogeneity(likelihood, centre):
         found.append(
-            "The data show no over-dispersion: policyholders cannot be told apart, so the table is "
-            "nearly flat and the data do not support a bonus-malus system."
+            NO_OVERDISPERSION
             if counts
             else "Claim sizes show no heterogeneity, so past amounts hardly move the premium."
         )

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesbm.display import as_html, as_text
 from bayesbm.inference import generations
 from bayesbm.inference.likelihood import Likelihood
 from bayesbm.inference.methods import POINT_METHODS
 from bayesbm.inference.structure import COEFFICIENT, Structure
 from bayesbm.numerics import Array
 from bayesbm.portfolio.portfolio import Portfolio
-from bayesbm.result import as_html, as_text
 
 
 @dataclass(repr=False, eq=False)

@@ -47,19 +47,32 @@ def fit(
     check_range("chains", chains, 2 if method == "nuts" else 1, 64)
     check_range("draws", draws, 50, limits.DRAWS // chains)
     portfolio = _portfolio_for(data, formula)
-    priors = dict(priors or {})
-    size_priors = {k[9:]: priors.pop(k) for k in list(priors) if severity and k[:9] == "severity_"}
+    priors, size_priors = split_priors(priors or {}, severity)
     structure = Structure.of(portfolio, family, formula, priors)
-    if priors and method == "moments":
+    if (priors or size_priors) and method == "moments":
         raise InputError("The method of moments uses no priors.")
-    sizes = None
-    if severity and structure.family.outcome.counts:
-        sizes = Structure.of(portfolio, SEVERITY_FAMILY, priors=size_priors)
+    with_sizes = severity and structure.family.outcome.counts
+    if with_sizes:
+        Structure.of(portfolio, SEVERITY_FAMILY, priors=size_priors)  # fails before the sampling
     result = _fit(structure, portfolio, method, seed, draws, chains)
-    if sizes:
-        # Another seed, or the two sets of draws would move together.
-        result.severity = _fit(sizes, portfolio, method, seed ^ 0x5EED, draws, chains)
+    result.severity = fit_sizes(result, size_priors, draws, chains) if with_sizes else None
     return result
+
+
+def split_priors(
+    priors: Mapping[str, str], severity: bool
+) -> tuple[dict[str, str], dict[str, str]]:
+    """The hyperpriors of the claim counts, and those of the sizes without their prefix."""
+    prefix = "severity_"
+    sized = {name for name in priors if severity and name.startswith(prefix)}
+    sizes = {name.removeprefix(prefix): priors[name] for name in sized}
+    return {name: text for name, text in priors.items() if name not in sized}, sizes
+
+
+def fit_sizes(counts: Fit, priors: Mapping[str, str], draws: int, chains: int) -> Fit:
+    structure = Structure.of(counts.portfolio, SEVERITY_FAMILY, priors=priors)
+    # Another seed, or the two sets of draws would move together.
+    return _fit(structure, counts.portfolio, counts.method, counts.seed ^ 0x5EED, draws, chains)
 
 
 def build_model(

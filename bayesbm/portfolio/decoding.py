@@ -60,8 +60,9 @@ def is_gzip(path: Path) -> bool:
 
 def read_bytes(path: Path, most: int) -> bytes:
     """Up to `most` bytes, after any gzip has been undone."""
+    packed = is_gzip(path)
     try:
-        with gzip.open(path) if is_gzip(path) else path.open("rb") as handle:
+        with gzip.open(path) if packed else path.open("rb") as handle:
             return handle.read(most)
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"{path.name}: the file is damaged ({error}).") from None

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesbm.display import as_html, as_text
 from bayesbm.errors import counted
 from bayesbm.numerics import Array
-from bayesbm.result import as_html, as_text
 
 
 @dataclass(repr=False, eq=False)

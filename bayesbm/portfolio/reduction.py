@@ -69,7 +69,7 @@ def reduce_book(book: Book, condition: str = "true") -> Portfolio:
         parts[["history", "segment", "exposure", "claims"]],
         book.segments.iloc[used].reset_index(drop=True),
         _amount_rows(book, amounts) if "amount" in book.roles else None,
-        {"name": book.name, "sha256": "", "options": options},
+        {"name": book.name, "sha256": "", "options": options, "reshaped": book.source.reshaped},
         list(book.notes),
         list(book.warnings),
         pd.DataFrame(sorted(book.set_aside), columns=["line", "reason"]),

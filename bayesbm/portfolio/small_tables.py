@@ -8,8 +8,8 @@ from bayesbm.portfolio import values
 from bayesbm.portfolio.table import Table, drop_labelled_totals, plain, read_table
 
 
-def _read(source: Any, headings: set[str]) -> Table:
-    table = read_table(source, lambda text: plain(text) in headings)
+def read_small(source: Any, headings: set[str], sheet: str | None = None) -> Table:
+    table = read_table(source, lambda text: plain(text) in headings, sheet=sheet)
     for name in table.frame:
         table.column(name)
     drop_labelled_totals(table, table.frame.columns)
@@ -17,7 +17,7 @@ def _read(source: Any, headings: set[str]) -> Table:
 
 
 def read_grid(source: Any) -> dict[str, Any]:
-    table = _read(source, {"frequency", "weight"})
+    table = read_small(source, {"frequency", "weight"})
     frequency, weight = table.require("frequency"), table.require("weight", "probability")
     _drop_bare_total(table, frequency, weight)
     found = {"frequency": values.required_numbers(table, frequency)}
@@ -29,7 +29,7 @@ def read_grid(source: Any) -> dict[str, Any]:
 
 def read_shares(source: Any) -> pd.DataFrame:
     """Policies by years insured and claims. An open cell is read as its least count."""
-    table = _read(source, {"years", "claims", "policies"})
+    table = read_small(source, {"years", "claims", "policies"})
     names = [table.require("years"), table.require("claims"), table.require("policies", "share")]
     _drop_bare_total(table, names[1], names[2])
     shares = pd.DataFrame(

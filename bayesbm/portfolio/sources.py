@@ -41,6 +41,7 @@ class Source:
     first_line: int = 1
     unit: str = "row"
     notes: list[str] = field(default_factory=list)
+    reshaped: bool = False
 
 
 def quoted(name: str) -> str:
@@ -82,6 +83,7 @@ def attach_tidied(con: Any, data: Any, options: DataOptions) -> Source:
         encoding=options.encoding,
         decimal=options.decimal,
     )
+    headings = set(table.frame)
     options = to_long(table, options)
     roles, frame = options.roles(), table.frame
     claims, is_open = values.claim_counts(table, roles["claims"])
@@ -102,7 +104,8 @@ def attach_tidied(con: Any, data: Any, options: DataOptions) -> Source:
     con.register("tidied", pa.table({k: pa.array(v, from_pandas=True) for k, v in typed.items()}))
     absent = [f"{value} AS {role}" for role, value in _ABSENT.items() if role not in typed]
     con.execute(f"CREATE OR REPLACE VIEW source AS SELECT {', '.join(['*', *absent])} FROM tidied")
-    return Source(table.name, options, numeric, table, unit=table.unit, notes=table.notes)
+    reshaped = not headings >= set(roles.values())
+    return Source(table.name, options, numeric, table, 1, table.unit, table.notes, reshaped)
 
 
 def _identifiers(column: pd.Series) -> Any:

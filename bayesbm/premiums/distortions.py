@@ -10,9 +10,10 @@ from bayesbm.errors import InputError, check_range, to_number
 from bayesbm.families.base import Family
 from bayesbm.families.belief import Reweighting
 from bayesbm.families.history import NEWCOMER
-from bayesbm.numerics import Array
+from bayesbm.numerics import Array, Real
 from bayesbm.premiums.premium import Pricing
 
+DEFAULT_TOLERANCE = "5%"
 _LARGEST_EXPONENT = 1e6
 
 
@@ -100,11 +101,14 @@ def as_distortion(given: Any, concave: bool) -> Reweighting:
     return PowerDistortion(exponent, concave)
 
 
-def calibrate(model: Family, pricing: Pricing, tolerance: Any) -> tuple[Reweighting, Reweighting]:
-    """The power distortions that move the collective premium down and up by the tolerance.
+def shift_of(tolerance: float | str, premium: Real) -> Real:
+    """A tolerance is in the premium's unit, or a share of it such as "10%"."""
+    text = str(tolerance).strip()
+    return to_number(text.removesuffix("%"), "Tolerance") * (premium / 100 if "%" in text else 1)
 
-    The tolerance is in the premium's unit, or a share of it such as "10%".
-    """
+
+def calibrate(model: Family, pricing: Pricing, tolerance: Any) -> tuple[Reweighting, Reweighting]:
+    """The power distortions that move the collective premium down and up by the tolerance."""
     from scipy.optimize import brentq  # slow to import
 
     values, risk = pricing.premiums(model, NEWCOMER)
@@ -112,10 +116,7 @@ def calibrate(model: Family, pricing: Pricing, tolerance: Any) -> tuple[Reweight
         raise InputError(
             f"There is no collective premium to calibrate on: it {risk.reasons(values)[0]}."
         )
-    text = str(tolerance).strip()
-    shift = to_number(text.removesuffix("%"), "Tolerance") * (
-        collective / 100 if "%" in text else 1
-    )
+    shift = shift_of(tolerance, collective)
     if not 0 <= shift < collective:
         raise InputError(
             f"The tolerance must be at least 0 and below the collective premium, {collective:.6g}; "

@@ -58,7 +58,8 @@ def describe_unseen(fit: Fit, book: Book, segments: pd.DataFrame) -> str:
     )
     listed = ", ".join(f'"{level}" of "{term}"' for term, level in unseen[:10])
     more = f" and {len(unseen) - 10} more" * (len(unseen) > 10)
-    return f"{book.name}: {counted(rows, 'row')} with a level that the fit has not seen: {listed}{more}."
+    extent = f"{book.name}: {counted(rows, 'row')}"
+    return f"{extent} with a level that the fit has not seen: {listed}{more}."
 
 
 def register_rates(book: Book, rates: Array) -> None:

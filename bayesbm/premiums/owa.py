@@ -186,7 +186,7 @@ class Losses:
         return np.array([point, value, losses @ np.abs(self.weights[::-1]), flat])
 
     def deciding(self, premium: Array) -> Array:
-        """Which experts' losses carry weight at the premium, counting those tied with one that does."""
+        """Which experts' losses carry weight at the premium, or tie with one that does."""
         losses = self.each(np.arange(len(premium)), premium)
         counted = -np.sort(-losses, axis=1)[:, self.weights != 0]
         close = [

@@ -28,7 +28,7 @@ _NEGLIGIBLE = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class Pricing:
-    """`principle` turns claims into a risk premium; `collective` turns the belief about it into one."""
+    """`principle` prices the claims of a known risk; `collective` prices the belief about it."""
 
     principle: Principle
     collective: Principle

@@ -50,7 +50,7 @@ def price(
     """One row a policy: premium = base_rate × relativity / 100, at the fit's estimate.
 
     A policy keeps the factors of its latest row, so a row with no exposure can state next year's.
-    With `out` (.csv, .parquet or .xlsx) the rows are streamed there, and only the first are returned.
+    With `out` (.csv, .parquet or .xlsx) the rows are streamed there; only the first come back.
     """
     check_range("level", level, 0.01, 0.9999)
     check_choice("treatment of unseen levels", unseen, ("error", "base"))

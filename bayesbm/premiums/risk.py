@@ -164,7 +164,7 @@ class ClaimRisk(Risk):
 
 @dataclass(frozen=True)
 class RiskCurve:
-    """The risk premium as a function of the risk: what a principle makes of a known policyholder."""
+    """The risk premium as a function of a known risk."""
 
     log_risks: Array
     premiums: Array
@@ -232,7 +232,7 @@ class RiskCurve:
 
 
 class BeliefRisk(Risk):
-    """The risk premium of a policyholder whose risk is unknown: one row a draw, one column a history."""
+    """The risk premium when the risk is unknown: one row a draw, one column a history."""
 
     def __init__(
         self,

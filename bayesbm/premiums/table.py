@@ -137,7 +137,7 @@ def premium_table(
     by_default_amount = sized is not None and amounts is None
     per_draw = {"premium": premiums, "relativity": relativities}
     result.data = as_dataset(frame, per_draw, lead.chains, by_default_amount)
-    result._details = {"level": level, "factors": factors, "cells": cells}
+    result._details = {"level": level, "factors": factors, "segment": draws.segment}
     return result
 
 

@@ -1,0 +1,202 @@
+"""The commands. Each imports what it needs only when it runs, so that --help is quick."""
+
+import enum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import bayesbm as bm
+from bayesbm import bundled
+from bayesbm.cli.flags import with_flags
+from bayesbm.errors import InputError
+from bayesbm.files import protect_inputs
+from bayesbm.progress import announce
+from bayesbm.study import settings
+
+app = typer.Typer(
+    help="Bayesian bonus-malus pricing: from a claims file to a checked tariff and its report.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+)
+
+
+class Form(enum.StrEnum):
+    grid = "grid"
+    csv = "csv"
+    json = "json"
+
+
+Format = Annotated[Form, typer.Option("--format", help="A readable grid, or tidy rows.")]
+Show = Annotated[str | None, typer.Option("--show", help="Print this side table instead.")]
+Data = Annotated[Path, typer.Argument(help="A claims file, or a folder of Parquet parts.")]
+Model = Annotated[str, typer.Argument(help="A saved fit, or as poisson-gamma:shape=0.77,rate=3.4.")]
+
+
+def _print(result: Any, form: Form, table: str | None = None) -> None:
+    from bayesbm.cli.printing import print_result
+
+    print_result(result, form.value, table)
+
+
+def _read(data: Path, options: dict[str, Any]) -> Any:
+    """The portfolio. Its options are taken out of `options`."""
+    portfolio = bm.read_portfolio(
+        data, **{k: options.pop(k) for k in settings.DATA if k in options}
+    )
+    for note in portfolio.notes:
+        announce("%s", note)
+    return portfolio
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"bayesbm {bm.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _main(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+@with_flags(settings.DATA, settings.RUN_FIT, settings.RUN_TABLE, settings.RUN_EXTRAS)
+def run(
+    source: Annotated[Path, typer.Argument(help="A claims file, or a study file (.toml).")],
+    out: Annotated[
+        Path | None, typer.Option(help="Folder to write to (default reports/NAME).")
+    ] = None,
+    form: Format = Form.grid,
+    **options: Any,
+) -> None:
+    """Fit, check and price, and write the report."""
+    folder = out or Path("reports") / (source.resolve().name.split(".")[0] or "report")
+    _print(bm.run(source, folder, **options), form)
+
+
+@app.command()
+@with_flags(settings.DATA, settings.SAMPLING, settings.FIT_SEVERITY)
+def fit(
+    data: Data,
+    family: Annotated[str, typer.Option(help="Such as poisson-ig.")] = "poisson-gamma",
+    out: Annotated[Path | None, typer.Option(help="Save the fit to this netCDF file.")] = None,
+    form: Format = Form.grid,
+    **options: Any,
+) -> None:
+    """Fit one family. With --amount, claim sizes are fitted too."""
+    if out:
+        protect_inputs([out], [data, *filter(None, [options.get("claims_file")])])
+    options.setdefault("severity", options.get("amount", "none") != "none")
+    portfolio = _read(data, options)
+    fitted = bm.fit(portfolio, family, **options)
+    if out:
+        bm.save_fit(fitted, out)
+    title, frame, warnings, notes = fitted._display()
+    _print(bm.Result(title, frame, notes=notes, warnings=warnings), form)
+
+
+@app.command()
+@with_flags(settings.DATA, settings.FAMILIES, settings.SAMPLING)
+def compare(data: Data, form: Format = Form.grid, **options: Any) -> None:
+    """Rank families by leave-one-policy-out prediction."""
+    portfolio = _read(data, options)
+    _print(bm.compare(portfolio, **options), form)
+
+
+@app.command()
+@with_flags(settings.TABLE)
+def table(model: Model, form: Format = Form.grid, show: Show = None, **options: Any) -> None:
+    """The bonus-malus table by years and claims."""
+    _print(bm.premium_table(model, **options), form, show)
+
+
+@app.command()
+@with_flags(settings.EXPERTS)
+def experts(
+    models: Annotated[list[str], typer.Argument(help="Each a saved fit or a prior.")],
+    form: Format = Form.grid,
+    show: Show = None,
+    **options: Any,
+) -> None:
+    """Premiums that pool several experts' priors."""
+    _print(bm.pool_experts(models, **options), form, show)
+
+
+@app.command()
+@with_flags(settings.SENSITIVITY)
+def sensitivity(model: Model, form: Format = Form.grid, show: Show = None, **options: Any) -> None:
+    """How far the premiums move if the prior is wrong."""
+    _print(bm.prior_sensitivity(model, **options), form, show)
+
+
+@app.command()
+@with_flags({name: setting for name, setting in settings.SCALE.items() if name != "classes"})
+def scale(
+    model: Model,
+    rules: Annotated[
+        list[str],
+        typer.Option(
+            help="A file, -1/+2, -1/top, brazil, malaysia or switzerland. Repeat to compare."
+        ),
+    ],
+    classes: Annotated[
+        str | None, typer.Option(help="Classes of a short form; 5,7,9 compares.")
+    ] = None,
+    form: Format = Form.grid,
+    show: Show = None,
+    **options: Any,
+) -> None:
+    """Design or judge a class scale, or compare several."""
+    from bayesbm.scales.reading import short_form
+
+    if classes and not all(part.strip().isdecimal() for part in classes.split(",")):
+        raise InputError(f'--classes takes whole numbers, not "{classes}".')
+    sizes = [int(part) for part in classes.split(",")] if classes else [None]
+    mixed = any(map(short_form, rules))
+    results = [
+        bm.class_scale(model, own, classes=size, **options)
+        for own in rules
+        for size in (sizes if short_form(own) or not mixed else [None])
+    ]
+    _print(results[0] if len(results) == 1 else bm.compare_scales(results), form, show)
+
+
+@app.command()
+@with_flags(settings.DATA, settings.PRICE)
+def price(
+    fit: Annotated[Path, typer.Argument(help="A saved fit.")],
+    data: Data,
+    out: Annotated[Path, typer.Option(help="A .csv, .parquet or .xlsx file.")],
+    form: Format = Form.grid,
+    show: Show = None,
+    **options: Any,
+) -> None:
+    """Next year's premium for every policy."""
+    _print(bm.price(fit, data, out, **options), form, show)
+
+
+@app.command()
+@with_flags(settings.DATA, settings.BACKTEST, {"seed": settings.SAMPLING["seed"]})
+def backtest(data: Data, form: Format = Form.grid, show: Show = None, **options: Any) -> None:
+    """Score each model on a period that it has not seen."""
+    _print(bm.backtest(data, **options), form, show)
+
+
+@app.command()
+def example(
+    name: Annotated[str, typer.Argument(help=f"One of: {', '.join(bundled.example_names())}.")],
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to put it.")],
+) -> None:
+    """Copy a bundled study and its data."""
+    from bayesbm.study.examples import copy_example
+
+    study = copy_example(name, folder)
+    print(f"Run it with: bayesbm run {study} --out {folder / 'report'}")

@@ -1,0 +1,56 @@
+"""Command-line flags from the tables of settings."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+
+from bayesbm.errors import InputError
+from bayesbm.study.settings import Setting, as_arguments
+
+Command = Callable[..., None]
+
+
+def with_flags(*groups: dict[str, Setting]) -> Callable[[Command], Command]:
+    """Give a command a flag for each setting. It gets those that were given as `**options`."""
+    known = {name: setting for group in groups for name, setting in group.items()}
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def wrapped(**given: Any) -> None:
+            options = {name: given.pop(f"{name}_") for name in known}
+            options = {
+                name: value for name, value in options.items() if value not in (None, [], ())
+            }
+            if "priors" in options:
+                options["priors"] = _pairs(options["priors"])
+            command(**given, **as_arguments(options))
+
+        own = [p for p in inspect.signature(command).parameters.values() if p.kind != p.VAR_KEYWORD]
+        flags = [_parameter(name, setting) for name, setting in known.items()]
+        wrapped.__signature__ = inspect.Signature(own + flags)  # type: ignore[attr-defined]
+        wrapped.__annotations__ = {p.name: p.annotation for p in own + flags}
+        return wrapped
+
+    return decorate
+
+
+def _parameter(name: str, setting: Setting) -> inspect.Parameter:
+    flag = (setting.repeated or name).replace("_", "-")
+    kind: Any = setting.kind if setting.kind in (int, float, bool) else str
+    kind = list[str] if setting.repeated else kind
+    spelling = f"--{flag}/--no-{flag}" if kind is bool else f"--{flag}"
+    text = setting.help + " May be repeated." * bool(setting.repeated)
+    annotation = Annotated[kind | None, typer.Option(spelling, help=text, show_default=False)]
+    # The underscore lets a setting be named after a keyword, as `class` is.
+    return inspect.Parameter(
+        f"{name}_", inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+    )
+
+
+def _pairs(texts: list[str]) -> dict[str, str]:
+    if bad := [text for text in texts if "=" not in text]:
+        raise InputError(f'Write a prior as NAME=LAW:VALUES, not "{bad[0]}".')
+    return {name.strip(): law for name, _, law in (text.partition("=") for text in texts)}

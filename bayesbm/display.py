@@ -1,0 +1,66 @@
+"""Tables for people to read, in a terminal, a notebook or the report."""
+
+from html import escape
+from typing import Any
+
+import pandas as pd
+
+_KEYS = ("segment", "model", "years", "claims", "amount")
+
+
+def format_number(value: Any) -> str:
+    """A cell for people to read: about five significant digits, and a dash where it is empty."""
+    if value is None or value is pd.NA or value != value:
+        return "–"
+    if not isinstance(value, float):
+        return f"{value:,}" if type(value) is int and abs(value) > 9999 else str(value)
+    size = abs(value)
+    if size == float("inf"):
+        return "unbounded"
+    if size >= 1e15 or 0 < size < 1e-4:
+        return f"{value:.2e}"
+    decimals = 0 if size >= 1e6 or size == 0 else 2 if size >= 10 else 4 if size >= 0.01 else 6
+    return f"{value:,.{decimals}f}"
+
+
+def readable(frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame as text cells, without the columns that hold nothing."""
+    filled = [name for name in frame if (frame[name].notna() & (frame[name] != "")).any()]
+    return frame[filled or list(frame)].astype(object).map(format_number)
+
+
+def in_parts(frame: pd.DataFrame, width: int) -> list[pd.DataFrame]:
+    """Readable tables of at most about `width` characters across, each with the key columns."""
+    cells = readable(frame)
+    if cells.empty:
+        return [cells]
+    sizes = {name: min(max(len(str(name)), cells[name].str.len().max()), 40) + 2 for name in cells}
+    keys = [name for name in cells.columns[:4] if name in _KEYS] or list(cells.columns[:1])
+    parts = [list(keys)]
+    for name in cells.columns.drop(keys):
+        if len(parts[-1]) > len(keys) and sum(sizes[n] for n in [*parts[-1], name]) > width:
+            parts.append(list(keys))
+        parts[-1].append(name)
+    return [cells[part] for part in parts]
+
+
+def grid_of(frame: pd.DataFrame, column: str) -> pd.DataFrame | None:
+    """A column as years × claims, or None if the rows are not such a table."""
+    cells = ["years", "claims"]
+    if not {*cells, column} <= set(frame) or frame["years"].isna().any():
+        return None
+    if frame.duplicated(cells).any() or frame[column].isna().all():
+        return None
+    return frame.pivot(index="years", columns="claims", values=column)
+
+
+def as_text(title: str, frame: pd.DataFrame, warnings: list[str], notes: list[str]) -> str:
+    rows = readable(frame).to_string(index=False, max_rows=60)
+    return "\n".join([*(f"Warning: {text}" for text in warnings), title, rows, *notes])
+
+
+def as_html(title: str, frame: pd.DataFrame, warnings: list[str], notes: list[str]) -> str:
+    above = "".join(f"<p><strong>Warning:</strong> {escape(text)}</p>" for text in warnings)
+    below = "".join(f"<p><small>{escape(text)}</small></p>" for text in notes)
+    rows = readable(frame).to_html(index=False, max_rows=60, border=0)
+    return f"<div>{above}<p><strong>{escape(title)}</strong></p>{rows}{below}</div>"

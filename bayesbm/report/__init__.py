@@ -1,0 +1,1 @@
+"""The report: one HTML file, a workbook and CSV tables."""

@@ -1,0 +1,75 @@
+"""What goes into a report."""
+
+import re
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+from bayesbm.inference.diagnostics import FAILED
+from bayesbm.inference.fit import Fit
+from bayesbm.result import Result
+
+_FIXED_TABLES = ("parameters", "comparison", "predictive-check", "hyperpriors", "set-aside")
+
+
+def slug(name: str) -> str:
+    """A name that is safe for a file and an anchor."""
+    return re.sub(r"[^a-z0-9]+", "-", name.lower()).strip("-")[:60] or "step"
+
+
+@dataclass
+class Section:
+    # table, experts, sensitivity, scale, scales or backtest
+    kind: str
+    name: str
+    result: Result
+
+
+@dataclass
+class Contents:
+    title: str
+    description: str = ""
+    fit: Fit | None = None
+    comparison: Result | None = None
+    predictive: Result | None = None
+    hyperpriors: Result | None = None
+    sections: list[Section] = field(default_factory=list)
+    skipped: list[str] = field(default_factory=list)
+    study_text: str = ""
+
+    def unused_name(self, name: str) -> str:
+        taken = {section.name for section in self.sections}
+        numbered = (f"{name} {number}" for number in range(2, len(taken) + 3))
+        return name if name not in taken else next(n for n in numbered if n not in taken)
+
+    def all_warnings(self) -> list[str]:
+        """Failed diagnostics come first."""
+        results = [self.predictive, self.comparison, *(s.result for s in self.sections)]
+        found = self.fit._all_warnings() if self.fit else []
+        found += [text for result in results if result for text in result.warnings]
+        return sorted(
+            dict.fromkeys(found + self.skipped), key=lambda text: text not in self.failures()
+        )
+
+    def failures(self) -> list[str]:
+        """The verdicts of failed fits that something here was priced with."""
+        found = self.fit._all_warnings() if self.fit else []
+        found += [text for section in self.sections for text in section.result.warnings]
+        return [text for text in dict.fromkeys(found) if FAILED in text]
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """Every table under a distinct name that is safe for a file."""
+        found: dict[str, pd.DataFrame] = {}
+        for section in self.sections:
+            for part, frame in {"": section.result.to_frame(), **section.result.tables}.items():
+                name = f"{slug(section.name)}-{slug(part)}" if part else slug(section.name)
+                while name in found or name in _FIXED_TABLES:
+                    name += "-2"
+                found[name] = frame
+        if self.fit:
+            checks = (self.comparison, self.predictive, self.hyperpriors)
+            frames = [self.fit.summary(), *(c._frame if c else None for c in checks)]
+            frames.append(self.fit.portfolio.set_aside)
+            pairs = zip(_FIXED_TABLES, frames, strict=True)
+            found |= {name: frame for name, frame in pairs if frame is not None and len(frame)}
+        return found

@@ -1,0 +1,66 @@
+"""Figures as inline SVG, drawn without touching the user's Matplotlib settings."""
+
+import io
+import re
+from collections.abc import Callable
+from typing import Any
+
+import matplotlib
+import matplotlib.style
+from markupsafe import Markup, escape
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+# Okabe and Ito's palette; lines differ in their markers and dashes as well.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_MARKERS = "os^Dv<>"
+_DASHES = ("-", "--", "-.", ":")
+_STYLE: Any = {
+    "font.size": 9,
+    "font.family": "sans-serif",
+    "font.sans-serif": ["DejaVu Sans", "Verdana", "Arial"],
+    "axes.titlesize": 9.5,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.useoffset": False,
+    "legend.frameon": False,
+    "legend.fontsize": 8,
+    "lines.markersize": 4,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "bayesbm",
+    "text.parse_math": False,
+}
+
+
+def series(index: int, markers: bool = True) -> dict[str, Any]:
+    style = {"color": COLOURS[index % len(COLOURS)]}
+    if markers:
+        return style | {"marker": _MARKERS[index % len(_MARKERS)]}
+    return style | {"linestyle": _DASHES[index % len(_DASHES)]}
+
+
+def label(axes: Any, x: str, y: str, title: str = "", whole_x: bool = False) -> None:
+    axes.set(xlabel=x, ylabel=y, title=title)
+    if whole_x:
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+
+
+def figure(caption: str, draw: Callable[[Any], None], columns: int = 1, rows: int = 1) -> Markup:
+    """`draw` gets the flat array of panels."""
+    with matplotlib.style.context(["default", _STYLE]):
+        canvas = Figure(figsize=(9, 2.9 if rows == 1 else 2.3 * rows), layout="constrained")
+        draw(canvas.subplots(rows, columns, squeeze=False).ravel())
+        buffer = io.StringIO()
+        canvas.savefig(
+            buffer, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
+        )
+    svg = buffer.getvalue()
+    box = re.search(r'<svg[^>]*(viewBox="[^"]*")[^>]*>', svg)
+    assert box
+    body = re.sub(
+        r' id="(figure|axes|line2d|patch|text|[xy]tick|legend)_\d+"', "", svg[box.end() :]
+    )
+    text = escape(caption)
+    return Markup(
+        f'<figure><svg role="img" aria-label="{text}" {box[1]}>{body}<figcaption>{text}</figcaption></figure>'
+    )

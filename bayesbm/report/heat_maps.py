@@ -1,0 +1,61 @@
+"""Years × claims tables with shaded cells. The numbers are text, so colour only adds to them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayesbm.display import grid_of
+
+_MOST_YEARS, _MOST_CLAIMS = 20, 8
+_BLUE, _ORANGE = np.array([86, 170, 225]), np.array([240, 150, 60])
+
+
+@dataclass
+class HeatMap:
+    caption: str
+    claims: list[int]
+    # For each year, its cells as (text, small print, colour).
+    rows: dict[int, list[tuple[str, str, str]]]
+
+
+def _shade(strength: float) -> str:
+    """Blue below 0 and orange above, at full colour for ±1."""
+    strength = float(np.clip(np.nan_to_num(strength), -1, 1))
+    colour = 255 + abs(strength) * ((_ORANGE if strength > 0 else _BLUE) - 255)
+    return "#" + "".join(f"{round(part):02x}" for part in colour)
+
+
+def _number(value: float) -> str:
+    if np.isfinite(value):
+        return f"{value:,.1f}" if abs(value) < 1e4 else f"{value:.3g}"
+    return "–" if np.isnan(value) else "unbounded"
+
+
+def heat_map(
+    frame: pd.DataFrame, column: str, caption: str, robust_rs: float = 5.0
+) -> HeatMap | None:
+    """Relativities shade around 100, with their intervals; RS shades around the robust limit."""
+    if (grid := grid_of(frame, column)) is None:
+        return None
+    if len(grid) > _MOST_YEARS + 1 or len(grid.columns) > _MOST_CLAIMS + 1:
+        caption += " The workbook has the rest of it."
+    grid = grid.iloc[: _MOST_YEARS + 1, : _MOST_CLAIMS + 1]
+    cells = frame.set_index(["years", "claims"])
+
+    def cell(years: int, claims: int) -> tuple[str, str, str]:
+        if (years, claims) not in cells.index:
+            return "", "", _shade(0)
+        row = cells.loc[(years, claims)]
+        value, small = row[column], ""
+        if column == "rs":
+            small = f"data {_number(row['data_rs'])}" if "data_rs" in row else ""
+            strength = np.log(max(value, 1e-9) / max(robust_rs, 1e-9)) / 2
+        else:
+            if row.get("upper", 0) > row.get("lower", 0):
+                small = f"{_number(row['lower'])}–{_number(row['upper'])}"
+            strength = np.log(max(value, 1e-9) / 100) / np.log(5 if value > 100 else 2.5)
+        return _number(value), small, _shade(strength)
+
+    rows = {years: [cell(years, claims) for claims in grid.columns] for years in grid.index}
+    return HeatMap(caption, list(grid.columns), rows)

@@ -1,0 +1,53 @@
+"""Writing a report's files together, or not at all."""
+
+import re
+from pathlib import Path
+
+import pandas as pd
+
+from bayesbm.errors import InputError
+from bayesbm.export import SHEET_ROWS, spreadsheet_csv, write_workbook
+from bayesbm.files import atomic_entries, protect_inputs
+from bayesbm.inference.storage import save_fit
+from bayesbm.report.contents import Contents
+from bayesbm.report.page import render
+
+_ALWAYS = ("report.html", "tables.xlsx", "study.toml")
+_FIT = "fit.nc"
+# Lists what a run wrote, so that the next one removes its stale tables and nothing else.
+_MANIFEST = ".bayesbm-files"
+
+
+def check_folder(folder: Path, inputs: list[Path], writes_fit: bool) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file. --out needs a folder.")
+    protect_inputs([folder / name for name in (*_ALWAYS, *[_FIT] * writes_fit)], inputs)
+
+
+def write_outputs(contents: Contents, folder: Path, inputs: list[Path]) -> None:
+    tables, warnings = contents.tables(), contents.all_warnings()
+    texts = {f"tables/{name}.csv": spreadsheet_csv(frame) for name, frame in tables.items()}
+    if warnings:
+        texts["tables/_warnings.csv"] = spreadsheet_csv(pd.DataFrame({"warning": warnings}))
+    texts |= {"report.html": render(contents), "study.toml": contents.study_text}
+    names = [*texts, "tables.xlsx", *[_FIT] * bool(contents.fit)]
+    protect_inputs([folder / name for name in names], inputs)
+    with atomic_entries(folder, [*names, _MANIFEST, *_stale(folder, names, inputs)]) as draft:
+        (draft / "tables").mkdir()
+        for name, text in texts.items():
+            # The mark makes Excel read the tables as UTF-8, and is left off where it is not needed.
+            marked = name.endswith(".csv") and not text.isascii()
+            (draft / name).write_bytes(text.encode("utf-8-sig" if marked else "utf-8"))
+        sheets = {name: frame for name, frame in tables.items() if len(frame) <= SHEET_ROWS}
+        write_workbook(draft / "tables.xlsx", sheets, warnings)
+        if contents.fit:
+            save_fit(contents.fit, draft / _FIT)
+        (draft / _MANIFEST).write_text("\n".join(names))
+
+
+def _stale(folder: Path, names: list[str], inputs: list[Path]) -> list[str]:
+    manifest = folder / _MANIFEST
+    earlier = manifest.read_text(errors="replace").split() if manifest.is_file() else []
+    ours = [name for name in earlier if re.fullmatch(r"tables/[\w-]+\.csv|fit\.nc", name)]
+    needed = {path.resolve() for path in inputs}
+    return [name for name in ours if name not in names and (folder / name).resolve() not in needed]

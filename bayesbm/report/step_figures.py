@@ -1,0 +1,263 @@
+"""The figures of each kind of step."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from markupsafe import Markup
+
+from bayesbm.numerics import evenly_spaced
+from bayesbm.premiums.premium import Pricing
+from bayesbm.premiums.principles import Linex, Linex1
+from bayesbm.report.drawing import COLOURS, figure, label, series
+from bayesbm.result import Result
+
+
+def _table(result: Result) -> list[Markup]:
+    frame, factors = result._frame, result._details["factors"]
+    found = []
+    if "amount" not in frame and len(frame) > 1 and frame["relativity"].notna().any():
+        found.append(_two_uncertainties(frame, result._details["level"]))
+    if "amount" in frame or isinstance(factors[0].pricing.collective, Linex):
+        found.append(_against_c(result))
+    return found
+
+
+def _two_uncertainties(frame: pd.DataFrame, level: float) -> Markup:
+    cells = frame.iloc[1:]
+    counts = cells["claims"].unique()
+
+    def draw(panels: Any) -> None:
+        for index, claims in enumerate(counts[evenly_spaced(len(counts), 6)]):
+            own = cells[cells["claims"] == claims]
+            panels[0].plot(
+                own["years"], own["relativity"], label=f"{claims} claims", **series(index)
+            )
+            panels[0].fill_between(
+                own["years"],
+                own["lower"],
+                own["upper"],
+                color=COLOURS[index],
+                alpha=0.2,
+                linewidth=0,
+            )
+        panels[0].legend(loc="upper left", bbox_to_anchor=(1, 1))
+        label(panels[0], "years", "relativity", "The table", whole_x=True)
+        last = cells[cells["years"] == cells["years"].max()]
+        panels[1].vlines(last["claims"], last["risk_lower"], last["risk_upper"], color="grey")
+        panels[1].plot(last["claims"], last["premium"], linestyle="", **series(0))
+        title = f"One policyholder after {last['years'].max()} years"
+        label(panels[1], "claims", "claims a year", title, whole_x=True)
+
+    caption = (
+        f"Two kinds of {100 * level:g}% interval. Left, shaded: what the data leave open about the "
+        "table. Right: the premium, and where one policyholder's own risk premium may lie."
+    )
+    return figure(caption, draw, 2)
+
+
+def _against_c(result: Result) -> Markup:
+    """The Linex estimate of the frequency and the Linex1 estimate of the size, for the last cell."""
+    factors, level = result._details["factors"], result._details["level"]
+    values, last = np.linspace(-10, 10, 40), result._frame.iloc[-1]
+
+    def draw(panels: Any) -> None:
+        for panel, factor in zip(panels, factors, strict=True):
+            model, cell = factor.draws.centre, factor.risk.history[factor.position[-1:]]
+            kind, unit = (
+                (Linex, "claims a year") if model.outcome.counts else (Linex1, "mean claim size")
+            )
+            estimates = [Pricing.of("net", kind(c)).premiums(model, cell)[0].item() for c in values]
+            net, risk = Pricing.of().premiums(model, cell)
+            ends = np.exp(risk.log_quantiles(np.array([1 - level, 1 + level]) / 2))[0]
+            panel.plot(values, estimates, label=f"{kind.__name__} estimate", **series(0, False))
+            panel.axhline(net.item(), label="net premium", **series(1, False))
+            panel.axhspan(
+                *np.nan_to_num(ends),
+                color="#e8e8e8",
+                label=f"{100 * level:g}% interval of the risk",
+            )
+            panel.legend(loc="upper left")
+            label(panel, "c", unit)
+
+    years = f" in {last['years']:.0f} years" if pd.notna(last["years"]) else ""
+    return figure(
+        f"The estimate against c, after {last['claims']:.0f} claims{years}.", draw, len(factors)
+    )
+
+
+def _experts(result: Result) -> list[Markup]:
+    losses, premiums, names = (result._details[key] for key in ("losses", "premium", "names"))
+    priced = np.flatnonzero(np.isfinite(premiums))
+    shown = priced[np.unique([0, min(2, len(priced) - 1)])]
+
+    def draw(panels: Any) -> None:
+        for panel, cell in zip(panels, shown, strict=True):
+            ends = np.r_[losses.mean[cell], premiums[cell]]
+            points = np.linspace(0.5 * ends.min(), 1.25 * ends.max(), 200)
+            at = np.full(len(points), cell)
+            for index, curve in enumerate(losses.each(at, points).T[:50]):
+                style = (
+                    series(index, False) | {"label": names[index][:30]}
+                    if len(names) <= 6
+                    else {"color": "#bbbbbb"}
+                )
+                panel.plot(points, curve, linewidth=1, **style)
+            panel.plot(
+                points, losses.pooled(at, points), color="black", linewidth=2, label="pooled"
+            )
+            panel.axvline(premiums[cell], color="grey", linewidth=0.8, label="premium")
+            row = result._frame.iloc[cell]
+            years = f"years {row['years']}, " if pd.notna(row["years"]) else ""
+            label(panel, "premium", "loss × confidence", f"{years}claims {row['claims']}")
+        panels[-1].legend(loc="upper left", bbox_to_anchor=(1, 1))
+
+    return [
+        figure(
+            "Each expert's loss, and the pooled loss that the premium minimises.", draw, len(shown)
+        )
+    ]
+
+
+def _sensitivity(result: Result) -> list[Markup]:
+    cells = result._frame.iloc[1:].replace(np.inf, np.nan)
+    by_years = cells["years"].notna().all()
+    group, across = ("years", "claims") if by_years else ("claims", "amount")
+    if not by_years and cells["claims"].is_unique:
+        cells, group, across = cells.assign(years=0), "years", "claims"
+    groups = cells[group].unique()
+    groups = groups[evenly_spaced(len(groups), 3)]
+
+    def draw(panels: Any) -> None:
+        for panel, value in zip(panels, groups, strict=True):
+            own = cells[cells[group] == value]
+            x, unit = own[across], own["premium"] / own["relativity"]
+            if "outer_min" in own:
+                panel.fill_between(
+                    x,
+                    unit * own["outer_min"],
+                    unit * own["outer_max"],
+                    color="#e8e8e8",
+                    label="outer bound",
+                )
+            panel.fill_between(
+                x,
+                own["premium_min"],
+                own["premium_max"],
+                color=COLOURS[5],
+                alpha=0.7,
+                label="over the class of priors",
+            )
+            panel.plot(
+                x, own["premium"], label="base prior", linewidth=1, **series(6) | {"marker": "."}
+            )
+            if "lower" in own:
+                panel.vlines(
+                    x,
+                    unit * own["lower"],
+                    unit * own["upper"],
+                    color=COLOURS[1],
+                    linewidth=3,
+                    label="over the fitted parameters",
+                )
+            label(panel, across, "premium", f"{group}: {value}" * bool(value), across == "claims")
+        panels[0].legend(loc="upper left")
+
+    caption = "The range of the premium. An unbounded side is not drawn."
+    found = [figure(caption, draw, len(groups))] if len(groups) else []
+    return found + (
+        [_by_segment(result.tables["by segment"])] if "by segment" in result.tables else []
+    )
+
+
+def _by_segment(table: pd.DataFrame) -> Markup:
+    cells = table[table["years"] == 1].replace(np.inf, np.nan)
+    columns = [column for column in ("rs", "outer_rs") if column in cells]
+
+    def draw(panels: Any) -> None:
+        for panel, column in zip(panels, columns, strict=True):
+            for index, (claims, own) in enumerate(cells[cells["claims"] < 5].groupby("claims")):
+                panel.plot(
+                    own["a_priori"],
+                    own[column],
+                    linestyle="",
+                    label=f"{claims} claims",
+                    **series(index),
+                )
+            label(
+                panel,
+                "a priori claims a year",
+                f"{column.replace('_', ' ').replace('rs', 'RS')} (%)",
+            )
+        if len(cells):
+            panels[-1].legend(loc="upper left", bbox_to_anchor=(1, 1))
+
+    return figure("RS after one year, by segment.", draw, len(columns))
+
+
+def _scale(result: Result) -> list[Markup]:
+    frame, risks, drift = result._frame, result.tables["by risk"], result.tables.get("by year")
+    at = np.arange(len(frame))
+    ticks = evenly_spaced(len(frame), 12)
+
+    def draw(panels: Any) -> None:
+        panels[0].bar(at, frame["relativity"], color=COLOURS[5])
+        panels[0].vlines(at, frame["lower"], frame["upper"], color="black")
+        panels[1].bar(at, 100 * frame["share"], color=COLOURS[0])
+        for panel, quantity in zip(panels, ("relativity", "share (%)"), strict=False):
+            long = frame["class"].str.len().max() > 4
+            panel.set_xticks(ticks, frame["class"].iloc[ticks].str[:14], rotation=45 * long)
+            label(panel, "class", quantity)
+        panels[2].plot(risks["frequency"], risks["rating_error"], **series(1))
+        panels[2].axhline(0, color="grey", linewidth=0.8)
+        label(panels[2], "true claims a year", "premium − claims")
+        if drift is None:
+            panels[3].remove()
+        else:
+            panels[3].plot(drift["years"], drift["mean_relativity"], color=COLOURS[2])
+            panels[3].axhline(100, color="grey", linewidth=0.8)
+            label(panels[3], "years since entry", "mean relativity", whole_x=True)
+
+    caption = (
+        "The scale and its shares; the long-run rating error by risk, and a cohort's mean premium."
+    )
+    return [figure(caption, draw, 2, 2)]
+
+
+def _backtest(result: Result) -> list[Markup]:
+    lift, calibration, best = (
+        result.tables["lift"],
+        result.tables["calibration"],
+        result._details["best"],
+    )
+
+    def draw(panels: Any) -> None:
+        for index, column in enumerate(("actual", "predicted", "a_priori")):
+            panels[0].plot(
+                lift["band"], lift[column], label=column.replace("_", " "), **series(index)
+            )
+        label(
+            panels[0], "tenth of exposure, by relativity", "claims a year", f"Lift of {best}", True
+        )
+        for index, name in enumerate(dict.fromkeys([best, "a-priori", "flat"])):
+            if len(own := calibration[calibration["model"] == name]):
+                panels[1].plot(
+                    own["predicted"], own["actual"], linestyle="", label=name, **series(index)
+                )
+        panels[1].axline((0, 0), slope=1, color="grey", linewidth=0.8)
+        label(panels[1], "predicted claims a year", "actual claims a year", "Calibration")
+        for panel in panels:
+            panel.legend(loc="upper left")
+
+    return [figure("Lift and calibration on the held-out period.", draw, 2)]
+
+
+FIGURES: dict[str, Callable[[Result], list[Markup]]] = {
+    "table": _table,
+    "experts": _experts,
+    "sensitivity": _sensitivity,
+    "scale": _scale,
+    "scales": lambda result: [],
+    "backtest": _backtest,
+}

@@ -1,0 +1,1 @@
+"""Class scales: the ladder that an insurer sells."""

@@ -1,0 +1,154 @@
+"""Linear constraints on a scale's relativities, which are held as factors: 1 stands for 100."""
+
+import itertools
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesbm import limits
+from bayesbm.errors import InputError, check_choice, check_range
+from bayesbm.numerics import Array
+from bayesbm.scales.ladder import Ladder
+
+_TERM = re.compile(
+    r"\s*([+-]?)\s*(\d+\.?\d*|\.\d+)?\s*\*?\s*(?:[Pp]\[([^\]]+)\]|[Pp]_?(\w+))?\s*(?=[+-]|$)"
+)
+_MOST_SUBSETS = 1500
+_TIGHT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """rows @ relativities ≤ bounds, or = bounds."""
+
+    name: str
+    rows: Array
+    bounds: Array | float = 0.0
+    is_equality: bool = False
+
+
+@dataclass
+class System:
+    """Constraints stacked for a solver, with no relativity below 0."""
+
+    upper_rows: Array
+    upper: Array
+    equal_rows: Array
+    equal: Array
+
+    @classmethod
+    def of(cls, constraints: Sequence[Constraint], size: int) -> "System":
+        def stack(equalities: bool) -> tuple[Array, Array]:
+            own = [c for c in constraints if c.is_equality == equalities]
+            own.append(Constraint("", -np.eye(size)[: size * (not equalities)]))
+            bounds = [np.broadcast_to(c.bounds, len(c.rows)) for c in own]
+            return np.vstack([c.rows for c in own]), np.concatenate(bounds)
+
+        return cls(*stack(False), *stack(True))
+
+    def violation(self, scales: Array) -> Array:
+        over = (scales @ self.upper_rows.T - self.upper).max(axis=-1)
+        return np.maximum(
+            over, np.abs(scales @ self.equal_rows.T - self.equal).max(axis=-1, initial=0)
+        )
+
+    def is_feasible(self) -> bool:
+        """A scale of zeros meets every ratio, so it does not count."""
+        from scipy.optimize import linprog  # slow to import
+
+        size = self.upper_rows.shape[1]
+        rows, bounds = np.vstack([self.upper_rows, -np.ones(size)]), np.r_[self.upper, -0.01]
+        found = linprog(np.zeros(size), rows, bounds, self.equal_rows, self.equal, options=_TIGHT)
+        return bool(found.status == 0)
+
+
+def balance_constraint(balance: str, shares: Array) -> list[Constraint]:
+    check_choice("balance", balance, ("equal", "at-least", "none"))
+    name = f"financial balance ({balance})"
+    return [] if balance == "none" else [Constraint(name, -shares[None], -1.0, balance == "equal")]
+
+
+def straight_line(size: int) -> Constraint:
+    return Constraint("a linear scale", np.diff(np.eye(size), 2, axis=0), is_equality=True)
+
+
+def shape_constraints(
+    ladder: Ladder,
+    sizes: dict[str, float | None],
+    monotone: bool,
+    reference: int | None,
+    written: Sequence[str],
+) -> list[Constraint]:
+    """Floor and cap are ratios to the reference class, or without one to the portfolio's mean."""
+    limits.enforce("Constraints", len(written), limits.CONSTRAINTS)
+    each = np.eye(len(ladder))
+    lower, higher = each[:-1], each[1:]
+    base, level = (0 * each[0], 1.0) if reference is None else (each[reference], 0.0)
+    forms = {
+        "min_step": lambda x: (x * lower - higher, 0.0),
+        "max_step": lambda x: (higher - x * lower, 0.0),
+        "min_difference": lambda x: (lower - higher, -x / 100),
+        "max_difference": lambda x: (higher - lower, x / 100),
+        "floor": lambda x: (x * base - each, -x * level),
+        "cap": lambda x: (each - x * base, x * level),
+        "min_spread": lambda x: (x * each[:1] - each[-1:], 0.0),
+        "max_spread": lambda x: (each[-1:] - x * each[:1], 0.0),
+    }
+    found = [Constraint("monotone", lower - higher)] * monotone
+    for name, value in sizes.items():
+        if value is not None:
+            ratio = name.endswith(("step", "spread"))
+            what = f"{name}, a ratio such as 1.1," if ratio else name
+            check_range(what, value, 1 if ratio else 0, 1e4)
+            found.append(Constraint(f"{name} {value:g}", *forms[name](value)))
+    return found + [_parse(text, ladder) for text in written]
+
+
+def _parse(text: str, ladder: Ladder) -> Constraint:
+    """Such as "P[5] <= 2 P[1] + 10", in points of relativity."""
+    unreadable = InputError(
+        f'The constraint "{text}" cannot be read. Write it like "P[5] - 2*P[1] <= 10", '
+        "with =, <= or >=."
+    )
+    sides = re.split(r"(<=|>=|==?)(?![^\[]*\])", text.replace("≤", "<=").replace("≥", ">="))
+    if len(sides) != 3 or len(text) > 10_000 or not all(side.strip() for side in sides):
+        raise unreadable
+    row, constant = np.zeros(len(ladder)), 0.0
+    for side, side_sign in ((" ".join(sides[0].split()), 1), (" ".join(sides[2].split()), -1)):
+        at = 0
+        while at < len(side):
+            if not (term := _TERM.match(side, at)) or not any(term.groups()[1:]):
+                raise unreadable
+            factor = side_sign * float(term[1] + (term[2] or "1"))
+            if label := term[3] or term[4]:
+                row[ladder.position(label)] += factor
+            else:
+                constant -= factor / 100
+            at = term.end()
+    if not row.any():
+        raise unreadable
+    sign = -1 if sides[1] == ">=" else 1
+    return Constraint(f'"{text}"', sign * row[None], sign * constant, sides[1][0] == "=")
+
+
+def refuse_conflict(constraints: Sequence[Constraint], size: int) -> None:
+    """Raise an error that names a smallest set of constraints that cannot hold together."""
+
+    def conflict(subset: Sequence[Constraint]) -> bool:
+        return not System.of(subset, size).is_feasible()
+
+    if not conflict(constraints):
+        return
+    # Dropping them one by one leaves a set in which each is needed; a smaller one may exist.
+    needed = list(constraints)
+    for constraint in constraints:
+        if conflict(rest := [other for other in needed if other is not constraint]):
+            needed = rest
+    smaller = (s for n in range(1, len(needed)) for s in itertools.combinations(constraints, n))
+    smallest = next(filter(conflict, itertools.islice(smaller, _MOST_SUBSETS)), needed)
+    raise InputError(
+        f"No scale of {size} classes meets these constraints together: "
+        f"{'; '.join(constraint.name for constraint in smallest)}. Relax or drop one of them."
+    )

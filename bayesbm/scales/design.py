@@ -1,0 +1,126 @@
+"""From a population and its class laws to relativities, by each method."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayesbm.errors import InputError, to_number
+from bayesbm.numerics import Array
+from bayesbm.scales import solvers
+from bayesbm.scales.constraints import (
+    Constraint,
+    System,
+    balance_constraint,
+    refuse_conflict,
+    straight_line,
+)
+from bayesbm.scales.ladder import Ladder
+from bayesbm.scales.population import Band, Mix, Population
+
+METHODS = ("bayes", "linear", "goal", "given")
+# The change of any relativity at which refining the grid stops. The goal's loss has kinks.
+_SETTLED = {"goal": 2e-4}
+_SETTLED_SMOOTH = 1e-7
+_MOST_NODES = 20_000
+
+
+@dataclass
+class Design:
+    ladder: Ladder
+    method: str
+    balance: str
+    constraints: list[Constraint]
+    over: Callable[[Array], Array]
+    under: Callable[[Array], Array]
+    # None aims at the stationary state.
+    year_weights: Array | None
+
+    def laws(self, population: Population) -> Array:
+        return self.ladder.laws(population.outcome, population.risks, self.year_weights)
+
+    def unconstrained(self, shares: Array, claims: Array) -> Array:
+        """The Bayes or the linear scale, from each class's share of the tariff and of the claims.
+
+        Classes run along the last axis.
+        """
+        if self.method != "linear":
+            return claims / np.maximum(shares, 1e-300)
+        rank = np.arange(shares.shape[-1])
+        centred = rank - (shares @ rank)[..., None]
+        variance = np.maximum((shares * centred**2).sum(axis=-1, keepdims=True), 1e-300)
+        slope = (claims * centred).sum(axis=-1, keepdims=True) / variance
+        return claims.sum(axis=-1, keepdims=True) + slope * centred
+
+    def shape(self) -> System:
+        return System.of(self.constraints, len(self.ladder))
+
+    def solve(self, mix: Mix, laws: Array) -> Array:
+        if self.method == "given":
+            assert self.ladder.premiums is not None
+            return self.ladder.premiums / 100
+        shares, claims = mix.tariff @ laws, (mix.tariff * mix.fair) @ laws
+        size, free = len(self.ladder), self.unconstrained(shares, claims)
+        if self.method != "goal" and self.shape().violation(free) <= 0:
+            return free
+        constraints = self.constraints + balance_constraint(self.balance, shares)
+        constraints += [straight_line(size)] * (self.method == "linear" and size > 2)
+        system = System.of(constraints, size)
+        refuse_conflict(constraints, size)
+        if self.method != "goal":
+            return solvers.nearest_scale(free, shares, system)
+        over, under = (mix.tariff * weight(mix.risks) for weight in (self.over, self.under))
+        return solvers.goal_scale(laws, mix.fair, over, under, system)
+
+    def goal_value(self, mix: Mix, laws: Array, scale: Array) -> float:
+        """The weighted mean of the rating errors, in claims a year."""
+        errors = mix.rates * (laws @ scale) - mix.risks
+        weights = np.where(errors > 0, self.over(mix.risks), -self.under(mix.risks))
+        return float(mix.policies @ (weights * errors))
+
+    def settle(self, bands: list[Band]) -> tuple[Population, Array, Array, float]:
+        """The population on a grid at which the scale has stopped moving, its laws and its scale.
+
+        The last number is how far the scale moved in the last refinement, if that was not settled.
+        """
+        previous, fineness = None, 1
+        while True:
+            population = Population(bands, fineness)
+            laws = self.laws(population)
+            scale = self.solve(population.estimate, laws)
+            if population.is_exact:
+                return population, laws, scale, 0.0
+            shares = population.estimate.tariff @ laws
+            if previous is not None:
+                moved = float(np.abs(scale - previous[2]).max())
+                if max(moved, np.abs(shares - previous[3]).max()) < _SETTLED_SMOOTH:
+                    return (*previous[:3], 0.0)
+                if moved < _SETTLED.get(self.method, 0):
+                    return population, laws, scale, 0.0
+                if 2 * len(population.risks) > _MOST_NODES:
+                    return population, laws, scale, moved
+            previous, fineness = (population, laws, scale, shares), 2 * fineness
+
+
+def error_weight(given: Any, name: str) -> Callable[[Array], Array]:
+    """A number, a function of the frequency, or steps such as "0:1,0.5:3" (3 from 0.5 on)."""
+    if callable(given):
+        function = given
+    else:
+        steps = [piece.rpartition(":") for piece in str(given).split(",")]
+        pairs = [(to_number(start or 0, name), to_number(value, name)) for start, _, value in steps]
+        starts, values = np.array(sorted(pairs)).T
+        if starts[0] != 0 or len(set(starts)) < len(starts):
+            raise InputError(f'Write {name} as a number, or as steps from 0 like "0:1,0.5:3".')
+
+        def function(risks: Array) -> Array:
+            return values[np.searchsorted(starts, risks, side="right") - 1]
+
+    def weight(risks: Array) -> Array:
+        found = np.broadcast_to(np.asarray(function(risks), float), risks.shape)
+        if not (np.isfinite(found).all() and found.min() >= 0 and found.any()):
+            raise InputError(f"The weight {name} must be finite, at least 0, and not always 0.")
+        return found
+
+    return weight

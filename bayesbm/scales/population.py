@@ -1,0 +1,175 @@
+"""A portfolio's risks as weighted nodes that all draws share."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from bayesbm.errors import InputError
+from bayesbm.families.base import Family
+from bayesbm.families.belief import Reweighting
+from bayesbm.families.grid import RiskGrid
+from bayesbm.families.history import NEWCOMER
+from bayesbm.inference.draws import Draws
+from bayesbm.numerics import Array, blocks, evenly_spaced
+
+_BANDS = 24
+_BANDED_DRAWS = 1000
+_NEGLIGIBLE = 1e-18
+_MOST_INTERVALS = 50_000
+
+
+@dataclass
+class Band:
+    """Policies with about the same a priori rate. The model's first row is the estimate."""
+
+    model: Family
+    # Its share of the exposure.
+    weight: float
+
+    @cached_property
+    def rates(self) -> Array:
+        return np.broadcast_to(self.model.prior_mean(), (self.model.rows, 1))[:, 0]
+
+
+def bands_of(draws: Draws, whole_portfolio: bool) -> list[Band]:
+    """One band, or for a fit with many segments up to 24, of equal width in the log rate."""
+    fit = draws.fit
+    if fit is None:
+        centre = draws.centre.parameters()
+        rows = {
+            name: np.vstack([centre[name], np.broadcast_to(value, (len(draws), 1))])
+            for name, value in (draws.model.parameters() if len(draws) > 1 else {}).items()
+        }
+        bands = [Band(draws.model._unchecked(**rows) if rows else draws.model, 1.0)]
+    else:
+        structure = fit._structure
+        several = whole_portfolio and len(structure.segments) > 1
+        kept = evenly_spaced(len(draws), _BANDED_DRAWS if several else len(draws))
+        vectors = np.vstack([fit._centre, fit._draws[kept]])
+        levels, weights = np.exp(structure.log_levels(vectors, draws.row)), np.ones(1)
+        if several:
+            exposure = fit.portfolio._by_segment("exposure")
+            band = _band_numbers(structure.log_levels(fit._centre))
+            weights = np.bincount(band, exposure)
+            mixing = np.eye(len(weights))[band] * exposure[:, None] / weights
+            parts = blocks(len(vectors), len(band))
+            levels = np.vstack([np.exp(structure.log_levels(vectors[p])) @ mixing for p in parts])
+        bands = [
+            Band(structure.model(vectors, level[:, None]), weight / weights.sum())
+            for level, weight in zip(levels.T, weights, strict=True)
+        ]
+    if any(np.isnan(band.rates).any() for band in bands):
+        need = bands[0].model.moment_condition(1, NEWCOMER)[1]
+        raise InputError(f"A scale needs a finite mean in every draw, and that needs {need}.")
+    return bands
+
+
+def _band_numbers(log_rates: Array) -> Array:
+    keys = log_rates.round(12)
+    if len(np.unique(keys)) > _BANDS:
+        keys = np.minimum((keys - keys.min()) / np.ptp(keys) * _BANDS, _BANDS - 1).astype(int)
+    return np.unique(keys, return_inverse=True)[1]
+
+
+@dataclass
+class _Nodes:
+    band: Band
+    risks: Array
+    grid: RiskGrid | None = None
+    kept: slice = field(default_factory=lambda: slice(None))
+
+    @classmethod
+    def of(cls, band: Band, fineness: int) -> "_Nodes":
+        if (atoms := band.model.atoms()) is not None:
+            return cls(band, atoms[0].ravel())
+        # The estimate and the draws that lie furthest out decide how fine and wide the grid is.
+        located = [np.broadcast_to(x, (band.model.rows, 1)) for x in band.model.locate()]
+        extreme = [pick(x) for x in located for pick in (np.argmin, np.argmax)]
+        probes = band.model.take(np.unique([0, *extreme]))
+        grid = RiskGrid.around(band.model)
+        while True:
+            weights = np.exp(grid.log_weights(probes))
+            claims = weights * np.exp(grid.log_risk) / probes.prior_mean()
+            if np.abs(np.r_[weights.sum(axis=1), claims.sum(axis=1)] - 1).max() < 1e-6:
+                break
+            if (grid := grid.finer()).intervals > _MOST_INTERVALS:
+                raise InputError(
+                    f"{band.model.describe()} is too narrow or too heavy-tailed to put on a grid."
+                )
+        used = np.flatnonzero(np.maximum(weights, claims).max(axis=0) > _NEGLIGIBLE)
+        grid = grid.finer(fineness)
+        kept = slice(max(used[0] - 1, 0) * fineness, (used[-1] + 1) * fineness + 1)
+        return cls(band, np.exp(grid.log_risk[kept]), grid, kept)
+
+    def weights(self, rows: Array, reweighting: Reweighting | None) -> Array:
+        model = self.band.model.take(rows)
+        if self.grid is None:
+            atoms = model.atoms()
+            assert atoms is not None
+            own = atoms[1]
+            if reweighting:
+                own = np.diff(reweighting(np.minimum(own.cumsum(), 1)), prepend=0)
+            return np.kron(rows[:, None] == np.arange(self.band.model.rows), own)
+        logs = self.grid.log_weights(model, self.kept)
+        if reweighting:
+            logs += reweighting.log_slope(*self.grid.prior_tails(model))[:, self.kept]
+        weights = np.exp(np.maximum(logs, -300))
+        return weights / weights.sum(axis=1, keepdims=True)
+
+
+class Population:
+    """Each band has its own nodes; `risks` and `rates` list them all."""
+
+    def __init__(self, bands: list[Band], fineness: int = 1) -> None:
+        self._nodes = [_Nodes.of(band, fineness) for band in bands]
+        self.bands, self.rows = bands, bands[0].model.rows
+        self.outcome = bands[0].model.outcome
+        self.is_exact = self._nodes[0].grid is None
+        self.risks = np.concatenate([nodes.risks for nodes in self._nodes])
+        self._band = np.repeat(np.arange(len(bands)), [len(n.risks) for n in self._nodes])
+
+    def weights(self, rows: Array, reweighting: Reweighting | None = None) -> Array:
+        """The share of policies at each node, for these rows of the models."""
+        return np.hstack([n.band.weight * n.weights(rows, reweighting) for n in self._nodes])
+
+    def rates(self, rows: Array) -> Array:
+        """The a priori rate of each node's band."""
+        return np.column_stack([band.rates[rows] for band in self.bands])[:, self._band]
+
+    @cached_property
+    def estimate(self) -> "Mix":
+        return self.mix(0)
+
+    def mix(self, row: int, reweighting: Reweighting | None = None) -> "Mix":
+        rows = np.array([row])
+        return Mix(self.weights(rows, reweighting)[0], self.rates(rows)[0], self.risks)
+
+    def draw_blocks(self) -> Iterator[Array]:
+        """The rows after the estimate; for a fixed prior, the estimate itself."""
+        rows = np.arange(min(1, self.rows - 1), self.rows)
+        return (rows[part] for part in blocks(len(rows), 16 * len(self.risks)))
+
+
+@dataclass
+class Mix:
+    """The population under one draw."""
+
+    policies: Array
+    rates: Array
+    risks: Array
+
+    @cached_property
+    def mean_rate(self) -> float:
+        return float(self.policies @ self.rates)
+
+    @cached_property
+    def tariff(self) -> Array:
+        """Each node's share of the a priori premium."""
+        return self.policies * self.rates / self.mean_rate
+
+    @cached_property
+    def fair(self) -> Array:
+        """The relativity, as a factor, at which a node pays for its own claims."""
+        return self.risks / self.rates

@@ -1,0 +1,92 @@
+"""How good a scale is, in the limit and on the way there."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+
+from bayesbm.numerics import Array
+from bayesbm.scales import chain
+from bayesbm.scales.ladder import Ladder, Rules
+from bayesbm.scales.population import Mix, Population
+
+_CONVERGED = 0.01
+_MOST_YEARS = 1000
+_LISTED_RISKS = 40
+_RISK_EDGES = np.r_[np.arange(1, 10) / 10, 0.95, 0.99]
+_LOG_STEP = 1e-4
+
+
+def efficiency(rules: Rules, population: Population, risks: Array, scale: Array) -> Array:
+    """Loimaranta's: the elasticity of the stationary premium in the frequency."""
+    shifted = np.exp([[_LOG_STEP], [-_LOG_STEP]]) * risks
+    above, below = (rules.laws(population.outcome, shifted.ravel()) @ scale).reshape(2, -1)
+    return (above - below) / (_LOG_STEP * np.maximum(above + below, 1e-300))
+
+
+def by_risk(mix: Mix, laws: Array, scale: Array, elasticity: Array) -> pd.DataFrame:
+    """What each level of risk pays against what it costs, in claims a year.
+
+    A short grid is listed point by point; a long one in groups by risk over a priori rate.
+    """
+    order = np.flatnonzero(mix.policies > 0)
+    order = order[np.argsort(mix.fair[order], kind="stable")]
+    weights, group = mix.policies[order], np.arange(len(order))
+    if len(order) > _LISTED_RISKS:
+        group = np.searchsorted(_RISK_EDGES, weights.cumsum() - weights / 2)
+    columns = {
+        "frequency": mix.risks,
+        "premium": mix.rates * (laws @ scale),
+        "efficiency": elasticity,
+    }
+    totals = pd.DataFrame({name: weights * column[order] for name, column in columns.items()})
+    totals = totals.assign(share=weights).groupby(group).sum().reset_index(drop=True)
+    frame = totals[list(columns)].div(totals["share"], axis=0)
+    frame.insert(0, "share", totals["share"])
+    frame.insert(3, "rating_error", frame["premium"] - frame["frequency"])
+    return frame
+
+
+def by_year(
+    rules: Rules, population: Population, limit: Array, scale: Array, years: int
+) -> tuple[pd.DataFrame, pd.DataFrame, float]:
+    """The drift and the class shares of a cohort from entry, and when its shares have settled."""
+    assert rules.entry is not None
+    mix = population.estimate
+    yearly = chain.yearly_laws(
+        rules.moves, rules.log_chances(population.outcome, mix.risks), rules.entry
+    )
+    shares, distances = [], []
+    for year, law in enumerate(itertools.islice(yearly, _MOST_YEARS)):
+        shares.append(mix.tariff @ law)
+        distances.append(np.abs(shares[-1] - limit).sum() / 2)
+        if year >= years and distances[-1] < _CONVERGED:
+            break
+    unsettled = np.flatnonzero(np.array(distances) >= _CONVERGED)
+    settled = np.nan if distances[-1] >= _CONVERGED else unsettled.max(initial=-1) + 1.0
+    shown = np.array(shares[: years + 1])
+    income = shown @ scale
+    drift = pd.DataFrame(
+        {
+            "years": np.arange(years + 1),
+            "mean_relativity": 100 * income,
+            "drift": income / max(income[0], 1e-300) - 1,
+            "distance_to_limit": distances[: years + 1],
+        }
+    )
+    columns = {f"class {rules.labels[p]}": shown[:, p] for p in rules.listed}
+    return drift, pd.DataFrame({"years": drift["years"], **columns}), settled
+
+
+def measures(ladder: Ladder, mix: Mix, laws: Array, scale: Array) -> dict[str, float]:
+    shares = mix.tariff @ laws
+    mean, width = float(shares @ scale), np.ptp(scale)
+    squares = (mix.tariff * mix.fair**2).sum() - 2 * (mix.tariff * mix.fair) @ laws @ scale
+    return {
+        "classes": len(ladder),
+        "premium_to_claims": mean,
+        "rsal": (mean - scale.min()) / width if width > 1e-9 else np.nan,
+        "coefficient_of_variation": np.sqrt(shares @ (scale - mean) ** 2) / max(mean, 1e-300),
+        "mean_absolute_error": mix.policies @ np.abs(mix.rates * (laws @ scale) - mix.risks),
+        "mean_squared_error": max(squares + shares @ scale**2, 0) * mix.mean_rate**2,
+    }

@@ -1,0 +1,171 @@
+"""Rules from a table, from a short form such as -1/+2, or by the name of a national system."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesbm import bundled, limits
+from bayesbm.errors import InputError, check_range
+from bayesbm.numerics import Array
+from bayesbm.portfolio import values
+from bayesbm.portfolio.small_tables import read_small
+from bayesbm.portfolio.table import Table, plain, texts
+from bayesbm.scales.ladder import GivenLaws, Ladder, Rules, class_key
+
+_SHORT_FORM = re.compile(r"([+-]?\d+(?:/(?:[+-]?\d+|top))+)(?::(\d+))?")
+_CLASS, _PREMIUM, _ENTRY = ("class", "level"), ("premium", "relativity"), ("entry",)
+
+
+def national_systems() -> dict[str, Path]:
+    return {path.stem: path for path in sorted((bundled.DATA / "rules").glob("*.csv"))}
+
+
+def short_form(rules: str) -> re.Match[str] | None:
+    return _SHORT_FORM.fullmatch("".join(rules.lower().replace("−", "-").split()))
+
+
+def is_file_name(rules: str) -> bool:
+    return not short_form(rules) and rules.strip().lower() not in national_systems()
+
+
+def read_rules(rules: Any, classes: int | None = None, sheet: str | None = None) -> Ladder:
+    if isinstance(rules, str) and (match := short_form(rules)):
+        return _from_short_form(match[1], int(match[2]) if match[2] else classes)
+    if classes is not None:
+        raise InputError("The number of classes goes with a short form such as -1/+2 only.")
+    if isinstance(rules, str) and not Path(rules).is_file():
+        if is_file_name(rules):
+            raise InputError(
+                f'Rules "{rules}": there is no such file. Give a file, a short form such as -1/+2 '
+                f"or -1/top, or one of {', '.join(national_systems())}."
+            )
+        rules = national_systems()[rules.strip().lower()]
+    table = read_small(rules, {*_CLASS, *_PREMIUM, *_ENTRY, "frequency"}, sheet)
+    if table.find("frequency") and not table.find(*_CLASS):
+        return _from_laws(table)
+    return _from_table(table)
+
+
+def _from_short_form(form: str, classes: int | None) -> Rules:
+    """Two parts are the move after a clean year and per claim; more give each count's move."""
+    if classes is None:
+        raise InputError(f"The rules {form} need a number of classes: give --classes.")
+    check_range("The number of classes", classes, 2, limits.CLASSES)
+    steps = [classes if part == "top" else int(part) for part in form.split("/")]
+    steps = [max(-classes, min(step, classes)) for step in steps]
+    if not steps[0] < 0 < steps[-1]:
+        raise InputError(f"In {form}, a clean year must move down and claims up, as in -1/+2.")
+    if len(steps) == 2:
+        steps = [steps[0], *range(steps[1], classes - 1 + steps[1], steps[1])]
+    return Rules(
+        name=f"{form} with {classes} classes",
+        labels=[str(number) for number in range(1, classes + 1)],
+        listed=np.arange(classes),
+        moves=np.clip(np.arange(classes)[:, None] + steps, 0, classes - 1),
+    )
+
+
+def _from_table(table: Table) -> Rules:
+    limits.enforce(f"Classes in {table.name}", len(table.frame), limits.CLASSES)
+    class_column = table.require(*_CLASS)
+    labels = texts(table.frame[class_column]).str.strip()
+    keys = labels.map(class_key)
+    table.reject(class_column, labels == "", "no class")
+    table.reject(class_column, keys.duplicated(), "a class that came before")
+    row_of = {key: row for row, key in enumerate(keys)}
+    columns = []
+    for column in _claim_columns(table):
+        targets = texts(table.frame[column]).map(class_key).map(row_of)
+        table.reject(column, targets.isna(), "a move to a class that the table does not list")
+        columns.append(targets.to_numpy(int))
+    moves, premiums = np.column_stack(columns), _premiums(table)
+    order = _best_to_worst(labels, moves, premiums)
+    position = np.argsort(order)
+    entry = _entry(table, premiums)
+    return Rules(
+        name=table.name.removesuffix(".csv"),
+        labels=list(labels.iloc[order]),
+        listed=position,
+        premiums=None if premiums is None else premiums[order],
+        entry=None if entry is None else int(position[entry]),
+        moves=position[moves[order]],
+        notes=table.notes,
+    )
+
+
+def _claim_columns(table: Table) -> list[str]:
+    found = {column: count for column in table.frame if (count := values.count_heading(column))}
+    columns = sorted(found, key=found.__getitem__)
+    counts = [found[column] for column in columns]
+    if (
+        len(counts) < 2
+        or counts[:-1] != [(k, False) for k in range(len(counts) - 1)]
+        or counts[-1][0] != len(counts) - 1
+    ):
+        raise InputError(
+            f"{table.name} needs columns 0, 1, 2, … that hold next year's class, the last one "
+            f"open as in 3+. It has: {', '.join(table.frame)}."
+        )
+    if not counts[-1][1]:
+        table.notes.append(f'{table.name}: column "{columns[-1]}" is read as that many or more.')
+    return columns
+
+
+def _premiums(table: Table) -> Array | None:
+    column = next((c for c in table.frame if plain(c).startswith(_PREMIUM)), None)
+    if column is None:
+        return None
+    premiums = values.required_numbers(table, column, percent=1)
+    table.reject(column, premiums <= 0, "a premium that is not positive")
+    if premiums.max() >= 10:
+        return premiums
+    table.notes.append(f"{table.name}: premiums below 10 are read as factors, so 1 is 100.")
+    return 100 * premiums
+
+
+def _entry(table: Table, premiums: Array | None) -> int | None:
+    """The row that is marked, or else the only one whose premium is 100."""
+    if column := table.find(*_ENTRY):
+        marks = texts(table.frame[column]).str.strip().str.lower()
+        marked = ~marks.isin(["", "0", "no", "false", "-"]).to_numpy()
+        table.reject(column, marked & (marked.cumsum() > 1), "a second entry class")
+        if marked.any():
+            return int(marked.argmax())
+    level = np.flatnonzero(np.isclose(premiums, 100)) if premiums is not None else []
+    return int(level[0]) if len(level) == 1 else None
+
+
+def _best_to_worst(labels: pd.Series, moves: Array, premiums: Array | None) -> Array:
+    """The rows in the order, by number, as listed or by premium, in which claims never help."""
+    candidates = [np.arange(len(labels))]
+    if (numbers := pd.to_numeric(labels, errors="coerce")).notna().all():
+        candidates.insert(0, np.argsort(numbers.to_numpy(), kind="stable"))
+    if premiums is not None:
+        candidates.append(np.argsort(premiums, kind="stable"))
+
+    def disorder(order: Array) -> int:
+        ranked = np.argsort(order)[moves[order]]
+        return (
+            len(labels) * (np.diff(ranked, axis=1) < 0).sum() + (np.diff(ranked, axis=0) < 0).sum()
+        )
+
+    return min((way for order in candidates for way in (order, order[::-1])), key=disorder)
+
+
+def _from_laws(table: Table) -> GivenLaws:
+    frequency = table.require("frequency")
+    labels = [column for column in table.frame if column != frequency]
+    check_range(f"The number of classes in {table.name}", len(labels), 2, limits.CLASSES)
+    shares = np.column_stack([values.required_numbers(table, label) for label in labels])
+    invalid = (shares < 0).any(axis=1) | (np.abs(shares.sum(axis=1) - 1) > 1e-4)
+    table.reject(frequency, invalid, "shares that are negative or do not sum to 1")
+    return GivenLaws(
+        name=table.name.removesuffix(".csv"),
+        labels=labels,
+        listed=np.arange(len(labels)),
+        frequencies=values.required_numbers(table, frequency),
+        shares=shares / shares.sum(axis=1, keepdims=True),
+    )

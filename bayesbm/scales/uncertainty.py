@@ -1,0 +1,91 @@
+"""What the fitted parameters, and the choice of prior, leave open about a scale."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayesbm.errors import InputError
+from bayesbm.numerics import Array, evenly_spaced
+from bayesbm.premiums.distortions import calibrate
+from bayesbm.premiums.premium import Pricing
+from bayesbm.scales.design import Design
+from bayesbm.scales.population import Population
+
+_SOLVED_DRAWS = 200
+_SOLVED_NODES = 200_000
+
+
+@dataclass
+class ScaleDraws:
+    """One row a draw: class shares, the scale designed anew, and the chosen scale's balance."""
+
+    shares: Array
+    scales: Array
+    balance: Array
+    mean_rates: Array
+    notes: list[str]
+
+
+def scale_draws(design: Design, population: Population, laws: Array, chosen: Array) -> ScaleDraws:
+    if design.method == "goal" and not population.is_exact:
+        # The kinks of the goal's loss need a fine grid, but the ends of an interval do not.
+        population = Population(population.bands, 2 if len(population.bands) == 1 else 1)
+        laws = design.laws(population)
+    paid = population.estimate.rates * (laws @ chosen)
+    parts = []
+    for rows in population.draw_blocks():
+        weights = population.weights(rows)
+        tariff, costs = weights * population.rates(rows), weights * population.risks
+        mean = tariff.sum(axis=1, keepdims=True)
+        balance = weights @ paid / costs.sum(axis=1)
+        parts.append((tariff @ laws / mean, costs @ laws / mean, balance, mean[:, 0]))
+    shares, claims, balance, mean_rates = map(np.concatenate, zip(*parts, strict=True))
+    found = ScaleDraws(shares, design.unconstrained(shares, claims), balance, mean_rates, [])
+    if design.method == "given" or population.rows == 1:
+        found.scales = np.broadcast_to(chosen, shares.shape)
+    elif design.method == "goal" or design.shape().violation(found.scales).max() > 0:
+        _solve_some(found, design, population, laws)
+    return found
+
+
+def _solve_some(found: ScaleDraws, design: Design, population: Population, laws: Array) -> None:
+    most = int(np.clip(_SOLVED_NODES // len(population.risks), 40, _SOLVED_DRAWS))
+    rows, scales = evenly_spaced(len(found.shares), most), []
+    for row in rows:
+        try:
+            scales.append(design.solve(population.mix(row + 1), laws))
+        except InputError:
+            scales.append(np.full(len(design.ladder), np.nan))
+    found.scales, found.mean_rates = np.array(scales), found.mean_rates[rows]
+    found.notes.append(f"The scale's intervals solve its program anew for {len(rows)} draws.")
+    if failed := np.isnan(found.scales[:, 0]).sum():
+        found.notes.append(
+            f"The constraints conflict in {failed} of them, so there is no interval."
+        )
+
+
+def balance_table(
+    population: Population, laws: Array, chosen: Array, ends: Array, tolerance: float | str
+) -> tuple[pd.DataFrame, str]:
+    """Income over claims at the estimate, and if the prior is at either end of the band."""
+    paid = population.estimate.rates * (laws @ chosen)
+    largest = max(population.bands, key=lambda band: band.weight).model.take([0])
+    cases: dict[str, Array] = {"fitted prior": population.estimate.policies}
+    try:
+        concave, convex = calibrate(largest, Pricing.of(), tolerance)
+    except InputError as error:
+        note = f"There is no balance under the distorted band. {error}"
+    else:
+        cases["lower end of the band"] = population.mix(0, concave).policies
+        cases["upper end of the band"] = population.mix(0, convex).policies
+        note = (
+            f"The band's ends move the mean frequency by {tolerance}, with the premiums unchanged."
+        )
+    frame = pd.DataFrame(
+        {"prior": name, "income": weights @ paid, "claims": weights @ population.risks}
+        for name, weights in cases.items()
+    )
+    frame["premium_to_claims"] = frame["income"] / frame["claims"]
+    frame.loc[0, ["lower", "upper"]] = ends
+    return frame, note

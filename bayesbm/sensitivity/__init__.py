@@ -1,0 +1,1 @@
+"""How far the premiums move if the prior is wrong."""

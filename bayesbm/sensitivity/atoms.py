@@ -1,0 +1,98 @@
+"""The priors of which all contaminating priors are mixtures."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from bayesbm.families.base import Family
+from bayesbm.numerics import Array, gauss_legendre, log_sum_exp
+
+# Far enough for limits to be reached, near enough for exp(cθ − tθ) to keep its digits.
+_LOG_REACH = 25.0
+_GROWTH = 1e-2
+
+
+@dataclass(frozen=True)
+class Atoms:
+    """Point masses at the risks; or, with a mode, the uniform laws between it and each of them.
+
+    By Khinchine's theorem the mixtures of those uniforms are the laws with that mode.
+    """
+
+    log_risks: Array
+    mode: int | None
+
+    @classmethod
+    def around(
+        cls, model: Family, size: int, marks: Iterable[float] = (), mode: float | None = None
+    ) -> Self:
+        """`marks` are risks at which something jumps, so that both sides of them are atoms."""
+        reach = np.arcsinh(_LOG_REACH / 2)
+        nodes = np.mean(model.locate()[0]) + 2 * np.sinh(np.linspace(-reach, reach, size))
+        jumps = np.log([mark for mark in marks if 0 < mark < np.inf])
+        nodes = np.unique(np.r_[nodes, jumps, jumps + 1e-10])
+        if mode is None:
+            return cls(nodes, None)
+        log_mode = max(np.log(max(mode, 1e-300)), nodes[0])
+        nodes = np.unique(np.r_[nodes, log_mode])
+        return cls(nodes, int(np.searchsorted(nodes, log_mode)))
+
+    def __len__(self) -> int:
+        return len(self.log_risks)
+
+    def log_means(self, log_function: Callable[[Array], Array]) -> Array:
+        """log E exp(log_function(log risk)), one row an atom. The function gets a column."""
+        with np.errstate(all="ignore"):
+            values = log_function(self.log_risks[:, None])
+            if self.mode is None:
+                return values
+            means = self._from_mode(log_function) - self._from_mode(np.zeros_like)
+        return np.insert(means, self.mode, values[self.mode], axis=0)
+
+    def _from_mode(self, log_function: Callable[[Array], Array]) -> Array:
+        offsets, _ = gauss_legendre(2)
+        starts, widths = self.log_risks[:-1, None], np.diff(self.log_risks)[:, None]
+        inner = [starts + widths * offset for offset in offsets]
+        pieces = log_sum_exp(np.stack([log_function(x) + x for x in inner]), 0) + np.log(widths)
+        left = np.logaddexp.accumulate(pieces[: self.mode][::-1])[::-1]
+        return np.concatenate([left, np.logaddexp.accumulate(pieces[self.mode :])])
+
+    def means(self, function: Callable[[Array], Array]) -> Array:
+        """E function(risk) for each atom; the function may take either sign."""
+
+        def log_parts(log_risk: Array) -> Array:
+            values = np.broadcast_to(np.asarray(function(np.exp(log_risk)), float), log_risk.shape)
+            return np.log(np.clip(np.hstack([values, -values]), 0, 1e300))
+
+        return np.exp(self.log_means(log_parts)) @ [1, -1]
+
+    @property
+    def far_pair(self) -> Array:
+        """The last atom and one well before it."""
+        return np.array([np.searchsorted(self.log_risks, self.log_risks[-1] - 1), len(self) - 1])
+
+
+def still_grows(logs: Array) -> Array:
+    """Whether a log value, given at `Atoms.far_pair` down the rows, rises without a limit."""
+    with np.errstate(invalid="ignore"):
+        return logs[1] - logs[0] > _GROWTH
+
+
+def mode_of(model: Family) -> float:
+    """Where the density of the risk peaks; for a law on a grid, its heaviest point."""
+    if (atoms := model.atoms()) is not None:
+        return float(atoms[0][0, atoms[1].argmax()])
+    centre = float(np.mean(model.locate()[0]))
+    nodes = np.linspace(centre - _LOG_REACH, centre + _LOG_REACH, 2001)
+    nodes = np.minimum(nodes, np.log(model.largest_risk))
+    for _ in range(3):
+        heights = np.ravel(model.log_density(nodes)) - nodes
+        if np.ptp(heights) < 1e-12:  # a flat density peaks anywhere
+            break
+        best = int(heights.argmax())
+        if nodes[best] < centre - _LOG_REACH + 1:
+            return 0.0
+        nodes = np.linspace(nodes[max(best - 1, 0)], nodes[min(best + 1, 2000)], 2001)
+    return float(np.exp(nodes[[0, -1]]).mean())

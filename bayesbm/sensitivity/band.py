@@ -1,0 +1,123 @@
+"""The distorted band: all priors between two distortions in the likelihood-ratio order."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayesbm.errors import InputError
+from bayesbm.families.base import Family
+from bayesbm.families.belief import Belief, Reweighting
+from bayesbm.families.history import NEWCOMER, History
+from bayesbm.inference.draws import Draws
+from bayesbm.numerics import Array
+from bayesbm.premiums.distortions import PowerDistortion
+from bayesbm.premiums.premium import Pricing
+from bayesbm.premiums.principles import risk_curve
+from bayesbm.result import Result
+from bayesbm.sensitivity.prior_class import PriorClass
+
+# The terms of the upper end alternate in sign, and cancel too much beyond this exponent.
+_MOST_TERMS = 10
+
+
+def require_order(pricing: Pricing, model: Family) -> None:
+    """The conditions of Theorem 7 of Sánchez-Sánchez et al."""
+    if not pricing.collective.preserves_order:
+        raise InputError(
+            f"The distorted band cannot bound premiums with {pricing.collective} on the belief: "
+            "that principle does not preserve the likelihood-ratio order, so the ends of the band "
+            "need not give the extreme premiums."
+        )
+    if not risk_curve(pricing.principle, model.outcome).rises:
+        raise InputError(
+            f"The distorted band needs a risk premium that rises with the risk, and under "
+            f"{pricing.principle} it does not."
+        )
+
+
+@dataclass
+class DistortedBand(PriorClass):
+    pricing: Pricing
+    concave: Reweighting
+    convex: Reweighting
+    most_draws = 1000
+
+    def __str__(self) -> str:
+        return f"the distorted band (concave {self.concave}, convex {self.convex})"
+
+    def bounds(self, model: Family, cells: History) -> dict[str, Array]:
+        low, _, high = self._ends(self.pricing, model, cells)
+        return {"min": low, "max": high}
+
+    def _ends(self, pricing: Pricing, model: Family, cells: History) -> Array:
+        base = pricing.premiums(model, cells)[0]
+        low, high = (
+            base if _is_identity(end) else pricing.premiums(model, cells, end)[0]
+            for end in (self.concave, self.convex)
+        )
+        # A distortion that is steep at 1 can thicken the tail until the premium diverges.
+        high = np.where(np.isnan(high) & np.isfinite(base), np.inf, high)
+        return np.stack([np.minimum(low, base), base, np.maximum(high, base)])
+
+    def annotate(self, result: Result, draws: Draws, cells: History) -> None:
+        frame, model = result._frame, draws.centre
+        middle = (frame["premium_min"] + frame["premium_max"]) / 2
+        frame["regret_premium"] = middle.where(np.isfinite(middle))
+        # The ends are stochastically ordered, so their distance is the difference of their means.
+        low, base, high = self._ends(Pricing.of(), model, cells)[:, 0]
+        frame["kantorovich"] = high - low
+        with np.errstate(invalid="ignore"):
+            frame["concave_share"] = (base - low) / (high - low)
+        frame["convex_share"] = 1 - frame["concave_share"]
+        ends = {"concave": self.concave, "convex": self.convex}
+        result.tables["distortions"] = pd.DataFrame(
+            {"distortion": kind, "exponent": getattr(end, "exponent", np.nan)}
+            for kind, end in ends.items()
+        )
+        result.tables["credibility"] = self._credibility(model, cells)
+        rate, exponent = model.exponential_rate(), getattr(self.convex, "exponent", np.inf)
+        if rate and exponent <= _MOST_TERMS and exponent % 1 == 0:
+            result.tables["credibility terms"] = _upper_terms(rate, int(exponent), cells)
+        result.notes.append(
+            "kantorovich is the distance between the band's ends in net risk premium, at the "
+            "estimate: before the data in the first row, after them in the others. "
+            "regret_premium has the least posterior regret."
+        )
+
+    def _credibility(self, model: Family, cells: History) -> pd.DataFrame:
+        """Bühlmann's factor under the base prior and each end."""
+        outcome = model.outcome
+        unit = "years" if outcome.counts else "claims"
+        observed = np.unique(getattr(cells, unit)).astype(int)
+        table = {unit: observed}
+        for name, end in (("concave", self.concave), ("base", None), ("convex", self.convex)):
+            between = Pricing.of().risk(model, NEWCOMER, end).variance().item()
+            with np.errstate(all="ignore"):
+                log_within = Belief.of(model, NEWCOMER, end).log_expect(
+                    lambda log_risk: np.log(outcome.variance(np.exp(log_risk)))
+                )
+            within = np.exp(log_within).item() if outcome.moment_condition(2)[0] else np.nan
+            table[name] = observed * between / (observed * between + within)
+        return pd.DataFrame(table)
+
+
+def _is_identity(distortion: Reweighting) -> bool:
+    return isinstance(distortion, PowerDistortion) and distortion.exponent == 1
+
+
+def _upper_terms(rate: float, exponent: int, cells: History) -> pd.DataFrame:
+    """For an exponential prior, the upper net premium as a weighted sum of credibility formulas."""
+    years, claims = cells.years[:, None], cells.claims[:, None]
+    term = np.arange(1, exponent + 1)
+    weights = (-1.0) ** (term - 1) * special.comb(exponent - 1, term - 1)
+    weights = weights * ((years + rate) / (years + rate * term)) ** (claims + 1)
+    columns = {
+        "years": years.astype(int),
+        "claims": claims,
+        "weight": weights / weights.sum(axis=1, keepdims=True),
+        "credibility": years / (years + rate * term),
+        "collective_premium": 1 / (rate * term),
+    }
+    return pd.DataFrame({k: np.broadcast_to(v, weights.shape).ravel() for k, v in columns.items()})

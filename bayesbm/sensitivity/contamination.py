@@ -1,0 +1,139 @@
+"""ε-contamination by any prior or by any unimodal one, where an extreme is at a single atom."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesbm.families.base import Family
+from bayesbm.families.history import History
+from bayesbm.inference.draws import Draws
+from bayesbm.numerics import Array, blocks
+from bayesbm.premiums.distortions import shift_of
+from bayesbm.premiums.premium import Pricing
+from bayesbm.result import Result
+from bayesbm.sensitivity.atoms import Atoms, still_grows
+from bayesbm.sensitivity.prior_class import PriorClass
+from bayesbm.sensitivity.quotients import Quotients, plain_quotients
+
+_ATOMS = 16_385
+_STRIDES = (64, 8, 1)
+
+# For quotients, log targets R and signs: the largest value of sign · (a − R b) in the class.
+Excess = Callable[[Array, Array, Array], Array]
+
+
+@dataclass
+class Contamination(PriorClass):
+    pricing: Pricing
+    epsilon: float
+    tolerance: float | str
+    centre: Family
+    # None leaves the contaminating prior free.
+    mode: float | None
+    most_draws = 1000
+
+    def __str__(self) -> str:
+        by = "any prior" if self.mode is None else f"unimodal priors with mode {self.mode:.4g}"
+        return f"contamination by {by} (ε = {self.epsilon:g})"
+
+    def _atoms(self, cells: History) -> Atoms:
+        marks = np.unique(self.centre.outcome.risk_limit(cells))
+        return Atoms.around(self.centre, _ATOMS, marks, self.mode)
+
+    def bounds(self, model: Family, cells: History) -> dict[str, Array]:
+        quotients, atoms = plain_quotients(self.pricing, model, cells), self._atoms(cells)
+        changes = [
+            extreme_changes(
+                atoms,
+                quotients.on_atoms(atoms, part),
+                quotients.log_integrals[..., part],
+                self.epsilon,
+            )
+            for part in blocks(len(cells), len(atoms))
+        ]
+        low, high = quotients.premium_range(np.concatenate(changes, axis=-1))
+        return {"min": low, "max": high}
+
+    def annotate(self, result: Result, draws: Draws, cells: History) -> None:
+        quotients, atoms = plain_quotients(self.pricing, draws.centre, cells), self._atoms(cells)
+
+        def excess(which: Array, log_target: Array, sign: Array) -> Array:
+            found = []
+            for part in blocks(len(which), len(atoms)):
+                logs = quotients.on_atoms(atoms, which[part])
+                logs -= quotients.log_integrals[..., which[part]]
+                logs[1] += log_target[part]
+                first, second = np.where(sign[part] > 0, logs, logs[::-1])
+                gains = first > second
+                with np.errstate(all="ignore"):
+                    log_gain = np.where(gains, first + np.log(-np.expm1(second - first)), -np.inf)
+                    largest = np.exp(log_gain.max(axis=0))
+                    loss = (np.exp(first) - np.exp(second)).max(axis=0)
+                endless = still_grows(log_gain[atoms.far_pair])
+                found.append(np.where(endless, np.inf, np.where(gains.any(axis=0), largest, loss)))
+            return np.concatenate(found)
+
+        add_local_sensitivity(result, quotients, excess, self.tolerance)
+
+
+def extreme_changes(atoms: Atoms, on_atoms: Array, log_integrals: Array, epsilon: float) -> Array:
+    """The least and greatest log change of each quotient over the atoms: (2, draw, quotient)."""
+    if epsilon == 0:
+        return 0 * log_integrals
+    shifts = np.log(epsilon / (1 - epsilon)) - log_integrals
+    columns, found = np.arange(shifts.shape[2]), np.empty(shifts.shape)
+    coarse = np.r_[: len(atoms) : _STRIDES[0], len(atoms) - 1][:, None, None]
+
+    def change(index: Array, rows: slice) -> Array:
+        with np.errstate(invalid="ignore"):
+            above, below = np.logaddexp(0, on_atoms[:, index, columns] + shifts[:, None, rows])
+        return above - below
+
+    for rows in blocks(shifts.shape[1], 2 * len(coarse) * len(columns)):
+        scanned = change(coarse, rows)
+        for side, sign in enumerate((-1, 1)):
+            best = coarse.ravel()[(sign * scanned).argmax(axis=0)]
+            for stride in _STRIDES[1:]:
+                near = np.clip(best + stride * np.arange(-8, 9)[:, None, None], 0, len(atoms) - 1)
+                values = sign * change(near, rows)
+                best = np.take_along_axis(near, values.argmax(axis=0)[None], axis=0)[0]
+            endless = still_grows(sign * change(atoms.far_pair[:, None, None], rows))
+            found[side, rows] = sign * np.where(endless, np.inf, values.max(axis=0))
+    return found
+
+
+def add_local_sensitivity(
+    result: Result, quotients: Quotients, excess: Excess, tolerance: float | str
+) -> None:
+    """The derivative at ε = 0, and the largest ε that keeps each premium within the tolerance.
+
+    A quotient stays below R times its base value while κ · max(a − R b) ≤ R − 1.
+    """
+    frame, premiums, count = result._frame, quotients.premiums, len(quotients)
+    signs = np.array([[-1], [1]])
+    every = np.tile(np.arange(count), 2)
+    rates = signs * excess(every, np.zeros(2 * count), signs.repeat(count)).reshape(2, count)
+    slopes = rates[:, None, quotients.link_quotient] * quotients.slopes()
+    low, high = quotients.over_links(slopes, 0 * premiums)
+    missing = np.isnan(premiums[0])
+    for name, slope in (("slope_min", low), ("slope_max", high)):
+        frame[name] = np.where(missing, np.nan, 100 * slope[0] / premiums[0, 0])
+
+    linked = premiums[:, quotients.link_cell]
+    with np.errstate(all="ignore"):
+        targets = quotients.to_change(linked + signs * shift_of(tolerance, linked))
+    # A premium that cannot be reached at all sets no limit.
+    reachable = np.abs(targets) < 600
+    which = np.broadcast_to(quotients.link_quotient, targets.shape)[reachable]
+    worst = np.zeros(targets.shape)
+    worst[reachable] = excess(which, targets[reachable], np.where(targets[reachable] > 0, 1, -1))
+    room = np.abs(np.expm1(np.where(reachable, targets, 1)))
+    with np.errstate(invalid="ignore"):
+        each = np.where(worst > 0, room / (room + worst), 1.0)
+    largest = quotients.over_links(each[:, None], np.ones(premiums.shape))[0][0]
+    frame["largest_epsilon"] = np.where(missing, np.nan, largest)
+    result.notes.append(
+        "At the estimate: slope_min and slope_max are the derivatives of the relativity's bounds "
+        f"at ε = 0, and largest_epsilon keeps the premium within {tolerance} of its base value."
+    )

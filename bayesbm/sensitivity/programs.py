@@ -1,0 +1,139 @@
+"""Linear-fractional programs over mixtures of atoms, by the Charnes–Cooper transformation."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.optimize import linprog
+
+from bayesbm.errors import InputError
+from bayesbm.numerics import Array, log_sum_exp
+from bayesbm.sensitivity.atoms import still_grows
+
+_STRIDE = 32
+_ROUNDS = 25
+_TOLERANCE = 1e-9
+_MISS = 1e-4
+
+
+class NoPriorError(InputError):
+    """No mixture of the atoms meets the conditions."""
+
+
+@dataclass
+class Solution:
+    value: float
+    log_change: float
+    # The mixture, if one attains the value to within rounding.
+    atoms: Array
+    weights: Array
+
+
+@dataclass
+class Program:
+    """Mixtures q with misses @ q = 0, ≤ 0 or ≥ 0, as each relation is 0, 1 or −1.
+
+    `logs` holds log a and log b of every atom. The first columns are the atoms, in order of risk.
+    """
+
+    logs: Array
+    misses: Array
+    relations: Array
+    far_pair: Array
+
+    def maximise(self, sign: int, log_target: float = 0.0, odds: float = 0.0) -> Solution:
+        """The largest value of sign · (a − target · b)/(1 + odds · b)."""
+        allowed = self._allowed()
+        with np.errstate(all="ignore"):
+            log_odds = np.log(odds)
+            above, below = np.logaddexp(0, log_odds + self.logs)
+            # Every column is scaled to entries of at most 1, however far out its atom lies.
+            log_misses = np.log(np.abs(self.misses)) - below
+            log_scale = log_misses.max(axis=0, initial=0)
+            rows = np.sign(self.misses) * np.exp(log_misses - log_scale)
+            gain, loss = (self.logs + [[0], [log_target]] - below - log_scale)[::sign]
+            log_objective = np.where(gain > loss, gain + np.log(-np.expm1(loss - gain)), -np.inf)
+        far = log_objective[self.far_pair]
+        if allowed[self.far_pair].all() and still_grows(far):
+            self._solve(np.zeros(len(gain)), rows, np.exp(-log_scale), allowed)
+            return Solution(np.inf, sign * np.inf, np.zeros(0, int), np.zeros(0))
+        log_size = max(log_objective[allowed].max(initial=-30), -30)
+        with np.errstate(over="ignore", invalid="ignore"):
+            objective = np.where(
+                gain > loss,
+                np.exp(log_objective - log_size),
+                np.exp(np.minimum(loss - log_size, 14)) * np.expm1(np.fmin(gain - loss, 0)),
+            )
+        used, amounts = self._solve(objective, rows, np.exp(-log_scale), allowed)
+        log_shares = np.log(amounts) - log_scale[used]
+        log_change = float(
+            log_sum_exp(log_shares + (above - below)[used]) - log_sum_exp(log_shares)
+        )
+        weights = np.exp(log_shares - below[used] - log_sum_exp(log_shares - below[used]))
+        missed = self.misses[:, used] @ weights
+        met = (np.where(self.relations, self.relations * missed, np.abs(missed)) < _MISS).all()
+        value = float(objective[used] @ amounts * np.exp(min(log_size, 700)))
+        return Solution(value, log_change, used[: met * len(used)], weights[: met * len(used)])
+
+    def _allowed(self) -> Array:
+        """An atom that misses a condition is ruled out if no atom can make up for it."""
+        over, under = self.misses > 1e-13, self.misses < -1e-13
+        capped = (self.relations >= 0) & ~under.any(axis=1)
+        floored = (self.relations <= 0) & ~over.any(axis=1)
+        return ~(over[capped].any(axis=0) | under[floored].any(axis=0))
+
+    def _solve(
+        self, objective: Array, rows: Array, total: Array, allowed: Array
+    ) -> tuple[Array, Array]:
+        """Start on a coarse grid, and refine wherever the dual prices show room to gain."""
+        equal = np.vstack([total, rows[self.relations == 0]])
+        capped = (self.relations[:, None] * rows)[self.relations != 0]
+        jumps = np.flatnonzero(np.abs(np.diff(rows)).max(axis=0, initial=0) > 0.3)
+        chosen = np.zeros(len(objective), bool)
+        chosen[::_STRIDE] = chosen[-2:] = chosen[jumps] = chosen[jumps + 1] = True
+        best = None
+        for _ in range(_ROUNDS):
+            columns = np.flatnonzero(chosen & allowed)
+            found = _linear_program(objective[columns], equal[:, columns], capped[:, columns])
+            if found is None and best is None and not chosen.all():
+                chosen[:] = True
+                continue
+            if found is None:
+                break
+            best = columns[found.x > 0], found.x[found.x > 0]
+            room = objective + found.eqlin.marginals @ equal + found.ineqlin.marginals @ capped
+            room = np.where(allowed & ~chosen, room, 0)
+            padded = np.r_[0, room, 0]
+            peaks = np.flatnonzero(
+                (room > _TOLERANCE) & (room >= padded[2:]) & (room > padded[:-2])
+            )
+            if not peaks.size:
+                break
+            peaks = peaks[np.argsort(-room[peaks])[:12]]
+            near = peaks[:, None] + np.arange(-_STRIDE // 2, _STRIDE // 2 + 1)
+            chosen[np.clip(near, 0, len(chosen) - 1)] = True
+        if best is None:
+            raise NoPriorError
+        return best
+
+
+def _linear_program(objective: Array, equal: Array, capped: Array) -> Any:
+    """None if the program has no solution."""
+    if not objective.size:
+        return None
+    ones = np.r_[1, np.zeros(len(equal) - 1)]
+    for method, tolerance in (("highs-ds", _TOLERANCE), ("highs-ipm", 10 * _TOLERANCE)):
+        options = {
+            "presolve": False,
+            "primal_feasibility_tolerance": tolerance,
+            "dual_feasibility_tolerance": tolerance,
+        }
+        found = linprog(
+            -objective, capped, np.zeros(len(capped)), equal, ones, method=method, options=options
+        )
+        if found.status in (0, 2):
+            return found if found.status == 0 else None
+    raise InputError(
+        f"The moment conditions are too nearly dependent to solve ({found.message}). "
+        "Use fewer of them, or a smaller --max-claims."
+    )

@@ -1,0 +1,141 @@
+"""Premiums as monotone functions of quotients of two integrals over the prior.
+
+Contamination by q multiplies a quotient by (1 + κ a)/(1 + κ b), where κ = ε/(1 − ε), and a and b
+are its two integrals under q over those under the base prior.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesbm import limits
+from bayesbm.errors import InputError
+from bayesbm.families.base import Family
+from bayesbm.families.history import NEWCOMER, History
+from bayesbm.numerics import Array
+from bayesbm.premiums.premium import Pricing
+from bayesbm.premiums.principles import Balanced, RatioForm
+from bayesbm.premiums.risk import BeliefRisk
+from bayesbm.sensitivity.atoms import Atoms
+
+_STEP = 1e-6
+# As in the paper, the balanced premium's class covers at least the counts 0 to 3.
+_LEAST_COUNT, _MOST_OBSERVED_COUNT = 3, 8
+
+
+@dataclass
+class Quotients:
+    """One quotient for each history of `risk`. A link ties a cell's premium to one quotient."""
+
+    risk: BeliefRisk
+    form: RatioForm
+    # Logs of the numerator's and the denominator's integral under the base prior, by draw.
+    log_integrals: Array
+    premiums: Array
+    link_cell: Array
+    link_quotient: Array
+    # Between the log change of each link's quotient and its cell's premium.
+    to_premium: Callable[[Array], Array]
+    to_change: Callable[[Array], Array]
+
+    def __len__(self) -> int:
+        return len(self.risk.history)
+
+    def on_atoms(self, atoms: Atoms, which: Array | slice = slice(None)) -> Array:
+        """Logs of both integrals under each atom: shaped (2, atom, quotient)."""
+        risk, history = self.risk, self.risk.history[which]
+
+        def integral(log_function: Callable[[Array], Array]) -> Array:
+            return atoms.log_means(
+                lambda x: (
+                    log_function(risk.curve.at(x)) + risk.model.outcome.log_likelihood(x, history)
+                )
+            )
+
+        return np.stack([integral(self.form.log_numerator), integral(self.form.log_denominator)])
+
+    def premium_range(self, changes: Array) -> tuple[Array, Array]:
+        """From each quotient's least and greatest log change, shaped (2, draw, quotient)."""
+        return self.over_links(self.to_premium(changes[..., self.link_quotient]), self.premiums)
+
+    def over_links(self, values: Array, unlinked: Array) -> tuple[Array, Array]:
+        """Each cell's least and greatest value, over the first axis and over its links."""
+        low, high = unlinked.copy(), unlinked.copy()
+        cells, first = np.unique(self.link_cell, return_index=True)
+        if cells.size:
+            low[:, cells] = np.minimum.reduceat(values.min(axis=0), first, axis=1)
+            high[:, cells] = np.maximum.reduceat(values.max(axis=0), first, axis=1)
+        return low, high
+
+    def slopes(self) -> Array:
+        """The derivative of each link's premium in the log of its quotient."""
+        step = np.full(len(self.link_cell), _STEP)
+        return (self.to_premium(step) - self.to_premium(-step)) / (2 * _STEP)
+
+
+def plain_quotients(pricing: Pricing, model: Family, cells: History) -> Quotients:
+    form = pricing.collective._ratio_form()
+    if form is None:
+        balanced = isinstance(pricing.collective, Balanced)
+        raise InputError(
+            f"These bounds need a premium that depends on one ratio of expectations, and "
+            f"{pricing.collective} on the belief does not."
+            + " Use the moment class for it." * balanced
+            + " Use the distorted band for it." * pricing.collective.preserves_order
+        )
+    premiums, risk = pricing.premiums(model, cells)
+    level, each = form.inverse(premiums), np.arange(len(cells))
+    return Quotients(
+        risk,
+        form,
+        _log_integrals(risk, form, level),
+        premiums,
+        each,
+        each,
+        lambda change: form.outer(level + change),
+        lambda premium: form.inverse(premium) - level,
+    )
+
+
+def balanced_quotients(pricing: Pricing, model: Family, cells: History) -> Quotients:
+    """For one draw. A cell moves with the term of any other claim count in the same year."""
+    assert isinstance(pricing.collective, Balanced)
+    premiums = pricing.premiums(model, cells)[0]
+    aversion = pricing.collective.c / pricing.risk(model, NEWCOMER).mean().item()
+    rows = []
+    for years in np.unique(cells.years[cells.years > 0]):
+        counts, shares = pricing.shares_after(model, np.array([years]))
+        observed = pricing.observed_shares(years)
+        top = min(counts.max(), _MOST_OBSERVED_COUNT) if observed else _LEAST_COUNT
+        top = max(top, cells.claims.max())
+        limits.enforce("Claims in the balanced premium's class", top, limits.BALANCED_CLASS_CLAIMS)
+        by_count = np.bincount(counts, shares[0], top + 1)
+        rows += [(years, count, by_count[count]) for count in range(top + 1)]
+    every_year, every_count, every_share = np.array(rows).reshape(-1, 3).T
+    risk = pricing.risk(model, History.of(every_year, every_count))
+    form = RatioForm(lambda x: -aversion * x)
+    cell, quotient = np.nonzero(
+        (cells.years[:, None] == every_year)
+        & (cells.claims[:, None] != every_count)
+        & (every_share > 0)
+    )
+    slope = every_share[quotient] / aversion
+    return Quotients(
+        risk,
+        form,
+        _log_integrals(risk, form, risk.log_mgf(-aversion)),
+        premiums,
+        cell,
+        quotient,
+        lambda change: premiums[:, cell] + slope * change,
+        lambda premium: (premium - premiums[:, cell]) / slope,
+    )
+
+
+def _log_integrals(risk: BeliefRisk, form: RatioForm, log_quotient: Array) -> Array:
+    below = np.broadcast_to(risk.model.log_kernel(risk.history), risk.shape)
+    if form.log_denominator is not np.zeros_like:
+        with np.errstate(all="ignore"):
+            below = below + risk._log_expect(form.log_denominator)
+    return np.stack([below + log_quotient, below])

@@ -1,0 +1,1 @@
+"""A study file, and the steps that it asks for."""

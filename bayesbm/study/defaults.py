@@ -1,0 +1,69 @@
+"""What a study does when it does not say."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesbm.inference.comparison import default_families
+from bayesbm.inference.draws import largest_segments
+from bayesbm.inference.fit import Fit
+from bayesbm.portfolio.portfolio import Portfolio
+from bayesbm.premiums.premium import Pricing
+from bayesbm.study.locations import THE_FIT
+from bayesbm.study.settings import Setting, as_arguments
+
+Step = dict[str, Any]
+_SHARED = ("model", "max_years", "max_claims", "level", "segment")
+
+
+def fit_settings(portfolio: Portfolio, given: Step) -> Step:
+    has_amounts = portfolio._amounts is not None and bool(portfolio._amounts["amount"].any())
+    defaults = {"families": default_families(portfolio), "method": "auto", "seed": 1}
+    defaults |= {"draws": 1000, "chains": 4, "priors": {}, "severity": has_amounts}
+    return defaults | as_arguments(given)
+
+
+def with_defaults(step: Step, function: Callable[..., Any], known: dict[str, Setting]) -> Step:
+    """The step with its defaults written out, so that it repeats in any later release."""
+    parameters, filled = inspect.signature(function).parameters, dict(step)
+    for key in known:
+        default = parameters[next(iter(as_arguments({key: None})))].default
+        if isinstance(default, str | int | float):
+            filled.setdefault(key, default)
+    return filled
+
+
+def further_tables(first: Step, fit: Fit | None) -> list[Step]:
+    """The table with claim sizes, and those of the cheapest and the dearest large segment."""
+    if fit is None:
+        return []
+    steps = []
+    if fit.severity:
+        steps.append({**first, "name": "Frequency and severity", "severity": THE_FIT})
+    if len(fit._structure.segments) > 2 and "segment" not in first:
+        large = largest_segments(fit, 24)
+        rates = fit._structure.log_levels(fit._centre, pd.DataFrame(large))
+        for name, pick in (("A low-rate segment", np.argmin), ("A high-rate segment", np.argmax)):
+            steps.append({**first, "name": name, "segment": large[pick(rates)]})
+    return steps
+
+
+def sensitivity_steps(table: Step) -> list[Step]:
+    """A band of 5% around the table's own premiums, and the harsher test of contamination."""
+    shared = {key: table[key] for key in _SHARED if key in table}
+    principles = {key: table[key] for key in ("principle", "collective") if key in table}
+    # Both classes bound the collective principles that are one ratio of expectations.
+    covered = "target" not in table and Pricing.of(**principles).collective._ratio_form()
+    shared |= principles if covered else {}
+    label = "" if covered else " of the net premium"
+    return [
+        {"name": f"Distorted band{label}", "class": "distorted", "tolerance": "5%", **shared},
+        {"name": f"Unimodal contamination{label}", "class": "unimodal", "epsilon": 0.05, **shared},
+    ]
+
+
+def scale_steps() -> list[Step]:
+    return [{"name": "An example scale", "rules": "-1/+2:9", "entry": 5, "monotone": True}]

@@ -1,0 +1,150 @@
+"""Every setting, once: the command line and the study file's schema are both built from these.
+
+Defaults stay with the functions that take them. This module must stay quick to import.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+Names = str | list[str]
+Numbers = str | list[float]
+Label = int | str
+
+
+@dataclass(frozen=True)
+class Setting:
+    kind: Any
+    help: str
+    # The flag that is given once for each item, if the items may hold commas.
+    repeated: str = ""
+
+
+def _pick(settings: dict[str, Setting], *names: str) -> dict[str, Setting]:
+    return {name: settings[name] for name in names}
+
+
+DATA = {
+    "policy": Setting(str, 'Column that identifies a policy. "none" turns any guess off.'),
+    "period": Setting(str, "Column with the year or the date of a row."),
+    "claims": Setting(str, "Column with the number of claims."),
+    "exposure": Setting(str, "Column with the years insured."),
+    "amount": Setting(str, "Column with the total amount of a row's claims."),
+    "weight": Setting(str, "Column with the number of policies in a row."),
+    "tariff": Setting(str, "Column with an existing a priori rate."),
+    "factors": Setting(Names, "Rating factors, as a,b,c. a:b crosses two."),
+    "categorical": Setting(Names, "Factors whose numbers are labels."),
+    "claims_file": Setting(str, "A listing with one row per claim, joined by policy."),
+    "sheet": Setting(str, "The sheet of a workbook."),
+    "encoding": Setting(str, "The file's code page, such as cp1250."),
+    "decimal": Setting(str, 'The decimal mark, "." or ",".'),
+    "open_cell": Setting(str, "Read 8+ as a tail (default) or as exact."),
+    "drop_invalid": Setting(bool, "Leave out invalid rows, and list them."),
+}
+SAMPLING = {
+    "method": Setting(str, "nuts, laplace, ml or moments."),
+    "seed": Setting(int, "Seed of all randomness (default 1)."),
+    "draws": Setting(int, "Draws per chain (default 1000)."),
+    "chains": Setting(int, "Chains (default 4)."),
+    "priors": Setting(dict[str, str], "A hyperprior, as dispersion=gamma:2,2.", "prior"),
+}
+FAMILIES = {"families": Setting(Names, "Families to compare, as a,b,c.")}
+FIT_SEVERITY = {"severity": Setting(bool, "Fit claim sizes too.")}
+_COMMON = {
+    "max_years": Setting(int, "Years of history in the table (default 5)."),
+    "max_claims": Setting(int, "Claims in the table (default 4)."),
+    "principle": Setting(str, "Principle on the risk, as net or esscher:0.1."),
+    "collective": Setting(str, "Principle on the belief, as net, linex:-5 or balanced:10."),
+    "level": Setting(float, "Probability of the intervals (default 0.95)."),
+    "segment": Setting(str | dict[str, str | float], "Segment, as factor=level,factor=level."),
+    "amounts": Setting(Numbers, "Total amounts to show, as 1000,5000."),
+    "shares": Setting(str, 'For the balanced premium: "model", "observed" or a file.'),
+}
+_SIZE_PRINCIPLES = {
+    "severity_principle": Setting(str, "Principle on a claim's size."),
+    "severity_collective": Setting(str, "Principle on the belief about sizes."),
+}
+TABLE = {
+    **_COMMON,
+    "severity": Setting(str, "A claim-size model, or a fit that has one."),
+    "amounts_per": Setting(str, "One amount is observed per claim (default) or per year."),
+    **_SIZE_PRINCIPLES,
+    "target": Setting(float | str, "Solve the principle for this relativity, as 140 or +40%."),
+    "target_cell": Setting(Numbers, "The target's years,claims (default 1,1)."),
+    "base": Setting(str, "What has relativity 100: the collective (default) or the net premium."),
+}
+EXPERTS = {
+    "owa": Setting(Numbers, "sum, max, min, median, range, hurwicz:A, centrum:K, or weights."),
+    "confidence": Setting(Numbers, "Confidence in each expert, as 2,1,1."),
+    "rebalance": Setting(bool, "Rescale each year to restore financial balance."),
+    **_pick(_COMMON, "max_years", "max_claims", "principle", "level", "segment", "amounts"),
+}
+SENSITIVITY = {
+    "class": Setting(str, "distorted (default), contamination, unimodal or moments."),
+    "concave": Setting(float, "Exponent of the concave distortion."),
+    "convex": Setting(float, "Exponent of the convex distortion."),
+    "tolerance": Setting(float | str, "A change of premium, as 0.05 or 10%."),
+    "epsilon": Setting(float, "Share of contamination (default 0.1)."),
+    "conditions": Setting(list[str], "A moment condition, as mean or below:1>=0.9.", "condition"),
+    "unimodal": Setting(bool, "Add unimodality to the moment conditions."),
+    "mode": Setting(float, "The mode of unimodal contamination (default: the prior's)."),
+    "draws": Setting(int, "Draws to compute the bounds on."),
+    "robust_rs": Setting(float, "The largest RS that is called robust (default 5)."),
+    **_COMMON,
+}
+SCALE = {
+    "method": Setting(str, "bayes (default), linear, goal or given."),
+    "classes": Setting(int, "Number of classes, for a short form."),
+    "sheet": Setting(str, "The sheet of a workbook of rules."),
+    "entry": Setting(Label, "The class of a new policy."),
+    "horizon": Setting(int, "Aim at this many years from entry, not at the long run."),
+    "lapse": Setting(float, "Share of policies that leave each year of the horizon."),
+    "balance": Setting(str, "equal (default), at-least or none."),
+    "monotone": Setting(bool, "A worse class never costs less (default for goal)."),
+    "min_step": Setting(float, "Least ratio of a class to the next better one."),
+    "max_step": Setting(float, "Greatest such ratio."),
+    "min_difference": Setting(float, "Least step in points of relativity."),
+    "max_difference": Setting(float, "Greatest step in points of relativity."),
+    "floor": Setting(float, "Least ratio to the reference class, or else to the mean."),
+    "cap": Setting(float, "Greatest such ratio."),
+    "min_spread": Setting(float, "Least ratio of the worst class to the best."),
+    "max_spread": Setting(float, "Greatest such ratio."),
+    "reference_class": Setting(Label, "The class that floor and cap refer to, or middle."),
+    "constraints": Setting(list[str], 'A linear constraint, as "P[5]-P[1]<=120".', "constraint"),
+    "over": Setting(float | str, "Weight of overcharging; 0:1,0.5:3 is 3 from frequency 0.5."),
+    "under": Setting(float | str, "Weight of undercharging."),
+    "severity": Setting(str, "A claim-size model, for retentions in money."),
+    "interest": Setting(float, "Interest rate for retentions (default 0.03)."),
+    "years": Setting(int, "Years of shares and drift to show (default 30)."),
+    "tolerance": Setting(float | str, "Size of the distorted band (default 5%)."),
+    **_pick(_COMMON, "level", "segment"),
+}
+PRICE = {
+    **_pick(_COMMON, "principle", "collective", "level"),
+    "severity": Setting(bool, "Price claim sizes if they were fitted (default)."),
+    **_SIZE_PRINCIPLES,
+    "intervals": Setting(bool, "Add intervals over the fitted parameters."),
+    "unseen": Setting(str, "An unseen factor level is an error (default), or priced as base."),
+}
+BACKTEST = {
+    "holdout": Setting(Label, "The period to predict (default: the last)."),
+    **FAMILIES,
+    "method": Setting(str, "ml (default), laplace, nuts or moments."),
+}
+# What `run` takes with a data file.
+RUN_FIT = {**FAMILIES, **SAMPLING, **FIT_SEVERITY}
+RUN_TABLE = _pick(
+    TABLE, "max_years", "max_claims", "principle", "collective", "level", "segment", "target"
+)
+RUN_EXTRAS = {
+    "rules": Setting(str, "Rules for the class scale (default -1/+2:9)."),
+    "holdout": BACKTEST["holdout"],
+    "title": Setting(str, "The report's title."),
+}
+
+
+def as_arguments(settings: dict[str, Any]) -> dict[str, Any]:
+    """Settings as the Python functions take them."""
+    arguments = {"prior_class" if key == "class" else key: value for key, value in settings.items()}
+    if isinstance(families := arguments.get("families"), str):
+        arguments["families"] = [name.strip() for name in families.split(",") if name.strip()]
+    return arguments
