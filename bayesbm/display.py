@@ -1,5 +1,6 @@
 """Tables for people to read, in a terminal, a notebook or the report."""
 
+import itertools
 from html import escape
 from typing import Any
 
@@ -35,7 +36,7 @@ def in_parts(frame: pd.DataFrame, width: int) -> list[pd.DataFrame]:
     if cells.empty:
         return [cells]
     sizes = {name: min(max(len(str(name)), cells[name].str.len().max()), 40) + 2 for name in cells}
-    keys = [name for name in cells.columns[:4] if name in _KEYS] or list(cells.columns[:1])
+    keys = list(itertools.takewhile(_KEYS.__contains__, cells)) or list(cells.columns[:1])
     parts = [list(keys)]
     for name in cells.columns.drop(keys):
         if len(parts[-1]) > len(keys) and sum(sizes[n] for n in [*parts[-1], name]) > width:

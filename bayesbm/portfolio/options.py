@@ -110,7 +110,7 @@ def resolve(options: DataOptions, columns: Sequence[str], name: str) -> DataOpti
         if len(matches) > 1:
             listed = " or ".join(f'"{match}"' for match in matches)
             raise InputError(f"{name}: the {role} column could be {listed}. Name it with --{role}.")
-        found |= {role: match for match in matches}
+        found |= {role: matches[0]} if matches else {}
     resolved = replace(options, **found, factors=factors, categorical=categorical)  # type: ignore[arg-type]
     if leaked := {found.get("claims"), found.get("amount")} & set(resolved.factor_columns()):
         raise InputError(f'{name}: "{leaked.pop()}" is what is predicted and cannot be a factor.')

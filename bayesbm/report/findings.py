@@ -55,14 +55,20 @@ def findings(contents: Contents) -> list[tuple[str, str]]:
             found.append(
                 (topic, f"{section.name}: {text}" if named and kind != "sensitivity" else text)
             )
+        if kind == "sensitivity" and section:
+            # The first analysis may be the kindest, so the harshest stands beside it.
+            analyses = [s for s in contents.sections if s.kind == kind]
+            harshest = max(analyses, key=lambda s: (s.result._frame["verdict"][1:] == "needs care").mean())
+            found += [("The harshest test", harshest.result.notes[0])] * (harshest is not section)
     return found
 
 
 def _table_finding(section: Section) -> str:
     frame = section.result._frame
-    text = f"A new policyholder's premium is {format_number(float(frame['premium'][0]))}."
+    text = f"A new policyholder's premium is {format_number(float(frame['premium'][0]))}"
     if "amount" in frame:
-        return text
+        return f"{text}."
+    text += " claims a year."
     for years, claims, event in (
         (1, 0, "A claim-free first year"),
         (1, 1, "One claim in that year"),

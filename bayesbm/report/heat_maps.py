@@ -52,7 +52,7 @@ def heat_map(
             small = f"data {_number(row['data_rs'])}" if "data_rs" in row else ""
             strength = np.log(max(value, 1e-9) / max(robust_rs, 1e-9)) / 2
         else:
-            if row.get("upper", 0) > row.get("lower", 0):
+            if row.get("upper", 0) > row.get("lower", 0) + 1e-9:
                 small = f"{_number(row['lower'])}–{_number(row['upper'])}"
             strength = np.log(max(value, 1e-9) / 100) / np.log(5 if value > 100 else 2.5)
         return _number(value), small, _shade(strength)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from markupsafe import Markup
 
+from bayesbm.errors import counted
 from bayesbm.numerics import evenly_spaced
 from bayesbm.premiums.premium import Pricing
 from bayesbm.premiums.principles import Linex, Linex1
@@ -32,7 +33,7 @@ def _two_uncertainties(frame: pd.DataFrame, level: float) -> Markup:
         for index, claims in enumerate(counts[evenly_spaced(len(counts), 6)]):
             own = cells[cells["claims"] == claims]
             panels[0].plot(
-                own["years"], own["relativity"], label=f"{claims} claims", **series(index)
+                own["years"], own["relativity"], label=counted(claims, "claim"), **series(index)
             )
             panels[0].fill_between(
                 own["years"],
@@ -47,7 +48,7 @@ def _two_uncertainties(frame: pd.DataFrame, level: float) -> Markup:
         last = cells[cells["years"] == cells["years"].max()]
         panels[1].vlines(last["claims"], last["risk_lower"], last["risk_upper"], color="grey")
         panels[1].plot(last["claims"], last["premium"], linestyle="", **series(0))
-        title = f"One policyholder after {last['years'].max()} years"
+        title = f"One policyholder after {counted(last['years'].max(), 'year')}"
         label(panels[1], "claims", "claims a year", title, whole_x=True)
 
     caption = (
@@ -182,7 +183,7 @@ def _by_segment(table: pd.DataFrame) -> Markup:
                     own["a_priori"],
                     own[column],
                     linestyle="",
-                    label=f"{claims} claims",
+                    label=counted(claims, "claim"),
                     **series(index),
                 )
             label(

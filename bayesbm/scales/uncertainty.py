@@ -80,7 +80,7 @@ def balance_table(
         cases["lower end of the band"] = population.mix(0, concave).policies
         cases["upper end of the band"] = population.mix(0, convex).policies
         note = (
-            f"The band's ends move the mean frequency by {tolerance}, with the premiums unchanged."
+            f"The band's ends move the collective premium by {tolerance}; the scale stays as it is."
         )
     frame = pd.DataFrame(
         {"prior": name, "income": weights @ paid, "claims": weights @ population.risks}

@@ -51,7 +51,7 @@ class Program:
             log_misses = np.log(np.abs(self.misses)) - below
             log_scale = log_misses.max(axis=0, initial=0)
             rows = np.sign(self.misses) * np.exp(log_misses - log_scale)
-            gain, loss = (self.logs + [[0], [log_target]] - below - log_scale)[::sign]
+            gain, loss = (self.logs + np.c_[[0, log_target]] - below - log_scale)[::sign]
             log_objective = np.where(gain > loss, gain + np.log(-np.expm1(loss - gain)), -np.inf)
         far = log_objective[self.far_pair]
         if allowed[self.far_pair].all() and still_grows(far):
