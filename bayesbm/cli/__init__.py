@@ -13,7 +13,8 @@ from bayesbm.progress import LOGGER
 def main(arguments: list[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="replace")  # a console may lack characters such as ε
+            # A console may lack characters such as ε; what goes to a file must lose none.
+            stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="replace")
     handler, level = logging.StreamHandler(sys.stderr), LOGGER.level
     LOGGER.addHandler(handler)
     LOGGER.setLevel(logging.INFO)

@@ -21,6 +21,7 @@ _AGREEMENT = 1e-5
 _SHARE_AT_AN_END = 1e-10
 _MOST_WEIGHTS = 30_000_000
 _MOST_INTERVALS = 100_000
+_PADDING = 16
 
 
 class Reweighting(Protocol):
@@ -193,11 +194,9 @@ class _Panel:
         used = np.flatnonzero(mass.max(axis=0) > 1e-16)
         mass, z = mass[:, used[0] : used[-1] + 1], self.grid.z[used[0] : used[-1] + 1]
         # A resolved density is band-limited, so padding its spectrum interpolates it.
-        factor = int(np.clip(8_000_000 // mass.size // len(mass), 16, 64))
-        fine = np.maximum(fft.irfft(fft.rfft(mass), mass.shape[1] * factor), 0)
-        below = fine.cumsum(axis=1) - fine / 2
-        fine_z = z[0] + (self.grid.z[1] - self.grid.z[0]) * np.arange(fine.shape[1]) / factor
-        found = interpolate_rows(probabilities * fine.sum(axis=1, keepdims=True), below, fine_z)
+        fine = np.maximum(fft.irfft(fft.rfft(mass), mass.shape[1] * _PADDING), 0)
+        step = (self.grid.z[1] - self.grid.z[0]) / _PADDING
+        found = z[0] + step * _positions_of_quantiles(fine, probabilities)
         return np.where(failed[:, None], np.nan, self.grid.at(found)[0])
 
 
@@ -227,6 +226,17 @@ class _GridBelief(Belief):
     def log_quantiles(self, probabilities: Array) -> Array:
         parts = (panel.log_quantiles(probabilities).T for panel in self._panels)
         return self._gather(parts, len(probabilities)).T
+
+
+def _positions_of_quantiles(density: Array, probabilities: Array) -> Array:
+    """Fractional node numbers, from each row's density at equal steps, to third order."""
+    below = density.cumsum(axis=1) - density / 2 - np.gradient(density, axis=1) / 12
+    targets = probabilities * density.sum(axis=1, keepdims=True)
+    linear = interpolate_rows(targets, below, np.arange(density.shape[1]))
+    node = np.clip(np.nan_to_num(linear).astype(int), 0, density.shape[1] - 2)
+    left, right = (np.take_along_axis(density, node + side, axis=1) for side in (0, 1))
+    share = linear - node
+    return linear + share * (1 - share) * (right - left) / (right + left + 1e-300)
 
 
 def _residue_sums(terms: Array) -> Array:

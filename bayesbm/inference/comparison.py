@@ -141,7 +141,7 @@ def rank(fits: Sequence[Fit]) -> Result:
     result.warnings += fits[0].portfolio.warnings
     if unreliable := int(frame["unreliable_policies"].max()):
         result.warnings.append(
-            f"The leave-one-out estimate is unreliable for {counted(unreliable, 'policy', 'policies')}"
+            f"Leave-one-out is unreliable for {counted(unreliable, 'policy', 'policies')}"
             f" (Pareto k-hat above {WORST_K_HAT})."
         )
     if any(fit._is_point for fit in fits):

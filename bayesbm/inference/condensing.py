@@ -21,7 +21,7 @@ _TOLERANCE = 1e-4
 
 
 def condensed(likelihood: Likelihood, portfolio: Portfolio, mode: Optimum) -> Likelihood:
-    """A cheaper likelihood that differs by a constant, or the given one if none passes the check."""
+    """A cheaper likelihood that differs by a constant, or the given one if the check fails."""
     if len(likelihood.weights) < _WORTH_IT:
         return likelihood
     shrink = _by_exposure if likelihood.family.outcome.counts else _by_amount
@@ -74,7 +74,7 @@ def _condense(rows: pd.DataFrame, variable: str, keys: list[str], bands: Array) 
 
 
 def _gauss_rules(group: Array, points: Array, weights: Array) -> tuple[Array, Array]:
-    """Nodes and weights for each group's discrete law, by the Stieltjes and Golub–Welsch methods."""
+    """Nodes and weights for each group's discrete law, after Stieltjes and Golub–Welsch."""
     totals = np.bincount(group, weights)
     jacobi = np.zeros((len(totals), _NODES, _NODES))
     previous, current, link = np.zeros(len(points)), totals[group] ** -0.5, np.zeros(len(totals))

@@ -75,7 +75,7 @@ class Design:
         if self.formula:
             kinds = {name: pd.CategoricalDtype(levels) for name, levels in self.levels.items()}
             return formula_matrix(self.formula, training.astype(kinds), segments.astype(kinds))
-        columns = {}
+        columns: dict[str, Array] = {}
         for term in self.terms:
             values = _term_values(segments, term).to_numpy()
             if term in self.levels:

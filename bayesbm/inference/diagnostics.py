@@ -37,7 +37,7 @@ def parameter_table(structure: Structure, estimate: Estimate, method: str) -> pd
 
 
 def _use_delta_method(table: pd.DataFrame, structure: Structure, point: Array, root: Array) -> None:
-    """Standard errors and Wald intervals free of simulation noise; positive ones on the log scale."""
+    """Standard errors and Wald intervals, on the log scale for what is positive."""
     ahead, behind = (
         np.array(list(structure.reported(point + sign * 1e-4 * root.T).values()))
         for sign in (1, -1)

@@ -35,7 +35,7 @@ class Likelihood:
     """What is observed of a policy is its number of claims in each segment it was in.
 
     A Poisson mixture sees a history only through its claims and its a priori expected claims, so
-    it is evaluated at mean 1 with those as the years. The linear predictor is formed once a segment.
+    it is evaluated at mean 1 with those as the years. Rates are formed once a segment.
     """
 
     def __init__(self, structure: Structure, portfolio: Portfolio) -> None:
@@ -124,7 +124,9 @@ class Likelihood:
         pull = slopes[0]
         if structure.varying:
             spread, at = slopes[structure.position("dispersion")], structure.position(SLOPE)
-            gradient[at] = -(weights * spread) @ np.log(past_level / structure.reference)
+            gradient[at] = -(weights * spread) @ np.log(
+                expected / self.history.years / structure.reference
+            )
             pull = pull - vector[at] * spread
         by_segment = levels * (self._exposures_by_segment @ (weights * pull / expected))
         by_segment += self._segment_claims

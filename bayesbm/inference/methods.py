@@ -39,7 +39,7 @@ class Request:
 
 @dataclass
 class Estimate:
-    """`vectors` is shaped (chain, draw, coordinate). Under a point method its first is the point."""
+    """`vectors` is shaped (chain, draw, coordinate). A point method puts its point first."""
 
     vectors: Array
     statistics: dict[str, Array] = field(default_factory=dict)

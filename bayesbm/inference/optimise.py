@@ -85,7 +85,7 @@ def maximise(likelihood: Likelihood, objective: Objective) -> Optimum:
         root = _inverse_root(curvature[np.ix_(free, free)])
         step = np.zeros(len(vector))
         step[free] = root @ (root.T @ gradient[free])
-        previous_gain, gain = gain, step @ gradient
+        previous_gain, gain = gain, float(step @ gradient)
         if gain < 1e-10:
             break
         stale = gain > previous_gain / 4

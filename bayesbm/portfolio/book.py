@@ -110,7 +110,7 @@ class Book:
         limits.enforce("Segments", len(census), limits.HISTORIES, "Band the numeric factors.")
         for key, numeric in zip(self._keys, self.source.numeric.values(), strict=False):
             if not numeric:
-                census[key] = census[key].astype(object).str.strip()
+                census[key] = census[key].astype(object).str.strip().str.normalize("NFC")
         # A last row that repeats the sums of the others holds half of all the exposure.
         giant = (
             "exposure" in self.roles and 2.01 * census["longest"].max() > census["exposure"].sum()

@@ -1,5 +1,6 @@
 """What can be wrong with a row, as SQL, and what is only suspicious about a file."""
 
+import unicodedata
 from dataclasses import dataclass
 
 import pandas as pd
@@ -50,6 +51,8 @@ def faults(source: Source, text_identifiers: bool) -> list[Fault]:
         spaced = "policy = '' OR prefix(policy, ' ') OR suffix(policy, ' ')"
         by_role += [("policy", "a totals label", total), ("policy", "stray spaces", spaced)]
     roles = source.options.roles()
+    if "weight" not in roles:
+        by_role.append(("claims", "an open count, but there is no column of policies", "is_open"))
     found = [Fault(roles[role], problem, test) for role, problem, test in by_role if role in roles]
     for position, (name, numeric) in enumerate(source.numeric.items()):
         test = f"NOT isfinite(f{position})" if numeric else f"f{position} = ''"
@@ -81,9 +84,13 @@ def suspicions(source: Source, census: pd.DataFrame) -> list[str]:
         )
     for position, (name, numeric) in enumerate(source.numeric.items()):
         levels = pd.Series([] if numeric else census[f"f{position}"].unique(), dtype=object)
-        if (twins := levels[levels.map(str.casefold).duplicated(keep=False)]).size:
+        if (twins := levels[levels.map(_look).duplicated(keep=False)]).size:
             found.append(
-                f'{source.name}, column "{name}": levels that differ only in letter case are kept '
+                f'{source.name}, column "{name}": levels that look alike are kept '
                 f"apart ({', '.join(sorted(twins)[:6])})."
             )
     return found
+
+
+def _look(level: str) -> str:
+    return "".join(unicodedata.normalize("NFKC", level).casefold().split()).rstrip(".")

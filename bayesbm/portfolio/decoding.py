@@ -78,7 +78,9 @@ def decode(raw: bytes, name: str, encoding: str | None = None) -> tuple[str, str
     for codec in candidates:
         try:
             text = raw.decode(codec)
-        except UnicodeError:
+        except UnicodeError as error:
+            if len(candidates) > 1 and codec == "utf-8":
+                _refuse_mixed(raw, name, error)
             continue
         except LookupError:
             raise InputError(f'Unknown encoding "{codec}". Try cp1250, cp1252 or utf-8.') from None
@@ -88,6 +90,17 @@ def decode(raw: bytes, name: str, encoding: str | None = None) -> tuple[str, str
         f"{name} is not text in {' or '.join(candidates)}. If it is a table, "
         "name its code page with --encoding, or save it as UTF-8 CSV."
     )
+
+
+def _refuse_mixed(raw: bytes, name: str, error: Any) -> None:
+    """UTF-8 with a stray byte must not be read as a code page, which would garble the rest."""
+    text = raw.decode("utf-8", "replace")
+    stray = text.count("\ufffd")
+    if len(text) - len(text.encode("ascii", "ignore")) > 2 * stray:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise InputError(
+            f"{name} is UTF-8, but line {line} is not. Correct it, or give --encoding."
+        )
 
 
 def read_cells(path: Path, sheet: str | None = None, encoding: str | None = None) -> Cells:

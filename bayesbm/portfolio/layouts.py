@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesbm.errors import InputError
+from bayesbm.numerics import Array
 from bayesbm.portfolio import values
 from bayesbm.portfolio.options import DataOptions, resolve, role_of, year_in
 from bayesbm.portfolio.table import (
@@ -142,7 +143,7 @@ def _join_listing(table: Table, options: DataOptions) -> DataOptions:
         listing.reject(key, orphan, problem, "Correct them, or leave them out with --drop-invalid.")
     listing.leave_out(orphan, problem)
     owner = matched[~orphan].to_numpy(int)
-    added = {"claims": np.bincount(owner, minlength=len(rows))}
+    added: dict[str, Array] = {"claims": np.bincount(owner, minlength=len(rows))}
     if amount := column_for("amount"):
         amounts = values.required_numbers(listing, amount)
         listing.reject(amount, amounts < 0, "a negative amount")

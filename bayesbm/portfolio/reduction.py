@@ -48,7 +48,7 @@ def reduce_book(book: Book, condition: str = "true") -> Portfolio:
     if not parts["claims"].any():
         column = book.roles["claims"]
         raise InputError(
-            f'{book.name}, column "{column}": the portfolio has no claims, so nothing can be fitted.'
+            f'{book.name}, column "{column}": the portfolio has no claims, so nothing to fit.'
         )
     used, parts["segment"] = np.unique(parts["segment"], return_inverse=True)
     parts["exposure"] = parts.pop("ticks") / _TICKS_PER_YEAR
@@ -75,9 +75,8 @@ def reduce_book(book: Book, condition: str = "true") -> Portfolio:
         pd.DataFrame(sorted(book.set_aside), columns=["line", "reason"]),
     )
     if totals := [line for line, reason in book.set_aside if reason == "totals row"]:
-        portfolio.notes.append(
-            f"{counted(len(totals), 'totals row')} left out (first: {book.source.unit} {totals[0]})."
-        )
+        first = f"{book.source.unit} {totals[0]}"
+        portfolio.notes.append(f"{counted(len(totals), 'totals row')} left out (first: {first}).")
     _check_open_cells(portfolio)
     return portfolio
 
@@ -103,7 +102,8 @@ def _join_periods(book: Book, rows: str) -> tuple[pd.DataFrame, str]:
     marker = "marker::HUGEINT" if len(markers) > 1 else "1"
     weighted = "weight" in book.roles
     book.con.execute(
-        f"CREATE OR REPLACE TABLE policies AS SELECT policy, sum({_TICKS} * {marker}) AS exposures, "
+        f"CREATE OR REPLACE TABLE policies AS SELECT policy, "
+        f"sum({_TICKS} * {marker}) AS exposures, "
         f"sum(claims * {marker}) AS counts, sum(claims)::BIGINT AS claims, "
         "sum(amount::DECIMAL(30, 8))::DOUBLE AS amount, max(weight) AS weight"
         f"{', min(weight) AS least' * weighted} "
@@ -130,7 +130,7 @@ def _join_periods(book: Book, rows: str) -> tuple[pd.DataFrame, str]:
 
 
 def _amount_rows(book: Book, policies: str) -> pd.DataFrame:
-    claimants = f"FROM {policies} WHERE claims > 0 AND NOT {'false' if policies == 'policies' else 'is_open'}"
+    claimants = f"FROM {policies} WHERE claims > 0" + " AND NOT is_open" * (policies != "policies")
     exact = book.query(
         f"SELECT claims, amount, sum(weight) AS policies {claimants} "
         f"GROUP BY ALL ORDER BY ALL LIMIT {_MOST_EXACT_AMOUNTS + 1}"

@@ -239,7 +239,8 @@ def _csv_scan(path: Path, options: DataOptions) -> tuple[str, Table, Any] | None
     columns = ", ".join(f"{literal(name)}: 'VARCHAR'" for name in names)
     scan = (
         f"read_csv({literal(_without_wildcards(path))}, auto_detect = false, header = true, "
-        f"delim = {literal(cells.delimiter)}, quote = '\"', escape = '\"', columns = {{{columns}}}, "
-        f"compression = {'gzip' if decoding.is_gzip(path) else 'none'!r}, hive_partitioning = false)"
+        f"delim = {literal(cells.delimiter)}, quote = '\"', escape = '\"', "
+        f"columns = {{{columns}}}, hive_partitioning = false, "
+        f"compression = {'gzip' if decoding.is_gzip(path) else 'none'!r})"
     )
     return scan, head, dict.fromkeys(names, "VARCHAR")

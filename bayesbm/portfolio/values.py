@@ -134,7 +134,7 @@ def periods(table: Table, column: str) -> Array:
 def _refuse_if_order_matters(table: Table, column: str, distinct: Any, parts: Any) -> None:
     """Day and month may be swapped harmlessly as long as the dates keep their order."""
     keys = [np.array([period_key(text, first) for text in distinct]) for first in (False, True)]
-    if parts and not np.array_equal(*(np.argsort(key, kind="stable") for key in keys)):
+    if parts and not np.array_equal(keys[0].argsort(kind="stable"), keys[1].argsort(kind="stable")):
         unclear = texts(table.frame[column]).str.strip().isin(distinct[keys[0] != keys[1]])
         problem = "a date that could be day-first or month-first"
         table.reject(column, unclear, problem, "Write dates as YYYY-MM-DD.")

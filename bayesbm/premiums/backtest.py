@@ -23,6 +23,7 @@ from bayesbm.result import Result
 
 FLAT, TARIFF_MODEL = "flat", "a-priori"
 _BANDS = 10
+_DRIFT = 0.05
 
 
 def backtest(
@@ -80,9 +81,15 @@ def backtest(
         f"On {label}, {best['model']} predicts best: deviance {best['deviance']:.5f}, against "
         f"{reference['deviance']:.5f} for the {reference['model']} rate. Its actual claims are "
         f"{best['actual_to_expected']:.1%} of those it expected.",
-        f"{counted(int(plain['rows'].sum()), 'row')} scored; fitted by {method} on the periods before.",
+        f"{counted(int(plain['rows'].sum()), 'row')} scored, with {method} fits to earlier ones.",
         *book.notes[:1],
     ]
+    claims = float(plain["rows"] @ plain["claims"])
+    if abs(drift := best["actual_to_expected"] - 1) > max(_DRIFT, 3 / np.sqrt(claims + 1)):
+        result.warnings.append(
+            f"Claims in {label} were {abs(drift):.0%} {'above' if drift > 0 else 'below'} what the "
+            "earlier periods predict. The models have no trend: set the tariff's level separately."
+        )
     result._details = {"fits": fits, "best": best["model"]}
     return result
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -198,6 +199,10 @@ def _interval(panel: _Panel, moments: list[Array], level: float) -> Array:
         )
 
 
+def _by_claims(premiums: Array, cells: History) -> Array:
+    return premiums[cells.claims]
+
+
 def _balance(panel: _Panel, max_years: int, start: float) -> pd.DataFrame:
     """Policies spread over claim counts as the experts expect, weighted by confidence."""
     thin = {name: expert.thinned(_INTERVAL_DRAWS) for name, expert in panel.experts.items()}
@@ -205,10 +210,8 @@ def _balance(panel: _Panel, max_years: int, start: float) -> pd.DataFrame:
     centres = [expert.centre for expert in thin.values()]
     means = []
     for years in range(1, max_years + 1):
-        every = quick.premiums(History.of(years, np.arange(_BALANCE_CLAIMS)))
-        own = [
-            mean_premium(c, years, lambda h, p=every: p[h.claims], _BALANCE_CLAIMS) for c in centres
-        ]  # type: ignore[misc]
+        premium = partial(_by_claims, quick.premiums(History.of(years, np.arange(_BALANCE_CLAIMS))))
+        own = [mean_premium(centre, years, premium, _BALANCE_CLAIMS) for centre in centres]
         means.append(panel.confidence @ own)
     claims = panel.confidence @ [centre.prior_mean().item() for centre in centres]
     frame = balance_frame(np.array(means), start, claims)

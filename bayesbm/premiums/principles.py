@@ -252,7 +252,7 @@ def as_principle(given: Principle | str) -> Principle:
         return given
     name, _, listed = str(given).partition(":")
     kind = principle_type(name)
-    expected = [field.name for field in fields(kind)] if is_dataclass(kind) else []
+    expected: list[str] = [field.name for field in fields(kind)] if is_dataclass(kind) else []
     values = [to_number(value, f'Principle "{given}"') for value in listed.split(",") if value]
     if len(values) != len(expected):
         usage = kind.name + f":{','.join(expected).upper()}" * bool(expected)

@@ -111,7 +111,11 @@ def premium_table(
     frame["premium"], frame["relativity"] = lead.estimate(premiums), lead.estimate(relativities)
     frame["lower"], frame["upper"] = lead.interval(relativities, level)
     tails = np.array([(1 - level) / 2, (1 + level) / 2])
-    own = _product_quantiles(*factors, tails) if sizes else factors[0].log_quantiles(tails)
+    own = (
+        _product_quantiles(factors[0], factors[1], tails)
+        if sizes
+        else factors[0].log_quantiles(tails)
+    )
     frame["risk_lower"], frame["risk_upper"] = np.exp(own).T
     for name, factor in zip(("frequency", "size"), factors, strict=True) if sizes else ():
         frame[name] = factor.draws.estimate(factor.values)[factor.position]

@@ -62,5 +62,6 @@ def figure(caption: str, draw: Callable[[Any], None], columns: int = 1, rows: in
     )
     text = escape(caption)
     return Markup(
-        f'<figure><svg role="img" aria-label="{text}" {box[1]}>{body}<figcaption>{text}</figcaption></figure>'
+        f'<figure><svg role="img" aria-label="{text}" {box[1]}>{body}'
+        f"<figcaption>{text}</figcaption></figure>"
     )

@@ -30,7 +30,7 @@ def advice(contents: Contents) -> tuple[str, str]:
         )
     if not contents.fit:
         return "care" if warnings else "go", (
-            "These results rest on stated priors or earlier fits. No data were fitted or checked here."
+            "These results rest on stated priors or earlier fits; no data were checked here."
         )
     if warnings:
         return (
@@ -58,7 +58,9 @@ def findings(contents: Contents) -> list[tuple[str, str]]:
         if kind == "sensitivity" and section:
             # The first analysis may be the kindest, so the harshest stands beside it.
             analyses = [s for s in contents.sections if s.kind == kind]
-            harshest = max(analyses, key=lambda s: (s.result._frame["verdict"][1:] == "needs care").mean())
+            harshest = max(
+                analyses, key=lambda s: (s.result._frame["verdict"][1:] == "needs care").mean()
+            )
             found += [("The harshest test", harshest.result.notes[0])] * (harshest is not section)
     return found
 

@@ -59,7 +59,7 @@ def _two_uncertainties(frame: pd.DataFrame, level: float) -> Markup:
 
 
 def _against_c(result: Result) -> Markup:
-    """The Linex estimate of the frequency and the Linex1 estimate of the size, for the last cell."""
+    """The Linex estimate of the frequency and Linex1 of the size, for the last cell."""
     factors, level = result._details["factors"], result._details["level"]
     values, last = np.linspace(-10, 10, 40), result._frame.iloc[-1]
 

@@ -1,5 +1,6 @@
 """Classes and how policyholders come to be in them."""
 
+import re
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 
@@ -49,7 +50,8 @@ class Ladder(ABC):
 
 def class_key(label: object) -> str:
     text = " ".join(str(label).split()).casefold()
-    return (text.lstrip("0") or "0") if text.isdecimal() else text
+    whole = re.fullmatch(r"([+-]?\d{1,9})([.,]0+)?", text)
+    return str(int(whole[1])) if whole else text
 
 
 @dataclass(kw_only=True)

@@ -134,7 +134,7 @@ def _entry(table: Table, premiums: Array | None) -> int | None:
         table.reject(column, marked & (marked.cumsum() > 1), "a second entry class")
         if marked.any():
             return int(marked.argmax())
-    level = np.flatnonzero(np.isclose(premiums, 100)) if premiums is not None else []
+    level = np.flatnonzero(premiums is not None and np.isclose(premiums, 100))
     return int(level[0]) if len(level) == 1 else None
 
 
@@ -146,7 +146,7 @@ def _best_to_worst(labels: pd.Series, moves: Array, premiums: Array | None) -> A
     if premiums is not None:
         candidates.append(np.argsort(premiums, kind="stable"))
 
-    def disorder(order: Array) -> int:
+    def disorder(order: Array) -> Any:
         ranked = np.argsort(order)[moves[order]]
         return (
             len(labels) * (np.diff(ranked, axis=1) < 0).sum() + (np.diff(ranked, axis=0) < 0).sum()

@@ -122,7 +122,7 @@ def compare_scales(scales: Sequence[Result] | Mapping[str, Result]) -> Result:
     frame = pd.concat([result.tables["quality"] for result in results], ignore_index=True)
     frame.insert(0, "scale", names)
     best = frame.loc[frame["mean_absolute_error"].idxmin()]
-    note = f"The least mean absolute rating error is {best['mean_absolute_error']:.5g}: {best['scale']}."
+    note = f"{best['scale']} has the least mean absolute error, {best['mean_absolute_error']:.5g}."
     warnings = list(dict.fromkeys(text for result in results for text in result.warnings))
     return Result("Scales compared", frame, notes=[note], warnings=warnings)
 
@@ -265,9 +265,10 @@ def _add_retention(
 
 def _finding(result: Result, horizon: int | None) -> str:
     frame, balance = result._frame, result.tables["balance"]["premium_to_claims"][0]
+    low, high = frame["relativity"].agg(["min", "max"])
     fullest = frame.loc[frame["share"].idxmax()]
     return (
-        f"Relativities run from {frame['relativity'].min():.0f} to {frame['relativity'].max():.0f}. "
+        f"Relativities run from {low:.0f} to {high:.0f}. "
         f"{f'Over the first {horizon} years' if horizon else 'In the long run'} the scale earns "
         f"{balance:.1%} of expected claims, and class {fullest['class']} holds "
         f"{fullest['share']:.0%} of the book."

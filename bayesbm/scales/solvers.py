@@ -13,7 +13,7 @@ _RAREST = 1e-10
 
 
 def nearest_scale(target: Array, shares: Array, system: System) -> Array:
-    """Minimise Σ share · (relativity − target)², as a least-distance program (Lawson and Hanson)."""
+    """Minimise Σ share · (relativity − target)², by Lawson and Hanson's least distance."""
     from scipy.optimize import nnls  # slow to import
 
     start, basis = np.zeros(len(target)), np.eye(len(target))

@@ -129,8 +129,7 @@ def add_local_sensitivity(
     worst = np.zeros(targets.shape)
     worst[reachable] = excess(which, targets[reachable], np.where(targets[reachable] > 0, 1, -1))
     room = np.abs(np.expm1(np.where(reachable, targets, 1)))
-    with np.errstate(invalid="ignore"):
-        each = np.where(worst > 0, room / (room + worst), 1.0)
+    each = room / (room + np.maximum(worst, 0))
     largest = quotients.over_links(each[:, None], np.ones(premiums.shape))[0][0]
     frame["largest_epsilon"] = np.where(missing, np.nan, largest)
     result.notes.append(

@@ -148,7 +148,7 @@ class _Problem:
     def _changes(self) -> Array:
         epsilon = self.prior_class.epsilon
         changes = np.full((2, 1, len(self.quotients)), np.nan)
-        for quotient in self.usable:
+        for quotient in self.usable.tolist():
             for side, sign in enumerate((-1, 1)):
                 found = self._maximise(quotient, sign, 0.0, epsilon / (1 - epsilon))
                 self.solved[quotient, side] = found
@@ -159,7 +159,7 @@ class _Problem:
         return self.quotients.premium_range(self._changes())
 
     def outer(self) -> tuple[Array, Array]:
-        """Proposition 1. With the conditions summed, an atom counts in inverse ratio to their sum."""
+        """Proposition 1. An atom counts in inverse ratio to the sum of its conditions."""
         summable = (
             (self.relations == 0) & (self.targets > 0) & (self.values[:, :-1] >= 0).all(axis=1)
         )

@@ -54,7 +54,7 @@ def further_tables(first: Step, fit: Fit | None) -> list[Step]:
 def sensitivity_steps(table: Step) -> list[Step]:
     """A band of 5% around the table's own premiums, and the harsher test of contamination."""
     shared = {key: table[key] for key in _SHARED if key in table}
-    principles = {key: table[key] for key in ("principle", "collective") if key in table}
+    principles: Step = {key: table[key] for key in ("principle", "collective") if key in table}
     # Both classes bound the collective principles that are one ratio of expectations.
     covered = "target" not in table and Pricing.of(**principles).collective._ratio_form()
     shared |= principles if covered else {}

@@ -1,5 +1,6 @@
 """Reading and checking a study. A study is data: nothing in it is ever evaluated."""
 
+import re
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ import pydantic
 from bayesbm import limits
 from bayesbm.errors import InputError, unknown
 from bayesbm.portfolio.decoding import decode, read_bytes
+from bayesbm.progress import LOGGER
 from bayesbm.study import settings
 
 FORMAT = 1
@@ -54,7 +56,11 @@ def is_study_file(path: Path) -> bool:
 def read_study(path: Path) -> Study:
     raw = read_bytes(path, limits.STUDY_FILE_BYTES + 1)
     limits.enforce(f"Bytes in {path.name}", len(raw), limits.STUDY_FILE_BYTES)
-    text = decode(raw, path.name)[0].replace("\r\n", "\n").replace("\r", "\n")
+    text, codec = decode(raw, path.name)
+    if codec == "cp1252":
+        LOGGER.warning("%s is not UTF-8 and was read as Windows-1252.", path.name)
+    # Text pasted from a web page has no-break spaces around its equals signs.
+    text = re.sub(r"\r\n?", "\n", text).replace("\xa0=", " =").replace("=\xa0", "= ")
     try:
         return checked(tomllib.loads(text), path.name)
     except (tomllib.TOMLDecodeError, RecursionError) as error:

@@ -1,0 +1,1 @@
+"""Speed, memory and coverage. Run each with `python -m benchmarks.NAME`."""

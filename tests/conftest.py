@@ -1,0 +1,95 @@
+import io
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import HealthCheck, settings
+
+import bayesbm as bm
+from bayesbm.cli import main
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=20,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+ROOT = Path(__file__).parent.parent
+PORTFOLIO_1 = ROOT / "data" / "portfolio-1.csv"
+GAMMA = "poisson-gamma:shape=2,rate=8"
+SIZES = "exponential-invgamma:shape=4,scale=3000"
+
+
+def cell(result, years, claims):
+    frame = result.to_frame()
+    return frame[(frame["years"] == years) & (frame["claims"] == claims)].iloc[0]
+
+
+@dataclass
+class Outcome:
+    code: int
+    out: str
+    err: str
+
+    @property
+    def frame(self):
+        assert self.code == 0, self.err
+        return pd.read_csv(io.StringIO(self.out))
+
+
+@pytest.fixture
+def cli(capsys):
+    def call(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        return Outcome(stop.value.code, *capsys.readouterr())
+
+    return call
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    folder = os.environ.get("BAYESBM_REAL_DATA")
+    if not folder:
+        pytest.skip("BAYESBM_REAL_DATA does not name the folder of real portfolios")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def quick_fit():
+    return bm.fit(PORTFOLIO_1, "poisson-gamma", method="laplace", draws=250)
+
+
+@pytest.fixture(scope="session")
+def book():
+    """3,000 policies over up to four years, with gaps, part years and a factor that changes."""
+    rng, policies = np.random.default_rng(7), 3000
+    frame = pd.DataFrame(
+        {
+            "policy": np.repeat([f"{number:06d}" for number in range(policies)], 4),
+            "year": np.tile([2019, 2020, 2021, 2022], policies),
+            "region": np.repeat(rng.choice(["east", "north", "west"], policies), 4),
+            "car": rng.choice(["large", "small"], 4 * policies),
+            "exposure": rng.choice([0.25, 0.5, 1.0, 1.0], 4 * policies),
+        }
+    )
+    rate = 0.4 * frame["region"].map({"east": 1, "north": 1.6, "west": 0.6})
+    frame["rate"] = rate * np.where(frame["car"] == "small", 0.8, 1)
+    risk = np.repeat(rng.gamma(1.5, 1 / 1.5, policies), 4)
+    frame["claims"] = rng.poisson(risk * frame["rate"] * frame["exposure"])
+    size = np.repeat(3000 / rng.gamma(4, 1, policies), 4)
+    frame["amount"] = rng.gamma(frame["claims"], size).round(2)
+    return frame[rng.random(len(frame)) < 0.9].reset_index(drop=True)
+
+
+@pytest.fixture(scope="session")
+def book_fit(book):
+    portfolio = bm.read_portfolio(book, factors="region,car")
+    return bm.fit(portfolio, method="ml", draws=100, severity=True)

@@ -1,0 +1,148 @@
+"""What the project promises about itself: its names, its layers, its manual and its wheel."""
+
+import ast
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+
+import pytest
+from conftest import ROOT
+
+import bayesbm as bm
+from bayesbm import limits
+from bayesbm.study import settings
+
+PUBLIC = """
+    __version__ InputError Result Portfolio Fit
+    Poisson PoissonGamma PoissonExponential PoissonIG PoissonLognormal PoissonSichel PoissonDiscrete
+    GeometricBeta ExponentialInvGamma ParetoUniform
+    Principle Net ExpectedValue Variance StandardDeviation Exponential Esscher Linex Linex1 Kamps
+    ModifiedVariance ProportionalHazard Balanced
+    read_portfolio fit build_model save_fit load_fit compare predictive_check hyperprior_check
+    elicit simulate premium_table pool_experts price backtest prior_sensitivity class_scale
+    compare_scales run
+"""
+# A package may import only those of a lower layer, and the modules at the top of bayesbm.
+LAYERS = {"families": 1, "portfolio": 1, "inference": 2, "premiums": 3, "sensitivity": 4}
+LAYERS |= {"scales": 4, "report": 5, "study": 6, "cli": 7, "__main__.py": 8}
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+
+
+def test_the_public_names():
+    assert sorted(bm.__all__) == sorted(PUBLIC.split())
+    reference = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
+    assert [
+        name for name in bm.__all__ if not (getattr(bm, name) and f"`{name}" in reference)
+    ] == []
+
+
+def test_imports_point_one_way():
+    for path in (ROOT / "bayesbm").rglob("*.py"):
+        own = path.relative_to(ROOT / "bayesbm").parts[0]
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("bayesbm."):
+                other = node.module.split(".")[1]
+                assert other == own or LAYERS.get(other, -1) < LAYERS.get(own, 0), path
+
+
+def test_the_manual_has_every_setting_and_limit():
+    text = (ROOT / "docs" / "commands.md").read_text(encoding="utf-8")
+    groups = [group for name, group in vars(settings).items() if name.isupper()]
+    flags = {
+        (s.repeated or name).replace("_", "-") for group in groups for name, s in group.items()
+    }
+    assert [flag for flag in flags if not re.search(rf"--{flag}(?![\w-])", text)] == []
+    text = (ROOT / "docs" / "limits.md").read_text(encoding="utf-8")
+    assert [
+        n for n, value in vars(limits).items() if n.isupper() and f" {value:,} " not in text
+    ] == []
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), (page.name, target)
+
+
+@pytest.mark.parametrize("page", PAGES[1:], ids=lambda page: page.name)
+def test_the_manual_s_examples_run(page, cli, tmp_path, monkeypatch):
+    """Python blocks first, as they make the files that the commands read."""
+    monkeypatch.chdir(tmp_path)
+    for block in blocks(page, "toml"):
+        (tmp_path / "study.toml").write_text(block, encoding="utf-8")
+    if scripts := blocks(page, "python"):
+        (tmp_path / "script.py").write_text("\n".join(scripts), encoding="utf-8")
+        done = subprocess.run([sys.executable, "script.py"], capture_output=True, encoding="utf-8")
+        assert done.returncode == 0, done.stderr
+    for block in blocks(page, "sh"):
+        for line in block.replace("\\\n", "").splitlines():
+            if line.startswith("bayesbm "):
+                outcome = cli(*shlex.split(line)[1:])
+                assert outcome.code == 0, (line, outcome.err)
+
+
+@pytest.mark.generation
+def test_the_readme_s_example_under_spawn_and_without_a_compiler(tmp_path):
+    shutil.copytree(ROOT / "data", tmp_path / "data")
+    start = "import multiprocessing\nmultiprocessing.set_start_method('spawn')\n"
+    end = "import pytensor\nassert not pytensor.config.cxx and fit.converged\n"
+    (tmp_path / "example.py").write_text(
+        start + blocks(PAGES[0], "python")[0] + end, encoding="utf-8"
+    )
+    bare = {**os.environ, "PATH": str(tmp_path), "PYTHONUTF8": "1"}
+    done = subprocess.run(
+        [sys.executable, "example.py"],
+        cwd=tmp_path,
+        env=bare,
+        capture_output=True,
+        encoding="utf-8",
+    )
+    assert done.returncode == 0, done.stderr
+    assert "relativity" in done.stdout
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_an_installed_copy_runs_a_bundled_example(source, tmp_path):
+    def pip(*arguments):
+        subprocess.run(
+            [
+                sys.executable,
+                "-m",
+                "pip",
+                "-q",
+                *map(str, arguments),
+                "--no-deps",
+                "--no-build-isolation",
+            ],
+            check=True,
+        )
+
+    pytest.importorskip("pip")
+    if source == "wheel":
+        pip("wheel", ROOT, "--wheel-dir", tmp_path)
+    elif not (shutil.which("git") and (ROOT / ".git").exists()):
+        pytest.skip("this is not a git checkout")
+    what = next(tmp_path.glob("*.whl")) if source == "wheel" else f"git+{ROOT.as_uri()}"
+    pip("install", what, "--target", tmp_path / "site")
+    script = (
+        "import bayesbm as bm; from bayesbm.study.examples import copy_example; from pathlib import Path\n"
+        "assert Path('site').resolve() in Path(bm.__file__).parents\n"
+        "result = bm.run(copy_example('template', Path('mine')), 'out', method='ml', draws=50)\n"
+        "print(len(result.tables['nine-classes']), len(bm.class_scale('out/fit.nc', 'brazil').to_frame()))"
+    )
+    installed = {**os.environ, "PYTHONPATH": str(tmp_path / "site")}
+    done = subprocess.run(
+        [sys.executable, "-c", script],
+        cwd=tmp_path,
+        env=installed,
+        capture_output=True,
+        encoding="utf-8",
+    )
+    assert done.stdout == "9 7\n", done.stderr
