@@ -163,7 +163,10 @@ def test_an_example_comes_with_its_data(cli, name, tmp_path):
 
 
 def imported_by(*arguments):
-    script = "import atexit, sys; atexit.register(lambda: print(*sys.modules)); from bayesbm.cli import main; main()"
+    script = (
+        "import atexit, sys; atexit.register(lambda: print(*sys.modules))\n"
+        "from bayesbm.cli import main; main()"
+    )
     done = subprocess.run(
         [sys.executable, "-c", script, *map(str, arguments)],
         capture_output=True,

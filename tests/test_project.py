@@ -132,10 +132,12 @@ def test_an_installed_copy_runs_a_bundled_example(source, tmp_path):
     what = next(tmp_path.glob("*.whl")) if source == "wheel" else f"git+{ROOT.as_uri()}"
     pip("install", what, "--target", tmp_path / "site")
     script = (
-        "import bayesbm as bm; from bayesbm.study.examples import copy_example; from pathlib import Path\n"
+        "import bayesbm as bm; from pathlib import Path\n"
+        "from bayesbm.study.examples import copy_example\n"
         "assert Path('site').resolve() in Path(bm.__file__).parents\n"
         "result = bm.run(copy_example('template', Path('mine')), 'out', method='ml', draws=50)\n"
-        "print(len(result.tables['nine-classes']), len(bm.class_scale('out/fit.nc', 'brazil').to_frame()))"
+        "brazil = bm.class_scale('out/fit.nc', 'brazil').to_frame()\n"
+        "print(len(result.tables['nine-classes']), len(brazil))"
     )
     installed = {**os.environ, "PYTHONPATH": str(tmp_path / "site")}
     done = subprocess.run(

@@ -17,7 +17,12 @@ from bayesbm.portfolio.small_tables import read_grid
 from bayesbm.scales.reading import read_rules
 
 COUNTS = "claims,policies\n0,12261\n1,2168\n2,401\n3+,99\n"
-ROWS = "policy,year,exposure,claims,amount,region\n007,2020,0.5,1,1200.5,Zürich\n007,2021,1,0,0,Zürich\n010,2021,0.25,2,30.25,Bern\n011,2020,1,0,0,Bern\n"
+ROWS = """policy,year,exposure,claims,amount,region
+007,2020,0.5,1,1200.5,Zürich
+007,2021,1,0,0,Zürich
+010,2021,0.25,2,30.25,Bern
+011,2020,1,0,0,Bern
+"""
 RULES = "class,premium,0,1+\n1,61.5,1,3\n2,80,1,3\n3,100,2,3\n"
 GRID = "frequency,weight\n0.25,0.75\n1.5,0.25\n"
 
@@ -120,7 +125,8 @@ def test_count_tables(text, tmp_path):
         ROWS + ",,2.75,3,1230.75,\n",
         ROWS + "012,2021,0,0,0,Bern\n",
         ROWS.replace("1,0,0,Zürich", "1,0,0, Zu\u0308rich "),
-        "policy,region,claims 2020,claims 2021,exposure 2020,exposure 2021,amount 2020,amount 2021\n"
+        "policy,region,claims 2020,claims 2021,exposure 2020,exposure 2021,"
+        "amount 2020,amount 2021\n"
         "007,Zürich,1,0,0.5,1,1200.5,0\n010,Bern,,2,,0.25,,30.25\n011,Bern,0,,1,,0,\n",
     ],
 )

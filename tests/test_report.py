@@ -42,8 +42,12 @@ def priors_run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("priors")
     (folder / "a.toml").write_text(
         f"""model = "{GAMMA}"
-        table = [{{ collective = "linex:10", max_claims = 12 }}, {{ model = "{SIZES}" }}, {{ max_years = 0 }}]
-        experts = [{{ owa = "max", models = {{ "=A1 <b>" = "{GAMMA}", other = "poisson-ig:mean=0.3,q95=1" }} }}]
+        table = [
+            {{ collective = "linex:10", max_claims = 12 }},
+            {{ model = "{SIZES}" }},
+            {{ max_years = 0 }},
+        ]
+        experts = [{{ models = {{ "=A1 <b>" = "{GAMMA}", other = "poisson-ig:mean=0.3,q95=1" }} }}]
         sensitivity = [
             {{ class = "moments", max_years = 1, max_claims = 1 }},
             {{ model = "{SIZES}", class = "contamination" }},
@@ -131,7 +135,8 @@ def test_users_text_stays_text_in_spreadsheets(hostile_run):
 
 # Whatever reaches past the page or scrolls within it, and each panel that lacks an axis label.
 CLIPPED = """() => [...document.querySelectorAll('table, figure, pre, .scroll')]
-  .filter(e => e.getBoundingClientRect().right > innerWidth + 1 || e.scrollWidth > e.clientWidth + 1)
+  .filter(e => e.getBoundingClientRect().right > innerWidth + 1
+    || e.scrollWidth > e.clientWidth + 1)
   .map(e => e.innerText.slice(0, 80))"""
 UNLABELLED = """() => [...document.querySelectorAll('svg [id^="matplotlib.axis"]')]
   .filter(axis => !/\\p{L}/u.test(axis.lastElementChild?.textContent ?? ''))

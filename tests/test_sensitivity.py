@@ -1,3 +1,4 @@
+import itertools
 from functools import cache
 
 import mpmath as mp
@@ -143,7 +144,7 @@ def test_bounds_collapse_widen_and_nest():
     both = ends("moments", unimodal=True)
     chains += [[both, unimodal, free], [both, moments, free], [moments, ends("moments", "outer")]]
     for chain in chains:
-        for inner, outer in zip(chain, chain[1:], strict=False):
+        for inner, outer in itertools.pairwise(chain):
             assert (inner <= outer + 1e-4).all()
 
 

@@ -18,6 +18,7 @@ from bayesbm.portfolio.book import TARIFF
 from bayesbm.portfolio.table import match_column
 
 Segment = str | Mapping[str, Any] | None
+_NO_FACTORS = pd.DataFrame()
 
 
 @dataclass
@@ -33,7 +34,7 @@ class Draws:
     is_point: bool = False
     fit: Fit | None = None
     # One row, with a column for each rating factor.
-    row: pd.DataFrame = field(default_factory=pd.DataFrame)
+    row: pd.DataFrame = field(default_factory=lambda: _NO_FACTORS)
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from importlib import metadata
 from typing import Any
 
@@ -12,6 +13,7 @@ import xarray as xr
 from bayesbm.numerics import Array
 
 
+@cache
 def _second_generation() -> bool:
     return not metadata.version("arviz").startswith("0.")
 
@@ -86,6 +88,7 @@ def power_scale(values: Array, log_prior: Array, log_likelihood: Array) -> tuple
     return prior["x"].to_numpy(), likelihood["x"].to_numpy()
 
 
+@cache
 def versions() -> dict[str, str]:
     names = ("pymc", "arviz", "nutpie", "pytensor", "numpy", "scipy", "pandas", "xarray", "duckdb")
     return {name: metadata.version(name) for name in names}

@@ -1,5 +1,6 @@
 """From a book's rows to weighted distinct histories, without holding the rows in memory."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict
 from typing import Any
 
@@ -31,9 +32,11 @@ def read_portfolio(data: PathLike | pd.DataFrame, **options: Any) -> Portfolio:
     """
     announce("Reading the data")
     settings = DataOptions.of(**options)
-    with open_book(data, settings) as book:
-        portfolio = reduce_book(book)
-    portfolio._origin["sha256"] = digest_of(data, settings.claims_file)
+    with ThreadPoolExecutor(1) as pool:
+        digest = pool.submit(digest_of, data, settings.claims_file)
+        with open_book(data, settings) as book:
+            portfolio = reduce_book(book)
+        portfolio._origin["sha256"] = digest.result()
     return portfolio
 
 

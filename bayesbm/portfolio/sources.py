@@ -16,7 +16,14 @@ from bayesbm.errors import InputError
 from bayesbm.portfolio import decoding, values
 from bayesbm.portfolio.layouts import require_claims, to_long
 from bayesbm.portfolio.options import DataOptions, resolve
-from bayesbm.portfolio.table import Table, drop_labelled_totals, from_cells, read_table, texts
+from bayesbm.portfolio.table import (
+    Table,
+    cell_text,
+    drop_labelled_totals,
+    from_cells,
+    read_table,
+    texts,
+)
 
 DIRECT_FROM_BYTES = 8_000_000
 _HEAD_BYTES = 500_000
@@ -119,9 +126,9 @@ def _identifiers(column: pd.Series) -> Any:
 
 
 def _levels(column: pd.Series) -> Any:
-    codes, distinct = pd.factorize(column, use_na_sentinel=False)
+    codes, distinct = pd.factorize(column)
     trimmed = texts(pd.Series(distinct)).str.strip()
-    return pd.Categorical(trimmed.mask(trimmed == "").astype("string")).take(codes)
+    return pd.Categorical(trimmed.mask(trimmed == "").astype("string")).take(codes, allow_fill=True)
 
 
 def _is_numeric(table: Table, name: str, options: DataOptions) -> bool:
@@ -131,7 +138,11 @@ def _is_numeric(table: Table, name: str, options: DataOptions) -> bool:
         return False
     if column.dtype.kind in "iufb":
         return column.dtype.kind != "b"
-    distinct = Table(table.name, column.drop_duplicates().to_frame(), decimal=".")
+    # A column of words shows itself at once.
+    first = [cell_text(cell).strip().lower() for cell in column.iloc[:200]]
+    if all(text.isalpha() and text not in values.MISSING for text in first):
+        return False
+    distinct = Table(table.name, pd.DataFrame({name: column.unique()}), decimal=".")
     # Codes with leading zeros are labels, and so is anything that is mostly not a number.
     if texts(distinct.frame[name]).str.match(r"\s*0\d").any():
         return False

@@ -61,8 +61,9 @@ class Table:
         return self.find(*names) or self.column(names[0])
 
     def leave_out(self, mask: Any, reason: str) -> None:
-        self.set_aside += [(int(line), reason) for line in self.frame.index[mask]]
-        self.frame = self.frame[~np.asarray(mask)]
+        if np.any(mask):
+            self.set_aside += [(int(line), reason) for line in self.frame.index[mask]]
+            self.frame = self.frame[~np.asarray(mask)]
 
     def reject(self, column: str, mask: Any, problem: str, way_out: str = "Correct them.") -> None:
         """Raise an error that names the first of the marked rows, if there are any."""
@@ -197,7 +198,8 @@ def drop_labelled_totals(table: Table, keys: Iterable[str]) -> None:
         column = frame.iloc[rows, position]
         if column.dtype.kind not in "OU":
             continue
-        hits = column.astype("string").str.fullmatch(TOTAL_PATTERN, case=False, na=False)
-        if position in watched or not texts(frame.iloc[-1]).str.strip().all():
-            marked[rows] |= hits.to_numpy(bool)
+        distinct = pd.Series(column.unique())
+        hits = distinct.astype("string").str.fullmatch(TOTAL_PATTERN, case=False, na=False)
+        if hits.any() and (position in watched or not texts(frame.iloc[-1]).str.strip().all()):
+            marked[rows] |= column.isin(distinct[hits]).to_numpy()
     table.leave_out(marked, "totals row")

@@ -1,7 +1,5 @@
 """Financial balance: what a table earns each year, against what it earns from newcomers."""
 
-from collections.abc import Callable
-
 import numpy as np
 import pandas as pd
 
@@ -14,19 +12,14 @@ _SIZE_SAMPLES = 256
 _SIZE_CLAIMS = 12
 
 
-def mean_premium(
-    model: Family, years: int, premium: Callable[[History], Array], most: int
-) -> float:
-    """The premium averaged over every claim count, not only those in the table."""
-    counts, shares = claim_shares(model, np.array([float(years)]), most)
-    cells = History.of(years, counts)
-    values = premium(cells)
-    with np.errstate(all="ignore"):
-        net = np.ravel(model.moment(1, cells))
-    # Premiums grow like the net premium, whose mean over the omitted counts is known exactly.
-    omitted = model.prior_mean().item() - shares[0] @ net
-    slope = (values[-1] - values[-2]) / (net[-1] - net[-2]) if abs(omitted) > 1e-9 else 0.0
-    return float(shares[0] @ values + omitted * slope)
+def mean_over_counts(shares: Array, premiums: Array, net: Array, expected_claims: float) -> float:
+    """The premium averaged over every claim count. The last share takes all higher counts too.
+
+    Premiums grow like the net premium, whose mean over those counts is known exactly.
+    """
+    omitted = expected_claims - shares @ net
+    slope = (premiums[-1] - premiums[-2]) / (net[-1] - net[-2]) if abs(omitted) > 1e-9 else 0.0
+    return float(shares @ premiums + omitted * slope)
 
 
 def balance_frame(means: Array, start: float, expected_claims: float) -> pd.DataFrame:
@@ -56,7 +49,11 @@ def table_balance(
     def mean(years: int) -> float:
         if observed := pricing.observed_shares(years):
             return float(observed[1][0] @ premium(History.of(years, observed[0])))
-        return mean_premium(model, years, premium, 256)
+        counts, shares = claim_shares(model, np.array([float(years)]), 256)
+        cells = History.of(years, counts)
+        with np.errstate(all="ignore"):
+            net = np.ravel(model.moment(1, cells))
+        return mean_over_counts(shares[0], premium(cells), net, model.prior_mean().item())
 
     means = np.array([mean(years) for years in range(1, max_years + 1)])
     # Income is infinite if the risk premium has no mean, whatever a sum over some counts gives.

@@ -1,8 +1,6 @@
 """Premiums that pool the priors of several experts."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,56 +8,18 @@ import pandas as pd
 
 from bayesbm import limits
 from bayesbm.errors import InputError, check_range, to_numbers
-from bayesbm.families.history import History
 from bayesbm.inference.draws import Draws, Segment, draws_of, open_model
 from bayesbm.inference.fit import Fit
-from bayesbm.numerics import Array, evenly_spaced
-from bayesbm.premiums.balance import balance_frame, mean_premium
-from bayesbm.premiums.owa import Losses, owa_weights
+from bayesbm.numerics import Array
+from bayesbm.premiums.owa import owa_weights
+from bayesbm.premiums.panel import INTERVAL_DRAWS, Panel
 from bayesbm.premiums.premium import Pricing, amount_grid, cell_frame, explain_missing, table_cells
 from bayesbm.premiums.principles import Principle
 from bayesbm.result import Result
 
-_INTERVAL_DRAWS = 400
-_BALANCE_CLAIMS = 128
 _UNBOUNDED = (
     "needs weights under which the pooled loss has a minimum; these let it fall without end"
 )
-
-
-@dataclass
-class _Panel:
-    experts: dict[str, Draws]
-    pricing: Pricing
-    confidence: Array
-    weights: Array
-
-    def moments(self, cells: History) -> tuple[list[Array], Array]:
-        """Each expert's first two moments, shaped (2, draw, cell), and why any are missing."""
-        found, reasons = [], np.full(len(cells), "", object)
-        for name, expert in self.experts.items():
-            risk = self.pricing.risk(expert.model, cells)
-            found.append(np.stack([risk.moment(1), risk.moment(2)]))
-            own = risk.reasons(found[-1].sum(axis=0))
-            reasons = np.where((reasons == "") & (own != ""), own + f" for {name}", reasons)
-        return found, reasons
-
-    def losses(self, first: Array, second: Array) -> Losses:
-        first, second = np.nan_to_num(first, nan=1), np.nan_to_num(second, nan=2)
-        return Losses(first, np.maximum(second - first**2, 0), self.confidence, self.weights)
-
-    def pooled(self, cells: History) -> tuple[Losses, Array, list[Array]]:
-        """A fitted expert's belief is the mixture over that fit's draws."""
-        found, reasons = self.moments(cells)
-        pairs = zip(self.experts.values(), found, strict=True)
-        first, second = np.array([[e.estimate(m) for m in both] for e, both in pairs]).transpose(
-            1, 2, 0
-        )
-        return self.losses(first, second), reasons, found
-
-    def premiums(self, cells: History) -> Array:
-        losses, reasons, _ = self.pooled(cells)
-        return np.where(reasons == "", losses.minimise().premium, np.nan)
 
 
 def pool_experts(
@@ -90,7 +50,7 @@ def pool_experts(
         if isinstance(experts, Mapping)
         else {f"expert {i}": e for i, e in enumerate(experts, 1)}
     )
-    panel = _Panel(
+    panel = Panel(
         {name: _expert(model, segment) for name, model in named.items()},
         Pricing.of(principle),
         _confidence(confidence, len(named)),
@@ -121,7 +81,7 @@ def pool_experts(
         )
     factor = np.ones(len(cells))
     if counts:
-        result.tables["balance"] = balance = _balance(panel, max_years, start)
+        result.tables["balance"] = balance = panel.balance(max_years, start)
         if rebalance:
             factor = np.r_[1, balance["rescaling"]][cells.years.astype(int)]
             result.notes.append(
@@ -131,11 +91,9 @@ def pool_experts(
         raise InputError("These premiums have no financial balance to restore.")
     frame["premium"], frame["relativity"] = factor * premium, 100 * factor * premium / start
     if max(map(len, members)) > 1:
-        ends = factor * _interval(panel, moments, level)
+        ends = factor * panel.interval(moments, level)
         frame["lower"], frame["upper"] = np.where(frame["relativity"].isna(), np.nan, ends)
-        result.notes.append(
-            f"The interval pools up to {_INTERVAL_DRAWS} draws of the fits in turn."
-        )
+        result.notes.append(f"The interval pools up to {INTERVAL_DRAWS} draws of the fits in turn.")
     names = np.array(list(named), dtype=object)
     frame["deciding"] = [
         "" if reason else "all" if chosen.all() else ", ".join(names[chosen])
@@ -182,37 +140,3 @@ def _confidence(given: Any, experts: int) -> Array:
             f"{experts} experts need {experts} confidences of at least 0, not {given}."
         )
     return values / values.sum()
-
-
-def _interval(panel: _Panel, moments: list[Array], level: float) -> Array:
-    count = min(_INTERVAL_DRAWS, max(m.shape[1] for m in moments))
-    rng = np.random.default_rng(0)
-    # Shuffled, as two fits made with one seed would otherwise move together.
-    picked = [
-        m[:, rng.permutation(np.resize(evenly_spaced(m.shape[1], count), count))] for m in moments
-    ]
-    first, second = np.stack(picked, axis=-1).reshape(2, -1, len(moments))
-    premiums = panel.losses(first, second).minimise().premium.reshape(count, -1)
-    with np.errstate(all="ignore"):
-        return np.quantile(
-            100 * premiums / premiums[:, :1], [(1 - level) / 2, (1 + level) / 2], axis=0
-        )
-
-
-def _by_claims(premiums: Array, cells: History) -> Array:
-    return premiums[cells.claims]
-
-
-def _balance(panel: _Panel, max_years: int, start: float) -> pd.DataFrame:
-    """Policies spread over claim counts as the experts expect, weighted by confidence."""
-    thin = {name: expert.thinned(_INTERVAL_DRAWS) for name, expert in panel.experts.items()}
-    quick = _Panel(thin, panel.pricing, panel.confidence, panel.weights)
-    centres = [expert.centre for expert in thin.values()]
-    means = []
-    for years in range(1, max_years + 1):
-        premium = partial(_by_claims, quick.premiums(History.of(years, np.arange(_BALANCE_CLAIMS))))
-        own = [mean_premium(centre, years, premium, _BALANCE_CLAIMS) for centre in centres]
-        means.append(panel.confidence @ own)
-    claims = panel.confidence @ [centre.prior_mean().item() for centre in centres]
-    frame = balance_frame(np.array(means), start, claims)
-    return frame.assign(rescaling=start / frame["mean_premium"].where(frame["mean_premium"] > 0))
