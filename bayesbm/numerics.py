@@ -35,14 +35,24 @@ def log_rising(base: Real, steps: Real) -> Array:
     return np.where(base < 1e3, direct, stirling - steps / (12 * large * (large + steps)))
 
 
-def digamma_step(base: Real, steps: Real) -> Array:
-    """The derivative of `log_rising` in its base."""
-    direct = special.digamma(base + steps) - special.digamma(base)
-    if np.max(base) < 1e3:
-        return direct
-    end = base + steps
-    series = np.log1p(steps / base) + steps / (2 * base * end) + (base**-2.0 - end**-2.0) / 12
-    return np.where(base < 1e3, direct, series)
+def log_rising_and_slope(base: Real, counts: Array) -> tuple[Array, Array]:
+    """`log_rising` for whole steps, and its derivative in the base. Samplers call this often.
+
+    The base is one number, or one for each count.
+    """
+    if np.ndim(base) == 0:
+        factors = base + np.arange(counts.max())
+        sums = np.zeros((2, len(factors) + 1))
+        sums[0, 1:], sums[1, 1:] = np.log(factors).cumsum(), (1 / factors).cumsum()
+        return sums[0].take(counts), sums[1].take(counts)
+    value, slope = np.zeros((2, len(counts)))
+    rows, step = np.flatnonzero(counts), 0
+    while rows.size:
+        factors, step = base[rows] + step, step + 1
+        value[rows] += np.log(factors)
+        slope[rows] += 1 / factors
+        rows = rows[counts[rows] > step]
+    return value, slope
 
 
 def once_per_count(function: Callable[[Real, Real], Array], base: Real, counts: Array) -> Array:

@@ -129,9 +129,8 @@ def band(fit: bm.Fit) -> None:
     peer, expected = timed(by_quad)
     report("5 × 5 band over 1,000 draws", ours, peer, "quad")
     found = ends.bounds(model, History.of(years, claims))
-    print(
-        f"  largest relative difference {np.abs(np.array([found['min'], found['max']]) / expected - 1).max():.1e}"
-    )
+    difference = np.abs(np.array([found["min"], found["max"]]) / expected - 1).max()
+    print(f"  largest relative difference {difference:.1e}")
 
 
 if __name__ == "__main__":

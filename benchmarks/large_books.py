@@ -42,8 +42,8 @@ def engine(folder: Path) -> None:
     ) as con:
         con.execute("SET enable_progress_bar = false")
         con.sql(
-            "SELECT policy, sum(exposure), sum(claims), arg_max(region, year), arg_max(vehicle, year) "
-            "FROM read_parquet(?) GROUP BY policy",
+            "SELECT policy, sum(exposure), sum(claims), arg_max(region, year), "
+            "arg_max(vehicle, year) FROM read_parquet(?) GROUP BY policy",
             params=[str(folder / "book" / "*.parquet")],
         ).write_parquet(str(folder / "engine.parquet"))
 

@@ -37,6 +37,21 @@ def test_owa_against_brute_force(experts, signed):
             assert mean.min() - 1e-12 <= best.premium[0] <= mean.max() + 1e-12
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_many_experts_against_brute_force(seed):
+    rng = np.random.default_rng(seed)
+    mean, variance, confidence = rng.uniform(0.05, 1, (3, 120))
+    weights = rng.normal(0.3, 1, 120) if seed % 2 else 1.0 * (rng.random(120) < 0.03)
+    losses, grid = (
+        Losses(mean[None], variance[None] / 50, confidence, weights),
+        np.linspace(0, 2, 20_001),
+    )
+    assert (
+        losses.minimise().objective[0]
+        <= losses.pooled(np.zeros(len(grid), int), grid).min() + 1e-12
+    )
+
+
 @pytest.mark.parametrize(
     ("rule", "weights"),
     [

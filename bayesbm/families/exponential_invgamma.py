@@ -9,7 +9,7 @@ from scipy import special
 from bayesbm.families.base import DISPERSION_PRIOR, Family
 from bayesbm.families.history import History
 from bayesbm.families.outcomes import Condition, ExponentialSizes
-from bayesbm.numerics import Array, Real, digamma_step, log_rising, once_per_count
+from bayesbm.numerics import Array, Real, log_rising, log_rising_and_slope, once_per_count
 
 
 @dataclass(eq=False)
@@ -50,7 +50,7 @@ class ExponentialInvGamma(Family):
         model, claims = cls.from_hyper(**hyper), history.claims
         ratio = history.amount / model.scale
         level = (model.shape + claims) * (ratio / (1 + ratio)) - claims
-        steps = once_per_count(digamma_step, model.shape, claims)
+        steps = log_rising_and_slope(model.shape, claims)[1]
         return model.log_kernel(history), [level, model.shape * (np.log1p(ratio) - steps) - level]
 
     def moment(self, order: int, history: History) -> Array:

@@ -9,7 +9,7 @@ from scipy import special
 from bayesbm.families.history import History
 from bayesbm.families.mixture import MEAN_PRIOR, PoissonMixture
 from bayesbm.families.outcomes import Condition
-from bayesbm.numerics import Array, Real, digamma_step, log_rising, once_per_count
+from bayesbm.numerics import Array, Real, log_rising, log_rising_and_slope, once_per_count
 
 
 class _GammaRisk(PoissonMixture):
@@ -77,9 +77,9 @@ class PoissonGamma(_GammaRisk):
         growth = np.log1p(ratio)
         updated = shape + claims
         level = claims - updated * (ratio / (1 + ratio))
-        value = once_per_count(log_rising, shape, claims) - claims * np.log(rate) - updated * growth
-        spread = level + shape * (growth - once_per_count(digamma_step, shape, claims))
-        return value, [level, spread]
+        rising, slope = log_rising_and_slope(shape, claims)
+        value = rising - claims * np.log(rate) - updated * growth
+        return value, [level, level + shape * (growth - slope)]
 
 
 @dataclass(eq=False)

@@ -22,7 +22,8 @@ from bayesbm.portfolio.portfolio import Portfolio
 from bayesbm.progress import announce
 
 WORST_K_HAT = 0.7
-_ACCEPTANCE_RATES = (0.8, 0.95, 0.99)
+# Tried in turn while transitions diverge. With many coefficients, longer steps halve the work.
+_ACCEPTANCE_RATES, _FIRST_RATE_WITH_FACTORS = (0.8, 0.95, 0.99), 0.7
 _BOOTSTRAP_SAMPLES = 400
 # Narrower beliefs price the same to a hundredth of a point, and are costly to integrate.
 _LEAST_DRAWN_DISPERSION = 1e-4
@@ -58,7 +59,8 @@ def nuts(request: Request) -> Estimate:
 
     mode = posterior_mode(request.likelihood)
     likelihood = condensed(request.likelihood, request.portfolio, mode)
-    for rate in _ACCEPTANCE_RATES:
+    first = _FIRST_RATE_WITH_FACTORS if len(mode.vector) > 6 else _ACCEPTANCE_RATES[0]
+    for rate in (first, *_ACCEPTANCE_RATES[1:]):
         vectors, statistics = sample(
             likelihood, mode, request.draws, request.chains, request.seed, rate
         )

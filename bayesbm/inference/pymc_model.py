@@ -25,7 +25,7 @@ with warnings.catch_warnings():
     from pytensor.graph.replace import graph_replace
 
 # Whitened coordinates leave the sampler little to learn.
-_TUNING_DRAWS = 250
+_TUNING_DRAWS = 200
 
 
 class MarginalLikelihood(Op):

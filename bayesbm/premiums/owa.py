@@ -1,5 +1,6 @@
 """The exact minimum of an ordered weighted average of quadratic losses."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,7 @@ from bayesbm.errors import InputError, check_choice, check_range, to_numbers
 from bayesbm.numerics import Array, blocks
 
 _SPLITS = 8
+_MOST_LOSSES = 500_000
 _TIE = 1e-12
 
 
@@ -84,8 +86,7 @@ class Losses:
     def minimise(self) -> Optimum:
         """Between two crossings of losses their order is fixed and the objective is a quadratic."""
         experts, parts = len(self.weights), []
-        cost = experts**2 * (1 if (self.weights >= 0).all() else 8)
-        for part in blocks(len(self.mean), 4 * cost):
+        for part in blocks(len(self.mean), 256 * experts):
             own = Losses(self.mean[part], self.variance[part], self.confidence, self.weights)
             parts.append(own._minimise())
         return Optimum(*np.concatenate(parts, axis=1))
@@ -119,49 +120,74 @@ class Losses:
     def _pieces(self) -> tuple[Array, Array, Array]:
         """The intervals that can hold the optimum, cut wherever two losses cross."""
         cells, low, high = self._promising()
-        count = len(self.mean)
-        crossings = self._crossings()
-        hull = np.full(count, np.inf), np.full(count, -np.inf)
-        np.minimum.at(hull[0], cells, low)
-        np.maximum.at(hull[1], cells, high)
-        owner, column = np.nonzero((crossings > hull[0][:, None]) & (crossings < hull[1][:, None]))
-        owners = np.concatenate([cells, cells, owner])
-        points = np.concatenate([low, high, crossings[owner, column]])
-        steps = np.repeat([1, -1, 0], [len(cells), len(cells), len(owner)])
-        order = np.lexsort((-steps, points, owners))
-        inside = np.flatnonzero(steps[order].cumsum()[:-1] > 0)
-        inside = inside[np.isfinite(points[order][inside])]
-        return owners[order][inside], points[order][inside], points[order][inside + 1]
+        crossed, crossings = self._crossings(cells, low, high)
+        owners = np.r_[: len(cells), : len(cells), crossed]
+        points = np.r_[low, high, crossings]
+        order = np.lexsort((points, owners))
+        owners, points = owners[order], points[order]
+        inside = np.flatnonzero(owners[:-1] == owners[1:])
+        return cells[owners[inside]], points[inside], points[inside + 1]
+
+    def _ranges(self, cells: Array, low: Array, high: Array) -> Array:
+        """Each expert's least and greatest loss on each interval."""
+        means, low, high = self.mean[cells], low[:, None], np.minimum(high, 1e150)[:, None]
+        distances = np.stack(
+            [np.clip(means, low, high) - means, np.maximum(means - low, high - means)]
+        )
+        return self.confidence * (distances**2 + self.variance[cells])
 
     def _promising(self) -> tuple[Array, Array, Array]:
-        cells = np.arange(len(self.mean))
-        if (self.weights < 0).any():
-            return cells, np.zeros(len(cells)), np.full(len(cells), np.inf)
-        # With no negative weight the optimum is among the experts' own premiums, and an interval
-        # is ruled out if the pooled least losses on it exceed a value that was attained.
-        low, high, best = self.mean.min(axis=1), self.mean.max(axis=1), np.full(len(cells), np.inf)
-        for _ in range(3 if len(self.weights) > 8 else 0):
+        """An interval is ruled out if even its most favourable losses pool above an attained value."""
+        experts, every = len(self.weights), np.arange(len(self.mean))
+        signed = (self.weights < 0).any()
+        # With no negative weight the optimum is among the experts' own premiums.
+        cells, low, high = every, self.mean.min(axis=1), self.mean.max(axis=1)
+        if signed:
+            edges = high[:, None] * np.r_[0, 4.0 ** np.arange(6)]
+            cells, low, high = every.repeat(6), edges[:, :-1].ravel(), edges[:, 1:].ravel()
+        best, rising = np.full(len(every), np.inf), self.weights[::-1]
+        for _ in range(math.ceil(math.log(experts, 4)) if experts > _SPLITS else 0):
+            if len(cells) * experts > _MOST_LOSSES:
+                break
             edges = np.linspace(low, high, _SPLITS + 1, axis=1)
             cells, low, high = cells.repeat(_SPLITS), edges[:, :-1].ravel(), edges[:, 1:].ravel()
             np.minimum.at(best, cells, self.pooled(cells, (low + high) / 2))
-            means = self.mean[cells]
-            distance = np.clip(means, low[:, None], high[:, None]) - means
-            least = np.sort(self.confidence * (distance**2 + self.variance[cells]), axis=1)
-            kept = least @ self.weights[::-1] <= best[cells] * (1 + 1e-9)
+            least, most = self._ranges(cells, low, high)
+            gains = np.sort(least) @ np.maximum(rising, 0)
+            losses = np.sort(most) @ np.maximum(-rising, 0) if signed else 0.0
+            kept = gains - losses <= best[cells] + 1e-9 * (gains + losses)
             cells, low, high = cells[kept], low[kept], high[kept]
-        return cells, low, high
+        if not signed:
+            return cells, low, high
+        beyond = self.mean.max(axis=1) * 4.0**5
+        return np.r_[cells, every], np.r_[low, beyond], np.r_[high, np.full(len(every), np.inf)]
 
-    def _crossings(self) -> Array:
-        first, second = np.triu_indices(len(self.weights), 1)
+    def _crossings(self, cells: Array, low: Array, high: Array) -> tuple[Array, Array]:
+        """Each crossing with the interval that it is in. Only losses whose ranges overlap can cross."""
+        ranges = self._ranges(cells, low, high)
+        order = ranges[0].argsort(axis=1)
+        least, most = np.take_along_axis(ranges, order[None], axis=2)
         linear = self.confidence * self.mean
         constant = self.confidence * (self.mean**2 + self.variance)
-        a = self.confidence[first] - self.confidence[second]
-        b, c = linear[:, first] - linear[:, second], constant[:, first] - constant[:, second]
-        with np.errstate(all="ignore"):
-            if not a.any():
-                return c / (2 * b)
-            q = b + np.copysign(np.sqrt(b**2 - a * c), b)
-            return np.hstack([q / a, c / q])
+        piece, rank = np.indices(order.shape).reshape(2, -1)
+        owners, points = [piece[:0]], [low[:0]]
+        for gap in range(1, len(self.weights)):
+            within = rank + gap < len(self.weights)
+            piece, rank = piece[within], rank[within]
+            overlap = least[piece, rank + gap] <= most[piece, rank]
+            if not overlap.any():
+                break
+            piece, rank = piece[overlap], rank[overlap]
+            cell, first, second = cells[piece], order[piece, rank], order[piece, rank + gap]
+            a = self.confidence[first] - self.confidence[second]
+            b, c = (terms[cell, first] - terms[cell, second] for terms in (linear, constant))
+            with np.errstate(all="ignore"):
+                q = b + np.copysign(np.sqrt(b**2 - a * c), b)
+                for root in (q / a, c / q):
+                    inside = (root > low[piece]) & (root < high[piece])
+                    owners.append(piece[inside])
+                    points.append(root[inside])
+        return np.concatenate(owners), np.concatenate(points)
 
     def _best_in(self, cells: Array, low: Array, high: Array) -> Array:
         """Each piece's best point, its value, the size of its terms, and whether it is flat."""

@@ -11,7 +11,8 @@ from bayesbm.scales.ladder import Ladder, Rules
 from bayesbm.scales.population import Mix, Population
 
 _CONVERGED = 0.01
-_MOST_YEARS = 1000
+_MOST_YEARS = 300
+_NEGLIGIBLE = 1e-13
 _LISTED_RISKS = 40
 _RISK_EDGES = np.r_[np.arange(1, 10) / 10, 0.95, 0.99]
 _LOG_STEP = 1e-4
@@ -53,12 +54,13 @@ def by_year(
     """The drift and the class shares of a cohort from entry, and when its shares have settled."""
     assert rules.entry is not None
     mix = population.estimate
+    kept = mix.tariff > _NEGLIGIBLE
     yearly = chain.yearly_laws(
-        rules.moves, rules.log_chances(population.outcome, mix.risks), rules.entry
+        rules.moves, rules.log_chances(population.outcome, mix.risks[kept]), rules.entry
     )
     shares, distances = [], []
     for year, law in enumerate(itertools.islice(yearly, _MOST_YEARS)):
-        shares.append(mix.tariff @ law)
+        shares.append(mix.tariff[kept] @ law)
         distances.append(np.abs(shares[-1] - limit).sum() / 2)
         if year >= years and distances[-1] < _CONVERGED:
             break
