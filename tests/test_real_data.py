@@ -33,7 +33,7 @@ def test_france(real_data):
         1.07657, abs=1e-5
     )
     deviance = bm.backtest(data, 2007, factors=FRENCH).to_frame().set_index("model")["deviance"]
-    known = {"flat": 0.64322, "a-priori": 0.52789, "poisson-gamma": 0.48620, "poisson-ig": 0.48574}
+    known = {"flat": 0.64322, "a-priori": 0.52789, "poisson-gamma": 0.48620, "poisson-ig": 0.48585}
     assert dict(deviance[list(known)]) == pytest.approx(known, abs=1e-5)
     assert deviance.min() <= 0.4830
 

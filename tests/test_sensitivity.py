@@ -160,7 +160,7 @@ def test_local_sensitivity_and_largest_epsilon(kind):
 
 
 def test_largest_epsilon_of_the_balanced_premium():
-    options = {"collective": "balanced:2", "max_years": 1, "max_claims": 3, "tolerance": "0.1%"}
+    options = {"collective": "balanced:10", "max_years": 1, "max_claims": 3, "tolerance": "0.1%"}
     epsilon = cell(bm.prior_sensitivity(GAMMA, "moments", **options), 1, 1)["largest_epsilon"]
     edge = cell(bm.prior_sensitivity(GAMMA, "moments", epsilon=epsilon, **options), 1, 1)
     assert edge["premium_max"] / edge["premium"] == pytest.approx(1.001, abs=1e-6)
@@ -211,6 +211,32 @@ def test_functions_serve_as_distortions_and_conditions():
     np.testing.assert_allclose(
         given.to_frame()[columns], bounds("moments").to_frame()[columns], rtol=1e-6
     )
+
+
+@pytest.mark.parametrize("share", [0.5, 0.8])
+def test_distortions_with_a_corner(share):
+    result = bounds(
+        "distorted",
+        concave=lambda p: np.minimum(p / share, 1),
+        convex=lambda p: np.maximum(1 - (1 - p) / share, 0),
+    )
+    row, posterior = cell(result, 2, 1), stats.gamma(3, scale=0.1)
+    lowest = posterior.expect(ub=PRIOR.ppf(share), conditional=True)
+    highest = posterior.expect(lb=PRIOR.isf(share), conditional=True)
+    assert [row["premium_min"], row["premium_max"]] == pytest.approx([lowest, highest], rel=2e-5)
+
+
+def test_a_steep_distortion_can_make_the_premium_unbounded():
+    steep = {"concave": 1, "convex": lambda p: 1 - (1 - p) ** 0.3}
+    frame = bm.prior_sensitivity("geometric-beta:alpha=3,beta=1", **steep, **SMALL).to_frame()
+    assert np.isinf(frame["premium_max"]).tolist() == [True] + [False] * 6
+
+
+def test_the_balanced_class_with_many_counts():
+    options = {"collective": "balanced:10", "max_years": 1, "max_claims": 6}
+    frame = bm.prior_sensitivity("poisson-gamma:shape=2,rate=40", "moments", **options).to_frame()
+    assert_inside(frame, frame["premium"])
+    assert (frame["rs"] <= frame["outer_rs"]).all()
 
 
 def test_the_band_is_accurate_far_in_the_tail():

@@ -18,6 +18,8 @@ Integrand = Callable[[Array], Array]
 
 # Agreement with every second node. Convergence is geometric, so the error is near its square.
 _AGREEMENT = 1e-5
+# Where the density jumps, that holds only on a fine grid, and agreement comes slowly.
+_CORNER_FINENESS, _CORNER_AGREEMENT = 64, 2e-3
 _SHARE_AT_AN_END = 1e-10
 _MOST_WEIGHTS = 30_000_000
 _MOST_INTERVALS = 100_000
@@ -26,6 +28,9 @@ _PADDING = 16
 
 class Reweighting(Protocol):
     """A change of the prior that depends only on its distribution function."""
+
+    @property
+    def has_corners(self) -> bool: ...
 
     def log_slope(self, log_below: Array, log_above: Array) -> Array: ...
 
@@ -98,7 +103,9 @@ class _Panel:
         self.belief, self.columns = belief, columns
         self.paired = belief.history.claims.ndim == 2
         self.history = belief.history if self.paired else belief.history[columns]
-        self._lay(RiskGrid.around(belief.model, limit))
+        corners = belief.reweighting is not None and belief.reweighting.has_corners
+        self.agreement = _CORNER_AGREEMENT if corners else _AGREEMENT
+        self._lay(RiskGrid.around(belief.model, limit).finer(_CORNER_FINENESS if corners else 1))
 
     def _lay(self, grid: RiskGrid) -> None:
         model, reweighting = self.belief.model, self.belief.reweighting
@@ -122,10 +129,10 @@ class _Panel:
     def converge(self, sums: Callable[[], Array]) -> Array:
         """The log of an integral over the evidence, on the first grid that resolves both."""
         while True:
-            evidence, evidence_rough, evidence_open = _judge(self.evidence)
+            evidence, evidence_rough, evidence_open = _judge(self.evidence, self.agreement)
             if evidence_rough.any() and self._refine():
                 continue
-            total, rough, still_open = _judge(sums())
+            total, rough, still_open = _judge(sums(), self.agreement)
             if not (rough.any() and self._refine()):
                 failed = rough | still_open | evidence_rough | evidence_open
                 return np.where(failed, np.nan, total - evidence)
@@ -271,14 +278,14 @@ def _product_sums(left: Array, right: Array, judged: bool = True) -> Array:
     return parts
 
 
-def _judge(parts: Array) -> tuple[Array, Array, Array]:
+def _judge(parts: Array, agreement: float = _AGREEMENT) -> tuple[Array, Array, Array]:
     """The log integral, where the grid is too coarse for it, and where it does not end."""
     with np.errstate(all="ignore"):
         peak = np.maximum(parts[:4].max(axis=0), -1e300)
         shares = np.exp(parts - peak)
         total = shares[:4].sum(axis=0)
         still_open = ~(np.maximum(shares[4], shares[5]) <= _SHARE_AT_AN_END * total)
-        halves = np.abs(shares[0] + shares[2] - shares[1] - shares[3]) > _AGREEMENT * total
+        halves = np.abs(shares[0] + shares[2] - shares[1] - shares[3]) > agreement * total
         # A spike midway between two nodes would pass the first test.
         spike = shares[:4].min(axis=0) < 0.2 * total
         return np.log(total) + peak, (halves | spike) & ~still_open & (peak > -1e200), still_open

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,12 @@ from bayesbm.errors import InputError, check_range, to_number
 from bayesbm.families.base import Family
 from bayesbm.families.belief import Reweighting
 from bayesbm.families.history import NEWCOMER
-from bayesbm.numerics import Array, Real
+from bayesbm.numerics import Array, Real, bisect, log_one_minus_exp
 from bayesbm.premiums.premium import Pricing
 
 DEFAULT_TOLERANCE = "5%"
 _LARGEST_EXPONENT = 1e6
+_LOG_LEAST_MASS = np.log(1e-7)
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,7 @@ class PowerDistortion:
 
     exponent: float
     concave: bool
+    has_corners = False
 
     def __call__(self, probability: Array) -> Array:
         return (
@@ -66,6 +69,11 @@ class FunctionDistortion:
                 raise InputError(f"The {kind} distortion must {demand} on [0, 1], and it does not.")
         return distortion
 
+    @cached_property
+    def has_corners(self) -> bool:
+        bends = np.abs(np.diff(self(np.linspace(0, 1, 20_001)), 2))
+        return bool((bends[3:-3] > 5 * np.maximum(bends[:-6], bends[6:]) + 1e-10).any())
+
     def __call__(self, probability: Array) -> Array:
         with np.errstate(all="ignore"):
             return np.asarray(self.function(probability), float)
@@ -80,17 +88,25 @@ class FunctionDistortion:
 
 
 def _log_secant(mass: Callable[[Array], Array], log_tail: Array) -> Array:
-    """The log slope of `mass`, the distorted probability of a tail, over each node's own cell."""
-    tails = 0.5 * np.exp(-np.arange(0, 15, 0.25))
-    edge = tails[mass(tails) >= 1e-7][-1:].item() if mass(tails[:1])[0] >= 1e-7 else 0.5
+    """The log slope of `mass`, the distorted probability of a tail, over each node's own cell.
+
+    Averaging over the cell lets the quadrature converge where the distortion has a corner.
+    """
+
+    def log_known(log_size: Array) -> Array:
+        return np.log(np.maximum(mass(np.exp(np.minimum(log_size, 0))), 1e-300))
+
+    edge = bisect(lambda x: log_known(x) - _LOG_LEAST_MASS, np.full(1, -15.0), np.zeros(1))
+    near, far = log_known(edge), log_known(edge + 0.05)
+    power = np.maximum((far - near) / 0.05, 1e-3)
     with np.errstate(all="ignore"):
-        near, far = np.log(np.maximum(mass(edge * np.exp(np.array([0.0, 0.05]))), 1e-300))
-        power = max((far - near) / 0.05, 1e-3)
         width = np.clip(np.abs(np.gradient(log_tail, axis=-1)) / 2, 1e-6, 1e-3)
-        tail = np.exp(np.clip(log_tail, np.log(edge), np.log(0.6)))
-        secant = (mass(tail * (1 + width)) - mass(tail * (1 - width))) / (2 * tail * width)
-        continued = np.log(power / edge) + near + (power - 1) * (log_tail - np.log(edge))
-        return np.where(log_tail < np.log(edge), continued, np.log(np.maximum(secant, 1e-300)))
+        inner, outer = (
+            np.where(end < edge, near + power * (end - edge), log_known(np.maximum(end, edge)))
+            for end in (log_tail - width, log_tail + width)
+        )
+        gain = outer + log_one_minus_exp(np.minimum(inner - outer, -1e-300))
+        return gain - log_tail - np.log(2 * np.sinh(width))
 
 
 def as_distortion(given: Any, concave: bool) -> Reweighting:

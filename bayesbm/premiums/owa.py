@@ -137,7 +137,7 @@ class Losses:
         return self.confidence * (distances**2 + self.variance[cells])
 
     def _promising(self) -> tuple[Array, Array, Array]:
-        """An interval is ruled out if even its most favourable losses pool above an attained value."""
+        """An interval is ruled out if its most favourable losses pool above an attained value."""
         experts, every = len(self.weights), np.arange(len(self.mean))
         signed = (self.weights < 0).any()
         # With no negative weight the optimum is among the experts' own premiums.
@@ -163,7 +163,7 @@ class Losses:
         return np.r_[cells, every], np.r_[low, beyond], np.r_[high, np.full(len(every), np.inf)]
 
     def _crossings(self, cells: Array, low: Array, high: Array) -> tuple[Array, Array]:
-        """Each crossing with the interval that it is in. Only losses whose ranges overlap can cross."""
+        """Each crossing's interval, and its place. Only losses whose ranges overlap can cross."""
         ranges = self._ranges(cells, low, high)
         order = ranges[0].argsort(axis=1)
         least, most = np.take_along_axis(ranges, order[None], axis=2)

@@ -42,7 +42,10 @@ class DistortedBand(PriorClass):
     pricing: Pricing
     concave: Reweighting
     convex: Reweighting
-    most_draws = 1000
+
+    @property
+    def most_draws(self) -> int:
+        return 100 if self.concave.has_corners or self.convex.has_corners else 1000
 
     def __str__(self) -> str:
         return f"the distorted band (concave {self.concave}, convex {self.convex})"
@@ -57,8 +60,13 @@ class DistortedBand(PriorClass):
             base if _is_identity(end) else pricing.premiums(model, cells, end)[0]
             for end in (self.concave, self.convex)
         )
-        # A distortion that is steep at 1 can thicken the tail until the premium diverges.
-        high = np.where(np.isnan(high) & np.isfinite(base), np.inf, high)
+        if _is_steep_at_one(self.convex):
+            high = np.where(np.isnan(high) & np.isfinite(base), np.inf, high)
+        if (np.isnan(low + high) & np.isfinite(base)).any():
+            raise InputError(
+                "The premiums at the band's ends do not settle under quadrature. "
+                "Use smoother or milder distortions, or fewer --draws."
+            )
         return np.stack([np.minimum(low, base), base, np.maximum(high, base)])
 
     def annotate(self, result: Result, draws: Draws, cells: History) -> None:
@@ -105,6 +113,12 @@ class DistortedBand(PriorClass):
 
 def _is_identity(distortion: Reweighting) -> bool:
     return isinstance(distortion, PowerDistortion) and distortion.exponent == 1
+
+
+def _is_steep_at_one(distortion: Reweighting) -> bool:
+    """Only an infinite slope at 1 thickens the tail enough for a premium to diverge."""
+    nearer, further = distortion.log_slope(np.zeros(2), np.array([-100.0, -200.0]))
+    return bool(further > nearer + 1)
 
 
 def _upper_terms(rate: float, exponent: int, cells: History) -> pd.DataFrame:

@@ -31,7 +31,6 @@ class Contamination(PriorClass):
     centre: Family
     # None leaves the contaminating prior free.
     mode: float | None
-    most_draws = 1000
 
     def __str__(self) -> str:
         by = "any prior" if self.mode is None else f"unimodal priors with mode {self.mode:.4g}"
@@ -114,11 +113,14 @@ def add_local_sensitivity(
     signs = np.array([[-1], [1]])
     every = np.tile(np.arange(count), 2)
     rates = signs * excess(every, np.zeros(2 * count), signs.repeat(count)).reshape(2, count)
-    slopes = rates[:, None, quotients.link_quotient] * quotients.slopes()
+    with np.errstate(over="ignore"):
+        slopes = rates[:, None, quotients.link_quotient] * (
+            100 * quotients.slopes() / premiums[0, 0]
+        )
     low, high = quotients.over_links(slopes, 0 * premiums)
     missing = np.isnan(premiums[0])
     for name, slope in (("slope_min", low), ("slope_max", high)):
-        frame[name] = np.where(missing, np.nan, 100 * slope[0] / premiums[0, 0])
+        frame[name] = np.where(missing, np.nan, slope[0])
 
     linked = premiums[:, quotients.link_cell]
     with np.errstate(all="ignore"):

@@ -37,7 +37,10 @@ class MomentClass(PriorClass):
     unimodal: bool
     # None takes each draw's own mode.
     mode: float | None
-    most_draws = 20
+
+    @property
+    def most_draws(self) -> int:
+        return 20
 
     @property
     def balanced(self) -> bool:

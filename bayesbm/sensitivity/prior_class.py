@@ -1,7 +1,6 @@
 """The interface of a class of priors around the base prior."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
 
 from bayesbm.families.base import Family
 from bayesbm.families.history import History
@@ -13,8 +12,10 @@ from bayesbm.result import Result
 class PriorClass(ABC):
     """`str()` names the class and its size."""
 
-    # How many draws the bounds are computed on, unless the user says otherwise.
-    most_draws: ClassVar[int]
+    @property
+    def most_draws(self) -> int:
+        """How many draws the bounds are computed on, unless the user says otherwise."""
+        return 1000
 
     @abstractmethod
     def bounds(self, model: Family, cells: History) -> dict[str, Array]:

@@ -12,7 +12,12 @@ from bayesbm.sensitivity.atoms import still_grows
 
 _STRIDE = 32
 _ROUNDS = 25
+_INFEASIBLE = 2
 _TOLERANCE = 1e-9
+# Conditions that all but pin the prior down can defeat the solver. It then gets fewer of the
+# directions that they span, which can only widen the bounds.
+_CUTOFFS = (1e-8, 1e-6, 1e-4, 1e-3)
+_ATTEMPTS = (("highs-ds", _TOLERANCE, False), ("highs-ipm", 1e-8, False), ("highs-ds", 1e-8, True))
 _MISS = 1e-4
 
 
@@ -85,55 +90,79 @@ class Program:
     def _solve(
         self, objective: Array, rows: Array, total: Array, allowed: Array
     ) -> tuple[Array, Array]:
-        """Start on a coarse grid, and refine wherever the dual prices show room to gain."""
-        equal = np.vstack([total, rows[self.relations == 0]])
         capped = (self.relations[:, None] * rows)[self.relations != 0]
         jumps = np.flatnonzero(np.abs(np.diff(rows)).max(axis=0, initial=0) > 0.3)
         chosen = np.zeros(len(objective), bool)
         chosen[::_STRIDE] = chosen[-2:] = chosen[jumps] = chosen[jumps + 1] = True
-        best = None
-        for _ in range(_ROUNDS):
-            columns = np.flatnonzero(chosen & allowed)
-            found = _linear_program(objective[columns], equal[:, columns], capped[:, columns])
-            if found is None and best is None and not chosen.all():
-                chosen[:] = True
-                continue
-            if found is None:
-                break
-            best = columns[found.x > 0], found.x[found.x > 0]
-            room = objective + found.eqlin.marginals @ equal + found.ineqlin.marginals @ capped
-            room = np.where(allowed & ~chosen, room, 0)
-            padded = np.r_[0, room, 0]
-            peaks = np.flatnonzero(
-                (room > _TOLERANCE) & (room >= padded[2:]) & (room > padded[:-2])
-            )
-            if not peaks.size:
-                break
-            peaks = peaks[np.argsort(-room[peaks])[:12]]
-            near = peaks[:, None] + np.arange(-_STRIDE // 2, _STRIDE // 2 + 1)
-            chosen[np.clip(near, 0, len(chosen) - 1)] = True
-        if best is None:
+        if not (chosen & allowed).any():
             raise NoPriorError
-        return best
+        last = self.misses[:, -1]
+        surely_met = (np.where(self.relations, self.relations * last, np.abs(last)) < 1e-12).all()
+        for cutoff in _CUTOFFS:
+            equal = np.vstack([total, _independent(rows[self.relations == 0], cutoff)])
+            found = _generate_columns(objective, equal, capped, allowed, chosen.copy())
+            if isinstance(found, tuple):
+                return found
+            if found == _INFEASIBLE and not surely_met:
+                raise NoPriorError
+        raise InputError(
+            "The moment conditions are too nearly dependent to solve. "
+            "Use fewer of them, or a smaller --max-claims."
+        )
+
+
+def _independent(rows: Array, cutoff: float) -> Array:
+    """The same equations with orthogonal rows, less the directions weaker than the cutoff."""
+    if len(rows) < 3:
+        return rows
+    _, sizes, directions = np.linalg.svd(rows, full_matrices=False)
+    kept = directions[sizes > cutoff * sizes[0]]
+    return kept / np.abs(kept).max(axis=1, keepdims=True)
+
+
+def _generate_columns(
+    objective: Array, equal: Array, capped: Array, allowed: Array, chosen: Array
+) -> tuple[Array, Array] | int:
+    """The columns used and their amounts; or the solver's status, which is 2 if there are none.
+
+    It starts on a coarse grid, and refines wherever the dual prices show room to gain.
+    """
+    for turn in range(_ROUNDS):
+        columns = np.flatnonzero(chosen & allowed)
+        found = _linear_program(objective[columns], equal[:, columns], capped[:, columns])
+        if found.status == _INFEASIBLE and turn == 0:
+            chosen[:] = True
+            continue
+        if found.status:
+            return int(found.status)
+        room = objective + found.eqlin.marginals @ equal + found.ineqlin.marginals @ capped
+        room = np.where(allowed & ~chosen, room, 0)
+        padded = np.r_[0, room, 0]
+        peaks = np.flatnonzero((room > _TOLERANCE) & (room >= padded[2:]) & (room > padded[:-2]))
+        if not peaks.size:
+            break
+        peaks = peaks[np.argsort(-room[peaks])[:12]]
+        near = peaks[:, None] + np.arange(-_STRIDE // 2, _STRIDE // 2 + 1)
+        chosen[np.clip(near, 0, len(chosen) - 1)] = True
+    return columns[found.x > 0], found.x[found.x > 0]
 
 
 def _linear_program(objective: Array, equal: Array, capped: Array) -> Any:
-    """None if the program has no solution."""
-    if not objective.size:
-        return None
-    ones = np.r_[1, np.zeros(len(equal) - 1)]
-    for method, tolerance in (("highs-ds", _TOLERANCE), ("highs-ipm", 10 * _TOLERANCE)):
-        options = {
-            "presolve": False,
-            "primal_feasibility_tolerance": tolerance,
-            "dual_feasibility_tolerance": tolerance,
-        }
+    """The first answer that one of HiGHS's methods is sure of."""
+    for method, tolerance, presolve in _ATTEMPTS:
         found = linprog(
-            -objective, capped, np.zeros(len(capped)), equal, ones, method=method, options=options
+            -objective,
+            capped,
+            np.zeros(len(capped)),
+            equal,
+            np.eye(len(equal))[0],
+            method=method,
+            options={
+                "presolve": presolve,
+                "primal_feasibility_tolerance": tolerance,
+                "dual_feasibility_tolerance": tolerance,
+            },
         )
-        if found.status in (0, 2):
-            return found if found.status == 0 else None
-    raise InputError(
-        f"The moment conditions are too nearly dependent to solve ({found.message}). "
-        "Use fewer of them, or a smaller --max-claims."
-    )
+        if found.status in (0, _INFEASIBLE):
+            break
+    return found
