@@ -14,7 +14,7 @@ def format_number(value: Any) -> str:
     if value is None or value is pd.NA or value != value:
         return "–"
     if not isinstance(value, float):
-        return f"{value:,}" if type(value) is int and abs(value) > 9999 else str(value)
+        return f"{value:,}" if type(value) is int and abs(value) > 2999 else str(value)
     size = abs(value)
     if size == float("inf"):
         return "unbounded"

@@ -210,7 +210,7 @@ def _scale(result: Result) -> list[Markup]:
             long = frame["class"].str.len().max() > 4
             panel.set_xticks(ticks, frame["class"].iloc[ticks].str[:14], rotation=45 * long)
             label(panel, "class", quantity)
-        panels[2].plot(risks["frequency"], risks["rating_error"], **series(1))
+        panels[2].plot(risks["frequency"], risks["rating_error"], linestyle="", **series(1))
         panels[2].axhline(0, color="grey", linewidth=0.8)
         label(panels[2], "true claims a year", "premium − claims")
         if drift is None:
@@ -234,13 +234,12 @@ def _backtest(result: Result) -> list[Markup]:
     )
 
     def draw(panels: Any) -> None:
-        for index, column in enumerate(("actual", "predicted", "a_priori")):
-            panels[0].plot(
-                lift["band"], lift[column], label=column.replace("_", " "), **series(index)
-            )
-        label(
-            panels[0], "tenth of exposure, by relativity", "claims a year", f"Lift of {best}", True
-        )
+        for index, column in enumerate(("actual", "predicted")):
+            relative = 100 * lift[column] / lift["a_priori"]
+            panels[0].plot(lift["band"], relative, label=column, **series(index))
+        panels[0].axhline(100, color="grey", linewidth=0.8)
+        across = "tenth of exposure, by relativity"
+        label(panels[0], across, "claims, % of a priori", f"Lift of {best}", whole_x=True)
         for index, name in enumerate(dict.fromkeys([best, "a-priori", "flat"])):
             if len(own := calibration[calibration["model"] == name]):
                 panels[1].plot(
