@@ -53,7 +53,5 @@ if __name__ == "__main__":
     for build in (table, claims, classes, levels, experts):
         usual, large = cost(build(1)), cost(build(10))
         time, memory = large / usual
-        print(
-            f"{build.__name__}: time × {time:.1f}, memory × {memory:.1f} ({large[0]:.1f} s, {large[1]:.0f} MB)",
-            flush=True,
-        )
+        cost_there = f"{large[0]:.1f} s, {large[1]:.0f} MB"
+        print(f"{build.__name__}: time × {time:.1f}, memory × {memory:.1f} ({cost_there})")
