@@ -192,7 +192,7 @@ class _Panel:
         return below, above
 
     def log_quantiles(self, probabilities: Array) -> Array:
-        failed = np.isnan(self.converge(lambda: self.evidence)).any(axis=0)
+        failed = np.isnan(self.converge(lambda: self.evidence).sum(axis=0))
         while self.prior.size < 4000 and self._refine():
             pass
         evidence = _judge(self.evidence)[0]

@@ -77,7 +77,9 @@ def _gauss_rules(group: Array, points: Array, weights: Array) -> tuple[Array, Ar
     """Nodes and weights for each group's discrete law, after Stieltjes and Golub–Welsch."""
     totals = np.bincount(group, weights)
     jacobi = np.zeros((len(totals), _NODES, _NODES))
-    previous, current, link = np.zeros(len(points)), totals[group] ** -0.5, np.zeros(len(totals))
+    link: Array = np.zeros(len(totals))
+    previous: Array = np.zeros(len(points))
+    current: Array = totals[group] ** -0.5
     for degree in range(_NODES):
         jacobi[:, degree, degree] = centre = np.bincount(group, weights * points * current**2)
         if degree + 1 < _NODES:

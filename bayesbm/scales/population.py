@@ -48,7 +48,8 @@ def bands_of(draws: Draws, whole_portfolio: bool) -> list[Band]:
         several = whole_portfolio and len(structure.segments) > 1
         kept = evenly_spaced(len(draws), _BANDED_DRAWS if several else len(draws))
         vectors = np.vstack([fit._centre, fit._draws[kept]])
-        levels, weights = np.exp(structure.log_levels(vectors, draws.row)), np.ones(1)
+        levels = np.exp(structure.log_levels(vectors, draws.row))
+        weights: Array = np.ones(1)
         if several:
             exposure = fit.portfolio._by_segment("exposure")
             band = _band_numbers(structure.log_levels(fit._centre))

@@ -85,7 +85,7 @@ class Program:
         over, under = self.misses > 1e-13, self.misses < -1e-13
         capped = (self.relations >= 0) & ~under.any(axis=1)
         floored = (self.relations <= 0) & ~over.any(axis=1)
-        return ~(over[capped].any(axis=0) | under[floored].any(axis=0))
+        return np.vstack([over[capped], under[floored]]).sum(axis=0) == 0
 
     def _solve(
         self, objective: Array, rows: Array, total: Array, allowed: Array
