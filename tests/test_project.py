@@ -124,7 +124,6 @@ def test_an_installed_copy_runs_a_bundled_example(source, tmp_path):
             check=True,
         )
 
-    pytest.importorskip("pip")
     if source == "wheel":
         pip("wheel", ROOT, "--wheel-dir", tmp_path)
     elif not (shutil.which("git") and (ROOT / ".git").exists()):

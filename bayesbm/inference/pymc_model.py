@@ -1,5 +1,6 @@
 """The PyMC model of a fit, and NUTS on it. Nothing else imports PyMC."""
 
+import contextlib
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -83,9 +84,14 @@ def compile_density(likelihood: Likelihood) -> Callable[[Array], Any]:
             for name in structure.hyperpriors
         }
         density = pm.pytensorf.rewrite_pregrad(graph_replace(model.logp(), places, strict=False))
-        # Without a C compiler the few operations around the likelihood run in Python.
-        mode = Mode("cvm", "fast_run") if pytensor.config.cxx else Mode("py", "fast_compile")
-        function = pm.compile([vector], [density, pytensor.grad(density, vector)], mode=mode)
+        outputs = [density, pytensor.grad(density, vector)]
+        function: Any = None
+        if pytensor.config.cxx:
+            # A compiler may be there and still not work, as when Python's headers are missing.
+            with contextlib.suppress(Exception):
+                function = pm.compile([vector], outputs, mode=Mode("cvm", "fast_run"))
+        # The few operations around the likelihood then run in Python.
+        function = function or pm.compile([vector], outputs, mode=Mode("py", "fast_compile"))
     function.trust_input = True
     return function
 
