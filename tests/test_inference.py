@@ -217,7 +217,8 @@ def test_the_seed_decides_whatever_arviz_s_settings():
 @pytest.mark.parametrize("varying", [False, True])
 def test_factors_against_a_likelihood_written_row_by_row(book, varying):
     # What is observed of a policy is its claims in each segment.
-    book = book.groupby(["policy", "car", "region"], as_index=False)[["exposure", "claims"]].sum()
+    merging = {"exposure": "sum", "claims": "sum", "year": "max"}
+    book = book.groupby(["policy", "car", "region"], as_index=False).agg(merging)
     design = np.c_[
         np.ones(len(book)),
         book["car"] == "small",
