@@ -28,6 +28,10 @@ def check_range(name: str, value: float, low: float, high: float) -> None:
         raise InputError(f"{name} must be between {low:,.10g} and {high:,.10g}, not {value}.")
 
 
+def check_level(level: float) -> None:
+    check_range("level", level, 0.01, 0.9999)
+
+
 def to_number(text: Any, place: str) -> float:
     """A finite number from a setting."""
     try:

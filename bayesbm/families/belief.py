@@ -37,6 +37,13 @@ class Reweighting(Protocol):
     def __call__(self, probability: Array) -> Array: ...
 
 
+def reweighted(weights: Array, reweighting: Reweighting | None) -> Array:
+    """The weights of atoms, in order of risk, after the change."""
+    if reweighting is None:
+        return weights
+    return np.diff(reweighting(np.minimum(weights.cumsum(), 1)), prepend=0)
+
+
 class Belief(ABC):
     """Results have one row a draw and one column a history. What does not converge is NaN."""
 
@@ -71,8 +78,7 @@ class _AtomicBelief(Belief):
         atoms = self.model.atoms()
         assert atoms is not None
         risks, weights = atoms
-        if self.reweighting:
-            weights = np.diff(self.reweighting(np.minimum(np.cumsum(weights), 1)), prepend=0)
+        weights = reweighted(weights, self.reweighting)
         log_risk = np.log(risks).T[:, :, None]
         log_mass = np.log(np.maximum(weights, 1e-300))[:, None, None]
         log_mass = log_mass + self.model.outcome.log_likelihood(log_risk, self.history)

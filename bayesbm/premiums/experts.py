@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesbm import limits
-from bayesbm.errors import InputError, check_range, to_numbers
+from bayesbm.errors import InputError, check_level, to_numbers
 from bayesbm.inference.draws import Draws, Segment, draws_of, open_model
 from bayesbm.inference.fit import Fit
 from bayesbm.numerics import Array
@@ -42,7 +42,7 @@ def pool_experts(
     that they earn the collective premium.
     """
     limits.enforce("Experts", len(experts), limits.EXPERTS)
-    check_range("level", level, 0.01, 0.9999)
+    check_level(level)
     if isinstance(experts, str) or not experts:
         raise InputError("Give a list of at least one expert.")
     named = (

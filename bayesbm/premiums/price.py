@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 from scipy import sparse
 
-from bayesbm.errors import InputError, check_choice, check_range, counted
+from bayesbm.errors import InputError, check_choice, check_level, counted
 from bayesbm.families.base import Family
 from bayesbm.families.history import History
 from bayesbm.files import PathLike, protect_inputs
@@ -52,7 +52,7 @@ def price(
     A policy keeps the factors of its latest row, so a row with no exposure can state next year's.
     With `out` (.csv, .parquet or .xlsx) the rows are streamed there; only the first come back.
     """
-    check_range("level", level, 0.01, 0.9999)
+    check_level(level)
     check_choice("treatment of unseen levels", unseen, ("error", "base"))
     fitted = open_model(fit)
     if not (isinstance(fitted, Fit) and fitted._structure.family.outcome.counts):

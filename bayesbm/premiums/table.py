@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayesbm.errors import InputError, check_choice, check_range
+from bayesbm.errors import InputError, check_choice, check_level
 from bayesbm.families.history import NEWCOMER, History
 from bayesbm.inference.draws import Draws, Segment, draws_of
 from bayesbm.numerics import Array, bisect, interpolate_rows
@@ -71,7 +71,7 @@ def premium_table(
     `lower` and `upper` bound the relativity over the fitted parameters. `risk_lower` and
     `risk_upper` bound the policyholder's own risk premium. docs/commands.md has every option.
     """
-    check_range("level", level, 0.01, 0.9999)
+    check_level(level)
     check_choice("base", base, ("collective", "net"))
     check_choice("amounts_per", amounts_per, ("claim", "year"))
     draws = draws_of(model, segment, counts=True if severity is not None else None)

@@ -47,9 +47,8 @@ class Contents:
         results = [self.predictive, self.comparison, *(s.result for s in self.sections)]
         found = self.fit._all_warnings() if self.fit else []
         found += [text for result in results if result for text in result.warnings]
-        return sorted(
-            dict.fromkeys(found + self.skipped), key=lambda text: text not in self.failures()
-        )
+        failures = self.failures()
+        return sorted(dict.fromkeys(found + self.skipped), key=lambda text: text not in failures)
 
     def failures(self) -> list[str]:
         """The verdicts of failed fits that something here was priced with."""

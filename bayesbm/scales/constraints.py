@@ -8,13 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesbm import limits
-from bayesbm.errors import InputError, check_choice, check_range
+from bayesbm.errors import InputError, check_range
 from bayesbm.numerics import Array
 from bayesbm.scales.ladder import Ladder
 
 _TERM = re.compile(
     r"\s*([+-]?)\s*(\d+\.?\d*|\.\d+)?\s*\*?\s*(?:[Pp]\[([^\]]+)\]|[Pp]_?(\w+))?\s*(?=[+-]|$)"
 )
+BALANCES = ("equal", "at-least", "none")
 _MOST_SUBSETS = 1500
 _TIGHT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 
@@ -65,7 +66,6 @@ class System:
 
 
 def balance_constraint(balance: str, shares: Array) -> list[Constraint]:
-    check_choice("balance", balance, ("equal", "at-least", "none"))
     name = f"financial balance ({balance})"
     return [] if balance == "none" else [Constraint(name, -shares[None], -1.0, balance == "equal")]
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesbm.errors import InputError
 from bayesbm.families.base import Family
-from bayesbm.families.belief import Reweighting
+from bayesbm.families.belief import Reweighting, reweighted
 from bayesbm.families.grid import RiskGrid
 from bayesbm.families.history import NEWCOMER
 from bayesbm.inference.draws import Draws
@@ -109,9 +109,7 @@ class _Nodes:
         if self.grid is None:
             atoms = model.atoms()
             assert atoms is not None
-            own = atoms[1]
-            if reweighting:
-                own = np.diff(reweighting(np.minimum(own.cumsum(), 1)), prepend=0)
+            own = reweighted(atoms[1], reweighting)
             return np.kron(rows[:, None] == np.arange(self.band.model.rows), own)
         logs = self.grid.log_weights(model, self.kept)
         if reweighting:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesbm import limits
-from bayesbm.errors import InputError, check_choice, check_range
+from bayesbm.errors import InputError, check_choice, check_level, check_range
 from bayesbm.families.history import NEWCOMER
 from bayesbm.inference.draws import Draws, Segment, draws_of
 from bayesbm.numerics import Array
@@ -15,7 +15,7 @@ from bayesbm.premiums.distortions import DEFAULT_TOLERANCE, shift_of
 from bayesbm.progress import announce
 from bayesbm.result import Result
 from bayesbm.scales import quality
-from bayesbm.scales.constraints import balance_constraint, shape_constraints
+from bayesbm.scales.constraints import BALANCES, shape_constraints
 from bayesbm.scales.design import METHODS, Design, error_weight
 from bayesbm.scales.ladder import Ladder, Rules
 from bayesbm.scales.population import Population, bands_of
@@ -61,10 +61,10 @@ def class_scale(
     is designed at the fit's estimate. docs/commands.md has every option.
     """
     check_choice("method", method, METHODS)
-    check_range("level", level, 0.01, 0.9999)
+    check_level(level)
     check_range("interest", interest, 1e-4, 1)
     check_range("years", years, 1, limits.YEARS)
-    balance_constraint(balance, np.ones(1))
+    check_choice("balance", balance, BALANCES)
     shift_of(tolerance, 1.0)
     draws, ladder = draws_of(model, segment, counts=True), read_rules(rules, classes, sheet)
     reference = None if reference_class is None else ladder.position(reference_class)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesbm import limits
-from bayesbm.errors import InputError, check_choice, check_range
+from bayesbm.errors import InputError, check_choice, check_level, check_range
 from bayesbm.families.history import History
 from bayesbm.inference.draws import Draws, Segment, draws_of, largest_segments
 from bayesbm.numerics import evenly_spaced
@@ -62,7 +62,7 @@ def prior_sensitivity(
     relativities by dividing by the base collective premium. docs/commands.md has every option.
     """
     check_choice("class of priors", prior_class, _CLASSES)
-    check_range("level", level, 0.01, 0.9999)
+    check_level(level)
     check_range("robust_rs", robust_rs, 0, 1000)
     given = {"concave": concave, "convex": convex, "tolerance": tolerance, "epsilon": epsilon}
     given |= {"conditions": conditions or None, "unimodal": unimodal or None, "mode": mode}  # type: ignore[dict-item]
