@@ -12,7 +12,8 @@ import bayesbm as bm
 from bayesbm import bundled
 from bayesbm.families.history import History
 from bayesbm.premiums.distortions import PowerDistortion
-from bayesbm.premiums.owa import Losses, owa_weights
+from bayesbm.premiums.owa import Losses
+from bayesbm.premiums.owa_weights import owa_weights
 from bayesbm.premiums.premium import Pricing
 from bayesbm.sensitivity.band import DistortedBand
 from benchmarks.timing import report, timed

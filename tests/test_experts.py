@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import bayesbm as bm
-from bayesbm.premiums.owa import Losses, owa_weights
+from bayesbm.premiums.owa import Losses
+from bayesbm.premiums.owa_weights import owa_weights
 
 # Few distinct values, so that experts often tie.
 expert = st.tuples(
@@ -102,3 +103,16 @@ def test_rescaling_restores_balance():
 def test_bad_weights(options, message):
     with pytest.raises(bm.InputError, match=message):
         bm.pool_experts([GAMMA, GAMMA], **options)
+
+
+@pytest.mark.parametrize("experts", [3, 12, 40])
+def test_an_objective_that_is_flat_everywhere_is_reported_whole(experts):
+    """With one mean for all, the range of the losses is the range of the variances."""
+    rng = np.random.default_rng(experts)
+    mean, variance = (
+        rng.uniform(1, 500, (30, 1)).repeat(experts, 1),
+        rng.gamma(1, 99, (30, experts)),
+    )
+    best = Losses(mean, variance, np.ones(experts), owa_weights("range", experts)).minimise()
+    assert (best.lowest == 0).all() and np.isinf(best.highest).all()
+    np.testing.assert_allclose(best.objective, np.ptp(variance, axis=1), rtol=1e-5)

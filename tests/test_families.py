@@ -139,3 +139,19 @@ def test_mixtures_tend_smoothly_to_the_poisson(build):
 def test_bad_parameters_are_named(value):
     with pytest.raises(bm.InputError, match="rate must be a positive number"):
         bm.PoissonGamma(1, value)
+
+
+def test_a_whole_table_of_inverse_gaussian_means_against_bessel_functions():
+    def bessel(n, z):
+        """K(n + ½, z) over K(½, z), which is a finite sum."""
+        return mp.fsum(mp.binomial(n + j, j) * mp.ff(n, j) / (2 * z) ** j for j in range(n + 1))
+
+    model = bm.PoissonIG([0.3, 0.05], [0.9, 0.001])
+    years, claims = np.mgrid[1:4, :300].reshape(2, -1)
+    found = model.moment(1, History.of(years, claims))
+    for row, column in [(0, 0), (0, 13), (0, 599), (1, 301), (1, 899)]:
+        mean, dispersion, k = model.mean[row, 0], model.dispersion[row, 0], int(claims[column])
+        with mp.workdps(40):
+            root = mp.sqrt(1 + 2 * dispersion * mean * years[column])
+            ratio = bessel(k, root / dispersion) / bessel(max(k - 1, 0), root / dispersion)
+        assert found[row, column] == pytest.approx(float(mean / root * ratio), rel=1e-12)

@@ -8,7 +8,9 @@ from scipy import optimize, special, stats
 import bayesbm as bm
 from bayesbm.inference import methods
 from bayesbm.inference.generations import inference_data
+from bayesbm.inference.likelihood import Likelihood
 from bayesbm.inference.literals import parse_literal
+from bayesbm.inference.structure import Structure
 from benchmarks.coverage import TRUE_MODELS, coverage
 
 
@@ -282,3 +284,29 @@ def test_awkward_factors(book):
         bm.fit(twins, method="ml")
     with pytest.raises(bm.InputError, match="cannot take rating factors"):
         bm.fit(bm.read_portfolio(book, factors="car"), "geometric-beta")
+
+
+@pytest.mark.parametrize("zones", [2, 60])
+@pytest.mark.parametrize("family", ["poisson-gamma+varying", "poisson-ig", "poisson-lognormal"])
+def test_the_hessian_is_the_likelihood_s_second_difference(book, family, zones):
+    rng = np.random.default_rng(zones)
+    data = book[:1500].assign(zone=rng.integers(0, zones, 1500), age=rng.integers(20, 24, 1500) / 9)
+    portfolio = bm.read_portfolio(data, factors="zone,age", categorical="zone")
+    likelihood = Likelihood(Structure.of(portfolio, family), portfolio)
+    vector, first, second = rng.normal(0, 0.3, (3, likelihood.structure.size))
+    corners = vector + 1e-3 * np.array([[1, 1], [-1, -1], [1, -1], [-1, 1]]) @ [first, second]
+    expected = likelihood.totals(corners) @ [1, 1, -1, -1] / 4e-6
+    assert first @ likelihood.hessian(vector) @ second == pytest.approx(expected, rel=1e-4)
+
+
+def test_hundreds_of_levels_have_their_textbook_estimates_and_errors():
+    zone = np.arange(30_000) % 300
+    data = pd.DataFrame(
+        {"zone": zone, "claims": np.random.default_rng(1).poisson(0.5 + zone / 300)}
+    )
+    portfolio = bm.read_portfolio(data, factors="zone", categorical="zone")
+    table = bm.fit(portfolio, "poisson", method="ml", draws=50).summary().set_index("parameter")
+    table = table.loc[[f"zone[{level}]" for level in range(1, 300)]]
+    base, *others = data.groupby("zone")["claims"].sum()
+    np.testing.assert_allclose(table["estimate"], np.log(others) - np.log(base), atol=1e-6)
+    np.testing.assert_allclose(table["std_error"], np.sqrt(1 / base + 1 / np.array(others)), 1e-6)

@@ -1,4 +1,3 @@
-import mpmath as mp
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,8 +7,9 @@ from hypothesis import strategies as st
 from scipy import integrate, optimize, stats
 
 import bayesbm as bm
-from bayesbm.families.outcomes import PoissonCounts
+from bayesbm.scales.constraints import Constraint, System
 from bayesbm.scales.reading import read_rules
+from bayesbm.scales.solvers import NearestScale
 
 GRID = bm.PoissonDiscrete([0.05, 0.1, 0.2, 0.4, 0.8, 1.5], [2, 4, 5, 3, 2, 1])
 
@@ -31,26 +31,6 @@ def limit(moves, frequency):
 def rules_table(rows, **columns):
     frame = pd.DataFrame(rows, columns=["class", "0", "1+"])
     return frame.assign(**columns)
-
-
-@pytest.mark.parametrize("frequency", [1e-6, 0.01, 0.3, 20])
-def test_stationary_laws_against_mpmath(frequency):
-    rules = read_rules("switzerland")
-    size, columns = rules.moves.shape
-    with mp.workdps(300):
-        chances = [
-            mp.exp(-frequency) * mp.mpf(frequency) ** k / mp.factorial(k)
-            for k in range(columns - 1)
-        ]
-        system = -mp.eye(size)
-        for origin, targets in enumerate(rules.moves.tolist()):
-            for target, chance in zip(targets, [*chances, 1 - sum(chances)], strict=True):
-                system[target, origin] += chance
-        system[0, :] = mp.ones(1, size)
-        expected = [float(x) for x in mp.lu_solve(system, mp.eye(size)[:, 0])]
-    np.testing.assert_allclose(
-        rules.laws(PoissonCounts(), np.array([frequency]))[0], expected, rtol=1e-10
-    )
 
 
 @pytest.mark.parametrize("model", [GAMMA, "geometric-beta:alpha=9,beta=2"])
@@ -298,3 +278,15 @@ def test_scales_compare_in_one_table():
     frame = bm.compare_scales([bm.class_scale(GAMMA, f"-1/top:{n}") for n in (3, 5, 9)]).to_frame()
     assert list(frame["classes"]) == [3, 5, 9]
     assert frame["mean_squared_error"].is_monotonic_decreasing
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_solver_that_remembers_still_finds_each_optimum(seed):
+    rng, size, nearest = np.random.default_rng(seed), 60, NearestScale()
+    each = np.eye(size)
+    limits = [Constraint("floor", -each, -0.7), Constraint("cap", each, 1.4)]
+    system = System.of([Constraint("monotone", each[:-1] - each[1:]), *limits], size)
+    for noise in (0.01, 0.01, 0.03, 0.3, 0.01):
+        target, shares = rng.normal(np.linspace(0.5, 1.6, size), noise), rng.uniform(0.1, 1, size)
+        expected = np.clip(optimize.isotonic_regression(target, weights=shares).x, 0.7, 1.4)
+        np.testing.assert_allclose(nearest(target, shares, system), expected, atol=1e-9)

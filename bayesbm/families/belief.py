@@ -11,7 +11,7 @@ from scipy import fft
 from bayesbm.families.base import Family
 from bayesbm.families.grid import RiskGrid
 from bayesbm.families.history import History
-from bayesbm.numerics import Array, blocks, interpolate_rows, log_sum_exp
+from bayesbm.numerics import Array, blocks, evenly_spaced, interpolate_rows, log_sum_exp
 
 # Takes log risks shaped (node, 1, 1); returns what broadcasts to (node, draw, cell).
 Integrand = Callable[[Array], Array]
@@ -24,6 +24,7 @@ _SHARE_AT_AN_END = 1e-10
 _MOST_WEIGHTS = 30_000_000
 _MOST_INTERVALS = 100_000
 _PADDING = 16
+_SCOUTS = 4
 
 
 class Reweighting(Protocol):
@@ -111,37 +112,50 @@ class _Panel:
         self.history = belief.history if self.paired else belief.history[columns]
         corners = belief.reweighting is not None and belief.reweighting.has_corners
         self.agreement = _CORNER_AGREEMENT if corners else _AGREEMENT
-        self._lay(RiskGrid.around(belief.model, limit).finer(_CORNER_FINENESS if corners else 1))
+        model = belief.model
+        grid = RiskGrid.around(model, limit).finer(_CORNER_FINENESS if corners else 1)
+        if not self.paired and model.rows > 10 * _SCOUTS:
+            # A few draws find most of the refinement, so that all of them need not repeat it.
+            scouts = model.take(evenly_spaced(model.rows, _SCOUTS))
+            self._lay(grid, scouts)
+            while self.judged[1].any() and self._can_refine():
+                self._lay(grid := grid.finer(), scouts)
+        self._lay(grid, model)
 
-    def _lay(self, grid: RiskGrid) -> None:
-        model, reweighting = self.belief.model, self.belief.reweighting
+    def _lay(self, grid: RiskGrid, model: Family) -> None:
         self.grid, self.prior = grid, grid.log_weights(model)
-        if reweighting:
+        if reweighting := self.belief.reweighting:
             self.prior = self.prior + reweighting.log_slope(*grid.prior_tails(model))
         if self.paired:
             self.prior = self.prior + model.outcome.log_likelihood(grid.log_risk, self.history)
             self.likelihood = np.zeros((len(grid.z), 1))
         else:
             self.likelihood = model.outcome.log_likelihood(grid.log_risk[:, None], self.history)
-        self.evidence = _product_sums(self.prior, self.likelihood)
+        # The evidence, where the grid is too coarse for it, and where it does not end.
+        self.judged = _judge(_product_sums(self.prior, self.likelihood), self.agreement)
+
+    def _can_refine(self) -> bool:
+        most = min(_MOST_INTERVALS, max(_MOST_WEIGHTS // self.belief.shape[0], 4000))
+        return 2 * self.grid.intervals <= most
 
     def _refine(self) -> bool:
-        intervals = 2 * self.grid.intervals
-        if intervals > min(_MOST_INTERVALS, max(_MOST_WEIGHTS // len(self.prior), 4000)):
-            return False
-        self._lay(self.grid.finer())
-        return True
+        if possible := self._can_refine():
+            self._lay(self.grid.finer(), self.belief.model)
+        return possible
+
+    def _unresolved(self) -> Array:
+        """Refine the grid for the evidence, and say where that was not enough."""
+        while self.judged[1].any() and self._refine():
+            pass
+        return self.judged[1] | self.judged[2]
 
     def converge(self, sums: Callable[[], Array]) -> Array:
         """The log of an integral over the evidence, on the first grid that resolves both."""
         while True:
-            evidence, evidence_rough, evidence_open = _judge(self.evidence, self.agreement)
-            if evidence_rough.any() and self._refine():
-                continue
+            unresolved = self._unresolved()
             total, rough, still_open = _judge(sums(), self.agreement)
             if not (rough.any() and self._refine()):
-                failed = rough | still_open | evidence_rough | evidence_open
-                return np.where(failed, np.nan, total - evidence)
+                return np.where(rough | still_open | unresolved, np.nan, total - self.judged[0])
 
     def _values(self, log_function: Integrand, nodes: slice) -> Array:
         values = np.asarray(log_function(self.grid.log_risk[nodes, None, None]))
@@ -151,7 +165,7 @@ class _Panel:
         if self._values(log_function, slice(0, 1)).shape[2] == 1:
             values = self._values(log_function, slice(None))[:, :, 0]
             return _product_sums(self.prior + values.T, self.likelihood)
-        parts = np.full(self.evidence.shape, -np.inf)
+        parts = np.full((6, *self.judged[0].shape), -np.inf)
         for block in blocks(len(self.grid.z) // 4 + 1, 4 * parts[0].size):
             nodes = slice(4 * block.start, 4 * block.stop)
             terms = self.prior.T[nodes, :, None] + self.likelihood[nodes, None, :]
@@ -165,11 +179,11 @@ class _Panel:
     def hazard_sums(self, index: float, log_slope: Integrand) -> Array:
         """Sums for ∫ S^(1/index) dg times the evidence, with S the posterior survival function."""
         steps = log_slope(self.grid.log_risk) + self.grid.at(self.grid.z)[1]
-        parts = np.empty(self.evidence.shape)
+        parts = np.empty((6, *self.judged[0].shape))
         for rows in blocks(len(self.prior), self.likelihood.size * 6):
             shape = (rows.stop - rows.start, *self.likelihood.T.shape)
             parts[:, rows] = _residue_sums(self._log_survival(rows, shape) / index + steps)
-        return parts + _judge(self.evidence)[0]
+        return parts + self.judged[0]
 
     def _log_survival(self, rows: slice, shape: tuple[int, ...]) -> Array:
         model, reweighting = self.belief.model.take(rows), self.belief.reweighting
@@ -198,18 +212,20 @@ class _Panel:
         return below, above
 
     def log_quantiles(self, probabilities: Array) -> Array:
-        failed = np.isnan(self.converge(lambda: self.evidence).sum(axis=0))
+        failed = (self._unresolved() | ~np.isfinite(self.judged[0])).any(axis=0)
         while self.prior.size < 4000 and self._refine():
             pass
-        evidence = _judge(self.evidence)[0]
+        evidence = self.judged[0]
         log_mass = _product_sums(-evidence.T, self.prior, judged=False)[0] + self.likelihood.T
         mass = np.exp(log_mass - log_mass.max(axis=1, keepdims=True))
         used = np.flatnonzero(mass.max(axis=0) > 1e-16)
         mass, z = mass[:, used[0] : used[-1] + 1], self.grid.z[used[0] : used[-1] + 1]
-        # A resolved density is band-limited, so padding its spectrum interpolates it.
-        fine = np.maximum(fft.irfft(fft.rfft(mass), mass.shape[1] * _PADDING), 0)
-        step = (self.grid.z[1] - self.grid.z[0]) / _PADDING
-        found = z[0] + step * _positions_of_quantiles(fine, probabilities)
+        positions = np.empty((len(mass), len(probabilities)))
+        for cells in blocks(len(mass), 16 * _PADDING * len(z)):
+            # A resolved density is band-limited, so padding its spectrum interpolates it.
+            fine = np.maximum(fft.irfft(fft.rfft(mass[cells]), len(z) * _PADDING), 0)
+            positions[cells] = _positions_of_quantiles(fine, probabilities)
+        found = z[0] + (self.grid.z[1] - self.grid.z[0]) / _PADDING * positions
         return np.where(failed[:, None], np.nan, self.grid.at(found)[0])
 
 

@@ -9,6 +9,8 @@ from bayesbm.families.mixture import PoissonMixture
 from bayesbm.families.outcomes import Condition
 from bayesbm.numerics import Array, Real
 
+_FEW_CLAIMS = 12
+
 
 @dataclass(eq=False)
 class PoissonIG(PoissonMixture):
@@ -68,8 +70,34 @@ class PoissonIG(PoissonMixture):
 def _bessel_ratios(claims: Array, inverse_z: Array) -> tuple[Array, Array]:
     """log K(k − ½, z)/K(½, z), and K(k + ½, z)/K(k − ½, z) − 1, by a recursion that is stable.
 
-    The Bessel functions themselves overflow. Elements leave the loop as they reach their k.
+    The Bessel functions themselves overflow.
     """
+    if claims.ndim == 1 and (most := claims.max(initial=0)) > _FEW_CLAIMS:
+        # The cells of one year of a table share their z, so one recursion serves them all.
+        columns = inverse_z.reshape(-1, inverse_z.shape[-1])
+        is_new = np.r_[True, (columns[:, 1:] != columns[:, :-1]).any(axis=0)]
+        if most * is_new.sum() <= 4 * len(claims):
+            run = is_new.cumsum() - 1
+            log_ratio, excess = _ratios_up_to(most, inverse_z[..., is_new])
+            return log_ratio[..., run, claims], excess[..., run, claims]
+    return _ratios_one_by_one(claims, inverse_z)
+
+
+def _next_excess(excess: Array, order: int, inverse_z: Array) -> Array:
+    return (2 * order - 1) * inverse_z - excess / (1 + excess)
+
+
+def _ratios_up_to(most: int, inverse_z: Array) -> tuple[Array, Array]:
+    """For every k from 0, along a new last axis."""
+    log_ratio, excess = np.zeros((2, most + 1, *inverse_z.shape))
+    for order in range(1, most + 1):
+        excess[order] = _next_excess(excess[order - 1], order, inverse_z)
+    np.log1p(excess[:-1]).cumsum(axis=0, out=log_ratio[1:])
+    return np.moveaxis(log_ratio, 0, -1), np.moveaxis(excess, 0, -1)
+
+
+def _ratios_one_by_one(claims: Array, inverse_z: Array) -> tuple[Array, Array]:
+    """Elements leave the loop as they reach their k."""
     shape = np.broadcast_shapes(claims.shape, inverse_z.shape)
     by_column = claims.ndim == 1
     # Claims run down the first axis, so that whole rows of draws are picked at once.
@@ -85,7 +113,7 @@ def _bessel_ratios(claims: Array, inverse_z: Array) -> tuple[Array, Array]:
         order += 1
         previous = excess[active]
         log_ratio[active] += np.log1p(previous)
-        excess[active] = (2 * order - 1) * inverse_z[active] - previous / (1 + previous)
+        excess[active] = _next_excess(previous, order, inverse_z[active])
     if by_column:
         return log_ratio.T, excess.T
     return log_ratio.reshape(shape), excess.reshape(shape)

@@ -11,11 +11,12 @@ import pandas as pd
 
 from bayesbm.inference.likelihood import Likelihood
 from bayesbm.inference.optimise import Optimum
-from bayesbm.numerics import Array
+from bayesbm.numerics import Array, evenly_spaced
 from bayesbm.portfolio.portfolio import Portfolio
 
 _NODES = 4
 _WORTH_IT = 500
+_PROBED_COEFFICIENTS = 50
 # The most that the log posterior may change anywhere within five standard deviations.
 _TOLERANCE = 1e-4
 
@@ -26,7 +27,9 @@ def condensed(likelihood: Likelihood, portfolio: Portfolio, mode: Optimum) -> Li
         return likelihood
     shrink = _by_exposure if likelihood.family.outcome.counts else _by_amount
     cheaper = Likelihood(likelihood.structure, shrink(portfolio))
-    axes = 5 * mode.whitening().T
+    scalars = len(likelihood.structure.scalars)
+    others = scalars + evenly_spaced(len(mode.vector) - scalars, _PROBED_COEFFICIENTS)
+    axes = 5 * mode.whitening().T[np.r_[:scalars, others]]
     probes = mode.vector + np.concatenate([axes, -axes])
     with np.errstate(all="ignore"):
         change = np.ptp(cheaper.totals(probes) - likelihood.totals(probes))

@@ -1,11 +1,13 @@
 """Rating factors as the columns of a log-linear a priori rate."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
+from scipy import linalg, sparse
 
 from bayesbm import limits
 from bayesbm.errors import InputError, unknown
@@ -18,6 +20,7 @@ from bayesbm.portfolio.portfolio import Portfolio
 _THIN_CLAIMS = 5
 # Levels are shrunk toward the base, so the first level is the base only if it is not a rare one.
 _BASE_LEVEL_SHARE = 0.1
+_NARROW = 40
 
 
 @dataclass
@@ -54,38 +57,55 @@ class Design:
         limits.enforce("Coefficients", width, limits.COEFFICIENTS, "Group some levels.")
         entries = width * len(segments)
         limits.enforce("Segments × coefficients", entries, limits.DESIGN_ENTRIES, "Band factors.")
-        columns = design._columns(segments, segments)
-        design.names = list(columns)
-        for column in columns.to_numpy().T:
-            indicator = np.isin(column, (0, 1)).all()
-            centre = np.average(column, weights=exposure)
-            spread = np.sqrt(np.average((column - centre) ** 2, weights=exposure))
-            design.centres.append(0.0 if indicator else float(centre))
-            design.spreads.append(1.0 if indicator else float(spread) or 1.0)
-            rarest = min(claims @ column, claims @ (1 - column))
-            design.thin.append(bool(indicator and rarest < _THIN_CLAIMS))
-        design._refuse_collinear(design.matrix(segments, segments))
+        design.names, columns = design._columns(segments, segments)
+        for start, stop in itertools.pairwise(columns.indptr):
+            rows, values = columns.indices[start:stop], columns.data[start:stop]
+            indicator = np.isin(values, (0, 1)).all()
+            centre, spread = 0.0, 1.0
+            if not indicator:
+                column = np.bincount(rows, values, len(segments))
+                centre = np.average(column, weights=exposure)
+                spread = np.sqrt(np.average((column - centre) ** 2, weights=exposure))
+            design.centres.append(float(centre))
+            design.spreads.append(float(spread) or 1.0)
+            own = claims[rows] @ values
+            design.thin.append(bool(indicator and min(own, claims.sum() - own) < _THIN_CLAIMS))
+        design._refuse_collinear(design._centred(columns))
         return design
 
-    def _columns(self, training: pd.DataFrame, segments: pd.DataFrame) -> pd.DataFrame:
+    def _columns(
+        self, training: pd.DataFrame, segments: pd.DataFrame
+    ) -> tuple[list[str], sparse.csc_array]:
         for term, level in self.unseen(segments):
             raise unknown(
                 f'level of "{term}" (the fitted data did not have it)', level, self.levels[term]
             )
         if self.formula:
             kinds = {name: pd.CategoricalDtype(levels) for name, levels in self.levels.items()}
-            return formula_matrix(self.formula, training.astype(kinds), segments.astype(kinds))
-        columns: dict[str, Array] = {}
+            frame = formula_matrix(self.formula, training.astype(kinds), segments.astype(kinds))
+            return list(frame), sparse.csc_array(frame.to_numpy())
+        names: list[str] = []
+        parts, rows = [sparse.csc_array((len(segments), 0))], np.arange(len(segments))
         for term in self.terms:
             values = _term_values(segments, term).to_numpy()
-            if term in self.levels:
-                columns |= {f"{term}[{level}]": values == level for level in self.levels[term][1:]}
+            if levels := self.levels.get(term):
+                at = (rows, pd.Index(levels).get_indexer(values))
+                every = sparse.csc_array((np.ones(len(rows)), at), (len(rows), len(levels)))
+                parts.append(every[:, 1:])
+                names += [f"{term}[{level}]" for level in levels[1:]]
             else:
-                columns[term] = values
-        return pd.DataFrame(columns, index=segments.index, dtype=float)
+                parts.append(sparse.csc_array(values.astype(float)[:, None]))
+                names.append(term)
+        return names, sparse.hstack(parts, format="csc")
 
-    def matrix(self, training: pd.DataFrame, segments: pd.DataFrame) -> Array:
-        return self._columns(training, segments).to_numpy() - np.array(self.centres)
+    def _centred(self, columns: sparse.csc_array) -> sparse.csc_array:
+        ones = sparse.csc_array(np.ones((columns.shape[0], 1)))
+        return columns - ones @ sparse.csc_array(np.array([self.centres]))
+
+    def matrix(self, training: pd.DataFrame, segments: pd.DataFrame) -> Any:
+        """Dense if it is narrow, which the sampler multiplies faster; else sparse."""
+        centred = self._centred(self._columns(training, segments)[1])
+        return centred.toarray(order="F") if len(self.names) <= _NARROW else centred.tocsr()
 
     def unseen(self, segments: pd.DataFrame) -> Iterator[tuple[str, str]]:
         for term, levels in self.levels.items():
@@ -100,12 +120,14 @@ class Design:
             segments.loc[_term_values(segments, term) == level, names] = base
         return segments
 
-    def _refuse_collinear(self, matrix: Array) -> None:
+    def _refuse_collinear(self, matrix: sparse.csc_array) -> None:
         if not self.names:
             return
-        columns = np.column_stack([np.ones(len(matrix)), matrix / np.array(self.spreads)])
-        columns /= np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
-        values, vectors = linalg.eigh(columns.T @ columns)
+        scaled = matrix @ sparse.diags_array(1 / np.array(self.spreads))
+        columns = sparse.hstack([sparse.csc_array(np.ones((matrix.shape[0], 1))), scaled])
+        products = (columns.T @ columns).toarray()
+        lengths = np.maximum(np.sqrt(np.diag(products)), 1e-150)
+        values, vectors = linalg.eigh(products / lengths / lengths[:, None])
         if values[0] < 1e-11:
             involved = np.abs(vectors[1:, values < 1e-11]).max(axis=1) > 1e-4
             names = dict.fromkeys(name.split("[")[0] for name in np.array(self.names)[involved])

@@ -100,7 +100,7 @@ def model_warnings(likelihood: Likelihood, vectors: Array, centre: Array, method
         n for n, flag in zip(structure.design.names, structure.design.thin, strict=True) if flag
     ]:
         found.append(f"These levels have few claims or none and are shrunk: {', '.join(thin)}.")
-    model = structure.model(vectors, np.exp(structure.log_levels(vectors)[:, :1]))
+    model = structure.model(vectors, np.exp(structure.log_levels(vectors, structure.segments[:1])))
     for order, moment in ((1, "mean"), (2, "variance")):
         holds, condition = model.moment_condition(order, NEWCOMER)
         if (share := 1 - np.mean(holds)) > 0:

@@ -10,6 +10,7 @@ from bayesbm.numerics import Array, blocks, log_one_minus_exp, log_sum_exp
 from bayesbm.portfolio.portfolio import Portfolio
 
 _TAIL_TERMS = 60
+_DIFFERENCE_STEP = 1e-4
 
 
 def log_tail(model: Family, history: History) -> Array:
@@ -62,6 +63,7 @@ class Likelihood:
         self._constant = self.weights @ self._constants
         self._segment_claims = self._claims.T @ self.weights
         self._exposures_by_segment = self.exposures.T.tocsr()
+        self._design_by_coefficient = structure.linear_terms[0].T
         self._open = np.flatnonzero(self.is_open)
 
     def model_and_history(
@@ -93,6 +95,35 @@ class Likelihood:
         )
 
     def value_and_gradient(self, vector: Array) -> tuple[float, Array]:
+        return self._slopes(vector)[:2]
+
+    def hessian(self, vector: Array) -> Array:
+        """Differences along the few scalars, and the chain rule for the many coefficients."""
+        scalars = len(self.structure.scalars)
+        steps = _DIFFERENCE_STEP * np.eye(scalars, len(vector))
+        hessian = np.zeros((len(vector), len(vector)))
+        for position, step in enumerate(steps):
+            ahead, behind = self._slopes(vector + step), self._slopes(vector - step)
+            hessian[position] = (ahead[1] - behind[1]) / (2 * _DIFFERENCE_STEP)
+            if position == 0 and len(vector) > scalars:
+                # The intercept moves every history's log expected claims by the same step.
+                bend = (ahead[2] - behind[2]) / (2 * _DIFFERENCE_STEP)
+                hessian[scalars:, scalars:] = self._among_coefficients(vector, bend)
+        hessian[scalars:, :scalars] = hessian[:scalars, scalars:].T
+        return (hessian + hessian.T) / 2
+
+    def _among_coefficients(self, vector: Array, bend: Array) -> Array:
+        """`bend` is each history's second derivative in its log expected claims."""
+        pull, design = self._slopes(vector)[2], self.structure.linear_terms[0]
+        expected = self.exposures @ sparse.diags_array(np.exp(self.structure.log_levels(vector)))
+        shares = sparse.diags_array(1 / expected.sum(axis=1)) @ expected
+        between = shares.T @ sparse.diags_array(self.weights * (bend - pull)) @ shares
+        between += sparse.diags_array(shares.T @ (self.weights * pull))
+        product = design.T @ (between @ design)
+        return product.toarray() if sparse.issparse(product) else product
+
+    def _slopes(self, vector: Array) -> tuple[float, Array, Array]:
+        """The value, the gradient, and each history's slope in its log expected claims."""
         structure, history, weights = self.structure, self.history, self.weights
         log_levels = structure.log_levels(vector)
         levels, value = np.exp(log_levels), self._constant
@@ -116,12 +147,11 @@ class Likelihood:
             )
             for slope, tail_slope in zip(slopes, tail_slopes, strict=True):
                 slope[rows] = tail_slope
-        gradient = np.empty(len(vector))
+        gradient, pull = np.empty(len(vector)), slopes[0]
         gradient[1 : len(slopes)] = [weights @ slope for slope in slopes[1:]]
         if not scaled:
-            gradient[0] = weights @ slopes[0]
-            return value + weights @ kernel, gradient
-        pull = slopes[0]
+            gradient[0] = weights @ pull
+            return value + weights @ kernel, gradient, pull
         if structure.varying:
             spread, at = slopes[structure.position("dispersion")], structure.position(SLOPE)
             gradient[at] = -(weights * spread) @ np.log(
@@ -131,5 +161,5 @@ class Likelihood:
         by_segment = levels * (self._exposures_by_segment @ (weights * pull / expected))
         by_segment += self._segment_claims
         gradient[0] = by_segment.sum()
-        gradient[len(structure.scalars) :] = by_segment @ structure.linear_terms[0]
-        return value + weights @ kernel, gradient
+        gradient[len(structure.scalars) :] = self._design_by_coefficient @ by_segment
+        return value + weights @ kernel, gradient, pull

@@ -11,7 +11,6 @@ from bayesbm.inference.likelihood import Likelihood
 from bayesbm.inference.optimise import (
     LEAST_DISPERSION,
     Optimum,
-    curvature_at,
     likelihood_objective,
     maximise,
     posterior_mode,
@@ -102,7 +101,7 @@ def laplace(request: Request) -> Estimate:
 def maximum_likelihood(request: Request) -> Estimate:
     likelihood = request.likelihood
     structure, objective = likelihood.structure, likelihood_objective(likelihood)
-    best = maximise(likelihood, objective)
+    best = maximise(objective)
     rng = np.random.default_rng(request.seed)
     noise = rng.standard_normal((request.draws * request.chains, structure.size))
     root = best.whitening()
@@ -113,7 +112,7 @@ def maximum_likelihood(request: Request) -> Estimate:
             # So near the boundary the likelihood is normal in the dispersion, not in its log.
             near = best.vector.copy()
             near[at] = max(near[at], np.log(1e-3))
-            curvature = curvature_at(likelihood, objective, near, central=True)
+            curvature = objective.curvature(near)
             curvature[at, at] += objective(near)[1][at]
             shifts = noise @ Optimum(near, curvature, True).whitening().T
             vectors = best.vector + shifts

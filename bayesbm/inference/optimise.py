@@ -1,9 +1,10 @@
 """The maximum of the likelihood or the posterior, and the curvature there."""
 
-from collections.abc import Callable
+import contextlib
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 
 from bayesbm.errors import InputError
 from bayesbm.inference.likelihood import Likelihood
@@ -13,8 +14,6 @@ LEAST_DISPERSION = 1e-6
 _MOST_DISPERSION = 1e6
 _MOST_STEPS = 200
 _DIFFERENCE_STEP = 1e-4
-
-Objective = Callable[[Array], tuple[float, Array]]
 
 
 @dataclass
@@ -29,43 +28,44 @@ class Optimum:
         return _inverse_root(self.curvature)
 
 
-def penalised(likelihood: Likelihood, with_prior: Array) -> Objective:
+@dataclass
+class Objective:
     """The log likelihood plus the log prior of the marked coordinates."""
 
-    def objective(vector: Array) -> tuple[float, Array]:
-        with np.errstate(all="ignore"):
-            value, gradient = likelihood.value_and_gradient(vector)
-        if not with_prior.any():
-            return value, gradient
-        prior, slope = likelihood.structure.log_prior(vector)
-        return value + prior @ with_prior, gradient + slope * with_prior
+    likelihood: Likelihood
+    with_prior: Array
 
-    return objective
+    def __call__(self, vector: Array) -> tuple[float, Array]:
+        with np.errstate(all="ignore"):
+            value, gradient = self.likelihood.value_and_gradient(vector)
+        if not self.with_prior.any():
+            return value, gradient
+        prior, slope = self.likelihood.structure.log_prior(vector)
+        return value + prior @ self.with_prior, gradient + slope * self.with_prior
+
+    def curvature(self, vector: Array) -> Array:
+        """Minus the Hessian. The priors are independent, so one step serves them all."""
+        step = _DIFFERENCE_STEP * _units(self.likelihood)
+        with np.errstate(all="ignore"):
+            ahead, behind = self.likelihood.structure.log_prior(
+                np.stack([vector + step, vector - step])
+            )[1]
+            prior = np.where(self.with_prior, (ahead - behind) / (2 * step), 0)
+            return -self.likelihood.hessian(vector) - np.diag(prior)
 
 
 def posterior_mode(likelihood: Likelihood) -> Optimum:
-    return maximise(likelihood, penalised(likelihood, np.ones(likelihood.structure.size)))
+    return maximise(Objective(likelihood, np.ones(likelihood.structure.size)))
 
 
 def likelihood_objective(likelihood: Likelihood) -> Objective:
     structure = likelihood.structure
-    return penalised(likelihood, np.r_[np.zeros(len(structure.scalars)), structure.design.thin])
+    return Objective(likelihood, np.r_[np.zeros(len(structure.scalars)), structure.design.thin])
 
 
-def curvature_at(
-    likelihood: Likelihood, objective: Objective, vector: Array, central: bool
-) -> Array:
-    steps = np.diag(_DIFFERENCE_STEP * _units(likelihood))
-    ahead = np.array([objective(vector + step)[1] for step in steps])
-    behind = (
-        np.array([objective(vector - s)[1] for s in steps]) if central else objective(vector)[1]
-    )
-    hessian = (ahead - behind) / (np.diag(steps)[:, None] * (1 + central))
-    return -(hessian + hessian.T) / 2
-
-
-def maximise(likelihood: Likelihood, objective: Objective) -> Optimum:
+def maximise(objective: Objective) -> Optimum:
     """Newton's method with a line search. The curvature is kept for as long as it serves."""
+    likelihood = objective.likelihood
     structure, units = likelihood.structure, _units(likelihood)
     vector = _start(likelihood)
     low, high = np.full(structure.size, -np.inf), np.full(structure.size, np.inf)
@@ -80,11 +80,10 @@ def maximise(likelihood: Likelihood, objective: Objective) -> Optimum:
     for _ in range(_MOST_STEPS):
         fresh = stale
         if stale:
-            curvature = curvature_at(likelihood, objective, vector, central=False)
+            curvature = objective.curvature(vector)
         free = ~(((vector <= low) & (gradient < 0)) | ((vector >= high) & (gradient > 0)))
-        root = _inverse_root(curvature[np.ix_(free, free)])
         step = np.zeros(len(vector))
-        step[free] = root @ (root.T @ gradient[free])
+        step[free] = _newton_step(curvature[np.ix_(free, free)], gradient[free])
         previous_gain, gain = gain, float(step @ gradient)
         if gain < 1e-10:
             break
@@ -104,8 +103,7 @@ def maximise(likelihood: Likelihood, objective: Objective) -> Optimum:
         if fresh and trial_value - value < noise and gain < 1e-4:
             break
         vector, value, gradient = trial, trial_value, trial_gradient
-    curvature = curvature_at(likelihood, objective, vector, central=True)
-    return Optimum(vector, curvature, bool(gain < 1e-4 and (vector < high).all()))
+    return Optimum(vector, objective.curvature(vector), bool(gain < 1e-4 and (vector < high).all()))
 
 
 def _units(likelihood: Likelihood) -> Array:
@@ -121,6 +119,16 @@ def _start(likelihood: Likelihood) -> Array:
         vector[0] = np.log(weights @ likelihood.history.claims / (weights @ expected))
     vector[1 : len(structure.family.hyperpriors)] = -0.5
     return vector
+
+
+def _newton_step(curvature: Array, gradient: Array) -> Array:
+    """By Cholesky's factor where the curvature is safely positive, as that is ten times faster."""
+    with contextlib.suppress(linalg.LinAlgError, ValueError):
+        factor = linalg.cholesky(curvature)
+        if (np.diag(factor) ** 2 > 1e-8 * np.diag(curvature) + 1e-12).all():
+            return linalg.cho_solve((factor, False), gradient, check_finite=False)
+    root = _inverse_root(curvature)
+    return root @ (root.T @ gradient)
 
 
 def _inverse_root(curvature: Array) -> Array:

@@ -114,17 +114,17 @@ class Structure:
         return slice(len(self.scalars), None) if name == COEFFICIENT else self.scalars.index(name)
 
     @cached_property
-    def linear_terms(self) -> tuple[Array, Array]:
+    def linear_terms(self) -> tuple[Any, Array]:
         return self._linear_terms(self.segments)
 
-    def _linear_terms(self, segments: pd.DataFrame) -> tuple[Array, Array]:
+    def _linear_terms(self, segments: pd.DataFrame) -> tuple[Any, Array]:
         unit = 1.0 if self.family.outcome.counts else self.reference
         return self.design.matrix(self.segments, segments), log_tariff(segments) + np.log(unit)
 
     def log_levels(self, vectors: Array, segments: pd.DataFrame | None = None) -> Array:
-        """The log a priori rate, with segments along the last axis."""
+        """The log a priori rate of one vector or of rows of them; segments run across."""
         matrix, offset = self.linear_terms if segments is None else self._linear_terms(segments)
-        return vectors[..., :1] + vectors[..., len(self.scalars) :] @ matrix.T + offset
+        return vectors[..., :1] + (matrix @ vectors[..., len(self.scalars) :].T).T + offset
 
     def hyper(self, vectors: Array, level: Real, past_level: Real = None) -> dict[str, Real]:
         """The family's coordinates at an a priori level; `past_level` sets the heterogeneity."""

@@ -5,9 +5,12 @@ import pandas as pd
 
 from bayesbm.families.base import Family
 from bayesbm.families.history import NEWCOMER, History
-from bayesbm.numerics import Array
+from bayesbm.numerics import Array, blocks
 from bayesbm.premiums.premium import Pricing, claim_shares
 
+_MOST_COUNTS = 256
+_NEGLIGIBLE_SHARE = 1e-12
+_VALUES_PER_CELL = 1000
 _SIZE_SAMPLES = 256
 _SIZE_CLAIMS = 12
 
@@ -42,23 +45,41 @@ def table_balance(
 ) -> pd.DataFrame:
     size_premiums, mean_size = (np.ones(1), 1.0) if sizes is None else _mean_size_premiums(*sizes)
 
-    def premium(cells: History) -> Array:
-        by_count = size_premiums[np.minimum(cells.claims, len(size_premiums) - 1)]
-        return pricing.premiums(model, cells)[0][0] * by_count
+    cells, shares = _cells_by_year(model, pricing, max_years)
+    premiums, net = np.zeros((2, len(cells)))
+    for part in blocks(len(cells), _VALUES_PER_CELL):
+        premiums[part] = pricing.premiums(model, cells[part])[0][0]
+        with np.errstate(all="ignore"):
+            net[part] = np.ravel(model.moment(1, cells[part]))
+    premiums *= size_premiums[np.minimum(cells.claims, len(size_premiums) - 1)]
 
     def mean(years: int) -> float:
-        if observed := pricing.observed_shares(years):
-            return float(observed[1][0] @ premium(History.of(years, observed[0])))
-        counts, shares = claim_shares(model, np.array([float(years)]), 256)
-        cells = History.of(years, counts)
-        with np.errstate(all="ignore"):
-            net = np.ravel(model.moment(1, cells))
-        return mean_over_counts(shares[0], premium(cells), net, model.prior_mean().item())
+        own = cells.years == years
+        if pricing.observed_shares(years):
+            return float(shares[own] @ premiums[own])
+        return mean_over_counts(shares[own], premiums[own], net[own], model.prior_mean().item())
 
     means = np.array([mean(years) for years in range(1, max_years + 1)])
     # Income is infinite if the risk premium has no mean, whatever a sum over some counts gives.
     means = means if np.isfinite(pricing.risk(model, NEWCOMER).mean()).all() else means * np.nan
     return balance_frame(means, start, model.prior_mean().item() * mean_size)
+
+
+def _cells_by_year(model: Family, pricing: Pricing, max_years: int) -> tuple[History, Array]:
+    """The claim counts that matter in each year, and the share of that year's policies in each."""
+    if not max_years:
+        return NEWCOMER, np.ones(1)
+    years = np.arange(1.0, max_years + 1)
+    counts, expected = claim_shares(model, years[:, None], _MOST_COUNTS)
+    by_year = []
+    for year, own in zip(years, expected, strict=True):
+        onward = own[::-1].cumsum()[::-1]
+        last = max(np.count_nonzero(onward > _NEGLIGIBLE_SHARE), 2) - 1
+        modelled = counts[: last + 1], np.r_[own[:last], onward[last]][None]
+        claims, shares = pricing.observed_shares(year) or modelled
+        by_year.append([np.full(len(claims), year), claims, shares[0]])
+    years, claims, shares = np.hstack(by_year)
+    return History.of(years, claims), shares
 
 
 def _mean_size_premiums(sizes: Family, pricing: Pricing) -> tuple[Array, float]:

@@ -11,7 +11,7 @@ from bayesbm.errors import InputError, check_level, to_numbers
 from bayesbm.inference.draws import Draws, Segment, draws_of, open_model
 from bayesbm.inference.fit import Fit
 from bayesbm.numerics import Array
-from bayesbm.premiums.owa import owa_weights
+from bayesbm.premiums.owa_weights import owa_weights
 from bayesbm.premiums.panel import INTERVAL_DRAWS, Panel
 from bayesbm.premiums.premium import Pricing, amount_grid, cell_frame, explain_missing, table_cells
 from bayesbm.premiums.principles import Principle

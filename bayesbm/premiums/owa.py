@@ -2,57 +2,15 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from bayesbm.errors import InputError, check_choice, check_range, to_numbers
 from bayesbm.numerics import Array, blocks
 
-_SPLITS = 8
-_MOST_LOSSES = 500_000
+_FEW_EXPERTS = 8
+# A cell with more candidate intervals than this is flat, and halving them rules out no more.
+_MOST_INTERVALS = 256
 _TIE = 1e-12
-
-
-def owa_weights(rule: Any, experts: int) -> Array:
-    """The weights of a named operator or of a list, from the largest loss to the smallest."""
-    if not isinstance(rule, str) or rule.strip()[:1] in "+-.0123456789":
-        weights = np.array(to_numbers(rule, "OWA weights"))
-        if len(weights) != experts or not weights.any():
-            raise InputError(
-                f"{experts} experts need {experts} OWA weights, not all 0; got {rule}."
-            )
-        return weights
-    name, _, listed = rule.strip().lower().partition(":")
-    arguments = {"hurwicz": "A", "centrum": "K", "anti-centrum": "K", "trimmed": "K1,K2"}
-    check_choice("OWA operator", name, ["sum", "max", "min", "median", "range", *arguments])
-    values = to_numbers(listed, f"OWA {name}") if listed else []
-    if len(values) != (arguments[name].count(",") + 1 if name in arguments else 0):
-        usage = f"{name}:{arguments[name]}" if name in arguments else name
-        raise InputError(f'Write the operator as {usage}, not "{rule}".')
-    rank = np.arange(experts)
-    largest, smallest = 1.0 * (rank == 0), 1.0 * (rank == experts - 1)
-    if name == "hurwicz":
-        check_range("Hurwicz's weight on the smallest loss", values[0], 0, 1)
-        return (1 - values[0]) * largest + values[0] * smallest
-    if any(value % 1 or not 0 <= value <= experts for value in values):
-        raise InputError(
-            f'"{rule}" needs whole numbers from 0 to the number of experts, {experts}.'
-        )
-    first, last = (values[0], values[-1]) if values else (0, 0)
-    weights = {
-        "sum": np.ones(experts),
-        "max": largest,
-        "min": smallest,
-        "median": ((rank == experts // 2) * 1.0 + (rank == (experts - 1) // 2)) / 2,
-        "range": largest - smallest,
-        "centrum": 1.0 * (rank < first),
-        "anti-centrum": 1.0 * (rank >= experts - first),
-        "trimmed": 1.0 * ((rank >= first) & (rank < experts - last)),
-    }[name]
-    if not weights.any():
-        raise InputError(f'"{rule}" gives no weight to any of {experts} experts.')
-    return weights
 
 
 @dataclass
@@ -95,12 +53,15 @@ class Losses:
         count = len(self.mean)
         cells, low, high = self._pieces()
         found = [
-            self._best_in(cells[p], low[p], high[p]) for p in blocks(len(cells), len(self.weights))
+            self._best_in(cells[p], low[p], high[p])
+            for p in blocks(len(cells), 32 * len(self.weights))
         ]
         point, value, scale, flat = np.concatenate(found, axis=1)
-        best = np.full(count, np.inf)
+        best, ceiling = np.full((2, count), np.inf)
         np.minimum.at(best, cells, value)
-        tied = value <= best[cells] + _TIE * scale
+        # Far out the losses are large, and a value may be the least by rounding alone.
+        np.minimum.at(ceiling, cells, value + _TIE * scale)
+        tied = value - _TIE * scale <= ceiling[cells]
         lowest, highest, first = (np.full(count, end) for end in (np.inf, -np.inf, np.inf))
         np.minimum.at(lowest, cells[tied], np.where(flat, low, point)[tied])
         np.maximum.at(highest, cells[tied], np.where(flat, high, point)[tied])
@@ -112,7 +73,7 @@ class Losses:
         # The middle of an interval of optima; where they are apart or endless, the least.
         middle = np.where(np.isfinite(highest), (lowest + highest) / 2, lowest)
         slack = _TIE * (np.sort(self.each(every, middle)) @ np.abs(self.weights[::-1]))
-        among = np.where(self.pooled(every, middle) <= best + slack, middle, lowest)
+        among = np.where(self.pooled(every, middle) <= ceiling + slack, middle, lowest)
         premium = np.where(wide, among, first)
         ends = [np.where(wide, end, premium) for end in (lowest, highest)]
         return np.where(np.isfinite(best), [premium, best, *ends], np.nan)
@@ -129,38 +90,71 @@ class Losses:
         return cells[owners[inside]], points[inside], points[inside + 1]
 
     def _ranges(self, cells: Array, low: Array, high: Array) -> Array:
-        """Each expert's least and greatest loss on each interval."""
-        means, low, high = self.mean[cells], low[:, None], np.minimum(high, 1e150)[:, None]
-        distances = np.stack(
-            [np.clip(means, low, high) - means, np.maximum(means - low, high - means)]
-        )
-        return self.confidence * (distances**2 + self.variance[cells])
+        """Each expert's least and greatest loss on each interval, or bounds in the same order."""
+        means, low, high = self.mean[cells], low[:, None], high[:, None]
+        farthest = np.maximum(means - low, np.minimum(high, 1e150) - means)
+        distances = np.stack([np.clip(means, low, high) - means, farthest])
+        ranges = self.confidence * (distances**2 + self.variance[cells])
+        if not np.ptp(self.confidence) and (endless := np.isinf(high[:, 0])).any():
+            # Take off the P² that all share, and divide by P: what is left stays bounded.
+            means, variances = means[endless], self.variance[cells[endless]]
+            ranges[:, endless] = -2 * means, (means**2 + variances) / low[endless] - 2 * means
+        return ranges
 
     def _promising(self) -> tuple[Array, Array, Array]:
-        """An interval is ruled out if its most favourable losses pool above an attained value."""
-        experts, every = len(self.weights), np.arange(len(self.mean))
-        signed = (self.weights < 0).any()
-        # With no negative weight the optimum is among the experts' own premiums.
-        cells, low, high = every, self.mean.min(axis=1), self.mean.max(axis=1)
-        if signed:
-            edges = high[:, None] * np.r_[0, 4.0 ** np.arange(6)]
-            cells, low, high = every.repeat(6), edges[:, :-1].ravel(), edges[:, 1:].ravel()
-        best, rising = np.full(len(every), np.inf), self.weights[::-1]
-        for _ in range(math.ceil(math.log(experts, 4)) if experts > _SPLITS else 0):
-            if len(cells) * experts > _MOST_LOSSES:
-                break
-            edges = np.linspace(low, high, _SPLITS + 1, axis=1)
-            cells, low, high = cells.repeat(_SPLITS), edges[:, :-1].ravel(), edges[:, 1:].ravel()
-            np.minimum.at(best, cells, self.pooled(cells, (low + high) / 2))
-            least, most = self._ranges(cells, low, high)
-            gains = np.sort(least) @ np.maximum(rising, 0)
-            losses = np.sort(most) @ np.maximum(-rising, 0) if signed else 0.0
-            kept = gains - losses <= best[cells] + 1e-9 * (gains + losses)
-            cells, low, high = cells[kept], low[kept], high[kept]
-        if not signed:
+        """The intervals, and their cells, in which the objective may be at its least."""
+        every, top = np.arange(len(self.mean)), self.mean.max(axis=1)
+        if (self.weights >= 0).all():
+            # With no negative weight the optimum is among the experts' own premiums.
+            return self._narrowed(every, self.mean.min(axis=1), top)
+        edges = top[:, None] * np.r_[0, 4.0 ** np.arange(6)]
+        cells, low, high = self._narrowed(
+            every.repeat(6), edges[:, :-1].ravel(), edges[:, 1:].ravel()
+        )
+        far = every[~self._stays_above(edges[:, -1], self.pooled(every, top))]
+        return np.r_[cells, far], np.r_[low, edges[far, -1]], np.r_[high, np.full(len(far), np.inf)]
+
+    def _stays_above(self, start: Array, attained: Array) -> Array:
+        """Whether the objective exceeds a value from `start` on, by bounds on each loss over P²."""
+        rising, square = self.weights[::-1], start[:, None] ** 2
+        least = self.confidence * (start[:, None] - self.mean) ** 2
+        most = self.confidence * (square + self.variance)
+        bound = np.sort(least) @ np.maximum(rising, 0) + np.sort(most) @ np.minimum(rising, 0)
+        return bound > 2 * np.abs(attained)
+
+    def _narrowed(self, cells: Array, low: Array, high: Array) -> tuple[Array, Array, Array]:
+        """Halve the intervals until they hold few crossings, and drop those that cannot win.
+
+        The objective is a convex function less another. So on an interval it falls below its
+        lower end by at most the second difference of the first function.
+        """
+        if len(self.weights) <= _FEW_EXPERTS:
             return cells, low, high
-        beyond = self.mean.max(axis=1) * 4.0**5
-        return np.r_[cells, every], np.r_[low, beyond], np.r_[high, np.full(len(every), np.inf)]
+        left, right = self._probe(cells, low), self._probe(cells, high)
+        best, done = np.full(len(self.mean), np.inf), []
+        for _ in range(math.ceil(2 * math.log2(len(self.weights)))):
+            middle = self._probe(cells, (left[0] + right[0]) / 2)
+            rounding = 10 * _TIE * (left[2] + right[2] + np.abs(middle[1]))
+            np.minimum.at(best, cells, np.minimum.reduce([left[1], middle[1], right[1]]) + rounding)
+            bound = np.minimum(left[1], right[1]) - (left[2] + right[2] - 2 * middle[2])
+            kept = bound - rounding <= best[cells]
+            flat = kept & (np.bincount(cells, kept)[cells] > _MOST_INTERVALS)
+            done.append((cells[flat], left[0, flat], right[0, flat]))
+            cells, left, middle, right = (
+                a[..., kept & ~flat] for a in (cells, left, middle, right)
+            )
+            cells, left, right = np.r_[cells, cells], np.c_[left, middle], np.c_[middle, right]
+        cells, low, high = map(np.concatenate, zip(*done, (cells, left[0], right[0]), strict=True))
+        return cells, low, high
+
+    def _probe(self, cells: Array, premium: Array) -> Array:
+        """The premium, the objective, and the convex part that the rises in the weights make."""
+        rising = self.weights[::-1]
+        convex = np.maximum(np.diff(rising, prepend=0), 0).cumsum()
+        found = np.tile(premium, (3, 1))
+        for part in blocks(len(cells), 32 * len(rising)):
+            found[1:, part] = [rising, convex] @ np.sort(self.each(cells[part], premium[part])).T
+        return found
 
     def _crossings(self, cells: Array, low: Array, high: Array) -> tuple[Array, Array]:
         """Each crossing's interval, and its place. Only losses whose ranges overlap can cross."""
@@ -214,9 +208,12 @@ class Losses:
     def deciding(self, premium: Array) -> Array:
         """Which experts' losses carry weight at the premium, or tie with one that does."""
         losses = self.each(np.arange(len(premium)), premium)
-        counted = -np.sort(-losses, axis=1)[:, self.weights != 0]
+        ranked, counted = np.sort(losses), np.flatnonzero(self.weights[::-1])
+        # Only the nearest weighted loss on either side can tie with an expert's.
+        above = np.searchsorted(counted, losses.argsort(axis=1).argsort(axis=1))
+        nearest = (counted.take(above - side, mode="clip") for side in (0, 1))
         close = [
-            np.isclose(losses[part, :, None], counted[part, None, :], rtol=1e-9, atol=0).any(axis=2)
-            for part in blocks(len(losses), losses.shape[1] ** 2)
+            np.isclose(losses, np.take_along_axis(ranked, rank, axis=1), rtol=1e-9, atol=0)
+            for rank in nearest
         ]
-        return np.concatenate(close) & (self.confidence > 0)
+        return (close[0] | close[1]) & (self.confidence > 0)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -53,23 +54,30 @@ class Design:
         slope = (claims * centred).sum(axis=-1, keepdims=True) / variance
         return claims.sum(axis=-1, keepdims=True) + slope * centred
 
+    @cached_property
     def shape(self) -> System:
         return System.of(self.constraints, len(self.ladder))
 
-    def solve(self, mix: Mix, laws: Array) -> Array:
+    @cached_property
+    def _nearest(self) -> solvers.NearestScale:
+        return solvers.NearestScale(self.method == "linear")
+
+    def solve(self, mix: Mix, laws: Array, explain: bool = True) -> Array:
+        """With `explain`, constraints that conflict are named; that costs a program or more."""
         if self.method == "given":
             assert self.ladder.premiums is not None
             return self.ladder.premiums / 100
         shares, claims = mix.tariff @ laws, (mix.tariff * mix.fair) @ laws
         size, free = len(self.ladder), self.unconstrained(shares, claims)
-        if self.method != "goal" and self.shape().violation(free) <= 0:
+        if self.method != "goal" and self.shape.violation(free) <= 0:
             return free
-        constraints = self.constraints + balance_constraint(self.balance, shares)
-        constraints += [straight_line(size)] * (self.method == "linear" and size > 2)
-        system = System.of(constraints, size)
-        refuse_conflict(constraints, size)
+        balance = balance_constraint(self.balance, shares)
+        if explain:
+            line = [straight_line(size)] * (self.method == "linear" and size > 2)
+            refuse_conflict(self.constraints + balance + line, size)
+        system = System.of(self.constraints + balance, size)
         if self.method != "goal":
-            return solvers.nearest_scale(free, shares, system)
+            return self._nearest(free, shares, system)
         over, under = (mix.tariff * weight(mix.risks) for weight in (self.over, self.under))
         return solvers.goal_scale(laws, mix.fair, over, under, system)
 

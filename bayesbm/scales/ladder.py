@@ -91,11 +91,7 @@ class Rules(Ladder):
         if year_weights is None:
             return chain.stationary_laws(self.moves, chances)
         assert self.entry is not None
-        total = np.zeros((len(risks), len(self)))
-        yearly = chain.yearly_laws(self.moves, chances, self.entry)
-        for weight, law in zip(year_weights, yearly, strict=False):
-            total += weight * law
-        return total
+        return chain.laws_over_years(self.moves, chances, self.entry, year_weights)
 
     def unvisited(self, horizon: int | None) -> Array:
         if horizon is None:

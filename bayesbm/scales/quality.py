@@ -13,6 +13,8 @@ from bayesbm.scales.population import Mix, Population
 _CONVERGED = 0.01
 _MOST_YEARS = 300
 _NEGLIGIBLE = 1e-13
+# A share of the book a year.
+_NEGLIGIBLE_FLOW = 1e-16
 _LISTED_RISKS = 40
 _RISK_EDGES = np.r_[np.arange(1, 10) / 10, 0.95, 0.99]
 _LOG_STEP = 1e-4
@@ -55,9 +57,9 @@ def by_year(
     assert rules.entry is not None
     mix = population.estimate
     kept = mix.tariff > _NEGLIGIBLE
-    yearly = chain.yearly_laws(
-        rules.moves, rules.log_chances(population.outcome, mix.risks[kept]), rules.entry
-    )
+    chances = np.exp(rules.log_chances(population.outcome, mix.risks[kept]))
+    chances[chances * mix.tariff[kept] < _NEGLIGIBLE_FLOW] = 0
+    yearly = chain.yearly_laws(rules.moves, chances, rules.entry)
     shares, distances = [], []
     for year, law in enumerate(itertools.islice(yearly, _MOST_YEARS)):
         shares.append(mix.tariff[kept] @ law)

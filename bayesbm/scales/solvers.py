@@ -1,7 +1,7 @@
 """The two programs behind a designed scale: least squares, and the goal program."""
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from bayesbm.errors import InputError
 from bayesbm.numerics import Array
@@ -10,34 +10,83 @@ from bayesbm.scales.constraints import System
 _SLACK = 1e-9
 # A class rarer than this has no say in the objective, but still needs a scale in the solver.
 _RAREST = 1e-10
+_MOST_EXCHANGES = 30
 
 
-def nearest_scale(target: Array, shares: Array, system: System) -> Array:
-    """Minimise Σ share · (relativity − target)², by Lawson and Hanson's least distance."""
+class NearestScale:
+    """Minimises Σ share · (relativity − target)², over all scales or over straight lines.
+
+    It remembers which constraints bound, as the next draw's program is nearly the same.
+    """
+
+    def __init__(self, linear: bool = False) -> None:
+        self.linear = linear
+        self._binding: Array | None = None
+
+    def __call__(self, target: Array, shares: Array, system: System) -> Array:
+        start, basis = self._meeting_equalities(system, len(target))
+        if not basis.size:
+            return _checked(start, system)
+        root = np.sqrt(np.maximum(shares, _RAREST))
+        orthogonal, triangle = linalg.qr(root[:, None] * basis, mode="economic")
+        moves = linalg.solve_triangular(triangle, basis.T, trans="T").T
+        free = start + moves @ (orthogonal.T @ (root * (target - start)))
+        room = system.upper - system.upper_rows @ free
+        if room.min() >= -_SLACK / 10:
+            return _checked(free, system)
+        rows = sparse.csr_array(system.upper_rows) @ moves
+        lengths = np.linalg.norm(rows, axis=1)
+        lengths[lengths <= 1e-10] = np.inf
+        rows, room = rows / lengths[:, None], room / lengths
+        found = None if self._binding is None else _by_exchange(rows, room, self._binding)
+        if found is None or system.violation(free + moves @ found[0]) > _SLACK / 10:
+            found = _least_distance(rows, room)
+        step, self._binding = found
+        return _checked(free + moves @ step, system)
+
+    def _meeting_equalities(self, system: System, size: int) -> tuple[Array, Array]:
+        """One scale that does, and the directions in which it can move."""
+        basis = np.vander(np.linspace(-1, 1, size), 2) if self.linear else np.eye(size)
+        if not len(system.equal):
+            return np.zeros(size), basis
+        rows = system.equal_rows @ basis
+        # On a line some equations say nothing, and what is left of them is rounding.
+        rows[np.abs(rows) < 1e-13] = 0
+        start = linalg.lstsq(rows, system.equal)[0]
+        return basis @ start, basis @ linalg.null_space(rows, rcond=1e-12)
+
+
+def _least_distance(rows: Array, room: Array) -> tuple[Array, Array]:
+    """The shortest x with rows @ x ≤ room, and which rows bind, after Lawson and Hanson."""
     from scipy.optimize import nnls  # slow to import
 
-    start, basis = np.zeros(len(target)), np.eye(len(target))
-    if len(system.equal):
-        start = linalg.lstsq(system.equal_rows, system.equal)[0]
-        basis = linalg.null_space(system.equal_rows)
-    if not basis.size:
-        return _checked(start, system)
-    root = np.sqrt(np.maximum(shares, _RAREST))
-    orthogonal, triangle = linalg.qr(root[:, None] * basis, mode="economic")
-    moves = linalg.solve_triangular(triangle, basis.T, trans="T").T
-    free = start + moves @ (orthogonal.T @ (root * (target - start)))
-    rows, room = system.upper_rows @ moves, system.upper - system.upper_rows @ free
-    if room.min() >= -_SLACK / 10:
-        return free
-    lengths = np.linalg.norm(rows, axis=1)
-    live = lengths > 1e-10
-    rows, room = rows[live] / lengths[live, None], room[live] / lengths[live]
-    dual = nnls(
-        -np.vstack([rows.T, room]), np.r_[np.zeros(rows.shape[1]), 1], maxiter=50 * len(room)
-    )
+    unit = np.r_[np.zeros(rows.shape[1]), 1]
+    binding = nnls(-np.vstack([rows.T, room]), unit, maxiter=50 * len(room))[0] > 0
+    if not binding.any():
+        return unit[:-1], binding
     # The constraints that bind, solved as equations, then hold to rounding.
-    binding = dual[0] > 0
-    return _checked(free + moves @ linalg.lstsq(rows[binding], room[binding])[0], system)
+    return linalg.lstsq(rows[binding], room[binding])[0], binding
+
+
+def _by_exchange(rows: Array, room: Array, binding: Array) -> tuple[Array, Array] | None:
+    """The same from a good guess of the rows that bind; None unless it is proved to be optimal."""
+    binding = binding.copy()
+    for _ in range(_MOST_EXCHANGES):
+        if not 0 < binding.sum() <= rows.shape[1]:
+            break
+        orthogonal, triangle = linalg.qr(rows[binding].T, mode="economic")
+        if np.abs(np.diag(triangle)).min() < 1e-9:
+            break
+        turned = linalg.solve_triangular(triangle, room[binding], trans="T")
+        step, holds = orthogonal @ turned, linalg.solve_triangular(triangle, turned) <= 0
+        excess = np.where(binding, 0, rows @ step - room)
+        if not holds.all():
+            binding[binding] = holds
+        elif excess.max() > 1e-13:
+            binding[excess.argmax()] = True
+        else:
+            return step, binding
+    return None
 
 
 def goal_scale(laws: Array, fair: Array, over: Array, under: Array, system: System) -> Array:
@@ -71,7 +120,7 @@ def goal_scale(laws: Array, fair: Array, over: Array, under: Array, system: Syst
         raise InputError(f"The goal program could not be solved: {found.message}")
     scale = found.eqlin.marginals / shares
     if system.violation(scale) > _SLACK / 100:
-        scale = nearest_scale(scale, np.ones(len(scale)), system)
+        scale = NearestScale()(scale, np.ones(len(scale)), system)
     return _checked(scale, system)
 
 

@@ -44,7 +44,7 @@ def scale_draws(design: Design, population: Population, laws: Array, chosen: Arr
     found = ScaleDraws(shares, design.unconstrained(shares, claims), balance, mean_rates, [])
     if design.method == "given" or population.rows == 1:
         found.scales = np.broadcast_to(chosen, shares.shape)
-    elif design.method == "goal" or design.shape().violation(found.scales).max() > 0:
+    elif design.method == "goal" or design.shape.violation(found.scales).max() > 0:
         _solve_some(found, design, population, laws)
     return found
 
@@ -54,7 +54,7 @@ def _solve_some(found: ScaleDraws, design: Design, population: Population, laws:
     rows, scales = evenly_spaced(len(found.shares), most), []
     for row in rows:
         try:
-            scales.append(design.solve(population.mix(row + 1), laws))
+            scales.append(design.solve(population.mix(row + 1), laws, explain=False))
         except InputError:
             scales.append(np.full(len(design.ladder), np.nan))
     found.scales, found.mean_rates = np.array(scales), found.mean_rates[rows]
