@@ -25,6 +25,7 @@ _MOST_WEIGHTS = 30_000_000
 _MOST_INTERVALS = 100_000
 _PADDING = 16
 _SCOUTS = 4
+_NODES_OF_A_LONG_TABLE = 8000
 
 
 class Reweighting(Protocol):
@@ -68,9 +69,16 @@ class Belief(ABC):
         `log_slope` is the log of the function's derivative in the log risk.
         """
 
-    @abstractmethod
     def log_quantiles(self, probabilities: Array) -> Array:
         """Quantiles of the log risk, mixed over the draws: one row a history."""
+        parts = list(blocks(self.shape[1], max(self.shape[0], _NODES_OF_A_LONG_TABLE)))
+        if len(parts) == 1 or self.history.claims.ndim == 2:
+            return self._log_quantiles(probabilities)
+        beliefs = (type(self)(self.model, self.history[part], self.reweighting) for part in parts)
+        return np.vstack([belief._log_quantiles(probabilities) for belief in beliefs])
+
+    @abstractmethod
+    def _log_quantiles(self, probabilities: Array) -> Array: ...
 
 
 class _AtomicBelief(Belief):
@@ -94,7 +102,7 @@ class _AtomicBelief(Belief):
         survival = np.exp(np.logaddexp.accumulate(log_mass[::-1])[::-1] / index)
         return (np.diff(np.exp(log_function(log_risk)), axis=0, prepend=0) * survival).sum(axis=0)
 
-    def log_quantiles(self, probabilities: Array) -> Array:
+    def _log_quantiles(self, probabilities: Array) -> Array:
         log_risk, log_mass = self._masses
         order = np.argsort(log_risk.ravel())
         below = np.exp(log_mass).reshape(len(order), -1)[order].cumsum(axis=0).T / self.shape[0]
@@ -212,7 +220,7 @@ class _Panel:
         return below, above
 
     def log_quantiles(self, probabilities: Array) -> Array:
-        failed = (self._unresolved() | ~np.isfinite(self.judged[0])).any(axis=0)
+        failed = np.isnan(np.where(self._unresolved(), np.nan, self.judged[0]).sum(axis=0))
         while self.prior.size < 4000 and self._refine():
             pass
         evidence = self.judged[0]
@@ -252,7 +260,7 @@ class _GridBelief(Belief):
         least = log_function(self._panels[0].grid.log_risk[:1])
         return np.exp(least) + np.exp(self._gather(parts, self.shape[0]))
 
-    def log_quantiles(self, probabilities: Array) -> Array:
+    def _log_quantiles(self, probabilities: Array) -> Array:
         parts = (panel.log_quantiles(probabilities).T for panel in self._panels)
         return self._gather(parts, len(probabilities)).T
 

@@ -11,7 +11,7 @@ from scipy import linalg, sparse
 
 from bayesbm import limits
 from bayesbm.errors import InputError, unknown
-from bayesbm.inference.formula import formula_columns, formula_matrix
+from bayesbm.inference.formula import formula_columns, formula_matrix, formula_width
 from bayesbm.numerics import Array
 from bayesbm.portfolio.book import TARIFF
 from bayesbm.portfolio.portfolio import Portfolio
@@ -54,6 +54,7 @@ class Design:
                 base = totals.index[0] if common else totals.idxmax()
                 design.levels[term] = [base, *totals.index.drop(base)]
         width = sum(len(design.levels.get(term, "..")) - 1 for term in terms)
+        width = formula_width(formula, segments) if formula else width
         limits.enforce("Coefficients", width, limits.COEFFICIENTS, "Group some levels.")
         entries = width * len(segments)
         limits.enforce("Segments × coefficients", entries, limits.DESIGN_ENTRIES, "Band factors.")
@@ -82,8 +83,7 @@ class Design:
             )
         if self.formula:
             kinds = {name: pd.CategoricalDtype(levels) for name, levels in self.levels.items()}
-            frame = formula_matrix(self.formula, training.astype(kinds), segments.astype(kinds))
-            return list(frame), sparse.csc_array(frame.to_numpy())
+            return formula_matrix(self.formula, training.astype(kinds), segments.astype(kinds))
         names: list[str] = []
         parts, rows = [sparse.csc_array((len(segments), 0))], np.arange(len(segments))
         for term in self.terms:

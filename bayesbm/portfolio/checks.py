@@ -27,6 +27,11 @@ def faults(source: Source, text_identifiers: bool) -> list[Fault]:
         ("claims", "a negative number of claims", "claims < 0"),
         ("claims", "a fractional number of claims", "claims <> floor(claims)"),
         ("claims", f"more claims than the limit of {most:,}", f"claims > {most}"),
+        (
+            "claims",
+            f"an open count past the limit of {limits.OPEN_CELL}",
+            f"is_open AND claims > {limits.OPEN_CELL}",
+        ),
         ("exposure", "no exposure given", "exposure IS NULL OR isnan(exposure)"),
         ("exposure", "something other than a number", "isinf(exposure)"),
         ("exposure", "a negative exposure", "exposure < 0"),

@@ -74,7 +74,7 @@ def _cells_by_year(model: Family, pricing: Pricing, max_years: int) -> tuple[His
     by_year = []
     for year, own in zip(years, expected, strict=True):
         onward = own[::-1].cumsum()[::-1]
-        last = max(np.count_nonzero(onward > _NEGLIGIBLE_SHARE), 2) - 1
+        last = max(int((onward > _NEGLIGIBLE_SHARE).sum()), 2) - 1
         modelled = counts[: last + 1], np.r_[own[:last], onward[last]][None]
         claims, shares = pricing.observed_shares(year) or modelled
         by_year.append([np.full(len(claims), year), claims, shares[0]])

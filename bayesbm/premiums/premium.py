@@ -136,6 +136,13 @@ def claim_shares(model: Family, years: Array, most: int = 2048) -> tuple[Array, 
         size *= 2
 
 
+def check_table_size(max_years: int, max_claims: int, by_year: bool) -> None:
+    check_range("max_years", max_years, 0, limits.YEARS)
+    check_range("max_claims", max_claims, 0, limits.CLAIMS)
+    size = by_year * max_years * (max_claims + 1)
+    limits.enforce("Cells in the table", size, limits.TABLE_CELLS, "Ask for fewer.")
+
+
 def table_cells(
     model: Family, max_years: int, max_claims: int, amounts: Array | None, rows: int
 ) -> History:
@@ -143,16 +150,15 @@ def table_cells(
 
     `amounts` has one row for each claim count from 1, and a column for each amount to show.
     """
-    check_range("max_years", max_years, 0, limits.YEARS)
-    check_range("max_claims", max_claims, 0, limits.CLAIMS)
+    check_table_size(max_years, max_claims, model.outcome.counts)
     years = np.arange(1, max_years + 1) if model.outcome.counts else np.zeros(1)
     claims, totals = np.arange(max_claims + 1), np.zeros(max_claims + 1)
+    size = len(years) * (len(claims) if amounts is None else 1 + amounts.size)
+    limits.enforce("Cells in the table", size, limits.TABLE_CELLS, "Ask for fewer.")
+    limits.enforce("Cells × draws", size * rows, limits.CELL_DRAWS, "Ask for fewer.")
     if amounts is not None:
         claims = np.r_[0, np.repeat(claims[1:], amounts.shape[1])]
         totals = np.r_[0, amounts.ravel()]
-    size = len(years) * len(claims)
-    limits.enforce("Cells in the table", size, limits.TABLE_CELLS, "Ask for fewer.")
-    limits.enforce("Cells × draws", size * rows, limits.CELL_DRAWS, "Ask for fewer.")
     if not model.outcome.counts:
         return History.of(0.0, claims, totals)
     repeat = len(years)

@@ -38,11 +38,18 @@ def write_outputs(contents: Contents, folder: Path, inputs: list[Path]) -> None:
             # The mark makes Excel read the tables as UTF-8, and is left off where it is not needed.
             marked = name.endswith(".csv") and not text.isascii()
             (draft / name).write_bytes(text.encode("utf-8-sig" if marked else "utf-8"))
-        sheets = {name: frame for name, frame in tables.items() if len(frame) <= SHEET_ROWS}
+        sheets = {name: _as_sheet(name, frame) for name, frame in tables.items()}
         write_workbook(draft / "tables.xlsx", sheets, warnings)
         if contents.fit:
             save_fit(contents.fit, draft / _FIT)
         (draft / _MANIFEST).write_text("\n".join(names))
+
+
+def _as_sheet(name: str, frame: pd.DataFrame) -> pd.DataFrame:
+    if len(frame) <= SHEET_ROWS:
+        return frame
+    note = f"These {len(frame):,} rows do not fit on a sheet. They are in tables/{name}.csv."
+    return pd.DataFrame({"note": [note]})
 
 
 def _stale(folder: Path, names: list[str], inputs: list[Path]) -> list[str]:

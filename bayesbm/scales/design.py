@@ -38,8 +38,15 @@ class Design:
     # None aims at the stationary state.
     year_weights: Array | None
 
-    def laws(self, population: Population) -> Array:
-        return self.ladder.laws(population.outcome, population.risks, self.year_weights)
+    def laws(self, population: Population, known: Array | None = None) -> Array:
+        """`known` holds the laws on the grid that is half as fine."""
+        risks, laws = population.risks, np.empty((len(population.risks), len(self.ladder)))
+        new = np.ones(len(risks), bool)
+        if known is not None:
+            new = population.new_nodes
+            laws[~new] = known
+        laws[new] = self.ladder.laws(population.outcome, risks[new], self.year_weights)
+        return laws
 
     def unconstrained(self, shares: Array, claims: Array) -> Array:
         """The Bayes or the linear scale, from each class's share of the tariff and of the claims.
@@ -95,7 +102,7 @@ class Design:
         previous, fineness = None, 1
         while True:
             population = Population(bands, fineness)
-            laws = self.laws(population)
+            laws = self.laws(population, None if previous is None else previous[1])
             scale = self.solve(population.estimate, laws)
             if population.is_exact:
                 return population, laws, scale, 0.0

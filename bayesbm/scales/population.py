@@ -129,6 +129,11 @@ class Population:
         self.risks = np.concatenate([nodes.risks for nodes in self._nodes])
         self._band = np.repeat(np.arange(len(bands)), [len(n.risks) for n in self._nodes])
 
+    @property
+    def new_nodes(self) -> Array:
+        """Which nodes a grid half as fine does not have."""
+        return np.concatenate([np.arange(len(nodes.risks)) % 2 == 1 for nodes in self._nodes])
+
     def weights(self, rows: Array, reweighting: Reweighting | None = None) -> Array:
         """The share of policies at each node, for these rows of the models."""
         return np.hstack([n.band.weight * n.weights(rows, reweighting) for n in self._nodes])

@@ -157,6 +157,7 @@ def _best_to_worst(labels: pd.Series, moves: Array, premiums: Array | None) -> A
 
 def _from_laws(table: Table) -> GivenLaws:
     frequency = table.require("frequency")
+    limits.enforce(f"Rows in {table.name}", len(table.frame), limits.GRID_POINTS)
     labels = [column for column in table.frame if column != frequency]
     check_range(f"The number of classes in {table.name}", len(labels), 2, limits.CLASSES)
     shares = np.column_stack([values.required_numbers(table, label) for label in labels])

@@ -6,8 +6,10 @@ from typing import Any
 import pandas as pd
 import tomli_w
 
-from bayesbm.errors import InputError, check_choice
+from bayesbm import limits
+from bayesbm.errors import InputError, check_choice, check_level, check_range
 from bayesbm.files import PathLike
+from bayesbm.premiums.premium import check_table_size
 from bayesbm.premiums.principles import principle_type
 from bayesbm.progress import announce
 from bayesbm.report.findings import findings
@@ -75,6 +77,11 @@ def _check_early(study: Study) -> None:
         if not path.exists():
             raise InputError(f"{path}: there is no such file.")
     for step in (step for kind in STEPS for step in study.get(kind, ())):
+        check_level(step.get("level", 0.95))
+        check_table_size(step.get("max_years", 0), step.get("max_claims", 0), by_year=True)
+        for key in step.keys() & {"years", "horizon"}:
+            check_range(key, step[key], 1, limits.YEARS)
+        limits.enforce("Experts", len(step.get("models", ())), limits.EXPERTS)
         for key in step.keys() & {"principle", "collective"}:
             principle_type(step[key].partition(":")[0])
         if "rules" in step:
