@@ -14,7 +14,7 @@ def format_number(value: Any) -> str:
     if value is None or value is pd.NA or value != value:
         return "–"
     if not isinstance(value, float):
-        return f"{value:,}" if type(value) is int and abs(value) > 2999 else str(value)
+        return str(value)
     size = abs(value)
     if size == float("inf"):
         return "unbounded"
@@ -27,7 +27,12 @@ def format_number(value: Any) -> str:
 def readable(frame: pd.DataFrame) -> pd.DataFrame:
     """The frame as text cells, without the columns that hold nothing."""
     filled = [name for name in frame if (frame[name].notna() & (frame[name] != "")).any()]
-    return frame[filled or list(frame)].astype(object).map(format_number)
+    cells = frame[filled or list(frame)].astype(object).map(format_number)
+    for name in cells.columns[frame[cells.columns].dtypes == "int64"]:
+        # A column of years stays as it is, and so do identifiers.
+        grouped = name != "policy" and frame[name].abs().max() > 2999
+        cells[name] = frame[name].map("{:,}".format if grouped else str)
+    return cells
 
 
 def in_parts(frame: pd.DataFrame, width: int) -> list[pd.DataFrame]:

@@ -120,6 +120,17 @@ def test_no_overdispersion_is_the_first_thing_said(tmp_path):
     assert "Keep a flat premium" in result.to_frame()["finding"][0]
 
 
+def test_a_table_from_a_stated_prior_does_not_borrow_the_fit_s_checks(tmp_path):
+    bm.simulate(GAMMA, 2000).to_csv(tmp_path / "a.csv", index=False)
+    study = "[data]\nfile = 'a.csv'\n[fit]\nmethod = 'ml'\nfamilies = 'poisson-gamma'\n[[table]]\n"
+    said = []
+    for model in ("", f"model = '{GAMMA}'"):
+        (tmp_path / "a.toml").write_text(study + model)
+        said.append(" ".join(bm.run(tmp_path / "a.toml", tmp_path / "out").to_frame()["finding"]))
+    assert "another model" not in said[0] and "comes from another model" in said[1]
+    assert "This is from Poisson–Gamma (shape 2, rate 8), not from the fit" in said[1]
+
+
 def test_users_text_stays_text_in_spreadsheets(hostile_run):
     cells = [
         cell

@@ -290,3 +290,12 @@ def test_a_solver_that_remembers_still_finds_each_optimum(seed):
         target, shares = rng.normal(np.linspace(0.5, 1.6, size), noise), rng.uniform(0.1, 1, size)
         expected = np.clip(optimize.isotonic_regression(target, weights=shares).x, 0.7, 1.4)
         np.testing.assert_allclose(nearest(target, shares, system), expected, atol=1e-9)
+
+
+def test_scales_on_different_models_are_not_said_to_rank_their_rules():
+    first, second, other = (
+        bm.class_scale(model, rules)
+        for model, rules in ((GRID, "-1/+2:5"), (GRID, "-1/top:5"), (GAMMA, "-1/top:5"))
+    )
+    assert "different models" not in bm.compare_scales([first, second]).notes[0]
+    assert "different models" in bm.compare_scales([first, other]).notes[0]

@@ -31,7 +31,7 @@ def main(arguments: list[str] | None = None) -> None:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except OSError as error:
-        _fail(f"{error.filename or 'A file'}: {error.strerror or error}.")
+        _fail(f"{error.filename or 'Reading or writing failed'}: {error.strerror or error}.")
     finally:
         LOGGER.removeHandler(handler)
         LOGGER.setLevel(level)

@@ -30,7 +30,13 @@ def advice(contents: Contents) -> tuple[str, str]:
         )
     if not contents.fit:
         return "care" if warnings else "go", (
-            "These results rest on stated priors or earlier fits; no data were checked here."
+            "Check that the models suit your portfolio before you price: they are stated priors "
+            "or earlier fits, and no data were checked here."
+        )
+    if _other_model(contents):
+        return "care", (
+            "The fit passed its checks, but the first table comes from another model. "
+            "Check that model before you take the table to review."
         )
     if warnings:
         return (
@@ -38,6 +44,18 @@ def advice(contents: Contents) -> tuple[str, str]:
             "The fit passed its checks. Read the warnings, then take the table to review.",
         )
     return "go", "The fit passed its checks. Take the table to review as the basis of the tariff."
+
+
+def _other_model(contents: Contents) -> str | None:
+    """The first table's model, if the study has a fit and that table does not use it."""
+    first = next((s for s in contents.sections if s.kind == "table"), None)
+    if first is None or contents.fit is None:
+        return None
+    draws = first.result._details["factors"][0].draws
+    own = draws.fit is not None and any(
+        draws.fit is f for f in (contents.fit, contents.fit.severity)
+    )
+    return None if own else draws.label
 
 
 def findings(contents: Contents) -> list[tuple[str, str]]:
@@ -51,6 +69,8 @@ def findings(contents: Contents) -> list[tuple[str, str]]:
         if section := first.get(kind):
             by_cell = kind in ("table", "experts")
             text = _table_finding(section) if by_cell else section.result.notes[0]
+            if kind == "table" and (other := _other_model(contents)):
+                text += f" This is from {other}, not from the fit above."
             named = len([s for s in contents.sections if s.kind == kind]) > 1 or kind == "scale"
             found.append(
                 (topic, f"{section.name}: {text}" if named and kind != "sensitivity" else text)

@@ -51,9 +51,11 @@ def _two_uncertainties(frame: pd.DataFrame, level: float) -> Markup:
         title = f"One policyholder after {counted(last['years'].max(), 'year')}"
         label(panels[1], "claims", "claims a year", title, whole_x=True)
 
+    is_fitted = (cells["upper"] > cells["lower"]).any()
+    shaded = ", with what the data leave open shaded" if is_fitted else ""
     caption = (
-        f"Two kinds of {100 * level:g}% interval. Left, shaded: what the data leave open about the "
-        "table. Right: the premium, and where one policyholder's own risk premium may lie."
+        f"Left: the table{shaded}. Right: the premium, and where one policyholder's own risk "
+        f"premium may lie. Intervals hold {100 * level:g}%."
     )
     return figure(caption, draw, 2)
 
@@ -163,7 +165,7 @@ def _sensitivity(result: Result) -> list[Markup]:
                     label="over the fitted parameters",
                 )
             label(panel, across, "premium", f"{group}: {value}" * bool(value), across == "claims")
-        panels[0].legend(loc="upper left")
+        panels[-1].legend(loc="upper left", bbox_to_anchor=(1, 1))
 
     caption = "The range of the premium. An unbounded side is not drawn."
     found = [figure(caption, draw, len(groups))] if len(groups) else []

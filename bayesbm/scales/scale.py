@@ -103,7 +103,7 @@ def class_scale(
     result.notes += [_SEGMENTS_NOTE.format(len(population.bands))] if several else draws.notes
     if design.constraints:
         result.notes.append(f"Constraints: {'; '.join(c.name for c in design.constraints)}.")
-    result._details = {"name": f"{ladder.name}, {method}"}
+    result._details = {"name": f"{ladder.name}, {method}", "model": draws.label}
     return result
 
 
@@ -123,6 +123,8 @@ def compare_scales(scales: Sequence[Result] | Mapping[str, Result]) -> Result:
     frame.insert(0, "scale", names)
     best = frame.loc[frame["mean_absolute_error"].idxmin()]
     note = f"{best['scale']} has the least mean absolute error, {best['mean_absolute_error']:.5g}."
+    if len({result._details["model"] for result in results}) > 1:
+        note += " The scales rest on different models, so this does not rank their rules."
     warnings = list(dict.fromkeys(text for result in results for text in result.warnings))
     return Result("Scales compared", frame, notes=[note], warnings=warnings)
 
