@@ -11,6 +11,7 @@ from scipy import fft
 from bayesbm.families.base import Family
 from bayesbm.families.grid import RiskGrid
 from bayesbm.families.history import History
+from bayesbm.families.log_sums import judge, product_sums, residue_sums
 from bayesbm.numerics import Array, blocks, evenly_spaced, interpolate_rows, log_sum_exp
 
 # Takes log risks shaped (node, 1, 1); returns what broadcasts to (node, draw, cell).
@@ -20,7 +21,6 @@ Integrand = Callable[[Array], Array]
 _AGREEMENT = 1e-5
 # Where the density jumps, that holds only on a fine grid, and agreement comes slowly.
 _CORNER_FINENESS, _CORNER_AGREEMENT = 64, 2e-3
-_SHARE_AT_AN_END = 1e-10
 _MOST_WEIGHTS = 30_000_000
 _MOST_INTERVALS = 100_000
 _PADDING = 16
@@ -140,7 +140,7 @@ class _Panel:
         else:
             self.likelihood = model.outcome.log_likelihood(grid.log_risk[:, None], self.history)
         # The evidence, where the grid is too coarse for it, and where it does not end.
-        self.judged = _judge(_product_sums(self.prior, self.likelihood), self.agreement)
+        self.judged = judge(product_sums(self.prior, self.likelihood), self.agreement)
 
     def _can_refine(self) -> bool:
         most = min(_MOST_INTERVALS, max(_MOST_WEIGHTS // self.belief.shape[0], 4000))
@@ -161,7 +161,7 @@ class _Panel:
         """The log of an integral over the evidence, on the first grid that resolves both."""
         while True:
             unresolved = self._unresolved()
-            total, rough, still_open = _judge(sums(), self.agreement)
+            total, rough, still_open = judge(sums(), self.agreement)
             if not (rough.any() and self._refine()):
                 return np.where(rough | still_open | unresolved, np.nan, total - self.judged[0])
 
@@ -172,7 +172,7 @@ class _Panel:
     def sums(self, log_function: Integrand) -> Array:
         if self._values(log_function, slice(0, 1)).shape[2] == 1:
             values = self._values(log_function, slice(None))[:, :, 0]
-            return _product_sums(self.prior + values.T, self.likelihood)
+            return product_sums(self.prior + values.T, self.likelihood)
         parts = np.full((6, *self.judged[0].shape), -np.inf)
         for block in blocks(len(self.grid.z) // 4 + 1, 4 * parts[0].size):
             nodes = slice(4 * block.start, 4 * block.stop)
@@ -190,7 +190,7 @@ class _Panel:
         parts = np.empty((6, *self.judged[0].shape))
         for rows in blocks(len(self.prior), self.likelihood.size * 6):
             shape = (rows.stop - rows.start, *self.likelihood.T.shape)
-            parts[:, rows] = _residue_sums(self._log_survival(rows, shape) / index + steps)
+            parts[:, rows] = residue_sums(self._log_survival(rows, shape) / index + steps)
         return parts + self.judged[0]
 
     def _log_survival(self, rows: slice, shape: tuple[int, ...]) -> Array:
@@ -224,7 +224,7 @@ class _Panel:
         while self.prior.size < 4000 and self._refine():
             pass
         evidence = self.judged[0]
-        log_mass = _product_sums(-evidence.T, self.prior, judged=False)[0] + self.likelihood.T
+        log_mass = product_sums(-evidence.T, self.prior, judged=False)[0] + self.likelihood.T
         mass = np.exp(log_mass - log_mass.max(axis=1, keepdims=True))
         used = np.flatnonzero(mass.max(axis=0) > 1e-16)
         mass, z = mass[:, used[0] : used[-1] + 1], self.grid.z[used[0] : used[-1] + 1]
@@ -274,48 +274,3 @@ def _positions_of_quantiles(density: Array, probabilities: Array) -> Array:
     left, right = (np.take_along_axis(density, node + side, axis=1) for side in (0, 1))
     share = linear - node
     return linear + share * (1 - share) * (right - left) / (right + left + 1e-300)
-
-
-def _residue_sums(terms: Array) -> Array:
-    """Log sums over every fourth node of the last axis, then the first and the last term."""
-    sums = [log_sum_exp(terms[..., residue::4]) for residue in range(4)]
-    return np.stack([*sums, terms[..., 0], terms[..., -1]])
-
-
-def _product_sums(left: Array, right: Array, judged: bool = True) -> Array:
-    """`_residue_sums` of left[row, node] + right[node, column], by matrix products.
-
-    Unless `judged`, only their total.
-    """
-    with np.errstate(all="ignore"):
-        level = np.clip(left.max(axis=0), -1e300, 1e300)
-        shifted = right + level[:, None]
-        peak = np.clip(shifted.max(axis=0), -1e300, 1e300)
-        # Flooring the exponents keeps slow subnormal numbers out of the products.
-        rows = np.exp(np.maximum(left - level, -340))
-        columns = np.exp(np.maximum(shifted - peak, -340))
-        stride = 4 if judged else 1
-        sums = np.stack([rows[:, r::stride].copy() @ columns[r::stride] for r in range(stride)])
-        parts = np.log(sums) + peak
-        if judged:
-            parts = np.concatenate([parts, [left[:, [end]] + right[end] for end in (0, -1)]])
-        # Where a row is far from all the others, the common scaling has lost it.
-        lost_rows, lost_columns = np.nonzero(sums.max(axis=0) < 1e-120)
-        for block in blocks(len(lost_rows), left.shape[1]):
-            i, j = lost_rows[block], lost_columns[block]
-            terms = left[i] + right.T[j]
-            parts[:, i, j] = _residue_sums(terms) if judged else log_sum_exp(terms)
-    return parts
-
-
-def _judge(parts: Array, agreement: float = _AGREEMENT) -> tuple[Array, Array, Array]:
-    """The log integral, where the grid is too coarse for it, and where it does not end."""
-    with np.errstate(all="ignore"):
-        peak = np.maximum(parts[:4].max(axis=0), -1e300)
-        shares = np.exp(parts - peak)
-        total = shares[:4].sum(axis=0)
-        still_open = ~(np.maximum(shares[4], shares[5]) <= _SHARE_AT_AN_END * total)
-        halves = np.abs(shares[0] + shares[2] - shares[1] - shares[3]) > agreement * total
-        # A spike midway between two nodes would pass the first test.
-        spike = shares[:4].min(axis=0) < 0.2 * total
-        return np.log(total) + peak, (halves | spike) & ~still_open & (peak > -1e200), still_open

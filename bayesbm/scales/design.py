@@ -1,7 +1,7 @@
 """From a population and its class laws to relativities, by each method."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -25,6 +25,26 @@ METHODS = ("bayes", "linear", "goal", "given")
 _SETTLED = {"goal": 2e-4}
 _SETTLED_SMOOTH = 1e-7
 _MOST_NODES = 20_000
+
+
+@dataclass
+class Settled:
+    """A scale, with the population and the class laws that it was designed on."""
+
+    population: Population
+    laws: Array
+    scale: Array
+    # How far the scale moved when the grid was last refined, if it had not come to rest.
+    moved: float = 0.0
+
+    @property
+    def shares(self) -> Array:
+        return self.population.estimate.tariff @ self.laws
+
+    @property
+    def paid(self) -> Array:
+        """The mean premium at each node."""
+        return self.population.estimate.rates * (self.laws @ self.scale)
 
 
 @dataclass
@@ -88,34 +108,31 @@ class Design:
         over, under = (mix.tariff * weight(mix.risks) for weight in (self.over, self.under))
         return solvers.goal_scale(laws, mix.fair, over, under, system)
 
-    def goal_value(self, mix: Mix, laws: Array, scale: Array) -> float:
+    def goal_value(self, settled: Settled) -> float:
         """The weighted mean of the rating errors, in claims a year."""
-        errors = mix.rates * (laws @ scale) - mix.risks
+        mix = settled.population.estimate
+        errors = settled.paid - mix.risks
         weights = np.where(errors > 0, self.over(mix.risks), -self.under(mix.risks))
         return float(mix.policies @ (weights * errors))
 
-    def settle(self, bands: list[Band]) -> tuple[Population, Array, Array, float]:
-        """The population on a grid at which the scale has stopped moving, its laws and its scale.
-
-        The last number is how far the scale moved in the last refinement, if that was not settled.
-        """
+    def settle(self, bands: list[Band]) -> Settled:
+        """Refine the population's grid until the scale stops moving."""
         previous, fineness = None, 1
         while True:
             population = Population(bands, fineness)
-            laws = self.laws(population, None if previous is None else previous[1])
-            scale = self.solve(population.estimate, laws)
+            laws = self.laws(population, None if previous is None else previous.laws)
+            found = Settled(population, laws, self.solve(population.estimate, laws))
             if population.is_exact:
-                return population, laws, scale, 0.0
-            shares = population.estimate.tariff @ laws
+                return found
             if previous is not None:
-                moved = float(np.abs(scale - previous[2]).max())
-                if max(moved, np.abs(shares - previous[3]).max()) < _SETTLED_SMOOTH:
-                    return (*previous[:3], 0.0)
+                moved = float(np.abs(found.scale - previous.scale).max())
+                if max(moved, np.abs(found.shares - previous.shares).max()) < _SETTLED_SMOOTH:
+                    return previous
                 if moved < _SETTLED.get(self.method, 0):
-                    return population, laws, scale, 0.0
+                    return found
                 if 2 * len(population.risks) > _MOST_NODES:
-                    return population, laws, scale, moved
-            previous, fineness = (population, laws, scale, shares), 2 * fineness
+                    return replace(found, moved=moved)
+            previous, fineness = found, 2 * fineness
 
 
 def error_weight(given: Any, name: str) -> Callable[[Array], Array]:

@@ -9,7 +9,7 @@ from bayesbm.errors import InputError
 from bayesbm.numerics import Array, evenly_spaced
 from bayesbm.premiums.distortions import calibrate
 from bayesbm.premiums.premium import Pricing
-from bayesbm.scales.design import Design
+from bayesbm.scales.design import Design, Settled
 from bayesbm.scales.population import Population
 
 _SOLVED_DRAWS = 200
@@ -27,12 +27,13 @@ class ScaleDraws:
     notes: list[str]
 
 
-def scale_draws(design: Design, population: Population, laws: Array, chosen: Array) -> ScaleDraws:
+def scale_draws(design: Design, settled: Settled) -> ScaleDraws:
+    population, laws, chosen = settled.population, settled.laws, settled.scale
     if design.method == "goal" and not population.is_exact:
         # The kinks of the goal's loss need a fine grid, but the ends of an interval do not.
         population = Population(population.bands, 2 if len(population.bands) == 1 else 1)
         laws = design.laws(population)
-    paid = population.estimate.rates * (laws @ chosen)
+    paid = Settled(population, laws, chosen).paid
     parts = []
     for rows in population.draw_blocks():
         weights = population.weights(rows)
@@ -66,10 +67,10 @@ def _solve_some(found: ScaleDraws, design: Design, population: Population, laws:
 
 
 def balance_table(
-    population: Population, laws: Array, chosen: Array, ends: Array, tolerance: float | str
+    settled: Settled, ends: Array, tolerance: float | str
 ) -> tuple[pd.DataFrame, str]:
     """Income over claims at the estimate, and if the prior is at either end of the band."""
-    paid = population.estimate.rates * (laws @ chosen)
+    population, paid = settled.population, settled.paid
     largest = max(population.bands, key=lambda band: band.weight).model.take([0])
     cases: dict[str, Array] = {"fitted prior": population.estimate.policies}
     try:

@@ -1,0 +1,52 @@
+"""Trapezoid sums in logarithms, kept in parts that show whether they have converged."""
+
+import numpy as np
+
+from bayesbm.numerics import Array, blocks, log_sum_exp
+
+_SHARE_AT_AN_END = 1e-10
+
+
+def residue_sums(terms: Array) -> Array:
+    """Log sums over every fourth node of the last axis, then the first and the last term."""
+    sums = [log_sum_exp(terms[..., residue::4]) for residue in range(4)]
+    return np.stack([*sums, terms[..., 0], terms[..., -1]])
+
+
+def product_sums(left: Array, right: Array, judged: bool = True) -> Array:
+    """`residue_sums` of left[row, node] + right[node, column], by matrix products.
+
+    Unless `judged`, only their total.
+    """
+    with np.errstate(all="ignore"):
+        level = np.clip(left.max(axis=0), -1e300, 1e300)
+        shifted = right + level[:, None]
+        peak = np.clip(shifted.max(axis=0), -1e300, 1e300)
+        # Flooring the exponents keeps slow subnormal numbers out of the products.
+        rows = np.exp(np.maximum(left - level, -340))
+        columns = np.exp(np.maximum(shifted - peak, -340))
+        stride = 4 if judged else 1
+        sums = np.stack([rows[:, r::stride].copy() @ columns[r::stride] for r in range(stride)])
+        parts = np.log(sums) + peak
+        if judged:
+            parts = np.concatenate([parts, [left[:, [end]] + right[end] for end in (0, -1)]])
+        # Where a row is far from all the others, the common scaling has lost it.
+        lost_rows, lost_columns = np.nonzero(sums.max(axis=0) < 1e-120)
+        for block in blocks(len(lost_rows), left.shape[1]):
+            i, j = lost_rows[block], lost_columns[block]
+            terms = left[i] + right.T[j]
+            parts[:, i, j] = residue_sums(terms) if judged else log_sum_exp(terms)
+    return parts
+
+
+def judge(parts: Array, agreement: float) -> tuple[Array, Array, Array]:
+    """The log integral, where the grid is too coarse for it, and where it does not end."""
+    with np.errstate(all="ignore"):
+        peak = np.maximum(parts[:4].max(axis=0), -1e300)
+        shares = np.exp(parts - peak)
+        total = shares[:4].sum(axis=0)
+        still_open = ~(np.maximum(shares[4], shares[5]) <= _SHARE_AT_AN_END * total)
+        halves = np.abs(shares[0] + shares[2] - shares[1] - shares[3]) > agreement * total
+        # A spike midway between two nodes would pass the first test.
+        spike = shares[:4].min(axis=0) < 0.2 * total
+        return np.log(total) + peak, (halves | spike) & ~still_open & (peak > -1e200), still_open
