@@ -149,6 +149,13 @@ def test_a_claims_listing_is_joined_by_policy(tmp_path):
         )
 
 
+def test_a_cover_sheet_is_passed_over_with_a_note(tmp_path):
+    path = write_sheets(tmp_path / "a.xlsx", About="Motor book\nExported on 2024-01-31", Data=ROWS)
+    portfolio = bm.read_portfolio(path)
+    assert portfolio.policies == 3
+    assert 'a.xlsx: the sheet "Data" was read; the others hold no numbers.' in portfolio.notes
+
+
 def test_a_sheet_must_be_chosen(tmp_path):
     path = write_sheets(tmp_path / "a.xlsx", Counts=COUNTS, Rows=ROWS)
     assert bm.read_portfolio(path, sheet="rows").policies == 3

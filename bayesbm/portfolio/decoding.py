@@ -5,6 +5,7 @@ import csv
 import gzip
 import io
 import itertools
+import re
 import zipfile
 import zlib
 from collections import Counter
@@ -23,6 +24,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_LONGEST_COVER = 200
 _TIDY_IT = "Save it as Parquet, or as plain UTF-8 CSV with one row per policy and period."
 
 
@@ -164,14 +166,32 @@ def _read_workbook(path: Path, sheet: str | None) -> Cells:
             raise unknown(f"sheet of {path.name}", sheet, book.sheet_names)
         wanted = book.sheet_names if sheet is None else [names[sheet.strip().lower()]]
         filled = [page for page in map(book.get_sheet_by_name, wanted) if page.height]
-        if len(filled) > 1:
-            listed = ", ".join(f'"{page.name}"' for page in filled)
-            raise InputError(f"{path.name} has several sheets ({listed}). Choose one with --sheet.")
         if not filled:
             return Cells([], [])
-        page = filled[0]
+        page, notes = _only_table(filled, path.name)
         limits.enforce(f"Cells in {path.name}", page.height * page.width, limits.SHEET_CELLS)
         first = page.start[0] + 1 if page.start else 1
-        return Cells(page.to_python(), list(range(first, first + page.height)))
+        return Cells(page.to_python(), list(range(first, first + page.height)), notes=notes)
     except (CalamineError, zipfile.BadZipFile) as error:
         raise InputError(f"{path.name}: not a workbook that can be read ({error}).") from None
+
+
+def _only_table(pages: list[Any], name: str) -> tuple[Any, list[str]]:
+    """The one sheet that can hold data. A short sheet without a number is a cover or a read-me."""
+    if len(pages) == 1:
+        return pages[0], []
+    tables = [page for page in pages if page.height > _LONGEST_COVER or _has_numbers(page)]
+    if len(tables) != 1:
+        listed = ", ".join(f'"{page.name}"' for page in pages)
+        raise InputError(
+            f"{name} has several sheets ({listed}). Choose one with --sheet; a grid, shares or a "
+            "claims listing needs a workbook of its own."
+        )
+    return tables[0], [
+        f'{name}: the sheet "{tables[0].name}" was read; the others hold no numbers.'
+    ]
+
+
+def _has_numbers(page: Any) -> bool:
+    cells = itertools.chain.from_iterable(page.to_python())
+    return any(re.fullmatch(r"[\W\d]*\d[\W\d]*", str(cell)) for cell in cells)
