@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+from numpy.polynomial import chebyshev
 from numpy.typing import NDArray
 from scipy import special
 
@@ -12,6 +13,7 @@ Array = NDArray[Any]
 Real = Any
 
 _BLOCK_ELEMENTS = 2_000_000
+_CHEBYSHEV_NODES = 16
 
 
 def blocks(length: int, width: int) -> Iterator[slice]:
@@ -89,6 +91,21 @@ def bisect(excess: Callable[[Array], Array], low: Array, high: Array, rounds: in
         above = excess(middle) > 0
         low, high = np.where(above, low, middle), np.where(above, middle, high)
     return (low + high) / 2
+
+
+def interpolated(function: Callable[[Array], Array], points: Array, error: Real) -> Array | None:
+    """A smooth function's values (across) at rising points, from a few Chebyshev nodes.
+
+    None if that saves nothing, or if the series has not fallen below `error`.
+    """
+    if len(points) <= _CHEBYSHEV_NODES:
+        return None
+    middle, half = (points[-1] + points[0]) / 2, (points[-1] - points[0]) / 2
+    nodes, degree = chebyshev.chebpts1(_CHEBYSHEV_NODES), _CHEBYSHEV_NODES - 1
+    series = function(middle + half * nodes) @ np.linalg.inv(chebyshev.chebvander(nodes, degree)).T
+    if not (np.abs(series[:, -2:]) <= error).all():
+        return None
+    return series @ chebyshev.chebvander((points - middle) / half, degree).T
 
 
 def interpolate_rows(targets: Array, x: Array, y: Array) -> Array:

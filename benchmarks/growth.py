@@ -28,6 +28,10 @@ def claims(size: int) -> partial:
     return partial(bm.premium_table, posterior(), max_years=10, max_claims=10 * size - 1)
 
 
+def balanced(size: int) -> partial:
+    return partial(bm.premium_table, posterior(), max_years=5 * size, collective="balanced:10")
+
+
 def draws(size: int) -> partial:
     return partial(bm.premium_table, posterior(4000 * size))
 
@@ -56,6 +60,11 @@ def classes(size: int) -> partial:
 def shorthand(size: int) -> partial:
     """These rules need a column for every five classes, so they grow with the square."""
     return partial(bm.class_scale, posterior(), f"-1/+5:{23 * size}")
+
+
+def steps(size: int) -> partial:
+    """The worst of them, with a column for every class."""
+    return partial(bm.class_scale, posterior(), f"-1/+1:{23 * size}")
 
 
 def horizon(size: int) -> partial:
@@ -112,8 +121,8 @@ def cost(action: partial) -> np.ndarray:
     return np.array([seconds, peak / 1e6])
 
 
-CASES = (years, claims, draws, histories, band, classes, shorthand, horizon, constrained, goal)
-CASES += (grid, levels, experts, signed, spread)
+CASES = (years, claims, balanced, draws, band, histories, levels, experts, signed, spread)
+CASES += (classes, horizon, constrained, goal, grid, shorthand, steps)
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")

@@ -226,3 +226,11 @@ def test_no_draw_is_dropped_silently():
     assert np.isnan(cell(table, 0, 0)["premium"])
     assert "25% of the draws" in cell(table, 0, 0)["note"]
     assert cell(table, 1, 0)["premium"] == pytest.approx(np.mean(2 / np.array([0.9, 3, 4, 5])))
+
+
+@pytest.mark.parametrize("years", [5, 50, 100])
+def test_a_long_balanced_table_has_its_closed_form(years):
+    frame = bm.premium_table(GAMMA, collective="balanced:10", max_years=years).to_frame()
+    mean, t, k = 0.25, frame["years"], frame["claims"]
+    expected = mean + mean / 10 * (k - mean * t) * np.log1p(10 / mean / (8 + t))
+    np.testing.assert_allclose(frame["premium"], expected, rtol=1e-8)

@@ -58,7 +58,7 @@ def _decimal_mark(table: Table, column: str, distinct: Array, whole: bool) -> st
         return elsewhere.pop()
     if not (separators == {"."} and table.delimiter in (",", "")):
         problem = "a number whose separator could mark decimals or thousands"
-        way_out = 'Say which with --decimal "." or --decimal ",".'
+        way_out = 'Remove any thousands separators, or for claims give --decimal "." or ",".'
         table.reject(column, table.frame[column].isin(unclear), problem, way_out)
     return "."
 

@@ -11,7 +11,7 @@ from bayesbm.errors import InputError, check_range, to_numbers
 from bayesbm.families.base import Family
 from bayesbm.families.belief import Reweighting
 from bayesbm.families.history import NEWCOMER, History
-from bayesbm.numerics import Array, blocks
+from bayesbm.numerics import Array, blocks, interpolated
 from bayesbm.premiums.principles import (
     Balanced,
     Linex,
@@ -24,6 +24,7 @@ from bayesbm.premiums.principles import (
 from bayesbm.premiums.risk import BeliefRisk
 
 _NEGLIGIBLE = 1e-9
+_SHIFT_ERROR = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,11 +89,26 @@ class Pricing:
             shifts = self._shift(principle, model, history.years, collective)
         else:
             years, position = np.unique(history.years, return_inverse=True)
-            shifts = np.hstack(
-                [self._shift(principle, model, t, collective) for t in years[:, None]]
-            )
-            shifts = shifts[:, position]
+            shifts = self._shifts(principle, model, years, collective)[:, position]
         return collective + principle.spread(risk, collective) - shifts
+
+    def _shifts(self, principle: Balanced, model: Family, years: Array, collective: Array) -> Array:
+        """One column a year. Later years sum over more counts, so a long table interpolates."""
+
+        def exact(spans: Array) -> Array:
+            return np.hstack([self._shift(principle, model, t, collective) for t in spans[:, None]])
+
+        observed = () if self.shares is None else self.shares["years"].to_numpy()
+        smooth = (years > 0) & ~np.isin(years, observed)
+        in_logs = np.log(years[smooth])
+        found = interpolated(lambda x: exact(np.exp(x)), in_logs, _SHIFT_ERROR * collective)
+        if found is None:
+            return exact(years)
+        shifts = np.empty((len(found), len(years)))
+        shifts[:, smooth] = found
+        if not smooth.all():
+            shifts[:, ~smooth] = exact(years[~smooth])
+        return shifts
 
     def _shift(self, principle: Balanced, model: Family, years: Array, collective: Array) -> Array:
         """The mean of the spread over the policies that have been insured this long."""
