@@ -52,7 +52,7 @@ FORMS = {
     "byte-order mark": lambda text: text.encode("utf-8-sig"),
     "utf-16": lambda text: text.replace(",", "\t").encode("utf-16"),
     "windows": lambda text: text.replace("\n", "\r\n").encode("cp1252"),
-    "gzip": lambda text: gzip.compress(text.encode()),
+    "gzip": lambda text: gzip.compress(text.encode(), mtime=0),
     "semicolons": lambda text: text.replace(",", ";").replace(".", ","),
     "shouting": header(lambda line: " " + line.upper().replace(",", " , ")),
     "title": lambda text: "Motor book, 2021\n\n" + text,
@@ -207,7 +207,7 @@ def test_bad_rows_are_named_and_dropped_only_on_request(
         ("claims,nclaims\n1,2\n", "could be"),
         (b"PAR1 not really", "damaged"),
         (b"PK\x03\x04 not really", "not a workbook"),
-        (gzip.compress(COUNTS.encode())[:30], "damaged"),
+        (gzip.compress(COUNTS.encode(), mtime=0)[:30], "damaged"),
         (ROWS.encode() + b"012,2021,1,0,0,Gen\xe8ve\n", "line 6 is not"),
     ],
 )

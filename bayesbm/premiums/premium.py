@@ -11,7 +11,7 @@ from bayesbm.errors import InputError, check_range, to_numbers
 from bayesbm.families.base import Family
 from bayesbm.families.belief import Reweighting
 from bayesbm.families.history import NEWCOMER, History
-from bayesbm.numerics import Array, blocks, interpolated
+from bayesbm.numerics import Array, blocks, evenly_spaced, interpolated
 from bayesbm.premiums.principles import (
     Balanced,
     Linex,
@@ -142,6 +142,12 @@ def claim_shares(model: Family, years: Array, most: int = 2048) -> tuple[Array, 
     if not years.any():
         return np.zeros(1, int), np.ones((1, 1))
     size, most = 16, min(most, max(64, 8_000_000 // max(model.rows, years.size)))
+    if years.ndim == 1 and model.rows > 40:
+        # A few draws show how far to go, so that all of them need not search for it.
+        scouted = claim_shares(model.take(evenly_spaced(model.rows, 4)), years, most)[1]
+        size = min(
+            most, 4 + int(1.2 * (scouted.cumsum(axis=1) < 1 - _NEGLIGIBLE).sum(axis=1).max())
+        )
     while True:
         counts = np.arange(size)
         shares = np.atleast_2d(np.exp(model.log_marginal(History(years, counts, np.zeros(1)))))
@@ -149,7 +155,7 @@ def claim_shares(model: Family, years: Array, most: int = 2048) -> tuple[Array, 
         if rest.max() < _NEGLIGIBLE or size >= most:
             shares[:, -1] += np.maximum(rest, 0)
             return counts, shares
-        size *= 2
+        size = min(2 * size, most)
 
 
 def check_table_size(max_years: int, max_claims: int, by_year: bool) -> None:
