@@ -104,3 +104,10 @@ def test_results_display_in_a_notebook(book_fit):
     for shown in (bm.premium_table(book_fit), book_fit, book_fit.portfolio):
         assert "<table" in shown._repr_html_()
         assert len(repr(shown).splitlines()) > 5
+
+
+def test_own_risk_intervals_of_a_long_table_are_gamma_quantiles():
+    frame = bm.premium_table(GAMMA, max_years=12, max_claims=99).to_frame()
+    own = stats.gamma(2 + frame["claims"], scale=1 / (8 + frame["years"]))
+    np.testing.assert_allclose(frame["risk_lower"], own.ppf(0.025), rtol=1e-5)
+    np.testing.assert_allclose(frame["risk_upper"], own.ppf(0.975), rtol=1e-5)

@@ -25,7 +25,7 @@ _MOST_WEIGHTS = 30_000_000
 _MOST_INTERVALS = 100_000
 _PADDING = 16
 _SCOUTS = 4
-_NODES_OF_A_LONG_TABLE = 8000
+_NODES_OF_A_LONG_TABLE = 5000
 
 
 class Reweighting(Protocol):
@@ -74,8 +74,13 @@ class Belief(ABC):
         parts = list(blocks(self.shape[1], max(self.shape[0], _NODES_OF_A_LONG_TABLE)))
         if len(parts) == 1 or self.history.claims.ndim == 2:
             return self._log_quantiles(probabilities)
-        beliefs = (type(self)(self.model, self.history[part], self.reweighting) for part in parts)
-        return np.vstack([belief._log_quantiles(probabilities) for belief in beliefs])
+        # More claims need a finer grid, so like histories go together.
+        order = np.argsort(self.history.claims, kind="stable")
+        found = np.empty((len(order), len(probabilities)))
+        for part in parts:
+            belief = type(self)(self.model, self.history[order[part]], self.reweighting)
+            found[order[part]] = belief._log_quantiles(probabilities)
+        return found
 
     @abstractmethod
     def _log_quantiles(self, probabilities: Array) -> Array: ...

@@ -5,6 +5,7 @@ import numpy as np
 from bayesbm.numerics import Array, blocks, log_sum_exp
 
 _SHARE_AT_AN_END = 1e-10
+_FLOOR = -340
 
 
 def residue_sums(terms: Array) -> Array:
@@ -22,9 +23,13 @@ def product_sums(left: Array, right: Array, judged: bool = True) -> Array:
         level = np.clip(left.max(axis=0), -1e300, 1e300)
         shifted = right + level[:, None]
         peak = np.clip(shifted.max(axis=0), -1e300, 1e300)
-        # Flooring the exponents keeps slow subnormal numbers out of the products.
-        rows = np.exp(np.maximum(left - level, -340))
-        columns = np.exp(np.maximum(shifted - peak, -340))
+        shifted -= peak
+        # Flooring the exponents keeps slow subnormal numbers out of the products, and the nodes
+        # at either end that are on the floor throughout add nothing.
+        live = ~(shifted.max(axis=1) <= _FLOOR)
+        nodes = slice(max(live.argmax() - 4, 0) // 4 * 4, len(live) - live[::-1].argmax() + 4)
+        rows = np.exp(np.maximum(left[:, nodes] - level[nodes], _FLOOR))
+        columns = np.exp(np.maximum(shifted[nodes], _FLOOR))
         stride = 4 if judged else 1
         sums = np.stack([rows[:, r::stride].copy() @ columns[r::stride] for r in range(stride)])
         parts = np.log(sums) + peak
