@@ -43,15 +43,20 @@ def test_a_formula_survives_saving(book, tmp_path):
 
 
 @pytest.mark.generation
-def test_arviz_opens_it_and_it_names_no_policy(book_fit, saved, book):
+def test_arviz_opens_it(book_fit, saved):
     import arviz
 
     assert (
         float(arviz.from_netcdf(str(saved)).posterior["shape"][0, 0])
         == book_fit.summary()["estimate"][0]
     )
-    content = saved.read_bytes()
-    assert not any(policy.encode() in content for policy in book["policy"].unique()[1000:1200])
+
+
+def test_a_saved_fit_names_no_policy(book, tmp_path):
+    # Bare digits would turn up by chance in the decimals of a stored number.
+    data = book.assign(policy="HOLDER-" + book["policy"])
+    bm.save_fit(bm.fit(data, method="ml", draws=50, severity=True), tmp_path / "fit.nc")
+    assert b"HOLDER" not in (tmp_path / "fit.nc").read_bytes()
 
 
 def test_newer_and_damaged_files(saved, tmp_path):

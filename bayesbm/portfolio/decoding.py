@@ -194,4 +194,4 @@ def _only_table(pages: list[Any], name: str) -> tuple[Any, list[str]]:
 
 def _has_numbers(page: Any) -> bool:
     cells = itertools.chain.from_iterable(page.to_python())
-    return any(re.fullmatch(r"[\W\d]*\d[\W\d]*", str(cell)) for cell in cells)
+    return any(re.fullmatch(r"\W*\d[\W\d]*", str(cell)) for cell in cells)
