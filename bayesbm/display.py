@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-_KEYS = ("segment", "model", "years", "claims", "amount")
+_KEYS = ("file", "stage", "segment", "model", "years", "claims", "amount")
 
 
 def format_number(value: Any) -> str:

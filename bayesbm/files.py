@@ -4,7 +4,7 @@ import os
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from bayesbm.errors import InputError
@@ -26,29 +26,43 @@ def protect_inputs(outputs: Iterable[Path], inputs: Iterable[PathLike]) -> None:
 
 
 @contextmanager
-def staging(folder: Path) -> Iterator[Path]:
-    """A scratch folder on the same disk as `folder`, so that a rename out of it is atomic."""
+def _naming_failures(place: Path) -> Iterator[None]:
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        scratch = Path(tempfile.mkdtemp(prefix=".bayesbm-", dir=folder))
-        try:
-            yield scratch
-        finally:
-            shutil.rmtree(scratch, ignore_errors=True)
+        yield
     except OSError as error:
+        locked = (
+            " If it is open in another program, close it."
+            if isinstance(error, PermissionError)
+            else ""
+        )
         raise InputError(
-            f"Cannot write to {folder}: {error.strerror or error}. Earlier results are unchanged."
+            f"Cannot write to {place}: {error.strerror or error}.{locked} "
+            "Earlier results are unchanged."
         ) from error
 
 
 @contextmanager
+def _staging(folder: Path) -> Iterator[Path]:
+    """A scratch folder on the same disk as `folder`, so that a rename out of it is atomic."""
+    folder.mkdir(parents=True, exist_ok=True)
+    scratch = Path(tempfile.mkdtemp(prefix=".bayesbm-", dir=folder))
+    try:
+        yield scratch
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+@contextmanager
 def atomic_file(path: PathLike) -> Iterator[Path]:
-    """A path to write to; it replaces `path` only once the writing has succeeded."""
-    target = Path(path)
-    with staging(target.parent) as scratch:
-        draft = scratch / target.name
+    """A path to write to; it replaces `path` only once the writing has succeeded.
+
+    A symbolic link stays, and the file that it points to is replaced, keeping its permissions.
+    """
+    target = Path(os.path.realpath(path))
+    with _naming_failures(Path(path)), _staging(target.parent) as scratch:
+        draft = scratch / Path(path).name
         yield draft
-        _flush(draft)
+        _finish(draft, target)
         draft.replace(target)
 
 
@@ -58,29 +72,51 @@ def atomic_entries(folder: Path, names: Iterable[str]) -> Iterator[Path]:
 
     An entry in `names` that was not written is removed, so no stale output stays beside new ones.
     """
-    with staging(folder) as scratch:
-        new, old = scratch / "new", scratch / "old"
-        new.mkdir()
-        old.mkdir()
+    with _naming_failures(folder), ExitStack() as stack:
+        new = stack.enter_context(_staging(folder))
         yield new
-        for written in new.rglob("*.*"):
-            _flush(written)
-        names = list(names)
-        if blocked := [name for name in names if (folder / name).is_dir()]:
-            raise InputError(f"{folder / blocked[0]} is a folder, and would be lost. Move it.")
-        moves = [(folder / name, old / name) for name in names if (folder / name).exists()]
-        moves += [(new / name, folder / name) for name in names if (new / name).exists()]
-        try:
-            for source, target in moves:
-                target.parent.mkdir(exist_ok=True)
+        beside: dict[Path, Path] = {}
+        outgoing, incoming = [], []
+        for position, name in enumerate(names):
+            entry, is_written = folder / name, (new / name).exists()
+            if entry.is_dir():
+                raise InputError(f"{entry} is a folder, and would be lost. Move it.")
+            # A link may lead to another disk, so each file waits beside its own target.
+            target = Path(os.path.realpath(entry)) if is_written else entry
+            if not (is_written or target.exists()):
+                continue
+            if target.parent not in beside:
+                beside[target.parent] = stack.enter_context(_staging(target.parent))
+            draft = beside[target.parent] / f"new-{position}"
+            if target.exists():
+                outgoing.append((entry, target, draft.with_name(f"old-{position}")))
+            if is_written:
+                shutil.move(new / name, draft)
+                _finish(draft, target)
+                incoming.append((entry, draft, target))
+        _move_together(outgoing + incoming)
+
+
+def _move_together(moves: list[tuple[Path, Path, Path]]) -> None:
+    """Each move has the name that the user knows, a source and a target."""
+    try:
+        for entry, source, target in moves:
+            with _naming_failures(entry):
                 source.replace(target)
-        except BaseException:
-            for source, target in reversed(moves):
-                if target.exists() and not source.exists():
-                    target.replace(source)
-            raise
+    except BaseException:
+        for _, source, target in reversed(moves):
+            if target.exists() and not source.exists():
+                target.replace(source)
+        raise
 
 
-def _flush(path: Path) -> None:
-    with path.open("rb+") as handle:
+def _finish(draft: Path, target: Path) -> None:
+    with draft.open("rb+") as handle:
         os.fsync(handle.fileno())
+    if target.exists():
+        if hasattr(os, "chown"):
+            # Only root may give a file away; anybody may keep a group of their own.
+            for owner in (-1, target.stat().st_uid):
+                with suppress(PermissionError):
+                    os.chown(draft, owner, target.stat().st_gid)
+        shutil.copymode(target, draft)

@@ -27,6 +27,11 @@ def evenly_spaced(length: int, most: int) -> Array:
     return np.unique(np.linspace(0, length - 1, min(length, most)).astype(int))
 
 
+def around(ends: Array, estimate: Array) -> Array:
+    """An interval, stretched where it must be to hold an estimate that lies on a boundary."""
+    return np.stack([np.minimum(ends[0], estimate), np.maximum(ends[1], estimate)])
+
+
 def log_rising(base: Real, steps: Real) -> Array:
     """log Γ(base + steps) − log Γ(base), without cancellation for a huge base."""
     direct = special.gammaln(base + steps) - special.gammaln(base)
@@ -82,6 +87,24 @@ def gauss_legendre(points: int) -> tuple[Array, Array]:
     """Nodes and weights on [0, 1]."""
     nodes, weights = np.polynomial.legendre.leggauss(points)
     return (nodes + 1) / 2, weights / 2
+
+
+def gauss_rules(group: Array, points: Array, weights: Array, nodes: int) -> tuple[Array, Array]:
+    """Nodes and weights for each group's discrete law, after Stieltjes and Golub–Welsch."""
+    totals = np.bincount(group, weights)
+    jacobi = np.zeros((len(totals), nodes, nodes))
+    link: Array = np.zeros(len(totals))
+    previous: Array = np.zeros(len(points))
+    current: Array = totals[group] ** -0.5
+    for degree in range(nodes):
+        jacobi[:, degree, degree] = centre = np.bincount(group, weights * points * current**2)
+        if degree + 1 < nodes:
+            following = (points - centre[group]) * current - link[group] * previous
+            link = np.sqrt(np.bincount(group, weights * following**2))
+            jacobi[:, degree + 1, degree] = link
+            previous, current = current, following / link[group]
+    places, vectors = np.linalg.eigh(jacobi)
+    return places.ravel(), (totals[:, None] * vectors[:, 0] ** 2).ravel()
 
 
 def bisect(excess: Callable[[Array], Array], low: Array, high: Array, rounds: int = 50) -> Array:

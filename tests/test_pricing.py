@@ -4,7 +4,6 @@ import pytest
 from scipy import stats
 
 import bayesbm as bm
-from bayesbm.portfolio import sources
 
 
 def by_hand(fit, book):

@@ -12,7 +12,6 @@ from hypothesis import strategies as st
 
 import bayesbm as bm
 from bayesbm import limits
-from bayesbm.portfolio import sources
 from bayesbm.portfolio.small_tables import read_grid
 from bayesbm.scales.reading import read_rules
 

@@ -75,11 +75,12 @@ def run(
         Path | None, typer.Option(help="Folder to write to (default reports/NAME).")
     ] = None,
     form: Format = Form.grid,
+    show: Show = None,
     **options: Any,
 ) -> None:
     """Fit, check and price, and write the report."""
     folder = out or Path("reports") / (source.resolve().name.split(".")[0] or "report")
-    _print(bm.run(source, folder, **options), form)
+    _print(bm.run(source, folder, **options), form, show)
 
 
 @app.command()
@@ -89,6 +90,7 @@ def fit(
     family: Annotated[str, typer.Option(help="Such as poisson-ig.")] = "poisson-gamma",
     out: Annotated[Path | None, typer.Option(help="Save the fit to this netCDF file.")] = None,
     form: Format = Form.grid,
+    show: Show = None,
     **options: Any,
 ) -> None:
     """Fit one family. With --amount, claim sizes are fitted too."""
@@ -100,15 +102,16 @@ def fit(
     if out:
         bm.save_fit(fitted, out)
     title, frame, warnings, notes = fitted._display()
-    _print(bm.Result(title, frame, notes=notes, warnings=warnings), form)
+    tables = {"reconciliation": portfolio.reconciliation, "set aside": portfolio.set_aside}
+    _print(bm.Result(title, frame, tables, notes, warnings), form, show)
 
 
 @app.command()
 @with_flags(settings.DATA, settings.FAMILIES, settings.SAMPLING)
-def compare(data: Data, form: Format = Form.grid, **options: Any) -> None:
+def compare(data: Data, form: Format = Form.grid, show: Show = None, **options: Any) -> None:
     """Rank families by leave-one-policy-out prediction."""
     portfolio = _read(data, options)
-    _print(bm.compare(portfolio, **options), form)
+    _print(bm.compare(portfolio, **options), form, show)
 
 
 @app.command()

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
+from bayesbm.cli.interrupts import exit_on_interrupt
 from bayesbm.errors import InputError
 from bayesbm.study.settings import Setting, as_arguments
 
@@ -26,7 +27,8 @@ def with_flags(*groups: dict[str, Setting]) -> Callable[[Command], Command]:
             }
             if "priors" in options:
                 options["priors"] = _pairs(options["priors"])
-            command(**given, **as_arguments(options))
+            with exit_on_interrupt():
+                command(**given, **as_arguments(options))
 
         own = [p for p in inspect.signature(command).parameters.values() if p.kind != p.VAR_KEYWORD]
         flags = [_parameter(name, setting) for name, setting in known.items()]

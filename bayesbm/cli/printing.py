@@ -17,10 +17,11 @@ _ALWAYS_SHOWN = ("balance", "quality")
 
 
 def print_result(result: Result, form: str, table: str | None = None) -> None:
+    sides = {name.replace(" ", "-"): frame for name, frame in result.tables.items()}
     if table:
-        table = table.replace("-", " ")
-        check_choice("side table", table, result.tables)
-    frame = result.tables[table] if table else result._frame
+        table = table.replace(" ", "-")
+        check_choice("side table", table, sides)
+    frame = sides[table] if table else result._frame
     for text in result.warnings:
         print(f"Warning: {text}", file=sys.stderr)
     if form == "grid":

@@ -11,10 +11,12 @@ from bayesbm.families import family_named
 from bayesbm.inference import generations
 from bayesbm.inference.fit import Fit
 from bayesbm.inference.fitting import fit as fit_family
+from bayesbm.inference.likelihood import record_constants
 from bayesbm.inference.methods import WORST_K_HAT, PoorApproximationError
 from bayesbm.inference.structure import VARYING, Structure
 from bayesbm.numerics import Array, blocks, evenly_spaced, log_sum_exp
 from bayesbm.portfolio.portfolio import Portfolio
+from bayesbm.portfolio.records import Records
 from bayesbm.portfolio.reduction import as_portfolio
 from bayesbm.progress import announce
 from bayesbm.result import Result
@@ -104,14 +106,29 @@ def pointwise_elpd(fit: Fit) -> tuple[Array, float, Array]:
     return elpd, float(weights @ (within - elpd)), k_hat
 
 
+def _by_record(fit: Fit, records: Records | None) -> tuple[Array, float, Array]:
+    """`pointwise_elpd` for one policy of each record, so that every family scores the same counts."""
+    elpd, parameters, k_hat = pointwise_elpd(fit)
+    likelihood = fit._likelihood
+    if records is None or not likelihood.family.outcome.counts:
+        return elpd, parameters, k_hat
+    history = records.policies["history"].to_numpy()
+    own = record_constants(likelihood.family, records) * ~likelihood.is_open[history]
+    return (elpd - likelihood.constants)[history] + own, parameters, k_hat[history]
+
+
 def rank(fits: Sequence[Fit]) -> Result:
     announce("Comparing the families")
     if not fits or not all(
         isinstance(fit, Fit) and _same_observations(fit, fits[0]) for fit in fits
     ):
         raise InputError("Only fits to the same observations can be compared.")
+    records = next((f.portfolio._records for f in fits if f.portfolio._records), None)
     weights = fits[0]._likelihood.weights
-    scored = sorted(((fit, *pointwise_elpd(fit)) for fit in fits), key=lambda s: -(weights @ s[1]))
+    if records and fits[0]._structure.family.outcome.counts:
+        weights = records.policies["policies"].to_numpy(float)
+    scored = [(fit, *_by_record(fit, records)) for fit in fits]
+    scored.sort(key=lambda entry: -(weights @ entry[1]))
 
     def error(values: Array) -> float:
         return float(np.sqrt(weights @ (values - np.average(values, weights=weights)) ** 2))
@@ -139,6 +156,12 @@ def rank(fits: Sequence[Fit]) -> Result:
         f"{fit._structure.title}: {fit.verdict}" for fit in ranked if not fit.converged
     ]
     result.warnings += fits[0].portfolio.warnings
+    is_panel = {"policy", "period"} <= set(fits[0].portfolio._origin["roles"])
+    if not records and is_panel and len({fit._structure.family.outcome for fit in fits}) > 1:
+        result.warnings.append(
+            "These fits were saved with each policy's totals only, which cannot tell laws of a "
+            "year's claims apart. Fit again to compare them period by period."
+        )
     if unreliable := int(frame["unreliable_policies"].max()):
         result.warnings.append(
             f"Leave-one-out is unreliable for {counted(unreliable, 'policy', 'policies')}"
@@ -146,6 +169,8 @@ def rank(fits: Sequence[Fit]) -> Result:
         )
     if any(fit._is_point for fit in fits):
         result.notes.append("Without draws, elpd is the log-likelihood less the parameters.")
+    if len(fits[0].portfolio.reconciliation):
+        result.tables["reconciliation"] = fits[0].portfolio.reconciliation
     result._details["fits"] = ranked
     return result
 
@@ -153,7 +178,14 @@ def rank(fits: Sequence[Fit]) -> Result:
 def _same_observations(fit: Fit, other: Fit) -> bool:
     if fit._structure.family.outcome.counts != other._structure.family.outcome.counts:
         return False
-    return fit.portfolio.histories.equals(other.portfolio.histories)
+    first, second = fit.portfolio, other.portfolio
+    if first is second or not first.histories.equals(second.histories):
+        return first is second
+    if not fit._structure.family.outcome.counts:
+        return first._amounts is not None and first._amounts.equals(second._amounts)
+    if first._records is None or second._records is None:
+        return True
+    return first._records.counts_by_period().equals(second._records.counts_by_period())
 
 
 def _verdict(frame: pd.DataFrame, ranked: list[Fit]) -> str:

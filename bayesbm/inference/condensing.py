@@ -11,7 +11,7 @@ import pandas as pd
 
 from bayesbm.inference.likelihood import Likelihood
 from bayesbm.inference.optimise import Optimum
-from bayesbm.numerics import Array, evenly_spaced
+from bayesbm.numerics import Array, evenly_spaced, gauss_rules
 from bayesbm.portfolio.portfolio import Portfolio
 
 _NODES = 4
@@ -53,6 +53,7 @@ def _by_exposure(portfolio: Portfolio) -> Portfolio:
         portfolio,
         histories=pd.concat([histories[~simple], rows[histories.columns]], ignore_index=True),
         _parts=pd.concat([others, rows[parts.columns]], ignore_index=True),
+        _records=None,
     )
 
 
@@ -68,27 +69,12 @@ def _condense(rows: pd.DataFrame, variable: str, keys: list[str], bands: Array) 
     crowded = rows.groupby([*keys, bands])[variable].transform("nunique") > _NODES
     many = rows[crowded]
     groups = many.groupby([*keys, bands[crowded]])
-    nodes, weights = _gauss_rules(
-        groups.ngroup().to_numpy(), many[variable].to_numpy(), many["policies"].to_numpy(float)
+    nodes, weights = gauss_rules(
+        groups.ngroup().to_numpy(),
+        many[variable].to_numpy(),
+        many["policies"].to_numpy(float),
+        _NODES,
     )
     few = groups.size().index.to_frame(index=False).iloc[:, : len(keys)]
     few = few.loc[few.index.repeat(_NODES)].assign(**{variable: nodes, "policies": weights})
     return pd.concat([rows[~crowded], few], ignore_index=True)
-
-
-def _gauss_rules(group: Array, points: Array, weights: Array) -> tuple[Array, Array]:
-    """Nodes and weights for each group's discrete law, after Stieltjes and Golub–Welsch."""
-    totals = np.bincount(group, weights)
-    jacobi = np.zeros((len(totals), _NODES, _NODES))
-    link: Array = np.zeros(len(totals))
-    previous: Array = np.zeros(len(points))
-    current: Array = totals[group] ** -0.5
-    for degree in range(_NODES):
-        jacobi[:, degree, degree] = centre = np.bincount(group, weights * points * current**2)
-        if degree + 1 < _NODES:
-            following = (points - centre[group]) * current - link[group] * previous
-            link = np.sqrt(np.bincount(group, weights * following**2))
-            jacobi[:, degree + 1, degree] = link
-            previous, current = current, following / link[group]
-    nodes, vectors = np.linalg.eigh(jacobi)
-    return nodes.ravel(), (totals[:, None] * vectors[:, 0] ** 2).ravel()

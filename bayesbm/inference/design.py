@@ -11,9 +11,12 @@ from scipy import linalg, sparse
 
 from bayesbm import limits
 from bayesbm.errors import InputError, unknown
-from bayesbm.inference.formula import formula_columns, formula_matrix, formula_width
+from bayesbm.inference.formula import curved_columns, formula_columns
+from bayesbm.inference.formula_matrix import FormulaColumns, formula_matrix, formula_width
 from bayesbm.numerics import Array
 from bayesbm.portfolio.book import TARIFF
+from bayesbm.portfolio.cells.labels import band_names
+from bayesbm.portfolio.options import DataOptions
 from bayesbm.portfolio.portfolio import Portfolio
 
 # A level with fewer claims keeps its prior even under maximum likelihood, where it could diverge.
@@ -36,13 +39,15 @@ class Design:
     # The standard deviation of a numeric column; its prior is for a change of that size.
     spreads: list[float] = field(default_factory=list)
     thin: list[bool] = field(default_factory=list)
+    # Only in a fit of format 1, in whose formula a sum of comparisons is at most 1.
+    logical_sums: bool = False
 
     @classmethod
     def of(cls, portfolio: Portfolio, formula: str | None = None) -> "Design":
         segments = portfolio._segments
         claims, exposure = portfolio._by_segment("claims"), portfolio._by_segment("exposure")
         terms = formula_columns(formula) if formula else portfolio._origin["options"]["factors"]
-        design = cls(list(terms), formula)
+        design, bands = cls(list(terms), formula), band_edges(portfolio)
         for term in terms:
             if missing := [name for name in term.split(":") if name not in segments]:
                 raise unknown("factor of the portfolio", missing[0], segments.columns)
@@ -50,6 +55,8 @@ class Design:
             if values.dtype.kind != "f":
                 totals = pd.Series(claims).groupby(values.to_numpy()).sum()
                 limits.enforce(f'Levels of "{term}"', len(totals), limits.LEVELS)
+                if term in bands:
+                    totals = totals.reindex(band_names(bands[term])).dropna()
                 common = totals.iloc[0] >= _BASE_LEVEL_SHARE * totals.max()
                 base = totals.index[0] if common else totals.idxmax()
                 design.levels[term] = [base, *totals.index.drop(base)]
@@ -71,7 +78,11 @@ class Design:
             design.spreads.append(float(spread) or 1.0)
             own = claims[rows] @ values
             design.thin.append(bool(indicator and min(own, claims.sum() - own) < _THIN_CLAIMS))
-        design._refuse_collinear(design._centred(columns))
+        centred = design._centred(columns)
+        design._refuse_collinear(centred)
+        # An effect that only segments without claims can tell would run off to infinity.
+        unbounded = design._undetermined(centred[np.flatnonzero(claims > 0)])
+        design.thin = (np.array(design.thin, bool) | unbounded).tolist()
         return design
 
     def _columns(
@@ -82,8 +93,8 @@ class Design:
                 f'level of "{term}" (the fitted data did not have it)', level, self.levels[term]
             )
         if self.formula:
-            kinds = {name: pd.CategoricalDtype(levels) for name, levels in self.levels.items()}
-            return formula_matrix(self.formula, training.astype(kinds), segments.astype(kinds))
+            found = self._formula_columns(self.formula, training, segments)
+            return found.names, found.values
         names: list[str] = []
         parts, rows = [sparse.csc_array((len(segments), 0))], np.arange(len(segments))
         for term in self.terms:
@@ -97,6 +108,35 @@ class Design:
                 parts.append(sparse.csc_array(values.astype(float)[:, None]))
                 names.append(term)
         return names, sparse.hstack(parts, format="csc")
+
+    def _formula_columns(
+        self, formula: str, training: pd.DataFrame, segments: pd.DataFrame
+    ) -> FormulaColumns:
+        kinds = {name: pd.CategoricalDtype(levels) for name, levels in self.levels.items()}
+        known = training.astype(kinds)
+        wanted = known if segments is training else segments.astype(kinds)
+        return formula_matrix(formula, known, wanted, self.logical_sums)
+
+    def constants(self, training: pd.DataFrame) -> list[str]:
+        """What a formula's functions took from the fitted data, in words."""
+        if not self.formula:
+            return []
+        return self._formula_columns(self.formula, training, training).constants
+
+    def extrapolations(self, training: pd.DataFrame, segments: pd.DataFrame) -> list[str]:
+        """Warnings about values that lie beyond those on which a curve was fitted."""
+        found = []
+        for name in curved_columns(self.formula) if self.formula else ():
+            if name in self.levels:
+                continue
+            low, high = training[name].min(), training[name].max()
+            if (beyond := segments[name][~segments[name].between(low, high)]).size:
+                found.append(
+                    f'"{name}" was fitted from {low:g} to {high:g}, and here reaches '
+                    f"{beyond.max() if beyond.max() > high else beyond.min():g}. Past the data, bs "
+                    "keeps its last value, cr goes on in a line, and poly follows its curve."
+                )
+        return found
 
     def _centred(self, columns: sparse.csc_array) -> sparse.csc_array:
         ones = sparse.csc_array(np.ones((columns.shape[0], 1)))
@@ -120,21 +160,28 @@ class Design:
             segments.loc[_term_values(segments, term) == level, names] = base
         return segments
 
-    def _refuse_collinear(self, matrix: sparse.csc_array) -> None:
+    def _undetermined(self, matrix: sparse.csc_array) -> Array:
+        """Which coefficients these rows of the design cannot tell apart."""
         if not self.names:
-            return
+            return np.zeros(0, bool)
         scaled = matrix @ sparse.diags_array(1 / np.array(self.spreads))
         columns = sparse.hstack([sparse.csc_array(np.ones((matrix.shape[0], 1))), scaled])
         products = (columns.T @ columns).toarray()
         lengths = np.maximum(np.sqrt(np.diag(products)), 1e-150)
         values, vectors = linalg.eigh(products / lengths / lengths[:, None])
-        if values[0] < 1e-11:
-            involved = np.abs(vectors[1:, values < 1e-11]).max(axis=1) > 1e-4
+        return np.abs(vectors[1:, values < 1e-11]).max(axis=1, initial=0) > 1e-4
+
+    def _refuse_collinear(self, matrix: sparse.csc_array) -> None:
+        if (involved := self._undetermined(matrix)).any():
             names = dict.fromkeys(name.split("[")[0] for name in np.array(self.names)[involved])
             raise InputError(
                 f"These factors are collinear or constant: {', '.join(names)}. The data cannot "
                 "tell their effects apart, so leave one out or merge their levels."
             )
+
+
+def band_edges(portfolio: Portfolio) -> dict[str, list[float]]:
+    return DataOptions.of(bands=portfolio._origin["options"].get("bands")).band_edges()
 
 
 def _term_values(segments: pd.DataFrame, term: str) -> pd.Series:

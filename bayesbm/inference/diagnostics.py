@@ -5,15 +5,16 @@ import pandas as pd
 
 from bayesbm.families.history import NEWCOMER
 from bayesbm.inference import generations
+from bayesbm.inference.estimate import Estimate
 from bayesbm.inference.likelihood import Likelihood
-from bayesbm.inference.methods import POINT_METHODS, WORST_K_HAT, Estimate
+from bayesbm.inference.methods import POINT_METHODS, WORST_K_HAT
 from bayesbm.inference.optimise import LEAST_DISPERSION
+from bayesbm.inference.profile import NORMAL_975
 from bayesbm.inference.structure import Structure
-from bayesbm.numerics import Array
+from bayesbm.numerics import Array, around
 
 _WORST_R_HAT = 1.01
 _LEAST_ESS = 400
-_NORMAL_975 = 1.959963984540054
 # Half of the 90% point of chi-squared(1): a 5% test, as the Poisson lies on the boundary.
 _SIGNIFICANT_GAIN = 1.353
 FAILED = "The fit failed its diagnostics"
@@ -33,6 +34,12 @@ def parameter_table(structure: Structure, estimate: Estimate, method: str) -> pd
     table["std_error"] = flat.std(axis=0, ddof=1)
     if estimate.root_covariance is not None:
         _use_delta_method(table, structure, estimate.vectors[0, 0], estimate.root_covariance)
+    if estimate.bounds is not None:
+        table["lower"], table["upper"] = estimate.bounds
+        is_open = np.isinf(table["upper"]) | (structure.is_positive() & (table["lower"] == 0))
+        table["std_error"] = table["std_error"].mask(is_open)
+    if method in POINT_METHODS:
+        table["lower"], table["upper"] = around(table[["lower", "upper"]].to_numpy().T, flat[0])
     return table.assign(**generations.convergence(values)) if method == "nuts" else table
 
 
@@ -43,10 +50,9 @@ def _use_delta_method(table: pd.DataFrame, structure: Structure, point: Array, r
         for sign in (1, -1)
     )
     table["std_error"] = error = np.linalg.norm(ahead - behind, axis=1) / 2e-4
-    own = len(structure.model(point, 1.0).parameters())
-    positive = (table.index < own) & ~table["parameter"].isin(structure.family.signed)
+    positive = structure.is_positive()
     value = table["estimate"].to_numpy()
-    for name, reach in (("lower", -_NORMAL_975 * error), ("upper", _NORMAL_975 * error)):
+    for name, reach in (("lower", -NORMAL_975 * error), ("upper", NORMAL_975 * error)):
         ratio = np.exp(np.minimum(reach / np.where(positive, value, np.inf), 600))
         table[name] = np.where(positive, value * ratio, value + reach)
 
@@ -74,9 +80,11 @@ def verdict(table: pd.DataFrame, estimate: Estimate, method: str) -> tuple[bool,
             f"{WORST_K_HAT}), {estimate.facts['importance_ess']:,.0f} effective draws."
         )
     elif method == "ml":
-        clean = "Maximum likelihood converged. Intervals rest on its normal approximation."
+        clean = "Maximum likelihood converged. "
+        clean += estimate.intervals or "Intervals rest on its normal approximation."
     else:
-        clean = "Estimated by moments. Intervals come from a bootstrap of the policies."
+        clean = "Estimated by moments. "
+        clean += estimate.intervals or "Intervals come from a bootstrap of the policies."
     if not failures:
         return True, clean
     advice = "Try more --draws, a firmer prior or a simpler family."

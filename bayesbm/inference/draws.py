@@ -1,5 +1,7 @@
 """One form for whatever a user calls a model: a fixed prior, a literal, a fit or its file."""
 
+import bisect
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -10,12 +12,14 @@ import pandas as pd
 
 from bayesbm.errors import InputError, to_number, unknown
 from bayesbm.families.base import Family
+from bayesbm.inference.design import band_edges
 from bayesbm.inference.fit import Fit
 from bayesbm.inference.literals import is_literal, parse_literal
 from bayesbm.inference.storage import load_fit
-from bayesbm.numerics import Array, evenly_spaced
+from bayesbm.numerics import Array, around, evenly_spaced
 from bayesbm.portfolio.book import TARIFF
-from bayesbm.portfolio.table import match_column
+from bayesbm.portfolio.cells.labels import band_names, label_of
+from bayesbm.portfolio.sheet import match_column
 
 Segment = str | Mapping[str, Any] | None
 _NO_FACTORS = pd.DataFrame()
@@ -61,7 +65,8 @@ class Draws:
     def interval(self, values: Array, level: float) -> Array:
         with np.errstate(invalid="ignore"):
             ends = np.quantile(values.T.copy(), [(1 - level) / 2, (1 + level) / 2], axis=-1)
-        return np.where(np.isinf(values).any(axis=0) & np.isnan(ends), values.max(axis=0), ends)
+        ends = np.where(np.isinf(values).any(axis=0) & np.isnan(ends), values.max(axis=0), ends)
+        return around(ends, values[0]) if self.is_point else ends
 
     def thinned(self, most: int) -> "Draws":
         return replace(self, model=self.model.take(evenly_spaced(len(self), most)), chains=1)
@@ -112,6 +117,7 @@ def _from_fit(fit: Fit, segment: Segment) -> Draws:
     label = f"{structure.title} fitted by {fit.method}"
     draws = Draws(model, centre, label, len(fit._vectors), fit._is_point, fit, row)
     draws.warnings = list(fit.warnings)
+    draws.warnings += structure.design.extrapolations(structure.segments, row)
     if draws.segment:
         rate = float(centre.prior_mean()[0, 0])
         choice = "" if segment else " It is the largest; choose another with --segment."
@@ -146,11 +152,22 @@ def find_segment(fit: Fit, segment: Segment) -> pd.DataFrame:
             row[name] = to_number(value, f"Segment {name}")
             if name == TARIFF and row[name] <= 0:
                 raise InputError(f"A segment's tariff must be positive, not {value}.")
-        elif (level := str(value).strip()) in set(segments[name]):
-            row[name] = level
         else:
-            raise unknown(f'level of "{name}"', level, segments[name].unique())
+            row[name] = _level_named(fit, name, value)
     return pd.DataFrame([row])
+
+
+def _level_named(fit: Fit, factor: str, value: object) -> str:
+    """For a factor in bands, a number stands for its band."""
+    levels = fit._structure.segments[factor].unique()
+    level = label_of(value)
+    edges = band_edges(fit.portfolio).get(factor)
+    if edges and level not in levels and re.fullmatch(r"-?\d+(\.\d+)?", level):
+        level = band_names(edges)[bisect.bisect_right(edges, float(level))]
+    known = {label_of(own): own for own in levels} | {own: own for own in levels}
+    if level not in known:
+        raise unknown(f'level of "{factor}"', level, levels)
+    return known.get(str(value).strip(), known[level])
 
 
 def _segment_items(segment: Segment) -> list[tuple[str, Any]]:

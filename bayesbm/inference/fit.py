@@ -14,6 +14,7 @@ from bayesbm.inference.likelihood import Likelihood
 from bayesbm.inference.methods import POINT_METHODS
 from bayesbm.inference.structure import COEFFICIENT, Structure
 from bayesbm.numerics import Array
+from bayesbm.portfolio.book import TARIFF
 from bayesbm.portfolio.portfolio import Portfolio
 
 
@@ -41,12 +42,38 @@ class Fit:
         return self._structure.name
 
     def summary(self) -> pd.DataFrame:
-        """Estimates with 95% intervals, and for NUTS R-hat and effective sample sizes."""
+        """Estimates with 95% intervals, and for NUTS R-hat and effective sample sizes.
+
+        With numeric factors, `centre` is the value that each coefficient is measured from.
+        """
+        table = self._own_summary()
         if self.severity is None:
-            return self._summary.copy()
+            return table
         sizes = self.severity.summary()
         sizes["parameter"] = "severity_" + sizes["parameter"]
-        return pd.concat([self._summary, sizes], ignore_index=True)
+        return pd.concat([table, sizes], ignore_index=True)
+
+    def _own_summary(self) -> pd.DataFrame:
+        table, design = self._summary.copy(), self._structure.design
+        if any(design.centres):
+            table["centre"] = np.r_[np.full(len(table) - len(design.names), np.nan), design.centres]
+        return table
+
+    def _rate_notes(self) -> list[str]:
+        """How the printed parameters make a policy's a priori rate."""
+        structure, design = self._structure, self._structure.design
+        if not design.names:
+            return []
+        base = float(
+            np.ravel(structure.model(self._centre, np.exp(self._centre[0])).prior_mean())[0]
+        )
+        tariff = " × the tariff" if TARIFF in structure.segments else ""
+        value = "(value − centre)" if any(design.centres) else "value"
+        levels = ", ".join(f"{term}={own[0]}" for term, own in design.levels.items())
+        text = f"A priori rate = {base:.8g}{tariff} × exp(Σ estimate × {value})."
+        if levels:
+            text += f" A level's value is 1 or 0, and the base levels are {levels}."
+        return [" ".join([text, *(f"{own}." for own in design.constants(structure.segments))])]
 
     @cached_property
     def idata(self) -> Any:
@@ -93,6 +120,7 @@ class Fit:
     def _display(self) -> tuple[str, pd.DataFrame, list[str], list[str]]:
         title = f"{self._structure.title} by {self.method}, on {self.portfolio._headline()}"
         notes = [self.verdict] * self.converged + [f"Log-likelihood {self.log_likelihood:.3f}."]
+        notes += self._rate_notes()
         return title, self.summary(), self._all_warnings(), notes
 
     def __repr__(self) -> str:

@@ -11,10 +11,11 @@ from threadpoolctl import threadpool_limits
 from bayesbm import limits
 from bayesbm.errors import InputError, check_choice, check_range
 from bayesbm.inference import diagnostics, generations
+from bayesbm.inference.estimate import Request
 from bayesbm.inference.fit import Fit
 from bayesbm.inference.formula import formula_columns
 from bayesbm.inference.likelihood import Likelihood
-from bayesbm.inference.methods import METHODS, POINT_METHODS, Request
+from bayesbm.inference.methods import METHODS, POINT_METHODS
 from bayesbm.inference.structure import Structure
 from bayesbm.portfolio.portfolio import Portfolio
 from bayesbm.portfolio.reduction import as_portfolio, read_portfolio
@@ -107,7 +108,7 @@ def _fit(
     converged, verdict = diagnostics.verdict(table, estimate, method)
     flat = estimate.vectors.reshape(-1, structure.size)
     centre = flat[0] if method in POINT_METHODS else flat.mean(axis=0)
-    found = [verdict] * (not converged) + portfolio.warnings
+    found = [verdict] * (not converged) + portfolio.warnings + estimate.warnings
     found += diagnostics.model_warnings(likelihood, flat[:4000], centre, method)
     if not converged:
         warnings.warn(verdict, stacklevel=3)

@@ -1,24 +1,16 @@
-"""Design matrices from formulas, limited to expressions that cannot run arbitrary code.
+"""Reading formulas, which are limited to expressions that cannot run arbitrary code.
 
 A formula is stored in a saved fit and evaluated again on loading, hence the limit.
 """
 
 import ast
-import math
 import re
-import warnings
 from typing import Any
-
-import numpy as np
-import pandas as pd
-from scipy import sparse
 
 from bayesbm.errors import InputError
 
 _FUNCTIONS = {"C", "I", "log", "exp", "sqrt", "center", "scale", "poly", "bs", "cr"}
-_ENOUGH_ROWS = 3000
 _POWERS = (ast.Pow, ast.LShift)
-_BASIS_SIZE = re.compile(r"\b(?:poly|bs|cr)\([^\[]*?(?:, |\bdf=|\bdegree=)(\d+)(?=[,)])")
 _SYNTAX = (
     *(ast.Expression, ast.Call, ast.Name, ast.Load, ast.Constant, ast.keyword, ast.List),
     *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.operator, ast.unaryop, ast.cmpop),
@@ -27,30 +19,11 @@ _SYNTAX = (
 
 def formula_columns(formula: str) -> list[str]:
     """The columns that a formula uses. Raises unless it is plain arithmetic on them."""
-    factors = (factor for term in _terms(formula) for factor in term.factors)
-    return list(dict.fromkeys(name for factor in factors for name in _names(factor)))
+    factors = (factor for term in terms_of(formula) for factor in term.factors)
+    return list(dict.fromkeys(name for factor in factors for name in names_in(factor)))
 
 
-def formula_width(formula: str, segments: pd.DataFrame) -> int:
-    """About how many columns a formula makes, found without making them."""
-
-    def width(factor: Any) -> int:
-        if size := _BASIS_SIZE.search(factor.expr):
-            return int(size[1])
-        values = segments[_names(factor)].drop_duplicates()
-        is_text = factor.eval_method.value == "lookup" and values.dtypes.iloc[0].kind != "f"
-        if is_text or re.fullmatch(r"C\((\w+|`[^`]*`)\)", factor.expr):
-            return len(values) - 1
-        if factor.expr.startswith("C("):
-            some = values[:_ENOUGH_ROWS]
-            return len(formula_matrix(factor.expr, some, some)[0])
-        return 1
-
-    terms = [term for term in _terms(formula) if str(term) != "1"]
-    return sum(math.prod(map(width, term.factors)) for term in terms)
-
-
-def _terms(formula: str) -> list[Any]:
+def terms_of(formula: str) -> list[Any]:
     from formulaic import Formula
     from formulaic.errors import FormulaicError
 
@@ -63,7 +36,7 @@ def _terms(formula: str) -> list[Any]:
     return terms
 
 
-def _names(factor: Any) -> list[str]:
+def names_in(factor: Any) -> list[str]:
     kind = factor.eval_method.value
     if kind == "python":
         return _checked_names(factor.expr)
@@ -101,26 +74,30 @@ def _can_explode(node: ast.AST) -> bool:
     return large or sum(isinstance(part, _POWERS) for part in inside) > 1
 
 
-def formula_matrix(
-    formula: str, training: pd.DataFrame, segments: pd.DataFrame
-) -> tuple[list[str], sparse.csc_array]:
-    """The named columns for `segments`, with levels, centres and knots taken from `training`."""
-    from formulaic import model_matrix
-    from formulaic.errors import DataMismatchWarning, FormulaicError
+def adds_comparisons(formula: str) -> bool:
+    """Whether the formula does arithmetic on comparisons that differs from logic on them."""
+    expressions = (f.expr for term in terms_of(formula) for f in term.factors if is_code(f))
+    trees = (ast.parse(re.sub(r"`[^`]*`", "0", text), mode="eval") for text in expressions)
+    return any(
+        compares(node.operand)
+        if isinstance(node, ast.UnaryOp)
+        else compares(node.left) and compares(node.right)
+        for tree in trees
+        for node in ast.walk(tree)
+        if isinstance(node, ast.BinOp | ast.UnaryOp) and isinstance(node.op, ast.Add | ast.USub)
+    )
 
-    formula_columns(formula)
-    try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("error", DataMismatchWarning)
-            context, terms = {"sqrt": np.sqrt}, formula.split("~")[-1]
-            spec = model_matrix(
-                terms, training, context=context, na_action="raise", output="sparse"
-            ).model_spec
-            matrix = spec.get_model_matrix(segments, context=context)
-    except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
-        raise InputError(f'The formula "{formula}" does not fit the data: {error}') from None
-    # The first column is the intercept.
-    columns = sparse.csc_array(matrix[:, 1:], dtype=float)
-    if not np.isfinite(columns.data).all():
-        raise InputError(f'The formula "{formula}" gives infinite values on this data.')
-    return [name.replace("[T.", "[") for name in spec.column_names[1:]], columns
+
+def curved_columns(formula: str) -> list[str]:
+    """The columns that enter a spline or a polynomial."""
+    factors = (factor for term in terms_of(formula) for factor in term.factors)
+    curved = (factor for factor in factors if re.search(r"\b(poly|bs|cr)\(", factor.expr))
+    return list(dict.fromkeys(name for factor in curved for name in names_in(factor)))
+
+
+def is_code(factor: Any) -> bool:
+    return factor.eval_method.value == "python"
+
+
+def compares(node: ast.AST) -> bool:
+    return any(isinstance(part, ast.Compare) for part in ast.walk(node))

@@ -24,7 +24,7 @@ def gradient_method() -> str:
 
 
 @contextmanager
-def _arviz() -> Iterator[Any]:
+def arviz_defaults() -> Iterator[Any]:
     """ArviZ without its notices, and with the settings that a user's rcParams could change."""
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
@@ -38,7 +38,7 @@ def _arviz() -> Iterator[Any]:
 def inference_data(groups: dict[str, xr.Dataset]) -> Any:
     if _second_generation():
         return xr.DataTree.from_dict(groups)
-    with _arviz() as arviz:
+    with arviz_defaults() as arviz:
         return arviz.InferenceData(**groups)
 
 
@@ -51,7 +51,7 @@ def _as_dataset(values: Array) -> xr.Dataset:
 def convergence(values: Array) -> dict[str, Array]:
     """Rank-normalised R-hat and both ESS of draws shaped (chain, draw, quantity)."""
     data = _as_dataset(values)
-    with _arviz() as arviz:
+    with arviz_defaults() as arviz:
         return {
             "r_hat": arviz.rhat(data, method="rank")["x"].to_numpy(),
             "ess_bulk": arviz.ess(data, method="bulk")["x"].to_numpy(),
@@ -61,7 +61,7 @@ def convergence(values: Array) -> dict[str, Array]:
 
 def pareto_smooth(log_weights: Array) -> tuple[Array, Array]:
     """Normalised smoothed log weights along the last axis, and the k-hat of each row."""
-    with _arviz() as arviz:
+    with arviz_defaults() as arviz:
         if not _second_generation():
             return arviz.psislw(log_weights.copy(), reff=1.0)
         from arviz_stats.base import array_stats
@@ -78,7 +78,7 @@ def power_scale(values: Array, log_prior: Array, log_likelihood: Array) -> tuple
         "log_likelihood": _as_dataset(log_likelihood[..., None]).rename(quantity="term"),
     }
     data = inference_data(groups)
-    with _arviz() as arviz:
+    with arviz_defaults() as arviz:
         prior, likelihood = (
             arviz.psense(data, group=part, alphas=(1 / 1.01, 1.01))
             if _second_generation()

@@ -8,6 +8,7 @@ from bayesbm.families.history import History
 from bayesbm.inference.structure import SLOPE, Structure
 from bayesbm.numerics import Array, blocks, log_one_minus_exp, log_sum_exp
 from bayesbm.portfolio.portfolio import Portfolio
+from bayesbm.portfolio.records import Records
 
 _TAIL_TERMS = 60
 _DIFFERENCE_STEP = 1e-4
@@ -32,9 +33,20 @@ def log_tail(model: Family, history: History) -> Array:
     return np.where(tail > -14, tail, log_sum_exp(log_probabilities(onward), axis=0))
 
 
-class Likelihood:
-    """What is observed of a policy is its number of claims in each segment it was in.
+def record_constants(family: type[Family], records: Records) -> Array:
+    """The part of each record's log probability that no parameter moves."""
+    periods, total = records.periods, np.zeros(len(records.policies))
+    for part in blocks(len(periods), 1):
+        own = periods.iloc[part]
+        constants = family.outcome.log_constant(History.of(own["exposure"], own["claims"]))
+        total += np.bincount(own["record"], np.broadcast_to(constants, len(own)), len(total))
+    return total
 
+
+class Likelihood:
+    """What is observed of a policy is its number of claims in each period and segment.
+
+    The periods enter only through a constant, so the work is done on the histories' totals.
     A Poisson mixture sees a history only through its claims and its a priori expected claims, so
     it is evaluated at mean 1 with those as the years. Rates are formed once a segment.
     """
@@ -56,15 +68,23 @@ class Likelihood:
         shape = (len(rows), len(structure.segments))
         self.exposures = sparse.csr_array((parts["exposure"].to_numpy(float), at), shape)
         closed_claims = parts["claims"].to_numpy(float) * ~self.is_open[at[0]]
-        self._claims = sparse.csr_array((closed_claims, at), shape)
+        self.claims_by_segment = sparse.csr_array((closed_claims, at), shape)
         by_part = History.of(parts["exposure"], closed_claims)
         constants = np.broadcast_to(self.family.outcome.log_constant(by_part), len(parts))
-        self._constants = np.bincount(at[0], constants, len(rows))
-        self._constant = self.weights @ self._constants
-        self._segment_claims = self._claims.T @ self.weights
+        self.constants = np.bincount(at[0], constants, len(rows))
+        if self.family.outcome.counts and portfolio._records is not None:
+            self._use_periods(portfolio._records)
+        self._constant = self.weights @ self.constants
+        self._segment_claims = self.claims_by_segment.T @ self.weights
         self._exposures_by_segment = self.exposures.T.tocsr()
         self._design_by_coefficient = structure.linear_terms[0].T
         self._open = np.flatnonzero(self.is_open)
+
+    def _use_periods(self, records: Records) -> None:
+        """A history's constant is the mean over its records."""
+        history, weights = (records.policies[name].to_numpy() for name in ("history", "policies"))
+        own = record_constants(self.family, records) * ~self.is_open[history]
+        self.constants = np.bincount(history, weights * own, len(self.weights)) / self.weights
 
     def model_and_history(
         self, vectors: Array, rows: Array | slice = slice(None)
@@ -80,9 +100,9 @@ class Likelihood:
     def pointwise(self, vectors: Array, rows: Array) -> Array:
         """The log likelihood of one policy with each of these histories, one row a draw."""
         model, history = self.model_and_history(vectors, rows)
-        values = model.log_kernel(history) + self._constants[rows]
+        values = model.log_kernel(history) + self.constants[rows]
         if self.family.takes_factors:
-            values += (self._claims[rows] @ self.structure.log_levels(vectors).T).T
+            values += (self.claims_by_segment[rows] @ self.structure.log_levels(vectors).T).T
         if (is_open := self.is_open[rows]).any():
             values[:, is_open] = log_tail(*self.model_and_history(vectors, rows[is_open]))
         return values

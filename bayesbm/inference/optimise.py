@@ -2,6 +2,7 @@
 
 import contextlib
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
@@ -11,8 +12,9 @@ from bayesbm.inference.likelihood import Likelihood
 from bayesbm.numerics import Array
 
 LEAST_DISPERSION = 1e-6
-_MOST_DISPERSION = 1e6
+MOST_DISPERSION = 1e6
 _MOST_STEPS = 200
+_ANCHOR_SPREAD = 3.0
 _DIFFERENCE_STEP = 1e-4
 
 
@@ -25,7 +27,7 @@ class Optimum:
 
     def whitening(self) -> Array:
         """The matrix that turns standard normal draws into draws with this curvature."""
-        return _inverse_root(self.curvature)
+        return inverse_root(self.curvature)
 
 
 @dataclass
@@ -34,10 +36,21 @@ class Objective:
 
     likelihood: Likelihood
     with_prior: Array
+    # Along a profile, a slope or an order can cease to matter. It is then held near this vector.
+    anchor: Array | None = None
+
+    @cached_property
+    def _stiffness(self) -> Array:
+        structure = self.likelihood.structure
+        signed = [structure.is_signed(name) for name in structure.scalars]
+        return np.r_[signed, np.zeros(len(structure.design.names))] / _ANCHOR_SPREAD**2
 
     def __call__(self, vector: Array) -> tuple[float, Array]:
         with np.errstate(all="ignore"):
             value, gradient = self.likelihood.value_and_gradient(vector)
+        if self.anchor is not None:
+            pull = self._stiffness * (vector - self.anchor)
+            value, gradient = value - pull @ (vector - self.anchor) / 2, gradient - pull
         if not self.with_prior.any():
             return value, gradient
         prior, slope = self.likelihood.structure.log_prior(vector)
@@ -51,6 +64,7 @@ class Objective:
                 np.stack([vector + step, vector - step])
             )[1]
             prior = np.where(self.with_prior, (ahead - behind) / (2 * step), 0)
+            prior -= 0 if self.anchor is None else self._stiffness
             return -self.likelihood.hessian(vector) - np.diag(prior)
 
 
@@ -63,15 +77,15 @@ def likelihood_objective(likelihood: Likelihood) -> Objective:
     return Objective(likelihood, np.r_[np.zeros(len(structure.scalars)), structure.design.thin])
 
 
-def maximise(objective: Objective) -> Optimum:
+def maximise(objective: Objective, start: Array | None = None, fixed: int | None = None) -> Optimum:
     """Newton's method with a line search. The curvature is kept for as long as it serves."""
     likelihood = objective.likelihood
     structure, units = likelihood.structure, _units(likelihood)
-    vector = _start(likelihood)
+    vector = _start(likelihood) if start is None else start
     low, high = np.full(structure.size, -np.inf), np.full(structure.size, np.inf)
     if "dispersion" in structure.scalars:
         at = structure.position("dispersion")
-        low[at], high[at] = np.log(LEAST_DISPERSION), np.log(_MOST_DISPERSION)
+        low[at], high[at] = np.log(LEAST_DISPERSION), np.log(MOST_DISPERSION)
     value, gradient = objective(vector)
     if not np.isfinite(value):
         raise InputError(f"The {structure.title} likelihood cannot be evaluated on this data.")
@@ -82,6 +96,7 @@ def maximise(objective: Objective) -> Optimum:
         if stale:
             curvature = objective.curvature(vector)
         free = ~(((vector <= low) & (gradient < 0)) | ((vector >= high) & (gradient > 0)))
+        free &= np.arange(len(vector)) != fixed
         step = np.zeros(len(vector))
         step[free] = _newton_step(curvature[np.ix_(free, free)], gradient[free])
         previous_gain, gain = gain, float(step @ gradient)
@@ -127,11 +142,11 @@ def _newton_step(curvature: Array, gradient: Array) -> Array:
         factor = linalg.cholesky(curvature)
         if (np.diag(factor) ** 2 > 1e-8 * np.diag(curvature) + 1e-12).all():
             return linalg.cho_solve((factor, False), gradient, check_finite=False)
-    root = _inverse_root(curvature)
+    root = inverse_root(curvature)
     return root @ (root.T @ gradient)
 
 
-def _inverse_root(curvature: Array) -> Array:
+def inverse_root(curvature: Array) -> Array:
     """R with R Rᵀ the inverse of the curvature, after making that positive definite."""
     scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(curvature)), 1e-12))
     values, vectors = np.linalg.eigh(np.nan_to_num(curvature * scale * scale[:, None]))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesbm.inference.generations import gradient_method
+from bayesbm.inference.generations import arviz_defaults, gradient_method
 from bayesbm.inference.likelihood import Likelihood
 from bayesbm.inference.optimise import Optimum
 from bayesbm.inference.priors import LAWS
@@ -121,10 +121,9 @@ def sample(
         ["point"],
         make_initial_point_fn=lambda own: np.random.default_rng(own).uniform(-2, 2, size),
     )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with arviz_defaults():
         # One core: the density holds Python's lock, and its compiled function is not reentrant.
-        trace = nutpie.sample(
+        sampler = nutpie.sample(
             compiled,
             draws=draws,
             tune=_TUNING_DRAWS,
@@ -134,7 +133,14 @@ def sample(
             target_accept=target_accept,
             progress_bar=False,
             save_warmup=False,
+            # When it blocks, nutpie takes Ctrl-C as a request for the draws so far.
+            blocking=False,
         )
+        try:
+            trace = sampler.wait()
+        except BaseException:
+            sampler.cancel()
+            raise
     kept = {
         "diverging": "diverging",
         "energy": "energy",

@@ -3,6 +3,7 @@
 import hashlib
 import io
 import json
+import re
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -16,12 +17,15 @@ from bayesbm.families import family_named
 from bayesbm.files import PathLike, atomic_file
 from bayesbm.inference.design import Design
 from bayesbm.inference.fit import Fit
+from bayesbm.inference.formula import adds_comparisons
 from bayesbm.inference.structure import Structure
 from bayesbm.portfolio.portfolio import Portfolio
+from bayesbm.portfolio.reconciliation import with_whole_numbers
+from bayesbm.portfolio.records import Records
 
-FORMAT = 1
+FORMAT = 2
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-_SEVERITY = "severity_"
+_SEVERITY, _RECORDS = "severity_", "record_"
 _FIT_FIELDS = ("method", "seed", "converged", "verdict", "warnings", "log_likelihood")
 
 
@@ -32,7 +36,10 @@ def save_fit(fit: Fit, path: PathLike) -> None:
     described: dict[str, Any] = {
         "origin": portfolio._origin,
         "notes": portfolio.notes,
-        "warnings": portfolio.warnings,
+        "warnings": _without_cells(portfolio.warnings),
+        "reconciliation": portfolio.reconciliation.astype(object)
+        .where(portfolio.reconciliation.notna(), None)
+        .to_dict("list"),
         "set_aside": portfolio.set_aside.to_dict("list"),
         "segments": portfolio._segments.to_dict("list"),
     }
@@ -44,17 +51,26 @@ def save_fit(fit: Fit, path: PathLike) -> None:
             vectors = (("chain", "draw", "coordinate"), part._vectors)
             groups[prefix + "unconstrained_posterior"] = xr.Dataset({"vector": vectors})
             described[prefix + "fit"] = _describe(part)
-    for name, frame in (("parts", portfolio._parts), ("amounts", portfolio._amounts)):
+    frames = {"parts": portfolio._parts, "amounts": portfolio._amounts}
+    if records := portfolio._records:
+        frames |= {_RECORDS + name: frame for name, frame in records.frames().items()}
+        described["records"] = {"grain": records.grain, "is_complete": records.is_complete}
+    for name, frame in frames.items():
         if frame is not None:
             groups[name] = xr.Dataset({column: ("row", frame[column]) for column in frame})
-    groups["description"] = xr.Dataset(
-        {"json": ("byte", np.frombuffer(json.dumps(described).encode(), np.uint8))}
-    )
+    text = json.dumps(described).encode()
+    groups["description"] = xr.Dataset({"json": ("byte", np.frombuffer(text, np.uint8))})
     tree = xr.DataTree.from_dict(groups)
     tree.attrs = {"bayesbm_format": FORMAT, "family": fit.family, "sha256": _checksum(groups)}
     with atomic_file(path) as draft:
         # HDF5 does not recover from a full disk, so it writes to memory only.
         draft.write_bytes(_as_bytes(tree))
+
+
+def _without_cells(warnings: list[str]) -> list[str]:
+    """Format 1 quoted the first bad cell, which can be an identifier."""
+    quoted = r'(?s)(\(first: (?:line|row) \d+), ".*"\)\.'
+    return [re.sub(quoted, r"\1).", text) for text in warnings]
 
 
 def _as_bytes(tree: xr.DataTree) -> bytes:
@@ -67,6 +83,7 @@ def _describe(fit: Fit) -> dict[str, Any]:
     structure = fit._structure
     return {
         **{name: getattr(fit, name) for name in _FIT_FIELDS},
+        "warnings": _without_cells(fit.warnings),
         "family": structure.family.name,
         "varying": structure.varying,
         "reference": structure.reference,
@@ -106,7 +123,8 @@ def load_fit(path: PathLike) -> Fit:
             )
         if _checksum(groups) != attributes["sha256"]:
             raise ValueError("its numbers do not match their checksum")
-        return _rebuild(groups)
+        described = json.loads(groups["description"]["json"].to_numpy().tobytes())
+        return _rebuild(groups, _from_format_1(described) if version == 1 else described)
     except InputError:
         raise
     except Exception as error:  # HDF5 and its wrappers raise nearly anything on bad bytes
@@ -115,9 +133,22 @@ def load_fit(path: PathLike) -> Fit:
         ) from error
 
 
-def _rebuild(groups: dict[str, xr.Dataset]) -> Fit:
-    described = json.loads(groups["description"]["json"].to_numpy().tobytes())
+def _from_format_1(described: dict) -> dict:
+    """It has no periods and no reconciliation, and its formulas add comparisons as "or" does."""
+    options, design = described["origin"]["options"], described["fit"]["design"]
+    roles = ("policy", "period", "claims", "exposure", "amount", "weight", "tariff")
+    described["origin"]["roles"] = [role for role in roles if options[role] not in (None, "none")]
+    described["reconciliation"] = {}
+    if design["formula"] and adds_comparisons(design["formula"]):
+        design["logical_sums"] = True
+        described["fit"]["warnings"].append(
+            "This fit was made when a sum of comparisons in a formula was at most 1, and it is "
+            "still priced in that way. Fit again to have them counted."
+        )
+    return described
 
+
+def _rebuild(groups: dict[str, xr.Dataset], described: dict) -> Fit:
     def frame(name: str) -> pd.DataFrame:
         return pd.DataFrame({key: values.to_numpy() for key, values in groups[name].items()})
 
@@ -131,6 +162,11 @@ def _rebuild(groups: dict[str, xr.Dataset]) -> Fit:
         described["warnings"],
         pd.DataFrame(described["set_aside"]),
     )
+    if described["reconciliation"]:
+        portfolio.reconciliation = with_whole_numbers(pd.DataFrame(described["reconciliation"]))
+    if "records" in described:
+        tables = (frame(_RECORDS + name) for name in ("policies", "periods", "sizes"))
+        portfolio._records = Records(*tables, **described["records"])
 
     def rebuild(prefix: str) -> Fit:
         own = described[prefix + "fit"]

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from bayesbm.errors import InputError, check_choice
 from bayesbm.families import FAMILIES, family_named
@@ -14,11 +15,14 @@ from bayesbm.families.base import Family
 from bayesbm.inference.design import Design, log_tariff
 from bayesbm.inference.priors import Hyperprior
 from bayesbm.numerics import Array, Real
+from bayesbm.portfolio.averages import refuse_likely_averages
 from bayesbm.portfolio.book import TARIFF
 from bayesbm.portfolio.portfolio import Portfolio
 
 VARYING = "+varying"
 SLOPE, COEFFICIENT = "heterogeneity_slope", "coefficient"
+# The design matrix of some segments, and their offsets.
+LinearTerms = tuple[Array | sparse.csr_array, Array]
 
 
 @dataclass
@@ -114,16 +118,20 @@ class Structure:
         return slice(len(self.scalars), None) if name == COEFFICIENT else self.scalars.index(name)
 
     @cached_property
-    def linear_terms(self) -> tuple[Any, Array]:
-        return self._linear_terms(self.segments)
+    def linear_terms(self) -> LinearTerms:
+        return self.terms_of(self.segments)
 
-    def _linear_terms(self, segments: pd.DataFrame) -> tuple[Any, Array]:
+    def terms_of(self, segments: pd.DataFrame) -> LinearTerms:
         unit = 1.0 if self.family.outcome.counts else self.reference
         return self.design.matrix(self.segments, segments), log_tariff(segments) + np.log(unit)
 
     def log_levels(self, vectors: Array, segments: pd.DataFrame | None = None) -> Array:
         """The log a priori rate of one vector or of rows of them; segments run across."""
-        matrix, offset = self.linear_terms if segments is None else self._linear_terms(segments)
+        terms = self.linear_terms if segments is None else self.terms_of(segments)
+        return self.log_levels_at(vectors, terms)
+
+    def log_levels_at(self, vectors: Array, terms: LinearTerms, rows: Array | None = None) -> Array:
+        matrix, offset = terms if rows is None else (terms[0][rows], terms[1][rows])
         return vectors[..., :1] + (matrix @ vectors[..., len(self.scalars) :].T).T + offset
 
     def hyper(self, vectors: Array, level: Real, past_level: Real = None) -> dict[str, Real]:
@@ -152,6 +160,12 @@ class Structure:
             found[name] = value if self.is_signed(name) else np.exp(value)
         return found
 
+    def is_positive(self) -> Array:
+        """Which rows of the parameter table cannot be negative."""
+        own = self.model(np.zeros(self.size), 1.0).parameters()
+        others = np.zeros(self.varying + len(self.design.names), bool)
+        return np.r_[[name not in self.family.signed for name in own], others]
+
     def reported(self, vectors: Array) -> dict[str, Array]:
         """One entry for each row of the parameter table."""
         found = self.variables(vectors)
@@ -168,6 +182,7 @@ def _mean_claim(portfolio: Portfolio) -> float:
         raise InputError(
             f"{portfolio._origin['name']} has no claim amounts to fit. Name them with --amount."
         )
+    refuse_likely_averages(portfolio)
     return float(
         amounts["amount"] @ amounts["policies"] / (amounts["claims"] @ amounts["policies"])
     )

@@ -1,220 +1,269 @@
-"""A checked claims file, open in DuckDB as the view `rows`, whatever its size."""
+"""A checked claims file, open in DuckDB whatever its size."""
 
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
-from typing import Any
+from dataclasses import replace
+from functools import partial
 
-import duckdb
 import numpy as np
 import pandas as pd
 
 from bayesbm import limits
 from bayesbm.errors import InputError, counted
-from bayesbm.portfolio import checks
-from bayesbm.portfolio.options import DataOptions
-from bayesbm.portfolio.sources import Source, attach_directly, attach_tidied
-from bayesbm.portfolio.table import cell_text, fault
+from bayesbm.portfolio import checks, headings, reconciliation
+from bayesbm.portfolio.checks import LEAST_EXPOSURE, Complaint
+from bayesbm.portfolio.database import Database, exact_sum, literal, open_database
+from bayesbm.portfolio.doubts import check_exposure, suspicions
+from bayesbm.portfolio.layout_checks import check_layout
+from bayesbm.portfolio.layouts import find_layout
+from bayesbm.portfolio.listings.claims import Listing, read_listing
+from bayesbm.portfolio.listings.joining import join_listing
+from bayesbm.portfolio.options import DataOptions, split_assignment
+from bayesbm.portfolio.reconciliation import Ledger, Sums
+from bayesbm.portfolio.repeats import REPEAT, Repeats, settle_repeats
+from bayesbm.portfolio.selection import OUTSIDE, selection
+from bayesbm.portfolio.sheet import plain
+from bayesbm.portfolio.sources import Source, open_sheet
+from bayesbm.portfolio.spells import Spells, read_spells
+from bayesbm.portfolio.totals import REASON as TOTALS
+from bayesbm.portfolio.untidy import set_aside_untidy
 
 TARIFF = "(tariff)"
-_MEMORY = "2GB"
-_WAY_OUT = "Correct them, or leave them out with --drop-invalid."
-_REPEAT = "a policy and period that came before"
-_MOST_LISTED = 1_000_000
-
-
-class _NeedsTidyingError(Exception):
-    """A direct scan met something that the tidying reader may understand."""
+EMPTY = "neither exposure nor claims"
+_OUTSIDE = -1
 
 
 @contextmanager
-def open_book(data: Any, options: DataOptions) -> Iterator["Book"]:
-    with tempfile.TemporaryDirectory(prefix="bayesbm-") as spill:
-        config: dict[str, Any] = {
-            "memory_limit": _MEMORY,
-            "temp_directory": spill,
-            "autoinstall_known_extensions": False,
-        }
-        with duckdb.connect(config=config) as con:
-            con.execute("SET enable_progress_bar = false")
-            try:
-                yield _open(con, data, options)
-            except duckdb.OutOfMemoryException as error:
-                raise InputError(f"The data needs more memory or scratch disk: {error}") from None
-            except (duckdb.IOException, duckdb.InvalidInputException) as error:
-                raise InputError(f"The data cannot be read: {str(error)[:400]}") from None
+def open_book(data: Source, options: DataOptions) -> Iterator["Book"]:
+    with open_database() as database:
+        yield Book(database, options, *_read(database, data, options))
 
 
-def _open(con: Any, data: Any, options: DataOptions) -> "Book":
-    if source := attach_directly(con, data, options):
-        path = Path(data)
-        can_tidy = path.is_file() and path.stat().st_size < limits.UNTIDY_FILE_BYTES / (
-            8 if source.unit == "row" or path.suffix == ".gz" else 1
-        )
-        try:
-            return Book(con, source, can_tidy)
-        except (_NeedsTidyingError, duckdb.InvalidInputException, duckdb.ConversionException):
-            if not can_tidy:
-                raise
-    return Book(con, attach_tidied(con, data, options), can_tidy=False)
+def _read(database: Database, data: Source, options: DataOptions) -> tuple[Spells, Listing | None]:
+    settings = {"encoding": options.encoding, "decimal": options.decimal}
+    opened = partial(
+        open_sheet, database, is_heading=partial(headings.is_heading, options), **settings
+    )
+    sheets = [opened(data, page=options.sheet)]
+    layout = find_layout(sheets[0], options)
+    set_aside_untidy(sheets[0], layout.shape(sheets[0]), options.totals)
+    layout = check_layout(sheets[0], layout)
+    if options.claims_file is not None:
+        sheets.append(opened(options.claims_file, page=options.claims_sheet))
+    spells = read_spells(sheets[0], layout, selection(options, sheets))
+    if len(sheets) == 1:
+        return spells, None
+    listing = read_listing(sheets[1], spells)
+    trust_counts = headings.wish(options, "claims") is not None
+    return join_listing(spells, listing, trust_counts), listing
 
 
 class Book:
-    """`rows` has policy, period, claims, is_open, exposure, amount, weight and segment.
+    """`rows` names a view of the valid spells, each with a `segment` in place of its factors.
 
-    `segment` is a row number of `segments`, the distinct combinations of factors and tariff.
+    A segment is a row number of `segments`, the distinct combinations of factors and tariff.
     """
 
-    def __init__(self, con: Any, source: Source, can_tidy: bool) -> None:
-        self.con, self.source, self._can_tidy = con, source, can_tidy
-        self.name, self.roles = source.name, source.options.roles()
-        self.set_aside = list(source.table.set_aside) if source.table else []
-        self.notes, self.warnings = list(source.notes), list[str]()
-        self._keys = [f"f{position}" for position in range(len(source.numeric))] + ["tariff"]
-        types = dict(self.query("SELECT column_name, column_type FROM (DESCRIBE source)").values)
-        self._faults = checks.faults(source, types["policy"] == "VARCHAR")
-        cases = " ".join(f"WHEN {f.test} THEN {i}" for i, f in enumerate(self._faults))
-        self._fault_sql = f"CASE {cases} WHEN exposure < 1e-10 THEN -1 END"
-        line = "" if source.table else f", row_number() OVER () + {source.first_line - 1} AS line"
-        con.execute(
-            f"CREATE OR REPLACE VIEW numbered AS SELECT *{line}, {self._fault_sql} AS fault "
-            "FROM source"
-        )
-        census = self._census()
-        valid = self._settle_faults(census)
-        census = census[census["fault"].isna() | (census["fault"] == -1)]
+    def __init__(
+        self, database: Database, given: DataOptions, spells: Spells, listing: Listing | None
+    ) -> None:
+        self.database, self.given, self.spells = database, given, spells
+        self.name, self.roles, self.options = spells.sheet.name, spells.roles, spells.options
+        self.ledgers = [Ledger.of(spells.sheet), *([listing.ledger] if listing else [])]
+        self._factors = [f"f{position}" for position in range(len(spells.numeric))]
+        # Each reason for setting rows aside, with a query for those rows.
+        self._left_out: dict[str, str] = {}
+        census = self._take_census()
+        complaints = self._set_aside_faults(census) + (listing.complaints if listing else [])
+        dropped = checks.refuse_or_warn(complaints, self.options.drop_invalid)
+        self.census = census = census[census["fault"].isna()]
         if census.empty:
             raise InputError(f"{self.name} has no usable rows.")
         self.first_period, self.last_period = census["first"].min(), census["last"].max()
-        self._lay_rows(census, self._settle_repeats(valid))
-        self.warnings += checks.suspicions(source, census)
-        self.notes.insert(0, self._reading())
+        check_exposure(spells, given, census)
+        self._lay_rows(census)
+        sheets = [spells.sheet, *([listing.sheet] if listing else [])]
+        self.notes = [self._reading(), *(note for sheet in sheets for note in sheet.notes)]
+        self.warnings = dropped + [text for sheet in sheets for text in sheet.warnings]
+        self.warnings += suspicions(spells, census)
+        if (totals := spells.sheet.set_aside.get(TOTALS)) is not None:
+            first = f"{spells.sheet.unit} {totals[0]}"
+            self.notes.append(f"{counted(len(totals), TOTALS)} left out (first: {first}).")
 
-    def query(self, sql: str) -> pd.DataFrame:
-        return self.con.execute(sql).df()
-
-    @property
-    def in_memory(self) -> bool:
-        return self.source.table is not None
-
-    def _census(self) -> pd.DataFrame:
-        """One pass for faults, segments and ranges."""
-        keys = ", ".join(self._keys)
-        census = self.query(
-            f"SELECT {self._fault_sql} AS fault, {keys}, hash({keys}) AS key, count(*) AS rows, "
+    def _take_census(self) -> pd.DataFrame:
+        """One pass for faults, segments and sums."""
+        spells, options = self.spells, self.options
+        by_row = checks.row_faults(self.roles, options.end_is == "day-after")
+        by_segment = checks.factor_faults(
+            spells.numeric, options.band_edges(), options.blank_level is not None
+        )
+        self._faults = by_row + by_segment
+        self._row_fault = f"CASE WHEN outside THEN {_OUTSIDE} ELSE {checks.first_fault(by_row)} END"
+        self._segment_fault = checks.first_fault(by_segment, len(by_row))
+        keys = ", ".join([*self._factors, "tariff"])
+        blank = "NULL" if options.blank_level is None else literal(options.blank_level.strip())
+        levels = [
+            f"coalesce(label_of({cell}), {blank}) AS {cell}"
+            for cell, numeric in zip(self._factors, spells.numeric.values(), strict=True)
+            if not numeric
+        ]
+        levels.append(f"coalesce(fault, {self._segment_fault}) AS fault")
+        census = self.database.frame(
+            f"SELECT * REPLACE ({', '.join(levels)}), hash({keys}) AS key FROM ("
+            f"SELECT {self._row_fault} AS fault, {keys}, count(*) AS rows, sum(weight) AS weight, "
             "min(period) AS first, max(period) AS last, max(exposure) AS longest, "
-            "sum(exposure) AS exposure, max(claims) AS most, sum(claims) AS claims "
-            f"FROM source GROUP BY ALL LIMIT {limits.HISTORIES + 1}"
+            "sum(weight * exposure) AS exposure, sum(weight * claims) AS claims, "
+            f"min(amount) AS least_amount, min(exposure * weight) < {LEAST_EXPOSURE} AS has_empty "
+            f"FROM {spells.view} GROUP BY ALL LIMIT {limits.HISTORIES + 1})"
         )
         limits.enforce("Segments", len(census), limits.HISTORIES, "Band the numeric factors.")
-        for key, numeric in zip(self._keys, self.source.numeric.values(), strict=False):
-            if not numeric:
-                census[key] = census[key].astype(object).str.strip().str.normalize("NFC")
-        # A last row that repeats the sums of the others holds half of all the exposure.
-        giant = (
-            "exposure" in self.roles and 2.01 * census["longest"].max() > census["exposure"].sum()
-        )
-        giant |= 2.01 * census["most"].max() > census["claims"].sum() > 0
-        if self._can_tidy and (giant or (census["fault"] >= 0).any()):
-            raise _NeedsTidyingError
         return census.astype({"fault": float})
 
-    def _settle_faults(self, census: pd.DataFrame) -> str:
-        """Refuse or set aside the faulty rows. Returns the relation that is left."""
-        counts = census.groupby("fault")["rows"].sum()
-        if counts.empty:
-            return "source"
-        marked = self.query(
-            f"SELECT line, fault FROM numbered WHERE fault IS NOT NULL "
-            f"QUALIFY row_number() OVER (PARTITION BY fault ORDER BY line) <= {_MOST_LISTED} "
-            "ORDER BY line"
-        )
-        messages = []
-        for code, group in marked.groupby("fault"):
-            rows, lines = int(counts[code]), group["line"].tolist()
-            if code < 0:
-                self.set_aside += [(line, checks.EMPTY) for line in lines]
-                self.notes.append(f"{counted(rows, 'row')} with {checks.EMPTY}: left out of fits.")
-            else:
-                found = self._faults[int(code)]
-                messages.append(self._report(found.column, found.problem, rows, lines))
-        self._refuse_or_warn(messages)
-        kept = f"coalesce({self._fault_sql}, -1) = -1"
-        return f"(FROM source WHERE {kept})" if messages else "source"
+    def _set_aside_faults(self, census: pd.DataFrame) -> list[Complaint]:
+        complaints, spells = [], self.spells
+        fault_of = f"coalesce({self._row_fault}, {self._segment_fault})"
+        for code in sorted(map(int, census["fault"].dropna().unique())):
+            rows = f"FROM {spells.view} WHERE {fault_of} = {code}"
+            if code == _OUTSIDE:
+                self._left_out[OUTSIDE] = rows
+                continue
+            fault = self._faults[code]
+            count, (line, block) = self.database.row(f"SELECT count(*), min((line, block)) {rows}")
+            column = spells.column_at(fault.role, block)
+            problem = fault.problem
+            if fault.role in ("claims", "amount") and not spells.layout.column(fault.role):
+                problem += f" in {self.roles[fault.role]}" if self.ledgers[1:] else ""
+            self._left_out[f'"{column.name}" has {problem}'] = rows
+            complaints.append(Complaint(spells.sheet, column, problem, count, line, fault.advice))
+        return complaints
 
-    def _report(self, column: str, problem: str, rows: int, lines: list[int]) -> str:
-        self.set_aside += [(line, f'"{column}" has {problem}') for line in lines]
-        where = f"{self.source.unit} {lines[0]}"
-        if table := self.source.table:
-            cells = {cell_text(cell) for cell in table.frame.loc[[lines[0]], column]}
-            where += f', "{cells.pop()[:60]}"' if len(cells) == 1 and "" not in cells else ""
-        return fault(self.name, column, rows, problem, where)
-
-    def _refuse_or_warn(self, messages: list[str], way_out: str = _WAY_OUT) -> None:
-        if messages and not self.source.options.drop_invalid:
-            raise InputError("\n".join([*messages, way_out]))
-        self.warnings += [f"{message} They were left out, as asked." for message in messages]
-
-    def _settle_repeats(self, valid: str) -> str:
-        if "policy" not in self.roles:
-            return valid
-        distinct = "count(DISTINCT period)"
-        if self.last_period - self.first_period < 63:
-            # One bit a period is far cheaper than a set of them for each policy.
-            distinct = f"bit_count(bit_or(1::BIGINT << (period - {self.first_period})::BIGINT))"
-        repeats = f"SELECT policy FROM {valid} GROUP BY policy HAVING count(*) > {distinct}"
-        self.con.execute(f"CREATE OR REPLACE TABLE repeating AS {repeats}")
-        if self.query("FROM repeating LIMIT 1").empty:
-            return valid
-        if self._can_tidy:
-            raise _NeedsTidyingError
-        usable = "FROM numbered WHERE coalesce(fault, -1) = -1"
-        self.con.execute(
-            f"CREATE OR REPLACE TABLE repeats AS SELECT line, period {usable} "
-            "AND policy IN (FROM repeating) "
-            "QUALIFY row_number() OVER (PARTITION BY policy, period ORDER BY line) > 1"
-        )
-        lines = self.query("FROM repeats ORDER BY line")["line"].tolist()
-        dated = "period" in self.roles
-        problem = _REPEAT if dated else "a policy that came before"
-        way_out = "Merge them, or keep only the first of each with --drop-invalid."
-        self._refuse_or_warn(
-            [self._report(self.roles["policy"], problem, len(lines), lines)],
-            way_out if dated else f"If they are its years, name the --period column. {way_out}",
-        )
-        return f"(SELECT * FROM ({usable}) ANTI JOIN repeats USING (line, period))"
-
-    def _lay_rows(self, census: pd.DataFrame, valid: str) -> None:
-        groups = census.groupby(self._keys, sort=True)
+    def _lay_rows(self, census: pd.DataFrame) -> None:
+        spells, keys = self.spells, [*self._factors, "tariff"]
+        groups = census.groupby(keys, sort=True)
         segments = groups.size().index.to_frame(index=False)
-        segments.columns = pd.Index([*self.source.numeric, TARIFF])
+        segments.columns = pd.Index([*spells.numeric, TARIFF])
         self.segments = segments if "tariff" in self.roles else segments.drop(columns=TARIFF)
-        for name, numeric in self.source.numeric.items():
-            if not numeric:
-                way_out = "Group its levels."
-                limits.enforce(
-                    f'Levels of "{name}"', segments[name].nunique(), limits.LEVELS, way_out
-                )
-        keys = pd.DataFrame({"key": census["key"], "segment": groups.ngroup().astype(np.int32)})
-        keys = keys.drop_duplicates()
-        if not keys["key"].is_unique:
+        for name in (name for name, numeric in spells.numeric.items() if not numeric):
+            levels = segments[name].nunique()
+            limits.enforce(f'Levels of "{name}"', levels, limits.LEVELS, "Group its levels.")
+        numbered = pd.DataFrame({"key": census["key"], "segment": groups.ngroup().astype(np.int32)})
+        if not numbered["key"].is_unique:
             raise InputError(f"{self.name}: two segments share a hash. Reorder the factors.")
-        self.con.register("segment_keys", keys)
-        joined = f"{valid} JOIN segment_keys ON hash({', '.join(self._keys)}) = key"
-        is_open = "is_open" if self.source.options.open_cell == "tail" else "false"
-        self.con.execute(
-            f"CREATE OR REPLACE VIEW rows AS SELECT {'line, ' * self.in_memory}policy, period, "
-            f"claims::BIGINT AS claims, {is_open} AS is_open, exposure, weight, "
-            "CASE WHEN claims > 0 THEN amount ELSE 0 END AS amount, "
-            + (f"segment FROM {joined}" if len(segments) > 1 else f"0 AS segment FROM {valid}")
+        valid = (
+            f"(FROM {spells.view} WHERE {self._row_fault if self._left_out else 'NULL'} IS NULL)"
         )
+        lookup = self.database.register("segments", numbered)
+        joined = f"(FROM {valid} JOIN {lookup} ON hash({', '.join(keys)}) = key)"
+        joined = (
+            joined
+            if len(keys) > 1 or "tariff" in self.roles
+            else f"(SELECT *, 0 AS segment FROM {valid})"
+        )
+        is_open = "is_open" if self.options.open_cell == "tail" else "false"
+        self.rows = self.database.view(
+            "rows",
+            "SELECT line, policy, written, period, start, claims::BIGINT AS claims, "
+            f"{is_open} AS is_open, exposure, weight, coalesce(amount, 0) AS amount, sizes, segment "
+            f"FROM {joined}",
+        )
+        self._rows_left, self.repeats = int(census["rows"].sum()), Repeats()
+        if spells.layout.policy:
+            # Where no row is faulty, the segments need not be looked up for this.
+            rows = self.rows if self._left_out else spells.view
+            span = self.first_period, self.last_period
+            self.repeats = settle_repeats(spells, rows, self._rows_left, *span)
+        if dropped := self.repeats.dropped:
+            reason = f'"{spells.layout.policy[0].name}" has {REPEAT}'
+            self.set_aside(reason, f"(line, period) IN (SELECT (line, period) FROM {dropped})")
+
+    @property
+    def key(self) -> str:
+        """The column that tells policies apart. Without a policy column, each row is one."""
+        return "policy" if "policy" in self.roles else "line"
+
+    def set_aside(self, reason: str, test: str) -> int:
+        """Take valid rows out of `rows`, and return their number."""
+        rows = f"FROM {self.rows} WHERE {test}"
+        (count,) = self.database.row(f"SELECT count(*) {rows}")
+        if count:
+            self._left_out[reason], self._rows_left = rows, self._rows_left - count
+            self.rows = self.database.view("rows", f"FROM {self.rows} WHERE NOT ({test})")
+        return count
+
+    def set_aside_empty_rows(self) -> None:
+        """A fit learns nothing from them, although pricing does: they state next year's factors."""
+        is_empty = f"exposure < {LEAST_EXPOSURE} OR weight = 0"
+        if self.census["has_empty"].any() and (count := self.set_aside(EMPTY, is_empty)):
+            self.notes.append(f"{counted(count, 'row')} with {EMPTY}: left out of fits.")
+
+    def reconcile(self, used: Sums) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The reconciliation and the lines set aside, given the sums of what was made of `rows`."""
+        ledger = replace(self.ledgers[0], used=replace(used, rows=self._rows_left))
+        ledger.aside, ledger.lines = dict(ledger.aside), dict(ledger.lines)
+        lost = self._policies_lost()
+        sums = [exact_sum(f"weight * {name}") for name in ("1", "exposure", "claims", "amount")]
+        for reason, rows in self._left_out.items():
+            found = self.database.row(f"SELECT count(*), {', '.join(sums)} {rows}")
+            own = Sums(*found)
+            own.policies = lost.get(reason, 0) if "policy" in self.roles else own.policies
+            ledger.set_aside(reason, own, self.database, f"SELECT line {rows}")
+        if "amount" in self.roles and (excess := self._excess_recoveries()):
+            ledger.aside["recoveries beyond a policy's payments"] = Sums(amount=excess)
+        ledgers = [ledger, *self.ledgers[1:]]
+        frame = reconciliation.reconcile(ledgers, "amount" in self.roles)
+        return frame, reconciliation.set_aside_lines(ledgers)
+
+    def _policies_lost(self) -> dict[str, float]:
+        """Policies with no row left, each under the reason of its first row."""
+        if "policy" not in self.roles or not self._left_out:
+            return {}
+        aside = " UNION ALL ".join(
+            f"SELECT policy, line, weight, {literal(reason)} AS reason {rows}"
+            for reason, rows in self._left_out.items()
+        )
+        return dict(
+            self.database.rows(
+                "SELECT reason, sum(CASE WHEN isfinite(weight) THEN weight ELSE 0 END) FROM (SELECT "
+                f"arg_min(reason, line) AS reason, max(weight) AS weight FROM ({aside}) ANTI JOIN "
+                f"{self.rows} USING (policy) WHERE policy IS NOT NULL GROUP BY policy) GROUP BY reason"
+            )
+        )
+
+    def _excess_recoveries(self) -> float:
+        """The negative totals of policies, which count as nil."""
+        if not (self.census["least_amount"] < 0).any():
+            return 0.0
+        totals = f"SELECT {exact_sum('amount')} * max(weight) AS total FROM {self.rows} GROUP BY {self.key}"
+        return self.database.row(f"SELECT {exact_sum('total')} FROM ({totals}) WHERE total < 0")[0]
 
     def _reading(self) -> str:
-        parts = [f'{role} from "{name}"' for role, name in self.roles.items()]
-        parts += [
-            f'factor "{name}" as {"a number" if numeric else "levels"}'
-            for name, numeric in self.source.numeric.items()
+        options = self.options
+        how = {
+            "exposure": f" in {options.exposure_unit}" if options.exposure_unit else "",
+            "amount": " as the average claim" if options.amount_is == "average" else "",
+            "end": f" as the {options.end_is.replace('-', ' ')}" if options.end_is else "",
+        }
+        parts = [f"{role} from {place}{how.get(role, '')}" for role, place in self.roles.items()]
+        for name, numeric in self.spells.numeric.items():
+            kind = "a number" if numeric else "bands" if name in options.band_edges() else "levels"
+            parts.append(f'factor "{name}" as {kind}')
+        text = f"Read {self.name}: {', '.join(parts)}."
+        if options.only:
+            text += (
+                f" Only rows with {', '.join(self.storable_selection()) or 'the given policies'}."
+            )
+        return (
+            text
+            if "exposure" in self.roles
+            else f"{text} With no exposure column, a row is one year."
+        )
+
+    def storable_selection(self) -> list[str]:
+        """The conditions of --only that name no policy and no claim."""
+        private = [column.name for column in self.spells.layout.policy] + [self.options.claim_id]
+        return [
+            text
+            for text in self.options.only
+            if plain(name := split_assignment(text)[0]) not in map(plain, private)
+            and headings.role_of(name) != "policy"
         ]
-        ending = "" if "exposure" in self.roles else " With no exposure column, a row is one year."
-        return f"Read {self.name}: {', '.join(parts)}.{ending}"

@@ -1,101 +1,146 @@
-"""What can be wrong with a row, as SQL, and what is only suspicious about a file."""
+"""What can be wrong with a row, as SQL, and what to tell the user about it."""
 
-import unicodedata
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
-import pandas as pd
-
 from bayesbm import limits
-from bayesbm.portfolio.sources import Source
+from bayesbm.errors import InputError
+from bayesbm.portfolio.sheet import Column, Sheet
 
-EMPTY = "neither exposure nor claims"
+LEAST_EXPOSURE = 1e-10
+_DROP = "Correct them, or leave them out with --drop-invalid."
+_MOST_ROWS = "As that is most rows, see whether it is the right column, and the right options."
 
 
 @dataclass(frozen=True)
 class Fault:
-    column: str
+    role: str
     problem: str
     test: str
+    # For rows that may well be valid: what to do, in place of dropping them.
+    advice: str = ""
+
+    @classmethod
+    def of_amount(cls, problem: str, test: str) -> "Fault":
+        return cls("amount", problem, test, "Correct them, or use counts alone with --amount none.")
 
 
-def faults(source: Source, text_identifiers: bool) -> list[Fault]:
-    """In order of precedence: a row counts under its first fault only."""
-    most = limits.CLAIMS_PER_HISTORY
-    by_role = [
-        ("claims", "no number of claims", "claims IS NULL OR isnan(claims)"),
-        ("claims", "something other than a number", "isinf(claims)"),
-        ("claims", "a negative number of claims", "claims < 0"),
-        ("claims", "a fractional number of claims", "claims <> floor(claims)"),
-        ("claims", f"more claims than the limit of {most:,}", f"claims > {most}"),
-        (
-            "claims",
-            f"an open count past the limit of {limits.OPEN_CELL}",
-            f"is_open AND claims > {limits.OPEN_CELL}",
-        ),
-        ("exposure", "no exposure given", "exposure IS NULL OR isnan(exposure)"),
-        ("exposure", "something other than a number", "isinf(exposure)"),
-        ("exposure", "a negative exposure", "exposure < 0"),
-        ("exposure", "an exposure past the limit of 100 million years", "exposure > 1e8"),
-        ("exposure", "claims but no exposure", "claims > 0 AND exposure < 1e-10"),
-        ("amount", "claims but no amount", "claims > 0 AND (amount IS NULL OR isnan(amount))"),
-        ("amount", "something other than a number", "isinf(amount)"),
-        ("amount", "a negative amount", "amount < 0"),
-        ("amount", "an amount but no claims", "claims = 0 AND amount > 0 AND NOT isnan(amount)"),
-        ("weight", "no number of policies", "weight IS NULL OR NOT isfinite(weight)"),
-        ("weight", "a negative number of policies", "weight < 0"),
-        ("weight", "a fractional number of policies", "weight <> floor(weight)"),
-        ("tariff", "no positive rate", "tariff IS NULL OR NOT isfinite(tariff) OR tariff <= 0"),
-        ("period", "no year or date", "period IS NULL OR NOT abs(period) < 1e15"),
-        ("period", "a fractional period", "period <> floor(period)"),
-        ("policy", "no policy", "policy IS NULL"),
-        ("policy", "an open count, which only a count table can have", "is_open"),
-    ]
-    if text_identifiers and source.table is None:
-        # The tidying reader deals with these; a direct scan must not take them for policies.
-        total = "len(policy) < 16 AND (policy ILIKE '%total%' OR policy ILIKE 'sum%')"
-        spaced = "policy = '' OR prefix(policy, ' ') OR suffix(policy, ' ')"
-        by_role += [("policy", "a totals label", total), ("policy", "stray spaces", spaced)]
-    roles = source.options.roles()
-    if "weight" not in roles:
-        by_role.append(("claims", "an open count, but there is no column of policies", "is_open"))
-    found = [Fault(roles[role], problem, test) for role, problem, test in by_role if role in roles]
-    for position, (name, numeric) in enumerate(source.numeric.items()):
-        test = f"NOT isfinite(f{position})" if numeric else f"f{position} = ''"
-        problem = "no number" if numeric else "no level"
-        found.append(Fault(name, problem, f"f{position} IS NULL OR {test}"))
-    return found
+@dataclass(frozen=True)
+class Complaint:
+    """Rows that stop the reading, unless the user has asked for such rows to be dropped."""
+
+    sheet: Sheet
+    column: Column
+    problem: str
+    rows: int
+    line: int
+    advice: str = ""
+    hint: str = ""
+
+    def text(self, quote: bool) -> str:
+        return self.sheet.describe(self.column, self.rows, self.problem, self.line, quote)
+
+    def way_out(self) -> str:
+        (rows,) = self.sheet.database.row(f"SELECT count(*) FROM {self.sheet.view}")
+        usual = _MOST_ROWS if 2 * self.rows > rows > 2 else _DROP
+        return f"{self.hint} {self.advice or usual}".strip()
 
 
-def suspicions(source: Source, census: pd.DataFrame) -> list[str]:
-    """Warnings about a file that is valid but may not mean what it says."""
-    roles, found = source.options.roles(), []
-    rows, longest = census["rows"].sum(), census["longest"].max()
-    typical = census["exposure"].sum() / max(rows, 1)
-    if "exposure" in roles:
-        place = f'{source.name}, column "{roles["exposure"]}": exposure averages {typical:,.1f}'
-        if typical > 20 and longest <= 367:
-            found.append(f"{place} and looks like days. It is read as years: divide it by 365.")
-        elif 6 < typical <= longest == 12:
-            found.append(f"{place} and looks like months. It is read as years: divide it by 12.")
-        elif longest > (1.5 if "period" in roles else 25):
-            found.append(
-                f"{place} and reaches {longest:,.1f} years, so rows may be aggregated cells. Each "
-                "is read as one policyholder; if it pools several, heterogeneity is understated."
-            )
-    if "period" in roles and "policy" not in roles:
-        found.append(
-            f"{source.name} has periods but no policy column, so every row is read as a separate "
-            "policyholder. Name the column with --policy to join their years."
+def refuse_or_warn(complaints: Sequence[Complaint], drop_invalid: bool) -> list[str]:
+    """The warnings, which are saved with a fit and so quote no cell."""
+    if complaints and not drop_invalid:
+        raise InputError(
+            "\n".join(f"{own.text(quote=True)}\n{own.way_out()}" for own in complaints)
         )
-    for position, (name, numeric) in enumerate(source.numeric.items()):
-        levels = pd.Series([] if numeric else census[f"f{position}"].unique(), dtype=object)
-        if (twins := levels[levels.map(_look).duplicated(keep=False)]).size:
-            found.append(
-                f'{source.name}, column "{name}": levels that look alike are kept '
-                f"apart ({', '.join(sorted(twins)[:6])})."
-            )
-    return found
+    return [f"{own.text(quote=False)} They were left out, as asked." for own in complaints]
 
 
-def _look(level: str) -> str:
-    return "".join(unicodedata.normalize("NFKC", level).casefold().split()).rstrip(".")
+def first_fault(faults: Sequence[Fault], first_code: int = 0) -> str:
+    """The position of a row's first fault as SQL; NULL if it has none."""
+    cases = " ".join(f"WHEN {f.test} THEN {n}" for n, f in enumerate(faults, start=first_code))
+    return f"CASE {cases} END" if cases else "NULL::INTEGER"
+
+
+def row_faults(roles: Collection[str], has_dates: bool) -> list[Fault]:
+    """In order of precedence. `has_dates` says that the exposure comes from start and end dates."""
+    most, open_cell = limits.CLAIMS_PER_HISTORY, limits.OPEN_CELL
+    faults = [
+        Fault("start", "no date", "start IS NULL"),
+        Fault(
+            "end",
+            "no date",
+            "finish IS NULL",
+            "Fill them in: for cover in force, the last day of the data.",
+        ),
+        Fault("end", "a date before the start", "finish < start"),
+        Fault("claims", "no number of claims", "claims IS NULL", "Fill them in, with 0 for none."),
+        Fault("claims", "something other than a number", "isinf(claims)"),
+        Fault("claims", "a negative number of claims", "claims < 0"),
+        Fault("claims", "a fractional number of claims", "claims <> floor(claims)"),
+        Fault(
+            "claims",
+            f"more claims than the limit of {most:,}",
+            f"claims > {most}",
+            "Is it a count?",
+        ),
+        Fault(
+            "claims",
+            f"an open count past the limit of {open_cell}",
+            f"is_open AND claims > {open_cell}",
+        ),
+        Fault("exposure", "no exposure given", "exposure IS NULL"),
+        Fault("exposure", "something other than a number", "isinf(exposure)"),
+        Fault("exposure", "a negative exposure", "exposure < 0"),
+        Fault("exposure", "an exposure past the limit of 100 million years", "exposure > 1e8"),
+        Fault(
+            "exposure",
+            "claims but no exposure",
+            f"claims > 0 AND exposure < {LEAST_EXPOSURE}",
+            "If the end date is covered, give --end-is last-day." if has_dates else "",
+        ),
+        Fault.of_amount("claims but no amount", "claims > 0 AND amount IS NULL"),
+        Fault.of_amount("something other than a number", "isinf(amount)"),
+        Fault.of_amount(
+            f"an amount past the limit of {limits.AMOUNT:,}", f"abs(amount) > {limits.AMOUNT}"
+        ),
+        Fault.of_amount("an amount but no claims", "claims = 0 AND amount > 0"),
+        Fault("weight", "no number of policies", "weight IS NULL OR isinf(weight)"),
+        Fault("weight", "a negative number of policies", "weight < 0"),
+        Fault(
+            "weight",
+            "a fractional number of policies",
+            "weight <> floor(weight)",
+            "If the column holds years insured, give it as --exposure, with --weight none.",
+        ),
+        Fault("tariff", "no positive rate", "tariff IS NULL OR isinf(tariff) OR tariff <= 0"),
+        Fault("period", "no year or date", "period IS NULL OR NOT abs(period) < 1e15"),
+        Fault("period", "a fractional period", "period <> floor(period)"),
+        Fault("policy", "no policy", "policy IS NULL"),
+        Fault("policy", "an open count, which only a count table can have", "is_open"),
+    ]
+    if "weight" not in roles:
+        advice = "Name the column of policies with --weight."
+        faults.append(
+            Fault("claims", "an open count, but there is no column of policies", "is_open", advice)
+        )
+    return [fault for fault in faults if fault.role in roles]
+
+
+def factor_faults(
+    numeric: dict[str, bool], banded: Collection[str], fill_blanks: bool
+) -> list[Fault]:
+    """These look at the factors alone, so they are tested once a segment and not once a row."""
+    faults = []
+    for position, (name, is_numeric) in enumerate(numeric.items()):
+        cell = f"f{position}"
+        if is_numeric:
+            advice = f'Correct them, or if its numbers are labels, give --categorical "{name}".'
+            faults.append(Fault(cell, "no number", f"{cell} IS NULL"))
+            faults.append(Fault(cell, "something other than a number", f"isinf({cell})", advice))
+            continue
+        problem = "something other than a number" if name in banded else "an error for a level"
+        faults.append(Fault(cell, problem, f"is_error(label_of({cell}))"))
+        if not fill_blanks:
+            advice = "Fill them in, or make them a level, as in --blank-level unknown."
+            faults.append(Fault(cell, "no level", f"label_of({cell}) IS NULL", advice))
+    return faults

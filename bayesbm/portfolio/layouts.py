@@ -1,192 +1,197 @@
-"""Other layouts of claims data, brought to one row per policy and period."""
+"""Where a sheet keeps each thing: one row a period, one column a year, or one column a count."""
 
-from dataclasses import replace
-
-import numpy as np
-import pandas as pd
+from dataclasses import dataclass, field, replace
+from typing import Literal
 
 from bayesbm.errors import InputError
-from bayesbm.numerics import Array
-from bayesbm.portfolio import values
-from bayesbm.portfolio.options import DataOptions, resolve, role_of, year_in
-from bayesbm.portfolio.table import (
-    TOTAL_PATTERN,
-    Table,
-    drop_labelled_totals,
-    read_table,
-    texts,
-)
+from bayesbm.portfolio import headings
+from bayesbm.portfolio.cells.numbers import count_heading, number
+from bayesbm.portfolio.headings import ROLES, YEARLY_ROLES, role_of, year_in
+from bayesbm.portfolio.options import NO_COLUMN, DataOptions, split_assignment
+from bayesbm.portfolio.sheet import Column, Sheet, plain
+from bayesbm.portfolio.totals import Shape, is_total_heading
 
 
-def to_long(table: Table, options: DataOptions) -> DataOptions:
-    """Reshape the table in place, and return the options with their columns resolved."""
-    headings = list(table.frame)
-    keys = [c for c in headings if role_of(c) or options.is_heading(c)]
-    if len(set(headings)) < len(headings):
-        for key in keys:
-            table.column(key)
-        table.frame = table.frame.loc[:, ~table.frame.columns.duplicated()]
-    counts = [c for c in headings if values.count_heading(c)]
-    across = len(counts) > 1 and values.count_heading(counts[0]) == (0, False)
-    if not (across and len(table.frame) == 1):
-        drop_labelled_totals(table, keys)
-    if across:
-        options = _from_counts_across(table, options, counts)
-    elif options.claims is None and not any(role_of(c) == "claims" for c in headings):
-        options = _from_year_columns(table, options)
-    options = resolve(options, list(table.frame), table.name)
-    if options.claims_file is not None:
-        options = _join_listing(table, options)
-    require_claims(options, list(table.frame), table.name)
-    options = _find_policy_counts(table, options)
-    _drop_unlabelled_total(table, options)
-    return options
+@dataclass
+class Block:
+    """The columns of one year or of one claim count. A long sheet is a single block."""
+
+    columns: dict[str, Column]
+    factors: list[Column] = field(default_factory=list)
+    year: int | None = None
+    # The claim count, and whether it is open.
+    count: tuple[int, bool] | None = None
 
 
-def require_claims(options: DataOptions, columns: list[str], name: str) -> None:
-    if "claims" not in options.roles():
+@dataclass
+class Layout:
+    kind: Literal["long", "years", "counts"]
+    blocks: list[Block]
+    policy: list[Column]
+    # The options with every column spelt as in the file, and the guesses filled in.
+    options: DataOptions
+    has_split_years: bool = False
+    # With one column a year, the columns that hold a role for all years together.
+    overall: dict[str, Column] = field(default_factory=dict)
+
+    def column(self, role: str) -> Column | None:
+        return next((block.columns[role] for block in self.blocks if role in block.columns), None)
+
+    def spare(self, sheet: Sheet) -> list[Column]:
+        used = [c for block in self.blocks for c in (*block.columns.values(), *block.factors)]
+        return [column for column in sheet.columns if column not in (*used, *self.policy)]
+
+    def shape(self, sheet: Sheet) -> Shape:
+        """What its totals rows would look like."""
+        weighted = self.column("weight") is not None
+        summed = ("weight",) if weighted else YEARLY_ROLES
+        sums = {
+            column: number(sheet, column, whole=role in ("claims", "weight"))
+            for block in self.blocks
+            for role, column in block.columns.items()
+            if role in summed
+        }
+        first = self.blocks[0]
+        wordless = [c for role, c in first.columns.items() if role in ("period", "start", "end")]
+        wordless += [first.columns["claims"]] if weighted and "claims" in first.columns else []
+        factors = [c for c in first.factors if all(c in block.factors for block in self.blocks)]
+        # With a policy column, a totals row gives itself away there.
+        elsewhere = [] if self.policy else self.spare(sheet)
+        keys = list(dict.fromkeys([*self.policy, *wordless, *factors]))
+        return Shape(sums, keys, factors, wordless, elsewhere, weighted)
+
+
+def find_layout(sheet: Sheet, options: DataOptions) -> Layout:
+    counts = {c: found for c in sheet.columns if (found := count_heading(c.name))}
+    if len(counts) > 1 and next(iter(counts.values())) == (0, False):
+        return _counts_across(sheet, options, counts)
+    yearly = _yearly_columns(sheet, options)
+    years = [year for role, year in yearly if role == "claims"]
+    has_total = any(role_of(name) == "claims" for name in sheet.names)
+    named = options.claims is not None and sheet.find(options.claims)
+    is_long = named or (has_total and len(years) < 2) or options.claims_file is not None
+    if years and not is_long:
+        return _one_column_a_year(sheet, options, yearly)
+    return _fixed_columns(sheet, options, sheet.columns)
+
+
+def _fixed_columns(
+    sheet: Sheet, options: DataOptions, free: list[Column], elsewhere: tuple[str, ...] = ()
+) -> Layout:
+    """The roles that have one column each. Those `elsewhere` have been found in other ways."""
+    found, wanted = {}, [role for role in ROLES if role not in elsewhere]
+    for role in wanted:
+        name = getattr(options, role)
+        # Claims and amounts that this sheet lacks are looked for in the listing.
+        listed = options.claims_file is not None and role in ("claims", "amount")
+        if name not in (None, NO_COLUMN) and (sheet.find(name) or not listed):
+            found[role] = sheet.column(name)
+    policy = headings.find_policy(sheet, options, [c for c in free if c not in found.values()])
+    for role in wanted:
+        has_dates = role == "exposure" and "end" in found
+        is_guessed = role != "tariff" and not has_dates and not (role == "end" and options.start)
+        left = [c for c in free if c not in (*found.values(), *policy)]
+        if getattr(options, role) is None and is_guessed:
+            column = headings.guess(sheet, options, role, left)
+            found |= {role: column} if column else {}
+    if "end" in found and "start" not in found:
+        del found["end"]
+    taken = [*policy, *(c for role, c in found.items() if role != "start")]
+    if twice := [column for column in taken if taken.count(column) > 1]:
+        raise InputError(f'{sheet.name}: the column "{twice[0].name}" cannot play two roles.')
+    names = {role: column.name for role, column in found.items()}
+    if policy:
+        names["policy"] = policy[0].name if len(policy) == 1 else tuple(c.name for c in policy)  # type: ignore[assignment]
+    options = replace(_with_factors_spelt(sheet, options, free), **names)  # type: ignore[arg-type]
+    factors = [sheet.column(name) for name in options.factor_columns() if name in sheet.names]
+    if leaked := [c for c in factors if c in (found.get("claims"), found.get("amount"))]:
         raise InputError(
-            f"{name}: no column looks like a number of claims. Name it with --claims. "
-            f"Columns: {', '.join(columns[:30])}."
+            f'{sheet.name}: "{leaked[0].name}" is what is predicted and cannot be a factor.'
         )
-
-
-def _from_counts_across(table: Table, options: DataOptions, counts: list[str]) -> DataOptions:
-    frame = table.frame
-    labels = [c for c in frame if c not in counts and role_of(c) != "claims"]
-    labels = [c for c in labels if not pd.Series([c]).str.fullmatch(TOTAL_PATTERN, case=False)[0]]
-    if len(frame) > 1 and not labels:
+    if policy and set(policy) <= set(factors):
         raise InputError(
-            f"{table.name}: a count table laid out across the page must have one row of policies, "
-            f"or a column that names each row's segment; this has {len(frame)} rows."
+            f'{sheet.name}: "{policy[0].name}" names the policies, and cannot be a factor. '
+            "If it does not name them, give --policy another column, or none."
         )
-    long = frame.melt(labels, counts, "claims", "policies", ignore_index=False)
-    parsed = {label: values.count_heading(label) or (0, False) for label in counts}
-    long["claims"] = long["claims"].map({c: f"{k}{'+' * tail}" for c, (k, tail) in parsed.items()})
-    table.frame = long[texts(long["policies"]).str.strip() != ""].sort_index(kind="stable")
-    return replace(options, claims="claims", weight="policies")
+    return Layout("long", [Block(found, factors)], policy, options)
 
 
-def _from_year_columns(table: Table, options: DataOptions) -> DataOptions:
-    dated = {c: found for c in table.frame if (found := year_in(c))}
-    years = sorted({year for role, year in dated.values() if role == "claims"})
-    if not years:
-        return options
-    if len(set(dated.values())) < len(dated):
-        raise InputError(f"{table.name}: two columns hold the same thing for the same year.")
-    fixed = table.frame.drop(columns=list(dated))
-    if "policy" not in resolve(options, list(fixed), table.name).roles():
-        fixed = fixed.assign(policy=fixed.index.astype(str))
-        options = replace(options, policy="policy")
-    pieces = []
-    for year in sorted({year for _, year in dated.values()}):
-        own = {c: role for c, (role, when) in dated.items() if when == year}
-        block = table.frame[list(own)].rename(columns=own)
-        # A year left wholly blank is one in which the policy was not insured.
-        insured = block.apply(lambda column: texts(column).str.strip() != "").any(axis=1)
-        pieces.append(pd.concat([fixed, block], axis=1).assign(period=year)[insured])
-    table.frame = pd.concat(pieces).sort_index(kind="stable")
-    table.notes.append(f"{table.name} has one column per year, {years[0]} to {years[-1]}.")
-    return replace(options, period="period", claims="claims")
+def _with_factors_spelt(sheet: Sheet, options: DataOptions, free: list[Column]) -> DataOptions:
+    """A banded column is a factor, whether or not it is listed as one."""
+    by_year = {plain(found[0]): found[0] for name in sheet.names if (found := year_in(name))}
+    by_year = by_year if len(free) < len(sheet.columns) else {}
 
+    def spelt(name: str) -> str:
+        is_yearly = plain(name) in by_year and not sheet.find(name)
+        return by_year[plain(name)] if is_yearly else sheet.column(name).name
 
-def _join_listing(table: Table, options: DataOptions) -> DataOptions:
-    """Count and sum a listing with one row per claim onto the policies' rows."""
-    if "policy" not in options.roles():
-        raise InputError(f"{table.name} needs a policy column to join a claims listing to.")
-    if "claims" in options.roles():
-        raise InputError(
-            f'{table.name} already counts claims in "{options.claims}". '
-            "Leave out the listing, or use it instead with --claims none."
-        )
-    listing = read_table(
-        options.claims_file, options.is_heading, encoding=options.encoding, decimal=options.decimal
+    bands = {spelt(name): edges for name, edges in map(split_assignment, options.bands)}
+    terms = [":".join(map(spelt, term.split(":"))) for term in options.factors]
+    terms += [name for name in bands if not any(name in term.split(":") for term in terms)]
+    return replace(
+        options,
+        factors=tuple(dict.fromkeys(terms)),
+        categorical=tuple(map(spelt, options.categorical)),
+        bands=tuple(f"{name}={edges}" for name, edges in bands.items()),
     )
-    drop_labelled_totals(listing, listing.frame.columns[:2])
-
-    def column_for(role: str) -> str | None:
-        guessed = [c for c in listing.frame if role_of(c) == role]
-        if role == "period":
-            guessed = guessed or [c for c in listing.frame if "date" in c.lower()]
-        if role == "policy" and len(guessed) > 1:
-            guessed = [c for c in guessed if c.strip().lower() != "id"]
-        same = [c for c in listing.frame if c.lower() == options.roles().get(role, "").lower()]
-        if not same and len(guessed) > 1:
-            raise InputError(f"{listing.name}: the {role} could be any of {guessed}. Keep one.")
-        return next(iter(same + guessed), None)
-
-    key = column_for("policy") or listing.column(str(options.policy))
-    claims = pd.DataFrame({"policy": texts(listing.frame[key]).str.strip().to_numpy(), "when": 0.0})
-    rows = pd.DataFrame({"policy": texts(table.frame[options.policy]).str.strip().to_numpy()})
-    rows["when"], rows["row"] = 0.0, np.arange(len(rows))
-    reach = 0.0
-    if "period" in options.roles():
-        dated = column_for("period") or listing.column(str(options.period))
-        rows["when"] = np.nan_to_num(values.periods(table, str(options.period)), nan=-1)
-        claims["when"] = values.periods(listing, dated)
-        listing.reject(dated, claims["when"].isna(), "no year or date")
-        if min(rows["when"].max(), claims["when"].max()) >= values.FIRST_DATE:
-            reach = 9_999.0  # up to a year after the period's first day
-        else:
-            for frame in (rows, claims):
-                dates = frame["when"] >= values.FIRST_DATE
-                frame["when"] = frame["when"].mask(dates, frame["when"] // 10_000)
-    matched = pd.merge_asof(
-        claims.reset_index().sort_values("when"),
-        rows.sort_values("when"),
-        on="when",
-        by="policy",
-        tolerance=reach,
-    ).sort_values("index")["row"]
-    orphan, problem = matched.isna().to_numpy(), f"no matching policy and period in {table.name}"
-    if not options.drop_invalid:
-        listing.reject(key, orphan, problem, "Correct them, or leave them out with --drop-invalid.")
-    listing.leave_out(orphan, problem)
-    owner = matched[~orphan].to_numpy(int)
-    added: dict[str, Array] = {"claims": np.bincount(owner, minlength=len(rows))}
-    if amount := column_for("amount"):
-        amounts = values.required_numbers(listing, amount)
-        listing.reject(amount, amounts < 0, "a negative amount")
-        added["amount"] = np.bincount(owner, amounts, len(rows))
-    table.frame = table.frame.assign(**{f"listed {role}": data for role, data in added.items()})
-    table.set_aside += [(line, f"{listing.name}: {why}") for line, why in listing.set_aside]
-    return replace(options, **{role: f"listed {role}" for role in added})  # type: ignore[arg-type]
 
 
-def _find_policy_counts(table: Table, options: DataOptions) -> DataOptions:
-    """A count table must not pass for a handful of policies because its header is unusual."""
-    if options.weight is not None or "policy" in options.roles() or len(table.frame) > 1000:
-        return options
-    used = {*options.roles().values(), *options.factor_columns()}
-    spare = [c for c in table.frame if c not in used]
-    claims = texts(table.frame[options.claims])
-    likely = [c for c in spare if c.lower() in ("count", "n", "frequency", "freq", "weight")]
-    if len(claims) > 2 and claims.is_unique and len(spare) == 1 and len(used) == 1:
-        return replace(options, weight=spare[0])
-    if spare and ((len(claims) > 2 and claims.is_unique) or likely):
-        raise InputError(
-            f"{table.name} may be a count table. Name the column that holds the number of policies "
-            f"with --weight ({', '.join(likely or spare)}), or give --weight none."
-        )
-    return options
+def _counts_across(
+    sheet: Sheet, options: DataOptions, counts: dict[Column, tuple[int, bool]]
+) -> Layout:
+    if len(set(counts.values())) < len(counts):
+        raise InputError(f"{sheet.name}: two columns hold the same number of claims.")
+    labels = [c for c in sheet.columns if c not in counts and not is_total_heading(c.name)]
+    layout = _fixed_columns(sheet, options, labels, elsewhere=("claims", "weight"))
+    fixed = layout.blocks[0]
+    blocks = [
+        Block(fixed.columns | {"weight": column}, fixed.factors, count=count)
+        for column, count in counts.items()
+    ]
+    return replace(layout, kind="counts", blocks=blocks)
 
 
-def _drop_unlabelled_total(table: Table, options: DataOptions) -> None:
-    """Set aside a last row that only holds the sums of the rows above it."""
-    if len(table.frame) < 3:
-        return
-    roles = options.roles()
-    last = texts(table.frame.iloc[-1]).str.strip()
-    sums = []
-    for role in roles.keys() & {"weight", "claims", "exposure", "amount"}:
-        if last[roles[role]] and not (role == "claims" and "weight" in roles):
-            column = values.numbers(table, roles[role], whole=role == "weight")
-            above = np.where(np.isfinite(column[:-1]), column[:-1], 0)
-            sums.append(column[-1] > above.max() and np.isclose(column[-1], above.sum(), 1e-4))
-    keys = [roles[r] for r in ("policy", "period") if r in roles] + options.factor_columns()
-    if "weight" in roles:
-        keys.append(roles["claims"])
-    # With nothing blank, a short file's last row can match the sums by chance.
-    unnamed = not last[keys].all() if keys else len(table.frame) > 30 or len(sums) > 1
-    if sums and all(sums) and (unnamed or (len(table.frame) > 30 and "weight" not in roles)):
-        table.leave_out(np.arange(len(table.frame)) == len(table.frame) - 1, "totals row")
+def _yearly_columns(sheet: Sheet, options: DataOptions) -> dict[tuple[str, int], Column]:
+    found = {}
+    for column in sheet.columns:
+        if (dated := year_in(column.name)) and (role := headings.yearly_role(dated[0], options)):
+            if (role, dated[1]) in found and not sheet.find(options.claims or ""):
+                raise InputError(
+                    f'{sheet.name}: "{found[role, dated[1]].name}" and "{column.name}" could both '
+                    f"be the {role} of that year. Give --{role} the words that head the right ones."
+                )
+            found[role, dated[1]] = column
+    return found
+
+
+def _one_column_a_year(
+    sheet: Sheet, options: DataOptions, yearly: dict[tuple[str, int], Column]
+) -> Layout:
+    roles = tuple({role for role, _ in yearly})
+    free = [column for column in sheet.columns if column not in yearly.values()]
+    layout = _fixed_columns(sheet, options, free, elsewhere=(*roles, "period", "start", "end"))
+    fixed, years = layout.blocks[0].columns, sorted({year for _, year in yearly})
+    overall = {role: fixed.pop(role) for role in ("amount",) if role in fixed}
+    if totals := [column for column in free if role_of(column.name) == "claims"]:
+        overall["claims"] = totals[0]
+    blocks = []
+    for year in years:
+        if missing := [role for role in roles if (role, year) not in yearly]:
+            raise InputError(f"{sheet.name} has columns for {year}, but none for its {missing[0]}.")
+        factors = [_factor_in(sheet, name, year) for name in layout.options.factor_columns()]
+        blocks.append(Block(fixed | {role: yearly[role, year] for role in roles}, factors, year))
+    sheet.notes.append(f"{sheet.name} has one column per year, {years[0]} to {years[-1]}.")
+    split = any((year_in(column.name) or ("", 0, False))[2] for column in yearly.values())
+    words = {role: (year_in(c.name) or ("",))[0] or None for (role, _), c in yearly.items()}
+    options = replace(layout.options, **words)  # type: ignore[arg-type]
+    if "claims" in overall:
+        # Naming the claims would name the total, when these options are used again.
+        options = replace(options, claims=None)
+    return Layout("years", blocks, layout.policy, options, split, overall)
+
+
+def _factor_in(sheet: Sheet, name: str, year: int) -> Column:
+    if name in sheet.names:
+        return sheet.column(name)
+    dated = (c for c in sheet.columns if (year_in(c.name) or ())[:2] == (name, year))
+    return next(dated, None) or sheet.column(f"{name} {year}")

@@ -1,117 +1,154 @@
-"""How to read a claims file: which column plays which role, and what to do with bad rows."""
+"""How to read a claims file: which column plays which role, and what settles each doubt."""
 
-import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
-from typing import Any
+import itertools
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, fields
 
-from bayesbm.errors import InputError, check_choice
-from bayesbm.portfolio.table import match_column, plain
+import pandas as pd
 
-_NUMBER_OF = r"(n|nb|no|nr|num|number|count)(of)?"
-_HEADINGS = {
-    "policy": r"(id)?(policy|pol|polid|contract|policyholder)(id|no|nr|num|number|ref)?|id",
-    "period": r"(policy|calendar|underwriting|uw)?(year|period|yr)|(start|inception|period)?date",
-    "claims": rf"({_NUMBER_OF})?claims?({_NUMBER_OF}|cnt)?|k",
-    "exposure": r"(earned)?(expo|exposure|exposures)(in)?(years?|days)?|(policy|vehicle|car)years",
-    "amount": r"(total)?(claims?)?(amounts?|costs?|incurred|loss|losses)(eur|usd|gbp|chf)?",
-    "weight": rf"({_NUMBER_OF})?(policies|policyholders|contracts)|policycount",
-}
-ROLES = (*_HEADINGS, "tariff")
+from bayesbm import limits
+from bayesbm.errors import InputError, check_choice, to_numbers
+from bayesbm.files import PathLike
+from bayesbm.portfolio.cells.dates import NEW_YEAR, parse_year_start
+
 NO_COLUMN = "none"
+UNITS_A_YEAR = {"years": 1, "months": 12, "days": 365}
+_CHOICES = {
+    "open_cell": ("reading of open cells", ("tail", "exact")),
+    "decimal": ("decimal mark", (".", ",")),
+    "exposure_unit": ("unit of exposure", tuple(UNITS_A_YEAR)),
+    "amount_is": ("reading of amounts", ("total", "average")),
+    "end_is": ("reading of end dates", ("last-day", "day-after")),
+    "date_order": ("order of dates", ("dmy", "mdy")),
+    "negatives": ("reading of negative amounts", ("recoveries", "claims")),
+    "repeats": ("treatment of repeated rows", ("add", "drop")),
+    "totals": ("treatment of totals rows", ("keep", "drop")),
+}
+_NOT_STORED = ("claims_file", "fitted")
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """How the data behind a fit were read, for reading a book to price in the same way."""
+
+    options: Mapping[str, object] = field(default_factory=dict)
+    # Whether each factor is numeric.
+    numeric: Mapping[str, bool] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class DataOptions:
-    """A role left as None is guessed from the header; "none" turns the guess off."""
+    """A column left as None is guessed from the header; "none" turns the guess off."""
 
-    policy: str | None = None
+    policy: str | tuple[str, ...] | None = None
     period: str | None = None
     claims: str | None = None
     exposure: str | None = None
     amount: str | None = None
     weight: str | None = None
     tariff: str | None = None
-    factors: Sequence[str] = ()
-    categorical: Sequence[str] = ()
-    claims_file: Any = None
+    start: str | None = None
+    end: str | None = None
+    factors: tuple[str, ...] = ()
+    categorical: tuple[str, ...] = ()
+    # As the user writes them: "age=25,35,60" and "cover=TPL".
+    bands: tuple[str, ...] = ()
+    only: tuple[str, ...] = ()
+    blank_level: str | None = None
+    exposure_unit: str | None = None
+    end_is: str | None = None
+    amount_is: str | None = None
+    year_starts: str | None = None
+    claims_file: PathLike | pd.DataFrame | None = None
+    claims_sheet: str | None = None
+    claim_id: str | None = None
+    claim_count: str | None = None
+    claim_date: str | None = None
+    negatives: str | None = None
     sheet: str | None = None
     encoding: str | None = None
     decimal: str | None = None
+    date_order: str | None = None
     open_cell: str = "tail"
+    repeats: str | None = None
+    totals: str | None = None
     drop_invalid: bool = False
-    # Names that a saved fit used, tried before guessing. Not an option for users.
-    preferred: Mapping[str, str] = field(default_factory=dict)
+    # Not an option for users.
+    fitted: Fitted = field(default_factory=Fitted)
 
     @classmethod
-    def of(cls, **given: Any) -> "DataOptions":
+    def of(cls, **given: object) -> "DataOptions":
         for name in given:
             check_choice("data option", name, [option.name for option in fields(cls)[:-1]])
         given = {name: value for name, value in given.items() if value is not None}
-        for name in ("factors", "categorical"):
-            listed = given.get(name, ())
-            names = listed.split(",") if isinstance(listed, str) else listed
-            given[name] = tuple(dict.fromkeys(n.strip() for n in names if n.strip()))
-        options = cls(**given)
-        check_choice("reading of open cells", options.open_cell, ("tail", "exact"))
-        check_choice("decimal mark", options.decimal or ".", ".,")
+        for name in given.keys() & _CHOICES.keys():
+            check_choice(_CHOICES[name][0], str(given[name]), _CHOICES[name][1])
+        tidy = {name: _names(given.get(name, ())) for name in ("factors", "categorical")}
+        tidy |= {name: _assignments(name, given.get(name, ())) for name in ("bands", "only")}
+        if not isinstance(given.get("policy", ""), str):
+            tidy["policy"] = _names(given["policy"])
+        options = cls(**given | tidy)  # type: ignore[arg-type]
+        options._check()
         return options
 
-    def roles(self) -> dict[str, str]:
-        """The roles that have a column."""
-        named = {role: getattr(self, role) for role in ROLES}
-        return {role: name for role, name in named.items() if name not in (None, NO_COLUMN)}
+    def _check(self) -> None:
+        self.band_edges(), self.year_start()
+        if self.end and not self.start:
+            raise InputError("--end needs --start too.")
+        if self.claims_file is None:
+            for name in ("claims_sheet", "claim_id", "claim_count", "claim_date"):
+                if getattr(self, name):
+                    raise InputError(f"--{name.replace('_', '-')} needs a --claims-file.")
+
+    def stored(self) -> dict[str, object]:
+        """What a saved fit and a study file keep."""
+        names = (option.name for option in fields(self) if option.name not in _NOT_STORED)
+        return {name: getattr(self, name) for name in names}
 
     def factor_columns(self) -> list[str]:
         """The columns behind the factors; `a:b` crosses two."""
         return list(dict.fromkeys(name for term in self.factors for name in term.split(":")))
 
-    def is_heading(self, text: str) -> bool:
-        named = {plain(name) for name in (*self.roles().values(), *self.factor_columns())}
-        named |= {plain(name) for name in self.preferred.values()}
-        return plain(text) in named or role_of(text) is not None or year_in(text) is not None
+    def band_edges(self) -> dict[str, list[float]]:
+        found = {}
+        for name, listed in map(split_assignment, self.bands):
+            edges = to_numbers(listed, f"Bands of {name}")
+            limits.enforce(f"Bands of {name}", len(edges) + 1, limits.LEVELS)
+            if name in found or any(low >= high for low, high in itertools.pairwise(edges)):
+                raise InputError(f"Give the bands of {name} once, with rising edges, not {listed}.")
+            found[name] = edges
+        return found
+
+    def year_start(self) -> int:
+        return parse_year_start(self.year_starts) if self.year_starts else NEW_YEAR
 
 
-def role_of(heading: str) -> str | None:
-    return next((role for role, p in _HEADINGS.items() if re.fullmatch(p, plain(heading))), None)
+def split_assignment(text: str) -> tuple[str, str]:
+    name, _, value = text.partition("=")
+    return name.strip(), value.strip()
 
 
-def year_in(heading: str) -> tuple[str, int] | None:
-    """The role and year of a heading such as `2019` or `Exposure 2019`."""
-    match = re.fullmatch(r"(\D*)((?:19|20)\d\d)(\D*)", heading)
-    if not match:
-        return None
-    rest = plain(match[1] + match[3])
-    role = "claims" if rest in ("", "y", "year") else role_of(rest)
-    return (role, int(match[2])) if role in ("claims", "exposure", "amount") and role else None
+def _names(listed: object) -> tuple[str, ...]:
+    names = listed.split(",") if isinstance(listed, str) else _items(listed)
+    return tuple(dict.fromkeys(name.strip() for name in names if name.strip()))
 
 
-def resolve(options: DataOptions, columns: Sequence[str], name: str) -> DataOptions:
-    """The options with every column named as the file spells it, and the obvious ones guessed."""
+def _items(listed: object) -> list[str]:
+    many = isinstance(listed, Iterable) and not isinstance(listed, str)
+    return [str(item) for item in listed] if many else [str(listed)]  # type: ignore[attr-defined]
 
-    def spelt(term: str) -> str:
-        return ":".join(match_column(part, columns, name) for part in term.split(":"))
 
-    found = {role: match_column(c, columns, name) for role, c in options.roles().items()}
-    if len(set(found.values())) < len(found):
-        raise InputError(f"{name}: one column cannot play two roles ({found}).")
-    factors = tuple(dict.fromkeys(map(spelt, options.factors)))
-    categorical = tuple(map(spelt, options.categorical))
-    for role in _HEADINGS:
-        if getattr(options, role) is not None:
-            continue
-        free = [c for c in columns if c not in found.values()]
-        matches = [
-            c
-            for c in free
-            if role in options.preferred and plain(c) == plain(options.preferred[role])
-        ]
-        matches = matches or [c for c in free if role_of(c) == role]
-        if len(matches) > 1:
-            listed = " or ".join(f'"{match}"' for match in matches)
-            raise InputError(f"{name}: the {role} column could be {listed}. Name it with --{role}.")
-        found |= {role: matches[0]} if matches else {}
-    resolved = replace(options, **found, factors=factors, categorical=categorical)  # type: ignore[arg-type]
-    if leaked := {found.get("claims"), found.get("amount")} & set(resolved.factor_columns()):
-        raise InputError(f'{name}: "{leaked.pop()}" is what is predicted and cannot be a factor.')
-    return resolved
+def _assignments(option: str, given: object) -> tuple[str, ...]:
+    """COLUMN=VALUE texts from one such text, from several, or from a dictionary."""
+    if not isinstance(given, Mapping):
+        texts = _items(given)
+    elif option == "bands":
+        texts = [f"{name}={','.join(_items(edges))}" for name, edges in given.items()]
+    else:
+        texts = [f"{name}={value}" for name, values in given.items() for value in _items(values)]
+    for text in texts:
+        if not all(split_assignment(text)) and (option, text) != ("only", NO_COLUMN):
+            example = "age=25,35,60" if option == "bands" else "COLUMN=VALUE"
+            raise InputError(f'Write --{option} as {example}, not "{text}".')
+    limits.enforce(f"Values of --{option}", len(texts), limits.LEVELS)
+    return tuple(texts)

@@ -9,6 +9,7 @@ import pandas as pd
 from bayesbm.display import as_html, as_text
 from bayesbm.errors import counted
 from bayesbm.numerics import Array
+from bayesbm.portfolio.records import Records
 
 
 @dataclass(repr=False, eq=False)
@@ -23,12 +24,16 @@ class Portfolio:
     _segments: pd.DataFrame
     # claims, amount, policies: for policies with claims, if the file has amounts
     _amounts: pd.DataFrame | None
-    # name, sha256 and the options that the file was read with
+    # name, sha256, the roles that the data have, and the options that read them in this way
     _origin: dict[str, Any]
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     # line, reason
     set_aside: pd.DataFrame = field(default_factory=pd.DataFrame)
+    # file, stage, reason, rows, policies, exposure, claims, amount. Empty in a fit of format 1.
+    reconciliation: pd.DataFrame = field(default_factory=pd.DataFrame)
+    # None in a fit of format 1, which kept only totals.
+    _records: Records | None = None
 
     def _total(self, column: str) -> float:
         return float(self.histories[column] @ self.histories["policies"])

@@ -1,62 +1,115 @@
-"""The small tables that settings refer to: a grid of risks, and observed shares."""
+"""The small tables that settings refer to: rules, a grid of risks, and observed shares."""
 
-from typing import Any
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
+import numpy as np
 import pandas as pd
 
 from bayesbm import limits
 from bayesbm.errors import InputError
-from bayesbm.portfolio import values
-from bayesbm.portfolio.table import Table, cell_text, drop_labelled_totals, plain, read_table
+from bayesbm.numerics import Array
+from bayesbm.portfolio.cells.numbers import claim_count, number
+from bayesbm.portfolio.database import open_database
+from bayesbm.portfolio.sheet import Sheet, plain
+from bayesbm.portfolio.sources import Source, open_sheet
+from bayesbm.portfolio.totals import Shape
+from bayesbm.portfolio.untidy import set_aside_untidy
 
 
-def read_small(source: Any, headings: set[str], sheet: str | None = None) -> Table:
-    table = read_table(source, lambda text: plain(text) in headings, sheet=sheet)
-    limits.enforce(f"Columns in {table.name}", table.frame.shape[1], limits.SMALL_TABLE_COLUMNS)
-    for name in table.frame:
-        table.column(name)
-    drop_labelled_totals(table, table.frame.columns)
-    if table.frame.empty:
-        raise InputError(f"{table.name} has no rows of data besides its totals.")
-    return table
+class SmallTable:
+    """A sheet whose columns are taken into memory, by their names."""
+
+    def __init__(self, sheet: Sheet) -> None:
+        self._sheet, self.name, self.columns = sheet, sheet.name, sheet.names
+        self.notes = sheet.notes + sheet.warnings
+        texts = (f"coalesce(trimmed({c.text}), '') AS {c.sql}" for c in sheet.columns)
+        cells = self._select(", ".join(["line", *texts]))
+        self._lines = cells.pop("line").to_numpy()
+        self.texts = cells.set_axis(self.columns, axis=1).astype(object)
+
+    def __len__(self) -> int:
+        return len(self._lines)
+
+    def _select(self, columns: str) -> pd.DataFrame:
+        return self._sheet.database.frame(f"SELECT {columns} FROM {self._sheet.view} ORDER BY line")
+
+    def find(self, *names: str) -> str | None:
+        column = self._sheet.find(*names)
+        return column.name if column else None
+
+    def require(self, *names: str) -> str:
+        return self.find(*names) or self._sheet.column(names[0]).name
+
+    def numbers(self, name: str, *, whole: bool = False, percent: float = 100) -> Array:
+        column = self._sheet.column(name)
+        return self._finite(name, number(self._sheet, column, whole=whole, percent=percent))
+
+    def counts(self, name: str) -> Array:
+        """An open cell is read as its least count."""
+        return self._finite(name, claim_count(self._sheet, self._sheet.column(name))[0])
+
+    def _finite(self, name: str, sql: str) -> Array:
+        values = self._select(f"{sql} AS value")["value"].to_numpy(float, na_value=np.nan)
+        self.reject(name, ~np.isfinite(values), "no number")
+        return values
+
+    def reject(self, name: str, mask: Array | pd.Series, problem: str) -> None:
+        """Raise an error that names the first of the marked rows, if there are any."""
+        if (lines := self._lines[np.asarray(mask, bool)]).size:
+            column = self._sheet.column(name)
+            found = self._sheet.describe(column, len(lines), problem, lines[0], quote=True)
+            raise InputError(f"{found} Correct them.")
 
 
-def read_grid(source: Any) -> dict[str, Any]:
-    table = read_small(source, {"frequency", "weight"})
-    frequency, weight = table.require("frequency"), table.require("weight", "probability")
-    _keep_data_rows(table, frequency, weight)
-    found = {"frequency": values.required_numbers(table, frequency)}
-    found["weight"] = values.required_numbers(table, weight)
-    table.reject(frequency, found["frequency"] <= 0, "a frequency that is not positive")
-    table.reject(weight, found["weight"] < 0, "a negative weight")
+@contextmanager
+def open_small(
+    source: Source, headings: set[str], summed: Sequence[str] = (), page: str | None = None
+) -> Iterator[SmallTable]:
+    """`summed` has the possible names of the one column that a totals row would add up."""
+    with open_database() as database:
+        sheet = open_sheet(database, source, lambda text: plain(text) in headings, page=page)
+        limits.enforce(f"Columns in {sheet.name}", len(sheet.columns), limits.SMALL_TABLE_COLUMNS)
+        columns = [sheet.column(name) for name in sheet.names]
+        shape = Shape(keys=columns[:1], wordless=columns[:1], is_weighted=True)
+        if total := sheet.find(*summed):
+            shape.sums = {total: number(sheet, total, whole=summed[0] == "policies")}
+            shape.keys = [c for c in columns if c != total and plain(c.name) in headings]
+            shape.wordless = shape.keys
+        shape.elsewhere = [column for column in columns[:3] if column not in [*shape.keys, total]]
+        set_aside_untidy(sheet, shape)
+        (rows,) = database.row(f"SELECT count(*) FROM {sheet.view}")
+        if sheet.find("class", "level") and not summed:
+            limits.enforce(f"Classes in {sheet.name}", rows, limits.CLASSES)
+        limits.enforce(f"Rows in {sheet.name}", rows, limits.GRID_POINTS)
+        yield SmallTable(sheet)
+
+
+def read_grid(source: Source) -> dict[str, Array]:
+    with open_small(source, {"frequency", "weight"}, ("weight", "probability")) as table:
+        frequency, weight = table.require("frequency"), table.require("weight", "probability")
+        found = {"frequency": table.numbers(frequency), "weight": table.numbers(weight)}
+        table.reject(frequency, found["frequency"] <= 0, "a frequency that is not positive")
+        table.reject(weight, found["weight"] < 0, "a negative weight")
     return found
 
 
-def read_shares(source: Any) -> pd.DataFrame:
+def read_shares(source: Source) -> pd.DataFrame:
     """Policies by years insured and claims. An open cell is read as its least count."""
-    table = read_small(source, {"years", "claims", "policies"})
-    names = [table.require("years"), table.require("claims"), table.require("policies", "share")]
-    _keep_data_rows(table, names[1], names[2])
-    shares = pd.DataFrame(
-        {
-            "years": values.required_numbers(table, names[0]),
-            "claims": values.claim_counts(table, names[1])[0],
-            "policies": values.required_numbers(table, names[2], whole=True),
-        }
-    )
-    for name, (role, column) in zip(names, shares.items(), strict=True):
-        fractional = (column % 1 != 0) & (role != "policies")
-        table.reject(name, ~(column >= 0) | fractional, "a negative, fractional or missing value")
-    most = limits.CLAIMS_PER_HISTORY
-    table.reject(names[1], shares["claims"] > most, f"more claims than the limit of {most:,}")
-    table.reject(names[1], shares.duplicated(["years", "claims"]), "a cell that came before")
+    with open_small(source, {"years", "claims", "policies"}, ("policies", "share")) as table:
+        years, claims = table.require("years"), table.require("claims")
+        policies = table.require("policies", "share")
+        shares = pd.DataFrame(
+            {
+                "years": table.numbers(years),
+                "claims": table.counts(claims),
+                "policies": table.numbers(policies, whole=True),
+            }
+        )
+        for name, (role, column) in zip((years, claims, policies), shares.items(), strict=True):
+            fractional = (column % 1 != 0) & (role != "policies")
+            table.reject(name, (column < 0) | fractional, "a negative or fractional value")
+        most = limits.CLAIMS_PER_HISTORY
+        table.reject(claims, shares["claims"] > most, f"more claims than the limit of {most:,}")
+        table.reject(claims, shares.duplicated(["years", "claims"]), "a cell that came before")
     return shares.astype({"years": int, "claims": int})
-
-
-def _keep_data_rows(table: Table, key: str, summed: str) -> None:
-    """Refuse too many rows before parsing any, and set aside a last one that is their sum."""
-    blank = not cell_text(table.frame[key].iloc[-1]).strip()
-    limits.enforce(f"Rows in {table.name}", len(table.frame) - blank, limits.GRID_POINTS)
-    column = values.numbers(table, summed)
-    if blank and abs(column[-1] - column[:-1].sum()) <= 1e-4 * column[-1]:
-        table.leave_out(table.frame.index == table.frame.index[-1], "totals row")

@@ -12,11 +12,13 @@ from bayesbm.families.history import History
 from bayesbm.inference.comparison import default_families
 from bayesbm.inference.fit import Fit
 from bayesbm.inference.fitting import fit as fit_family
+from bayesbm.inference.formula import formula_columns
 from bayesbm.numerics import Array
 from bayesbm.portfolio.book import TARIFF, Book, open_book
+from bayesbm.portfolio.cells import dates
 from bayesbm.portfolio.options import DataOptions
+from bayesbm.portfolio.reconciliation import Sums, summary_of
 from bayesbm.portfolio.reduction import reduce_book
-from bayesbm.portfolio.values import FIRST_DATE, period_key
 from bayesbm.premiums import experience
 from bayesbm.progress import announce
 from bayesbm.result import Result
@@ -42,10 +44,12 @@ def backtest(
     its claims. One flat rate and the a priori tariff are scored beside the families.
     """
     announce("Reading the data")
+    if formula and not options.get("factors"):
+        options["factors"] = formula_columns(formula)
     with open_book(data, DataOptions.of(**{**options, "amount": "none"})) as book:
+        book.set_aside_empty_rows()
         first, last, label = _held_out(book, holdout)
-        before, during = f"period < {first}", f"period BETWEEN {first} AND {last} AND exposure > 0"
-        portfolio = reduce_book(book, before)
+        portfolio, fitted = reduce_book(book, f"period < {first}")
         names = [name for name in families or default_families(portfolio) if name != "poisson"]
         settings: dict[str, Any] = {"method": method, "seed": seed, "formula": formula}
         fits = {name: fit_family(portfolio, name, **settings) for name in ["poisson", *names]}
@@ -54,9 +58,13 @@ def backtest(
         segments = book.segments
         if unseen := experience.describe_unseen(fits["poisson"], book, segments):
             result.warnings.append(f"{unseen} They are scored at the base level.")
-        segments = fits["poisson"]._structure.design.at_base_levels(segments)
+        design = fits["poisson"]._structure.design
+        result.warnings += design.extrapolations(portfolio._segments, segments)
+        segments = design.at_base_levels(segments)
         announce("Scoring %s", label)
-        scored = {name: _predict(fit, book, segments, before, during) for name, fit in fits.items()}
+        scored = {name: _predict(fit, book, segments, first, last) for name, fit in fits.items()}
+        book.set_aside("after the holdout", f"period > {last}")
+        reconciliation = book.reconcile(fitted + _held_sums(book, scored["poisson"], first))[0]
     plain = scored.pop("poisson")
     baselines = {FLAT: _poisson(plain, plain["exposure"] * portfolio.claims / portfolio.exposure)}
     if TARIFF in segments:
@@ -77,12 +85,14 @@ def backtest(
     best = frame.loc[frame["deviance"].idxmin()]
     reference = frame.iloc[len(baselines) - 1]
     result.tables["lift"] = _lift(scored[best["model"]])
+    result.tables["reconciliation"] = reconciliation
     result.notes = [
         f"On {label}, {best['model']} predicts best: deviance {best['deviance']:.5f}, against "
         f"{reference['deviance']:.5f} for the {reference['model']} rate. Its actual claims are "
         f"{best['actual_to_expected']:.1%} of those it expected.",
         f"{counted(int(plain['rows'].sum()), 'row')} scored, with {method} fits to earlier ones.",
         *book.notes[:1],
+        summary_of(reconciliation),
     ]
     claims = float(plain["rows"] @ plain["claims"])
     if abs(drift := best["actual_to_expected"] - 1) > max(_DRIFT, 3 / np.sqrt(claims + 1)):
@@ -100,33 +110,58 @@ def _held_out(book: Book, holdout: int | str | None) -> tuple[float, float, str]
         raise InputError(
             f"A backtest needs a policy and a period column, and {book.name} lacks one."
         )
-    dated = book.last_period >= FIRST_DATE
-    latest = book.last_period // 10_000 if dated else book.last_period
-    key = latest if holdout is None else period_key(str(holdout).strip())
-    first, last = (key * 10_000, key * 10_000 + 9_999) if dated and key < FIRST_DATE else (key, key)
-    found = not np.isnan(key) and len(
-        book.query(f"FROM rows WHERE period BETWEEN {first} AND {last} AND exposure > 0 LIMIT 1")
-    )
-    if not found or first <= book.first_period:
-        raise InputError(
-            f"{book.name}: the holdout {holdout or int(key)} must be a period with exposure, after "
-            f"the first. The periods run from {book.first_period:.0f} to {book.last_period:.0f}."
+    grain, year_start = book.spells.grain, book.options.year_start()
+    is_dated = grain == "date" or grain in dates.MONTHS_IN
+
+    def year_of(date: float) -> float:
+        return (date - year_start) // dates.ONE_YEAR
+
+    if holdout is not None:
+        key = dates.parse_period(str(holdout), grain)
+    elif is_dated and (grain == "date" or year_of(book.first_period) < year_of(book.last_period)):
+        key = year_of(book.last_period)
+    else:
+        key = book.last_period
+    first = last = key
+    if is_dated and key < dates.FIRST_DATE:
+        first = key * dates.ONE_YEAR + year_start
+        last = first + dates.ONE_YEAR - 1
+        grain = "number" if year_start == dates.NEW_YEAR else "split year"
+    label = str(holdout) if holdout is not None else dates.period_text(key, grain)
+    held = f"FROM {book.rows} WHERE period BETWEEN {first} AND {last}"
+    if np.isnan(key) or first <= book.first_period or not book.database.exists(held):
+        ends = (
+            dates.period_text(p, book.spells.grain) for p in (book.first_period, book.last_period)
         )
-    return first, last, str(holdout or int(key))
+        raise InputError(
+            f"{book.name}: the holdout {label} must be a period with exposure, after the first. "
+            f"The periods run from {' to '.join(ends)}."
+        )
+    return first, last, label
+
+
+def _held_sums(book: Book, rows: pd.DataFrame, first: float) -> Sums:
+    """What was scored. Its policies are those that the fit did not have."""
+    (newcomers,) = book.database.row(
+        f"SELECT coalesce(sum(weight), 0) FROM (SELECT max(weight) AS weight FROM {book.rows} "
+        f"GROUP BY policy HAVING min(period) >= {first})"
+    )
+    return Sums(0, newcomers, rows["rows"] @ rows["exposure"], rows["rows"] @ rows["claims"])
 
 
 def _predict(
-    fit: Fit, book: Book, segments: pd.DataFrame, before: str, during: str
+    fit: Fit, book: Book, segments: pd.DataFrame, first: float, last: float
 ) -> pd.DataFrame:
+    """Each held-out row from its policy's earlier rows, those within the holdout included."""
     structure = fit._structure
     rates = np.exp(structure.log_levels(fit._centre, segments))
-    experience.register_rates(book, rates)
-    rows = book.query(
-        "SELECT segment, exposure, held.claims, coalesce(years, 0) AS years, coalesce(expected, 0) "
-        "AS expected, coalesce(past.claims, 0) AS past_claims, sum(weight) AS rows "
-        f"FROM (FROM rows WHERE {during}) held LEFT JOIN (SELECT policy, {experience.PAST} "
-        f"FROM rows JOIN rates USING (segment) WHERE {before} GROUP BY policy) past USING (policy) "
-        "GROUP BY ALL ORDER BY ALL"
+    rows = book.database.frame(
+        "SELECT segment, exposure, claims, years, expected, past_claims, sum(weight) AS rows FROM "
+        f"(SELECT *, {experience.past_sums('OVER earlier')} "
+        f"FROM {experience.rated_rows(book, rates)} WHERE period <= {last} "
+        "WINDOW earlier AS (PARTITION BY policy ORDER BY period, start "
+        "GROUPS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING)) "
+        f"WHERE period >= {first} GROUP BY ALL ORDER BY ALL"
     )
     rate, expected = rates[rows["segment"]], rows["expected"].to_numpy()
     level = experience.past_level(expected, rows["years"].to_numpy(), rate)

@@ -1,7 +1,6 @@
 """A fit applied to a book: a priori rates for its segments, and each policy's past."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,38 +9,49 @@ from bayesbm.errors import InputError, counted
 from bayesbm.inference.fit import Fit
 from bayesbm.numerics import Array
 from bayesbm.portfolio.book import Book
-from bayesbm.portfolio.options import ROLES, DataOptions
+from bayesbm.portfolio.cells.labels import label_of
+from bayesbm.portfolio.options import DataOptions, Fitted
+from bayesbm.portfolio.reduction import TICKS, TICKS_PER_YEAR
+from bayesbm.portfolio.sheet import plain
+
+# Readings that hold for any file of the same book, unless the user gives others.
+_CARRIED_OVER = ("year_starts", "blank_level", "repeats", "totals")
+_EXPECTED_TICKS = 1e12
 
 
-def options_like_fit(fit: Fit, given: dict[str, Any]) -> DataOptions:
+def options_like_fit(fit: Fit, given: dict[str, object]) -> DataOptions:
     """Factors as they were fitted. Other columns take the fitted names where the file has them."""
-    fitted = fit.portfolio._origin["options"]
-    segments = fit.portfolio._segments
+    fitted, segments = fit.portfolio._origin["options"], fit.portfolio._segments
     options = DataOptions.of(**given)
-    if options.factors and set(options.factors) != set(fitted["factors"]):
-        raise InputError(
-            f"The fit has the factors {list(fitted['factors'])}; they cannot be changed."
-        )
+    known = DataOptions.of(factors=fitted["factors"], bands=fitted.get("bands"))
+    named = {*map(plain, (*options.factors, *known.band_edges()))}
+    if options.factors and named != {*map(plain, (*known.factors, *known.band_edges()))}:
+        raise InputError(f"The fit has the factors {list(known.factors)}; they cannot be changed.")
+    edges = {plain(name): own for name, own in known.band_edges().items()}
+    if any(edges.get(plain(name)) != own for name, own in options.band_edges().items()):
+        raise InputError(f"The fit has the bands {list(known.bands)}; they cannot be changed.")
     return replace(
         options,
         tariff=options.tariff or fitted["tariff"],
-        factors=tuple(fitted["factors"]),
-        categorical=tuple(name for name in segments if segments[name].dtype.kind != "f"),
-        preferred={role: fitted[role] for role in ROLES if fitted[role]},
+        factors=known.factors,
+        bands=known.bands,
+        fitted=Fitted(fitted, {name: segments[name].dtype.kind == "f" for name in segments}),
+        **{name: getattr(options, name) or fitted.get(name) for name in _CARRIED_OVER},
     )
 
 
 def fitted_segments(fit: Fit, book: Book) -> pd.DataFrame:
-    """The book's segments under the fit's column names, checked against the fit."""
+    """The book's segments under the fit's names for its columns and its levels."""
     known = fit.portfolio._segments
     if len(book.segments.columns) != len(known.columns):
         raise InputError(
             f"{book.name} must be priced with a tariff column only if the fit had one."
         )
     segments = book.segments.set_axis(known.columns, axis=1)
-    for name in known:
-        if known[name].dtype.kind == "f" and segments[name].dtype.kind != "f":
-            raise InputError(f'{book.name}, column "{name}": the fit read this factor as a number.')
+    for name in (name for name in known if known[name].dtype.kind != "f"):
+        # A fit of format 1 may spell the level 2 as 2.0.
+        spelt = {label_of(level): level for level in sorted(set(known[name]), reverse=True)}
+        segments[name] = [spelt.get(level, level) for level in segments[name]]
     return segments
 
 
@@ -52,9 +62,9 @@ def describe_unseen(fit: Fit, book: Book, segments: pd.DataFrame) -> str:
     if not unseen:
         return ""
     affected = np.flatnonzero((design.at_base_levels(segments) != segments).any(axis=1))
-    book.con.register("affected", pd.DataFrame({"segment": affected}))
-    rows = int(
-        book.query("SELECT count(*) FROM rows SEMI JOIN affected USING (segment)").iloc[0, 0]
+    lookup = book.database.register("affected", pd.DataFrame({"segment": affected}))
+    (rows,) = book.database.row(
+        f"SELECT count(*) FROM {book.rows} SEMI JOIN {lookup} USING (segment)"
     )
     listed = ", ".join(f'"{level}" of "{term}"' for term, level in unseen[:10])
     more = f" and {len(unseen) - 10} more" * (len(unseen) > 10)
@@ -62,16 +72,20 @@ def describe_unseen(fit: Fit, book: Book, segments: pd.DataFrame) -> str:
     return f"{extent} with a level that the fit has not seen: {listed}{more}."
 
 
-def register_rates(book: Book, rates: Array) -> None:
-    book.con.register("rates", pd.DataFrame({"segment": np.arange(len(rates)), "rate": rates}))
+def rated_rows(book: Book, rates: Array) -> str:
+    """The book's rows, each with the a priori `rate` of its segment."""
+    lookup = pd.DataFrame({"segment": np.arange(len(rates), dtype=np.int32), "rate": rates})
+    return f"{book.rows} JOIN {book.database.register('rates', lookup)} USING (segment)"
 
 
-# Sums over a policy's rows, joined to `rates`. Integers keep them free of the order of rows.
-PAST = (
-    "sum(round(exposure * 1e9)::BIGINT)::DOUBLE / 1e9 AS years, "
-    "sum(round(exposure * rate * 1e12)::BIGINT)::DOUBLE / 1e12 AS expected, "
-    "sum(claims)::BIGINT AS claims"
-)
+def past_sums(window: str = "") -> str:
+    """Sums over a policy's rated rows. Integers keep them free of the order of rows."""
+    expected = f"round(exposure * rate * {_EXPECTED_TICKS})::BIGINT"
+    return (
+        f"coalesce(sum({TICKS}) {window}, 0)::DOUBLE / {TICKS_PER_YEAR} AS years, "
+        f"coalesce(sum({expected}) {window}, 0)::DOUBLE / {_EXPECTED_TICKS} AS expected, "
+        f"coalesce(sum(claims) {window}, 0)::BIGINT AS past_claims"
+    )
 
 
 def past_level(expected: Array, years: Array, current: Array) -> Array:

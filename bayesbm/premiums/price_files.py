@@ -11,7 +11,7 @@ from pyarrow import csv, parquet
 
 from bayesbm import limits
 from bayesbm.errors import InputError
-from bayesbm.export import SHEET_ROWS, write_workbook
+from bayesbm.export import SHEET_ROWS, spreadsheet_csv, write_workbook
 from bayesbm.files import atomic_file
 
 
@@ -55,7 +55,7 @@ def _write_csv(
     """This file is for systems, so identifiers are never altered, even to guard a spreadsheet."""
     risky = 0
     with path.open("wb") as handle:
-        handle.write(",".join(schema.names).encode() + b"\n")
+        handle.write(spreadsheet_csv(pd.DataFrame(columns=schema.names)).encode())
         options = csv.WriteOptions(include_header=False)
         with csv.CSVWriter(handle, schema, write_options=options) as writer:
             for batch in batches:

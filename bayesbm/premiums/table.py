@@ -1,6 +1,6 @@
 """The bonus-malus table."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from bayesbm.premiums.datasets import as_dataset
 from bayesbm.premiums.premium import Pricing, amount_grid, cell_frame, explain_missing, table_cells
 from bayesbm.premiums.principles import Linex, Net, Principle
 from bayesbm.premiums.risk import BeliefRisk
-from bayesbm.premiums.targets import solve_for_target
+from bayesbm.premiums.targets import Relativity, Target, solve_for_target
 from bayesbm.result import Result
 
 
@@ -45,6 +45,64 @@ class _Factor:
 
     def log_quantiles(self, probabilities: Array) -> Array:
         return self.risk.log_quantiles(probabilities)[self.position]
+
+
+@dataclass
+class _Recipe:
+    """From a pricing to the cells of a table. A target is solved on this too, so the two agree."""
+
+    draws: Draws
+    sizes: Draws | None
+    size_principle: Principle | str | None
+    size_collective: Principle | str | None
+    amounts_per: str
+    base: str
+
+    @property
+    def lead(self) -> Draws:
+        """Summaries follow the part with the most draws, and are plug-in only if both parts are."""
+        parts = [self.draws, self.sizes] if self.sizes else [self.draws]
+        return max(parts, key=lambda own: (not own.is_point and len(own) > 1, len(own)))
+
+    def premiums(self, pricing: Pricing, cells: History) -> tuple[list[_Factor], Array, Array]:
+        """The parts, their product for each draw and cell, and the premium that is 100."""
+        factors = [_Factor.of(self.draws, pricing, cells)]
+        if self.sizes:
+            by_claim = self.amounts_per == "claim"
+            observed = cells.claims if by_claim else cells.years * (cells.claims > 0)
+            size_pricing = pricing.for_sizes(self.size_principle, self.size_collective)
+            factors.append(
+                _Factor.of(self.sizes, size_pricing, History.of(0, observed, cells.amount))
+            )
+        rows = max(len(factor.draws) for factor in factors)
+        premiums = np.prod([factor.for_cells(rows) for factor in factors], axis=0)
+        return factors, premiums, _start(factors, rows, self.base)
+
+    def relativity_of(self, cells: History) -> Relativity:
+        """The relativity of the second of these cells, the first being the newcomer."""
+        sizes = self.sizes.at_centre() if self.sizes else None
+        centre = replace(self, draws=self.draws.at_centre(), sizes=sizes)
+
+        def relativity(pricing: Pricing, at_estimate: bool) -> float:
+            recipe = centre if at_estimate else self
+            _, premiums, start = recipe.premiums(pricing, cells)
+            with np.errstate(all="ignore"):
+                return float(recipe.lead.estimate(100 * premiums / start)[1])
+
+        return relativity
+
+
+def _target_cells(target: Target, draws: Draws, sized: Draws | None, amounts: Any) -> History:
+    amount = 0.0
+    if sized and target.claims:
+        amount, *others = amount_grid(sized.centre, target.claims, amounts)[-1]
+        if others:
+            raise InputError(
+                f"With several amounts, {target} has several relativities, and one parameter cannot "
+                "bring them all to the target. Give one amount, or solve without claim sizes first."
+            )
+    years = target.years if draws.model.outcome.counts else 0
+    return History.of([0, years], [0, target.claims], [0, amount])
 
 
 def premium_table(
@@ -76,36 +134,25 @@ def premium_table(
     check_choice("amounts_per", amounts_per, ("claim", "year"))
     draws = draws_of(model, segment, counts=True if severity is not None else None)
     notes, observed = list(draws.notes), observed_shares(shares, draws)
-    if target is None:
-        pricing = Pricing.of(principle, collective, observed)
-    else:
-        pricing, note = solve_for_target(
-            draws, principle, collective, observed, target, target_cell
-        )
-        notes.append(note)
     sizes = draws_of(severity, counts=False) if severity is not None else None
     sized = sizes or (None if draws.model.outcome.counts else draws)
     if sized is None and (amounts is not None or severity_principle or severity_collective):
         raise InputError(
             "Amounts and severity principles need a claim-size model: give --severity."
         )
-    grid = amount_grid(sized.centre, max_claims, amounts) if sized else None
     rows = max(len(draws), len(sizes) if sizes else 1)
+    grid = amount_grid(sized.centre, max_claims, amounts) if sized else None
     cells = table_cells(draws.model, max_years, max_claims, grid, rows)
-    factors = [_Factor.of(draws, pricing, cells)]
-    if sizes:
-        observed_amounts = (
-            cells.claims if amounts_per == "claim" else cells.years * (cells.claims > 0)
-        )
-        size_pricing = pricing.for_sizes(severity_principle, severity_collective)
-        factors.append(
-            _Factor.of(sizes, size_pricing, History.of(0, observed_amounts, cells.amount))
-        )
-    # Summaries follow the part with the most draws, and are plug-in only if both parts are.
-    lead = max((f.draws for f in factors), key=lambda d: (not d.is_point and len(d) > 1, len(d)))
-    premiums = np.prod([factor.for_cells(rows) for factor in factors], axis=0)
-    start = _start(factors, rows, base)
-    relativities = 100 * premiums / start
+    recipe = _Recipe(draws, sizes, severity_principle, severity_collective, amounts_per, base)
+    if target is None:
+        pricing = Pricing.of(principle, collective, observed)
+    else:
+        goal = Target.of(target, target_cell)
+        relativity = recipe.relativity_of(_target_cells(goal, draws, sized, amounts))
+        pricing, note = solve_for_target(goal, relativity, principle, collective, observed)
+        notes.append(note)
+    factors, premiums, start = recipe.premiums(pricing, cells)
+    lead, relativities = recipe.lead, 100 * premiums / start
 
     frame = cell_frame(draws.model, cells, sized is not None)
     frame["premium"], frame["relativity"] = lead.estimate(premiums), lead.estimate(relativities)

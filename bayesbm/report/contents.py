@@ -9,7 +9,14 @@ from bayesbm.inference.diagnostics import FAILED
 from bayesbm.inference.fit import Fit
 from bayesbm.result import Result
 
-_FIXED_TABLES = ("parameters", "comparison", "predictive-check", "hyperpriors", "set-aside")
+_FIXED_TABLES = (
+    "parameters",
+    "comparison",
+    "predictive-check",
+    "hyperpriors",
+    "set-aside",
+    "reconciliation",
+)
 
 
 def slug(name: str) -> str:
@@ -68,7 +75,7 @@ class Contents:
         if self.fit:
             checks = (self.comparison, self.predictive, self.hyperpriors)
             frames = [self.fit.summary(), *(c._frame if c else None for c in checks)]
-            frames.append(self.fit.portfolio.set_aside)
+            frames += [self.fit.portfolio.set_aside, self.fit.portfolio.reconciliation]
             pairs = zip(_FIXED_TABLES, frames, strict=True)
             found |= {name: frame for name, frame in pairs if frame is not None and len(frame)}
         return found

@@ -4,6 +4,7 @@ import numpy as np
 
 from bayesbm.display import format_number
 from bayesbm.inference.diagnostics import NO_OVERDISPERSION
+from bayesbm.portfolio.doubts import AGGREGATED
 from bayesbm.report.contents import Contents, Section
 
 _TOPICS = {
@@ -21,6 +22,11 @@ def advice(contents: Contents) -> tuple[str, str]:
     warnings = contents.all_warnings()
     if contents.failures():
         return "stop", "Do not price with this report: a fit failed its diagnostics."
+    if any(AGGREGATED in text for text in warnings):
+        return "stop", (
+            "Do not use this table for single policyholders: the rows of the data are groups. "
+            "Its rating factors hold; for a bonus-malus table, get one row for each policy."
+        )
     if NO_OVERDISPERSION in warnings:
         return "stop", "Keep a flat premium: these data do not support a bonus-malus system."
     if contents.predictive and contents.predictive.warnings:

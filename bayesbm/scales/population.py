@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from bayesbm.errors import InputError
 from bayesbm.families.base import Family
@@ -12,9 +13,12 @@ from bayesbm.families.belief import Reweighting, reweighted
 from bayesbm.families.grid import RiskGrid
 from bayesbm.families.history import NEWCOMER
 from bayesbm.inference.draws import Draws
-from bayesbm.numerics import Array, blocks, evenly_spaced
+from bayesbm.inference.structure import Structure
+from bayesbm.numerics import Array, blocks, evenly_spaced, gauss_rules
 
-_BANDS = 24
+_EXACT_RATES = 24
+# In the log rate. Each band has a two-point Gauss rule, so the error falls as the fourth power.
+_BAND_WIDTH = 0.3
 _BANDED_DRAWS = 1000
 _NEGLIGIBLE = 1e-18
 _MOST_INTERVALS = 50_000
@@ -34,7 +38,7 @@ class Band:
 
 
 def bands_of(draws: Draws, whole_portfolio: bool) -> list[Band]:
-    """One band, or for a fit with many segments up to 24, of equal width in the log rate."""
+    """One band, or for a fit with several segments those that stand for all its rates."""
     fit = draws.fit
     if fit is None:
         centre = draws.centre.parameters()
@@ -51,12 +55,7 @@ def bands_of(draws: Draws, whole_portfolio: bool) -> list[Band]:
         levels = np.exp(structure.log_levels(vectors, draws.row))
         weights: Array = np.ones(1)
         if several:
-            exposure = fit.portfolio._by_segment("exposure")
-            band = _band_numbers(structure.log_levels(fit._centre))
-            weights = np.bincount(band, exposure)
-            mixing = np.eye(len(weights))[band] * exposure[:, None] / weights
-            parts = blocks(len(vectors), len(band))
-            levels = np.vstack([np.exp(structure.log_levels(vectors[p])) @ mixing for p in parts])
+            levels, weights = _rate_nodes(structure, vectors, fit.portfolio._by_segment("exposure"))
         bands = [
             Band(structure.model(vectors, level[:, None]), weight / weights.sum())
             for level, weight in zip(levels.T, weights, strict=True)
@@ -67,11 +66,28 @@ def bands_of(draws: Draws, whole_portfolio: bool) -> list[Band]:
     return bands
 
 
-def _band_numbers(log_rates: Array) -> Array:
-    keys = log_rates.round(12)
-    if len(np.unique(keys)) > _BANDS:
-        keys = np.minimum((keys - keys.min()) / np.ptp(keys) * _BANDS, _BANDS - 1).astype(int)
-    return np.unique(keys, return_inverse=True)[1]
+def _rate_nodes(structure: Structure, vectors: Array, exposure: Array) -> tuple[Array, Array]:
+    """A few rates under each vector, and their exposures. The first vector is the estimate.
+
+    Bands have a fixed width, so that one far-off policy does not coarsen them for all the others.
+    """
+    log_rates = structure.log_levels(vectors[0]).round(12)
+    band = np.unique(log_rates, return_inverse=True)[1]
+    if band.max() >= _EXACT_RATES:
+        band = np.unique(log_rates // _BAND_WIDTH, return_inverse=True)[1]
+    totals = np.bincount(band, exposure)
+    mixing = sparse.csr_array((exposure / totals[band], (band, np.arange(len(band)))))
+    parts = blocks(len(vectors), len(band))
+    means = np.vstack([(mixing @ np.exp(structure.log_levels(vectors[p])).T).T for p in parts])
+    relative = np.exp(log_rates) / means[0, band]
+    is_spread = mixing @ (relative - 1) ** 2 > 1e-12
+    if not is_spread.any():
+        return means, totals
+    own = is_spread[band]
+    group = np.unique(band[own], return_inverse=True)[1]
+    nodes, weights = gauss_rules(group, relative[own], exposure[own], 2)
+    spread = means[:, is_spread].repeat(2, axis=1) * nodes
+    return np.hstack([means[:, ~is_spread], spread]), np.r_[totals[~is_spread], weights]
 
 
 @dataclass

@@ -85,12 +85,12 @@ def by_year(
 def measures(ladder: Ladder, mix: Mix, laws: Array, scale: Array) -> dict[str, float]:
     shares = mix.tariff @ laws
     mean, width = float(shares @ scale), np.ptp(scale)
-    squares = (mix.tariff * mix.fair**2).sum() - 2 * (mix.tariff * mix.fair) @ laws @ scale
+    errors = mix.rates[:, None] * scale - mix.risks[:, None]
     return {
         "classes": len(ladder),
         "premium_to_claims": mean,
         "rsal": (mean - scale.min()) / width if width > 1e-9 else np.nan,
         "coefficient_of_variation": np.sqrt(shares @ (scale - mean) ** 2) / max(mean, 1e-300),
         "mean_absolute_error": mix.policies @ np.abs(mix.rates * (laws @ scale) - mix.risks),
-        "mean_squared_error": max(squares + shares @ scale**2, 0) * mix.mean_rate**2,
+        "mean_squared_error": mix.policies @ (laws * errors**2).sum(axis=1),
     }

@@ -10,9 +10,9 @@ import pandas as pd
 from bayesbm import bundled, limits
 from bayesbm.errors import InputError, check_range
 from bayesbm.numerics import Array
-from bayesbm.portfolio import values
-from bayesbm.portfolio.small_tables import read_small
-from bayesbm.portfolio.table import Table, plain, texts
+from bayesbm.portfolio.cells.numbers import count_heading
+from bayesbm.portfolio.sheet import plain
+from bayesbm.portfolio.small_tables import SmallTable, open_small
 from bayesbm.scales.ladder import GivenLaws, Ladder, Rules, class_key
 
 _SHORT_FORM = re.compile(r"([+-]?\d+(?:/(?:[+-]?\d+|top))+)(?::(\d+))?")
@@ -43,10 +43,10 @@ def read_rules(rules: Any, classes: int | None = None, sheet: str | None = None)
                 f"or -1/top, or one of {', '.join(national_systems())}."
             )
         rules = national_systems()[rules.strip().lower()]
-    table = read_small(rules, {*_CLASS, *_PREMIUM, *_ENTRY, "frequency"}, sheet)
-    if table.find("frequency") and not table.find(*_CLASS):
-        return _from_laws(table)
-    return _from_table(table)
+    with open_small(rules, {*_CLASS, *_PREMIUM, *_ENTRY, "frequency"}, page=sheet) as table:
+        if table.find("frequency") and not table.find(*_CLASS):
+            return _from_laws(table)
+        return _from_table(table)
 
 
 def _from_short_form(form: str, classes: int | None) -> Rules:
@@ -68,17 +68,16 @@ def _from_short_form(form: str, classes: int | None) -> Rules:
     )
 
 
-def _from_table(table: Table) -> Rules:
-    limits.enforce(f"Classes in {table.name}", len(table.frame), limits.CLASSES)
+def _from_table(table: SmallTable) -> Rules:
     class_column = table.require(*_CLASS)
-    labels = texts(table.frame[class_column]).str.strip()
+    labels = table.texts[class_column]
     keys = labels.map(class_key)
     table.reject(class_column, labels == "", "no class")
     table.reject(class_column, keys.duplicated(), "a class that came before")
     row_of = {key: row for row, key in enumerate(keys)}
     columns = []
     for column in _claim_columns(table):
-        targets = texts(table.frame[column]).map(class_key).map(row_of)
+        targets = table.texts[column].map(class_key).map(row_of)
         table.reject(column, targets.isna(), "a move to a class that the table does not list")
         columns.append(targets.to_numpy(int))
     moves, premiums = np.column_stack(columns), _premiums(table)
@@ -96,8 +95,8 @@ def _from_table(table: Table) -> Rules:
     )
 
 
-def _claim_columns(table: Table) -> list[str]:
-    found = {column: count for column in table.frame if (count := values.count_heading(column))}
+def _claim_columns(table: SmallTable) -> list[str]:
+    found = {column: count for column in table.columns if (count := count_heading(column))}
     columns = sorted(found, key=found.__getitem__)
     counts = [found[column] for column in columns]
     if (
@@ -107,18 +106,18 @@ def _claim_columns(table: Table) -> list[str]:
     ):
         raise InputError(
             f"{table.name} needs columns 0, 1, 2, … that hold next year's class, the last one "
-            f"open as in 3+. It has: {', '.join(table.frame)}."
+            f"open as in 3+. It has: {', '.join(table.columns)}."
         )
     if not counts[-1][1]:
         table.notes.append(f'{table.name}: column "{columns[-1]}" is read as that many or more.')
     return columns
 
 
-def _premiums(table: Table) -> Array | None:
-    column = next((c for c in table.frame if plain(c).startswith(_PREMIUM)), None)
+def _premiums(table: SmallTable) -> Array | None:
+    column = next((c for c in table.columns if plain(c).startswith(_PREMIUM)), None)
     if column is None:
         return None
-    premiums = values.required_numbers(table, column, percent=1)
+    premiums = table.numbers(column, percent=1)
     table.reject(column, premiums <= 0, "a premium that is not positive")
     if premiums.max() >= 10:
         return premiums
@@ -126,10 +125,10 @@ def _premiums(table: Table) -> Array | None:
     return 100 * premiums
 
 
-def _entry(table: Table, premiums: Array | None) -> int | None:
+def _entry(table: SmallTable, premiums: Array | None) -> int | None:
     """The row that is marked, or else the only one whose premium is 100."""
     if column := table.find(*_ENTRY):
-        marks = texts(table.frame[column]).str.strip().str.lower()
+        marks = table.texts[column].str.lower()
         marked = ~marks.isin(["", "0", "no", "false", "-"]).to_numpy()
         table.reject(column, marked & (marked.cumsum() > 1), "a second entry class")
         if marked.any():
@@ -155,18 +154,17 @@ def _best_to_worst(labels: pd.Series, moves: Array, premiums: Array | None) -> A
     return min((way for order in candidates for way in (order, order[::-1])), key=disorder)
 
 
-def _from_laws(table: Table) -> GivenLaws:
+def _from_laws(table: SmallTable) -> GivenLaws:
     frequency = table.require("frequency")
-    limits.enforce(f"Rows in {table.name}", len(table.frame), limits.GRID_POINTS)
-    labels = [column for column in table.frame if column != frequency]
+    labels = [column for column in table.columns if column != frequency]
     check_range(f"The number of classes in {table.name}", len(labels), 2, limits.CLASSES)
-    shares = np.column_stack([values.required_numbers(table, label) for label in labels])
+    shares = np.column_stack([table.numbers(label) for label in labels])
     invalid = (shares < 0).any(axis=1) | (np.abs(shares.sum(axis=1) - 1) > 1e-4)
     table.reject(frequency, invalid, "shares that are negative or do not sum to 1")
     return GivenLaws(
         name=table.name.removesuffix(".csv"),
         labels=labels,
         listed=np.arange(len(labels)),
-        frequencies=values.required_numbers(table, frequency),
+        frequencies=table.numbers(frequency),
         shares=shares / shares.sum(axis=1, keepdims=True),
     )

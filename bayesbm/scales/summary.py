@@ -15,7 +15,7 @@ from bayesbm.scales.retention import retentions
 from bayesbm.scales.uncertainty import balance_table, scale_draws
 
 _SEGMENTS_NOTE = (
-    "The scale serves the whole portfolio, in {} bands of a priori rate, and multiplies each "
+    "The scale serves the whole portfolio, taken at {} a priori rates, and multiplies each "
     "policy's own rate. share is of the a priori premium, and policy_share of the policies."
 )
 

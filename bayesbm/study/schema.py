@@ -9,7 +9,7 @@ import pydantic
 
 from bayesbm import limits
 from bayesbm.errors import InputError, unknown
-from bayesbm.portfolio.decoding import decode, read_bytes
+from bayesbm.portfolio.formats.decoding import decode, read_bytes
 from bayesbm.progress import LOGGER
 from bayesbm.study import settings
 

@@ -24,20 +24,41 @@ def _pick(settings: dict[str, Setting], *names: str) -> dict[str, Setting]:
 
 
 DATA = {
-    "policy": Setting(str, 'Column that identifies a policy. "none" turns any guess off.'),
+    "policy": Setting(
+        Names, 'Column that names a policy, or several as a,b. "none" turns any guess off.'
+    ),
     "period": Setting(str, "Column with the year or the date of a row."),
     "claims": Setting(str, "Column with the number of claims."),
-    "exposure": Setting(str, "Column with the years insured."),
-    "amount": Setting(str, "Column with the total amount of a row's claims."),
+    "exposure": Setting(str, "Column with the time insured."),
+    "exposure_unit": Setting(str, "years (default), months or days."),
+    "start": Setting(str, "Column with the first day of a row's cover."),
+    "end": Setting(str, "Column with its end. With --start, it gives the exposure."),
+    "end_is": Setting(str, "last-day or day-after; by default as the whole years show."),
+    "year_starts": Setting(str, "The first day of the policy year, as 07-01."),
+    "amount": Setting(str, "Column with the amount of a row's claims."),
+    "amount_is": Setting(str, "The total of a row's claims (default), or their average."),
     "weight": Setting(str, "Column with the number of policies in a row."),
     "tariff": Setting(str, "Column with an existing a priori rate."),
     "factors": Setting(Names, "Rating factors, as a,b,c. a:b crosses two."),
     "categorical": Setting(Names, "Factors whose numbers are labels."),
-    "claims_file": Setting(str, "A listing with one row per claim, joined by policy."),
+    "bands": Setting(Names | dict[str, Numbers], "A factor in bands, as age=25,35,60.", "bands"),
+    "blank_level": Setting(str, "The level that a factor's empty cells form."),
+    "only": Setting(
+        Names | dict[str, Label | list[Label]], "Keep only rows with a value, as cover=TPL.", "only"
+    ),
+    "claims_file": Setting(str, "A listing of claims or payments, joined by policy and date."),
+    "claims_sheet": Setting(str, "The listing's sheet in a workbook."),
+    "claim_id": Setting(str, "The listing's column that names a claim with several payments."),
+    "claim_count": Setting(str, "The listing's column with the number of claims in a row."),
+    "claim_date": Setting(str, "The listing's column with the date or the year of a claim."),
+    "negatives": Setting(str, "Whether listed negative amounts are recoveries or claims."),
     "sheet": Setting(str, "The sheet of a workbook."),
     "encoding": Setting(str, "The file's code page, such as cp1250."),
     "decimal": Setting(str, 'The decimal mark, "." or ",".'),
+    "date_order": Setting(str, "dmy or mdy, where the dates leave it open."),
     "open_cell": Setting(str, "Read 8+ as a tail (default) or as exact."),
+    "repeats": Setting(str, "add or drop the rows that overfill a policy's period."),
+    "totals": Setting(str, "keep or drop the rows that are labelled as totals."),
     "drop_invalid": Setting(bool, "Leave out invalid rows, and list them."),
 }
 SAMPLING = {

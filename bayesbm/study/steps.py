@@ -69,13 +69,11 @@ class _Runner:
     def _fit(self) -> None:
         given, contents = dict(self.study["data"]), self.contents
         portfolio = read_portfolio(given.pop("file"), **given)
-        announce("%s", portfolio.notes[0])
-        read_as = {k: v for k, v in portfolio._origin["options"].items() if v}
-        self.has_periods = bool(read_as.keys() >= {"policy", "period"})
-        # Reshaping makes columns that the file does not have.
-        self.resolved["data"] = ({} if portfolio._origin["reshaped"] else read_as) | self.study[
-            "data"
-        ]
+        for note in portfolio.notes:
+            announce("%s", note)
+        self.has_periods = {"policy", "period"} <= set(portfolio._origin["roles"])
+        read_as = {name: value for name, value in portfolio._origin["options"].items() if value}
+        self.resolved["data"] = read_as | self.study["data"]
         self.resolved["fit"] = defaults.fit_settings(portfolio, self.study.get("fit", {}))
         contents.fit, contents.comparison = choose_fit(portfolio, self.resolved["fit"])
         announce("Checking the fit")

@@ -1,0 +1,63 @@
+"""Maximum likelihood, with draws that show its sampling error."""
+
+import numpy as np
+
+from bayesbm.inference.estimate import Estimate, Request
+from bayesbm.inference.likelihood import Likelihood
+from bayesbm.inference.optimise import (
+    Objective,
+    Optimum,
+    likelihood_objective,
+    maximise,
+)
+from bayesbm.inference.profile import Profile
+from bayesbm.inference.structure import SLOPE, Structure
+
+# Past this standard error of the log dispersion, the normal approximation is not trusted.
+_LOOSE_DISPERSION = 0.4
+# A slope that is steeper, or known less well than its default prior tells, is not identified.
+_STEEPEST_SLOPE, _LOOSEST_SLOPE = 4.0, 1.0
+_SLOPE_SHRUNK = (
+    "The data cannot tell how heterogeneity varies with the a priori rate, so heterogeneity_slope "
+    "keeps its prior and is shrunk toward 0. The family without +varying is simpler."
+)
+_PROFILE = "Intervals come from the profile likelihood, as the dispersion is {}."
+
+
+def maximum_likelihood(request: Request) -> Estimate:
+    objective, best, warnings = _maximum(request.likelihood)
+    structure, root = request.likelihood.structure, best.whitening()
+    rng = np.random.default_rng(request.seed)
+    noise = rng.standard_normal((request.draws * request.chains, structure.size))
+    estimate = Estimate((best.vector + noise @ root.T)[None], root_covariance=root)
+    if best.converged and _is_loose(structure, best):
+        profile = Profile(objective, best)
+        estimate.vectors, estimate.bounds = profile.draws(noise)[None], profile.bounds()
+        is_open = "on or near its boundary of 0, and those that reach it are open"
+        estimate.intervals = _PROFILE.format(
+            is_open if profile.reaches_boundary else "loosely known"
+        )
+    estimate.vectors[0, 0], estimate.warnings = best.vector, warnings
+    if not best.converged:
+        estimate.failures.append("the likelihood has no clear maximum")
+    return estimate
+
+
+def _maximum(likelihood: Likelihood) -> tuple[Objective, Optimum, list[str]]:
+    objective, structure = likelihood_objective(likelihood), likelihood.structure
+    best = maximise(objective)
+    if not structure.varying:
+        return objective, best, []
+    at = structure.position(SLOPE)
+    is_known = np.linalg.norm(best.whitening()[at]) <= _LOOSEST_SLOPE
+    if best.converged and is_known and abs(best.vector[at]) <= _STEEPEST_SLOPE:
+        return objective, best, []
+    objective.with_prior[at] = 1
+    return objective, maximise(objective), [_SLOPE_SHRUNK]
+
+
+def _is_loose(structure: Structure, best: Optimum) -> bool:
+    if "dispersion" not in structure.scalars:
+        return False
+    at = structure.position("dispersion")
+    return bool(np.linalg.norm(best.whitening()[at]) > _LOOSE_DISPERSION)

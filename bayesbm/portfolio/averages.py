@@ -1,0 +1,32 @@
+"""Telling a column of average claims from one of totals, before claim sizes are fitted to it."""
+
+import re
+
+import numpy as np
+
+from bayesbm.errors import InputError
+from bayesbm.portfolio.portfolio import Portfolio
+
+_LEAST_ROWS = 20
+_STANDARD_ERRORS = 4
+
+
+def refuse_likely_averages(portfolio: Portfolio) -> None:
+    """The total of n claims is, in the mean of its logarithm, at least n times one claim."""
+    options, records = portfolio._origin["options"], portfolio._records
+    if options.get("amount_is") or records is None:
+        return
+    named = re.search(r"(?i)avg|average|mean|moyen", str(options["amount"]))
+    rows = records.periods[(records.periods["amount"] > 0) & (records.periods["claims"] > 0)]
+    single, several = (rows[test] for test in (rows["claims"] == 1, rows["claims"] == 2))
+    is_flat = False
+    if min(len(single), len(several)) >= _LEAST_ROWS and records.sizes.empty:
+        one, two = np.log(single["amount"]), np.log(several["amount"])
+        error = np.sqrt(one.var() / len(one) + two.var() / len(two))
+        is_flat = two.mean() - one.mean() + _STANDARD_ERRORS * error < np.log(2)
+    if named or is_flat:
+        sign = "by its heading" if named else "as two claims cost little more than one"
+        raise InputError(
+            f'{portfolio._origin["name"]}, column "{options["amount"]}": {sign}, it may hold the '
+            "average claim. Give --amount-is average or --amount-is total."
+        )

@@ -1,0 +1,199 @@
+"""Periods and dates.
+
+A period is held as a number: a year or a period number as it is, 2019/20 as 2019, and a date, a
+month or a quarter as the yyyymmdd of its first day. It is NULL where the cell is none of these.
+"""
+
+import datetime
+import re
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import pyarrow as pa
+
+from bayesbm import limits
+from bayesbm.errors import InputError
+from bayesbm.numerics import Array
+from bayesbm.portfolio.sheet import Column, Sheet
+
+Grain = Literal["number", "split year", "quarter", "month", "date"]
+FIRST_DATE = 10_000_000
+ONE_YEAR = 10_000
+NEW_YEAR = 101
+MONTHS_IN: dict[Grain, int] = {"month": 1, "quarter": 3}
+
+_TWO_PARTS = re.compile(r"(\d{4}) ?[/–-] ?(\d\d|\d{4})")
+_DAY_AND_MONTH = re.compile(r"(\d\d?)[./-](\d\d?)[./-]\d")
+_QUARTERS = (r"(?P<year>\d{4})\W?Q(?P<part>[1-4])", r"Q(?P<part>[1-4])\W?(?P<year>\d{4})")
+_MONTHS = (r"(?P<year>\d{4})[/M-](?P<part>\d\d?)", r"(?P<part>\d\d?)[/-](?P<year>\d{4})")
+_NAMED_DAYS = (
+    *("%d-%b-%Y", "%d-%b-%y", "%d %b %Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y", "%d%b%Y"),
+)
+_NAMED_MONTHS = ("%b %Y", "%B %Y", "%b-%Y")
+
+
+@dataclass(frozen=True)
+class Periods:
+    sql: str
+    grain: Grain
+
+    @property
+    def is_dated(self) -> bool:
+        return self.grain in ("quarter", "month", "date")
+
+
+def same_order(day_first: Array, month_first: Array) -> bool:
+    return np.array_equal(day_first.argsort(kind="stable"), month_first.argsort(kind="stable"))
+
+
+def same_year(day_first: Array, month_first: Array) -> bool:
+    return np.array_equal(day_first // ONE_YEAR, month_first // ONE_YEAR)
+
+
+def read_periods(
+    sheet: Sheet,
+    column: Column,
+    order: str | None,
+    *,
+    harmless: Callable[[Array, Array], bool] = np.array_equal,
+    beside: Sequence[Column] = (),
+    like: Grain | None = None,
+) -> Periods:
+    """`order` is "dmy" or "mdy". Without it, all dates of this column and those `beside` it decide.
+
+    If none does, the column is refused, unless the difference between the readings is `harmless`.
+    """
+    if column.kind == "date":
+        key = f"year({column.sql}) * 10000 + month({column.sql}) * 100 + day({column.sql})"
+        return Periods(f"({key})::DOUBLE", "date")
+    if column.kind in ("integer", "real"):
+        (latest,) = sheet.database.row(
+            f"SELECT max({column.sql}) FROM {sheet.view} WHERE {column.sql} < 1e15"
+        )
+        if not latest or latest < FIRST_DATE:
+            return Periods(f"{column.sql}::DOUBLE", "number")
+    texts = _distinct(sheet, column)
+    others = [text for own in beside if own.kind == "text" for text in _distinct(sheet, own)]
+    month_first = order == "mdy" if order else _month_first([*texts, *others])
+    split = like not in ("month", "date") and _are_split_years(texts)
+    found = [_parse(text, bool(month_first), split) for text in texts]
+    keys = np.array([key for key, _ in found], float)
+    if month_first is None:
+        swapped = np.array([_parse(text, True, split)[0] for text in texts], float)
+        if (known := ~np.isnan(keys)).any() and not harmless(keys[known], swapped[known]):
+            unclear = _lookup(sheet, column, texts, known & (keys != swapped))
+            problem = "a date that could be day-first or month-first"
+            sheet.reject(column, unclear, problem, "Give --date-order dmy or mdy.")
+    grains = [grain for _, grain in found if grain]
+    common: Grain = max(sorted(set(grains)), key=grains.count, default="number")
+    if len(set(grains)) > 1:
+        odd = _lookup(sheet, column, texts, np.array([g not in (None, common) for _, g in found]))
+        sheet.reject(column, odd, f"a period of another kind than the others ({common}s)")
+    return Periods(_lookup(sheet, column, texts, keys), common)
+
+
+def parse_period(text: str, like: Grain) -> float:
+    """One period that a user typed, for a book with periods of this grain. NaN if it is none."""
+    return _parse(text, False, like != "month" and _are_split_years([text]))[0]
+
+
+def period_text(key: float, grain: Grain) -> str:
+    number = int(key)
+    year, month = number // ONE_YEAR, number // 100 % 100
+    shown = {
+        "split year": f"{number}/{(number + 1) % 100:02d}",
+        "quarter": f"{year}Q{(month + 2) // 3}",
+        "month": f"{year}-{month:02d}",
+        "date": f"{year}-{month:02d}-{number % 100:02d}",
+    }
+    return shown.get(grain, str(number))
+
+
+def parse_year_start(text: str) -> int:
+    """MM-DD as the number mmdd."""
+    try:
+        day = datetime.datetime.strptime(f"2001-{text.strip()}", "%Y-%m-%d")
+    except ValueError:
+        raise InputError(f'Write --year-starts as MM-DD, such as 07-01, not "{text}".') from None
+    return 100 * day.month + day.day
+
+
+def policy_year(date: str, year_start: int) -> str:
+    """The year in which the policy year of a date begins, as SQL."""
+    return f"floor(({date} - {year_start}) / {ONE_YEAR})"
+
+
+def as_date(key: str) -> str:
+    return (
+        f"make_date(({key})::BIGINT // 10000, ({key})::BIGINT // 100 % 100, ({key})::BIGINT % 100)"
+    )
+
+
+def _without_time(column: Column) -> str:
+    stripped = rf"regexp_replace({column.text}, ',?[T ]\d\d?:.*', '')"
+    return f"CASE WHEN contains({column.text}, ':') THEN {stripped} ELSE {column.text} END"
+
+
+def _distinct(sheet: Sheet, column: Column) -> list[str]:
+    found = sheet.database.rows(
+        f"SELECT DISTINCT {_without_time(column)} AS cell FROM {sheet.view} "
+        f"WHERE cell IS NOT NULL LIMIT {limits.PERIODS + 1}"
+    )
+    limits.enforce(f'Periods in "{column.name}"', len(found), limits.PERIODS, "Is it a period?")
+    return sorted(text for (text,) in found)
+
+
+def _lookup(sheet: Sheet, column: Column, texts: list[str], values: Array) -> str:
+    table = pa.table({"cell": pa.array(texts, "str"), "found": pa.array(values, from_pandas=True)})
+    name = sheet.database.register("periods", table)
+    return f"(SELECT found FROM {name} WHERE cell = {_without_time(column)})"
+
+
+def _month_first(texts: Iterable[str]) -> bool | None:
+    """None if no date tells. If dates disagree, those of the minority are then no dates."""
+    pairs = [(int(m[1]), int(m[2])) for text in texts if (m := _DAY_AND_MONTH.match(text.strip()))]
+    days_first = sum(31 >= first > 12 >= second for first, second in pairs)
+    months_first = sum(31 >= second > 12 >= first for first, second in pairs)
+    return None if days_first == months_first else months_first > days_first
+
+
+def _are_split_years(texts: Iterable[str]) -> bool:
+    """2011/12 is December only among other months, such as 2011/11."""
+    pairs = [(int(m[1]), int(m[2])) for text in texts if (m := _TWO_PARTS.fullmatch(text.strip()))]
+    return not any(second <= 12 and (first + 1) % 100 != second for first, second in pairs)
+
+
+def _parse(text: str, month_first: bool, split: bool) -> tuple[float, Grain | None]:
+    text = text.strip().lstrip("'")
+    if match := re.fullmatch(r"(-?\d{1,15})([.,]0{1,2})?", text):
+        is_date = len(match[1]) == 8 and int(match[1]) >= FIRST_DATE
+        return _day(match[1], ["%Y%m%d"], "date") if is_date else (int(match[1]), "number")
+    if match := re.fullmatch(r"([12])[,. '’\u00a0\u202f](\d{3})([.,]0+)?", text):
+        return int(match[1] + match[2]), "number"
+    if match := re.fullmatch(r"(?i)(?:year|yr|y|fy|py|uy|uwy|period|p)[ _]?(\d{1,4})", text):
+        return int(match[1]), "number"
+    if split and (match := _TWO_PARTS.fullmatch(text)):
+        follows = int(match[2]) in (int(match[1]) + 1, (int(match[1]) + 1) % 100)
+        return (int(match[1]), "split year") if follows else (np.nan, None)
+    for grain, patterns in zip(MONTHS_IN, (_MONTHS, _QUARTERS), strict=True):
+        for pattern in patterns:
+            if match := re.fullmatch(pattern, text, re.I):
+                month = 1 + MONTHS_IN[grain] * (int(match["part"]) - 1)
+                return _day(f"{match['year']}-{month}", ["%Y-%m"], grain)
+    order = "%m-%d" if month_first else "%d-%m"
+    layouts = ("%Y-%m-%d", f"{order}-%Y", f"{order}-%y", *_NAMED_DAYS)
+    found = _day(re.sub(r"[./]", "-", text), layouts, "date")
+    return found if found[1] else _day(text, _NAMED_MONTHS, "month")
+
+
+def _day(text: str, layouts: Iterable[str], grain: Grain) -> tuple[float, Grain | None]:
+    for layout in layouts:
+        try:
+            day = datetime.datetime.strptime(text, layout)
+        except ValueError:
+            continue
+        if day.year >= 1000:
+            return day.year * ONE_YEAR + day.month * 100 + day.day, grain
+    return np.nan, None

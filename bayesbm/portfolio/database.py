@@ -1,0 +1,97 @@
+"""A scratch DuckDB database, in which files of any size are read in bounded memory."""
+
+import itertools
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import duckdb
+import pandas as pd
+import pyarrow as pa
+
+from bayesbm.errors import InputError
+
+_MEMORY = "2GB"
+
+
+def literal(text: object) -> str:
+    """Text as SQL. Users' text enters a query only through this; their headings never do."""
+    return "'" + str(text).replace("'", "''").replace("\0", "' || chr(0) || '") + "'"
+
+
+def any_of(tests: Iterable[str]) -> str:
+    return "(" + (" OR ".join(tests) or "false") + ")"
+
+
+def all_of(tests: Iterable[str]) -> str:
+    return "(" + (" AND ".join(tests) or "true") + ")"
+
+
+def exact_sum(value: str) -> str:
+    """A sum that does not depend on the order of rows. It passes over what is not a finite number."""
+    return f"coalesce(sum(CASE WHEN {value} <> 0 THEN try_cast({value} AS DECIMAL(38, 18)) END), 0)::DOUBLE"
+
+
+class Database:
+    def __init__(self, connection: duckdb.DuckDBPyConnection, folder: Path) -> None:
+        self.connection, self.folder = connection, folder
+        self._numbers = itertools.count()
+
+    def new_name(self, stem: str) -> str:
+        return f"{stem}_{next(self._numbers)}"
+
+    def execute(self, sql: str) -> None:
+        self.connection.execute(sql)
+
+    def frame(self, sql: str) -> pd.DataFrame:
+        return self.connection.execute(sql).df()
+
+    def rows(self, sql: str) -> list[tuple]:
+        return self.connection.execute(sql).fetchall()
+
+    def row(self, sql: str) -> tuple:
+        return self.rows(sql)[0]
+
+    def exists(self, sql: str) -> bool:
+        return bool(self.rows(f"SELECT 1 FROM ({sql}) LIMIT 1"))
+
+    def table(self, stem: str, sql: str) -> str:
+        """Store a query's result, and return its name."""
+        self.execute(f"CREATE TABLE {(name := self.new_name(stem))} AS {sql}")
+        return name
+
+    def view(self, stem: str, sql: str) -> str:
+        self.execute(f"CREATE VIEW {(name := self.new_name(stem))} AS {sql}")
+        return name
+
+    def register(self, stem: str, data: pd.DataFrame | pa.Table) -> str:
+        self.connection.register(name := self.new_name(stem), data)
+        return name
+
+
+@contextmanager
+def open_database() -> Iterator[Database]:
+    with tempfile.TemporaryDirectory(prefix="bayesbm-") as folder:
+        config = {
+            "memory_limit": _MEMORY,
+            "temp_directory": str(Path(folder) / "spill"),
+            "autoinstall_known_extensions": False,
+        }
+        with duckdb.connect(config=config) as connection:  # type: ignore[arg-type]
+            connection.execute("SET enable_progress_bar = false")
+            try:
+                yield Database(connection, Path(folder))
+            except duckdb.OutOfMemoryException as error:
+                raise InputError(f"The data needs more memory or scratch disk: {error}") from None
+            except (
+                duckdb.IOException,
+                duckdb.InvalidInputException,
+                duckdb.ConversionException,
+            ) as error:
+                raise InputError(f"The data cannot be read: {str(error)[:400]}") from None
+            except (RuntimeError, duckdb.InterruptException) as error:
+                # DuckDB swallows Ctrl-C, and reports it as a failure of the query.
+                if "interrupted" in str(error).lower():
+                    raise KeyboardInterrupt from None
+                raise

@@ -1,0 +1,116 @@
+"""From the bytes of a file to text: compression, byte-order marks and code pages."""
+
+import codecs
+import gzip
+import io
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO, cast
+
+from bayesbm.errors import InputError
+
+_GZIP, _ZIP, _OLD_EXCEL, _PARQUET = b"\x1f\x8b", b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CHUNK = 4_000_000
+WESTERN = "cp1252"
+
+
+def _magic(path: Path) -> bytes:
+    try:
+        with path.open("rb") as handle:
+            return handle.read(4)
+    except FileNotFoundError:
+        raise InputError(f"{path}: there is no such file.") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot read it ({error.strerror}).") from None
+
+
+def is_parquet(path: Path) -> bool:
+    return path.is_dir() or _magic(path) == _PARQUET
+
+
+def is_workbook(path: Path) -> bool:
+    return _magic(path) in (_ZIP, _OLD_EXCEL)
+
+
+@contextmanager
+def _unpacked(path: Path) -> Iterator[BinaryIO]:
+    try:
+        with gzip.open(path) if _magic(path).startswith(_GZIP) else path.open("rb") as handle:
+            yield cast(BinaryIO, handle)
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise InputError(f"{path.name}: the file is damaged ({error}).") from None
+
+
+def read_bytes(path: Path, most: int) -> bytes:
+    """Up to `most` bytes, after any gzip has been undone."""
+    with _unpacked(path) as handle:
+        return handle.read(most)
+
+
+def decode(raw: bytes, name: str) -> tuple[str, str]:
+    """A short file's text and its encoding."""
+    codec = _codec(lambda: [raw], name, None)
+    return raw.decode(codec).lstrip("\ufeff").rstrip("\x1a"), codec
+
+
+@contextmanager
+def open_text(path: Path, encoding: str | None) -> Iterator[io.TextIOWrapper]:
+    """The text with plain line ends, in an encoding that fits the whole file."""
+
+    def chunks() -> Iterator[bytes]:
+        with _unpacked(path) as handle:
+            yield from iter(lambda: handle.read(_CHUNK), b"")
+
+    codec = _codec(chunks, path.name, encoding)
+    with _unpacked(path) as handle:
+        yield io.TextIOWrapper(handle, codec)
+
+
+def _codec(chunks: Callable[[], Iterable[bytes]], name: str, encoding: str | None) -> str:
+    """Unmarked bytes that are not UTF-8 are taken as Windows-1252."""
+    head = next(iter(chunks()), b"")[:2000]
+    marked = next((codec for mark, codec in _MARKS.items() if head.startswith(mark)), None)
+    if not marked and head.count(0) > len(head) / 4:
+        marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    candidates = [marked] if marked else [encoding] if encoding else ["utf-8", WESTERN]
+    for codec in candidates:
+        if _is_text(chunks(), codec):
+            return codec
+        if codec == "utf-8" and not encoding:
+            _refuse_mixed(chunks(), name)
+    raise InputError(
+        f"{name} is not text in {' or '.join(candidates)}. If it is a table, "
+        "name its code page with --encoding, or save it as UTF-8 CSV."
+    )
+
+
+def _is_text(chunks: Iterable[bytes], codec: str) -> bool:
+    try:
+        b" ".decode(codec, "ignore")  # refuses codecs such as zlib, which do not give text
+        return not any("\0" in text for text in codecs.iterdecode(chunks, codec))
+    except UnicodeError:
+        return False
+    except LookupError:
+        raise InputError(f'Unknown encoding "{codec}". Try cp1250, cp1252 or utf-8.') from None
+
+
+def _refuse_mixed(chunks: Iterable[bytes], name: str) -> None:
+    """UTF-8 with a stray byte must not be read as a code page, which would garble the rest."""
+    stray, accented, line = 0, 0, 1
+    for text in codecs.iterdecode(chunks, "utf-8", "replace"):
+        line += 0 if stray else text.partition("\ufffd")[0].count("\n")
+        stray += text.count("\ufffd")
+        accented += len(text) - len(text.encode("ascii", "ignore"))
+    if accented > 2 * stray > 0:
+        raise InputError(
+            f"{name} is UTF-8, but line {line} is not. Correct it, or give --encoding."
+        )

@@ -1,0 +1,1 @@
+"""A claims listing: its columns, its claims, and the policy rows that they belong to."""

@@ -1,0 +1,230 @@
+"""A claims listing as one row a claim, from its payments, recoveries and counts."""
+
+from dataclasses import dataclass, field, replace
+
+from bayesbm import limits
+from bayesbm.errors import InputError, counted
+from bayesbm.portfolio.cells import dates, labels
+from bayesbm.portfolio.cells.dates import Periods
+from bayesbm.portfolio.cells.numbers import number
+from bayesbm.portfolio.checks import Complaint, Fault, first_fault
+from bayesbm.portfolio.database import exact_sum
+from bayesbm.portfolio.listings.columns import find_columns, policy_columns
+from bayesbm.portfolio.options import NO_COLUMN, DataOptions
+from bayesbm.portfolio.reconciliation import Ledger, Sums
+from bayesbm.portfolio.selection import OUTSIDE, is_outside
+from bayesbm.portfolio.sheet import Column, Sheet
+from bayesbm.portfolio.spells import Spells, with_fitted_readings
+from bayesbm.portfolio.totals import Shape
+from bayesbm.portfolio.untidy import set_aside_untidy
+
+_LEAST_LONE_NEGATIVES = 10
+_NO_CLAIM = "an amount, but no claim to belong to"
+
+
+@dataclass
+class Listing:
+    """`claims` has policy, moment, claims, amount, and the `line` and all `lines` of each claim."""
+
+    sheet: Sheet
+    options: DataOptions
+    policy: list[Column]
+    columns: dict[str, Column]
+    ledger: Ledger
+    moments: Periods | None = None
+    claims: str = ""
+    complaints: list[Complaint] = field(default_factory=list)
+
+    def set_aside(self, relation: str, reason: str) -> tuple[int, int]:
+        """Enter these claims in the ledger. Returns their number of rows, and the first line."""
+        rows, first, claims, amount = self.sheet.database.row(
+            f"SELECT coalesce(sum(len(lines)), 0), min(line), sum(claims), {exact_sum('amount')} FROM {relation}"
+        )
+        if rows:
+            lines = f"SELECT unnest(lines) AS line FROM {relation}"
+            sums = Sums(rows, claims=claims, amount=amount or 0)
+            self.ledger.set_aside(reason, sums, self.sheet.database, lines)
+        return int(rows), first
+
+
+def read_listing(sheet: Sheet, spells: Spells) -> Listing:
+    policy = policy_columns(sheet, spells)
+    columns = find_columns(sheet, spells, policy)
+    summed = [columns[role] for role in ("claim_count", "amount") if role in columns]
+    wordless = [columns["claim_date"]] if "claim_date" in columns else []
+    shape = Shape({c: number(sheet, c) for c in summed}, [*policy, *wordless], wordless=wordless)
+    set_aside_untidy(sheet, shape, spells.options.totals)
+    named = {role: column.name for role, column in columns.items()}
+    options = with_fitted_readings(replace(spells.options, **named))  # type: ignore[arg-type]
+    listing = Listing(sheet, options, policy, columns, Ledger.of(sheet))
+    if "claim_date" in columns:
+        is_by_year = spells.grain == "number" and not options.start and not options.year_starts
+        settings = {"harmless": dates.same_year} if is_by_year and "claim_id" not in columns else {}
+        listing.moments = dates.read_periods(
+            sheet,
+            columns["claim_date"],
+            options.date_order,
+            like=spells.grain,
+            **settings,  # type: ignore[arg-type]
+        )
+    rows = _typed_rows(listing)
+    _refuse_running_numbers(listing, spells, rows)
+    _gather_claims(listing, spells, rows)
+    return listing
+
+
+def _typed_rows(listing: Listing) -> str:
+    """The rows that can be read. `is_counted` says that the file itself makes one a claim or not."""
+    sheet, columns, options = listing.sheet, listing.columns, listing.options
+    name, count, paid = map(columns.get, ("claim_id", "claim_count", "amount"))
+    claims = number(sheet, count, whole=True) if count else "1::DOUBLE"
+    amount = number(sheet, paid) if paid else "0::DOUBLE"
+    amount += f" * greatest({claims}, 1)" if options.amount_is == "average" else ""
+    rows = sheet.database.table(
+        "payments",
+        f"SELECT line, {labels.identifier(sheet, listing.policy, as_text=True)[0]} AS policy, "
+        f"{listing.moments.sql if listing.moments else '0::DOUBLE'} AS moment, "
+        f"{f'key_of({name.text})' if name else 'NULL::VARCHAR'} AS claim, {claims} AS claims, "
+        f"{amount} AS amount, {is_outside(sheet, options.only)} AS outside FROM {sheet.view}",
+    )
+    faults = [
+        Fault("policy", "no policy", "policy IS NULL"),
+        Fault("claim_date", "no year or date", "moment IS NULL OR NOT isfinite(moment)"),
+        Fault(
+            "claim_count",
+            "no whole number of claims within the limit",
+            f"NOT coalesce(claims BETWEEN 0 AND {limits.CLAIMS_PER_HISTORY} AND claims % 1 = 0, false)",
+            "If the column identifies claims, give it as --claim-id.",
+        ),
+        Fault.of_amount("no amount", "amount IS NULL AND claims > 0"),
+        Fault.of_amount("something other than a number", f"abs(amount) > {limits.AMOUNT}"),
+    ]
+    marked = (
+        f"(SELECT *, CASE WHEN NOT outside THEN {first_fault(faults)} END AS fault FROM {rows})"
+    )
+    readable = "CASE WHEN isfinite({0}) THEN {0} ELSE 0 END".format
+    single = (
+        f"line, [line] AS lines, {readable('claims')} AS claims, {readable('amount')} AS amount"
+    )
+    for (code,) in sheet.database.rows(f"SELECT DISTINCT fault FROM {marked} ORDER BY ALL"):
+        if code is not None:
+            fault = faults[code]
+            column = columns.get(fault.role, listing.policy[0])
+            reason = f'"{column.name}" has {fault.problem}'
+            found = listing.set_aside(
+                f"(SELECT {single} FROM {marked} WHERE fault = {code})", reason
+            )
+            listing.complaints.append(Complaint(sheet, column, fault.problem, *found, fault.advice))
+    return sheet.database.view(
+        "payments",
+        f"SELECT * REPLACE ({readable('claims')} AS claims, {readable('amount')} AS amount), "
+        f"{'true' if count else 'claim IS NOT NULL'} AS is_counted FROM {marked} WHERE fault IS NULL",
+    )
+
+
+def _refuse_running_numbers(listing: Listing, spells: Spells, rows: str) -> None:
+    """A guessed count that runs 1, 2, 3 within every policy may number the claims instead."""
+    given = spells.options.claim_count or spells.options.claims not in (None, NO_COLUMN)
+    column = listing.columns.get("claim_count")
+    if column is None or given or spells.options.fitted.options.get("claim_count") == column.name:
+        return
+    most, runs = listing.sheet.database.row(
+        "SELECT max(n), bool_and(low = 1 AND high = n AND n = different) FROM (SELECT count(*) AS n, "
+        f"min(claims) AS low, max(claims) AS high, count(DISTINCT claims) AS different FROM {rows} "
+        "GROUP BY policy)"
+    )
+    if runs and most > 1:
+        raise InputError(
+            f'{listing.sheet.name}: "{column.name}" runs 1, 2, … within each policy, so it may '
+            f'number claims and not count them. Give --claim-id or --claim-count "{column.name}".'
+        )
+
+
+def _gather_claims(listing: Listing, spells: Spells, rows: str) -> None:
+    """Payments with one identifier are one claim, dated by the first. Recoveries then join theirs."""
+    database, sheet = listing.sheet.database, listing.sheet
+    negatives = listing.options.negatives or _reading_of_negatives(listing, spells, rows)
+    listing.options = replace(listing.options, negatives=negatives)
+    is_claim = "true" if negatives == "claims" else "is_counted OR amount >= 0"
+    entries = database.table(
+        "entries",
+        "SELECT policy, outside, min(moment) AS moment, min(line) AS line, list(line) AS lines, "
+        f"max(CASE WHEN {is_claim} THEN claims ELSE 0 END) AS claims, "
+        f"sum(amount::DECIMAL(38, 18)) AS amount FROM {rows} GROUP BY policy, outside, claim, "
+        f"CASE WHEN claim IS NULL THEN line ELSE {_identifier_scope(listing, rows)} END",
+    )
+    # An amount that is no claim belongs to the latest claim before it, or else to the next one.
+    owners = database.table(
+        "owners",
+        "SELECT loose.line, arg_min(claim.line, (claim.moment > loose.moment, claim.amount + "
+        "loose.amount < 0, abs(claim.moment - loose.moment), claim.line > loose.line, "
+        f"abs(claim.line - loose.line))) AS owner FROM {entries} AS loose JOIN {entries} AS claim "
+        "USING (policy, outside) WHERE loose.claims = 0 AND loose.amount <> 0 AND claim.claims > 0 "
+        "GROUP BY loose.line",
+    )
+    claims = database.table(
+        "claims",
+        "SELECT policy, outside, coalesce(owner, line) AS line, flatten(list(lines)) AS lines, "
+        "min(moment) FILTER (WHERE owner IS NULL) AS moment, sum(claims) AS claims, "
+        f"sum(amount)::DOUBLE AS amount FROM {entries} LEFT JOIN {owners} USING (line) GROUP BY ALL",
+    )
+    listing.set_aside(f"(FROM {claims} WHERE outside)", OUTSIDE)
+    inside = f"FROM {claims} WHERE NOT outside"
+    stray, first = listing.set_aside(f"({inside} AND claims = 0 AND amount <> 0)", _NO_CLAIM)
+    if stray:
+        where = sheet.describe(listing.columns["amount"], stray, _NO_CLAIM, first, quote=False)
+        sheet.warnings.append(f"{where} They were left out; --negatives claims counts such rows.")
+    listing.claims = database.view("claims", f"{inside} AND (claims > 0 OR amount = 0)")
+    _note_what_was_gathered(listing, rows)
+
+
+def _identifier_scope(listing: Listing, rows: str) -> str:
+    """Identifiers that most policies share, such as CL01, may begin again with each year."""
+    if "claim_id" not in listing.columns or not listing.moments or listing.moments.is_dated:
+        return "0"
+    names, claims = listing.sheet.database.row(
+        f"SELECT count(DISTINCT claim), count(DISTINCT (policy, claim)) FROM {rows}"
+    )
+    return "moment" if 2 * names <= claims else "0"
+
+
+def _reading_of_negatives(listing: Listing, spells: Spells, rows: str) -> str | None:
+    """Negative rows are recoveries, unless most have no claim to belong to. Then they are claims."""
+    database = listing.sheet.database
+    lone, every = database.row(
+        f"SELECT count(*) FILTER (WHERE policy NOT IN (SELECT policy FROM {rows} WHERE amount >= 0 "
+        f"AND policy IS NOT NULL)), count(*) FROM {rows} WHERE amount < 0 AND NOT is_counted"
+    )
+    if fitted := spells.options.fitted.options.get("negatives"):
+        return str(fitted)
+    if not every:
+        return None
+    as_claims = lone >= _LEAST_LONE_NEGATIVES and 2 * lone > every
+    if spells.layout.column("claims"):
+        counted_there = f"SELECT sum(claims) FROM {spells.view} WHERE NOT outside"
+        listed = f"SELECT count(*) FROM {rows} WHERE NOT outside"
+        as_claims |= bool(database.row(f"SELECT ({counted_there}) = ({listed})")[0])
+    elif as_claims:
+        listing.sheet.warnings.append(
+            f"{listing.sheet.name}: {lone:,} of {every:,} negative amounts have no claim to net "
+            "against, so each was counted as a claim. If not, give --negatives recoveries."
+        )
+    return "claims" if as_claims else "recoveries"
+
+
+def _note_what_was_gathered(listing: Listing, rows: str) -> None:
+    database = listing.sheet.database
+    claims, payments, nil, below = database.row(
+        "SELECT sum(claims), sum(len(lines)), sum(claims) FILTER (WHERE amount = 0), "
+        f"sum(claims) FILTER (WHERE amount < 0) FROM {listing.claims}"
+    )
+    (recoveries,) = database.row(f"SELECT count(*) FROM {rows} WHERE amount < 0 AND NOT outside")
+    parts = [f'{role.replace("_", " ")} from "{c.name}"' for role, c in listing.columns.items()]
+    text = f"Read {listing.sheet.name}: {', '.join(parts) or 'one claim a row'}. "
+    text += f"{counted(int(claims or 0), 'claim')} in {counted(int(payments or 0), 'row')}."
+    if "amount" in listing.columns and (recoveries or nil):
+        text += (
+            f" With {counted(recoveries, 'negative amount')} netted, {nil or 0:,.0f} claims cost "
+            f"nothing and {below or 0:,.0f} less than nothing; all count as claims."
+        )
+    listing.sheet.notes.insert(0, text)

@@ -1,0 +1,103 @@
+"""Which column of a claims listing plays which role."""
+
+import re
+
+from bayesbm import limits
+from bayesbm.errors import InputError
+from bayesbm.portfolio import headings
+from bayesbm.portfolio.cells.numbers import number
+from bayesbm.portfolio.headings import only_one, role_of
+from bayesbm.portfolio.options import NO_COLUMN
+from bayesbm.portfolio.sheet import Column, Sheet, plain
+from bayesbm.portfolio.spells import Spells
+
+_CLAIM_ID = r"(id|ref)(of)?claim|claim(id|ref|reference|key|code)"
+# These head an identifier as often as a count.
+_ID_OR_COUNT = r"claim(no|nr|num|number)"
+_LIKE_AMOUNT = r"paid|payment|charge|amount|cost|incurred"
+
+
+def policy_columns(sheet: Sheet, spells: Spells) -> list[Column]:
+    own = [column.name for column in spells.layout.policy]
+    if not own:
+        raise InputError(
+            f"{spells.sheet.name} needs a policy column to join a claims listing to. "
+            "Name it with --policy."
+        )
+    guessed = [column for column in sheet.columns if role_of(column.name) == "policy"]
+    guessed = [column for column in guessed if plain(column.name) != "id"] or guessed
+    # A listing's own "id" may number its claims.
+    is_plain_id = len(own) == 1 and plain(own[0]) == "id" and len(guessed) == 1
+    if all(map(sheet.find, own)) and not is_plain_id:
+        return [sheet.column(name) for name in own]
+    if len(own) == len(guessed) == 1:
+        return guessed
+    shared = [name for name in spells.sheet.names if name in sheet.names]
+    raise InputError(
+        f"{sheet.name} does not name policies by {' and '.join(own)}, as {spells.sheet.name} does. "
+        f"Give --policy columns that both have ({', '.join(shared[:20]) or 'they share none'})."
+    )
+
+
+def find_columns(sheet: Sheet, spells: Spells, policy: list[Column]) -> dict[str, Column]:
+    options, found = spells.options, {}
+    given = {role: getattr(options, role) for role in ("claim_id", "claim_count", "claim_date")}
+    if not spells.layout.column("claims") and options.claims not in (None, NO_COLUMN):
+        given["claim_count"] = given["claim_count"] or options.claims
+    own_amount = spells.layout.column("amount")
+    given["amount"] = None if own_amount and not sheet.find(own_amount.name) else options.amount
+    for role, name in given.items():
+        fitted = str(options.fitted.options.get(role) or "")
+        name = given[role] = name or (fitted if fitted == NO_COLUMN or sheet.find(fitted) else None)
+        found |= {role: sheet.column(name)} if name and name != NO_COLUMN else {}
+    if options.amount is None and given["amount"] == NO_COLUMN:
+        given["amount"] = None
+    free = [column for column in sheet.columns if column not in (*policy, *found.values())]
+    unclear = [c for c in free if re.fullmatch(_ID_OR_COUNT, plain(c.name))]
+    names = [c for c in unclear if not _could_count(sheet, c)]
+    guesses = {
+        "claim_id": [c for c in free if re.fullmatch(_CLAIM_ID, plain(c.name))] or names,
+        "claim_count": [c for c in free if role_of(c.name) == "claims" and c not in unclear],
+        "claim_date": _dates_of_claims(free, spells),
+        "amount": [column for column in free if role_of(column.name) == "amount"],
+    }
+    for role, matches in guesses.items():
+        if given[role] is None and (column := only_one(sheet, role.replace("_", " "), matches)):
+            found[role] = column
+    if not (
+        given["claim_id"] or given["claim_count"] or found.keys() & {"claim_id", "claim_count"}
+    ):
+        for column in unclear:
+            raise InputError(
+                f'{sheet.name}: "{column.name}" could count a row\'s claims or identify its claim. '
+                f'Give --claim-count "{column.name}" or --claim-id "{column.name}".'
+            )
+    if "period" in spells.roles and "claim_date" not in found and given["claim_date"] != NO_COLUMN:
+        raise InputError(
+            f"{sheet.name}: no column looks like the date or the year of a claim. Name it with "
+            f"--claim-date, or give none if each policy has one row. Columns: {', '.join(sheet.names)}."
+        )
+    likely = [c.name for c in free if re.search(_LIKE_AMOUNT, plain(c.name))]
+    if "amount" not in found and given["amount"] is None and likely:
+        sheet.notes.append(f'{sheet.name}: no amounts were read. Is it --amount "{likely[0]}"?')
+    return found
+
+
+def _could_count(sheet: Sheet, column: Column) -> bool:
+    count = number(sheet, column, whole=True)
+    return not sheet.has(f"NOT {count} BETWEEN 0 AND {limits.CLAIMS_PER_HISTORY}")
+
+
+def _dates_of_claims(free: list[Column], spells: Spells) -> list[Column]:
+    """The candidates of the most telling kind. A policy's start date points at its very row."""
+    if "period" not in spells.roles:
+        return []
+
+    def called(role: str) -> list[Column]:
+        return [
+            c for c in free if plain(c.name) == plain(headings.wish(spells.options, role) or "")
+        ]
+
+    years = called("period") or [c for c in free if role_of(c.name) == "period"]
+    days = [c for c in free if "date" in c.name.lower() and c not in called("end")]
+    return called("start") or (days or years if spells.options.start else years or days)

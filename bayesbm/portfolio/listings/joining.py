@@ -1,0 +1,167 @@
+"""Putting each listed claim on the row of the policy file that covers it."""
+
+from dataclasses import replace
+
+from bayesbm.errors import InputError
+from bayesbm.portfolio.cells import dates
+from bayesbm.portfolio.checks import Complaint
+from bayesbm.portfolio.database import exact_sum
+from bayesbm.portfolio.listings.claims import Listing
+from bayesbm.portfolio.reconciliation import Sums
+from bayesbm.portfolio.selection import OUTSIDE
+from bayesbm.portfolio.spells import Spells
+
+
+def join_listing(spells: Spells, listing: Listing, trust_counts: bool) -> Spells:
+    """The spells with their listed claims and amounts, and `sizes`, a list of their claims.
+
+    With `trust_counts`, a count in the policy file stands where the listing has another.
+    """
+    database, own_counts = spells.sheet.database, spells.layout.column("claims") is not None
+    first, last, moment = _cover(spells, listing)
+    factors = ", ".join([*(f"f{n}" for n in range(len(spells.numeric))), "tariff"])
+    # Rows that the listing's dates cannot tell apart form one cover.
+    rows = database.view(
+        "covered",
+        f"SELECT *, {first} AS first, {last} AS last FROM {spells.view} WHERE NOT outside",
+    )
+    covers = database.table(
+        "covers",
+        "SELECT policy, first, max(last) AS last, arg_min(line, (exposure = 0, line)) AS line, "
+        "max(exposure) > 0 AS is_insured, sum(claims) AS claims, count(*) AS rows, "
+        f"min(hash({factors})) FILTER (WHERE exposure > 0) <> "
+        f"max(hash({factors})) FILTER (WHERE exposure > 0) AS is_mixed "
+        f"FROM {rows} WHERE policy IN (SELECT policy FROM {listing.claims}) GROUP BY policy, first",
+    )
+    placed = database.table(
+        "placed",
+        "SELECT claim.*, cover.first, cover.line AS spell, cover.is_mixed, cover.claims AS there "
+        f"FROM {listing.claims} AS claim LEFT JOIN {covers} AS cover "
+        f"ON claim.policy = cover.policy AND {moment} BETWEEN cover.first AND cover.last "
+        "QUALIFY row_number() OVER (PARTITION BY claim.line "
+        "ORDER BY cover.is_insured DESC, cover.first DESC) = 1",
+    )
+    _settle_orphans(spells, listing, placed)
+    placed = f"(FROM {placed} WHERE spell IS NOT NULL AND claims > 0)"
+    if own_counts:
+        _compare_counts(spells, listing, rows, placed, trust_counts)
+        placed = _by_own_counts(rows, placed)
+    elif database.exists(f"FROM {placed} WHERE is_mixed"):
+        raise InputError(
+            f"{spells.sheet.name}: some policies change their factors within a period, and "
+            f"{listing.sheet.name} does not say to which of their rows a claim belongs. "
+            "Name the rows' first days with --start, and the claims' dates with --claim-date."
+        )
+    return _with_claims(spells, listing, placed, own_counts)
+
+
+def _cover(spells: Spells, listing: Listing) -> tuple[str, str, str]:
+    """The first and last moment that a row covers, and a claim's moment, on one scale."""
+    options, moments = spells.options, listing.moments
+    if moments is None:
+        return "0", "0", "0"
+    is_dated = spells.grain in ("date", *dates.MONTHS_IN)
+    if moments.is_dated and (options.start or is_dated):
+        first = "start" if options.start else "period"
+        if options.end:
+            return first, "finish", "moment"
+        if spells.grain in dates.MONTHS_IN and not options.start:
+            return first, f"period + {100 * dates.MONTHS_IN[spells.grain] - 1}", "moment"
+        years = "greatest(1, least(ceil(exposure - 0.05), 100))"
+        return first, f"{first} + {dates.ONE_YEAR} * {years} - 1", "moment"
+    if moments.is_dated == is_dated:
+        return "period", "period", "moment"
+    if "split year" in (spells.grain, moments.grain) and not options.year_starts:
+        raise InputError(
+            f"{spells.sheet.name} and {listing.sheet.name}: one has policy years such as 2019/20 "
+            "and the other has dates. Say when the year starts, as in --year-starts 07-01."
+        )
+    if is_dated:
+        year = dates.policy_year("period", options.year_start())
+        return year, year, "moment"
+    return "period", "period", dates.policy_year("moment", options.year_start())
+
+
+def _settle_orphans(spells: Spells, listing: Listing, placed: str) -> None:
+    left_out = f"policy IN (SELECT policy FROM {spells.view} WHERE outside AND policy IS NOT NULL)"
+    # A policy that is partly inside has lost a claim only if no row outside can have it.
+    first, last, moment = _cover(spells, listing)
+    elsewhere = (
+        f"{left_out} AND EXISTS (FROM {spells.view} AS spell WHERE spell.outside AND "
+        f"spell.policy = claim.policy AND {moment} BETWEEN {first} AND {last})"
+    )
+    orphans = f"FROM {placed} AS claim WHERE spell IS NULL"
+    orphans = f"FROM (SELECT * EXCLUDE (first) {orphans}) AS claim"
+    listing.set_aside(f"({orphans} WHERE {elsewhere})", OUTSIDE)
+    listing.set_aside(f"({orphans} WHERE claims = 0 AND NOT ({elsewhere}))", "no claim")
+    problem = f"no matching policy and period in {spells.sheet.name}"
+    rows, line = listing.set_aside(f"({orphans} WHERE claims > 0 AND NOT ({elsewhere}))", problem)
+    if rows:
+        by_year = listing.moments and listing.moments.is_dated and spells.grain == "number"
+        hint = "If the policy year does not begin on 1 January, give --year-starts."
+        complaint = Complaint(listing.sheet, listing.policy[0], problem, rows, line)
+        listing.complaints.append(replace(complaint, hint=hint if by_year else ""))
+    rows, claims, amount = spells.sheet.database.row(
+        f"SELECT sum(len(lines)), sum(claims), {exact_sum('amount')} FROM {placed} WHERE spell IS NOT NULL"
+    )
+    listing.ledger.used = Sums(rows or 0, claims=claims or 0, amount=amount or 0)
+
+
+def _compare_counts(spells: Spells, listing: Listing, rows: str, placed: str, trust: bool) -> None:
+    column, sheet = spells.column_at("claims", 0), spells.sheet
+    differing, line, unexpected = sheet.database.row(
+        "SELECT count(*), min(line), bool_or(there = 0) FROM (SELECT policy, first, min(line) AS "
+        f"line, sum(claims) AS there FROM {rows} GROUP BY ALL) LEFT JOIN (SELECT policy, first, "
+        f"sum(claims) AS listed FROM {placed} GROUP BY ALL) USING (policy, first) "
+        "WHERE there <> coalesce(listed, 0)"
+    )
+    if not differing:
+        return
+    problem = f"another number of claims than {listing.sheet.name} lists"
+    found = sheet.describe(column, differing, problem, line, quote=False)
+    if trust and not unexpected:
+        sheet.warnings.append(f"{found} Its counts were used, with the listing's amounts.")
+        return
+    ways = [
+        "If the listing has several covers, choose one with --only",
+        "if it has several payments a claim, name --claim-id",
+        "to count claims from the listing, give --claims none",
+    ]
+    ways += [] if unexpected else [f'to keep these counts, give --claims "{column.name}"']
+    raise InputError(f"{found} {'; '.join(ways)}.")
+
+
+def _by_own_counts(rows: str, placed: str) -> str:
+    """Within a cover, the claims fill its rows in turn, as far as each row's count goes."""
+    order = "PARTITION BY policy, first ORDER BY {} ROWS UNBOUNDED PRECEDING"
+    return (
+        f"(SELECT claim.claims, claim.amount, spell.line AS spell FROM (SELECT *, sum(claims) OVER "
+        f"({order.format('moment, line')}) - claims AS before FROM {placed}) AS claim ASOF JOIN "
+        f"(SELECT policy, first, line, sum(claims) OVER ({order.format('line')}) - claims AS before "
+        f"FROM {rows} WHERE claims > 0) AS spell ON claim.policy = spell.policy AND "
+        "claim.first = spell.first AND claim.before >= spell.before)"
+    )
+
+
+def _with_claims(spells: Spells, listing: Listing, placed: str, own_counts: bool) -> Spells:
+    roles, changes = dict(spells.roles), []
+    if not own_counts:
+        changes.append("coalesce(listed, 0) AS claims")
+        roles["claims"] = listing.sheet.name
+    has_amounts = "amount" in listing.columns
+    if has_amounts:
+        unlisted = "CASE WHEN claims = 0 THEN 0 END" if own_counts else "0"
+        changes.append(f"coalesce(paid, {unlisted}) AS amount")
+        roles["amount"] = listing.sheet.name
+    # Where the counts differ, the listing's rows are not the claims.
+    known = f"{has_amounts} AND listed = {'claims' if own_counts else 'listed'}"
+    view = spells.sheet.database.table(
+        "spells",
+        f"SELECT spells.* REPLACE ({', '.join(changes) or 'line AS line'}), "
+        f"CASE WHEN {known} THEN listed_sizes END AS sizes "
+        f"FROM (SELECT * EXCLUDE (sizes) FROM {spells.view}) AS spells LEFT JOIN ("
+        f"SELECT spell, sum(claims) AS listed, {exact_sum('amount')} AS paid, "
+        "list_sort(list({'claims': claims::BIGINT, 'amount': amount})) AS listed_sizes "
+        f"FROM {placed} GROUP BY spell) ON spell = line",
+    )
+    return replace(spells, view=view, roles=roles, options=listing.options)

@@ -1,0 +1,66 @@
+"""Rows that share a policy and a period. They add up, unless they are more than the period holds."""
+
+from dataclasses import dataclass
+
+from bayesbm.errors import InputError
+from bayesbm.portfolio.cells.dates import MONTHS_IN
+from bayesbm.portfolio.spells import Spells
+
+REPEAT = "a policy and period that came before"
+# Rounded exposures, and end dates that are counted twice, overfill a period a little.
+_SLACK = 1.05
+_RARE = 0.01
+
+
+@dataclass
+class Repeats:
+    # Whether any policy has several rows in one period.
+    exist: bool = False
+    # A table of the line and period of the rows to leave out, if there are any.
+    dropped: str | None = None
+
+
+def settle_repeats(spells: Spells, valid: str, rows: int, first: float, last: float) -> Repeats:
+    """`valid` is the relation of the valid rows, whose periods run from `first` to `last`."""
+    sheet, options, database = spells.sheet, spells.options, spells.sheet.database
+    periods = "count(DISTINCT period)"
+    if last - first < 63:
+        # One bit a period is far cheaper than a set of them for each policy.
+        periods = f"bit_count(bit_or(1::BIGINT << (period - {first})::BIGINT))"
+    repeating = database.table(
+        "repeating", f"SELECT policy FROM {valid} GROUP BY policy HAVING count(*) > {periods}"
+    )
+    if not database.exists(f"FROM {repeating}"):
+        return Repeats()
+    if options.repeats == "add":
+        return Repeats(exist=True)
+    length = 1 if options.start else MONTHS_IN.get(spells.grain, 12) / 12
+    beyond = database.table(
+        "beyond",
+        f"SELECT line, period FROM {valid} SEMI JOIN {repeating} USING (policy) WHERE exposure > 0 "
+        "WINDOW earlier AS (PARTITION BY policy, period, start ORDER BY line ROWS UNBOUNDED "
+        f"PRECEDING) QUALIFY count(*) OVER earlier > 1 AND sum(exposure) OVER earlier > {_SLACK * length}",
+    )
+    count, line = database.row(f"SELECT count(*), min(line) FROM {beyond}")
+    if not count:
+        return Repeats(exist=True)
+    problem = REPEAT if "period" in spells.roles else "a policy that came before"
+    column = spells.column_at("policy", 0)
+    found = f"{sheet.describe(column, count, problem, line, quote=False)} With them, it is insured"
+    found += f" for more than {'the whole period' if 'period' in spells.roles else 'a year'}."
+    if options.repeats == "drop" or options.drop_invalid:
+        sheet.warnings.append(f"{found} They were left out, as asked.")
+        return Repeats(exist=True, dropped=beyond)
+    if count <= _RARE * rows:
+        sheet.warnings.append(
+            f"{found} They were added up; if they are copies, give --repeats drop."
+        )
+        return Repeats(exist=True)
+    ways = [] if "period" in spells.roles else ["If they are its years, name the --period column."]
+    if "exposure" not in spells.roles:
+        ways.append("If they are parts of a year, give --exposure, or --start and --end.")
+    ways.append(
+        "If they are its vehicles or its covers, give --policy several columns, or choose a cover "
+        "with --only. Otherwise give --repeats add, or for copies --repeats drop."
+    )
+    raise InputError(f"{sheet.describe(column, count, problem, line, quote=True)} {' '.join(ways)}")

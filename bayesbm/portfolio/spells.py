@@ -1,0 +1,242 @@
+"""A sheet's cells given their meaning: one row for each spell of cover, in every layout.
+
+The view has these columns.
+
+    line, block            where the row stands in the file
+    policy, written        the policy's key, and its name as the file has it
+    period, start, finish  as `cells.dates` holds them; the last two may be NULL throughout
+    claims, is_open, exposure, amount, weight, tariff
+    f0, f1, ...            the factors: numbers, or cells that are yet to be tidied into levels
+    sizes                  the claims and amount of each listed claim, or NULL
+    outside                whether --only leaves the row out
+"""
+
+from dataclasses import dataclass, replace
+
+from bayesbm.errors import InputError
+from bayesbm.portfolio.cells import dates, labels
+from bayesbm.portfolio.cells.dates import Grain, Periods
+from bayesbm.portfolio.cells.numbers import claim_count, number
+from bayesbm.portfolio.database import all_of
+from bayesbm.portfolio.headings import YEARLY_ROLES
+from bayesbm.portfolio.layouts import Block, Layout
+from bayesbm.portfolio.options import UNITS_A_YEAR, DataOptions
+from bayesbm.portfolio.selection import is_outside
+from bayesbm.portfolio.sheet import Column, Sheet, plain
+
+_ABSENT = {
+    "policy": "NULL::VARCHAR",
+    "written": "NULL::VARCHAR",
+    "period": "0::DOUBLE",
+    "start": "NULL::DOUBLE",
+    "finish": "NULL::DOUBLE",
+    "claims": "0::DOUBLE",
+    "is_open": "false",
+    "exposure": "1::DOUBLE",
+    "amount": "0::DOUBLE",
+    "weight": "1::DOUBLE",
+    "tariff": "1::DOUBLE",
+}
+# Settled for one column, so they carry over from a fit only to a column of the same name.
+_READINGS = {"exposure_unit": "exposure", "amount_is": "amount"}
+
+
+@dataclass
+class Spells:
+    sheet: Sheet
+    layout: Layout
+    options: DataOptions
+    view: str
+    # Where each role that the data have comes from, in words.
+    roles: dict[str, str]
+    # Whether each factor is numeric.
+    numeric: dict[str, bool]
+    grain: Grain
+    # Whether one policy's name is spelt in several ways, or its key is not its name.
+    is_respelt: bool
+
+    def column_at(self, role: str, block: int) -> Column:
+        """The column to name in a message about a role, or about a factor such as f0."""
+        own = self.layout.blocks[block]
+        if role[1:].isdecimal():
+            return own.factors[int(role[1:])]
+        stand_ins = {"period": "start", "exposure": "end", "claims": "weight"}
+        found = own.columns.get(role) or self.layout.overall.get(role)
+        return found or own.columns.get(stand_ins.get(role, "")) or self.layout.policy[0]
+
+
+def read_spells(sheet: Sheet, layout: Layout, only: list[str]) -> Spells:
+    options = with_fitted_readings(replace(layout.options, only=tuple(only)))
+    shared = _ABSENT | {"outside": is_outside(sheet, only)}
+    roles = {role: f'"{c.name}"' for role, c in (layout.overall | layout.blocks[0].columns).items()}
+    if layout.policy:
+        as_text = options.claims_file is not None
+        shared["policy"], shared["written"] = labels.identifier(sheet, layout.policy, as_text)
+        roles = {"policy": " and ".join(f'"{c.name}"' for c in layout.policy), **roles}
+    grain: Grain = "split year" if layout.has_split_years else "number"
+    if layout.kind == "years":
+        shared |= {} if layout.policy else dict.fromkeys(("policy", "written"), "line::VARCHAR")
+        roles = {"policy": "each row", **roles, "period": "the headings"}
+        roles |= {r: f"{roles[r]} and the like" for r in YEARLY_ROLES if _is_yearly(layout, r)}
+    else:
+        times, grain, options = _times(sheet, layout, options)
+        shared |= times
+        roles |= {"period": roles["start"]} if "start" in roles and "period" not in roles else {}
+        roles |= {"exposure": "those dates"} if "exposure" in times else {}
+    if layout.kind == "counts":
+        roles |= {"claims": "the headings", "weight": "the cells"}
+    numeric = {
+        name: _is_numeric(sheet, options, name, [block.factors[n] for block in layout.blocks])
+        for n, name in enumerate(options.factor_columns())
+    }
+    if not (is_respelt := shared["policy"] != shared["written"]):
+        del shared["written"]
+    selects = []
+    for position, block in enumerate(layout.blocks):
+        cells = shared | _measures(sheet, layout, block, options)
+        cells |= _factors(sheet, block, options, numeric)
+        listed = ", ".join(f"{sql} AS {name}" for name, sql in cells.items())
+        selects.append(
+            f"SELECT line, {position} AS block, {listed} FROM {sheet.view} "
+            f"WHERE NOT {_is_vacant(sheet, layout, block)}"
+        )
+    query = " UNION ALL ".join(selects)
+    # Parsing text costs more than storing what it gives.
+    is_parsed = any(c.kind == "text" for b in layout.blocks for c in b.columns.values())
+    store = sheet.database.table if is_parsed or len(selects) > 1 else sheet.database.view
+    derived = ["NULL::STRUCT(claims BIGINT, amount DOUBLE)[] AS sizes"]
+    derived += [] if is_respelt else ["policy AS written"]
+    stored = store("spells", query)
+    view = sheet.database.view("spells", f"SELECT *, {', '.join(derived)} FROM {stored}")
+    return Spells(sheet, layout, options, view, roles, numeric, grain, is_respelt)
+
+
+def with_fitted_readings(options: DataOptions) -> DataOptions:
+    fitted = options.fitted.options
+    for reading, role in _READINGS.items():
+        same = plain(getattr(options, role)) == plain(fitted.get(role))
+        if same and getattr(options, reading) is None:
+            options = replace(options, **{reading: fitted.get(reading)})  # type: ignore[arg-type]
+    return options
+
+
+def _is_yearly(layout: Layout, role: str) -> bool:
+    return len({block.columns.get(role) for block in layout.blocks}) > 1
+
+
+def _times(
+    sheet: Sheet, layout: Layout, options: DataOptions
+) -> tuple[dict[str, str], Grain, DataOptions]:
+    period, start, end = map(layout.column, ("period", "start", "end"))
+    dated = [column for column in (period, start, end) if column]
+    found: dict[str, Periods] = {}
+    for name, column in (("start", start), ("finish", end)):
+        if column:
+            beside = [other for other in dated if other != column]
+            found[name] = dates.read_periods(sheet, column, options.date_order, beside=beside)
+            if found[name].grain != "date":
+                problem, filled = "no date", f"NOT {column.is_blank}"
+                sheet.reject(column, filled, problem, "Write dates as YYYY-MM-DD.")
+    if period and (options.claims_file is not None or options.year_starts):
+        found["period"] = dates.read_periods(sheet, period, options.date_order, beside=dated[1:])
+    elif period:
+        found["period"] = dates.read_periods(
+            sheet, period, options.date_order, harmless=dates.same_order, beside=dated[1:]
+        )
+    elif start:
+        found["period"] = found["start"]
+    times = {name: periods.sql for name, periods in found.items()}
+    if end and not layout.column("exposure"):
+        if options.exposure_unit:
+            raise InputError("With --start and --end the exposure has no unit to give.")
+        options = replace(options, end_is=options.end_is or _end_reading(sheet, times, options))
+        days = f"{dates.as_date(times['finish'])} - {dates.as_date(times['start'])}"
+        days = f"CASE WHEN {days} < 0 THEN -1 ELSE {days} + {int(options.end_is == 'last-day')} END"
+        times["exposure"] = f"({days}) / {UNITS_A_YEAR['days']}"
+    return times, found["period"].grain if found else "number", options
+
+
+def _end_reading(sheet: Sheet, times: dict[str, str], options: DataOptions) -> str:
+    """Whether an end date is covered, which the rows that last a whole year show."""
+    on, before = sheet.database.row(
+        "SELECT count(*) FILTER (WHERE finish = renewal), count(*) FILTER (WHERE finish + 1 = "
+        f"renewal) FROM (SELECT {dates.as_date(times['finish'])} AS finish, "
+        f"({dates.as_date(times['start'])} + INTERVAL 1 YEAR)::DATE AS renewal FROM {sheet.view})"
+    )
+    if on == before:
+        return str(options.fitted.options.get("end_is") or "last-day")
+    return "day-after" if on > before else "last-day"
+
+
+def _measures(sheet: Sheet, layout: Layout, block: Block, options: DataOptions) -> dict[str, str]:
+    cells = {
+        role: number(sheet, column, whole=role == "weight")
+        for role, column in block.columns.items()
+        if role in ("exposure", "amount", "weight", "tariff")
+    }
+    if block.count:
+        cells["claims"], cells["is_open"] = f"{block.count[0]}::DOUBLE", str(block.count[1])
+    elif "claims" in block.columns:
+        cells["claims"], cells["is_open"] = claim_count(sheet, block.columns["claims"])
+    if block.year is not None:
+        cells["period"] = f"{block.year}::DOUBLE"
+    if "exposure" in cells:
+        cells["exposure"] += f" / {UNITS_A_YEAR[options.exposure_unit or 'years']}"
+        if "claims" in cells:
+            # No cover, so an empty cell can only mean no claims.
+            uninsured = f"CASE WHEN {cells['exposure']} = 0 THEN 0 END"
+            cells["claims"] = f"coalesce({cells['claims']}, {uninsured})"
+    elif options.exposure_unit not in (None, "years") and not layout.column("end"):
+        raise InputError(f"--exposure-unit needs an --exposure column, and {sheet.name} has none.")
+    if total := layout.overall.get("amount"):
+        cells["amount"] = _share_of(number(sheet, total), sheet, layout, cells["claims"], options)
+    if "amount" in cells and "claims" in cells and options.amount_is == "average":
+        cells["amount"] = f"{cells['amount']} * greatest({cells['claims']}, 1)"
+    return cells
+
+
+def _share_of(total: str, sheet: Sheet, layout: Layout, claims: str, options: DataOptions) -> str:
+    """A year's part of an amount that is given for all years together goes by its claims."""
+    if options.amount_is == "average":
+        return f"CASE WHEN {claims} > 0 THEN {total} ELSE 0 END"
+    counts = (number(sheet, block.columns["claims"], whole=True) for block in layout.blocks)
+    every = " + ".join(f"coalesce({count}, 0)" for count in counts)
+    return f"CASE WHEN {every} > 0 THEN {total} * {claims} / ({every}) ELSE {total} END"
+
+
+def _is_vacant(sheet: Sheet, layout: Layout, block: Block) -> str:
+    """Across the page, cells are left empty for a year uninsured or a count that nobody had."""
+    if layout.kind == "counts":
+        return f"coalesce(trimmed({block.columns['weight'].text}), '') IN ('', '-', '–', '—')"
+    if layout.kind == "long":
+        return "false"
+    own = [c for role, c in block.columns.items() if role == "claims" or _is_yearly(layout, role)]
+    return all_of(
+        f"({number(sheet, c)} IS NULL AND NOT coalesce(contains({c.text}, '#'), false))"
+        for c in own
+    )
+
+
+def _is_numeric(sheet: Sheet, options: DataOptions, name: str, columns: list[Column]) -> bool:
+    fitted = {plain(own): numeric for own, numeric in options.fitted.numeric.items()}
+    if name in options.fitted.numeric or plain(name) in fitted:
+        return options.fitted.numeric.get(name, fitted[plain(name)])
+    crossed = any(name in term.split(":") for term in options.factors if ":" in term)
+    if crossed or name in options.categorical or name in options.band_edges():
+        return False
+    return all(labels.holds_numbers(sheet, column) for column in dict.fromkeys(columns))
+
+
+def _factors(
+    sheet: Sheet, block: Block, options: DataOptions, numeric: dict[str, bool]
+) -> dict[str, str]:
+    cells, edges = {}, options.band_edges()
+    for position, (name, column) in enumerate(zip(numeric, block.factors, strict=True)):
+        if name in edges:
+            cells[f"f{position}"] = labels.banded(number(sheet, column), edges[name])
+        elif numeric[name]:
+            # Adding zero makes one segment of 0.0 and -0.0.
+            cells[f"f{position}"] = f"{number(sheet, column)} + 0"
+        else:
+            cells[f"f{position}"] = column.text
+    return cells

@@ -1,0 +1,228 @@
+"""Totals rows, which are known by their sums as well as their labels.
+
+Somme is a French department and Total a company, so a label only makes a row a suspect. Suspects
+with the same word in the same column stand or fall together.
+"""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from bayesbm.errors import InputError
+from bayesbm.numerics import Array
+from bayesbm.portfolio.database import all_of, any_of, literal
+from bayesbm.portfolio.sheet import Column, Sheet
+
+REASON = "totals row"
+_WORDS = (
+    r"(?:grand|sub|sous|overall|zwischen|gesamt)?[ -]?"
+    r"(?:totals?|totale|totaal|totaux|totalt|sum|summe|summa|suma|somme|gesamt|ergebnis|insgesamt"
+    r"|razem)"
+)
+_EDGE = r"[^\pL\pN]"
+_LABEL = rf"(?i)(?:^|{_EDGE})({_WORDS})(?:$|{_EDGE})"
+_ALONE = rf"(?i){_EDGE}*{_WORDS}({_EDGE}+(general|général|all|of .*))?{_EDGE}*"
+# In a shorter file, a row can equal the sum of the others by chance.
+_ROWS_AGAINST_CHANCE = 30
+_LEAST_LONE_SUM = 10
+
+
+@dataclass
+class Shape:
+    """What a totals row would look like in one sheet."""
+
+    # The columns that add up, each as SQL for its numbers.
+    sums: dict[Column, str] = field(default_factory=dict)
+    # The columns that every row of data fills. Of these, `factors` have few distinct cells.
+    keys: list[Column] = field(default_factory=list)
+    factors: list[Column] = field(default_factory=list)
+    # The keys in which no word is data, such as the period.
+    wordless: list[Column] = field(default_factory=list)
+    # Other columns in which a label could stand.
+    elsewhere: list[Column] = field(default_factory=list)
+    # In a count table, one cell often holds about half of the policies.
+    is_weighted: bool = False
+
+
+def is_total_heading(heading: str) -> bool:
+    return bool(re.fullmatch(rf"(?i)\W*{_WORDS}\W*", heading))
+
+
+def has_label(column: Column) -> str:
+    return f"regexp_matches({column.text}, {literal(_LABEL)})"
+
+
+def set_aside_totals(sheet: Sheet, shape: Shape, drop_labelled: bool) -> None:
+    suspects = _Suspects(sheet, shape)
+    if len(suspects.frame):
+        sheet.leave_out(suspects.totals(drop_labelled), REASON)
+    _set_aside_unmarked(sheet, shape)
+
+
+def _finite_sums(shape: Shape) -> str:
+    cells = (
+        f"CASE WHEN isfinite({v}) THEN {v} END AS v{n}" for n, v in enumerate(shape.sums.values())
+    )
+    return "".join(f", {cell}" for cell in cells)
+
+
+def _adds_up(cells: Array, sums: Array) -> Array:
+    """Whether each row's filled cells are these sums, as a spreadsheet might round them."""
+    rounding = np.where((cells % 1 == 0) & (sums % 1 != 0), 0.5, 0.005)
+    close = np.abs(cells - sums) <= rounding + 1e-5 * np.abs(sums)
+    return (close | np.isnan(cells)).all(axis=1) & close.any(axis=1)
+
+
+class _Suspects:
+    """The rows that have a label or an empty key."""
+
+    def __init__(self, sheet: Sheet, shape: Shape) -> None:
+        self.sheet, self.shape, database = sheet, shape, sheet.database
+        self.names = [f"v{n}" for n in range(len(shape.sums))]
+        places = [*shape.keys, *shape.sums, *shape.elsewhere]
+        self.places = [column for column in places if column.kind == "text"]
+        place = " ".join(f"WHEN {has_label(c)} THEN {n}" for n, c in enumerate(self.places))
+        cell = " ".join(f"WHEN {n} THEN {c.sql}" for n, c in enumerate(self.places))
+        unusable = [f"NOT coalesce(isfinite({v}), false)" for v in shape.sums.values()]
+        incomplete = [column.is_blank for column in shape.keys] + [all_of(unusable)] * bool(
+            unusable
+        )
+        incomplete += [f"isinf({value})" for value in shape.sums.values()]
+        incomplete += [has_label(column) for column in shape.wordless]
+        # A key that is labelled or empty is one that the row sums over.
+        over = (
+            f"coalesce({c.is_blank} OR {has_label(c)}, false)::INT::VARCHAR" for c in shape.keys
+        )
+        self.table = database.table(
+            "suspects",
+            f"SELECT line, place, coalesce({any_of(incomplete)}, false) AS incomplete, "
+            f"coalesce(CASE place WHEN -1 THEN '' {cell} END, '') AS cell, "
+            f"lower(regexp_extract(cell, {literal(_LABEL)}, 1)) AS word, "
+            f"regexp_full_match(cell, {literal(_ALONE)}) AS alone, "
+            f"concat('', {', '.join([*over, literal('')])}) AS summed_over{_finite_sums(shape)} "
+            f"FROM (SELECT *, CASE WHEN false THEN 0 {place} ELSE -1 END AS place FROM {sheet.view}) "
+            f"WHERE place >= 0 OR {any_of(column.is_blank for column in shape.keys)}",
+        )
+        self.frame = database.frame(f"SELECT * EXCLUDE (cell) FROM {self.table} ORDER BY line")
+        self.cells = self.frame[self.names].to_numpy(float, na_value=np.nan)
+        self.data = (
+            f"(SELECT *{_finite_sums(shape)} FROM {sheet.view} ANTI JOIN {self.table} USING (line))"
+        )
+
+    def totals(self, drop_labelled: bool) -> Array:
+        """The lines of the totals rows. Suspects found to be data join the sums of the others."""
+        frame, lines = self.frame, self.frame["line"].to_numpy()
+        group = frame.groupby(["place", "word", "alone", "incomplete"]).ngroup().to_numpy()
+        gaps, largest, last_line = self._data_between()
+        if not gaps[:, -1].any() and len(frame) == 1:
+            return lines[:0]
+        margins, is_total = self._match_margins(), np.zeros(len(frame), bool)
+        is_data = np.zeros(len(frame), bool)
+        for number in np.argsort(-np.bincount(group), kind="stable"):
+            own = group == number
+            matches, covering = margins[own], margins[own]
+            for sums in self._spans(gaps, is_data, own):
+                found = _adds_up(self.cells[own], sums[:, :-1]) & (sums[:, -1] > 0)
+                matches, covering = matches | found, covering | (found & (sums[:, -1] > 1))
+            covering = covering & (np.nan_to_num(self.cells[own]) > 0).any(axis=1)
+            stands_out = (self.cells[own] > largest).any(axis=1)
+            is_last = own.sum() == 1 and lines[own][0] > last_line
+            labelled = drop_labelled and frame["place"][own].iloc[0] >= 0
+            is_total[own] = labelled or self._judge(own, matches, covering, stands_out, is_last)
+            is_data[own] = ~is_total[own]
+        return lines[is_total]
+
+    def _judge(
+        self, own: Array, matches: Array, covering: Array, stands_out: Array, is_last: bool
+    ) -> bool:
+        first, rows = self.frame[own].iloc[0], int(own.sum())
+        labelled = first["place"] >= 0
+        unlike_data = stands_out.any() or is_last or (labelled and first["incomplete"])
+        if matches.all() and covering.any() and unlike_data:
+            return True
+        if not labelled:
+            return False
+        column, line = self.places[first["place"]], int(first["line"])
+        problem = "a totals label, but not the sums of the other rows"
+        if first["alone"] and (
+            first["incomplete"] or (is_last and first["word"].endswith("total"))
+        ):
+            if self.names and not matches.all():
+                self.sheet.warnings.append(
+                    f"{self.sheet.describe(column, rows, problem, line, quote=False)} They were "
+                    "left out. See whether rows are missing, or give --totals keep if they are data."
+                )
+            return True
+        if stands_out.any() and (stands_out | covering).mean() >= 0.5 and not first["incomplete"]:
+            raise InputError(
+                f"{self.sheet.describe(column, rows, problem, line, quote=True)} "
+                "Give --totals drop if they are totals, or --totals keep if they are data."
+            )
+        return False
+
+    def _data_between(self) -> tuple[Array, Array, int]:
+        """The data's sums and rows before each suspect and after all; its largest cells; its end."""
+        columns = "".join(f"sum(data.{v}) AS {v}, max(data.{v}) AS most_{v}, " for v in self.names)
+        found = self.sheet.database.frame(
+            f"SELECT coalesce(later.line, -1) AS before, {columns}count(*) AS rows, "
+            f"max(data.line) AS last FROM {self.data} AS data "
+            f"ASOF LEFT JOIN {self.table} AS later ON data.line < later.line GROUP BY ALL"
+        ).set_index("before")
+        gaps = found.reindex([*self.frame["line"], -1])[[*self.names, "rows"]].astype(float)
+        largest = found[[f"most_{name}" for name in self.names]].astype(float).max()
+        return gaps.fillna(0).to_numpy(), largest.to_numpy(), max(found["last"], default=0)
+
+    def _spans(self, gaps: Array, is_data: Array, own: Array) -> Iterator[Array]:
+        """The sums that these suspects could stand for: of rows above them, below them, or all."""
+        rows = np.column_stack([np.nan_to_num(self.cells), np.ones(len(own))]) * is_data[:, None]
+        running = np.cumsum(gaps + np.vstack([0 * gaps[:1], rows]), axis=0)
+        here, start, end = running[:-1][own], 0 * running[:1], running[-1:]
+        yield np.broadcast_to(end, here.shape)
+        for fences in (running[:-1][~is_data], here, here[:0]):
+            fences = np.vstack([start, fences, end])
+            above = np.searchsorted(fences[:, -1], here[:, -1], "left") - 1
+            below = np.searchsorted(fences[:, -1], here[:, -1], "right")
+            yield here - fences[np.maximum(above, 0)]
+            yield fences[np.minimum(below, len(fences) - 1)] - here
+
+    def _match_margins(self) -> Array:
+        """Which suspects are the sums of the rows that share their other keys, as in a pivot."""
+        matches = np.zeros(len(self.frame), bool)
+        for pattern in self.frame["summed_over"].unique() if self.names else ():
+            shared = [
+                c.sql for c, over in zip(self.shape.keys, pattern, strict=True) if over == "0"
+            ]
+            if not shared or "1" not in pattern:
+                continue
+            keys, sums = ", ".join(shared), ", ".join(f"sum({v}) AS {v}" for v in self.names)
+            found = self.sheet.database.frame(
+                f"SELECT line, margins.* FROM {self.sheet.view} SEMI JOIN "
+                f"(FROM {self.table} WHERE summed_over = '{pattern}') USING (line) JOIN "
+                f"(SELECT {keys}, {sums} FROM {self.data} GROUP BY ALL HAVING count(*) > 1) "
+                f"AS margins USING ({keys})"
+            )
+            at = pd.Index(self.frame["line"]).get_indexer(found["line"])
+            matches[at] = _adds_up(self.cells[at], found[self.names].to_numpy(float, na_value=0))
+        return matches
+
+
+def _set_aside_unmarked(sheet: Sheet, shape: Shape) -> None:
+    """A first or last row that holds the sums of all the others needs no label that we know."""
+    if not shape.sums or shape.is_weighted:
+        return
+    names = [f"v{n}" for n in range(len(shape.sums))]
+    cells = f"(SELECT line{_finite_sums(shape)} FROM {sheet.view})"
+    rows, first, last, *sums = sheet.database.row(
+        f"SELECT count(*), min(line), max(line), {', '.join(f'sum({v})' for v in names)} FROM {cells}"
+    )
+    if rows <= (2 if len(names) > 1 and not shape.keys else _ROWS_AGAINST_CHANCE):
+        return
+    for line in (last, first) if rows > _ROWS_AGAINST_CHANCE else (last,):
+        own = np.array(sheet.database.rows(f"FROM {cells} WHERE line = {line}"), float)[:, 1:]
+        telling = (own > 0).sum() > 1 or (own >= _LEAST_LONE_SUM).any()
+        if telling and _adds_up(own, np.array(sums, float) - np.nan_to_num(own))[0]:
+            sheet.leave_out(np.array([line]), REASON)
+            return

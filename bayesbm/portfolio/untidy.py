@@ -1,0 +1,87 @@
+"""Setting aside the rows of a sheet that are not data: empty ones, headers again, notes, totals."""
+
+import re
+
+import numpy as np
+
+from bayesbm.errors import InputError
+from bayesbm.portfolio.database import all_of, any_of, literal
+from bayesbm.portfolio.sheet import Column, Sheet
+from bayesbm.portfolio.totals import Shape, has_label, set_aside_totals
+
+_MOST_NOTES = 200
+
+
+def set_aside_untidy(sheet: Sheet, shape: Shape, totals: str | None = None) -> None:
+    """`totals` is "keep" or "drop" for rows labelled as totals; by default their sums decide."""
+    has_odd_rows, has_giant_row = _survey(sheet, shape)
+    if has_odd_rows:
+        _set_aside_gaps_and_notes(sheet)
+        headings = (f"{_tidy(column)} = {literal(column.name)}" for column in _named(sheet))
+        sheet.leave_out(sheet.lines(all_of(headings)), "the header again")
+    if (has_odd_rows or has_giant_row) and totals != "keep":
+        set_aside_totals(sheet, shape, drop_labelled=totals == "drop")
+    if has_odd_rows and not sheet.has("true"):
+        raise InputError(f"{sheet.name} has no rows of data.")
+
+
+def _named(sheet: Sheet) -> list[Column]:
+    return [column for column in sheet.columns if not re.fullmatch(r"column \d+", column.name)]
+
+
+def _tidy(column: Column) -> str:
+    return rf"regexp_replace(trimmed(replace({column.text}, chr(65279), '')), '\s+', ' ', 'g')"
+
+
+def _survey(sheet: Sheet, shape: Shape) -> tuple[bool, bool]:
+    """One quick pass that spares a tidy file the rest. It may cry wolf, but misses nothing."""
+
+    def odd(column: Column) -> str:
+        if column.kind != "text":
+            return column.is_blank
+        return f"{column.sql} IS NULL OR {column.sql} < '!' OR {has_label(column)}"
+
+    # A factor has few levels, so they are looked at once each.
+    grouped = [column for column in shape.factors if column.kind == "text"]
+    tests = [odd(column) for column in shape.keys if column not in grouped]
+    tests += [has_label(column) for column in shape.elsewhere if column.kind == "text"]
+    values = [f"{value} AS v{n}" for n, value in enumerate(shape.sums.values())]
+    tests.append(all_of(f"NOT coalesce(isfinite(v{n}), false)" for n in range(len(values))))
+    tests += [f"isinf(v{n})" for n in range(len(values))]
+    inner = [column.sql for column in grouped] + [f"bool_or({any_of(tests)}) AS odd"]
+    inner += [f"sum(v{n}) AS sum{n}, max(v{n}) AS most{n}" for n in range(len(values))]
+    giant = any_of(f"2.01 * max(most{n}) > sum(sum{n})" for n in range(len(values)))
+    found = sheet.database.row(
+        f"SELECT bool_or({any_of(['odd', *map(odd, grouped)])}), {giant} FROM ("
+        f"SELECT {', '.join(inner)} FROM (SELECT {', '.join(['*', *values])} FROM {sheet.view}) "
+        "GROUP BY ALL)"
+    )
+    return bool(found[0]), bool(found[1])
+
+
+def _set_aside_gaps_and_notes(sheet: Sheet) -> None:
+    is_empty = all_of(column.is_blank for column in sheet.columns)
+    empty = sheet.lines(is_empty)
+    sheet.leave_out(empty, None)
+    last = sheet.database.rows(
+        f"SELECT line, {', '.join(column.text for column in sheet.columns)} FROM {sheet.view} "
+        f"ORDER BY line DESC LIMIT {_MOST_NOTES}"
+    )
+    notes = _notes_below(last) if len(sheet.columns) > 1 else 0
+    sheet.leave_out(np.array([row[0] for row in last[:notes]]), "a note below the table")
+    if last and (inside := empty[empty < last[notes][0]]).size:
+        sheet.set_aside["empty row"] = inside
+
+
+def _notes_below(last: list[tuple]) -> int:
+    """How many of the last rows are notes: lone texts after a gap, or marked as comments."""
+    notes = 0
+    for position, (line, *cells) in enumerate(last[:-1]):
+        words = [cell.strip() for cell in cells if cell and cell.strip()]
+        if len(words) != 1 or not re.search(r"[^\W\d]{3}", words[0]):
+            break
+        if line > last[position + 1][0] + 1 or re.match(
+            r"#(?![A-Z/0]+[!?]|N/A|NOT C)|\w+:", words[0]
+        ):
+            notes = position + 1
+    return notes
