@@ -10,6 +10,7 @@ from hypothesis import HealthCheck, settings
 
 import bayesbm as bm
 from bayesbm.cli import main
+from bayesbm.portfolio.formats import text
 
 settings.register_profile(
     "seeded",
@@ -30,6 +31,40 @@ SIZES = "exponential-invgamma:shape=4,scale=3000"
 def cell(result, years, claims):
     frame = result.to_frame()
     return frame[(frame["years"] == years) & (frame["claims"] == claims)].iloc[0]
+
+
+def write(folder, content, name="file.csv"):
+    (folder / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+    return folder / name
+
+
+def table(rows):
+    """A DataFrame of text cells, from rows that are separated by spaces."""
+    return pd.read_csv(io.StringIO(rows.replace(" ", "\n")), dtype=str, keep_default_na=False)
+
+
+def describe(portfolio):
+    """All that a portfolio holds of the data, in a form that can be compared."""
+    records = portfolio._records
+    parts = (portfolio.histories, portfolio._parts, portfolio._segments, portfolio._amounts)
+    found = [None if part is None else part.round(7).to_numpy().tolist() for part in parts]
+    rows = records.periods.round(7).assign(
+        period=records.periods["period"].rank(method="dense"),
+        policies=records.policies["policies"].to_numpy()[records.periods["record"]],
+    )
+    by_record = rows.drop(columns="record").groupby(rows["record"])
+    return [*found, sorted(own.to_numpy().tolist() for _, own in by_record)]
+
+
+def totals(portfolio):
+    return portfolio.policies, round(portfolio.exposure, 6), portfolio.claims
+
+
+@pytest.fixture(params=["one block", "many blocks"])
+def any_size(request, monkeypatch):
+    """Text is read as a small file is, and then in blocks of a few lines as a large one is."""
+    if request.param == "many blocks":
+        monkeypatch.setattr(text, "_BLOCK_CHARACTERS", 40)
 
 
 @dataclass

@@ -84,10 +84,10 @@ def test_nuts_and_laplace_agree_with_a_posterior_on_a_grid():
 
 @pytest.mark.parametrize("literal", TRUE_MODELS)
 def test_both_intervals_cover_as_they_claim(literal):
-    table, own = coverage(literal, portfolios=30, method="laplace", draws=100)
+    found = coverage(literal, portfolios=30, method="laplace", draws=100)
     # 25 or more of 30 has probability 0.997 at a true coverage of 95%.
-    assert table >= 25 / 30
-    assert own == pytest.approx(0.95, abs=0.01)
+    assert min(found["table"], found["parameters"]) >= 25 / 30
+    assert found["own risk"] == pytest.approx(0.95, abs=0.01)
 
 
 def test_moments_are_the_textbook_estimators():
@@ -211,16 +211,14 @@ def test_the_seed_decides_whatever_arviz_s_settings():
         )
 
     first = outputs(1)
-    with arviz.rc_context({"stats.ci_prob": 0.5, "data.index_origin": 1}):
+    settings = {"stats.ci_prob": 0.5, "data.index_origin": 1, "data.sample_dims": ["sample"]}
+    with arviz.rc_context({key: v for key, v in settings.items() if key in arviz.rcParams}):
         pd.testing.assert_frame_equal(outputs(1), first, check_exact=True)
     assert not outputs(2).equals(first)
 
 
 @pytest.mark.parametrize("varying", [False, True])
 def test_factors_against_a_likelihood_written_row_by_row(book, varying):
-    # What is observed of a policy is its claims in each segment.
-    merging = {"exposure": "sum", "claims": "sum", "year": "max"}
-    book = book.groupby(["policy", "car", "region"], as_index=False).agg(merging)
     design = np.c_[
         np.ones(len(book)),
         book["car"] == "small",

@@ -90,9 +90,7 @@ def test_new_policies_and_unseen_levels(book_fit, book):
 
 
 @pytest.mark.parametrize("suffix", ["csv", "parquet", "xlsx"])
-@pytest.mark.parametrize("direct", [False, True])
-def test_identifiers_come_out_as_they_went_in(quick_fit, suffix, direct, tmp_path, monkeypatch):
-    monkeypatch.setattr(sources, "DIRECT_FROM_BYTES", 0 if direct else 10**9)
+def test_identifiers_come_out_as_they_went_in(quick_fit, suffix, any_size, tmp_path):
     names = ["007", "7", "12345678901234567890", "1e5", "=1+1", "a'b\"c", "NA", "Ünï,code"]
     pd.DataFrame({"policy": names, "claims": [0, 1] * 4}).to_csv(tmp_path / "in.csv", index=False)
     bm.price(quick_fit, tmp_path / "in.csv", out := tmp_path / f"out.{suffix}")
@@ -102,7 +100,7 @@ def test_identifiers_come_out_as_they_went_in(quick_fit, suffix, direct, tmp_pat
         "xlsx": lambda path, **kw: pd.read_excel(path, "Premiums", engine="openpyxl", **kw),
     }
     written = read[suffix](out, **as_text) if suffix in read else pd.read_parquet(out)
-    assert sorted(written["policy"]) == sorted(names)
+    assert list(written["policy"]) == names
 
 
 def test_backtest_scores_by_hand(book):

@@ -7,11 +7,11 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from conftest import describe, totals, write
 from hypothesis import given
 from hypothesis import strategies as st
 
 import bayesbm as bm
-from bayesbm import limits
 from bayesbm.portfolio.small_tables import read_grid
 from bayesbm.scales.reading import read_rules
 
@@ -24,11 +24,6 @@ ROWS = """policy,year,exposure,claims,amount,region
 """
 RULES = "class,premium,0,1+\n1,61.5,1,3\n2,80,1,3\n3,100,2,3\n"
 GRID = "frequency,weight\n0.25,0.75\n1.5,0.25\n"
-
-
-def describe(portfolio):
-    parts = (portfolio.histories, portfolio._parts, portfolio._segments, portfolio._amounts)
-    return [None if part is None else part.round(7).to_numpy().tolist() for part in parts]
 
 
 def describe_rules(rules):
@@ -59,11 +54,6 @@ FORMS = {
     "total": lambda text: text + "Total" + ",1" * text.split("\n")[0].count(",") + "\n",
     "footnote": lambda text: text + "\nSource: head office\n",
 }
-
-
-def write(folder, content, name="file.csv"):
-    (folder / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-    return folder / name
 
 
 def write_sheets(path, **sheets):
@@ -173,17 +163,15 @@ def test_a_sheet_must_be_chosen(tmp_path):
         ("012,2021,0,1,9,Bern", "exposure", "claims but no exposure"),
         ("012,2021,1,0,9,Bern", "amount", "an amount but no claims"),
         ("012,2021,1,0,0,", "region", "no level"),
+        ("012,2021,1,0,0,#REF!", "region", "an error for a level"),
+        ("#N/A,2021,1,0,0,Bern", "policy", "no policy"),
+        ("012,soon,1,0,0,Bern", "year", "no year or date"),
+        ("012,2021,1_0,0,0,Bern", "exposure", "something other than a number"),
         ("007,2021,1,0,0,Bern", "policy", "a policy and period that came before"),
     ],
 )
-@pytest.mark.parametrize("direct", [False, True])
-def test_bad_rows_are_named_and_dropped_only_on_request(
-    row, column, problem, direct, tmp_path, monkeypatch
-):
+def test_bad_rows_are_named_and_dropped_only_on_request(row, column, problem, any_size, tmp_path):
     clean = READERS["rows"][1](write(tmp_path, ROWS, "clean.csv"))
-    if direct:
-        monkeypatch.setattr(sources, "DIRECT_FROM_BYTES", 0)
-        monkeypatch.setattr(limits, "UNTIDY_FILE_BYTES", 0)
     path = write(tmp_path, f"{ROWS}{row}\n")
     with pytest.raises(
         bm.InputError, match=rf'file\.csv, column "{column}": 1 row has {problem}.*line 6'
@@ -208,21 +196,14 @@ def test_bad_rows_are_named_and_dropped_only_on_request(
         (b"PK\x03\x04 not really", "not a workbook"),
         (gzip.compress(COUNTS.encode(), mtime=0)[:30], "damaged"),
         (ROWS.encode() + b"012,2021,1,0,0,Gen\xe8ve\n", "line 6 is not"),
+        ('claims,note\n1,"open\n0,a\n2,b\n', "line 2.*quotation mark"),
+        ('claims,note\n1,"open\n0,a\n2,"b\n0,c\n', "line 2.*quotation mark"),
+        ("claims,note\n1,a\n0,b,c\n", "line 3 has more cells"),
     ],
 )
-def test_unusable_files(content, message, tmp_path):
+def test_unusable_files(content, message, any_size, tmp_path):
     with pytest.raises(bm.InputError, match=message):
         bm.read_portfolio(write(tmp_path, content))
-
-
-@pytest.mark.parametrize(
-    ("exposure", "message"), [([365, 200, 31], "days"), ([900, 4000, 50], "aggregated cells")]
-)
-def test_suspicious_exposure(exposure, message):
-    assert (
-        message
-        in bm.read_portfolio(pd.DataFrame({"exposure": exposure, "claims": [1, 0, 2]})).warnings[0]
-    )
 
 
 def test_levels_that_look_alike_get_a_warning():
@@ -230,22 +211,11 @@ def test_levels_that_look_alike_get_a_warning():
     assert "look alike" in bm.read_portfolio(frame, factors="region").warnings[0]
 
 
-@pytest.mark.parametrize("form", ["csv", "semicolons", "gzip", "total", "parquet", "folder"])
-def test_the_fast_path_gives_the_same(form, book, tmp_path, monkeypatch):
-    expected = describe(bm.read_portfolio(book, factors="region,car"))
-    monkeypatch.setattr(sources, "DIRECT_FROM_BYTES", 0)
-    path = tmp_path / "it's [a] book"
-    if form == "folder":
-        path.mkdir()
-        for year, part in book.groupby("year"):
-            part.to_parquet(path / f"{year}.parquet")
-    elif form == "parquet":
-        book.to_parquet(path)
-    else:
-        write(tmp_path, FORMS.get(form, str)(book.to_csv(index=False)), path.name)
-    if form != "total":
-        monkeypatch.setattr("bayesbm.portfolio.book.attach_tidied", None)
-    assert describe(bm.read_portfolio(path, factors="region,car")) == expected
+def test_cells_that_span_lines_keep_the_line_numbers_right(any_size, tmp_path):
+    rows = "".join(f'{n % 2},"line one\n{"x" * n}\nline three"\n' for n in range(30))
+    assert totals(bm.read_portfolio(write(tmp_path, f"claims,note\n{rows}"))) == (30, 30, 15)
+    with pytest.raises(bm.InputError, match="first: line 92"):
+        bm.read_portfolio(write(tmp_path, f"claims,note\n{rows}-1,\n"))
 
 
 @given(st.integers(0, 10_000))

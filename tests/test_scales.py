@@ -299,3 +299,29 @@ def test_scales_on_different_models_are_not_said_to_rank_their_rules():
     )
     assert "different models" not in bm.compare_scales([first, second]).notes[0]
     assert "different models" in bm.compare_scales([first, other]).notes[0]
+
+
+def poisson_gamma_on(rates, weights, shape):
+    """A fit whose a priori rates, and their shares of the exposure, are exactly these."""
+    data = pd.DataFrame({"tariff": rates, "exposure": weights, "claims": np.arange(len(rates)) % 2})
+    portfolio = bm.read_portfolio(data, tariff="tariff")
+    fit = bm.fit(portfolio, method="moments", draws=50, chains=1)
+    fit._vectors = np.tile([0, -np.log(shape)], (1, 2, 1))
+    return fit
+
+
+def test_the_mean_squared_error_is_that_of_the_policies_as_they_are():
+    scale = bm.class_scale(poisson_gamma_on([0.1, 0.3, 0.5], [0.6, 0.3, 0.1], 1.5), "malaysia")
+    assert scale.tables["quality"]["mean_squared_error"][0] == pytest.approx(0.02996, abs=5e-6)
+
+
+@pytest.mark.parametrize("rules", ["malaysia", "switzerland"])
+def test_a_continuous_tariff_with_an_outlier_is_as_without_bands(rules, monkeypatch):
+    rates = np.r_[np.random.default_rng(1).lognormal(-2, 0.7, 120), 1e-6]
+    fit = poisson_gamma_on(rates, 1, 1.5)
+    banded = bm.class_scale(fit, rules)
+    monkeypatch.setattr("bayesbm.scales.population._EXACT_RATES", 1000)
+    exact = bm.class_scale(fit, rules)
+    np.testing.assert_allclose(*(s.to_frame()["relativity"] for s in (banded, exact)), atol=0.05)
+    errors = (s.tables["quality"]["mean_squared_error"][0] for s in (banded, exact))
+    np.testing.assert_allclose(*errors, rtol=1e-4)

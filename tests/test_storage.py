@@ -1,12 +1,15 @@
 import errno
+import os
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import ROOT, cell
+from conftest import ROOT, cell, describe, table
 
 import bayesbm as bm
 from bayesbm import files
@@ -24,10 +27,15 @@ def saved(book_fit, tmp_path):
 def test_a_loaded_fit_repeats_every_digit(book_fit, saved, book):
     loaded = bm.load_fit(saved)
     pd.testing.assert_frame_equal(loaded.summary(), book_fit.summary())
+    assert describe(loaded.portfolio) == describe(book_fit.portfolio)
+    pd.testing.assert_frame_equal(
+        loaded.portfolio.reconciliation, book_fit.portfolio.reconciliation
+    )
     for make in (
         lambda f: bm.premium_table(f, severity=f),
         lambda f: bm.price(f, book),
         bm.predictive_check,
+        lambda f: bm.compare([f]),
     ):
         pd.testing.assert_frame_equal(
             make(loaded).to_frame(), make(book_fit).to_frame(), check_exact=True
@@ -59,6 +67,43 @@ def test_a_saved_fit_names_no_policy(book, tmp_path):
     assert b"HOLDER" not in (tmp_path / "fit.nc").read_bytes()
 
 
+@pytest.mark.parametrize(
+    ("extra", "options"),
+    [
+        ("HOLDER-1,2021,1,a", {"drop_invalid": True}),
+        ("HOLDER-1,2021,1,a", {"repeats": "drop"}),
+        ("HOLDER-9,2021,HOLDER-9,a", {"drop_invalid": True}),
+        ("HOLDER-9,2021,1,a", {"only": {"policy": ["HOLDER-1", "HOLDER-2"]}}),
+        ("Total of HOLDER-1,,7,", {}),
+    ],
+)
+def test_nor_do_its_warnings_and_options(extra, options, tmp_path):
+    data = table("policy,year,claims,zone HOLDER-1,2021,0,a HOLDER-2,2021,2,a HOLDER-3,2021,0,a")
+    data.loc[3] = extra.split(",")
+    fit = bm.fit(bm.read_portfolio(data, **options), "poisson", method="ml", draws=50)
+    assert len(fit.portfolio.set_aside)
+    bm.save_fit(fit, tmp_path / "fit.nc")
+    assert b"HOLDER" not in (tmp_path / "fit.nc").read_bytes()
+
+
+def test_an_identifier_cannot_become_a_level(book):
+    with pytest.raises(bm.InputError, match="names the policies"):
+        bm.read_portfolio(book[:50], factors="policy")
+
+
+def test_an_identifier_in_a_fit_of_format_1_is_not_saved_again(tmp_path):
+    fit = bm.load_fit(FIXTURES / "format-1-geometric.nc")
+    fit.warnings.append(
+        'a.csv, column "policy": 1 row (first: line 3, "HOLDER-1"). They were left out.'
+    )
+    bm.save_fit(fit, tmp_path / "fit.nc")
+    assert (
+        bm.load_fit(tmp_path / "fit.nc")
+        .warnings[-1]
+        .endswith("(first: line 3). They were left out.")
+    )
+
+
 def test_newer_and_damaged_files(saved, tmp_path):
     content = saved.read_bytes()
     draw = bm.load_fit(saved)._vectors[0, 7].tobytes()
@@ -72,8 +117,8 @@ def test_newer_and_damaged_files(saved, tmp_path):
         with pytest.raises(bm.InputError, match=message):
             bm.load_fit(tmp_path / "bad.nc")
     with h5py.File(saved, "r+") as handle:
-        handle.attrs["bayesbm_format"] = 2
-    with pytest.raises(bm.InputError, match=r"has format 2.*Upgrade"):
+        handle.attrs["bayesbm_format"] = 3
+    with pytest.raises(bm.InputError, match=r"has format 3.*Upgrade"):
         bm.load_fit(saved)
 
 
@@ -89,6 +134,47 @@ def test_fits_of_format_1_open(generation):
     sizes = fit.severity.idata.posterior
     expected = (draws["shape"] + 1) / (rate + 2) * (sizes["scale"] + 900) / sizes["shape"]
     assert row["premium"] == pytest.approx(float(expected.mean()))
+
+
+@pytest.mark.parametrize("name", ["varying", "formula", "geometric"])
+@pytest.mark.generation
+def test_fits_of_format_1_give_what_they_gave(name, tmp_path):
+    """The results are the release's own, from factors, a formula, +varying and severity."""
+    known = pd.read_csv(FIXTURES / "format-1-results.csv").groupby(["fit", "what"])["value"]
+    opened = bm.load_fit(FIXTURES / f"format-1-{name}.nc")
+    bm.save_fit(opened, tmp_path / "again.nc")
+    for fit in (opened, bm.load_fit(tmp_path / "again.nc")):
+        found = {
+            "price": bm.price(fit, FIXTURES / "panel.csv").to_frame()["premium"][:25],
+            "table": bm.premium_table(fit, max_years=2, max_claims=2).to_frame()["premium"],
+            "estimate": fit.summary()["estimate"],
+        }
+        for what, values in found.items():
+            np.testing.assert_allclose(values, known.get_group((name, what)), rtol=1e-9)
+        assert any("sum of comparisons" in text for text in fit.warnings) == (name == "formula")
+
+
+def test_a_level_of_format_1_keeps_its_spelling():
+    fit = FIXTURES / "format-1-varying.nc"
+    for level in ("2.0", "2"):
+        assert "zone=2.0" in bm.premium_table(fit, segment=f"zone={level}").title
+
+
+def test_a_fit_of_format_1_is_compared_period_by_period_where_that_is_known():
+    old = bm.load_fit(FIXTURES / "format-1-geometric.nc")
+    new = [bm.fit(FIXTURES / "panel.csv", f, method="ml") for f in ("geometric-beta", "poisson")]
+    np.testing.assert_allclose(
+        bm.compare([old, new[1]]).to_frame()[["elpd", "se"]],
+        bm.compare(new).to_frame()[["elpd", "se"]],
+    )
+    totals_only = bm.fit(old.portfolio, "poisson", method="ml")
+    assert "totals only" in bm.compare([old, totals_only]).warnings[-1]
+
+
+def test_a_study_that_the_release_wrote_gives_its_table(tmp_path):
+    found = bm.run(FIXTURES / "format-1-run.toml", tmp_path).tables["bonus-malus-table"]
+    known = pd.read_csv(FIXTURES / "format-1-run.csv")
+    np.testing.assert_allclose(found[["premium", "relativity"]], known[["premium", "relativity"]])
 
 
 def test_a_study_of_format_1_runs(tmp_path):
@@ -125,6 +211,70 @@ def test_a_failure_leaves_earlier_results_whole(failure, step, tmp_path, monkeyp
         if p.is_file()
     }
     assert found == {"a.html": b"old", "tables/b.csv": b"old"}
+
+
+@pytest.mark.skipif(os.name == "nt", reason="needs Unix permissions and links")
+@pytest.mark.parametrize("together", [False, True])
+def test_a_replaced_output_keeps_its_permissions_and_its_link(together, tmp_path):
+    (real := tmp_path / "elsewhere.csv").write_text("old")
+    real.chmod(0o600)
+    (tmp_path / "out").mkdir()
+    (link := tmp_path / "out" / "a.csv").symlink_to(real)
+    with (
+        files.atomic_entries(link.parent, ["a.csv"]) if together else files.atomic_file(link) as new
+    ):
+        (new / "a.csv" if together else new).write_text("new")
+    assert link.is_symlink() and real.read_text() == "new"
+    assert real.stat().st_mode & 0o777 == 0o600
+    assert sorted(path.name for path in tmp_path.rglob("*")) == ["a.csv", "elsewhere.csv", "out"]
+
+
+@pytest.mark.parametrize("together", [False, True])
+def test_a_locked_file_is_named(together, tmp_path, monkeypatch):
+    (locked := tmp_path / "tables.xlsx").write_text("old")
+    original = Path.replace
+
+    def replace(source, target):
+        if locked in (source, target):
+            raise PermissionError(errno.EACCES, "Permission denied")
+        return original(source, target)
+
+    monkeypatch.setattr(Path, "replace", replace)
+    writing = (
+        files.atomic_entries(tmp_path, [locked.name]) if together else files.atomic_file(locked)
+    )
+    with pytest.raises(bm.InputError, match=r"tables\.xlsx: .*close it"), writing as new:
+        (new / locked.name if together else new).write_text("new")
+    assert locked.read_text() == "old"
+
+
+@pytest.mark.skipif(os.name == "nt", reason="needs Unix signals")
+@pytest.mark.generation
+def test_an_interrupt_during_sampling_leaves_the_earlier_fit(saved):
+    """The signal is sent from within the sampler, at its thousandth evaluation."""
+    script = """
+import itertools, os, signal, sys
+from bayesbm.cli import main
+from bayesbm.inference.likelihood import Likelihood
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+calls, original = itertools.count(), Likelihood.value_and_gradient
+
+def counted(self, vector):
+    if next(calls) == 1000:
+        os.kill(os.getpid(), signal.SIGINT)
+    return original(self, vector)
+
+Likelihood.value_and_gradient = counted
+main(sys.argv[1:])
+"""
+    before = saved.read_bytes()
+    arguments = ["fit", FIXTURES / "book.csv", "--draws", "10000", "--out", saved]
+    done = subprocess.run(
+        [sys.executable, "-c", script, *arguments], capture_output=True, text=True
+    )
+    assert done.returncode == 130 and "Traceback" not in done.stderr, done.stderr
+    assert saved.read_bytes() == before
 
 
 def test_an_input_is_never_overwritten(cli, saved, book, tmp_path):

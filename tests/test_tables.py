@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
 from conftest import GAMMA, SIZES, cell
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import bayesbm as bm
@@ -44,6 +46,56 @@ def test_a_target_is_met(options, quick_fit):
     for model in (GAMMA, quick_fit):
         table = bm.premium_table(model, target="+20%", **options)
         assert cell(table, 1, 1)["relativity"] == pytest.approx(120, abs=1e-6)
+
+
+TEXTBOOK = "poisson-gamma:shape=0.77,rate=3.4"
+
+
+@pytest.mark.parametrize(
+    ("options", "solved"),
+    [
+        ({"target": 170, "collective": "linex", "base": "net"}, "linex:-0.4006"),
+        ({"target": 140, "collective": "kamps"}, "kamps:10.546"),
+        ({"target": 90, "target_cell": "1,0"}, "balanced:3.32 "),
+    ],
+)
+def test_targets_with_known_solutions(options, solved):
+    table = bm.premium_table(TEXTBOOK, **options)
+    claims = 0 if "target_cell" in options else 1
+    assert cell(table, 1, claims)["relativity"] == pytest.approx(options["target"])
+    assert solved in table.notes[0]
+
+
+@given(
+    st.sampled_from(["balanced", "linex", "esscher", "kamps", "variance", "exponential"]),
+    st.sampled_from(["collective", "net"]),
+    st.sampled_from([(1, 0), (1, 1), (3, 2)]),
+    st.sampled_from([{}, {"severity": SIZES, "amounts": [2500]}, {"principle": "esscher:0.1"}]),
+    st.floats(0.3, 3),
+    st.booleans(),
+)
+def test_a_target_that_some_parameter_gives_is_met(quick_fit, name, base, at, more, value, fitted):
+    options = {"base": base, "max_years": 3, "max_claims": 2, **more}
+    model = quick_fit if fitted and name != "kamps" else GAMMA
+    if name == "linex" and "severity" in more:
+        options["severity_collective"] = "net"
+    wanted = cell(bm.premium_table(model, collective=f"{name}:{value}", **options), *at)
+    table = bm.premium_table(
+        model, collective=name, target=wanted["relativity"], target_cell=at, **options
+    )
+    assert cell(table, *at)["relativity"] == pytest.approx(wanted["relativity"], rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"target": 300}, "it gives 100.1 to 177.6"),
+        ({"target": 140, "severity": SIZES, "amounts": [1, 2]}, "several amounts"),
+    ],
+)
+def test_a_target_is_never_claimed_without_being_met(options, message):
+    with pytest.raises(bm.InputError, match=message):
+        bm.premium_table(TEXTBOOK, **options)
 
 
 def test_an_unreachable_target_is_refused():

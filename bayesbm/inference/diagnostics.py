@@ -32,6 +32,9 @@ def parameter_table(structure: Structure, estimate: Estimate, method: str) -> pd
     table["estimate"] = flat[0] if method in POINT_METHODS else flat.mean(axis=0)
     table["lower"], table["upper"] = np.quantile(flat, [0.025, 0.975], axis=0)
     table["std_error"] = flat.std(axis=0, ddof=1)
+    if method == "moments":
+        # The draws lie around the likelihood's maximum, so the distance from there counts too.
+        table["std_error"] = np.sqrt(((flat[1:] - flat[0]) ** 2).mean(axis=0))
     if estimate.root_covariance is not None:
         _use_delta_method(table, structure, estimate.vectors[0, 0], estimate.root_covariance)
     if estimate.bounds is not None:
@@ -83,8 +86,10 @@ def verdict(table: pd.DataFrame, estimate: Estimate, method: str) -> tuple[bool,
         clean = "Maximum likelihood converged. "
         clean += estimate.intervals or "Intervals rest on its normal approximation."
     else:
-        clean = "Estimated by moments. "
-        clean += estimate.intervals or "Intervals come from a bootstrap of the policies."
+        clean = (
+            "Estimated by moments, with the likelihood's intervals stretched to hold the estimate."
+        )
+        clean += f" {estimate.intervals}".rstrip()
     if not failures:
         return True, clean
     advice = "Try more --draws, a firmer prior or a simpler family."

@@ -68,14 +68,14 @@ class Likelihood:
         shape = (len(rows), len(structure.segments))
         self.exposures = sparse.csr_array((parts["exposure"].to_numpy(float), at), shape)
         closed_claims = parts["claims"].to_numpy(float) * ~self.is_open[at[0]]
-        self.claims_by_segment = sparse.csr_array((closed_claims, at), shape)
+        self._claims = sparse.csr_array((closed_claims, at), shape)
         by_part = History.of(parts["exposure"], closed_claims)
         constants = np.broadcast_to(self.family.outcome.log_constant(by_part), len(parts))
         self.constants = np.bincount(at[0], constants, len(rows))
         if self.family.outcome.counts and portfolio._records is not None:
             self._use_periods(portfolio._records)
         self._constant = self.weights @ self.constants
-        self._segment_claims = self.claims_by_segment.T @ self.weights
+        self._segment_claims = self._claims.T @ self.weights
         self._exposures_by_segment = self.exposures.T.tocsr()
         self._design_by_coefficient = structure.linear_terms[0].T
         self._open = np.flatnonzero(self.is_open)
@@ -102,7 +102,7 @@ class Likelihood:
         model, history = self.model_and_history(vectors, rows)
         values = model.log_kernel(history) + self.constants[rows]
         if self.family.takes_factors:
-            values += (self.claims_by_segment[rows] @ self.structure.log_levels(vectors).T).T
+            values += (self._claims[rows] @ self.structure.log_levels(vectors).T).T
         if (is_open := self.is_open[rows]).any():
             values[:, is_open] = log_tail(*self.model_and_history(vectors, rows[is_open]))
         return values

@@ -126,11 +126,18 @@ class Profile:
         )
         reach = np.sqrt(np.maximum(NORMAL_975**2 - grid**2, 0))[:, None] * errors
         ends = np.array([(centres - reach).min(axis=0), (centres + reach).max(axis=0)])
+        for knot, side in ((knots[0], -1), (knots[-1], 1)):
+            if side * knot.root < NORMAL_975 - 1e-3:
+                # What follows the dispersion, as a gamma's shape does, has no bound on that side.
+                step = side * np.eye(len(self._best))[[self._at]]
+                drift = (scaled(knot.vector + step) - scaled(knot.vector[None]))[0]
+                ends[0, drift < -0.5], ends[1, drift > 0.5] = -np.inf, np.inf
         if self.reaches_boundary:
-            # What follows the dispersion, as a gamma's shape does, has no bound on that side.
-            step = np.eye(len(self._best))[[self._at]]
-            drift = (scaled(knots[0].vector - step) - scaled(knots[0].vector[None]))[0]
-            ends[0, drift < -0.5], ends[1, drift > 0.5] = -np.inf, np.inf
+            # With no dispersion, any order or slope of it fits as well as any other.
+            scalars = zip(self.structure.scalars, self._objective.with_prior, strict=False)
+            idle = [name for name, held in scalars if self.structure.is_signed(name) and not held]
+            is_idle = np.isin(list(self.structure.reported(self._best[None])), idle)
+            ends[:, is_idle] = [[-np.inf], [np.inf]]
         with np.errstate(over="ignore"):
             lower, upper = np.where(positive, np.exp(ends), ends)
         return lower, upper

@@ -58,7 +58,7 @@ class Layout:
         # With a policy column, a totals row gives itself away there.
         elsewhere = [] if self.policy else self.spare(sheet)
         keys = list(dict.fromkeys([*self.policy, *wordless, *factors]))
-        return Shape(sums, keys, factors, wordless, elsewhere, weighted)
+        return Shape(sums, keys, factors, wordless, elsewhere, weighted, bool(self.policy))
 
 
 def find_layout(sheet: Sheet, options: DataOptions) -> Layout:

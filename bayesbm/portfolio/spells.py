@@ -95,10 +95,17 @@ def read_spells(sheet: Sheet, layout: Layout, only: list[str]) -> Spells:
     for position, block in enumerate(layout.blocks):
         cells = shared | _measures(sheet, layout, block, options)
         cells |= _factors(sheet, block, options, numeric)
+        is_vacant = _is_vacant(sheet, layout, block)
+        if layout.kind == "years" and block is layout.blocks[-1]:
+            # A policy that was never insured keeps one empty row, so that it is still priced.
+            is_new = all_of(_is_vacant(sheet, layout, own) for own in layout.blocks)
+            cells |= {
+                r: f"CASE WHEN {is_new} THEN 0 ELSE {cells[r]} END" for r in ("claims", "exposure")
+            }
+            is_vacant = f"({is_vacant} AND NOT {is_new})"
         listed = ", ".join(f"{sql} AS {name}" for name, sql in cells.items())
         selects.append(
-            f"SELECT line, {position} AS block, {listed} FROM {sheet.view} "
-            f"WHERE NOT {_is_vacant(sheet, layout, block)}"
+            f"SELECT line, {position} AS block, {listed} FROM {sheet.view} WHERE NOT {is_vacant}"
         )
     query = " UNION ALL ".join(selects)
     # Parsing text costs more than storing what it gives.
@@ -210,11 +217,12 @@ def _is_vacant(sheet: Sheet, layout: Layout, block: Block) -> str:
         return f"coalesce(trimmed({block.columns['weight'].text}), '') IN ('', '-', '–', '—')"
     if layout.kind == "long":
         return "false"
-    own = [c for role, c in block.columns.items() if role == "claims" or _is_yearly(layout, role)]
-    return all_of(
-        f"({number(sheet, c)} IS NULL AND NOT coalesce(contains({c.text}, '#'), false))"
-        for c in own
-    )
+    claims = block.columns["claims"]
+    others = [c for role, c in block.columns.items() if _is_yearly(layout, role) and c != claims]
+    is_empty = f"{number(sheet, claims, whole=True)} IS NULL"
+    # #N/A is a missing number, but not a year without cover.
+    is_empty += f" AND NOT coalesce(contains({claims.text}, '#'), false)"
+    return all_of([is_empty, *(f"coalesce({number(sheet, c)}, 0) = 0" for c in others)])
 
 
 def _is_numeric(sheet: Sheet, options: DataOptions, name: str, columns: list[Column]) -> bool:

@@ -28,6 +28,7 @@ _ALONE = rf"(?i){_EDGE}*{_WORDS}({_EDGE}+(general|général|all|of .*))?{_EDGE}*
 # In a shorter file, a row can equal the sum of the others by chance.
 _ROWS_AGAINST_CHANCE = 30
 _LEAST_LONE_SUM = 10
+_WAY_OUT = "Give --totals drop if they are totals, or --totals keep if they are data."
 
 
 @dataclass
@@ -45,6 +46,7 @@ class Shape:
     elsewhere: list[Column] = field(default_factory=list)
     # In a count table, one cell often holds about half of the policies.
     is_weighted: bool = False
+    has_policies: bool = False
 
 
 def is_total_heading(heading: str) -> bool:
@@ -59,7 +61,6 @@ def set_aside_totals(sheet: Sheet, shape: Shape, drop_labelled: bool) -> None:
     suspects = _Suspects(sheet, shape)
     if len(suspects.frame):
         sheet.leave_out(suspects.totals(drop_labelled), REASON)
-    _set_aside_unmarked(sheet, shape)
 
 
 def _finite_sums(shape: Shape) -> str:
@@ -158,8 +159,7 @@ class _Suspects:
             return True
         if stands_out.any() and (stands_out | covering).mean() >= 0.5 and not first["incomplete"]:
             raise InputError(
-                f"{self.sheet.describe(column, rows, problem, line, quote=True)} "
-                "Give --totals drop if they are totals, or --totals keep if they are data."
+                f"{self.sheet.describe(column, rows, problem, line, quote=True)} " + _WAY_OUT
             )
         return False
 
@@ -209,7 +209,30 @@ class _Suspects:
         return matches
 
 
-def _set_aside_unmarked(sheet: Sheet, shape: Shape) -> None:
+def set_aside_margin_level(sheet: Sheet, shape: Shape, drop: bool) -> None:
+    """Among aggregated rows, a level such as "All" may hold exactly what the others do together."""
+    names = [f"v{n}" for n in range(len(shape.sums))]
+    for column in (column for column in shape.factors if column.kind == "text"):
+        found = sheet.database.frame(
+            f"SELECT {column.sql} AS level, count(*) AS rows, "
+            f"{', '.join(f'sum({v}) AS {v}' for v in names)} "
+            f"FROM (SELECT *{_finite_sums(shape)} FROM {sheet.view}) GROUP BY ALL"
+        )
+        sums = found[names].to_numpy(float, na_value=0)
+        # A level of ordinary rows that held half of the book would hold half of its rows too.
+        is_margin = _adds_up(sums, sums.sum(axis=0) - sums) & (
+            2.5 * found["rows"] < found["rows"].sum()
+        )
+        for level in found["level"][is_margin & (sums.min(axis=1) >= _LEAST_LONE_SUM)]:
+            test = f"{column.sql} = {literal(level)}"
+            if len(found) > 2 and not drop:
+                problem = "a level that holds the sums of all the other levels"
+                sheet.reject(column, test, problem, _WAY_OUT)
+            elif len(found) > 2:
+                sheet.leave_out(sheet.lines(test), REASON)
+
+
+def set_aside_unmarked(sheet: Sheet, shape: Shape) -> None:
     """A first or last row that holds the sums of all the others needs no label that we know."""
     if not shape.sums or shape.is_weighted:
         return

@@ -7,7 +7,13 @@ import numpy as np
 from bayesbm.errors import InputError
 from bayesbm.portfolio.database import all_of, any_of, literal
 from bayesbm.portfolio.sheet import Column, Sheet
-from bayesbm.portfolio.totals import Shape, has_label, set_aside_totals
+from bayesbm.portfolio.totals import (
+    Shape,
+    has_label,
+    set_aside_margin_level,
+    set_aside_totals,
+    set_aside_unmarked,
+)
 
 _MOST_NOTES = 200
 
@@ -19,8 +25,12 @@ def set_aside_untidy(sheet: Sheet, shape: Shape, totals: str | None = None) -> N
         _set_aside_gaps_and_notes(sheet)
         headings = (f"{_tidy(column)} = {literal(column.name)}" for column in _named(sheet))
         sheet.leave_out(sheet.lines(all_of(headings)), "the header again")
-    if (has_odd_rows or has_giant_row) and totals != "keep":
+    if has_odd_rows and totals != "keep":
         set_aside_totals(sheet, shape, drop_labelled=totals == "drop")
+    if (has_odd_rows or has_giant_row) and totals != "keep":
+        set_aside_unmarked(sheet, shape)
+    if (shape.is_weighted or (len(shape.sums) > 1 and not shape.has_policies)) and totals != "keep":
+        set_aside_margin_level(sheet, shape, drop=totals == "drop")
     if has_odd_rows and not sheet.has("true"):
         raise InputError(f"{sheet.name} has no rows of data.")
 

@@ -214,17 +214,14 @@ def _reading_of_negatives(listing: Listing, spells: Spells, rows: str) -> str | 
 
 def _note_what_was_gathered(listing: Listing, rows: str) -> None:
     database = listing.sheet.database
-    claims, payments, nil, below = database.row(
-        "SELECT sum(claims), sum(len(lines)), sum(claims) FILTER (WHERE amount = 0), "
-        f"sum(claims) FILTER (WHERE amount < 0) FROM {listing.claims}"
+    claims, payments, nil = database.row(
+        "SELECT sum(claims), sum(len(lines)), sum(claims) FILTER (WHERE amount <= 0) "
+        f"FROM {listing.claims}"
     )
     (recoveries,) = database.row(f"SELECT count(*) FROM {rows} WHERE amount < 0 AND NOT outside")
     parts = [f'{role.replace("_", " ")} from "{c.name}"' for role, c in listing.columns.items()]
     text = f"Read {listing.sheet.name}: {', '.join(parts) or 'one claim a row'}. "
     text += f"{counted(int(claims or 0), 'claim')} in {counted(int(payments or 0), 'row')}."
     if "amount" in listing.columns and (recoveries or nil):
-        text += (
-            f" With {counted(recoveries, 'negative amount')} netted, {nil or 0:,.0f} claims cost "
-            f"nothing and {below or 0:,.0f} less than nothing; all count as claims."
-        )
+        text += f" Negative amounts: {recoveries:,}. Claims that cost nothing or less, and still count: {nil or 0:,.0f}."
     listing.sheet.notes.insert(0, text)

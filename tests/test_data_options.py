@@ -1,0 +1,372 @@
+"""Real books by options alone. A reading in doubt stops, and names the option that settles it."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from conftest import table, totals, write
+
+import bayesbm as bm
+from bayesbm import limits
+
+POLICIES = table("policy,year,exposure M1,2021,1 M1,2022,1 M2,2021,1 M2,2022,1 M3,2021,1 M3,2022,1")
+MIDTERM = (
+    "policy,year,exposure,zone,claims T1,2022,0.4,north,0 T1,2022,0.6,south,2 T2,2022,1,north,1"
+)
+
+
+def refusal(data, **options):
+    with pytest.raises(bm.InputError) as error:
+        bm.read_portfolio(data, **options)
+    assert "--drop-invalid" not in str(error.value)
+    return str(error.value)
+
+
+def claims_by_period(portfolio):
+    records = portfolio._records
+    rows = records.periods.assign(
+        n=records.policies["policies"].to_numpy()[records.periods["record"]]
+    )
+    sums = rows[["claims", "amount"]].mul(rows["n"], axis=0).groupby(rows["period"]).sum()
+    return {period: tuple(row) for period, row in sums.iterrows() if row["claims"]}
+
+
+@pytest.mark.parametrize(
+    ("listing", "options", "expected"),
+    [
+        (
+            "policy,year,claim_nb,claim_amount M1,2021,3,2400 M2,2022,2,1000 M3,2021,0,0 M3,2022,0,0",
+            {},
+            {2021: (3, 2400), 2022: (2, 1000)},
+        ),
+        (
+            "policy,claim_id,date,amount M1,C-1,2021-03-04,400 M1,C-1,2021-03-04,1100 "
+            "M1,C-1,2022-01-09,250 M2,C-2,2022-07-19,900",
+            {},
+            {2021: (1, 1750), 2022: (1, 900)},
+        ),
+        (
+            "policy,year,claim_id,amount M1,2021,CL1,1 M1,2022,CL1,2 M2,2021,CL1,4 M3,2022,CL1,0",
+            {},
+            {2021: (2, 5), 2022: (2, 2)},
+        ),
+        (
+            "policy,date,paid M1,2021-03-04,400 M2,2022-07-19,900 M2,2022-09-01,2500",
+            {"amount": "paid"},
+            {2021: (1, 400), 2022: (2, 3400)},
+        ),
+        (
+            "policy,date,amount M1,2021-03-04,400 M2,2022-07-19,-350 M2,2022-09-01,2500",
+            {},
+            {2021: (1, 400), 2022: (1, 2150)},
+        ),
+        ("policy,date,amount M1,2021-03-04,400 M1,2023-02-02,-150", {}, {2021: (1, 250)}),
+        (
+            "policy,date,amount M1,2021-03-04,400 M1,2022-02-02,-150",
+            {"negatives": "claims"},
+            {2021: (1, 400), 2022: (1, -150)},
+        ),
+        (
+            "policy,year,events,amount M1,2021,2,50",
+            {"claims": "events", "amount_is": "average"},
+            {2021: (2, 100)},
+        ),
+        ("policy,date,amount M1,2022-06-30,7", {"year_starts": "07-01"}, {2021: (1, 7)}),
+        ("policy,date,amount M1,2021-03-04,7 Total,,7 M2,2021-05-06,9", {}, {2021: (2, 16)}),
+    ],
+)
+def test_listings(listing, options, expected):
+    portfolio = bm.read_portfolio(POLICIES, claims_file=table(listing), **options)
+    assert claims_by_period(portfolio) == expected
+
+
+@pytest.mark.parametrize(
+    ("listing", "option"),
+    [
+        ("policy,year,claim_no M1,2021,3 M2,2021,4", "--claim-count"),
+        ("policy,year,claim_nb M1,2021,1 M1,2021,2 M2,2021,1", "--claim-id"),
+        ("policy,loss_date,report_date M1,2021-12-30,2022-01-04", "--claim-date"),
+        ("policy,when M1,2021-12-30", "--claim-date"),
+        ("policy,date,amount M1,2021-12-30,", "--amount none"),
+        ("policy,date A,2021-01-01 B,2021-01-01 C,2021-01-01", "right column"),
+    ],
+)
+def test_listings_in_doubt(listing, option):
+    assert option in refusal(POLICIES, claims_file=table(listing))
+
+
+def test_each_claim_s_size_is_kept():
+    listing = table("policy,year,amount M1,2021,10 M1,2021,30 M2,2021,20 M2,2021,20 M3,2022,5")
+    portfolio = bm.read_portfolio(POLICIES, claims_file=listing)
+    sizes = portfolio._records.sizes.groupby("row")["amount"].agg(list)
+    assert sorted(sizes) == [[5], [10, 30], [20, 20]]
+    assert len(portfolio.histories) == 2
+
+
+def test_a_recovery_never_blocks_a_fit_and_is_accounted_for():
+    rows = table("policy,year,claims,amount A,1,1,500 A,2,0,-200 B,1,1,-80 C,1,0,-5 D,1,0,0")
+    portfolio = bm.read_portfolio(rows)
+    assert sorted(portfolio._amounts["amount"]) == [0, 300]
+    assert list(portfolio.reconciliation["amount"]) == [215, -85, 300]
+    stray = bm.read_portfolio(
+        POLICIES, claims_file=table("policy,year,amount M1,2021,9 M2,2021,-4")
+    )
+    assert stray.claims == 1 and "no claim to belong to" in stray.warnings[0]
+
+
+def test_identifiers_written_as_floats_join(quick_fit):
+    policies = table("IDpol,Exposure 1.0,1 3.0,0.5 100000.0,1")
+    priced = bm.price(quick_fit, policies, claims_file=table("IDpol,ClaimAmount 1,500 1e+05,700"))
+    found = priced.to_frame()[["policy", "claims"]].to_numpy().tolist()
+    assert found == [["1.0", 1], ["3.0", 0], ["100000.0", 1]]
+
+
+def test_counts_in_both_files_must_agree():
+    policies = table("policy,year,claims A,2021,1 B,2021,0")
+    twice = table("policy,year,amount A,2021,5 A,2021,6")
+    assert "--claims none" in refusal(policies, claims_file=twice)
+    for claims, count in (("none", 2), ("claims", 1)):
+        portfolio = bm.read_portfolio(policies, claims_file=twice, claims=claims)
+        assert claims_by_period(portfolio) == {2021: (count, 11)}
+
+
+def test_a_claim_falls_on_the_row_that_covers_its_date():
+    policies = table(
+        "policy,year,from,to,zone A,2022,2022-01-01,2022-04-30,north A,2022,2022-05-01,2022-12-31,south"
+    )
+    listing = table("policy,date A,2022-04-30 A,2022-05-01 A,2022-12-31")
+    options = {"claims_file": listing, "factors": "zone"}
+    portfolio = bm.read_portfolio(policies, start="from", end="to", **options)
+    assert list(portfolio._by_segment("claims")) == [1, 2]
+    np.testing.assert_allclose(portfolio._by_segment("exposure"), [120 / 365, 245 / 365])
+    assert "--start" in refusal(policies.assign(exposure=0.5), **options)
+
+
+def test_a_policy_year_that_starts_in_july():
+    policies = pd.DataFrame(
+        {"policy": np.repeat(["K1", "K2", "K3"], 3), "year": ["2018/19", "2019/20", "2020/21"] * 3}
+    )
+    listing = table(
+        "policy,date K1,2019-02-10 K2,2019-11-15 K1,2020-10-05 K3,2020-12-20 K1,2021-01-15"
+    )
+    assert "--year-starts" in refusal(policies, claims_file=listing)
+    result = bm.backtest(policies, claims_file=listing, year_starts="07-01", families=["poisson"])
+    assert result.title == "Backtest on 2020/21"
+    assert result.to_frame()["actual_to_expected"][0] == pytest.approx(3)
+
+
+@pytest.mark.parametrize(
+    ("ends", "options", "days"),
+    [
+        ("2021-12-31 2021-01-10", {}, 375),
+        ("2022-01-01 2021-01-10", {}, 374),
+        ("2022-01-01 2021-01-10", {"end_is": "last-day"}, 376),
+    ],
+)
+def test_whole_years_show_whether_the_end_date_is_covered(ends, options, days):
+    frame = pd.DataFrame({"start date": "2021-01-01", "end date": ends.split(), "claims": 1})
+    assert '--start "start date" --end "end date"' in refusal(frame)
+    portfolio = bm.read_portfolio(frame, start="start date", end="end date", **options)
+    assert portfolio.exposure == pytest.approx(days / 365)
+
+
+def test_rows_that_share_a_policy_and_a_year_add_up():
+    portfolio = bm.read_portfolio(table(MIDTERM), factors="zone")
+    assert totals(portfolio) == (2, 2, 3) and not portfolio.warnings
+    np.testing.assert_allclose(portfolio._by_segment("exposure"), [1.4, 0.6])
+
+
+def test_rows_that_overfill_a_year():
+    twice = pd.concat([table(MIDTERM)] * 2)
+    assert "--repeats add" in refusal(twice)
+    assert totals(bm.read_portfolio(twice, repeats="add")) == (2, 4, 6)
+    assert totals(bm.read_portfolio(twice, repeats="drop")) == (2, 2, 3)
+    one_copy = pd.DataFrame({"policy": [0, *range(200)], "year": 2020, "claims": 1})
+    portfolio = bm.read_portfolio(one_copy)
+    assert portfolio.claims == 201 and "--repeats drop" in portfolio.warnings[0]
+
+
+def test_the_parts_of_a_policy_s_name_stay_apart(quick_fit):
+    frame = table("fleet,car,claims 1,23,0 12,3,1 1|2,3,2")
+    priced = bm.price(quick_fit, frame, policy="fleet,car").to_frame()
+    assert priced[["policy fleet", "policy car", "claims"]].astype(str).to_numpy().tolist() == (
+        frame.to_numpy().tolist()
+    )
+    assert priced["policy"][0] == "1|23"
+
+
+@pytest.mark.parametrize(
+    ("rows", "expected"),
+    [
+        (
+            "policy,claims2019,claims2020,claims2021,claims V1,0,1,0,1 V2,0,0,0,0 V3,2,0,1,3",
+            (3, 9, 4),
+        ),
+        (
+            "policy,claims2020,claims2021,exposure2020,exposure2021 W1,0,1,1,1 W2,,0,0,0.5 W3,2,,1,0",
+            (3, 3.5, 3),
+        ),
+        ("policy,2019/20,2020/21,Total A,1,NA,1 B,0,2,2", (2, 3, 3)),
+        ("policy,period,exposure,claims Q1,2022Q1,0.25,0 Q1,2022Q2,0.25,1", (1, 0.5, 1)),
+    ],
+)
+def test_ordinary_layouts(rows, expected):
+    assert totals(bm.read_portfolio(table(rows))) == expected
+
+
+def test_columns_for_all_years_beside_columns_by_year():
+    rows = table("policy,claims2019,claims2020,zone2019,zone2020,amount A,1,2,x,y,900 B,0,,x,,0")
+    portfolio = bm.read_portfolio(rows, factors="zone")
+    assert portfolio._amounts[["claims", "amount"]].to_numpy().tolist() == [[3, 900]]
+    assert list(portfolio._by_segment("exposure")) == [2, 1]
+    assert "sum of the columns" in refusal(rows.assign(claims=[4, 0]))
+    assert "--exposure none" in refusal(rows.assign(exposure=[2, 1]))
+
+
+def test_a_policy_with_no_year_filled_in_is_priced_as_new(quick_fit):
+    priced = bm.price(quick_fit, table("policy,2019,2020 A,1,0 B,,")).to_frame()
+    assert priced[["policy", "years"]].to_numpy().tolist() == [["A", 2], ["B", 0]]
+
+
+@pytest.mark.parametrize(
+    ("columns", "option"),
+    [
+        ({"exposure": [365, 200, 31, 365]}, "--exposure-unit days"),
+        ({"exposure": [1826, 365, 731, 90]}, "--exposure-unit days"),
+        ({"exposure": [12, 12, 6, 3]}, "--exposure-unit months"),
+        ({"exposure days": [1, 2, 5, 3]}, "--exposure-unit days"),
+        ({"Exp_weights": [0.5, 1, 0.2, 1]}, '--exposure "Exp_weights"'),
+        ({"days insured": [365, 200, 31, 365]}, "--exposure-unit days"),
+    ],
+)
+def test_exposure_that_cannot_be_years_stops_the_run(columns, option):
+    assert option in refusal(pd.DataFrame({"claims": [1, 0, 0, 0], **columns}))
+
+
+def test_years_cannot_be_days():
+    frame = pd.DataFrame({"claims": 1, "exposure": np.linspace(0.1, 1, 20)})
+    assert "--exposure-unit years" in refusal(frame, exposure_unit="days")
+
+
+def test_aggregated_cells_stop_the_run(tmp_path):
+    rng = np.random.default_rng(1)
+    insured = rng.lognormal(4, 2, 300).round() + 1
+    cells = pd.DataFrame({"Zone": rng.integers(1, 8, 300), "Insured": insured})
+    cells["Claims"] = rng.poisson(0.05 * insured * rng.gamma(9, 1 / 9, 300))
+    cells["Payment"] = 4000 * cells["Claims"]
+    assert '"Insured" is the likely exposure' in refusal(cells)
+    assert "aggregated cells" in refusal(cells.rename(columns={"Insured": "exposure"}))
+    assert "--weight none" in refusal(cells.rename(columns={"Insured": "policies"}))
+    path = write(tmp_path, cells.to_csv(index=False))
+    options = {"method": "ml", "draws": 50, "families": "poisson-gamma", "max_years": 1}
+    findings = bm.run(path, tmp_path / "out", exposure="Insured", **options).to_frame()
+    assert findings["finding"][0].startswith("Do not use this table for single policyholders")
+
+
+def test_average_amounts_are_noticed_when_sizes_are_fitted():
+    rng = np.random.default_rng(1)
+    claims = rng.poisson(0.5, 4000)
+    frame = pd.DataFrame({"claims": claims, "amount": rng.gamma(2 * claims, 500)})
+    averages = frame.assign(amount=frame["amount"] / np.maximum(claims, 1))
+    assert bm.fit(averages, method="ml").converged
+    with pytest.raises(bm.InputError, match="--amount-is average"):
+        bm.fit(averages, method="ml", severity=True)
+    fits = [
+        bm.fit(data, method="ml", severity=True)
+        for data in (frame, bm.read_portfolio(averages, amount_is="average"))
+    ]
+    np.testing.assert_allclose(*(fit.summary()["estimate"] for fit in fits), rtol=1e-6)
+
+
+def test_bands_and_blank_levels():
+    frame = table("age,claims 24.9,1 25,1 34,2 35,0 60,1 ,3")
+    assert "--blank-level" in refusal(frame, bands="age=25,35,60")
+    portfolio = bm.read_portfolio(frame, bands={"age": [25, 35, 60]}, blank_level="unknown")
+    found = dict(zip(portfolio._segments["age"], portfolio._by_segment("claims"), strict=True))
+    assert found == {"<25": 1, "25-35": 3, "35-60": 0, "60+": 1, "unknown": 3}
+    names = bm.fit(portfolio, "poisson", method="ml").summary()["parameter"][1:]
+    assert list(names) == ["age[25-35]", "age[35-60]", "age[60+]", "age[unknown]"]
+
+
+def test_a_fit_reads_the_book_to_price_as_it_read_its_own(book, tmp_path):
+    covers = pd.concat([book.assign(cover="TPL"), book.assign(cover="Fire", claims=0, amount=0)])
+    raw = covers.assign(
+        exposure=365 * covers["exposure"], amount=covers["amount"] / covers["claims"].clip(lower=1)
+    )
+    options = {"exposure_unit": "days", "amount_is": "average", "only": "cover=TPL"}
+    fits = [
+        bm.fit(bm.read_portfolio(data, bands="rate=0.3,0.5", **own), method="ml", severity=True)
+        for data, own in ((book, {}), (raw, options))
+    ]
+    bm.save_fit(fits[1], tmp_path / "fit.nc")
+    expected = bm.price(fits[0], book).to_frame()
+    pd.testing.assert_frame_equal(
+        bm.price(tmp_path / "fit.nc", raw).to_frame(), expected, rtol=1e-6
+    )
+    assert "rate=0.3-0.5" in bm.premium_table(fits[1], segment="rate=0.3").title
+    with pytest.raises(bm.InputError, match="--exposure-unit years"):
+        bm.price(fits[1], book)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"bands": "age=35,25"}, "rising edges"),
+        ({"bands": "age"}, "age=25,35,60"),
+        ({"bands": {"age": range(600)}}, "limit of 500"),
+        ({"only": "zone=nort"}, 'Did you mean "north"'),
+        ({"only": "cover=TPL"}, "Unknown column"),
+        ({"year_starts": "13-01"}, "MM-DD"),
+        ({"exposure_unit": "weeks"}, "Choices: years"),
+        ({"end": "year"}, "needs --start"),
+        ({"start": "year"}, "no date"),
+        ({"claim_id": "zone"}, "needs a --claims-file"),
+    ],
+)
+def test_bad_options(options, message):
+    assert message in refusal(table(MIDTERM), **options)
+
+
+@pytest.mark.parametrize(("limit", "message"), [("PERIODS", "Periods"), ("COLUMNS", "Columns")])
+def test_new_limits(limit, message, tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, limit, 1)
+    assert f"{message} in" in refusal(write(tmp_path, "year,claims\n2020,1\n2021,0\n"))
+
+
+@pytest.mark.parametrize("command", ["fit", "compare", "backtest", "price", "run"])
+def test_every_command_shows_the_reconciliation(command, cli, book, book_fit, tmp_path):
+    raw = book.assign(cover=np.where(book["policy"] < "000100", "Fire", "TPL"))
+    raw.loc[[500, 900], "exposure"] = -1
+    raw.to_csv(path := tmp_path / "book.csv", index=False)
+    bm.save_fit(book_fit, tmp_path / "fit.nc")
+    quick = ["--method", "ml", "--draws", 50]
+    arguments = {
+        "price": [tmp_path / "fit.nc", path, "--out", tmp_path / "prices.csv"],
+        "run": [
+            path,
+            "--out",
+            tmp_path / "out",
+            "--families",
+            "poisson-ig",
+            "--max-years",
+            1,
+            *quick,
+        ],
+        "backtest": [path],
+    }.get(command, [path, *quick])
+    options = [
+        "--only",
+        "cover=TPL",
+        "--drop-invalid",
+        "--show",
+        "reconciliation",
+        "--format",
+        "csv",
+    ]
+    found = cli(command, *arguments, *options).frame
+    parts = [raw, raw[raw["cover"] == "Fire"], raw[raw["exposure"] < 0]]
+    parts.append(raw.drop([*parts[1].index, 500, 900]))
+    assert list(found["stage"]) == ["read", "set aside", "set aside", "used"]
+    assert list(found["rows"]) == list(map(len, parts))
+    assert list(found["policies"]) == [3000, 100, 0, 2900]
+    for column in ["exposure", "claims"] + ["amount"] * (command != "backtest"):
+        np.testing.assert_allclose(found[column], [part[column].sum() for part in parts])
