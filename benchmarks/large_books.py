@@ -35,26 +35,37 @@ def simulate(folder: Path, rows: int) -> None:
         pd.DataFrame(columns).to_parquet(folder / f"part-{part}.parquet")
 
 
+def book_in(folder: Path) -> Path:
+    return folder / "book.csv" if (folder / "book.csv").exists() else folder / "book"
+
+
 def engine(folder: Path) -> None:
     """The least that pricing needs: one row a policy, with its sums and its latest factors."""
+    book = book_in(folder)
+    source = "read_parquet" if book.is_dir() else "read_csv"
     with duckdb.connect(
         config={"memory_limit": "2GB", "temp_directory": str(folder / "spill")}
     ) as con:
         con.execute("SET enable_progress_bar = false")
         con.sql(
             "SELECT policy, sum(exposure), sum(claims), arg_max(region, year), "
-            "arg_max(vehicle, year) FROM read_parquet(?) GROUP BY policy",
-            params=[str(folder / "book" / "*.parquet")],
+            f"arg_max(vehicle, year) FROM {source}(?) GROUP BY policy",
+            params=[str(book / "*.parquet" if book.is_dir() else book)],
         ).write_parquet(str(folder / "engine.parquet"))
 
 
+def convert(folder: Path) -> None:
+    duckdb.execute("SET enable_progress_bar = false")
+    duckdb.read_parquet(str(folder / "book" / "*.parquet")).write_csv(str(folder / "book.csv"))
+
+
 def fit(folder: Path) -> None:
-    portfolio = bm.read_portfolio(folder / "book", factors=FACTORS)
+    portfolio = bm.read_portfolio(book_in(folder), factors=FACTORS)
     bm.save_fit(bm.fit(portfolio, method="ml"), folder / "fit.nc")
 
 
 def price(folder: Path) -> None:
-    bm.price(folder / "fit.nc", folder / "book", folder / "prices.parquet")
+    bm.price(folder / "fit.nc", book_in(folder), folder / "prices.parquet")
 
 
 def measured(step: str, folder: Path) -> tuple[float, float]:
@@ -74,9 +85,11 @@ def measured(step: str, folder: Path) -> tuple[float, float]:
     return float((folder / "seconds").read_text()), usage.ru_maxrss * 1024 / 1e9
 
 
-def compare(millions: int) -> None:
+def compare(millions: int, as_csv: bool) -> None:
     with tempfile.TemporaryDirectory() as name:
         simulate(Path(name) / "book", millions * 10**6)
+        if as_csv:
+            measured("convert", Path(name))
         peer, fitting, pricing = (measured(step, Path(name)) for step in ("engine", "fit", "price"))
     report(f"{millions} million rows, priced", pricing[0], peer[0], "the engine")
     report("  reduced, fitted and priced", fitting[0] + pricing[0], peer[0], "the engine")
@@ -89,7 +102,10 @@ def compare(millions: int) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--millions", type=int, nargs="+", default=[10, 100])
-    parser.add_argument("--step", choices=["engine", "fit", "price"], help=argparse.SUPPRESS)
+    parser.add_argument(
+        "--step", choices=["convert", "engine", "fit", "price"], help=argparse.SUPPRESS
+    )
+    parser.add_argument("--csv", action="store_true", help="one CSV file, not Parquet parts")
     parser.add_argument("--folder", type=Path, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.step:
@@ -98,4 +114,4 @@ if __name__ == "__main__":
         (options.folder / "seconds").write_text(str(seconds))
     else:
         for millions in options.millions:
-            compare(millions)
+            compare(millions, options.csv)

@@ -34,7 +34,8 @@ def claims_by_period(portfolio):
     ("listing", "options", "expected"),
     [
         (
-            "policy,year,claim_nb,claim_amount M1,2021,3,2400 M2,2022,2,1000 M3,2021,0,0 M3,2022,0,0",
+            "policy,year,claim_nb,claim_amount M1,2021,3,2400 M2,2022,2,1000 M3,2021,0,0 "
+            "M3,2022,0,0",
             {},
             {2021: (3, 2400), 2022: (2, 1000)},
         ),
@@ -131,7 +132,8 @@ def test_counts_in_both_files_must_agree():
 
 def test_a_claim_falls_on_the_row_that_covers_its_date():
     policies = table(
-        "policy,year,from,to,zone A,2022,2022-01-01,2022-04-30,north A,2022,2022-05-01,2022-12-31,south"
+        "policy,year,from,to,zone A,2022,2022-01-01,2022-04-30,north "
+        "A,2022,2022-05-01,2022-12-31,south"
     )
     listing = table("policy,date A,2022-04-30 A,2022-05-01 A,2022-12-31")
     options = {"claims_file": listing, "factors": "zone"}
@@ -202,7 +204,8 @@ def test_the_parts_of_a_policy_s_name_stay_apart(quick_fit):
             (3, 9, 4),
         ),
         (
-            "policy,claims2020,claims2021,exposure2020,exposure2021 W1,0,1,1,1 W2,,0,0,0.5 W3,2,,1,0",
+            "policy,claims2020,claims2021,exposure2020,exposure2021 W1,0,1,1,1 W2,,0,0,0.5 "
+            "W3,2,,1,0",
             (3, 3.5, 3),
         ),
         ("policy,2019/20,2020/21,Total A,1,NA,1 B,0,2,2", (2, 3, 3)),

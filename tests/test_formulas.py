@@ -77,7 +77,7 @@ def test_a_spline_past_the_data_is_priced_with_a_warning(ages):
 @pytest.mark.parametrize("method", ["ml", "laplace"])
 def test_the_printed_parameters_rebuild_the_rate(ages, method):
     data = ages.assign(zone=np.where(ages["scale"] > 1, "b", "a"))
-    fit = bm.fit(bm.read_portfolio(data, factors="age,zone"), method=method, draws=100)
+    fit = bm.fit(bm.read_portfolio(data, factors="age,zone"), method=method)
     rows = fit.summary().set_index("parameter")
     base = float(re.search(r"A priori rate = ([\d.]+)", repr(fit))[1])
     effect = rows["estimate"]["age"] * (data["age"] - rows["centre"]["age"])

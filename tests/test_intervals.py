@@ -70,7 +70,7 @@ def test_every_family_s_interval_holds_its_estimate_and_is_open(family, policies
 
 @pytest.mark.parametrize("family", ["poisson-gamma+varying", "poisson-ig+varying"])
 @pytest.mark.parametrize("dispersions", [(1, 1, 1), (3, 9, 6)])
-def test_a_slope_that_flat_rates_cannot_identify_keeps_its_prior(family, dispersions):
+def test_a_slope_that_flat_rates_cannot_identify_is_held(family, dispersions):
     laws = {
         zone: stats.nbinom(1 / d, 1 / (1 + 0.5 * d))
         for zone, d in zip("abc", dispersions, strict=True)
@@ -80,8 +80,10 @@ def test_a_slope_that_flat_rates_cannot_identify_keeps_its_prior(family, dispers
     )
     fit = bm.fit(bm.read_portfolio(data, factors="zone"), family, method="ml", draws=100)
     slope = fit.summary().set_index("parameter").loc["heterogeneity_slope"]
-    assert fit.converged and abs(slope["estimate"]) < 4 and slope["std_error"] < 1.1
-    assert any("keeps its prior" in text for text in fit.warnings)
+    assert fit.converged and [slope["estimate"], slope["std_error"]] == pytest.approx([0, 1])
+    assert any("held at 0" in text for text in fit.warnings)
+    plain = bm.fit(fit.portfolio, family.removesuffix("+varying"), method="ml", draws=50)
+    assert fit.log_likelihood == pytest.approx(plain.log_likelihood)
     assert bm.premium_table(fit).to_frame()[["risk_lower", "lower"]].notna().all(axis=None)
 
 

@@ -59,7 +59,7 @@ def test_the_margins_of_a_count_table():
 
 def test_a_margin_under_another_name_stops_the_run():
     rows = table("zone,claims,policies a,0,90 a,1,19 b,0,70 b,1,20 All,0,160 All,1,39")
-    with pytest.raises(bm.InputError, match='"All".*--totals keep'):
+    with pytest.raises(bm.InputError, match=r'"All".*--totals keep'):
         bm.read_portfolio(rows, factors="zone")
     assert bm.read_portfolio(rows, factors="zone", totals="drop").policies == 199
     assert bm.read_portfolio(rows, factors="zone", totals="keep").policies == 398

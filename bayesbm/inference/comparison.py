@@ -107,7 +107,7 @@ def pointwise_elpd(fit: Fit) -> tuple[Array, float, Array]:
 
 
 def _by_record(fit: Fit, records: Records | None) -> tuple[Array, float, Array]:
-    """`pointwise_elpd` for one policy of each record, so that every family scores the same counts."""
+    """`pointwise_elpd` for one policy of each record, so that all score the same counts."""
     elpd, parameters, k_hat = pointwise_elpd(fit)
     likelihood = fit._likelihood
     if records is None or not likelihood.family.outcome.counts:

@@ -56,7 +56,8 @@ class Design:
                 totals = pd.Series(claims).groupby(values.to_numpy()).sum()
                 limits.enforce(f'Levels of "{term}"', len(totals), limits.LEVELS)
                 if term in bands:
-                    totals = totals.reindex(band_names(bands[term])).dropna()
+                    rising = [name for name in band_names(bands[term]) if name in totals.index]
+                    totals = totals[[*rising, *totals.index.drop(rising)]]
                 common = totals.iloc[0] >= _BASE_LEVEL_SHARE * totals.max()
                 base = totals.index[0] if common else totals.idxmax()
                 design.levels[term] = [base, *totals.index.drop(base)]

@@ -10,11 +10,12 @@ from bayesbm.inference.likelihood import Likelihood
 from bayesbm.inference.methods import POINT_METHODS, WORST_K_HAT
 from bayesbm.inference.optimise import LEAST_DISPERSION
 from bayesbm.inference.profile import NORMAL_975
-from bayesbm.inference.structure import Structure
+from bayesbm.inference.structure import SLOPE, Structure
 from bayesbm.numerics import Array, around
 
 _WORST_R_HAT = 1.01
 _LEAST_ESS = 400
+_STEEP_SLOPE = 2.5
 # Half of the 90% point of chi-squared(1): a 5% test, as the Poisson lies on the boundary.
 _SIGNIFICANT_GAIN = 1.353
 FAILED = "The fit failed its diagnostics"
@@ -108,6 +109,11 @@ def model_warnings(likelihood: Likelihood, vectors: Array, centre: Array, method
             NO_OVERDISPERSION
             if counts
             else "Claim sizes show no heterogeneity, so past amounts hardly move the premium."
+        )
+    if structure.varying and abs(centre[structure.position(SLOPE)]) > _STEEP_SLOPE:
+        found.append(
+            "heterogeneity_slope is steep, as happens when segments differ in heterogeneity and "
+            "hardly in rate. Their rates may be bent to fit it: compare them without +varying."
         )
     if thin := [
         n for n, flag in zip(structure.design.names, structure.design.thin, strict=True) if flag

@@ -1,5 +1,7 @@
 """Maximum likelihood, with draws that show its sampling error."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from bayesbm.inference.estimate import Estimate, Request
@@ -17,9 +19,9 @@ from bayesbm.inference.structure import SLOPE, Structure
 _LOOSE_DISPERSION = 0.4
 # A slope that is steeper, or known less well than its default prior tells, is not identified.
 _STEEPEST_SLOPE, _LOOSEST_SLOPE = 4.0, 1.0
-_SLOPE_SHRUNK = (
+_SLOPE_HELD = (
     "The data cannot tell how heterogeneity varies with the a priori rate, so heterogeneity_slope "
-    "keeps its prior and is shrunk toward 0. The family without +varying is simpler."
+    "is held at 0, with the uncertainty of its default prior. The family without +varying will do."
 )
 _PROFILE = "Intervals come from the profile likelihood, as the dispersion is {}."
 
@@ -52,8 +54,9 @@ def _maximum(likelihood: Likelihood) -> tuple[Objective, Optimum, list[str]]:
     is_known = np.linalg.norm(best.whitening()[at]) <= _LOOSEST_SLOPE
     if best.converged and is_known and abs(best.vector[at]) <= _STEEPEST_SLOPE:
         return objective, best, []
-    objective.with_prior[at] = 1
-    return objective, maximise(objective), [_SLOPE_SHRUNK]
+    # Even under its prior, the slope would bend flat rates apart to explain other differences.
+    objective = replace(objective, held=at)
+    return objective, maximise(objective), [_SLOPE_HELD]
 
 
 def _is_loose(structure: Structure, best: Optimum) -> bool:

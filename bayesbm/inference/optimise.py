@@ -38,6 +38,8 @@ class Objective:
     with_prior: Array
     # Along a profile, a slope or an order can cease to matter. It is then held near this vector.
     anchor: Array | None = None
+    # A coordinate that stays at 0, with the uncertainty of a standard normal.
+    held: int | None = None
 
     @cached_property
     def _stiffness(self) -> Array:
@@ -48,6 +50,8 @@ class Objective:
     def __call__(self, vector: Array) -> tuple[float, Array]:
         with np.errstate(all="ignore"):
             value, gradient = self.likelihood.value_and_gradient(vector)
+        if self.held is not None:
+            gradient[self.held] = 0
         if self.anchor is not None:
             pull = self._stiffness * (vector - self.anchor)
             value, gradient = value - pull @ (vector - self.anchor) / 2, gradient - pull
@@ -65,7 +69,10 @@ class Objective:
             )[1]
             prior = np.where(self.with_prior, (ahead - behind) / (2 * step), 0)
             prior -= 0 if self.anchor is None else self._stiffness
-            return -self.likelihood.hessian(vector) - np.diag(prior)
+            curvature = -self.likelihood.hessian(vector) - np.diag(prior)
+        if self.held is not None:
+            curvature[self.held] = curvature[:, self.held] = np.arange(len(vector)) == self.held
+        return curvature
 
 
 def posterior_mode(likelihood: Likelihood) -> Optimum:

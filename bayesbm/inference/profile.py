@@ -134,8 +134,7 @@ class Profile:
                 ends[0, drift < -0.5], ends[1, drift > 0.5] = -np.inf, np.inf
         if self.reaches_boundary:
             # With no dispersion, any order or slope of it fits as well as any other.
-            scalars = zip(self.structure.scalars, self._objective.with_prior, strict=False)
-            idle = [name for name, held in scalars if self.structure.is_signed(name) and not held]
+            idle = [name for name in self.structure.scalars if self.structure.is_signed(name)]
             is_idle = np.isin(list(self.structure.reported(self._best[None])), idle)
             ends[:, is_idle] = [[-np.inf], [np.inf]]
         with np.errstate(over="ignore"):

@@ -1,6 +1,7 @@
 """The PyMC model of a fit, and NUTS on it. Nothing else imports PyMC."""
 
 import contextlib
+import threading
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -106,10 +107,12 @@ def sample(
     """
     density = compile_density(likelihood)
     centre, whitening, size = mode.vector, mode.whitening(), len(mode.vector)
-    height = float(density(centre)[0])
+    height, lock = float(density(centre)[0]), threading.Lock()
 
     def log_density(point: Array) -> tuple[float, Array]:
-        value, gradient = density(centre + whitening @ point)
+        # A cancelled sampler starts its waiting chains at once, and the function is not reentrant.
+        with lock:
+            value, gradient = density(centre + whitening @ point)
         return float(value) - height, gradient @ whitening
 
     compiled = from_pyfunc(
@@ -122,7 +125,7 @@ def sample(
         make_initial_point_fn=lambda own: np.random.default_rng(own).uniform(-2, 2, size),
     )
     with arviz_defaults():
-        # One core: the density holds Python's lock, and its compiled function is not reentrant.
+        # One core: the density holds Python's lock.
         sampler = nutpie.sample(
             compiled,
             draws=draws,

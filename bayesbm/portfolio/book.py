@@ -22,7 +22,7 @@ from bayesbm.portfolio.options import DataOptions, split_assignment
 from bayesbm.portfolio.reconciliation import Ledger, Sums
 from bayesbm.portfolio.repeats import REPEAT, Repeats, settle_repeats
 from bayesbm.portfolio.selection import OUTSIDE, selection
-from bayesbm.portfolio.sheet import plain
+from bayesbm.portfolio.sheet import Sheet, plain
 from bayesbm.portfolio.sources import Source, open_sheet
 from bayesbm.portfolio.spells import Spells, read_spells
 from bayesbm.portfolio.totals import REASON as TOTALS
@@ -40,16 +40,23 @@ def open_book(data: Source, options: DataOptions) -> Iterator["Book"]:
 
 
 def _read(database: Database, data: Source, options: DataOptions) -> tuple[Spells, Listing | None]:
-    settings = {"encoding": options.encoding, "decimal": options.decimal}
-    opened = partial(
-        open_sheet, database, is_heading=partial(headings.is_heading, options), **settings
-    )
-    sheets = [opened(data, page=options.sheet)]
+    def opened(source: Source, page: str | None) -> Sheet:
+        is_heading = partial(headings.is_heading, options)
+        return open_sheet(
+            database,
+            source,
+            is_heading,
+            page=page,
+            encoding=options.encoding,
+            decimal=options.decimal,
+        )
+
+    sheets = [opened(data, options.sheet)]
     layout = find_layout(sheets[0], options)
     set_aside_untidy(sheets[0], layout.shape(sheets[0]), options.totals)
     layout = check_layout(sheets[0], layout)
     if options.claims_file is not None:
-        sheets.append(opened(options.claims_file, page=options.claims_sheet))
+        sheets.append(opened(options.claims_file, options.claims_sheet))
     spells = read_spells(sheets[0], layout, selection(options, sheets))
     if len(sheets) == 1:
         return spells, None
@@ -163,7 +170,8 @@ class Book:
         self.rows = self.database.view(
             "rows",
             "SELECT line, policy, written, period, start, claims::BIGINT AS claims, "
-            f"{is_open} AS is_open, exposure, weight, coalesce(amount, 0) AS amount, sizes, segment "
+            f"{is_open} AS is_open, exposure, weight, coalesce(amount, 0) AS amount, sizes, "
+            "segment "
             f"FROM {joined}",
         )
         self._rows_left, self.repeats = int(census["rows"].sum()), Repeats()
@@ -223,9 +231,11 @@ class Book:
         )
         return dict(
             self.database.rows(
-                "SELECT reason, sum(CASE WHEN isfinite(weight) THEN weight ELSE 0 END) FROM (SELECT "
+                "SELECT reason, sum(CASE WHEN isfinite(weight) THEN weight ELSE 0 END) "
+                "FROM (SELECT "
                 f"arg_min(reason, line) AS reason, max(weight) AS weight FROM ({aside}) ANTI JOIN "
-                f"{self.rows} USING (policy) WHERE policy IS NOT NULL GROUP BY policy) GROUP BY reason"
+                f"{self.rows} USING (policy) WHERE policy IS NOT NULL GROUP BY policy) "
+                "GROUP BY reason"
             )
         )
 
@@ -233,7 +243,8 @@ class Book:
         """The negative totals of policies, which count as nil."""
         if not (self.census["least_amount"] < 0).any():
             return 0.0
-        totals = f"SELECT {exact_sum('amount')} * max(weight) AS total FROM {self.rows} GROUP BY {self.key}"
+        total = f"{exact_sum('amount')} * max(weight)"
+        totals = f"SELECT {total} AS total FROM {self.rows} GROUP BY {self.key}"
         return self.database.row(f"SELECT {exact_sum('total')} FROM ({totals}) WHERE total < 0")[0]
 
     def _reading(self) -> str:

@@ -29,8 +29,9 @@ def all_of(tests: Iterable[str]) -> str:
 
 
 def exact_sum(value: str) -> str:
-    """A sum that does not depend on the order of rows. It passes over what is not a finite number."""
-    return f"coalesce(sum(CASE WHEN {value} <> 0 THEN try_cast({value} AS DECIMAL(38, 18)) END), 0)::DOUBLE"
+    """A sum of the finite values that does not depend on the order of rows."""
+    exact = f"CASE WHEN {value} <> 0 THEN try_cast({value} AS DECIMAL(38, 18)) END"
+    return f"coalesce(sum({exact}), 0)::DOUBLE"
 
 
 class Database:

@@ -46,7 +46,8 @@ def check_exposure(spells: Spells, given: DataOptions, census: pd.DataFrame) -> 
     if unit is None and (likely := _likely_unit(spells, column, typical, longest, frequency)):
         raise InputError(
             f"{place}: exposure averages {typical:,.1f} and looks like {likely}. "
-            f"Give --exposure-unit {likely}, or --exposure-unit years if the rows are fleets, aggregated cells or long histories."
+            f"Give --exposure-unit {likely}, or --exposure-unit years if the rows are fleets, "
+            "aggregated cells or long histories."
         )
 
 

@@ -79,7 +79,8 @@ def _fixed_columns(
     sheet: Sheet, options: DataOptions, free: list[Column], elsewhere: tuple[str, ...] = ()
 ) -> Layout:
     """The roles that have one column each. Those `elsewhere` have been found in other ways."""
-    found, wanted = {}, [role for role in ROLES if role not in elsewhere]
+    found: dict[str, Column] = {}
+    wanted = [role for role in ROLES if role not in elsewhere]
     for role in wanted:
         name = getattr(options, role)
         # Claims and amounts that this sheet lacks are looked for in the listing.
@@ -152,7 +153,7 @@ def _counts_across(
 
 
 def _yearly_columns(sheet: Sheet, options: DataOptions) -> dict[tuple[str, int], Column]:
-    found = {}
+    found: dict[tuple[str, int], Column] = {}
     for column in sheet.columns:
         if (dated := year_in(column.name)) and (role := headings.yearly_role(dated[0], options)):
             if (role, dated[1]) in found and not sheet.find(options.claims or ""):

@@ -105,7 +105,8 @@ def _cells(book: Book, condition: str) -> str:
         if count:
             raise InputError(
                 f"{book.name}, column {book.roles['weight']}: the weight changes between the rows "
-                f"of {counted(count, 'policy', 'policies')} (first: {book.spells.sheet.unit} {line})."
+                f"of {counted(count, 'policy', 'policies')} (first: {book.spells.sheet.unit} "
+                f"{line})."
             )
     if not book.repeats.exist:
         return book.database.view("cells", f"SELECT *, {TICKS} AS ticks {rows}")
@@ -156,7 +157,8 @@ def _histories(book: Book, cells: str, policies: str) -> tuple[pd.DataFrame, pd.
         f"SELECT history, segment, sum(ticks)::DOUBLE / {TICKS_PER_YEAR} AS exposure, "
         "sum(claims)::BIGINT AS claims, bool_or(is_open) AS is_open, policies "
         f"FROM {cells} JOIN (SELECT policy, policies, row_number() OVER (ORDER BY a, b, claims, "
-        f"is_open) - 1 AS history FROM {kinds}) USING (policy) GROUP BY ALL ORDER BY history, segment"
+        f"is_open) - 1 AS history FROM {kinds}) USING (policy) GROUP BY ALL ORDER BY history, "
+        "segment"
     )
     if not parts["claims"].any():
         _refuse_no_claims(book)
@@ -186,7 +188,8 @@ def _records(book: Book, cells: str, policies: str) -> Records:
     is_complete = database.row(f"SELECT sum(periods) FROM {kinds}")[0] <= limits.PERIOD_ROWS
     kinds = database.table(
         "records",
-        "SELECT policy, policies, dense_rank() OVER (ORDER BY a, b, claims, is_open) - 1 AS history, "
+        "SELECT policy, policies, dense_rank() OVER (ORDER BY a, b, claims, is_open) - 1 "
+        "AS history, "
         "row_number() OVER (ORDER BY a, b, claims, is_open, signature) - 1 AS record "
         f"FROM {kinds if is_complete else kinds_by('claims_only')}",
     )
@@ -202,7 +205,8 @@ def _records(book: Book, cells: str, policies: str) -> Records:
     return Records(
         database.frame(f"SELECT history, policies FROM {kinds} ORDER BY record"),
         database.frame(
-            f"SELECT record::INTEGER AS record, period, segment, ticks / {TICKS_PER_YEAR} AS exposure, "
+            f"SELECT record::INTEGER AS record, period, segment, ticks / {TICKS_PER_YEAR} "
+            "AS exposure, "
             f"claims::INTEGER AS claims, amount FROM {periods} ORDER BY row"
         ),
         database.frame(f"SELECT row, unnest(sizes, recursive := true) FROM {periods} ORDER BY ALL"),

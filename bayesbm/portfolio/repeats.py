@@ -1,4 +1,4 @@
-"""Rows that share a policy and a period. They add up, unless they are more than the period holds."""
+"""Rows that share a policy and a period. They add up, unless they overfill the period."""
 
 from dataclasses import dataclass
 
@@ -39,7 +39,8 @@ def settle_repeats(spells: Spells, valid: str, rows: int, first: float, last: fl
         "beyond",
         f"SELECT line, period FROM {valid} SEMI JOIN {repeating} USING (policy) WHERE exposure > 0 "
         "WINDOW earlier AS (PARTITION BY policy, period, start ORDER BY line ROWS UNBOUNDED "
-        f"PRECEDING) QUALIFY count(*) OVER earlier > 1 AND sum(exposure) OVER earlier > {_SLACK * length}",
+        "PRECEDING) QUALIFY count(*) OVER earlier > 1 AND sum(exposure) "
+        f"OVER earlier > {_SLACK * length}",
     )
     count, line = database.row(f"SELECT count(*), min(line) FROM {beyond}")
     if not count:

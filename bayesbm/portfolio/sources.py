@@ -4,6 +4,7 @@ import hashlib
 import os
 from dataclasses import replace
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,7 +21,7 @@ from bayesbm.portfolio.formats.text import open_text_sheet
 from bayesbm.portfolio.formats.workbook import open_workbook
 from bayesbm.portfolio.sheet import Sheet
 
-Source = PathLike | pd.DataFrame
+Source: TypeAlias = PathLike | pd.DataFrame
 
 
 def open_sheet(

@@ -104,7 +104,8 @@ class _Suspects:
             f"lower(regexp_extract(cell, {literal(_LABEL)}, 1)) AS word, "
             f"regexp_full_match(cell, {literal(_ALONE)}) AS alone, "
             f"concat('', {', '.join([*over, literal('')])}) AS summed_over{_finite_sums(shape)} "
-            f"FROM (SELECT *, CASE WHEN false THEN 0 {place} ELSE -1 END AS place FROM {sheet.view}) "
+            f"FROM (SELECT *, CASE WHEN false THEN 0 {place} ELSE -1 END AS place "
+            f"FROM {sheet.view}) "
             f"WHERE place >= 0 OR {any_of(column.is_blank for column in shape.keys)}",
         )
         self.frame = database.frame(f"SELECT * EXCLUDE (cell) FROM {self.table} ORDER BY line")
@@ -129,8 +130,10 @@ class _Suspects:
                 found = _adds_up(self.cells[own], sums[:, :-1]) & (sums[:, -1] > 0)
                 matches, covering = matches | found, covering | (found & (sums[:, -1] > 1))
             covering = covering & (np.nan_to_num(self.cells[own]) > 0).any(axis=1)
-            stands_out = (self.cells[own] > largest).any(axis=1)
-            is_last = own.sum() == 1 and lines[own][0] > last_line
+            # Some row is the largest, so a lone one that does not add up must stand out by far.
+            bar = 2 * largest + 1 if own.sum() == 1 and not matches.all() else largest
+            stands_out = (self.cells[own] > bar).any(axis=1)
+            is_last = own.sum() == 1 and own[-1] and lines[-1] > last_line
             labelled = drop_labelled and frame["place"][own].iloc[0] >= 0
             is_total[own] = labelled or self._judge(own, matches, covering, stands_out, is_last)
             is_data[own] = ~is_total[own]
@@ -141,7 +144,11 @@ class _Suspects:
     ) -> bool:
         first, rows = self.frame[own].iloc[0], int(own.sum())
         labelled = first["place"] >= 0
-        unlike_data = stands_out.any() or is_last or (labelled and first["incomplete"])
+        # One small number in the middle of a file can be a sum by chance.
+        is_telling = rows > 1 or is_last or len(self.names) > 1
+        is_telling = is_telling or (self.cells[own] >= _LEAST_LONE_SUM).any()
+        unlike_data = stands_out.any() and is_telling
+        unlike_data = unlike_data or (first["incomplete"] and (labelled or is_last))
         if matches.all() and covering.any() and unlike_data:
             return True
         if not labelled:
@@ -154,7 +161,8 @@ class _Suspects:
             if self.names and not matches.all():
                 self.sheet.warnings.append(
                     f"{self.sheet.describe(column, rows, problem, line, quote=False)} They were "
-                    "left out. See whether rows are missing, or give --totals keep if they are data."
+                    "left out. See whether rows are missing, "
+                    "or give --totals keep if they are data."
                 )
             return True
         if stands_out.any() and (stands_out | covering).mean() >= 0.5 and not first["incomplete"]:
@@ -164,7 +172,7 @@ class _Suspects:
         return False
 
     def _data_between(self) -> tuple[Array, Array, int]:
-        """The data's sums and rows before each suspect and after all; its largest cells; its end."""
+        """The data's sums and rows in each gap between suspects, its largest cells, its end."""
         columns = "".join(f"sum(data.{v}) AS {v}, max(data.{v}) AS most_{v}, " for v in self.names)
         found = self.sheet.database.frame(
             f"SELECT coalesce(later.line, -1) AS before, {columns}count(*) AS rows, "
@@ -239,7 +247,8 @@ def set_aside_unmarked(sheet: Sheet, shape: Shape) -> None:
     names = [f"v{n}" for n in range(len(shape.sums))]
     cells = f"(SELECT line{_finite_sums(shape)} FROM {sheet.view})"
     rows, first, last, *sums = sheet.database.row(
-        f"SELECT count(*), min(line), max(line), {', '.join(f'sum({v})' for v in names)} FROM {cells}"
+        f"SELECT count(*), min(line), max(line), {', '.join(f'sum({v})' for v in names)} "
+        f"FROM {cells}"
     )
     if rows <= (2 if len(names) > 1 and not shape.keys else _ROWS_AGAINST_CHANCE):
         return

@@ -119,7 +119,8 @@ def _checked_segments(
 
 def _unordered_policies(book: Book) -> int:
     return book.database.row(
-        f"SELECT count(*) FROM (SELECT policy FROM (FROM {book.rows} QUALIFY rank() OVER (PARTITION "
+        f"SELECT count(*) FROM (SELECT policy FROM (FROM {book.rows} QUALIFY rank() "
+        "OVER (PARTITION "
         "BY policy ORDER BY period DESC, start DESC) = 1) GROUP BY policy "
         "HAVING min(segment) < max(segment))"
     )[0]

@@ -98,7 +98,8 @@ def _target_cells(target: Target, draws: Draws, sized: Draws | None, amounts: An
         amount, *others = amount_grid(sized.centre, target.claims, amounts)[-1]
         if others:
             raise InputError(
-                f"With several amounts, {target} has several relativities, and one parameter cannot "
+                f"With several amounts, {target} has several relativities, "
+                "and one parameter cannot "
                 "bring them all to the target. Give one amount, or solve without claim sizes first."
             )
     years = target.years if draws.model.outcome.counts else 0

@@ -61,8 +61,8 @@ def _key(sheet: Sheet, column: Column) -> str:
         return column.text
     if sheet.has(f"regexp_full_match({column.sql}, '{_ROUNDED}')"):
         sheet.warnings.append(
-            f'{sheet.name}, column "{column.name}": some identifiers look rounded by a spreadsheet, '
-            "which merges different policies. Export the column as text."
+            f'{sheet.name}, column "{column.name}": some identifiers look rounded by a '
+            "spreadsheet, which merges different policies. Export the column as text."
         )
     return f"key_of({column.sql})"
 

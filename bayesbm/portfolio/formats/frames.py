@@ -18,7 +18,11 @@ def cell_text(cell: object) -> str:
     """A cell as it looks in a spreadsheet, where whole numbers have no decimals."""
     if isinstance(cell, str):
         return cell
-    if isinstance(cell, float | np.floating) and float(cell).is_integer() and abs(cell) < 2**53:
+    if (
+        isinstance(cell, float | np.floating)
+        and float(cell).is_integer()
+        and abs(float(cell)) < 2**53
+    ):
         return str(int(cell))
     if isinstance(cell, bytes):
         return cell.decode("utf-8", "backslashreplace")

@@ -38,7 +38,8 @@ class Listing:
     def set_aside(self, relation: str, reason: str) -> tuple[int, int]:
         """Enter these claims in the ledger. Returns their number of rows, and the first line."""
         rows, first, claims, amount = self.sheet.database.row(
-            f"SELECT coalesce(sum(len(lines)), 0), min(line), sum(claims), {exact_sum('amount')} FROM {relation}"
+            "SELECT coalesce(sum(len(lines)), 0), min(line), sum(claims), "
+            f"{exact_sum('amount')} FROM {relation}"
         )
         if rows:
             lines = f"SELECT unnest(lines) AS line FROM {relation}"
@@ -74,7 +75,7 @@ def read_listing(sheet: Sheet, spells: Spells) -> Listing:
 
 
 def _typed_rows(listing: Listing) -> str:
-    """The rows that can be read. `is_counted` says that the file itself makes one a claim or not."""
+    """The rows that can be read. Where `is_counted`, the file says whether one is a claim."""
     sheet, columns, options = listing.sheet, listing.columns, listing.options
     name, count, paid = map(columns.get, ("claim_id", "claim_count", "amount"))
     claims = number(sheet, count, whole=True) if count else "1::DOUBLE"
@@ -93,7 +94,8 @@ def _typed_rows(listing: Listing) -> str:
         Fault(
             "claim_count",
             "no whole number of claims within the limit",
-            f"NOT coalesce(claims BETWEEN 0 AND {limits.CLAIMS_PER_HISTORY} AND claims % 1 = 0, false)",
+            f"NOT coalesce(claims BETWEEN 0 AND {limits.CLAIMS_PER_HISTORY} AND claims % 1 = 0, "
+            "false)",
             "If the column identifies claims, give it as --claim-id.",
         ),
         Fault.of_amount("no amount", "amount IS NULL AND claims > 0"),
@@ -118,7 +120,8 @@ def _typed_rows(listing: Listing) -> str:
     return sheet.database.view(
         "payments",
         f"SELECT * REPLACE ({readable('claims')} AS claims, {readable('amount')} AS amount), "
-        f"{'true' if count else 'claim IS NOT NULL'} AS is_counted FROM {marked} WHERE fault IS NULL",
+        f"{'true' if count else 'claim IS NOT NULL'} AS is_counted FROM {marked} "
+        "WHERE fault IS NULL",
     )
 
 
@@ -129,7 +132,8 @@ def _refuse_running_numbers(listing: Listing, spells: Spells, rows: str) -> None
     if column is None or given or spells.options.fitted.options.get("claim_count") == column.name:
         return
     most, runs = listing.sheet.database.row(
-        "SELECT max(n), bool_and(low = 1 AND high = n AND n = different) FROM (SELECT count(*) AS n, "
+        "SELECT max(n), bool_and(low = 1 AND high = n AND n = different) FROM (SELECT count(*) "
+        "AS n, "
         f"min(claims) AS low, max(claims) AS high, count(DISTINCT claims) AS different FROM {rows} "
         "GROUP BY policy)"
     )
@@ -141,7 +145,7 @@ def _refuse_running_numbers(listing: Listing, spells: Spells, rows: str) -> None
 
 
 def _gather_claims(listing: Listing, spells: Spells, rows: str) -> None:
-    """Payments with one identifier are one claim, dated by the first. Recoveries then join theirs."""
+    """Payments with one identifier are one claim, dated by the first. Recoveries join theirs."""
     database, sheet = listing.sheet.database, listing.sheet
     negatives = listing.options.negatives or _reading_of_negatives(listing, spells, rows)
     listing.options = replace(listing.options, negatives=negatives)
@@ -166,7 +170,8 @@ def _gather_claims(listing: Listing, spells: Spells, rows: str) -> None:
         "claims",
         "SELECT policy, outside, coalesce(owner, line) AS line, flatten(list(lines)) AS lines, "
         "min(moment) FILTER (WHERE owner IS NULL) AS moment, sum(claims) AS claims, "
-        f"sum(amount)::DOUBLE AS amount FROM {entries} LEFT JOIN {owners} USING (line) GROUP BY ALL",
+        f"sum(amount)::DOUBLE AS amount FROM {entries} LEFT JOIN {owners} USING (line) "
+        "GROUP BY ALL",
     )
     listing.set_aside(f"(FROM {claims} WHERE outside)", OUTSIDE)
     inside = f"FROM {claims} WHERE NOT outside"
@@ -189,7 +194,7 @@ def _identifier_scope(listing: Listing, rows: str) -> str:
 
 
 def _reading_of_negatives(listing: Listing, spells: Spells, rows: str) -> str | None:
-    """Negative rows are recoveries, unless most have no claim to belong to. Then they are claims."""
+    """Negative rows are recoveries, or claims if most have no claim to belong to."""
     database = listing.sheet.database
     lone, every = database.row(
         f"SELECT count(*) FILTER (WHERE policy NOT IN (SELECT policy FROM {rows} WHERE amount >= 0 "
@@ -223,5 +228,6 @@ def _note_what_was_gathered(listing: Listing, rows: str) -> None:
     text = f"Read {listing.sheet.name}: {', '.join(parts) or 'one claim a row'}. "
     text += f"{counted(int(claims or 0), 'claim')} in {counted(int(payments or 0), 'row')}."
     if "amount" in listing.columns and (recoveries or nil):
-        text += f" Negative amounts: {recoveries:,}. Claims that cost nothing or less, and still count: {nil or 0:,.0f}."
+        text += f" Negative amounts: {recoveries:,}."
+        text += f" Claims that cost nothing or less, and still count: {nil or 0:,.0f}."
     listing.sheet.notes.insert(0, text)

@@ -40,7 +40,7 @@ def policy_columns(sheet: Sheet, spells: Spells) -> list[Column]:
 
 
 def find_columns(sheet: Sheet, spells: Spells, policy: list[Column]) -> dict[str, Column]:
-    options, found = spells.options, {}
+    options, found = spells.options, dict[str, Column]()
     given = {role: getattr(options, role) for role in ("claim_id", "claim_count", "claim_date")}
     if not spells.layout.column("claims") and options.claims not in (None, NO_COLUMN):
         given["claim_count"] = given["claim_count"] or options.claims
@@ -75,7 +75,8 @@ def find_columns(sheet: Sheet, spells: Spells, policy: list[Column]) -> dict[str
     if "period" in spells.roles and "claim_date" not in found and given["claim_date"] != NO_COLUMN:
         raise InputError(
             f"{sheet.name}: no column looks like the date or the year of a claim. Name it with "
-            f"--claim-date, or give none if each policy has one row. Columns: {', '.join(sheet.names)}."
+            "--claim-date, or give none if each policy has one row. "
+            f"Columns: {', '.join(sheet.names)}."
         )
     likely = [c.name for c in free if re.search(_LIKE_AMOUNT, plain(c.name))]
     if "amount" not in found and given["amount"] is None and likely:

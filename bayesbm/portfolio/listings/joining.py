@@ -102,7 +102,8 @@ def _settle_orphans(spells: Spells, listing: Listing, placed: str) -> None:
         complaint = Complaint(listing.sheet, listing.policy[0], problem, rows, line)
         listing.complaints.append(replace(complaint, hint=hint if by_year else ""))
     rows, claims, amount = spells.sheet.database.row(
-        f"SELECT sum(len(lines)), sum(claims), {exact_sum('amount')} FROM {placed} WHERE spell IS NOT NULL"
+        f"SELECT sum(len(lines)), sum(claims), {exact_sum('amount')} FROM {placed} "
+        "WHERE spell IS NOT NULL"
     )
     listing.ledger.used = Sums(rows or 0, claims=claims or 0, amount=amount or 0)
 
@@ -137,7 +138,8 @@ def _by_own_counts(rows: str, placed: str) -> str:
     return (
         f"(SELECT claim.claims, claim.amount, spell.line AS spell FROM (SELECT *, sum(claims) OVER "
         f"({order.format('moment, line')}) - claims AS before FROM {placed}) AS claim ASOF JOIN "
-        f"(SELECT policy, first, line, sum(claims) OVER ({order.format('line')}) - claims AS before "
+        f"(SELECT policy, first, line, sum(claims) OVER ({order.format('line')}) - claims "
+        "AS before "
         f"FROM {rows} WHERE claims > 0) AS spell ON claim.policy = spell.policy AND "
         "claim.first = spell.first AND claim.before >= spell.before)"
     )
