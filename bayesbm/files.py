@@ -3,13 +3,16 @@
 import os
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import TypeVar
 
 from bayesbm.errors import InputError
 
 PathLike = str | os.PathLike[str]
+_Item = TypeVar("_Item")
 
 
 def protect_inputs(outputs: Iterable[Path], inputs: Iterable[PathLike]) -> None:
@@ -120,3 +123,13 @@ def _finish(draft: Path, target: Path) -> None:
                 with suppress(PermissionError):
                     os.chown(draft, owner, target.stat().st_gid)
         shutil.copymode(target, draft)
+
+
+def write_behind(items: Iterable[_Item], write: Callable[[_Item], object]) -> None:
+    """Write each item on another thread while the next one is being made."""
+    with ThreadPoolExecutor(1) as pool:
+        writing: Future[object] = pool.submit(object)
+        for item in items:
+            writing.result()
+            writing = pool.submit(write, item)
+        writing.result()

@@ -52,7 +52,7 @@ def describe(portfolio):
         period=records.periods["period"].rank(method="dense"),
         policies=records.policies["policies"].to_numpy()[records.periods["record"]],
     )
-    by_record = rows.drop(columns="record").groupby(rows["record"])
+    by_record = rows.drop(columns=["record", "event"]).groupby(rows["record"])
     return [*found, sorted(own.to_numpy().tolist() for _, own in by_record)]
 
 

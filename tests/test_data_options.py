@@ -98,7 +98,7 @@ def test_listings_in_doubt(listing, option):
 def test_each_claim_s_size_is_kept():
     listing = table("policy,year,amount M1,2021,10 M1,2021,30 M2,2021,20 M2,2021,20 M3,2022,5")
     portfolio = bm.read_portfolio(POLICIES, claims_file=listing)
-    sizes = portfolio._records.sizes.groupby("row")["amount"].agg(list)
+    sizes = portfolio._records.sizes.groupby("event")["amount"].agg(list)
     assert sorted(sizes) == [[5], [10, 30], [20, 20]]
     assert len(portfolio.histories) == 2
 

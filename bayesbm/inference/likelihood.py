@@ -35,12 +35,10 @@ def log_tail(model: Family, history: History) -> Array:
 
 def record_constants(family: type[Family], records: Records) -> Array:
     """The part of each record's log probability that no parameter moves."""
-    periods, total = records.periods, np.zeros(len(records.policies))
-    for part in blocks(len(periods), 1):
-        own = periods.iloc[part]
-        constants = family.outcome.log_constant(History.of(own["exposure"], own["claims"]))
-        total += np.bincount(own["record"], np.broadcast_to(constants, len(own)), len(total))
-    return total
+    events = History.of(records.events["exposure"], records.events["claims"])
+    constants = np.broadcast_to(family.outcome.log_constant(events), len(events))
+    record, event = (records.links[name].to_numpy() for name in ("record", "event"))
+    return np.bincount(record, constants[event], len(records.policies))
 
 
 class Likelihood:

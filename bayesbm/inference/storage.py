@@ -53,7 +53,7 @@ def save_fit(fit: Fit, path: PathLike) -> None:
             described[prefix + "fit"] = _describe(part)
     frames = {"parts": portfolio._parts, "amounts": portfolio._amounts}
     if records := portfolio._records:
-        frames |= {_RECORDS + name: frame for name, frame in records.frames().items()}
+        frames |= {_RECORDS + name: getattr(records, name) for name in Records.FRAMES}
         described["records"] = {"grain": records.grain, "is_complete": records.is_complete}
     for name, frame in frames.items():
         if frame is not None:
@@ -98,7 +98,7 @@ def _checksum(groups: dict[str, xr.Dataset]) -> str:
     digest = hashlib.sha256()
     for name in sorted(groups):
         for variable in sorted(map(str, groups[name].data_vars)):
-            digest.update(groups[name][variable].to_numpy().astype("<f8").tobytes())
+            digest.update(groups[name][variable].to_numpy().astype("<f8", copy=False).tobytes())
     return digest.hexdigest()
 
 
@@ -165,7 +165,7 @@ def _rebuild(groups: dict[str, xr.Dataset], described: dict) -> Fit:
     if described["reconciliation"]:
         portfolio.reconciliation = with_whole_numbers(pd.DataFrame(described["reconciliation"]))
     if "records" in described:
-        tables = (frame(_RECORDS + name) for name in ("policies", "periods", "sizes"))
+        tables = (frame(_RECORDS + name) for name in Records.FRAMES)
         portfolio._records = Records(*tables, **described["records"])
 
     def rebuild(prefix: str) -> Fit:

@@ -17,7 +17,7 @@ def refuse_likely_averages(portfolio: Portfolio) -> None:
     if options.get("amount_is") or records is None:
         return
     named = re.search(r"(?i)avg|average|mean|moyen", str(options["amount"]))
-    rows = records.periods[(records.periods["amount"] > 0) & (records.periods["claims"] > 0)]
+    rows = records.periods.query("amount > 0 and claims > 0")
     single, several = (rows[test] for test in (rows["claims"] == 1, rows["claims"] == 2))
     is_flat = False
     if min(len(single), len(several)) >= _LEAST_ROWS and records.sizes.empty:

@@ -20,7 +20,7 @@ from bayesbm.portfolio.listings.claims import Listing, read_listing
 from bayesbm.portfolio.listings.joining import join_listing
 from bayesbm.portfolio.options import DataOptions, split_assignment
 from bayesbm.portfolio.reconciliation import Ledger, Sums
-from bayesbm.portfolio.repeats import REPEAT, Repeats, settle_repeats
+from bayesbm.portfolio.repeats import REPEAT, Repeats, is_repeated, settle_repeats
 from bayesbm.portfolio.selection import OUTSIDE, selection
 from bayesbm.portfolio.sheet import Sheet, plain
 from bayesbm.portfolio.sources import Source, open_sheet
@@ -78,6 +78,7 @@ class Book:
         self.name, self.roles, self.options = spells.sheet.name, spells.roles, spells.options
         self.ledgers = [Ledger.of(spells.sheet), *([listing.ledger] if listing else [])]
         self._factors = [f"f{position}" for position in range(len(spells.numeric))]
+        self._keys = self._factors + ["tariff"] * ("tariff" in self.roles or not self._factors)
         # Each reason for setting rows aside, with a query for those rows.
         self._left_out: dict[str, str] = {}
         census = self._take_census()
@@ -107,7 +108,7 @@ class Book:
         self._faults = by_row + by_segment
         self._row_fault = f"CASE WHEN outside THEN {_OUTSIDE} ELSE {checks.first_fault(by_row)} END"
         self._segment_fault = checks.first_fault(by_segment, len(by_row))
-        keys = ", ".join([*self._factors, "tariff"])
+        keys = ", ".join(self._keys)
         blank = "NULL" if options.blank_level is None else literal(options.blank_level.strip())
         levels = [
             f"coalesce(label_of({cell}), {blank}) AS {cell}"
@@ -115,13 +116,25 @@ class Book:
             if not numeric
         ]
         levels.append(f"coalesce(fault, {self._segment_fault}) AS fault")
+        sums = {
+            "first": ("period", "min(period)", "0.0"),
+            "last": ("period", "max(period)", "0.0"),
+            "weight": ("weight", "sum(weight)", "count(*)"),
+            "least_weight": ("weight", "min(weight)", "1"),
+            "least_amount": ("amount", "min(amount)", "0"),
+        }
+        measures = [
+            f"{own if role in self.roles else other} AS {name}"
+            for name, (role, own, other) in sums.items()
+        ]
+        times = "weight * " if "weight" in self.roles else ""
         census = self.database.frame(
             f"SELECT * REPLACE ({', '.join(levels)}), hash({keys}) AS key FROM ("
-            f"SELECT {self._row_fault} AS fault, {keys}, count(*) AS rows, sum(weight) AS weight, "
-            "min(period) AS first, max(period) AS last, max(exposure) AS longest, "
-            "sum(weight * exposure) AS exposure, sum(weight * claims) AS claims, "
-            f"min(amount) AS least_amount, min(exposure * weight) < {LEAST_EXPOSURE} AS has_empty "
-            f"FROM {spells.view} GROUP BY ALL LIMIT {limits.HISTORIES + 1})"
+            f"SELECT {self._row_fault} AS fault, {keys}, count(*) AS rows, {', '.join(measures)}, "
+            f"max(exposure) AS longest, min(exposure) AS shortest, sum({times}exposure) "
+            "AS exposure, "
+            f"sum({times}claims) AS claims FROM {spells.view} GROUP BY fault, "
+            f"{keys} LIMIT {limits.HISTORIES + 1})"
         )
         limits.enforce("Segments", len(census), limits.HISTORIES, "Band the numeric factors.")
         return census.astype({"fault": float})
@@ -145,11 +158,11 @@ class Book:
         return complaints
 
     def _lay_rows(self, census: pd.DataFrame) -> None:
-        spells, keys = self.spells, [*self._factors, "tariff"]
+        spells, keys = self.spells, self._keys
         groups = census.groupby(keys, sort=True)
         segments = groups.size().index.to_frame(index=False)
-        segments.columns = pd.Index([*spells.numeric, TARIFF])
-        self.segments = segments if "tariff" in self.roles else segments.drop(columns=TARIFF)
+        segments.columns = pd.Index([*spells.numeric, TARIFF][: len(keys)])
+        self.segments = segments if "tariff" in self.roles else segments[list(spells.numeric)]
         for name in (name for name, numeric in spells.numeric.items() if not numeric):
             levels = segments[name].nunique()
             limits.enforce(f'Levels of "{name}"', levels, limits.LEVELS, "Group its levels.")
@@ -163,7 +176,7 @@ class Book:
         joined = f"(FROM {valid} JOIN {lookup} ON hash({', '.join(keys)}) = key)"
         joined = (
             joined
-            if len(keys) > 1 or "tariff" in self.roles
+            if spells.numeric or "tariff" in self.roles
             else f"(SELECT *, 0 AS segment FROM {valid})"
         )
         is_open = "is_open" if self.options.open_cell == "tail" else "false"
@@ -175,11 +188,21 @@ class Book:
             f"FROM {joined}",
         )
         self._rows_left, self.repeats = int(census["rows"].sum()), Repeats()
+
+    @property
+    def repeat_test(self) -> str:
+        """Whether a policy has several rows in a period, as SQL over its rows."""
+        has_names = bool(self.spells.layout.policy)
+        return is_repeated(self.first_period, self.last_period) if has_names else "false"
+
+    def settle_repeats(self) -> None:
+        """This costs a pass, so pricing asks `repeat_test` within a pass of its own first."""
+        spells, known = self.spells, len(self.spells.sheet.warnings)
         if spells.layout.policy:
             # Where no row is faulty, the segments need not be looked up for this.
             rows = self.rows if self._left_out else spells.view
-            span = self.first_period, self.last_period
-            self.repeats = settle_repeats(spells, rows, self._rows_left, *span)
+            self.repeats = settle_repeats(spells, rows, self._rows_left, self.repeat_test)
+            self.warnings += spells.sheet.warnings[known:]
         if dropped := self.repeats.dropped:
             reason = f'"{spells.layout.policy[0].name}" has {REPEAT}'
             self.set_aside(reason, f"(line, period) IN (SELECT (line, period) FROM {dropped})")
@@ -198,10 +221,14 @@ class Book:
             self.rows = self.database.view("rows", f"FROM {self.rows} WHERE NOT ({test})")
         return count
 
-    def set_aside_empty_rows(self) -> None:
-        """A fit learns nothing from them, although pricing does: they state next year's factors."""
+    def prepare_for_fitting(self) -> None:
+        """A fit learns nothing from empty rows. Pricing does: they state next year's factors."""
+        self.settle_repeats()
         is_empty = f"exposure < {LEAST_EXPOSURE} OR weight = 0"
-        if self.census["has_empty"].any() and (count := self.set_aside(EMPTY, is_empty)):
+        has_empty = (
+            self.census["shortest"].min() < LEAST_EXPOSURE or not self.census["least_weight"].all()
+        )
+        if has_empty and (count := self.set_aside(EMPTY, is_empty)):
             self.notes.append(f"{counted(count, 'row')} with {EMPTY}: left out of fits.")
 
     def reconcile(self, used: Sums) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -16,20 +16,26 @@ class Records:
 
     # history, policies
     policies: pd.DataFrame
-    # record, period, segment, exposure, claims, amount
-    periods: pd.DataFrame
-    # row (of `periods`), claims, amount: one row for each listed claim, or count of claims
+    # period, segment, exposure, claims, amount: each distinct thing that happened in a period
+    events: pd.DataFrame
+    # record, event: in the order of time
+    links: pd.DataFrame
+    # event, claims, amount: one row for each listed claim, or for claims listed together
     sizes: pd.DataFrame
     grain: Grain = "number"
     # False for a very large book, of which only the exposure and count of periods with claims are
     # kept. Scoring any family period by period needs no more.
     is_complete: bool = True
 
-    def frames(self) -> dict[str, pd.DataFrame]:
-        return {"policies": self.policies, "periods": self.periods, "sizes": self.sizes}
+    FRAMES = ("policies", "events", "links", "sizes")
+
+    @property
+    def periods(self) -> pd.DataFrame:
+        """One row for each record and period, with the columns of `events`."""
+        return self.links.join(self.events, on="event")
 
     def counts_by_period(self) -> pd.Series:
         """The number of periods with each exposure and count above 0."""
-        rows = self.periods[self.periods["claims"] > 0]
+        rows = self.periods.query("claims > 0")
         weights = pd.Series(self.policies["policies"].to_numpy()[rows["record"]], rows.index)
         return weights.groupby([rows["exposure"], rows["claims"]]).sum()

@@ -37,7 +37,7 @@ def read_portfolio(data: Source, **options: object) -> Portfolio:
     with ThreadPoolExecutor(1) as pool:
         digest = pool.submit(digest_of, data, settings.claims_file)
         with open_book(data, settings) as book:
-            book.set_aside_empty_rows()
+            book.prepare_for_fitting()
             portfolio, used = reduce_book(book)
             portfolio.reconciliation, portfolio.set_aside = book.reconcile(used)
         portfolio.notes.append(summary_of(portfolio.reconciliation))
@@ -59,7 +59,7 @@ def reduce_book(book: Book, condition: str = "true") -> tuple[Portfolio, Sums]:
     histories, parts = _histories(book, cells, policies)
     used, parts["segment"] = np.unique(parts["segment"], return_inverse=True)
     records = _records(book, cells, policies)
-    records.periods["segment"] = np.searchsorted(used, records.periods["segment"])
+    records.events["segment"] = np.searchsorted(used, records.events["segment"])
     amounts = _amount_rows(book, policies) if "amount" in book.roles else None
     options = book.options.stored() | {"only": book.storable_selection()}
     portfolio = Portfolio(
@@ -196,20 +196,33 @@ def _records(book: Book, cells: str, policies: str) -> Records:
     kept = "period, segment, amount, sizes"
     if not is_complete:
         kept = "'nan'::DOUBLE AS period, 0 AS segment, 'nan'::DOUBLE AS amount, sizes[:0] AS sizes"
+    columns = "period, segment, ticks, claims, amount, sizes"
     periods = database.table(
         "periods",
-        "SELECT row_number() OVER (ORDER BY record, period, segment, ticks, claims) - 1 AS row, * "
-        f"FROM (SELECT record, ticks, claims, {kept} FROM {cells} JOIN {kinds} USING (policy) "
+        f"SELECT record, hash(hash({columns})) AS key, {columns} FROM (SELECT record, ticks, "
+        f"claims, {kept} FROM {cells} JOIN {kinds} USING (policy) "
         f"WHERE {is_complete} OR claims > 0)",
     )
+    events = database.table(
+        "events",
+        f"SELECT (row_number() OVER (ORDER BY {columns}) - 1)::INTEGER AS event, * "
+        f"FROM (SELECT DISTINCT key, {columns} FROM {periods})",
+    )
+    if database.exists(f"SELECT key FROM {events} GROUP BY key HAVING count(*) > 1"):
+        raise InputError(f"{book.name}: two periods share a hash. Reorder the factors.")
     return Records(
         database.frame(f"SELECT history, policies FROM {kinds} ORDER BY record"),
         database.frame(
-            f"SELECT record::INTEGER AS record, period, segment, ticks / {TICKS_PER_YEAR} "
-            "AS exposure, "
-            f"claims::INTEGER AS claims, amount FROM {periods} ORDER BY row"
+            f"SELECT period, segment, ticks / {TICKS_PER_YEAR} AS exposure, claims, amount "
+            f"FROM {events} ORDER BY event"
         ),
-        database.frame(f"SELECT row, unnest(sizes, recursive := true) FROM {periods} ORDER BY ALL"),
+        database.frame(
+            f"SELECT record::INTEGER AS record, event FROM {periods} JOIN {events} USING (key) "
+            "ORDER BY ALL"
+        ),
+        database.frame(
+            f"SELECT event, unnest(sizes, recursive := true) FROM {events} ORDER BY ALL"
+        ),
         book.spells.grain,
         is_complete,
     )

@@ -20,15 +20,19 @@ class Repeats:
     dropped: str | None = None
 
 
-def settle_repeats(spells: Spells, valid: str, rows: int, first: float, last: float) -> Repeats:
-    """`valid` is the relation of the valid rows, whose periods run from `first` to `last`."""
-    sheet, options, database = spells.sheet, spells.options, spells.sheet.database
-    periods = "count(DISTINCT period)"
+def is_repeated(first: float, last: float) -> str:
+    """Whether a policy has several rows in a period, as SQL over its rows."""
     if last - first < 63:
         # One bit a period is far cheaper than a set of them for each policy.
-        periods = f"bit_count(bit_or(1::BIGINT << (period - {first})::BIGINT))"
+        return f"count(*) > bit_count(bit_or(1::BIGINT << (period - {first})::BIGINT))"
+    return "count(*) > count(DISTINCT period)"
+
+
+def settle_repeats(spells: Spells, valid: str, rows: int, test: str) -> Repeats:
+    """`valid` is the relation of the valid rows, and `test` is from `is_repeated`."""
+    sheet, options, database = spells.sheet, spells.options, spells.sheet.database
     repeating = database.table(
-        "repeating", f"SELECT policy FROM {valid} GROUP BY policy HAVING count(*) > {periods}"
+        "repeating", f"SELECT policy FROM {valid} GROUP BY policy HAVING {test}"
     )
     if not database.exists(f"FROM {repeating}"):
         return Repeats()

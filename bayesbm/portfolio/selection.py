@@ -41,7 +41,7 @@ def is_outside(sheet: Sheet, conditions: Sequence[str]) -> str:
 
 def _spellings(sheet: Sheet, column: Column, value: str) -> list[str]:
     """The cells that are this value, in any letter case."""
-    levels = f"(SELECT DISTINCT {column.text} AS cell FROM {sheet.view})"
+    levels = sheet.distinct(column)
     test = f"lower(label_of(cell)) = lower({literal(value)})"
     found = sheet.database.rows(f"FROM {levels} WHERE {test}")
     if not found:

@@ -111,6 +111,12 @@ class Sheet:
         found = self.database.frame(f"SELECT line FROM {self.view} WHERE {test} ORDER BY line")
         return found["line"].to_numpy()
 
+    def distinct(self, column: Column) -> str:
+        """A table of the column's distinct texts, as `cell`. A test on it runs once for each."""
+        return self.database.table(
+            "cells", f"SELECT DISTINCT {column.text} AS cell FROM {self.view}"
+        )
+
     def has(self, test: str) -> bool:
         return self.database.exists(f"FROM {self.view} WHERE {test}")
 

@@ -188,7 +188,8 @@ def _measures(sheet: Sheet, layout: Layout, block: Block, options: DataOptions) 
     if block.year is not None:
         cells["period"] = f"{block.year}::DOUBLE"
     if "exposure" in cells:
-        cells["exposure"] += f" / {UNITS_A_YEAR[options.exposure_unit or 'years']}"
+        if (units := UNITS_A_YEAR[options.exposure_unit or "years"]) > 1:
+            cells["exposure"] += f" / {units}"
         if "claims" in cells:
             # No cover, so an empty cell can only mean no claims.
             uninsured = f"CASE WHEN {cells['exposure']} = 0 THEN 0 END"

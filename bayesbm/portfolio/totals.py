@@ -57,6 +57,11 @@ def has_label(column: Column) -> str:
     return f"regexp_matches({column.text}, {literal(_LABEL)})"
 
 
+def may_have_label(column: Column) -> str:
+    """Far quicker than `has_label`, and true wherever that is."""
+    return f"regexp_matches({column.sql}, '(?i)tot|sum|som|gesa|erge|raze')"
+
+
 def set_aside_totals(sheet: Sheet, shape: Shape, drop_labelled: bool) -> None:
     suspects = _Suspects(sheet, shape)
     if len(suspects.frame):

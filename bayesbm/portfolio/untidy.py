@@ -10,6 +10,7 @@ from bayesbm.portfolio.sheet import Column, Sheet
 from bayesbm.portfolio.totals import (
     Shape,
     has_label,
+    may_have_label,
     set_aside_margin_level,
     set_aside_totals,
     set_aside_unmarked,
@@ -46,15 +47,30 @@ def _tidy(column: Column) -> str:
 def _survey(sheet: Sheet, shape: Shape) -> tuple[bool, bool]:
     """One quick pass that spares a tidy file the rest. It may cry wolf, but misses nothing."""
 
+    def labelled(column: Column) -> str:
+        return f"CASE WHEN {may_have_label(column)} THEN {has_label(column)} END"
+
     def odd(column: Column) -> str:
         if column.kind != "text":
             return column.is_blank
-        return f"{column.sql} IS NULL OR {column.sql} < '!' OR {has_label(column)}"
+        return f"{column.sql} IS NULL OR {column.sql} < '!' OR {labelled(column)}"
 
+    if shape.has_policies and shape.wordless:
+        # Only data has both a policy and a period, so those two columns are enough.
+        tests = [
+            odd(column) for column in shape.keys if column not in (*shape.factors, *shape.wordless)
+        ]
+        tests += [
+            c.is_blank
+            if c.kind != "text"
+            else f"NOT coalesce(regexp_matches({c.sql}, '\\d'), false)"
+            for c in shape.wordless
+        ]
+        return sheet.has(any_of(tests)), False
     # A factor has few levels, so they are looked at once each.
     grouped = [column for column in shape.factors if column.kind == "text"]
     tests = [odd(column) for column in shape.keys if column not in grouped]
-    tests += [has_label(column) for column in shape.elsewhere if column.kind == "text"]
+    tests += [labelled(column) for column in shape.elsewhere if column.kind == "text"]
     values = [f"{value} AS v{n}" for n, value in enumerate(shape.sums.values())]
     tests.append(all_of(f"NOT coalesce(isfinite(v{n}), false)" for n in range(len(values))))
     tests += [f"isinf(v{n})" for n in range(len(values))]

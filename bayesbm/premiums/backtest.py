@@ -47,7 +47,7 @@ def backtest(
     if formula and not options.get("factors"):
         options["factors"] = formula_columns(formula)
     with open_book(data, DataOptions.of(**{**options, "amount": "none"})) as book:
-        book.set_aside_empty_rows()
+        book.prepare_for_fitting()
         first, last, label = _held_out(book, holdout)
         portfolio, fitted = reduce_book(book, f"period < {first}")
         names = [name for name in families or default_families(portfolio) if name != "poisson"]

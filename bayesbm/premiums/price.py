@@ -107,20 +107,5 @@ def _checked_segments(
         if unseen == "error":
             raise InputError(f"{message} Recode them, or use the base level with --unseen base.")
         warnings.append(f"{message} They are priced at the base level, as asked.")
-    if book.repeats.exist and len(segments) > 1 and (unordered := _unordered_policies(book)):
-        warnings.append(
-            f"{book.name}: {counted(unordered, 'policy', 'policies')} changed factors within the "
-            "last period, and the later row of the file was taken as current. If rows are not in "
-            "the order of time, name their first days with --start."
-        )
     warnings += fit._structure.design.extrapolations(fit._structure.segments, segments)
     return fit._structure.design.at_base_levels(segments)
-
-
-def _unordered_policies(book: Book) -> int:
-    return book.database.row(
-        f"SELECT count(*) FROM (SELECT policy FROM (FROM {book.rows} QUALIFY rank() "
-        "OVER (PARTITION "
-        "BY policy ORDER BY period DESC, start DESC) = 1) GROUP BY policy "
-        "HAVING min(segment) < max(segment))"
-    )[0]

@@ -12,7 +12,7 @@ from pyarrow import csv, parquet
 from bayesbm import limits
 from bayesbm.errors import InputError
 from bayesbm.export import SHEET_ROWS, spreadsheet_csv, write_workbook
-from bayesbm.files import atomic_file
+from bayesbm.files import atomic_file, write_behind
 
 
 def check_suffix(path: Path) -> None:
@@ -33,8 +33,7 @@ def write_prices(path: Path, batches: Iterator[pa.Table], warnings: list[str]) -
         else:
             schema = first.schema.with_metadata({"bayesbm_warnings": "\n".join(warnings)})
             with parquet.ParquetWriter(draft, schema, use_dictionary=["claims"]) as writer:
-                for batch in batches:
-                    writer.write_table(batch)
+                write_behind(batches, writer.write_table)
     return first.slice(0, 100).to_pandas()
 
 

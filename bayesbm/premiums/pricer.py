@@ -1,5 +1,6 @@
 """The premium of each policy of an open book, a batch at a time."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from scipy import sparse
 
-from bayesbm.errors import InputError
+from bayesbm.errors import InputError, counted
 from bayesbm.families.base import Family
 from bayesbm.families.history import History
 from bayesbm.inference.draws import Draws
@@ -31,19 +32,52 @@ _INTERVAL_DRAWS = 500
 _QUADRATURE_WIDTH = 1000
 
 
-def _policies_query(book: Book, rates: Array, with_amounts: bool, with_parts: bool) -> str:
+def _read_policies(book: Book, rates: Array, with_parts: bool) -> Iterator[pa.RecordBatch]:
     """One row a policy, in the order of the file."""
+
+    def batches(is_repeated: str) -> Iterator[pa.RecordBatch]:
+        query = _policies_query(book, rates, with_parts, is_repeated)
+        return iter(book.database.connection.sql(query).to_arrow_reader(_BATCH))
+
+    # Policies with several rows in a period come first, so a book without any needs one pass.
+    found = batches(book.repeat_test)
+    if not (first := next(found))["is_repeated"][0].as_py():
+        return itertools.chain([first], found)
+    book.settle_repeats()
+    if len(book.segments) > 1 and (unordered := _unordered_policies(book)):
+        book.warnings.append(
+            f"{book.name}: {counted(unordered, 'policy', 'policies')} changed factors within the "
+            "last period, and the later row of the file was taken as current. If rows are not in "
+            "the order of time, name their first days with --start."
+        )
+    return batches("false")
+
+
+def _unordered_policies(book: Book) -> int:
+    return book.database.row(
+        f"SELECT count(*) FROM (SELECT policy FROM (FROM {book.rows} QUALIFY rank() "
+        "OVER (PARTITION "
+        "BY policy ORDER BY period DESC, start DESC) = 1) GROUP BY policy "
+        "HAVING min(segment) < max(segment))"
+    )[0]
+
+
+def _policies_query(book: Book, rates: Array, with_parts: bool, is_repeated: str) -> str:
     name = "arg_min(written, line)" if book.spells.is_respelt else book.key
     is_split = book.repeats.exist or book.options.start
     columns = [
-        f"{name} AS name, max(weight) AS weight, {experience.past_sums()}",
+        f"{name} AS name, {is_repeated} AS is_repeated, {experience.past_sums()}",
+        "max(weight) AS weight" if "weight" in book.roles else "1::DOUBLE AS weight",
         f"arg_max(segment, {'(period, start, line)' if is_split else 'period'}) AS segment",
-        f"greatest({TOTAL_AMOUNT}, 0) AS amount" if with_amounts else "0::DOUBLE AS amount",
+        f"greatest({TOTAL_AMOUNT}, 0) AS amount"
+        if "amount" in book.roles
+        else "0::DOUBLE AS amount",
     ]
     if with_parts:
         columns.append(f"list(segment) AS segments, list({TICKS}) AS ticks")
     rows = experience.rated_rows(book, rates)
-    return f"SELECT {', '.join(columns)} FROM {rows} GROUP BY {book.key} ORDER BY min(line)"
+    order = "is_repeated DESC, min(line)"
+    return f"SELECT {', '.join(columns)} FROM {rows} GROUP BY {book.key} ORDER BY {order}"
 
 
 def _names(book: Book, names: pa.Array) -> tuple[dict[str, pa.Array], dict[str, pa.Array]]:
@@ -75,14 +109,16 @@ class Pricer:
 
     def batches(self, book: Book) -> Iterator[pa.Table]:
         rates = np.exp(self.fit._structure.log_levels_at(self.fit._centre, self._terms))
-        query = _policies_query(book, rates, "amount" in book.roles, self.level is not None)
-        for batch in book.database.connection.sql(query).to_arrow_reader(_BATCH):
-            weight = batch["weight"].to_numpy()
-            sums = (weight @ batch[name].to_numpy() for name in ("years", "past_claims", "amount"))
-            self.priced += len(batch)
-            self.used += Sums(0, weight.sum(), *sums)
-            name, parts = _names(book, batch["name"])
-            yield pa.table(name | self._price(batch, rates) | parts)
+        policies = _read_policies(book, rates, self.level is not None)
+        return (self._table(book, batch, rates) for batch in policies)
+
+    def _table(self, book: Book, batch: pa.RecordBatch, rates: Array) -> pa.Table:
+        weight = batch["weight"].to_numpy()
+        sums = ((weight * batch[n].to_numpy()).sum() for n in ("years", "past_claims", "amount"))
+        self.priced += len(batch)
+        self.used += Sums(0, weight.sum(), *sums)
+        name, parts = _names(book, batch["name"])
+        return pa.table(name | self._price(batch, rates) | parts)
 
     def _price(self, batch: pa.RecordBatch, rates: Array) -> dict[str, Array]:
         years, expected, claims, amount, segment = (

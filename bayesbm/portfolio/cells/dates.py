@@ -91,6 +91,8 @@ def read_periods(
     if len(set(grains)) > 1:
         odd = _lookup(sheet, column, texts, np.array([g not in (None, common) for _, g in found]))
         sheet.reject(column, odd, f"a period of another kind than the others ({common}s)")
+    if all(text.isascii() and text.isdecimal() for text in texts) and not np.isnan(keys).any():
+        return Periods(f"try_cast({_without_time(column)} AS DOUBLE)", common)
     return Periods(_lookup(sheet, column, texts, keys), common)
 
 

@@ -78,7 +78,7 @@ def holds_numbers(sheet: Sheet, column: Column) -> bool:
     numbers, present, padded = sheet.database.row(
         f"SELECT count(*) FILTER (WHERE {readable}), count(*), "
         r"bool_or(regexp_matches(cell, '^\s*0\d')) "
-        f"FROM (SELECT DISTINCT {column.sql} AS cell FROM {sheet.view}) "
+        f"FROM {sheet.distinct(column)} "
         "WHERE NOT (is_missing(cell) OR is_error(trimmed(cell)))"
     )
     return not padded and numbers > _NUMERIC_SHARE * present

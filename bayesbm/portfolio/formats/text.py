@@ -6,7 +6,6 @@ import io
 import itertools
 from collections import Counter
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TextIO
 
@@ -17,6 +16,7 @@ from pyarrow import parquet
 
 from bayesbm import limits
 from bayesbm.errors import InputError
+from bayesbm.files import write_behind
 from bayesbm.portfolio.database import Database
 from bayesbm.portfolio.formats.decoding import WESTERN, open_text
 from bayesbm.portfolio.formats.header import Header, HeadingTest, find_header
@@ -64,12 +64,8 @@ def _store(database: Database, tables: Iterator[pa.Table], schema: pa.Schema) ->
     spool = database.folder / database.new_name("text")
     settings = {"write_statistics": False, "use_dictionary": schema.names[1:]}
     try:
-        with parquet.ParquetWriter(spool, schema, **settings) as out, ThreadPoolExecutor(1) as pool:
-            writing = pool.submit(out.write_table, head.pop(0))
-            for table in itertools.chain(head, tables):
-                writing.result()
-                writing = pool.submit(out.write_table, table)
-            writing.result()
+        with parquet.ParquetWriter(spool, schema, **settings) as writer:
+            write_behind(itertools.chain(head, tables), writer.write_table)
     except OSError as error:
         if error.errno not in (errno.ENOSPC, errno.EFBIG, errno.EDQUOT):
             raise
