@@ -35,14 +35,15 @@ _QUADRATURE_WIDTH = 1000
 def _read_policies(book: Book, rates: Array, with_parts: bool) -> Iterator[pa.RecordBatch]:
     """One row a policy, in the order of the file."""
 
-    def batches(is_repeated: str) -> Iterator[pa.RecordBatch]:
+    def batches(is_repeated: str) -> pa.RecordBatchReader:
         query = _policies_query(book, rates, with_parts, is_repeated)
-        return iter(book.database.connection.sql(query).to_arrow_reader(_BATCH))
+        return book.database.connection.sql(query).to_arrow_reader(_BATCH)
 
     # Policies with several rows in a period come first, so a book without any needs one pass.
     found = batches(book.repeat_test)
     if not (first := next(found))["is_repeated"][0].as_py():
         return itertools.chain([first], found)
+    found.close()
     book.settle_repeats()
     if len(book.segments) > 1 and (unordered := _unordered_policies(book)):
         book.warnings.append(
