@@ -71,6 +71,21 @@ def claims_by_period(portfolio):
             {"claims": "events", "amount_is": "average"},
             {2021: (2, 100)},
         ),
+        (
+            "policy,date,claim_id,amount M1,2021-05-01,1,1 M1,2022-05-01,1,2 M2,2021-05-01,1,4",
+            {"claim_id": "claim_id,date"},
+            {2021: (2, 5), 2022: (1, 2)},
+        ),
+        (
+            "policy,year,loss_id,amount M1,2021,-,1 M1,2021,-,2 M2,2021,7,4 M2,,7,8",
+            {},
+            {2021: (3, 15)},
+        ),
+        ("policy,accident_year,payment_date,amount M1,2021,2022-02-01,5", {}, {2021: (1, 5)}),
+        ("policy,occurred,last_updated,amount M1,2021-05-01,2022-02-01,5", {}, {2021: (1, 5)}),
+        ("policy,year,date,amount M1,2022,2022-06-30,7", {"year_starts": "07-01"}, {2021: (1, 7)}),
+        ("policy,year,amount M1,2021,7 X,2021,9", {"drop_unmatched": True}, {2021: (1, 7)}),
+        ("policy,date,amount M1,44400,7", {}, {2021: (1, 7)}),
         ("policy,date,amount M1,2022-06-30,7", {"year_starts": "07-01"}, {2021: (1, 7)}),
         ("policy,date,amount M1,2021-03-04,7 Total,,7 M2,2021-05-06,9", {}, {2021: (2, 16)}),
     ],
@@ -85,10 +100,12 @@ def test_listings(listing, options, expected):
     [
         ("policy,year,claim_no M1,2021,3 M2,2021,4", "--claim-count"),
         ("policy,year,claim_nb M1,2021,1 M1,2021,2 M2,2021,1", "--claim-id"),
-        ("policy,loss_date,report_date M1,2021-12-30,2022-01-04", "--claim-date"),
+        ("policy,loss_date,accident_date M1,2021-12-30,2022-01-04", "--claim-date"),
         ("policy,when M1,2021-12-30", "--claim-date"),
         ("policy,date,amount M1,2021-12-30,", "--amount none"),
-        ("policy,date A,2021-01-01 B,2021-01-01 C,2021-01-01", "right column"),
+        ("policy,date A,2021-01-01 B,2021-01-01 C,2021-01-01", "--drop-unmatched"),
+        ("policy,payment_date M1,2021-12-30", "--claim-date"),
+        ("policy,date,claim_id M1,2021-05-01,1 M1,2022-05-01,1 M2,2021-05-01,1", '"claim_id,date"'),
     ],
 )
 def test_listings_in_doubt(listing, option):
@@ -135,7 +152,9 @@ def test_a_claim_falls_on_the_row_that_covers_its_date():
         "policy,year,from,to,zone A,2022,2022-01-01,2022-04-30,north "
         "A,2022,2022-05-01,2022-12-31,south"
     )
-    listing = table("policy,date A,2022-04-30 A,2022-05-01 A,2022-12-31")
+    listing = table("policy,date A,2022-04-30 A,2022-05-01 A,2022-12-31").assign(
+        **{"from": "2022-01-01"}
+    )
     options = {"claims_file": listing, "factors": "zone"}
     portfolio = bm.read_portfolio(policies, start="from", end="to", **options)
     assert list(portfolio._by_segment("claims")) == [1, 2]
@@ -169,6 +188,68 @@ def test_whole_years_show_whether_the_end_date_is_covered(ends, options, days):
     assert '--start "start date" --end "end date"' in refusal(frame)
     portfolio = bm.read_portfolio(frame, start="start date", end="end date", **options)
     assert portfolio.exposure == pytest.approx(days / 365)
+
+
+@pytest.mark.parametrize("open_end", ["", "9999-12-31", "2099-12-31"])
+def test_cover_in_force_is_cut_at_the_last_day_of_the_data(open_end):
+    frame = table(
+        f"policy,from,to,claims A,2021-01-01,2021-12-31,1 A,2022-01-01,{open_end},0 "
+        "B,2022-02-01,2023-01-31,1"
+    )
+    dated = {"start": "from", "end": "to"}
+    assert "--as-at" in refusal(frame, **dated)
+    portfolio = bm.read_portfolio(frame, as_at="2022-02-10", **dated)
+    assert portfolio.exposure == pytest.approx((365 + 41 + 10) / 365)
+
+
+def test_spells_that_overlap_are_repeats():
+    frame = table("policy,from,to,claims A,2021-01-01,2021-12-31,1 A,2021-01-02,2021-12-31,1")
+    assert "--repeats" in refusal(frame, start="from", end="to")
+    assert totals(bm.read_portfolio(frame, start="from", end="to", repeats="drop")) == (1, 1, 1)
+
+
+@pytest.mark.parametrize(
+    ("policies", "message"),
+    [
+        ("policy,2021,2022 M1,1,0", "one column per year"),
+        ("policy,exposure M1,1", "span more years"),
+        ("policy,year,policies M1,2021,2", "--weight none"),
+    ],
+)
+def test_files_that_a_listing_cannot_be_joined_to(policies, message):
+    assert message in refusal(
+        table(policies), claims_file=table("policy,date M1,2021-03-04 M1,2023-11-01")
+    )
+
+
+def test_pricing_keeps_the_fit_s_cover_and_says_what_it_misses():
+    policies = POLICIES.assign(zone=list("aabbbb"), claims=9)
+    listing = table(
+        "policy,year,dossier,cover M1,2021,X,TPL M1,2021,X,TPL M1,2022,Y,Fire M2,2022,Z,tpl."
+    )
+    options = {"claims": "none", "claim_id": "dossier", "only": "cover=TPL", "exposure": "none"}
+    fit = bm.fit(
+        bm.read_portfolio(policies, claims_file=listing, **options), "poisson", method="ml"
+    )
+
+    def priced(claims, **more):
+        result = bm.price(fit, policies.assign(exposure=0.5), claims_file=claims, **more)
+        return result.to_frame()[["years", "claims"]].sum().tolist()
+
+    assert priced(listing) == [6, 2]
+    assert priced(listing, only="zone=a") == [2, 1]
+    assert priced(listing, only="none") == [6, 3]
+    assert priced(listing[:0]) == priced(listing[2:3]) == [6, 0]
+    for column, option in (("cover", "--only none"), ("dossier", "--claim-id")):
+        with pytest.raises(bm.InputError, match=option):
+            priced(listing.rename(columns={column: "other"}))
+
+
+def test_pricing_warns_of_another_column_of_claims(book):
+    fit = bm.fit(
+        bm.read_portfolio(book.rename(columns={"claims": "tpl"}), claims="tpl"), method="ml"
+    )
+    assert 'from "tpl"; "claims" was read' in bm.price(fit, book).warnings[0]
 
 
 def test_rows_that_share_a_policy_and_a_year_add_up():
@@ -209,6 +290,7 @@ def test_the_parts_of_a_policy_s_name_stay_apart(quick_fit):
             (3, 3.5, 3),
         ),
         ("policy,2019/20,2020/21,Total A,1,NA,1 B,0,2,2", (2, 3, 3)),
+        ("policy,period,claims Q1,2022Q1,0 Q1,2022Q2,1", (1, 0.5, 1)),
         ("policy,period,exposure,claims Q1,2022Q1,0.25,0 Q1,2022Q2,0.25,1", (1, 0.5, 1)),
     ],
 )
@@ -238,7 +320,12 @@ def test_a_policy_with_no_year_filled_in_is_priced_as_new(quick_fit):
         ({"exposure": [12, 12, 6, 3]}, "--exposure-unit months"),
         ({"exposure days": [1, 2, 5, 3]}, "--exposure-unit days"),
         ({"Exp_weights": [0.5, 1, 0.2, 1]}, '--exposure "Exp_weights"'),
-        ({"days insured": [365, 200, 31, 365]}, "--exposure-unit days"),
+        ({"days insured": [365, 200, 31, 400]}, "--exposure-unit days"),
+        ({"days": 180}, "--exposure-unit days"),
+        ({"years": [1, 5, 2, 3]}, '--exposure "years"'),
+        ({"valid_from": "2019-01-01", "valid_to": "2021-12-31"}, '--start "valid_from"'),
+        ({"policy": 1, "period": [201901, 201902, 201903, 201904]}, "periods a year"),
+        ({"policy": 1, "year": [98, 99, 0, 1]}, "four digits"),
     ],
 )
 def test_exposure_that_cannot_be_years_stops_the_run(columns, option):
@@ -286,6 +373,8 @@ def test_bands_and_blank_levels():
     portfolio = bm.read_portfolio(frame, bands={"age": [25, 35, 60]}, blank_level="unknown")
     found = dict(zip(portfolio._segments["age"], portfolio._by_segment("claims"), strict=True))
     assert found == {"<25": 1, "25-35": 3, "35-60": 0, "60+": 1, "unknown": 3}
+    narrow = pd.DataFrame({"x": np.float32([0.7, 0.9]), "claims": 1})
+    assert list(bm.read_portfolio(narrow, bands="x=0.7,0.9")._segments["x"]) == ["0.7-0.9", "0.9+"]
     names = bm.fit(portfolio, "poisson", method="ml").summary()["parameter"][1:]
     assert list(names) == ["age[25-35]", "age[35-60]", "age[60+]", "age[unknown]"]
 
@@ -307,7 +396,9 @@ def test_a_fit_reads_the_book_to_price_as_it_read_its_own(book, tmp_path):
     )
     assert "rate=0.3-0.5" in bm.premium_table(fits[1], segment="rate=0.3").title
     with pytest.raises(bm.InputError, match="--exposure-unit years"):
-        bm.price(fits[1], book)
+        bm.price(fits[1], book, only="none")
+    with pytest.raises(bm.InputError, match="--exposure-unit years"):
+        bm.price(fits[1], raw.assign(exposure=3))
 
 
 @pytest.mark.parametrize(

@@ -49,6 +49,8 @@ def test_comparisons_count_as_numbers(ages, expression, values):
         "center(`driver age`) + center(driver_age)",
         "scale(`driver age`):driver_age + scale(scale)",
         "poly(age, 2) + I(center(`driver age`) ** 2) + C(scale)",
+        "I(center(age) * center(age)) + I(scale(scale) * (scale(scale) > 0))",
+        "C((age > 30) + (age > 50)) + I(~(scale > 1))",
         "cr(age, df=4) + bs(`driver age`, df=3) + driver_age",
     ],
 )
@@ -63,6 +65,26 @@ def test_a_natural_spline_with_a_knot_at_every_value_is_a_factor(ages):
     data = ages[ages["age"].isin([20, 35, 50, 65])]
     spline, levels = (bm.fit(data, formula=f, method="ml") for f in ("cr(age, df=4)", "C(age)"))
     np.testing.assert_allclose(rates(spline, data), rates(levels, data), rtol=1e-5)
+
+
+def test_a_natural_spline_in_an_interaction_keeps_the_other_effect(ages):
+    data = ages[ages["age"].isin([20, 35, 50, 65])].assign(urban=lambda rows: rows["scale"] // 3)
+    spline, levels = (
+        bm.fit(data, formula=f"{f} + {f}:urban", method="ml") for f in ("cr(age, df=4)", "C(age)")
+    )
+    np.testing.assert_allclose(rates(spline, data), rates(levels, data), rtol=1e-5)
+
+
+def test_a_spline_over_ages_without_claims_is_shrunk_with_a_warning():
+    rows = [(age, 0, 300) for age in range(20, 40)]
+    rows += [(age, claims, n) for age in range(24, 40) for claims, n in ((1, 50), (2, 10))]
+    fit = bm.fit(
+        pd.DataFrame(rows, columns=["age", "claims", "policies"]),
+        formula="cr(age, df=8)",
+        method="ml",
+    )
+    assert "shrunk" in fit.warnings[0]
+    assert 1e-4 < cell(bm.premium_table(fit, segment="age=20"), 0, 0)["premium"] < 0.02
 
 
 def test_a_spline_past_the_data_is_priced_with_a_warning(ages):

@@ -195,6 +195,15 @@ def test_numbers_as_people_type_them(cells, numbers):
     assert list(bm.read_portfolio(frame, factors="x")._segments["x"]) == sorted(numbers)
 
 
+def test_another_script_is_not_taken_for_windows_1252(any_size, tmp_path):
+    path = write(tmp_path, "zone,claims\nМосква,1\n".encode("cp1251"))
+    with pytest.raises(bm.InputError, match="--encoding"):
+        bm.read_portfolio(path, factors="zone")
+    assert (
+        bm.read_portfolio(path, factors="zone", encoding="cp1251")._segments["zone"][0] == "Москва"
+    )
+
+
 def test_codes_are_not_numbers():
     frame = table("claims,a,b 1,18_25,01 1,26_35,2")
     assert bm.read_portfolio(frame, factors="a,b")._segments.to_numpy().tolist() == [
@@ -217,12 +226,14 @@ def test_codes_are_not_numbers():
     ],
 )
 def test_periods(cells, keys):
-    portfolio = bm.read_portfolio(pd.DataFrame({"policy": 1, "period": cells, "claims": 1}))
+    portfolio = bm.read_portfolio(
+        pd.DataFrame({"policy": 1, "period": cells, "claims": 1}), exposure="none"
+    )
     assert list(portfolio._records.periods["period"]) == keys
 
 
 def test_dates_in_doubt_are_settled_by_an_option():
-    frame = table("policy,date,claims 1,01/02/2020,1 1,02/01/2020,0")
+    frame = table("policy,date,claims 1,01/02/2020,1 1,02/01/2020,0").assign(exposure=0.05)
     with pytest.raises(bm.InputError, match="--date-order"):
         bm.read_portfolio(frame)
     periods = bm.read_portfolio(frame, date_order="mdy")._records.periods
@@ -281,7 +292,9 @@ def test_folders_of_parts(tmp_path):
     parts = ["year=2019/a.parquet", "year=2020/2020.parquet/b.parquet"]
     for name in [*parts, "_temporary/0/a.parquet", "year=2019/_c.parquet", ".old/a.parquet"]:
         (book / name).parent.mkdir(parents=True, exist_ok=True)
-        (rows if "2020" in name else rows[["claims", "zone"]]).to_parquet(book / name)
+        (rows if "2020" in name else rows[["claims", "zone"]].rename(columns=str.upper)).to_parquet(
+            book / name
+        )
     portfolio = bm.read_portfolio(book, factors="zone")
     assert totals(portfolio) == (6, 6, 6) and len(portfolio._segments) == 3
     assert set(portfolio._records.periods["period"]) == {2019, 2020}

@@ -142,6 +142,16 @@ def test_a_backtest_uses_earlier_rows_within_the_holdout():
     assert found["deviance"].iloc[-1] == pytest.approx(deviance)
 
 
+def test_a_backtest_adds_up_a_period_s_rows_and_ignores_next_year_s(book):
+    half = book.assign(exposure=book["exposure"] / 2, claims=book["claims"] // 2)
+    rest = half.assign(claims=book["claims"] - half["claims"])
+    stated = book[:5].assign(year=2023, exposure=0, claims=0)
+    frames = (
+        bm.backtest(d, families=PAIR).to_frame() for d in (book, pd.concat([half, rest, stated]))
+    )
+    pd.testing.assert_frame_equal(*frames)
+
+
 @pytest.mark.parametrize(
     ("periods", "options", "held", "label"),
     [

@@ -88,7 +88,7 @@ def test_nor_do_its_warnings_and_options(extra, options, tmp_path):
 
 def test_an_identifier_cannot_become_a_level(book):
     with pytest.raises(bm.InputError, match="names the policies"):
-        bm.read_portfolio(book[:50], factors="policy")
+        bm.read_portfolio(book[:50], policy="policy,car", factors="car")
 
 
 def test_an_identifier_in_a_fit_of_format_1_is_not_saved_again(tmp_path):

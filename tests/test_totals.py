@@ -81,5 +81,14 @@ def test_a_last_total_that_does_not_add_up_gets_a_warning():
     assert "whether rows are missing" in portfolio.warnings[0]
 
 
+def test_a_total_beside_an_average_or_above_a_count():
+    rows = ROWS.assign(amount=100.0 * ROWS["claims"])
+    averaged = total("All", ROWS).assign(amount=100.0)
+    assert totals(bm.read_portfolio(pd.concat([rows, averaged]))) == TRUTH
+    count = pd.DataFrame({"region": ["Count"], "claims": [200]})
+    portfolio = bm.read_portfolio(pd.concat([ROWS, total("Total", ROWS), count]))
+    assert portfolio.policies == 201 and "Is it a total?" in portfolio.warnings[0]
+
+
 def test_a_last_row_is_not_a_total_by_chance():
     assert totals(bm.read_portfolio(pd.DataFrame({"claims": [1, 1, *[0] * 50, 2]}))) == (53, 53, 4)

@@ -27,7 +27,7 @@ def exit_on_interrupt() -> Iterator[None]:
     except BaseException as error:
         if not (signalled.is_set() or isinstance(error, KeyboardInterrupt)):
             raise
-        print("Interrupted. Earlier results are unchanged.", file=sys.stderr)
+        print("Interrupted. No output is left half written.", file=sys.stderr)
         sys.exit(_INTERRUPTED)
     finally:
         if listens:

@@ -122,7 +122,10 @@ def rank(fits: Sequence[Fit]) -> Result:
     if not fits or not all(
         isinstance(fit, Fit) and _same_observations(fit, fits[0]) for fit in fits
     ):
-        raise InputError("Only fits to the same observations can be compared.")
+        raise InputError(
+            "Only fits to the same observations can be compared. To compare formulas, read one "
+            "portfolio with all their factors, and fit each to that."
+        )
     records = next((f.portfolio._records for f in fits if f.portfolio._records), None)
     weights = fits[0]._likelihood.weights
     if records and fits[0]._structure.family.outcome.counts:

@@ -14,8 +14,8 @@ from bayesbm.errors import InputError, unknown
 from bayesbm.inference.formula import curved_columns, formula_columns
 from bayesbm.inference.formula_matrix import FormulaColumns, formula_matrix, formula_width
 from bayesbm.numerics import Array
-from bayesbm.portfolio.book import TARIFF
 from bayesbm.portfolio.cells.labels import band_names
+from bayesbm.portfolio.census import TARIFF
 from bayesbm.portfolio.options import DataOptions
 from bayesbm.portfolio.portfolio import Portfolio
 

@@ -19,9 +19,10 @@ _STEEP_SLOPE = 2.5
 # Half of the 90% point of chi-squared(1): a 5% test, as the Poisson lies on the boundary.
 _SIGNIFICANT_GAIN = 1.353
 FAILED = "The fit failed its diagnostics"
+NO_SPREAD = "The data show no over-dispersion"
 NO_OVERDISPERSION = (
-    "The data show no over-dispersion: policyholders cannot be told apart, so the table is "
-    "nearly flat and the data do not support a bonus-malus system."
+    f"{NO_SPREAD} beyond chance: policyholders cannot be told apart, so the data do not support a "
+    "bonus-malus system, whatever the table shows."
 )
 
 

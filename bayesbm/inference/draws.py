@@ -17,8 +17,8 @@ from bayesbm.inference.fit import Fit
 from bayesbm.inference.literals import is_literal, parse_literal
 from bayesbm.inference.storage import load_fit
 from bayesbm.numerics import Array, around, evenly_spaced
-from bayesbm.portfolio.book import TARIFF
 from bayesbm.portfolio.cells.labels import band_names, label_of
+from bayesbm.portfolio.census import TARIFF
 from bayesbm.portfolio.sheet import match_column
 
 Segment = str | Mapping[str, Any] | None

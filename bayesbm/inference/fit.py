@@ -14,7 +14,7 @@ from bayesbm.inference.likelihood import Likelihood
 from bayesbm.inference.methods import POINT_METHODS
 from bayesbm.inference.structure import COEFFICIENT, Structure
 from bayesbm.numerics import Array
-from bayesbm.portfolio.book import TARIFF
+from bayesbm.portfolio.census import TARIFF
 from bayesbm.portfolio.portfolio import Portfolio
 
 

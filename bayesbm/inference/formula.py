@@ -28,7 +28,7 @@ def terms_of(formula: str) -> list[Any]:
     from formulaic.errors import FormulaicError
 
     try:
-        terms = list(Formula(formula.split("~")[-1]))
+        terms = list(Formula(re.sub(r"^(?:[^(`~]|`[^`]*`)*~", "", formula)))
     except (FormulaicError, SyntaxError) as error:
         raise InputError(f'The formula "{formula}" cannot be read: {error}') from None
     if "1" not in map(str, terms):

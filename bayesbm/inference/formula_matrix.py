@@ -15,7 +15,7 @@ from bayesbm.errors import InputError
 from bayesbm.inference.formula import compares, formula_columns, is_code, names_in, terms_of
 from bayesbm.numerics import Array
 
-_DROP_FIRST = "without_first"
+_STATEFUL = ("center", "scale", "poly", "bs", "cr")
 _ENOUGH_ROWS = 3000
 _BASIS_SIZE = re.compile(r"\b(?:poly|bs|cr)\([^\[]*?(?:, |\bdf=|\bdegree=)(\d+)(?=[,)])")
 
@@ -26,7 +26,7 @@ def formula_width(formula: str, segments: pd.DataFrame) -> int:
     def width(factor: Any) -> int:
         if size := _BASIS_SIZE.search(factor.expr):
             return int(size[1])
-        values = segments[names_in(factor)].drop_duplicates()
+        values = segments[list(dict.fromkeys(names_in(factor)))].drop_duplicates()
         is_text = factor.eval_method.value == "lookup" and values.dtypes.iloc[0].kind != "f"
         if is_text or re.fullmatch(r"C\((\w+|`[^`]*`)\)", factor.expr):
             return len(values) - 1
@@ -48,6 +48,7 @@ class _Rewriter(ast.NodeTransformer):
 
     def __init__(self, aliases: dict[str, str], logical_sums: bool) -> None:
         self.aliases, self.logical_sums = aliases, logical_sums
+        self._calls: set[str] = set()
 
     def rewrite(self, expression: str) -> str:
         def alias(match: re.Match[str]) -> str:
@@ -57,6 +58,7 @@ class _Rewriter(ast.NodeTransformer):
         known = re.sub(
             names, lambda m: alias(m) if (m[1] or m[2]) in self.aliases else m[0], expression
         )
+        self._calls.clear()
         return ast.unparse(self.visit(ast.parse(known, mode="eval")))
 
     def _counted(self, node: ast.expr) -> ast.expr:
@@ -85,14 +87,32 @@ class _Rewriter(ast.NodeTransformer):
         if function == "bs" and "extrapolation" not in keywords:
             # A cubic would run away past the data, so the spline stays at its last value.
             node.keywords.append(ast.keyword("extrapolation", ast.Constant("clip")))
-        if function == "cr":
-            return ast.Call(ast.Name(_DROP_FIRST), [node], [])
+        while function in _STATEFUL and node.args and ast.unparse(node) in self._calls:
+            # Of two equal calls, formulaic gives only one the constants from the fitted data.
+            node.args[0] = ast.BinOp(node.args[0], ast.Mult(), ast.Constant(1))
+        self._calls.add(ast.unparse(node))
         return node
 
 
-def _without_first(basis: dict[int, Array]) -> dict[int, Array]:
-    """The natural splines sum to 1, so with an intercept one of them is redundant."""
-    return dict(list(basis.items())[1:])
+def _needed_columns(names: list[str], training: sparse.csc_array) -> Array:
+    """Natural splines sum to 1, so the first is left out wherever the other columns hold it."""
+    kept = np.ones(len(names), bool)
+    firsts = [n for n, name in enumerate(names) if re.search(r"\bcr\(.*\)\[1\]", name)]
+    if firsts:
+        products = (training.T @ training).toarray()
+        lengths = np.maximum(np.sqrt(np.diag(products)), 1e-150)
+        products /= np.outer(lengths, lengths)
+    for position in firsts:
+        kept[position] = False
+        overlap = products[kept, position]
+        explained = overlap @ np.linalg.lstsq(products[np.ix_(kept, kept)], overlap, 1e-12)[0]
+        kept[position] = explained < 1 - 1e-9
+    return kept
+
+
+def _listed(values: float | list[float] | dict[int, float]) -> str:
+    numbers = list(values.values()) if isinstance(values, dict) else values
+    return ", ".join(f"{number:.10g}" for number in np.ravel(numbers))
 
 
 @dataclass
@@ -133,24 +153,34 @@ def formula_matrix(
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", DataMismatchWarning)
-            context = {"sqrt": np.sqrt, _DROP_FIRST: _without_first}
+            context = {"sqrt": np.sqrt}
             settings = {"context": context, "na_action": "raise", "output": "sparse"}
             matrix = model_matrix(SimpleFormula(terms), aliased(training), **settings)
             spec = matrix.model_spec
+            kept = _needed_columns(list(spec.column_names), sparse.csc_array(matrix[:, :]))
             if segments is not training:
                 matrix = spec.get_model_matrix(aliased(segments), context=context)
-    except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
+    except DataMismatchWarning:
+        raise InputError(
+            f'The formula "{formula}" meets a value within C() that the fit has not seen. '
+            "Read that column as `categorical` to have such levels named, "
+            "or priced at the base level."
+        ) from None
+    except (FormulaicError, ValueError, TypeError) as error:
         problem = as_written(str(error))
         raise InputError(f'The formula "{formula}" does not fit the data: {problem}') from None
     # The first column is the intercept.
-    columns = sparse.csc_array(matrix[:, 1:], dtype=float)
+    positions = np.flatnonzero(kept)[1:]
+    columns = sparse.csc_array(matrix[:, positions], dtype=float)
     if not np.isfinite(columns.data).all():
         raise InputError(f'The formula "{formula}" gives infinite values on this data.')
-    names = [as_written(name).replace("[T.", "[") for name in spec.column_names[1:]]
+    names = [
+        as_written(name).replace("[T.", "[") for name in np.array(spec.column_names)[positions]
+    ]
     constants = [
-        f"{as_written(call)} has {key} {', '.join(f'{x:.10g}' for x in np.ravel(state[key]))}"
+        f"{as_written(call)} has {key} {_listed(state[key])}"
         for call, state in spec.transform_state.items()
-        for key in ("center", "scale", "knots")
+        for key in ("center", "scale", "knots", "alpha", "norms2")
         if state.get(key) is not None
     ]
     return FormulaColumns(names, columns, constants)

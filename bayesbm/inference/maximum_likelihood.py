@@ -23,6 +23,11 @@ _SLOPE_HELD = (
     "The data cannot tell how heterogeneity varies with the a priori rate, so heterogeneity_slope "
     "is held at 0, with the uncertainty of its default prior. The family without +varying will do."
 )
+_VANISHING_RATE, _LOOSEST_LOG_RATE = 1e-3, 2.0
+_ALL_SHRUNK = (
+    "Some segments have too few claims to hold their rate above 0, so the coefficients keep their "
+    "priors and are shrunk. A simpler formula, or bands, would avoid that."
+)
 _PROFILE = "Intervals come from the profile likelihood, as the dispersion is {}."
 
 
@@ -48,15 +53,33 @@ def maximum_likelihood(request: Request) -> Estimate:
 def _maximum(likelihood: Likelihood) -> tuple[Objective, Optimum, list[str]]:
     objective, structure = likelihood_objective(likelihood), likelihood.structure
     best = maximise(objective)
+    warnings = []
+    if _runs_off(structure, best):
+        objective.with_prior[len(structure.scalars) :] = 1
+        best, warnings = maximise(objective), [_ALL_SHRUNK]
     if not structure.varying:
-        return objective, best, []
+        return objective, best, warnings
     at = structure.position(SLOPE)
     is_known = np.linalg.norm(best.whitening()[at]) <= _LOOSEST_SLOPE
     if best.converged and is_known and abs(best.vector[at]) <= _STEEPEST_SLOPE:
-        return objective, best, []
+        return objective, best, warnings
     # Even under its prior, the slope would bend flat rates apart to explain other differences.
     objective = replace(objective, held=at)
-    return objective, maximise(objective), [_SLOPE_HELD]
+    return objective, maximise(objective), [*warnings, _SLOPE_HELD]
+
+
+def _runs_off(structure: Structure, best: Optimum) -> bool:
+    """Whether a curve has dived where there are no claims to hold it up."""
+    if not structure.design.names:
+        return False
+    matrix, offset = structure.linear_terms
+    effects = structure.log_levels(best.vector) - offset
+    lowest = int(effects.argmin())
+    if effects[lowest] > np.median(effects) + np.log(_VANISHING_RATE):
+        return False
+    root = best.whitening()
+    error = np.linalg.norm(root[0] + matrix[[lowest]] @ root[len(structure.scalars) :])
+    return bool(error > _LOOSEST_LOG_RATE)
 
 
 def _is_loose(structure: Structure, best: Optimum) -> bool:

@@ -16,7 +16,7 @@ from bayesbm.inference.design import Design, log_tariff
 from bayesbm.inference.priors import Hyperprior
 from bayesbm.numerics import Array, Real
 from bayesbm.portfolio.averages import refuse_likely_averages
-from bayesbm.portfolio.book import TARIFF
+from bayesbm.portfolio.census import TARIFF
 from bayesbm.portfolio.portfolio import Portfolio
 
 VARYING = "+varying"

@@ -9,6 +9,8 @@ from bayesbm.portfolio.sheet import Column, Sheet
 
 LEAST_EXPOSURE = 1e-10
 _DROP = "Correct them, or leave them out with --drop-invalid."
+_FAR_FUTURE = 2099_01_01
+_IN_FORCE = "For cover that is in force, give the last day of the data, as in --as-at 2024-12-31."
 _MOST_ROWS = "As that is most rows, see whether it is the right column, and the right options."
 
 
@@ -35,7 +37,6 @@ class Complaint:
     rows: int
     line: int
     advice: str = ""
-    hint: str = ""
 
     def text(self, quote: bool) -> str:
         return self.sheet.describe(self.column, self.rows, self.problem, self.line, quote)
@@ -43,7 +44,7 @@ class Complaint:
     def way_out(self) -> str:
         (rows,) = self.sheet.database.row(f"SELECT count(*) FROM {self.sheet.view}")
         usual = _MOST_ROWS if 2 * self.rows > rows > 2 else _DROP
-        return f"{self.hint} {self.advice or usual}".strip()
+        return self.advice or usual
 
 
 def refuse_or_warn(complaints: Sequence[Complaint], drop_invalid: bool) -> list[str]:
@@ -66,12 +67,8 @@ def row_faults(roles: Collection[str], has_dates: bool) -> list[Fault]:
     most, open_cell = limits.CLAIMS_PER_HISTORY, limits.OPEN_CELL
     faults = [
         Fault("start", "no date", "start IS NULL"),
-        Fault(
-            "end",
-            "no date",
-            "finish IS NULL",
-            "Fill them in: for cover in force, the last day of the data.",
-        ),
+        Fault("end", "no date", "finish IS NULL", f"Correct them. {_IN_FORCE}"),
+        Fault("end", "a date far in the future", f"finish >= {_FAR_FUTURE}", _IN_FORCE),
         Fault("end", "a date before the start", "finish < start"),
         Fault("claims", "no number of claims", "claims IS NULL", "Fill them in, with 0 for none."),
         Fault("claims", "something other than a number", "isinf(claims)"),

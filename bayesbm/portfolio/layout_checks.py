@@ -18,6 +18,11 @@ def check_layout(sheet: Sheet, layout: Layout) -> Layout:
     """What only the rows can tell, once those that are not data have been set aside."""
     if sheet.hides_errors and layout.kind != "long":
         _warn_of_hidden_errors(sheet, layout)
+    if layout.options.claims_file is not None and (weight := layout.column("weight")):
+        raise InputError(
+            f'{sheet.name}: "{weight.name}" counts the policies in a row, and a listing names '
+            "single policies. Give --weight none."
+        )
     if layout.kind == "counts":
         labels = [c for c in layout.spare(sheet) if role_of(c.name) != "claims"]
         named = layout.blocks[0].factors or len(layout.blocks[0].columns) > 1

@@ -58,7 +58,9 @@ class Layout:
         # With a policy column, a totals row gives itself away there.
         elsewhere = [] if self.policy else self.spare(sheet)
         keys = list(dict.fromkeys([*self.policy, *wordless, *factors]))
-        return Shape(sums, keys, factors, wordless, elsewhere, weighted, bool(self.policy))
+        claims = [block.columns.get("claims") for block in self.blocks]
+        counts = [position for position, column in enumerate(sums) if column in claims]
+        return Shape(sums, keys, factors, wordless, elsewhere, weighted, counts, bool(self.policy))
 
 
 def find_layout(sheet: Sheet, options: DataOptions) -> Layout:
@@ -69,7 +71,14 @@ def find_layout(sheet: Sheet, options: DataOptions) -> Layout:
     years = [year for role, year in yearly if role == "claims"]
     has_total = any(role_of(name) == "claims" for name in sheet.names)
     named = options.claims is not None and sheet.find(options.claims)
-    is_long = named or (has_total and len(years) < 2) or options.claims_file is not None
+    is_long = named or (has_total and len(years) < 2)
+    if options.claims_file is not None:
+        if not is_long and len({year for _, year in yearly}) > 1:
+            raise InputError(
+                f"{sheet.name} has one column per year. A listing is joined to a file with one row "
+                "per policy and period."
+            )
+        is_long = True
     if years and not is_long:
         return _one_column_a_year(sheet, options, yearly)
     return _fixed_columns(sheet, options, sheet.columns)
@@ -109,10 +118,10 @@ def _fixed_columns(
         raise InputError(
             f'{sheet.name}: "{leaked[0].name}" is what is predicted and cannot be a factor.'
         )
-    if policy and set(policy) <= set(factors):
+    if named := [column for column in policy if column in factors]:
         raise InputError(
-            f'{sheet.name}: "{policy[0].name}" names the policies, and cannot be a factor. '
-            "If it does not name them, give --policy another column, or none."
+            f'{sheet.name}: "{named[0].name}" names the policies, and a fit stores its factors. '
+            "Copy the column under another name, or give --policy another column or none."
         )
     return Layout("long", [Block(found, factors)], policy, options)
 
@@ -181,6 +190,16 @@ def _one_column_a_year(
             raise InputError(f"{sheet.name} has columns for {year}, but none for its {missing[0]}.")
         factors = [_factor_in(sheet, name, year) for name in layout.options.factor_columns()]
         blocks.append(Block(fixed | {role: yearly[role, year] for role in roles}, factors, year))
+    for column in free:
+        if (dated := year_in(column.name)) and (column in fixed.values() or dated[1] not in years):
+            if column in fixed.values():
+                raise InputError(
+                    f'{sheet.name}: "{column.name}" is one year\'s. Name them all as "{dated[0]}".'
+                )
+            if dated[1] in (years[0] - 1, years[-1] + 1):
+                sheet.warnings.append(
+                    f'{sheet.name}: the column "{column.name}" was not read as a year.'
+                )
     sheet.notes.append(f"{sheet.name} has one column per year, {years[0]} to {years[-1]}.")
     split = any((year_in(column.name) or ("", 0, False))[2] for column in yearly.values())
     words = {role: (year_in(c.name) or ("",))[0] or None for (role, _), c in yearly.items()}

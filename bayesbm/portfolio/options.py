@@ -1,6 +1,8 @@
 """How to read a claims file: which column plays which role, and what settles each doubt."""
 
+import datetime
 import itertools
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
 
@@ -34,6 +36,7 @@ class Fitted:
     options: Mapping[str, object] = field(default_factory=dict)
     # Whether each factor is numeric.
     numeric: Mapping[str, bool] = field(default_factory=dict)
+    frequency: float = math.inf
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,7 @@ class DataOptions:
     blank_level: str | None = None
     exposure_unit: str | None = None
     end_is: str | None = None
+    as_at: str | None = None
     amount_is: str | None = None
     year_starts: str | None = None
     claims_file: PathLike | pd.DataFrame | None = None
@@ -72,6 +76,7 @@ class DataOptions:
     open_cell: str = "tail"
     repeats: str | None = None
     totals: str | None = None
+    drop_unmatched: bool = False
     drop_invalid: bool = False
     # Not an option for users.
     fitted: Fitted = field(default_factory=Fitted)
@@ -87,12 +92,16 @@ class DataOptions:
         tidy |= {name: _assignments(name, given.get(name, ())) for name in ("bands", "only")}
         if not isinstance(given.get("policy", ""), str):
             tidy["policy"] = _names(given["policy"])
+        if "as_at" in given:
+            given["as_at"] = str(given["as_at"])[:10]
         options = cls(**given | tidy)  # type: ignore[arg-type]
         options._check()
         return options
 
     def _check(self) -> None:
-        self.band_edges(), self.year_start()
+        self.band_edges(), self.year_start(), self.last_day()
+        if self.as_at and not self.end:
+            raise InputError("--as-at needs --start and --end.")
         if self.end and not self.start:
             raise InputError("--end needs --start too.")
         if self.claims_file is None:
@@ -104,6 +113,10 @@ class DataOptions:
         """What a saved fit and a study file keep."""
         names = (option.name for option in fields(self) if option.name not in _NOT_STORED)
         return {name: getattr(self, name) for name in names}
+
+    def given(self) -> frozenset[str]:
+        """The names of the options that are set. Before any guessing, those are the user's."""
+        return frozenset(name for name, value in self.stored().items() if value)
 
     def factor_columns(self) -> list[str]:
         """The columns behind the factors; `a:b` crosses two."""
@@ -118,6 +131,12 @@ class DataOptions:
                 raise InputError(f"Give the bands of {name} once, with rising edges, not {listed}.")
             found[name] = edges
         return found
+
+    def last_day(self) -> datetime.date | None:
+        try:
+            return datetime.date.fromisoformat(str(self.as_at)) if self.as_at else None
+        except ValueError:
+            raise InputError(f'Write --as-at as YYYY-MM-DD, not "{self.as_at}".') from None
 
     def year_start(self) -> int:
         return parse_year_start(self.year_starts) if self.year_starts else NEW_YEAR

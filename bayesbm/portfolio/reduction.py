@@ -7,9 +7,10 @@ import pandas as pd
 
 from bayesbm import limits
 from bayesbm.errors import InputError, counted
+from bayesbm.portfolio.aggregation import check_policyholders
 from bayesbm.portfolio.book import Book, open_book
 from bayesbm.portfolio.database import exact_sum
-from bayesbm.portfolio.doubts import check_policyholders
+from bayesbm.portfolio.notes import storable_selection
 from bayesbm.portfolio.options import DataOptions
 from bayesbm.portfolio.portfolio import Portfolio
 from bayesbm.portfolio.reconciliation import Sums, summary_of
@@ -53,7 +54,7 @@ def reduce_book(book: Book, condition: str = "true") -> tuple[Portfolio, Sums]:
     """The rows that meet the condition as a portfolio, and the sums of what it holds."""
     if not book.census["claims"].any():
         _refuse_no_claims(book)
-    warnings = book.warnings + check_policyholders(book.spells, book.given, book.census)
+    warnings = book.warnings + check_policyholders(book.spells, book.census)
     cells = _cells(book, condition)
     policies = _policies(book, cells)
     histories, parts = _histories(book, cells, policies)
@@ -61,7 +62,7 @@ def reduce_book(book: Book, condition: str = "true") -> tuple[Portfolio, Sums]:
     records = _records(book, cells, policies)
     records.events["segment"] = np.searchsorted(used, records.events["segment"])
     amounts = _amount_rows(book, policies) if "amount" in book.roles else None
-    options = book.options.stored() | {"only": book.storable_selection()}
+    options = book.options.stored() | {"only": storable_selection(book.spells)}
     portfolio = Portfolio(
         histories,
         parts,

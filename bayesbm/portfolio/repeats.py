@@ -1,9 +1,9 @@
 """Rows that share a policy and a period. They add up, unless they overfill the period."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from bayesbm.errors import InputError
-from bayesbm.portfolio.cells.dates import MONTHS_IN
+from bayesbm.portfolio.cells.dates import MONTHS_IN, as_date
 from bayesbm.portfolio.spells import Spells
 
 REPEAT = "a policy and period that came before"
@@ -18,10 +18,15 @@ class Repeats:
     exist: bool = False
     # A table of the line and period of the rows to leave out, if there are any.
     dropped: str | None = None
+    warnings: list[str] = field(default_factory=list)
 
 
-def is_repeated(first: float, last: float) -> str:
-    """Whether a policy has several rows in a period, as SQL over its rows."""
+def is_repeated(spells: Spells, first: float, last: float) -> str:
+    """Whether a policy may have several rows for one time, as SQL over its rows."""
+    if not spells.layout.policy:
+        return "false"
+    if "end" in spells.roles:
+        return "count(*) > 1"
     if last - first < 63:
         # One bit a period is far cheaper than a set of them for each policy.
         return f"count(*) > bit_count(bit_or(1::BIGINT << (period - {first})::BIGINT))"
@@ -38,14 +43,8 @@ def settle_repeats(spells: Spells, valid: str, rows: int, test: str) -> Repeats:
         return Repeats()
     if options.repeats == "add":
         return Repeats(exist=True)
-    length = 1 if options.start else MONTHS_IN.get(spells.grain, 12) / 12
-    beyond = database.table(
-        "beyond",
-        f"SELECT line, period FROM {valid} SEMI JOIN {repeating} USING (policy) WHERE exposure > 0 "
-        "WINDOW earlier AS (PARTITION BY policy, period, start ORDER BY line ROWS UNBOUNDED "
-        "PRECEDING) QUALIFY count(*) OVER earlier > 1 AND sum(exposure) "
-        f"OVER earlier > {_SLACK * length}",
-    )
+    insured = f"FROM {valid} SEMI JOIN {repeating} USING (policy) WHERE exposure > 0"
+    beyond = database.table("beyond", f"SELECT line, period {insured} {_overfills(spells)}")
     count, line = database.row(f"SELECT count(*), min(line) FROM {beyond}")
     if not count:
         return Repeats(exist=True)
@@ -54,13 +53,10 @@ def settle_repeats(spells: Spells, valid: str, rows: int, test: str) -> Repeats:
     found = f"{sheet.describe(column, count, problem, line, quote=False)} With them, it is insured"
     found += f" for more than {'the whole period' if 'period' in spells.roles else 'a year'}."
     if options.repeats == "drop" or options.drop_invalid:
-        sheet.warnings.append(f"{found} They were left out, as asked.")
-        return Repeats(exist=True, dropped=beyond)
+        return Repeats(True, beyond, [f"{found} They were left out, as asked."])
     if count <= _RARE * rows:
-        sheet.warnings.append(
-            f"{found} They were added up; if they are copies, give --repeats drop."
-        )
-        return Repeats(exist=True)
+        advice = "They were added up; if they are copies, give --repeats drop."
+        return Repeats(True, None, [f"{found} {advice}"])
     ways = [] if "period" in spells.roles else ["If they are its years, name the --period column."]
     if "exposure" not in spells.roles:
         ways.append("If they are parts of a year, give --exposure, or --start and --end.")
@@ -69,3 +65,21 @@ def settle_repeats(spells: Spells, valid: str, rows: int, test: str) -> Repeats:
         "with --only. Otherwise give --repeats add, or for copies --repeats drop."
     )
     raise InputError(f"{sheet.describe(column, count, problem, line, quote=True)} {' '.join(ways)}")
+
+
+def _overfills(spells: Spells) -> str:
+    """The clauses that keep the rows for which their policy's earlier rows leave no room."""
+    if "end" in spells.roles:
+        # The days that a row shares with those that start before it.
+        start, finish = as_date("start"), as_date("finish")
+        return (
+            "WINDOW earlier AS (PARTITION BY policy ORDER BY start, line ROWS BETWEEN UNBOUNDED "
+            f"PRECEDING AND 1 PRECEDING) QUALIFY count(*) OVER earlier > 0 AND "
+            f"least(max({finish}) OVER earlier, {finish}) - {start} > {365 * (_SLACK - 1)}"
+        )
+    length = 1 if spells.options.start else MONTHS_IN.get(spells.grain, 12) / 12
+    return (
+        "WINDOW earlier AS (PARTITION BY policy, period, start ORDER BY line ROWS UNBOUNDED "
+        "PRECEDING) QUALIFY count(*) OVER earlier > 1 "
+        f"AND sum(exposure) OVER earlier > {_SLACK * length}"
+    )

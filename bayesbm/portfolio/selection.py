@@ -3,48 +3,57 @@
 from collections import defaultdict
 from collections.abc import Sequence
 
-from bayesbm.errors import unknown
-from bayesbm.portfolio.cells.labels import label_of
+from bayesbm.errors import InputError, unknown
+from bayesbm.portfolio.cells.labels import label_of, look_of
 from bayesbm.portfolio.database import any_of, literal
 from bayesbm.portfolio.options import NO_COLUMN, DataOptions, split_assignment
-from bayesbm.portfolio.sheet import Column, Sheet
+from bayesbm.portfolio.sheet import Column, Sheet, plain
 
 OUTSIDE = "outside --only"
 
 
 def selection(options: DataOptions, sheets: Sequence[Sheet]) -> list[str]:
-    """The conditions that apply: the user's, or else those of the fit that these files can meet."""
+    """The user's conditions, and those of the fit on other columns."""
 
-    def is_present(text: str) -> bool:
-        return any(sheet.find(split_assignment(text)[0]) for sheet in sheets)
+    def name(text: str) -> str:
+        return split_assignment(text)[0]
 
-    if not options.only:
-        return list(filter(is_present, options.fitted.options.get("only") or ()))  # type: ignore[call-overload]
     given = [text for text in options.only if text != NO_COLUMN]
-    if missing := [split_assignment(text)[0] for text in given if not is_present(text)]:
-        names = " or ".join(sheet.name for sheet in sheets)
-        raise unknown(f"column of {names}", missing[0], [n for s in sheets for n in s.names])
-    return given
+    fitted: Sequence[str] = options.fitted.options.get("only") or ()  # type: ignore[assignment]
+    overruled = {plain(name(text)) for text in given}
+    kept = [t for t in fitted if plain(name(t)) not in overruled and NO_COLUMN not in options.only]
+    files = " or ".join(sheet.name for sheet in sheets)
+    for text in (t for t in [*given, *kept] if not any(s.find(name(t)) for s in sheets)):
+        if text in given:
+            raise unknown(f"column of {files}", name(text), [n for s in sheets for n in s.names])
+        raise InputError(
+            f"The fit took only rows with {text}, and {files} has no such column. Give --only none "
+            "if all its rows are of that kind, and with it any --only that picks them out."
+        )
+    return given + kept
 
 
-def is_outside(sheet: Sheet, conditions: Sequence[str]) -> str:
+def is_outside(sheet: Sheet, options: DataOptions) -> str:
     """Whether a row is left out, as SQL. It needs one of the given values in every column."""
     wanted: dict[Column, list[str]] = defaultdict(list)
-    for name, value in map(split_assignment, conditions):
+    for text in options.only:
+        name, value = split_assignment(text)
         if column := sheet.find(name):
-            wanted[column] += _spellings(sheet, column, label_of(value))
+            is_fitted = text in (options.fitted.options.get("only") or ())  # type: ignore[operator]
+            wanted[column] += _spellings(sheet, column, value, is_fitted)
     return any_of(
-        f"NOT coalesce({column.text} IN ({', '.join(map(literal, cells))}), false)"
+        f"NOT coalesce({column.text} IN ({', '.join(map(literal, cells)) or 'NULL'}), false)"
         for column, cells in wanted.items()
     )
 
 
-def _spellings(sheet: Sheet, column: Column, value: str) -> list[str]:
+def _spellings(sheet: Sheet, column: Column, value: str, may_be_absent: bool) -> list[str]:
     """The cells that are this value, in any letter case."""
-    levels = sheet.distinct(column)
-    test = f"lower(label_of(cell)) = lower({literal(value)})"
-    found = sheet.database.rows(f"FROM {levels} WHERE {test}")
-    if not found:
-        some = sheet.database.rows(f"FROM {levels} WHERE cell <> '' ORDER BY cell LIMIT 500")
-        raise unknown(f'value of "{column.name}" in {sheet.name}', value, [c for (c,) in some])
-    return [cell for (cell,) in found]
+    cells = [cell for (cell,) in sheet.database.rows(f"FROM {sheet.distinct(column)}") if cell]
+    wanted = look_of(label_of(value))
+    found = [cell for cell in cells if look_of(label_of(cell)) == wanted]
+    if not found and not may_be_absent:
+        raise unknown(f'value of "{column.name}" in {sheet.name}', value, sorted(cells)[:500])
+    if not found and cells:
+        sheet.warnings.append(f'{sheet.name}: no row has the fit\'s "{column.name}", {value}.')
+    return found

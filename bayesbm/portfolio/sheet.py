@@ -78,6 +78,7 @@ class Sheet:
     decimal: str | None = None
     # Whether a cell that looks empty may hold an error, as in workbooks other than .xlsx.
     hides_errors: bool = False
+    is_code_page_guessed: bool = False
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     # The lines that are not data, by reason.
@@ -88,6 +89,11 @@ class Sheet:
     @property
     def names(self) -> list[str]:
         return [column.name for column in self.columns]
+
+    def with_rows(self) -> "Sheet":
+        if not (self.columns and self.has("true")):
+            raise InputError(f"{self.name} has no rows of data.")
+        return self
 
     def column(self, wanted: str) -> Column:
         return self.columns[self.names.index(match_column(wanted, self.names, self.name))]

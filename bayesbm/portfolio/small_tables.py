@@ -68,7 +68,8 @@ def open_small(
 ) -> Iterator[SmallTable]:
     """`summed` has the possible names of the one column that a totals row would add up."""
     with open_database() as database:
-        sheet = open_sheet(database, source, lambda text: plain(text) in headings, page=page)
+        sheet = open_sheet(database, source, lambda text: plain(text) in headings, page)
+        sheet.with_rows()
         limits.enforce(f"Columns in {sheet.name}", len(sheet.columns), limits.SMALL_TABLE_COLUMNS)
         columns = [sheet.column(name) for name in sheet.names]
         shape = Shape(keys=columns[:1], wordless=columns[:1], is_weighted=True)

@@ -28,7 +28,6 @@ def open_sheet(
     database: Database,
     source: Source,
     is_heading: HeadingTest,
-    *,
     page: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -51,8 +50,6 @@ def open_sheet(
         for position, column in enumerate(sheet.columns, start=1)
         if column.name or sheet.has(f"NOT {column.is_blank}")
     ]
-    if not (sheet.columns and sheet.has("true")):
-        raise InputError(f"{sheet.name} has no rows of data.")
     return sheet
 
 

@@ -38,7 +38,7 @@ _ABSENT = {
     "tariff": "1::DOUBLE",
 }
 # Settled for one column, so they carry over from a fit only to a column of the same name.
-_READINGS = {"exposure_unit": "exposure", "amount_is": "amount"}
+_READINGS = {"exposure_unit": "exposure", "amount_is": "amount", "end_is": "end"}
 
 
 @dataclass
@@ -54,6 +54,8 @@ class Spells:
     grain: Grain
     # Whether one policy's name is spelt in several ways, or its key is not its name.
     is_respelt: bool
+    # The options that the user set.
+    given: frozenset[str]
 
     def column_at(self, role: str, block: int) -> Column:
         """The column to name in a message about a role, or about a factor such as f0."""
@@ -65,9 +67,9 @@ class Spells:
         return found or own.columns.get(stand_ins.get(role, "")) or self.layout.policy[0]
 
 
-def read_spells(sheet: Sheet, layout: Layout, only: list[str]) -> Spells:
+def read_spells(sheet: Sheet, layout: Layout, only: list[str], given: frozenset[str]) -> Spells:
     options = with_fitted_readings(replace(layout.options, only=tuple(only)))
-    shared = _ABSENT | {"outside": is_outside(sheet, only)}
+    shared = _ABSENT | {"outside": is_outside(sheet, options)}
     roles = {role: f'"{c.name}"' for role, c in (layout.overall | layout.blocks[0].columns).items()}
     if layout.policy:
         as_text = options.claims_file is not None
@@ -82,7 +84,8 @@ def read_spells(sheet: Sheet, layout: Layout, only: list[str]) -> Spells:
         times, grain, options = _times(sheet, layout, options)
         shared |= times
         roles |= {"period": roles["start"]} if "start" in roles and "period" not in roles else {}
-        roles |= {"exposure": "those dates"} if "exposure" in times else {}
+        if "exposure" in times:
+            roles["exposure"] = "those dates" if "end" in roles else f"the length of a {grain}"
     if layout.kind == "counts":
         roles |= {"claims": "the headings", "weight": "the cells"}
     numeric = {
@@ -115,14 +118,14 @@ def read_spells(sheet: Sheet, layout: Layout, only: list[str]) -> Spells:
     derived += [] if is_respelt else ["policy AS written"]
     stored = store("spells", query)
     view = sheet.database.view("spells", f"SELECT *, {', '.join(derived)} FROM {stored}")
-    return Spells(sheet, layout, options, view, roles, numeric, grain, is_respelt)
+    return Spells(sheet, layout, options, view, roles, numeric, grain, is_respelt, given)
 
 
 def with_fitted_readings(options: DataOptions) -> DataOptions:
     fitted = options.fitted.options
     for reading, role in _READINGS.items():
         same = plain(getattr(options, role)) == plain(fitted.get(role))
-        if same and getattr(options, reading) is None:
+        if same and fitted.get(role) and getattr(options, reading) is None:
             options = replace(options, **{reading: fitted.get(reading)})  # type: ignore[arg-type]
     return options
 
@@ -140,7 +143,9 @@ def _times(
     for name, column in (("start", start), ("finish", end)):
         if column:
             beside = [other for other in dated if other != column]
-            found[name] = dates.read_periods(sheet, column, options.date_order, beside=beside)
+            found[name] = dates.read_periods(
+                sheet, column, options.date_order, beside=beside, like="date"
+            )
             if found[name].grain != "date":
                 problem, filled = "no date", f"NOT {column.is_blank}"
                 sheet.reject(column, filled, problem, "Write dates as YYYY-MM-DD.")
@@ -153,25 +158,41 @@ def _times(
     elif start:
         found["period"] = found["start"]
     times = {name: periods.sql for name, periods in found.items()}
+    grain = found["period"].grain if found else "number"
     if end and not layout.column("exposure"):
         if options.exposure_unit:
             raise InputError("With --start and --end the exposure has no unit to give.")
-        options = replace(options, end_is=options.end_is or _end_reading(sheet, times, options))
-        days = f"{dates.as_date(times['finish'])} - {dates.as_date(times['start'])}"
-        days = f"CASE WHEN {days} < 0 THEN -1 ELSE {days} + {int(options.end_is == 'last-day')} END"
-        times["exposure"] = f"({days}) / {UNITS_A_YEAR['days']}"
-    return times, found["period"].grain if found else "number", options
+        options = replace(options, end_is=options.end_is or _end_reading(sheet, times))
+        times |= _cover_from_dates(times, end, options)
+    elif options.as_at:
+        raise InputError(
+            "--as-at cuts the exposure that dates give, and cannot cut a column of it."
+        )
+    elif grain in dates.MONTHS_IN and options.exposure is None:
+        times["exposure"] = f"{dates.MONTHS_IN[grain]} / 12"
+    return times, grain, options
 
 
-def _end_reading(sheet: Sheet, times: dict[str, str], options: DataOptions) -> str:
+def _cover_from_dates(times: dict[str, str], end: Column, options: DataOptions) -> dict[str, str]:
+    """With a last day for the data, cover stops there, and an empty end date is cover in force."""
+    start, finish = dates.as_date(times["start"]), dates.as_date(times["finish"])
+    after = f"{finish} + {int(options.end_is == 'last-day')}"
+    found = {}
+    if last := options.last_day():
+        is_open = f"{end.is_blank} OR {times['finish']} > {last:%Y%m%d}"
+        after = f"CASE WHEN {is_open} THEN greatest(DATE '{last}' + 1, {start}) ELSE {after} END"
+        cut = f"greatest({last:%Y%m%d}, {times['start']})"
+        found["finish"] = f"CASE WHEN {is_open} THEN {cut} ELSE {times['finish']} END"
+    return found | {"exposure": f"(({after}) - {start}) / {UNITS_A_YEAR['days']}"}
+
+
+def _end_reading(sheet: Sheet, times: dict[str, str]) -> str:
     """Whether an end date is covered, which the rows that last a whole year show."""
+    renewal = f"({dates.as_date(times['start'])} + INTERVAL 1 YEAR)::DATE"
     on, before = sheet.database.row(
-        "SELECT count(*) FILTER (WHERE finish = renewal), count(*) FILTER (WHERE finish + 1 = "
-        f"renewal) FROM (SELECT {dates.as_date(times['finish'])} AS finish, "
-        f"({dates.as_date(times['start'])} + INTERVAL 1 YEAR)::DATE AS renewal FROM {sheet.view})"
+        "SELECT count(*) FILTER (WHERE gap = 0), count(*) FILTER (WHERE gap = 1) "
+        f"FROM (SELECT {renewal} - {dates.as_date(times['finish'])} AS gap FROM {sheet.view})"
     )
-    if on == before:
-        return str(options.fitted.options.get("end_is") or "last-day")
     return "day-after" if on > before else "last-day"
 
 
@@ -242,7 +263,9 @@ def _factors(
     cells, edges = {}, options.band_edges()
     for position, (name, column) in enumerate(zip(numeric, block.factors, strict=True)):
         if name in edges:
-            cells[f"f{position}"] = labels.banded(number(sheet, column), edges[name])
+            # As it is printed, for a float32 of 0.7 is a little less than the edge 0.7.
+            value = f"{column.text}::DOUBLE" if column.kind == "real" else number(sheet, column)
+            cells[f"f{position}"] = labels.banded(value, edges[name])
         elif numeric[name]:
             # Adding zero makes one segment of 0.0 and -0.0.
             cells[f"f{position}"] = f"{number(sheet, column)} + 0"

@@ -46,6 +46,8 @@ class Shape:
     elsewhere: list[Column] = field(default_factory=list)
     # In a count table, one cell often holds about half of the policies.
     is_weighted: bool = False
+    # Where the claim counts are among the sums.
+    counts: list[int] = field(default_factory=list)
     has_policies: bool = False
 
 
@@ -152,7 +154,8 @@ class _Suspects:
         # One small number in the middle of a file can be a sum by chance.
         is_telling = rows > 1 or is_last or len(self.names) > 1
         is_telling = is_telling or (self.cells[own] >= _LEAST_LONE_SUM).any()
-        unlike_data = stands_out.any() and is_telling
+        is_large = labelled and (self.cells[own][:, self.shape.counts] > _ROWS_AGAINST_CHANCE).any()
+        unlike_data = is_large or (stands_out.any() and is_telling)
         unlike_data = unlike_data or (first["incomplete"] and (labelled or is_last))
         if matches.all() and covering.any() and unlike_data:
             return True
@@ -259,7 +262,12 @@ def set_aside_unmarked(sheet: Sheet, shape: Shape) -> None:
         return
     for line in (last, first) if rows > _ROWS_AGAINST_CHANCE else (last,):
         own = np.array(sheet.database.rows(f"FROM {cells} WHERE line = {line}"), float)[:, 1:]
-        telling = (own > 0).sum() > 1 or (own >= _LEAST_LONE_SUM).any()
-        if telling and _adds_up(own, np.array(sums, float) - np.nan_to_num(own))[0]:
+        others = np.array(sums, float) - np.nan_to_num(own)
+        # Beside a large sum, the other cells may be averages.
+        is_large = ((own > _ROWS_AGAINST_CHANCE) & np.isclose(own, others, rtol=1e-9))[
+            :, shape.counts
+        ].any()
+        is_telling = (own > 0).sum() > 1 or (own >= _LEAST_LONE_SUM).any()
+        if is_large or (is_telling and _adds_up(own, others)[0]):
             sheet.leave_out(np.array([line]), REASON)
             return

@@ -4,7 +4,6 @@ import re
 
 import numpy as np
 
-from bayesbm.errors import InputError
 from bayesbm.portfolio.database import all_of, any_of, literal
 from bayesbm.portfolio.sheet import Column, Sheet
 from bayesbm.portfolio.totals import (
@@ -32,8 +31,8 @@ def set_aside_untidy(sheet: Sheet, shape: Shape, totals: str | None = None) -> N
         set_aside_unmarked(sheet, shape)
     if (shape.is_weighted or (len(shape.sums) > 1 and not shape.has_policies)) and totals != "keep":
         set_aside_margin_level(sheet, shape, drop=totals == "drop")
-    if has_odd_rows and not sheet.has("true"):
-        raise InputError(f"{sheet.name} has no rows of data.")
+    if has_odd_rows:
+        sheet.with_rows()
 
 
 def _named(sheet: Sheet) -> list[Column]:

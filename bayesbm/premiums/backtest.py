@@ -14,11 +14,12 @@ from bayesbm.inference.fit import Fit
 from bayesbm.inference.fitting import fit as fit_family
 from bayesbm.inference.formula import formula_columns
 from bayesbm.numerics import Array
-from bayesbm.portfolio.book import TARIFF, Book, open_book
+from bayesbm.portfolio.book import Book, open_book
 from bayesbm.portfolio.cells import dates
+from bayesbm.portfolio.census import TARIFF
 from bayesbm.portfolio.options import DataOptions
 from bayesbm.portfolio.reconciliation import Sums, summary_of
-from bayesbm.portfolio.reduction import reduce_book
+from bayesbm.portfolio.reduction import TICKS, TICKS_PER_YEAR, reduce_book
 from bayesbm.premiums import experience
 from bayesbm.progress import announce
 from bayesbm.result import Result
@@ -94,8 +95,8 @@ def backtest(
         *book.notes[:1],
         summary_of(reconciliation),
     ]
-    claims = float(plain["rows"] @ plain["claims"])
-    if abs(drift := best["actual_to_expected"] - 1) > max(_DRIFT, 3 / np.sqrt(claims + 1)):
+    expected = float(plain["rows"] @ plain["predicted"])
+    if abs(drift := best["actual_to_expected"] - 1) > max(_DRIFT, 3 / np.sqrt(expected + 1)):
         result.warnings.append(
             f"Claims in {label} were {abs(drift):.0%} {'above' if drift > 0 else 'below'} what the "
             "earlier periods predict. The models have no trend: set the tariff's level separately."
@@ -155,10 +156,16 @@ def _predict(
     """Each held-out row from its policy's earlier rows, those within the holdout included."""
     structure = fit._structure
     rates = np.exp(structure.log_levels(fit._centre, segments))
+    # Rows of one policy, period and segment are one observation, as they are for a fit.
+    spells = (
+        "SELECT policy, period, segment, rate, min(start) AS start, max(weight) AS weight, "
+        f"sum({TICKS}) / {TICKS_PER_YEAR} AS exposure, sum(claims)::BIGINT AS claims "
+        f"FROM {experience.rated_rows(book, rates)} WHERE period <= {last} GROUP BY ALL"
+    )
     rows = book.database.frame(
         "SELECT segment, exposure, claims, years, expected, past_claims, sum(weight) AS rows FROM "
         f"(SELECT *, {experience.past_sums('OVER earlier')} "
-        f"FROM {experience.rated_rows(book, rates)} WHERE period <= {last} "
+        f"FROM ({spells}) "
         "WINDOW earlier AS (PARTITION BY policy ORDER BY period, start "
         "GROUPS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING)) "
         f"WHERE period >= {first} GROUP BY ALL ORDER BY ALL"

@@ -1,5 +1,6 @@
 """A fit applied to a book: a priori rates for its segments, and each policy's past."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from bayesbm.inference.fit import Fit
 from bayesbm.numerics import Array
 from bayesbm.portfolio.book import Book
 from bayesbm.portfolio.cells.labels import label_of
-from bayesbm.portfolio.options import DataOptions, Fitted
+from bayesbm.portfolio.options import NO_COLUMN, DataOptions, Fitted
 from bayesbm.portfolio.reduction import TICKS, TICKS_PER_YEAR
 from bayesbm.portfolio.sheet import plain
 
@@ -30,13 +31,16 @@ def options_like_fit(fit: Fit, given: dict[str, object]) -> DataOptions:
     edges = {plain(name): own for name, own in known.band_edges().items()}
     if any(edges.get(plain(name)) != own for name, own in options.band_edges().items()):
         raise InputError(f"The fit has the bands {list(known.bands)}; they cannot be changed.")
+    numeric = {name: segments[name].dtype.kind == "f" for name in segments}
+    declined = ["exposure"] if options.claims_file is None else ["exposure", "claims"]
+    carried = [*_CARRIED_OVER, *(role for role in declined if fitted[role] == NO_COLUMN)]
     return replace(
         options,
         tariff=options.tariff or fitted["tariff"],
         factors=known.factors,
         bands=known.bands,
-        fitted=Fitted(fitted, {name: segments[name].dtype.kind == "f" for name in segments}),
-        **{name: getattr(options, name) or fitted.get(name) for name in _CARRIED_OVER},
+        fitted=Fitted(fitted, numeric, fit.portfolio.claims / fit.portfolio.exposure),
+        **{name: getattr(options, name) or fitted.get(name) for name in carried},
     )
 
 
@@ -49,10 +53,18 @@ def fitted_segments(fit: Fit, book: Book) -> pd.DataFrame:
         )
     segments = book.segments.set_axis(known.columns, axis=1)
     for name in (name for name in known if known[name].dtype.kind != "f"):
-        # A fit of format 1 may spell the level 2 as 2.0.
-        spelt = {label_of(level): level for level in sorted(set(known[name]), reverse=True)}
-        segments[name] = [spelt.get(level, level) for level in segments[name]]
+        own = {level: level for level in known[name]}
+        alike = {_meaning(level): level for level in sorted(own, reverse=True)}
+        found = {new: own.get(new) or alike.get(_meaning(new), new) for new in set(segments[name])}
+        segments[name] = segments[name].map(found)
     return segments
+
+
+def _meaning(level: str) -> str:
+    """Programs write True or TRUE, and 0.5 or 0,5. A fit of format 1 may spell 2 as 2.0."""
+    if level.lower() in ("true", "false"):
+        return level.lower()
+    return label_of(re.sub(r"^(-?\d+),(\d\d?)$", r"\1.\2", level))
 
 
 def describe_unseen(fit: Fit, book: Book, segments: pd.DataFrame) -> str:

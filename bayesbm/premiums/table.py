@@ -254,6 +254,11 @@ def _describe(result: Result, factors: list[_Factor], level: float, start: Array
         f"{100 * level:g}% intervals: lower and upper bound the relativity over the fitted "
         "parameters; risk_lower and risk_upper bound the policyholder's own risk premium."
     )
+    if (shares := first.pricing.shares) is not None:
+        seen = set(shares["years"][shares["policies"] > 0])
+        if unseen := sorted(set(result._frame["years"]) - seen - {0}):
+            years = ", ".join(map(str, unseen))
+            result.notes.append(f"No shares were observed for years {years}: the model's are used.")
     if np.isnan(start).any():
         result.warnings.append(
             "A new policyholder has no premium, so there are no relativities. "

@@ -3,8 +3,8 @@
 import numpy as np
 
 from bayesbm.display import format_number
-from bayesbm.inference.diagnostics import NO_OVERDISPERSION
-from bayesbm.portfolio.doubts import AGGREGATED
+from bayesbm.inference.diagnostics import NO_SPREAD
+from bayesbm.portfolio.aggregation import AGGREGATED
 from bayesbm.report.contents import Contents, Section
 
 _TOPICS = {
@@ -27,7 +27,7 @@ def advice(contents: Contents) -> tuple[str, str]:
             "Do not use this table for single policyholders: the rows of the data are groups. "
             "Its rating factors hold; for a bonus-malus table, get one row for each policy."
         )
-    if NO_OVERDISPERSION in warnings:
+    if any(text.startswith(NO_SPREAD) for text in warnings):
         return "stop", "Keep a flat premium: these data do not support a bonus-malus system."
     if contents.predictive and contents.predictive.warnings:
         return "care", (

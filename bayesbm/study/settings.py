@@ -34,6 +34,7 @@ DATA = {
     "start": Setting(str, "Column with the first day of a row's cover."),
     "end": Setting(str, "Column with its end. With --start, it gives the exposure."),
     "end_is": Setting(str, "last-day or day-after; by default as the whole years show."),
+    "as_at": Setting(str, "The last day of the data, at which cover in force is cut."),
     "year_starts": Setting(str, "The first day of the policy year, as 07-01."),
     "amount": Setting(str, "Column with the amount of a row's claims."),
     "amount_is": Setting(str, "The total of a row's claims (default), or their average."),
@@ -59,6 +60,7 @@ DATA = {
     "open_cell": Setting(str, "Read 8+ as a tail (default) or as exact."),
     "repeats": Setting(str, "add or drop the rows that overfill a policy's period."),
     "totals": Setting(str, "keep or drop the rows that are labelled as totals."),
+    "drop_unmatched": Setting(bool, "Leave out listed claims that no policy row covers."),
     "drop_invalid": Setting(bool, "Leave out invalid rows, and list them."),
 }
 SAMPLING = {

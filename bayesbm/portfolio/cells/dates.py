@@ -24,6 +24,8 @@ ONE_YEAR = 10_000
 NEW_YEAR = 101
 MONTHS_IN: dict[Grain, int] = {"month": 1, "quarter": 3}
 
+# A spreadsheet's numbers for the days of 1990 to 2049.
+_SERIAL_ZERO, _SERIAL_DAYS = datetime.date(1899, 12, 30), range(32_874, 54_789)
 _TWO_PARTS = re.compile(r"(\d{4}) ?[/–-] ?(\d\d|\d{4})")
 _DAY_AND_MONTH = re.compile(r"(\d\d?)[./-](\d\d?)[./-]\d")
 _QUARTERS = (r"(?P<year>\d{4})\W?Q(?P<part>[1-4])", r"Q(?P<part>[1-4])\W?(?P<year>\d{4})")
@@ -68,17 +70,22 @@ def read_periods(
     if column.kind == "date":
         key = f"year({column.sql}) * 10000 + month({column.sql}) * 100 + day({column.sql})"
         return Periods(f"({key})::DOUBLE", "date")
+    says_date = like == "date" or "date" in column.name.lower()
     if column.kind in ("integer", "real"):
         (latest,) = sheet.database.row(
             f"SELECT max({column.sql}) FROM {sheet.view} WHERE {column.sql} < 1e15"
         )
-        if not latest or latest < FIRST_DATE:
+        if not latest or (latest < FIRST_DATE and not (says_date and latest in _SERIAL_DAYS)):
             return Periods(f"{column.sql}::DOUBLE", "number")
     texts = _distinct(sheet, column)
     others = [text for own in beside if own.kind == "text" for text in _distinct(sheet, own)]
     month_first = order == "mdy" if order else _month_first([*texts, *others])
     split = like not in ("month", "date") and _are_split_years(texts)
     found = [_parse(text, bool(month_first), split) for text in texts]
+    if says_date and all(grain is None or key in _SERIAL_DAYS for key, grain in found):
+        days = [_SERIAL_ZERO + datetime.timedelta(key) if grain else None for key, grain in found]
+        keys = np.array([float(f"{day:%Y%m%d}") if day else np.nan for day in days])
+        return Periods(_lookup(sheet, column, texts, keys), "date")
     keys = np.array([key for key, _ in found], float)
     if month_first is None:
         swapped = np.array([_parse(text, True, split)[0] for text in texts], float)

@@ -37,6 +37,11 @@ def label_of(text: object) -> str:
     return re.sub(rf"^{_WITH_DECIMALS}$", r"\1", tidy)
 
 
+def look_of(level: str) -> str:
+    """What levels that differ only in case, spacing, width or a full stop have in common."""
+    return "".join(unicodedata.normalize("NFKC", level).casefold().split()).rstrip(".")
+
+
 def identifier(sheet: Sheet, columns: Sequence[Column], as_text: bool) -> tuple[str, str]:
     """A policy's key, in which spellings of one name agree, and its name as written.
 

@@ -22,6 +22,10 @@ _NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 _KINDS: dict[str, Kind] = {"BOOLEAN": "boolean", "DATE": "date", "DOUBLE": "real", "FLOAT": "real"}
 
 
+# Each column's SQL by its name and repetition, and the query that they are taken from.
+_Scan = tuple[dict[tuple[str, int], str], str]
+
+
 @dataclass
 class _Part:
     path: Path
@@ -51,7 +55,7 @@ def files_of(path: Path) -> list[Path]:
 
 
 def _named_as_parquet(file: Path) -> bool:
-    return file.suffix.lower() in (".parquet", ".pq")
+    return file.suffix.lower() in (".parquet", ".parq", ".pq")
 
 
 def _starts_as_parquet(file: Path) -> bool:
@@ -74,6 +78,7 @@ def open_parquet(database: Database, path: Path) -> Sheet:
         for part in parts:
             alike[part.schema.remove_metadata(), *part.partitions, *_range_index(part)].append(part)
         scans = [_scan(database, group) for group in alike.values()]
+        scans = _with_one_spelling(scans)
         keys = list(dict.fromkeys(key for cells, _ in scans for key in cells))
         limits.enforce(f"Columns in {path.name}", len(keys), limits.COLUMNS)
         selects = (
@@ -93,6 +98,20 @@ def open_parquet(database: Database, path: Path) -> Sheet:
         for n, (name, _) in enumerate(keys)
     ]
     return Sheet(database, path.name, view, columns, unit="row")
+
+
+def _with_one_spelling(scans: list[_Scan]) -> list[_Scan]:
+    """`Zone` in one part is `zone` in another, unless some part has both."""
+    spelling: dict[str, str] = {}
+    for cells, _ in scans:
+        names = {name for name, _ in cells}
+        if len({name.casefold() for name in names}) < len(names):
+            return scans
+        spelling = {name.casefold(): name for name in names} | spelling
+    return [
+        ({(spelling[name.casefold()], n): sql for (name, n), sql in cells.items()}, scan)
+        for cells, scan in scans
+    ]
 
 
 def _kind(type_name: str) -> Kind:
@@ -122,8 +141,8 @@ def _range_index(part: _Part) -> tuple[str, int, int] | tuple[()]:
     return ()
 
 
-def _scan(database: Database, parts: list[_Part]) -> tuple[dict[tuple[str, int], str], str]:
-    """Parts with one schema: each column's SQL by its name and repetition, and their scan.
+def _scan(database: Database, parts: list[_Part]) -> _Scan:
+    """Parts with one schema.
 
     Columns are taken by position, as DuckDB would confuse `Age` with `age`.
     """

@@ -44,6 +44,7 @@ def open_text_sheet(
     columns = [Column(name, f"c{position}") for position, name in enumerate(header.names)]
     sheet = Sheet(database, path.name, view, columns, delimiter=splitter.delimiter)
     if stream.encoding == WESTERN and not encoding:
+        sheet.is_code_page_guessed = True
         sheet.notes.append(
             f"{path.name} is not UTF-8 and was read as Windows-1252. "
             "If names look wrong, give --encoding."

@@ -4,12 +4,13 @@ from dataclasses import dataclass, field, replace
 
 from bayesbm import limits
 from bayesbm.errors import InputError, counted
+from bayesbm.portfolio import headings
 from bayesbm.portfolio.cells import dates, labels
 from bayesbm.portfolio.cells.dates import Periods
 from bayesbm.portfolio.cells.numbers import number
 from bayesbm.portfolio.checks import Complaint, Fault, first_fault
 from bayesbm.portfolio.database import exact_sum
-from bayesbm.portfolio.listings.columns import find_columns, policy_columns
+from bayesbm.portfolio.listings.columns import find_columns, policy_columns, refuse_unplaced_years
 from bayesbm.portfolio.options import NO_COLUMN, DataOptions
 from bayesbm.portfolio.reconciliation import Ledger, Sums
 from bayesbm.portfolio.selection import OUTSIDE, is_outside
@@ -56,6 +57,13 @@ def read_listing(sheet: Sheet, spells: Spells) -> Listing:
     shape = Shape({c: number(sheet, c) for c in summed}, [*policy, *wordless], wordless=wordless)
     set_aside_untidy(sheet, shape, spells.options.totals)
     named = {role: column.name for role, column in columns.items()}
+    identifier = spells.options.claim_id or str(spells.options.fitted.options.get("claim_id") or "")
+    if "claim_id" in named and "," in identifier and identifier not in sheet.names:
+        named["claim_id"] = ",".join(
+            sheet.column(name.strip()).name for name in identifier.split(",")
+        )
+    declined = (role for role in ("claim_id", "claim_count", "claim_date") if role not in named)
+    named |= {r: NO_COLUMN for r in declined if headings.wish(spells.options, r) == NO_COLUMN}
     options = with_fitted_readings(replace(spells.options, **named))  # type: ignore[arg-type]
     listing = Listing(sheet, options, policy, columns, Ledger.of(sheet))
     if "claim_date" in columns:
@@ -68,6 +76,8 @@ def read_listing(sheet: Sheet, spells: Spells) -> Listing:
             like=spells.grain,
             **settings,  # type: ignore[arg-type]
         )
+    elif "period" not in spells.roles and options.claim_date is None:
+        refuse_unplaced_years(sheet, spells)
     rows = _typed_rows(listing)
     _refuse_running_numbers(listing, spells, rows)
     _gather_claims(listing, spells, rows)
@@ -81,13 +91,27 @@ def _typed_rows(listing: Listing) -> str:
     claims = number(sheet, count, whole=True) if count else "1::DOUBLE"
     amount = number(sheet, paid) if paid else "0::DOUBLE"
     amount += f" * greatest({claims}, 1)" if options.amount_is == "average" else ""
+    claim = "NULL::VARCHAR"
+    if name:
+        own = str(options.claim_id)
+        parts = [own] if own in sheet.names else own.split(",")
+        key = " || chr(31) || ".join(f"key_of({sheet.column(part).text})" for part in parts)
+        claim = f"CASE WHEN NOT is_missing({name.text}) THEN {key} END"
     rows = sheet.database.table(
         "payments",
         f"SELECT line, {labels.identifier(sheet, listing.policy, as_text=True)[0]} AS policy, "
         f"{listing.moments.sql if listing.moments else '0::DOUBLE'} AS moment, "
-        f"{f'key_of({name.text})' if name else 'NULL::VARCHAR'} AS claim, {claims} AS claims, "
-        f"{amount} AS amount, {is_outside(sheet, options.only)} AS outside FROM {sheet.view}",
+        f"{claim} AS claim, {claims} AS claims, "
+        f"{amount} AS amount, {is_outside(sheet, options)} AS outside FROM {sheet.view}",
     )
+    if name and (dated := columns.get("claim_date")) and sheet.has(dated.is_blank):
+        # A claim needs its date on one of its payments only.
+        first = "min(moment) OVER (PARTITION BY policy, claim)"
+        rows = sheet.database.table(
+            "payments",
+            f"SELECT * REPLACE (coalesce(moment, CASE WHEN claim IS NOT NULL THEN {first} END) "
+            f"AS moment) FROM {rows}",
+        )
     faults = [
         Fault("policy", "no policy", "policy IS NULL"),
         Fault("claim_date", "no year or date", "moment IS NULL OR NOT isfinite(moment)"),
@@ -96,7 +120,7 @@ def _typed_rows(listing: Listing) -> str:
             "no whole number of claims within the limit",
             f"NOT coalesce(claims BETWEEN 0 AND {limits.CLAIMS_PER_HISTORY} AND claims % 1 = 0, "
             "false)",
-            "If the column identifies claims, give it as --claim-id.",
+            "Net any reversals, or if the column identifies claims, give it as --claim-id.",
         ),
         Fault.of_amount("no amount", "amount IS NULL AND claims > 0"),
         Fault.of_amount("something other than a number", f"abs(amount) > {limits.AMOUNT}"),
@@ -155,7 +179,7 @@ def _gather_claims(listing: Listing, spells: Spells, rows: str) -> None:
         "SELECT policy, outside, min(moment) AS moment, min(line) AS line, list(line) AS lines, "
         f"max(CASE WHEN {is_claim} THEN claims ELSE 0 END) AS claims, "
         f"sum(amount::DECIMAL(38, 18)) AS amount FROM {rows} GROUP BY policy, outside, claim, "
-        f"CASE WHEN claim IS NULL THEN line ELSE {_identifier_scope(listing, rows)} END",
+        f"CASE WHEN claim IS NULL THEN line ELSE {_identifier_scope(listing, spells, rows)} END",
     )
     # An amount that is no claim belongs to the latest claim before it, or else to the next one.
     owners = database.table(
@@ -183,14 +207,30 @@ def _gather_claims(listing: Listing, spells: Spells, rows: str) -> None:
     _note_what_was_gathered(listing, rows)
 
 
-def _identifier_scope(listing: Listing, rows: str) -> str:
+def _identifier_scope(listing: Listing, spells: Spells, rows: str) -> str:
     """Identifiers that most policies share, such as CL01, may begin again with each year."""
-    if "claim_id" not in listing.columns or not listing.moments or listing.moments.is_dated:
+    column, database = listing.columns.get("claim_id"), listing.sheet.database
+    if not column or not listing.moments or headings.wish(spells.options, "claim_id"):
         return "0"
-    names, claims = listing.sheet.database.row(
+    names, claims = database.row(
         f"SELECT count(DISTINCT claim), count(DISTINCT (policy, claim)) FROM {rows}"
     )
-    return "moment" if 2 * names <= claims else "0"
+    year = f"floor(moment / {dates.ONE_YEAR})" if listing.moments.is_dated else "moment"
+    spanning = (
+        f"SELECT 1 FROM {rows} WHERE claim IS NOT NULL GROUP BY policy, claim "
+        f"HAVING min({year}) < max({year})"
+    )
+    if 2 * names > claims or not database.exists(spanning):
+        return "0"
+    period = listing.columns["claim_date"].name
+    if listing.moments.is_dated:
+        raise InputError(
+            f'{listing.sheet.name}: policies share the same few "{column.name}", and some recur in '
+            f'another year. If those are later payments, give --claim-id "{column.name}". If they '
+            f'are new claims, give --claim-id "{column.name},{period}" or a column of years.'
+        )
+    listing.options = replace(listing.options, claim_id=f"{column.name},{period}")
+    return "moment"
 
 
 def _reading_of_negatives(listing: Listing, spells: Spells, rows: str) -> str | None:

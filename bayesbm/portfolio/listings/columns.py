@@ -5,15 +5,20 @@ import re
 from bayesbm import limits
 from bayesbm.errors import InputError
 from bayesbm.portfolio import headings
+from bayesbm.portfolio.cells import dates
 from bayesbm.portfolio.cells.numbers import number
 from bayesbm.portfolio.headings import only_one, role_of
 from bayesbm.portfolio.options import NO_COLUMN
 from bayesbm.portfolio.sheet import Column, Sheet, plain
 from bayesbm.portfolio.spells import Spells
 
-_CLAIM_ID = r"(id|ref)(of)?claim|claim(id|ref|reference|key|code)"
+_CLAIM_ID = r"(id|ref)(of)?claim|(claim|loss)(id|identifier|uu?id|ref|reference|key)|claimcode"
 # These head an identifier as often as a count.
 _ID_OR_COUNT = r"claim(no|nr|num|number)"
+_OCCURRENCE = (
+    r"(date|year)?(of)?(claim|loss|accident|incident|event|occur\w*|surven\w*)(date|dt|year|on)?"
+)
+_LATER = r"pay|paid|report|notif|settl|clos|updat|chang|book"
 _LIKE_AMOUNT = r"paid|payment|charge|amount|cost|incurred"
 
 
@@ -46,6 +51,9 @@ def find_columns(sheet: Sheet, spells: Spells, policy: list[Column]) -> dict[str
         given["claim_count"] = given["claim_count"] or options.claims
     own_amount = spells.layout.column("amount")
     given["amount"] = None if own_amount and not sheet.find(own_amount.name) else options.amount
+    if named := given["claim_id"] or options.fitted.options.get("claim_id"):
+        # Further columns, as in claim,year, say within what the identifier is unique.
+        given["claim_id"] = _first_of_identifier(sheet, str(named), "claim_id" in spells.given)
     for role, name in given.items():
         fitted = str(options.fitted.options.get(role) or "")
         name = given[role] = name or (fitted if fitted == NO_COLUMN or sheet.find(fitted) else None)
@@ -58,7 +66,7 @@ def find_columns(sheet: Sheet, spells: Spells, policy: list[Column]) -> dict[str
     guesses = {
         "claim_id": [c for c in free if re.fullmatch(_CLAIM_ID, plain(c.name))] or names,
         "claim_count": [c for c in free if role_of(c.name) == "claims" and c not in unclear],
-        "claim_date": _dates_of_claims(free, spells),
+        "claim_date": _dates_of_claims(free, spells) if "period" in spells.roles else [],
         "amount": [column for column in free if role_of(column.name) == "amount"],
     }
     for role, matches in guesses.items():
@@ -84,21 +92,60 @@ def find_columns(sheet: Sheet, spells: Spells, policy: list[Column]) -> dict[str
     return found
 
 
+def _first_of_identifier(sheet: Sheet, named: str, is_given: bool) -> str | None:
+    first = named if named in sheet.names else named.split(",")[0].strip()
+    if is_given or first == NO_COLUMN or sheet.find(first):
+        return first
+    if any(re.fullmatch(_CLAIM_ID, plain(name)) for name in sheet.names):
+        return None
+    raise InputError(
+        f'The fit knew a claim by "{first}", and {sheet.name} has no such column. Name its own '
+        "with --claim-id, or give none if each row is one claim."
+    )
+
+
 def _could_count(sheet: Sheet, column: Column) -> bool:
     count = number(sheet, column, whole=True)
     return not sheet.has(f"NOT {count} BETWEEN 0 AND {limits.CLAIMS_PER_HISTORY}")
 
 
 def _dates_of_claims(free: list[Column], spells: Spells) -> list[Column]:
-    """The candidates of the most telling kind. A policy's start date points at its very row."""
-    if "period" not in spells.roles:
-        return []
+    """The candidates of the most telling kind. When a claim was paid or reported is never one."""
+    options = spells.options
 
     def called(role: str) -> list[Column]:
-        return [
-            c for c in free if plain(c.name) == plain(headings.wish(spells.options, role) or "")
-        ]
+        return [c for c in free if plain(c.name) == plain(headings.wish(options, role) or "")]
 
-    years = called("period") or [c for c in free if role_of(c.name) == "period"]
-    days = [c for c in free if "date" in c.name.lower() and c not in called("end")]
-    return called("start") or (days or years if spells.options.start else years or days)
+    free = [c for c in free if c not in called("end") and not re.search(_LATER, plain(c.name))]
+    dated = [c for c in free if re.search(r"date|dt$|occurred|on$", plain(c.name))]
+    events = [c for c in free if re.fullmatch(_OCCURRENCE, plain(c.name))]
+    event_days = [c for c in events if c in dated] or [c for c in free if plain(c.name) == "date"]
+    years = [c for c in free if role_of(c.name) == "period" and c not in dated]
+    years = called("period") or [c for c in events if "year" in plain(c.name)] or years
+    others = [c for c in free if "date" in plain(c.name)]
+    if options.start or options.year_starts or spells.grain not in ("number", "split year"):
+        return event_days or called("start") or others or years
+    return years or event_days or others
+
+
+def refuse_unplaced_years(sheet: Sheet, spells: Spells) -> None:
+    """With no period in the policy file, all claims fall on its rows, whenever they happened."""
+    (longest,) = sheet.database.row(f"SELECT coalesce(max(exposure), 0) FROM {spells.view}")
+    for column in _dates_of_claims(sheet.columns, spells)[:1]:
+        # Policies begin throughout a year, so a year of cover has claims in two.
+        if _years_spanned(sheet, column) > longest + 1.05:
+            raise InputError(
+                f'{sheet.name}: by "{column.name}" its claims span more years than the rows of '
+                f"{spells.sheet.name} cover. Name that file's --period, or give --claim-date none."
+            )
+
+
+def _years_spanned(sheet: Sheet, column: Column) -> float:
+    try:
+        moments = dates.read_periods(sheet, column, None, harmless=lambda *_: True)
+    except InputError:
+        return 0
+    years = (
+        f"epoch({dates.as_date(moments.sql)}) / 86400 / 365" if moments.is_dated else moments.sql
+    )
+    return sheet.database.row(f"SELECT max({years}) - min({years}) FROM {sheet.view}")[0] or 0

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from bayesbm.errors import InputError
 from bayesbm.portfolio.cells import dates
-from bayesbm.portfolio.checks import Complaint
+from bayesbm.portfolio.checks import Complaint, refuse_or_warn
 from bayesbm.portfolio.database import exact_sum
 from bayesbm.portfolio.listings.claims import Listing
 from bayesbm.portfolio.reconciliation import Sums
@@ -94,13 +94,22 @@ def _settle_orphans(spells: Spells, listing: Listing, placed: str) -> None:
     orphans = f"FROM (SELECT * EXCLUDE (first) {orphans}) AS claim"
     listing.set_aside(f"({orphans} WHERE {elsewhere})", OUTSIDE)
     listing.set_aside(f"({orphans} WHERE claims = 0 AND NOT ({elsewhere}))", "no claim")
+    lost = f"{orphans} WHERE claims > 0 AND NOT ({elsewhere})"
+    if (last_day := spells.options.last_day()) and listing.moments and listing.moments.is_dated:
+        listing.set_aside(f"({lost} AND moment > {last_day:%Y%m%d})", "after --as-at")
+        lost += f" AND moment <= {last_day:%Y%m%d}"
     problem = f"no matching policy and period in {spells.sheet.name}"
-    rows, line = listing.set_aside(f"({orphans} WHERE claims > 0 AND NOT ({elsewhere}))", problem)
-    if rows:
-        by_year = listing.moments and listing.moments.is_dated and spells.grain == "number"
-        hint = "If the policy year does not begin on 1 January, give --year-starts."
-        complaint = Complaint(listing.sheet, listing.policy[0], problem, rows, line)
-        listing.complaints.append(replace(complaint, hint=hint if by_year else ""))
+    rows, line = listing.set_aside(f"({lost})", problem)
+    advice = "If it lists more policies or years than that file, give --drop-unmatched."
+    if listing.moments and listing.moments.is_dated != (
+        spells.grain not in ("number", "split year")
+    ):
+        advice = f"If the policy year does not begin on 1 January, give --year-starts. {advice}"
+    complaint = Complaint(listing.sheet, listing.policy[0], problem, rows, line, advice)
+    if rows and spells.options.drop_unmatched:
+        listing.sheet.warnings += refuse_or_warn([complaint], drop_invalid=True)
+    elif rows:
+        listing.complaints.append(complaint)
     rows, claims, amount = spells.sheet.database.row(
         f"SELECT sum(len(lines)), sum(claims), {exact_sum('amount')} FROM {placed} "
         "WHERE spell IS NOT NULL"

@@ -1,0 +1,120 @@
+"""Saying how a file was read, and what in it may not mean what it says."""
+
+import re
+
+import pandas as pd
+
+from bayesbm.errors import InputError, counted
+from bayesbm.portfolio.cells.labels import look_of
+from bayesbm.portfolio.headings import role_of
+from bayesbm.portfolio.options import NO_COLUMN, split_assignment
+from bayesbm.portfolio.sheet import plain
+from bayesbm.portfolio.spells import Spells
+from bayesbm.portfolio.totals import REASON as TOTALS
+
+# One row with a third of all the claims, in a book of at least so many rows and claims.
+_MANY = 30
+_COLUMNS_OF_A_FIT = ("period", "claims", "amount", "start", "end", "claim_count", "claim_date")
+
+
+def reading_notes(spells: Spells) -> list[str]:
+    options, sheet = spells.options, spells.sheet
+    how = {
+        "exposure": f" in {options.exposure_unit}" if options.exposure_unit else "",
+        "amount": " as the average claim" if options.amount_is == "average" else "",
+        "end": f" as the {options.end_is.replace('-', ' ')}" if options.end_is else "",
+    }
+    parts = [f"{role} from {place}{how.get(role, '')}" for role, place in spells.roles.items()]
+    for name, numeric in spells.numeric.items():
+        kind = "a number" if numeric else "bands" if name in options.band_edges() else "levels"
+        parts.append(f'factor "{name}" as {kind}')
+    text = f"Read {sheet.name}: {', '.join(parts)}."
+    if options.only:
+        text += f" Only rows with {', '.join(storable_selection(spells)) or 'the given policies'}."
+    if options.as_at:
+        text += f" Cover is counted up to {options.as_at}."
+    if "exposure" not in spells.roles:
+        text += " With no exposure column, a row is one year."
+    if (totals := sheet.set_aside.get(TOTALS)) is None:
+        return [text]
+    return [text, f"{counted(len(totals), TOTALS)} left out (first: {sheet.unit} {totals[0]})."]
+
+
+def storable_selection(spells: Spells) -> list[str]:
+    """The conditions of --only that name no policy and no claim."""
+    private = [column.name for column in spells.layout.policy]
+    private += (spells.options.claim_id or "").split(",")
+    return [
+        text
+        for text in spells.options.only
+        if plain(name := split_assignment(text)[0]) not in map(plain, private)
+        and role_of(name) != "policy"
+    ]
+
+
+def suspicions(spells: Spells, census: pd.DataFrame) -> list[str]:
+    """Warnings about a file that is valid, but may not mean what it says."""
+    name, roles, found = spells.sheet.name, spells.roles, _unlike_the_fit(spells)
+    longest = census["longest"].max()
+    if column := spells.layout.column("exposure"):
+        if longest > (1.5 if "period" in roles else 25):
+            found.append(
+                f'{name}, column "{column.name}": exposure reaches {longest:,.1f} years, so some '
+                "rows may be fleets or aggregated cells. Each is read as one policyholder."
+            )
+    elif longest > 10:
+        found.append(f"{name}: a row lasts {longest:,.0f} years. If it is in force, give --as-at.")
+    claims = census["claims"].sum()
+    if min(claims, census["rows"].sum()) >= _MANY:
+        giant = (
+            f"FROM {spells.view} WHERE NOT outside AND 3 * claims > {claims} AND isfinite(claims)"
+        )
+        if not spells.layout.policy and (
+            line := spells.sheet.database.row(f"SELECT min(line) {giant}")[0]
+        ):
+            found.append(
+                f"{name}: {spells.sheet.unit} {line} holds over a third of all claims. "
+                "Is it a total?"
+            )
+    if "period" in roles and "policy" not in roles:
+        found.append(
+            f"{name} has periods but no policy column, so every row is read as a separate "
+            "policyholder. Name the column with --policy to join their years."
+        )
+    for position, (factor, numeric) in enumerate(spells.numeric.items()):
+        levels = pd.Series([] if numeric else census[f"f{position}"].unique(), dtype=object)
+        _refuse_garbled(spells, factor, "|".join(levels))
+        if (twins := levels[levels.map(look_of).duplicated(keep=False)]).size:
+            found.append(
+                f'{name}, column "{factor}": levels that look alike are kept '
+                f"apart ({', '.join(sorted(twins)[:6])})."
+            )
+    return found
+
+
+def _unlike_the_fit(spells: Spells) -> list[str]:
+    """Columns that the fit's user had to name, and that this book lacks."""
+    fitted, found = spells.options.fitted.options, []
+    for role in _COLUMNS_OF_A_FIT:
+        before, now = fitted.get(role), getattr(spells.options, role)
+        is_obvious = (
+            before in (None, NO_COLUMN) or role_of(str(before)) == role or "listed " in str(before)
+        )
+        is_unused = now == NO_COLUMN or (
+            role.startswith("claim_") and spells.options.claims_file is None
+        )
+        if not (is_obvious or is_unused or role in spells.given or plain(now) == plain(before)):
+            instead = f'"{now}" was read in its place' if now else "none was found here"
+            found.append(f'The fit read {role.replace("_", " ")} from "{before}"; {instead}.')
+    return found
+
+
+def _refuse_garbled(spells: Spells, factor: str, levels: str) -> None:
+    """Western words have few accents in a row. Other scripts in Windows-1252 have nothing else."""
+    if spells.sheet.is_code_page_guessed and (
+        garbled := re.search(r"[^|]*[^\0-\x7f]{4}[^|]*", levels)
+    ):
+        raise InputError(
+            f'{spells.sheet.name}, column "{factor}": "{garbled[0][:40]}" is hardly Windows-1252. '
+            "Name the code page with --encoding, such as cp1251, gbk or cp932."
+        )
