@@ -14,6 +14,7 @@ Real = Any
 
 _BLOCK_ELEMENTS = 2_000_000
 _CHEBYSHEV_NODES = 16
+_SUMMED_FACTORS = 40
 
 
 def blocks(length: int, width: int) -> Iterator[slice]:
@@ -53,13 +54,24 @@ def log_rising_and_slope(base: Real, counts: Array) -> tuple[Array, Array]:
         sums[0, 1:], sums[1, 1:] = np.log(factors).cumsum(), (1 / factors).cumsum()
         return sums[0].take(counts), sums[1].take(counts)
     value, slope = np.zeros((2, len(counts)))
-    rows, step = np.flatnonzero(counts), 0
+    many = np.flatnonzero(counts > _SUMMED_FACTORS)
+    if many.size:
+        value[many] = log_rising(base[many], counts[many])
+        slope[many] = _rising_slope(base[many], counts[many])
+    rows, step = np.flatnonzero((counts > 0) & (counts <= _SUMMED_FACTORS)), 0
     while rows.size:
         factors, step = base[rows] + step, step + 1
         value[rows] += np.log(factors)
         slope[rows] += 1 / factors
         rows = rows[counts[rows] > step]
     return value, slope
+
+
+def _rising_slope(base: Array, steps: Array) -> Array:
+    """ψ(base + steps) − ψ(base), without cancellation for a huge base."""
+    end = base + steps
+    stirling = np.log1p(steps / base) + steps / (2 * base * end) + (base**-2 - end**-2) / 12
+    return np.where(base < 1e3, special.digamma(end) - special.digamma(base), stirling)
 
 
 def once_per_count(function: Callable[[Real, Real], Array], base: Real, counts: Array) -> Array:

@@ -10,6 +10,15 @@ from bayesbm.families.outcomes import Condition
 from bayesbm.numerics import Array, Real
 
 _FEW_CLAIMS = 12
+# From here on Debye's expansion is good to 1e-11, and the recursion is slow.
+_MANY_CLAIMS = 100
+# Its polynomials in p², each to be multiplied by (−p/ν)ⁿ (Abramowitz and Stegun, 9.3.9 and 9.3.10).
+_DEBYE = (
+    np.array([3, -5]) / 24,
+    np.array([81, -462, 385]) / 1152,
+    np.array([30375, -369603, 765765, -425425]) / 414720,
+    np.array([4465125, -94121676, 349922430, -446185740, 185910725]) / 39813120,
+)
 
 
 @dataclass(eq=False)
@@ -96,6 +105,19 @@ def _ratios_up_to(most: int, inverse_z: Array) -> tuple[Array, Array]:
     return np.moveaxis(log_ratio, 0, -1), np.moveaxis(excess, 0, -1)
 
 
+def _log_ratio_by_debye(order: Array, inverse_z: Array) -> Array:
+    """log K(order, z)/K(½, z) for a large order."""
+    slope = order * inverse_z
+    root = np.hypot(1, slope)
+    p = slope / root
+    terms = (
+        np.polynomial.polynomial.polyval(p**2, u) * (-p / order) ** n
+        for n, u in enumerate(_DEBYE, 1)
+    )
+    leading = order * (np.arcsinh(slope) - slope / (1 + root)) - np.log1p(slope**2) / 4
+    return leading + np.log1p(sum(terms))
+
+
 def _ratios_one_by_one(claims: Array, inverse_z: Array) -> tuple[Array, Array]:
     """Elements leave the loop as they reach their k."""
     shape = np.broadcast_shapes(claims.shape, inverse_z.shape)
@@ -106,7 +128,11 @@ def _ratios_one_by_one(claims: Array, inverse_z: Array) -> tuple[Array, Array]:
     else:
         claims, inverse_z = (np.broadcast_to(a, shape).ravel() for a in (claims, inverse_z))
     log_ratio, excess = np.zeros(inverse_z.shape), np.zeros(inverse_z.shape)
-    active = np.flatnonzero(claims > 0)
+    if (many := np.flatnonzero(claims > _MANY_CLAIMS)).size:
+        orders = claims[many].reshape(-1, *[1] * (inverse_z.ndim - 1)) - 0.5
+        log_ratio[many] = _log_ratio_by_debye(orders, inverse_z[many])
+        excess[many] = np.expm1(_log_ratio_by_debye(orders + 1, inverse_z[many]) - log_ratio[many])
+    active = np.flatnonzero((claims > 0) & (claims <= _MANY_CLAIMS))
     excess[active] = inverse_z[active]
     order = 1
     while (active := active[claims[active] > order]).size:
