@@ -162,23 +162,23 @@ def test_a_whole_table_of_inverse_gaussian_means_against_bessel_functions():
 def test_a_fleet_s_many_claims_against_mpmath(claims, dispersion):
     history = History.of([20.0 * claims, 1], [claims, 0])
     hyper = {"mean": 0.05, "dispersion": np.full(2, dispersion)}
-    with mpmath.workdps(40):
-        d, t = mpmath.mpf(dispersion), 20 * claims
+    with mp.workdps(40):
+        d, t = mp.mpf(dispersion), 20 * claims
 
         def gamma(d):
             shape, rate = 1 / d, 20 / d
-            rising = mpmath.loggamma(shape + claims) - mpmath.loggamma(shape)
-            return rising + shape * mpmath.log(rate) - (shape + claims) * mpmath.log(rate + t)
+            rising = mp.loggamma(shape + claims) - mp.loggamma(shape)
+            return rising + shape * mp.log(rate) - (shape + claims) * mp.log(rate + t)
 
         def inverse_gaussian(d):
-            r = mpmath.sqrt(1 + 2 * d * t / 20)
-            terms = [mpmath.mpf(1)]
+            r = mp.sqrt(1 + 2 * d * t / 20)
+            terms = [mp.mpf(1)]
             for n in range(1, claims):
                 terms.append(terms[-1] * (claims - 1 + n) * (claims - n) / n * d / (2 * r))
-            total = mpmath.fsum(terms)
-            return claims * mpmath.log(1 / (20 * r)) + (1 - r) / d + mpmath.log(total)
+            total = mp.fsum(terms)
+            return claims * mp.log(1 / (20 * r)) + (1 - r) / d + mp.log(total)
 
         for family, exact in ((bm.PoissonGamma, gamma), (bm.PoissonIG, inverse_gaussian)):
             value, slopes = family.scores(hyper, history)
             assert value[0] == pytest.approx(float(exact(d)), rel=1e-11)
-            assert slopes[1][0] == pytest.approx(float(d * mpmath.diff(exact, d)), abs=1e-7)
+            assert slopes[1][0] == pytest.approx(float(d * mp.diff(exact, d)), abs=1e-7)
