@@ -7,6 +7,7 @@ from conftest import table, totals, write
 
 import bayesbm as bm
 from bayesbm import limits
+from bayesbm.portfolio.book import Book
 
 POLICIES = table("policy,year,exposure M1,2021,1 M1,2022,1 M2,2021,1 M2,2022,1 M3,2021,1 M3,2022,1")
 MIDTERM = (
@@ -138,6 +139,25 @@ def test_identifiers_written_as_floats_join(quick_fit):
     assert found == [["1.0", 1], ["3.0", 0], ["100000.0", 1]]
 
 
+def test_whole_number_identifiers_stay_numbers_beside_a_listing(quick_fit):
+    priced = bm.price(quick_fit, pd.DataFrame({"policy": [7, 8]}), claims_file=table("policy 8 8"))
+    assert priced.to_frame()[["policy", "claims"]].to_numpy().tolist() == [[7, 0], [8, 2]]
+
+
+def test_a_file_that_changes_while_it_is_read_does_not_reconcile(tmp_path, monkeypatch):
+    path, original = tmp_path / "book.parquet", Book.prepare_for_fitting
+    settings = {"compression": None, "write_statistics": False}
+    pd.DataFrame({"claims": [1, 0, 2]}).to_parquet(path, **settings)
+
+    def overwrite(book):
+        book.database.execute("SET enable_external_file_cache = false")
+        pd.DataFrame({"claims": [1, 0, 5]}).to_parquet(path, **settings)
+        original(book)
+
+    monkeypatch.setattr(Book, "prepare_for_fitting", overwrite)
+    assert "came to 3.00 and then to 6.00" in refusal(path)
+
+
 def test_counts_in_both_files_must_agree():
     policies = table("policy,year,claims A,2021,1 B,2021,0")
     twice = table("policy,year,amount A,2021,5 A,2021,6")
@@ -159,7 +179,11 @@ def test_a_claim_falls_on_the_row_that_covers_its_date():
     portfolio = bm.read_portfolio(policies, start="from", end="to", **options)
     assert list(portfolio._by_segment("claims")) == [1, 2]
     np.testing.assert_allclose(portfolio._by_segment("exposure"), [120 / 365, 245 / 365])
-    assert "--start" in refusal(policies.assign(exposure=0.5), **options)
+    halves = policies.assign(exposure=0.5)
+    assert "--start" in refusal(halves, **options)
+    assert "--start" in refusal(halves, claims_file=listing, only="zone=north")
+    north = bm.read_portfolio(halves, claims_file=listing, only="zone=north", start="from")
+    assert list(north.reconciliation["claims"][:3]) == [3, 2, 1]
 
 
 def test_a_policy_year_that_starts_in_july():

@@ -90,5 +90,13 @@ def test_a_total_beside_an_average_or_above_a_count():
     assert portfolio.policies == 201 and "Is it a total?" in portfolio.warnings[0]
 
 
+def test_yearly_totals_under_an_unknown_name_stop_the_run():
+    rows = ROWS.assign(policy=np.arange(200) // 2, year=np.arange(200) % 2)
+    sums = rows.groupby("year", as_index=False)["claims"].sum()
+    with pytest.raises(bm.InputError, match="exactly as many as all the others"):
+        bm.read_portfolio(pd.concat([rows, sums.assign(policy="All")]))
+    assert bm.read_portfolio(pd.concat([rows, sums.assign(policy="Total")])).claims == TRUTH[2]
+
+
 def test_a_last_row_is_not_a_total_by_chance():
     assert totals(bm.read_portfolio(pd.DataFrame({"claims": [1, 1, *[0] * 50, 2]}))) == (53, 53, 4)

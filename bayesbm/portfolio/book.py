@@ -15,8 +15,9 @@ from bayesbm.portfolio.database import Database, exact_sum, literal, open_databa
 from bayesbm.portfolio.exposure import check_exposure
 from bayesbm.portfolio.layout_checks import check_layout
 from bayesbm.portfolio.layouts import find_layout
-from bayesbm.portfolio.listings.claims import Listing, read_listing
+from bayesbm.portfolio.listings.claims import read_listing
 from bayesbm.portfolio.listings.joining import join_listing
+from bayesbm.portfolio.listings.listing import Listing
 from bayesbm.portfolio.notes import reading_notes, suspicions
 from bayesbm.portfolio.options import DataOptions
 from bayesbm.portfolio.reconciliation import Ledger, Sums
@@ -89,6 +90,7 @@ class Book:
         self._rows_left = int(self.census["rows"].sum())
         # Each reason for setting rows aside, with a query for those rows.
         self._left_out = {reason: rows for reason, rows, _ in left_out}
+        self._valid_reasons: list[str] = []
         sheets = [spells.sheet, *([listing.sheet] if listing else [])]
         self.notes = reading_notes(spells) + [note for sheet in sheets for note in sheet.notes]
         self.warnings += [text for sheet in sheets for text in sheet.warnings]
@@ -131,6 +133,7 @@ class Book:
         (count,) = self.database.row(f"SELECT count(*) {rows}")
         if count:
             self._left_out[reason], self._rows_left = rows, self._rows_left - count
+            self._valid_reasons.append(reason)
             self.rows = self.database.view("rows", f"FROM {self.rows} WHERE NOT ({test})")
         return count
 
@@ -143,10 +146,22 @@ class Book:
             own = Sums(*self.database.row(f"SELECT count(*), {sums} {rows}"))
             own.policies = lost.get(reason, 0) if "policy" in self.roles else own.policies
             ledger.set_aside(reason, own, self.database, f"SELECT line {rows}")
+        self._check_nothing_is_lost(ledger)
         if excess := self._excess_recoveries():
             ledger.aside["recoveries beyond a policy's payments"] = Sums(amount=excess)
         frame = reconciliation.reconcile(self.ledgers, "amount" in self.roles)
         return frame, reconciliation.set_aside_lines(self.ledgers)
+
+    def _check_nothing_is_lost(self, ledger: Ledger) -> None:
+        """The valid rows were summed before anything was made of them."""
+        found = sum((ledger.aside[reason] for reason in self._valid_reasons), ledger.used)
+        for name in ("exposure", "claims"):
+            read, kept = self.census[name].sum(), getattr(found, name)
+            if abs(read - kept) > 1e-6 * max(read, 1):
+                raise InputError(
+                    f"{self.name}: its {name} came to {read:,.2f} and then to {kept:,.2f}. "
+                    "Did the file change while it was being read?"
+                )
 
     def _policies_lost(self) -> dict[str, float]:
         """Policies with no row left, each under the reason of its first row."""

@@ -26,9 +26,9 @@ _EDGE = r"[^\pL\pN]"
 _LABEL = rf"(?i)(?:^|{_EDGE})({_WORDS})(?:$|{_EDGE})"
 _ALONE = rf"(?i){_EDGE}*{_WORDS}({_EDGE}+(general|général|all|of .*))?{_EDGE}*"
 # In a shorter file, a row can equal the sum of the others by chance.
-_ROWS_AGAINST_CHANCE = 30
-_LEAST_LONE_SUM = 10
-_WAY_OUT = "Give --totals drop if they are totals, or --totals keep if they are data."
+ROWS_AGAINST_CHANCE = 30
+LEAST_LONE_SUM = 10
+WAY_OUT = "Give --totals drop if they are totals, or --totals keep if they are data."
 
 
 @dataclass
@@ -70,14 +70,14 @@ def set_aside_totals(sheet: Sheet, shape: Shape, drop_labelled: bool) -> None:
         sheet.leave_out(suspects.totals(drop_labelled), REASON)
 
 
-def _finite_sums(shape: Shape) -> str:
+def finite_sums(shape: Shape) -> str:
     cells = (
         f"CASE WHEN isfinite({v}) THEN {v} END AS v{n}" for n, v in enumerate(shape.sums.values())
     )
     return "".join(f", {cell}" for cell in cells)
 
 
-def _adds_up(cells: Array, sums: Array) -> Array:
+def adds_up(cells: Array, sums: Array) -> Array:
     """Whether each row's filled cells are these sums, as a spreadsheet might round them."""
     rounding = np.where((cells % 1 == 0) & (sums % 1 != 0), 0.5, 0.005)
     close = np.abs(cells - sums) <= rounding + 1e-5 * np.abs(sums)
@@ -110,7 +110,7 @@ class _Suspects:
             f"coalesce(CASE place WHEN -1 THEN '' {cell} END, '') AS cell, "
             f"lower(regexp_extract(cell, {literal(_LABEL)}, 1)) AS word, "
             f"regexp_full_match(cell, {literal(_ALONE)}) AS alone, "
-            f"concat('', {', '.join([*over, literal('')])}) AS summed_over{_finite_sums(shape)} "
+            f"concat('', {', '.join([*over, literal('')])}) AS summed_over{finite_sums(shape)} "
             f"FROM (SELECT *, CASE WHEN false THEN 0 {place} ELSE -1 END AS place "
             f"FROM {sheet.view}) "
             f"WHERE place >= 0 OR {any_of(column.is_blank for column in shape.keys)}",
@@ -118,7 +118,7 @@ class _Suspects:
         self.frame = database.frame(f"SELECT * EXCLUDE (cell) FROM {self.table} ORDER BY line")
         self.cells = self.frame[self.names].to_numpy(float, na_value=np.nan)
         self.data = (
-            f"(SELECT *{_finite_sums(shape)} FROM {sheet.view} ANTI JOIN {self.table} USING (line))"
+            f"(SELECT *{finite_sums(shape)} FROM {sheet.view} ANTI JOIN {self.table} USING (line))"
         )
 
     def totals(self, drop_labelled: bool) -> Array:
@@ -134,7 +134,7 @@ class _Suspects:
             own = group == number
             matches, covering = margins[own], margins[own]
             for sums in self._spans(gaps, is_data, own):
-                found = _adds_up(self.cells[own], sums[:, :-1]) & (sums[:, -1] > 0)
+                found = adds_up(self.cells[own], sums[:, :-1]) & (sums[:, -1] > 0)
                 matches, covering = matches | found, covering | (found & (sums[:, -1] > 1))
             covering = covering & (np.nan_to_num(self.cells[own]) > 0).any(axis=1)
             # Some row is the largest, so a lone one that does not add up must stand out by far.
@@ -153,8 +153,8 @@ class _Suspects:
         labelled = first["place"] >= 0
         # One small number in the middle of a file can be a sum by chance.
         is_telling = rows > 1 or is_last or len(self.names) > 1
-        is_telling = is_telling or (self.cells[own] >= _LEAST_LONE_SUM).any()
-        is_large = labelled and (self.cells[own][:, self.shape.counts] > _ROWS_AGAINST_CHANCE).any()
+        is_telling = is_telling or (self.cells[own] >= LEAST_LONE_SUM).any()
+        is_large = labelled and (self.cells[own][:, self.shape.counts] > ROWS_AGAINST_CHANCE).any()
         unlike_data = is_large or (stands_out.any() and is_telling)
         unlike_data = unlike_data or (first["incomplete"] and (labelled or is_last))
         if matches.all() and covering.any() and unlike_data:
@@ -175,7 +175,7 @@ class _Suspects:
             return True
         if stands_out.any() and (stands_out | covering).mean() >= 0.5 and not first["incomplete"]:
             raise InputError(
-                f"{self.sheet.describe(column, rows, problem, line, quote=True)} " + _WAY_OUT
+                f"{self.sheet.describe(column, rows, problem, line, quote=True)} " + WAY_OUT
             )
         return False
 
@@ -221,53 +221,5 @@ class _Suspects:
                 f"AS margins USING ({keys})"
             )
             at = pd.Index(self.frame["line"]).get_indexer(found["line"])
-            matches[at] = _adds_up(self.cells[at], found[self.names].to_numpy(float, na_value=0))
+            matches[at] = adds_up(self.cells[at], found[self.names].to_numpy(float, na_value=0))
         return matches
-
-
-def set_aside_margin_level(sheet: Sheet, shape: Shape, drop: bool) -> None:
-    """Among aggregated rows, a level such as "All" may hold exactly what the others do together."""
-    names = [f"v{n}" for n in range(len(shape.sums))]
-    for column in (column for column in shape.factors if column.kind == "text"):
-        found = sheet.database.frame(
-            f"SELECT {column.sql} AS level, count(*) AS rows, "
-            f"{', '.join(f'sum({v}) AS {v}' for v in names)} "
-            f"FROM (SELECT *{_finite_sums(shape)} FROM {sheet.view}) GROUP BY ALL"
-        )
-        sums = found[names].to_numpy(float, na_value=0)
-        # A level of ordinary rows that held half of the book would hold half of its rows too.
-        is_margin = _adds_up(sums, sums.sum(axis=0) - sums) & (
-            2.5 * found["rows"] < found["rows"].sum()
-        )
-        for level in found["level"][is_margin & (sums.min(axis=1) >= _LEAST_LONE_SUM)]:
-            test = f"{column.sql} = {literal(level)}"
-            if len(found) > 2 and not drop:
-                problem = "a level that holds the sums of all the other levels"
-                sheet.reject(column, test, problem, _WAY_OUT)
-            elif len(found) > 2:
-                sheet.leave_out(sheet.lines(test), REASON)
-
-
-def set_aside_unmarked(sheet: Sheet, shape: Shape) -> None:
-    """A first or last row that holds the sums of all the others needs no label that we know."""
-    if not shape.sums or shape.is_weighted:
-        return
-    names = [f"v{n}" for n in range(len(shape.sums))]
-    cells = f"(SELECT line{_finite_sums(shape)} FROM {sheet.view})"
-    rows, first, last, *sums = sheet.database.row(
-        f"SELECT count(*), min(line), max(line), {', '.join(f'sum({v})' for v in names)} "
-        f"FROM {cells}"
-    )
-    if rows <= (2 if len(names) > 1 and not shape.keys else _ROWS_AGAINST_CHANCE):
-        return
-    for line in (last, first) if rows > _ROWS_AGAINST_CHANCE else (last,):
-        own = np.array(sheet.database.rows(f"FROM {cells} WHERE line = {line}"), float)[:, 1:]
-        others = np.array(sums, float) - np.nan_to_num(own)
-        # Beside a large sum, the other cells may be averages.
-        is_large = ((own > _ROWS_AGAINST_CHANCE) & np.isclose(own, others, rtol=1e-9))[
-            :, shape.counts
-        ].any()
-        is_telling = (own > 0).sum() > 1 or (own >= _LEAST_LONE_SUM).any()
-        if is_large or (is_telling and _adds_up(own, others)[0]):
-            sheet.leave_out(np.array([line]), REASON)
-            return

@@ -10,10 +10,9 @@ from bayesbm.portfolio.totals import (
     Shape,
     has_label,
     may_have_label,
-    set_aside_margin_level,
     set_aside_totals,
-    set_aside_unmarked,
 )
+from bayesbm.portfolio.unlabelled_totals import set_aside_margin_level, set_aside_unmarked
 
 _MOST_NOTES = 200
 
@@ -25,14 +24,16 @@ def set_aside_untidy(sheet: Sheet, shape: Shape, totals: str | None = None) -> N
         _set_aside_gaps_and_notes(sheet)
         headings = (f"{_tidy(column)} = {literal(column.name)}" for column in _named(sheet))
         sheet.leave_out(sheet.lines(all_of(headings)), "the header again")
-    if has_odd_rows and totals != "keep":
-        set_aside_totals(sheet, shape, drop_labelled=totals == "drop")
-    if (has_odd_rows or has_giant_row) and totals != "keep":
-        set_aside_unmarked(sheet, shape)
-    if (shape.is_weighted or (len(shape.sums) > 1 and not shape.has_policies)) and totals != "keep":
-        set_aside_margin_level(sheet, shape, drop=totals == "drop")
-    if has_odd_rows:
         sheet.with_rows()
+    if totals == "keep":
+        return
+    if has_odd_rows:
+        set_aside_totals(sheet, shape, drop_labelled=totals == "drop")
+        sheet.with_rows()
+    if has_odd_rows or has_giant_row:
+        set_aside_unmarked(sheet, shape)
+    if shape.is_weighted or (len(shape.sums) > 1 and not shape.has_policies):
+        set_aside_margin_level(sheet, shape, drop=totals == "drop")
 
 
 def _named(sheet: Sheet) -> list[Column]:
@@ -56,15 +57,13 @@ def _survey(sheet: Sheet, shape: Shape) -> tuple[bool, bool]:
 
     if shape.has_policies and shape.wordless:
         # Only data has both a policy and a period, so those two columns are enough.
-        tests = [
-            odd(column) for column in shape.keys if column not in (*shape.factors, *shape.wordless)
-        ]
+        tests = [odd(c) for c in shape.keys if c not in (*shape.factors, *shape.wordless)]
         tests += [
-            c.is_blank
-            if c.kind != "text"
-            else f"NOT coalesce(regexp_matches({c.sql}, '\\d'), false)"
+            rf"NOT coalesce(regexp_matches({c.sql}, '\d'), false)"
             for c in shape.wordless
+            if c.kind == "text"
         ]
+        tests += [column.is_blank for column in shape.wordless if column.kind != "text"]
         return sheet.has(any_of(tests)), False
     # A factor has few levels, so they are looked at once each.
     grouped = [column for column in shape.factors if column.kind == "text"]

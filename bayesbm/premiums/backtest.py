@@ -17,9 +17,10 @@ from bayesbm.numerics import Array
 from bayesbm.portfolio.book import Book, open_book
 from bayesbm.portfolio.cells import dates
 from bayesbm.portfolio.census import TARIFF
+from bayesbm.portfolio.grouping import TICKS, TICKS_PER_YEAR
 from bayesbm.portfolio.options import DataOptions
 from bayesbm.portfolio.reconciliation import Sums, summary_of
-from bayesbm.portfolio.reduction import TICKS, TICKS_PER_YEAR, reduce_book
+from bayesbm.portfolio.reduction import reduce_book
 from bayesbm.premiums import experience
 from bayesbm.progress import announce
 from bayesbm.result import Result
@@ -164,8 +165,7 @@ def _predict(
     )
     rows = book.database.frame(
         "SELECT segment, exposure, claims, years, expected, past_claims, sum(weight) AS rows FROM "
-        f"(SELECT *, {experience.past_sums('OVER earlier')} "
-        f"FROM ({spells}) "
+        f"(SELECT *, {experience.past_sums('OVER earlier')} FROM ({spells}) "
         "WINDOW earlier AS (PARTITION BY policy ORDER BY period, start "
         "GROUPS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING)) "
         f"WHERE period >= {first} GROUP BY ALL ORDER BY ALL"

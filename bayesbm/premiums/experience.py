@@ -11,8 +11,8 @@ from bayesbm.inference.fit import Fit
 from bayesbm.numerics import Array
 from bayesbm.portfolio.book import Book
 from bayesbm.portfolio.cells.labels import label_of
+from bayesbm.portfolio.grouping import TICKS, TICKS_PER_YEAR
 from bayesbm.portfolio.options import NO_COLUMN, DataOptions, Fitted
-from bayesbm.portfolio.reduction import TICKS, TICKS_PER_YEAR
 from bayesbm.portfolio.sheet import plain
 
 # Readings that hold for any file of the same book, unless the user gives others.

@@ -20,8 +20,8 @@ from bayesbm.inference.structure import LinearTerms
 from bayesbm.numerics import Array, around, blocks, evenly_spaced
 from bayesbm.portfolio.book import Book
 from bayesbm.portfolio.cells.labels import KEY_SEPARATOR
+from bayesbm.portfolio.grouping import TICKS, TICKS_PER_YEAR, TOTAL_AMOUNT
 from bayesbm.portfolio.reconciliation import Sums
-from bayesbm.portfolio.reduction import TICKS, TICKS_PER_YEAR, TOTAL_AMOUNT
 from bayesbm.premiums import experience
 from bayesbm.premiums.premium import Pricing
 from bayesbm.premiums.principles import Net
@@ -55,12 +55,12 @@ def _read_policies(book: Book, rates: Array, with_parts: bool) -> Iterator[pa.Re
 
 
 def _unordered_policies(book: Book) -> int:
-    return book.database.row(
-        f"SELECT count(*) FROM (SELECT policy FROM (FROM {book.rows} QUALIFY rank() "
-        "OVER (PARTITION "
-        "BY policy ORDER BY period DESC, start DESC) = 1) GROUP BY policy "
-        "HAVING min(segment) < max(segment))"
-    )[0]
+    latest = "rank() OVER (PARTITION BY policy ORDER BY period DESC, start DESC) = 1"
+    mixed = (
+        f"SELECT policy FROM (FROM {book.rows} QUALIFY {latest}) "
+        "GROUP BY policy HAVING min(segment) < max(segment)"
+    )
+    return book.database.row(f"SELECT count(*) FROM ({mixed})")[0]
 
 
 def _policies_query(book: Book, rates: Array, with_parts: bool, is_repeated: str) -> str:

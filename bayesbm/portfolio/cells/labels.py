@@ -47,8 +47,8 @@ def identifier(sheet: Sheet, columns: Sequence[Column], as_text: bool) -> tuple[
 
     The key is NULL where any part is empty or an error.
     """
-    if len(columns) == 1 and columns[0].kind == "integer" and not as_text:
-        return columns[0].sql, columns[0].sql
+    if len(columns) == 1 and columns[0].kind == "integer":
+        return columns[0].text if as_text else columns[0].sql, columns[0].sql
     joiner = f" || {literal(KEY_SEPARATOR)} || "
     keys = joiner.join(_key(sheet, column) for column in columns)
     return keys, joiner.join(column.text for column in columns)

@@ -1,19 +1,17 @@
 """A claims listing as one row a claim, from its payments, recoveries and counts."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
-from bayesbm import limits
 from bayesbm.errors import InputError, counted
 from bayesbm.portfolio import headings
-from bayesbm.portfolio.cells import dates, labels
-from bayesbm.portfolio.cells.dates import Periods
+from bayesbm.portfolio.cells import dates
 from bayesbm.portfolio.cells.numbers import number
-from bayesbm.portfolio.checks import Complaint, Fault, first_fault
-from bayesbm.portfolio.database import exact_sum
 from bayesbm.portfolio.listings.columns import find_columns, policy_columns, refuse_unplaced_years
+from bayesbm.portfolio.listings.listing import Listing
+from bayesbm.portfolio.listings.payments import read_payments
 from bayesbm.portfolio.options import NO_COLUMN, DataOptions
-from bayesbm.portfolio.reconciliation import Ledger, Sums
-from bayesbm.portfolio.selection import OUTSIDE, is_outside
+from bayesbm.portfolio.reconciliation import Ledger
+from bayesbm.portfolio.selection import OUTSIDE
 from bayesbm.portfolio.sheet import Column, Sheet
 from bayesbm.portfolio.spells import Spells, with_fitted_readings
 from bayesbm.portfolio.totals import Shape
@@ -23,32 +21,6 @@ _LEAST_LONE_NEGATIVES = 10
 _NO_CLAIM = "an amount, but no claim to belong to"
 
 
-@dataclass
-class Listing:
-    """`claims` has policy, moment, claims, amount, and the `line` and all `lines` of each claim."""
-
-    sheet: Sheet
-    options: DataOptions
-    policy: list[Column]
-    columns: dict[str, Column]
-    ledger: Ledger
-    moments: Periods | None = None
-    claims: str = ""
-    complaints: list[Complaint] = field(default_factory=list)
-
-    def set_aside(self, relation: str, reason: str) -> tuple[int, int]:
-        """Enter these claims in the ledger. Returns their number of rows, and the first line."""
-        rows, first, claims, amount = self.sheet.database.row(
-            "SELECT coalesce(sum(len(lines)), 0), min(line), sum(claims), "
-            f"{exact_sum('amount')} FROM {relation}"
-        )
-        if rows:
-            lines = f"SELECT unnest(lines) AS line FROM {relation}"
-            sums = Sums(rows, claims=claims, amount=amount or 0)
-            self.ledger.set_aside(reason, sums, self.sheet.database, lines)
-        return int(rows), first
-
-
 def read_listing(sheet: Sheet, spells: Spells) -> Listing:
     policy = policy_columns(sheet, spells)
     columns = find_columns(sheet, spells, policy)
@@ -56,15 +28,7 @@ def read_listing(sheet: Sheet, spells: Spells) -> Listing:
     wordless = [columns["claim_date"]] if "claim_date" in columns else []
     shape = Shape({c: number(sheet, c) for c in summed}, [*policy, *wordless], wordless=wordless)
     set_aside_untidy(sheet, shape, spells.options.totals)
-    named = {role: column.name for role, column in columns.items()}
-    identifier = spells.options.claim_id or str(spells.options.fitted.options.get("claim_id") or "")
-    if "claim_id" in named and "," in identifier and identifier not in sheet.names:
-        named["claim_id"] = ",".join(
-            sheet.column(name.strip()).name for name in identifier.split(",")
-        )
-    declined = (role for role in ("claim_id", "claim_count", "claim_date") if role not in named)
-    named |= {r: NO_COLUMN for r in declined if headings.wish(spells.options, r) == NO_COLUMN}
-    options = with_fitted_readings(replace(spells.options, **named))  # type: ignore[arg-type]
+    options = with_fitted_readings(_options_with(sheet, spells.options, columns))
     listing = Listing(sheet, options, policy, columns, Ledger.of(sheet))
     if "claim_date" in columns:
         is_by_year = spells.grain == "number" and not options.start and not options.year_starts
@@ -78,75 +42,22 @@ def read_listing(sheet: Sheet, spells: Spells) -> Listing:
         )
     elif "period" not in spells.roles and options.claim_date is None:
         refuse_unplaced_years(sheet, spells)
-    rows = _typed_rows(listing)
+    rows = read_payments(listing)
     _refuse_running_numbers(listing, spells, rows)
     _gather_claims(listing, spells, rows)
     return listing
 
 
-def _typed_rows(listing: Listing) -> str:
-    """The rows that can be read. Where `is_counted`, the file says whether one is a claim."""
-    sheet, columns, options = listing.sheet, listing.columns, listing.options
-    name, count, paid = map(columns.get, ("claim_id", "claim_count", "amount"))
-    claims = number(sheet, count, whole=True) if count else "1::DOUBLE"
-    amount = number(sheet, paid) if paid else "0::DOUBLE"
-    amount += f" * greatest({claims}, 1)" if options.amount_is == "average" else ""
-    claim = "NULL::VARCHAR"
-    if name:
-        own = str(options.claim_id)
-        parts = [own] if own in sheet.names else own.split(",")
-        key = " || chr(31) || ".join(f"key_of({sheet.column(part).text})" for part in parts)
-        claim = f"CASE WHEN NOT is_missing({name.text}) THEN {key} END"
-    rows = sheet.database.table(
-        "payments",
-        f"SELECT line, {labels.identifier(sheet, listing.policy, as_text=True)[0]} AS policy, "
-        f"{listing.moments.sql if listing.moments else '0::DOUBLE'} AS moment, "
-        f"{claim} AS claim, {claims} AS claims, "
-        f"{amount} AS amount, {is_outside(sheet, options)} AS outside FROM {sheet.view}",
-    )
-    if name and (dated := columns.get("claim_date")) and sheet.has(dated.is_blank):
-        # A claim needs its date on one of its payments only.
-        first = "min(moment) OVER (PARTITION BY policy, claim)"
-        rows = sheet.database.table(
-            "payments",
-            f"SELECT * REPLACE (coalesce(moment, CASE WHEN claim IS NOT NULL THEN {first} END) "
-            f"AS moment) FROM {rows}",
-        )
-    faults = [
-        Fault("policy", "no policy", "policy IS NULL"),
-        Fault("claim_date", "no year or date", "moment IS NULL OR NOT isfinite(moment)"),
-        Fault(
-            "claim_count",
-            "no whole number of claims within the limit",
-            f"NOT coalesce(claims BETWEEN 0 AND {limits.CLAIMS_PER_HISTORY} AND claims % 1 = 0, "
-            "false)",
-            "Net any reversals, or if the column identifies claims, give it as --claim-id.",
-        ),
-        Fault.of_amount("no amount", "amount IS NULL AND claims > 0"),
-        Fault.of_amount("something other than a number", f"abs(amount) > {limits.AMOUNT}"),
-    ]
-    marked = (
-        f"(SELECT *, CASE WHEN NOT outside THEN {first_fault(faults)} END AS fault FROM {rows})"
-    )
-    readable = "CASE WHEN isfinite({0}) THEN {0} ELSE 0 END".format
-    single = (
-        f"line, [line] AS lines, {readable('claims')} AS claims, {readable('amount')} AS amount"
-    )
-    for (code,) in sheet.database.rows(f"SELECT DISTINCT fault FROM {marked} ORDER BY ALL"):
-        if code is not None:
-            fault = faults[code]
-            column = columns.get(fault.role, listing.policy[0])
-            reason = f'"{column.name}" has {fault.problem}'
-            found = listing.set_aside(
-                f"(SELECT {single} FROM {marked} WHERE fault = {code})", reason
-            )
-            listing.complaints.append(Complaint(sheet, column, fault.problem, *found, fault.advice))
-    return sheet.database.view(
-        "payments",
-        f"SELECT * REPLACE ({readable('claims')} AS claims, {readable('amount')} AS amount), "
-        f"{'true' if count else 'claim IS NOT NULL'} AS is_counted FROM {marked} "
-        "WHERE fault IS NULL",
-    )
+def _options_with(sheet: Sheet, options: DataOptions, columns: dict[str, Column]) -> DataOptions:
+    """The options that would read this listing in the same way again."""
+    named = {role: column.name for role, column in columns.items()}
+    identifier = headings.wish(options, "claim_id") or ""
+    if "claim_id" in named and "," in identifier and identifier not in sheet.names:
+        parts = (sheet.column(name.strip()).name for name in identifier.split(","))
+        named["claim_id"] = ",".join(parts)
+    for role in {"claim_id", "claim_count", "claim_date"} - named.keys():
+        named |= {role: NO_COLUMN} if headings.wish(options, role) == NO_COLUMN else {}
+    return replace(options, **named)  # type: ignore[arg-type]
 
 
 def _refuse_running_numbers(listing: Listing, spells: Spells, rows: str) -> None:
@@ -156,10 +67,9 @@ def _refuse_running_numbers(listing: Listing, spells: Spells, rows: str) -> None
     if column is None or given or spells.options.fitted.options.get("claim_count") == column.name:
         return
     most, runs = listing.sheet.database.row(
-        "SELECT max(n), bool_and(low = 1 AND high = n AND n = different) FROM (SELECT count(*) "
-        "AS n, "
-        f"min(claims) AS low, max(claims) AS high, count(DISTINCT claims) AS different FROM {rows} "
-        "GROUP BY policy)"
+        "SELECT max(n), bool_and(low = 1 AND high = n AND n = different) FROM "
+        "(SELECT count(*) AS n, min(claims) AS low, max(claims) AS high, "
+        f"count(DISTINCT claims) AS different FROM {rows} GROUP BY policy)"
     )
     if runs and most > 1:
         raise InputError(

@@ -6,9 +6,10 @@ from bayesbm.errors import InputError
 from bayesbm.portfolio.cells import dates
 from bayesbm.portfolio.checks import Complaint, refuse_or_warn
 from bayesbm.portfolio.database import exact_sum
-from bayesbm.portfolio.listings.claims import Listing
+from bayesbm.portfolio.listings.listing import Listing
+from bayesbm.portfolio.options import split_assignment
 from bayesbm.portfolio.reconciliation import Sums
-from bayesbm.portfolio.selection import OUTSIDE
+from bayesbm.portfolio.selection import is_outside
 from bayesbm.portfolio.spells import Spells
 
 
@@ -19,12 +20,16 @@ def join_listing(spells: Spells, listing: Listing, trust_counts: bool) -> Spells
     """
     database, own_counts = spells.sheet.database, spells.layout.column("claims") is not None
     first, last, moment = _cover(spells, listing)
-    factors = ", ".join([*(f"f{n}" for n in range(len(spells.numeric))), "tariff"])
-    # Rows that the listing's dates cannot tell apart form one cover.
+    factors = ", ".join([*(f"f{n}" for n in range(len(spells.numeric))), "tariff", "outside"])
+    # A row that --only leaves out still takes its own claims, unless the listing marks those too.
+    shared = tuple(t for t in spells.options.only if listing.sheet.find(split_assignment(t)[0]))
+    marked = is_outside(spells.sheet, replace(spells.options, only=shared))
     rows = database.view(
         "covered",
-        f"SELECT *, {first} AS first, {last} AS last FROM {spells.view} WHERE NOT outside",
+        f"SELECT *, {first} AS first, {last} AS last FROM {spells.view} "
+        f"ANTI JOIN (SELECT line FROM {spells.sheet.view} WHERE {marked}) USING (line)",
     )
+    # Rows that the listing's dates cannot tell apart form one cover.
     covers = database.table(
         "covers",
         "SELECT policy, first, max(last) AS last, arg_min(line, (exposure = 0, line)) AS line, "
@@ -83,18 +88,9 @@ def _cover(spells: Spells, listing: Listing) -> tuple[str, str, str]:
 
 
 def _settle_orphans(spells: Spells, listing: Listing, placed: str) -> None:
-    left_out = f"policy IN (SELECT policy FROM {spells.view} WHERE outside AND policy IS NOT NULL)"
-    # A policy that is partly inside has lost a claim only if no row outside can have it.
-    first, last, moment = _cover(spells, listing)
-    elsewhere = (
-        f"{left_out} AND EXISTS (FROM {spells.view} AS spell WHERE spell.outside AND "
-        f"spell.policy = claim.policy AND {moment} BETWEEN {first} AND {last})"
-    )
-    orphans = f"FROM {placed} AS claim WHERE spell IS NULL"
-    orphans = f"FROM (SELECT * EXCLUDE (first) {orphans}) AS claim"
-    listing.set_aside(f"({orphans} WHERE {elsewhere})", OUTSIDE)
-    listing.set_aside(f"({orphans} WHERE claims = 0 AND NOT ({elsewhere}))", "no claim")
-    lost = f"{orphans} WHERE claims > 0 AND NOT ({elsewhere})"
+    orphans = f"FROM {placed} WHERE spell IS NULL"
+    listing.set_aside(f"({orphans} AND claims = 0)", "no claim")
+    lost = f"{orphans} AND claims > 0"
     if (last_day := spells.options.last_day()) and listing.moments and listing.moments.is_dated:
         listing.set_aside(f"({lost} AND moment > {last_day:%Y%m%d})", "after --as-at")
         lost += f" AND moment <= {last_day:%Y%m%d}"
@@ -143,14 +139,17 @@ def _compare_counts(spells: Spells, listing: Listing, rows: str, placed: str, tr
 
 def _by_own_counts(rows: str, placed: str) -> str:
     """Within a cover, the claims fill its rows in turn, as far as each row's count goes."""
-    order = "PARTITION BY policy, first ORDER BY {} ROWS UNBOUNDED PRECEDING"
+
+    def with_count_before(relation: str, order: str) -> str:
+        window = f"PARTITION BY policy, first ORDER BY {order} ROWS UNBOUNDED PRECEDING"
+        return f"(SELECT *, sum(claims) OVER ({window}) - claims AS before FROM {relation})"
+
+    claims = with_count_before(placed, "moment, line")
+    spells = with_count_before(f"(FROM {rows} WHERE claims > 0)", "line")
     return (
-        f"(SELECT claim.claims, claim.amount, spell.line AS spell FROM (SELECT *, sum(claims) OVER "
-        f"({order.format('moment, line')}) - claims AS before FROM {placed}) AS claim ASOF JOIN "
-        f"(SELECT policy, first, line, sum(claims) OVER ({order.format('line')}) - claims "
-        "AS before "
-        f"FROM {rows} WHERE claims > 0) AS spell ON claim.policy = spell.policy AND "
-        "claim.first = spell.first AND claim.before >= spell.before)"
+        f"(SELECT claim.claims, claim.amount, own.line AS spell FROM {claims} AS claim "
+        f"ASOF JOIN {spells} AS own "
+        "ON claim.policy = own.policy AND claim.first = own.first AND claim.before >= own.before)"
     )
 
 

@@ -1,0 +1,128 @@
+"""Finding the policies that are alike, in their totals and period by period."""
+
+import numpy as np
+import pandas as pd
+
+from bayesbm import limits
+from bayesbm.errors import InputError, counted
+from bayesbm.portfolio.book import Book
+from bayesbm.portfolio.database import exact_sum
+from bayesbm.portfolio.records import Records
+
+# Exposure and amounts are summed as integers, so that totals do not depend on the order of rows.
+TICKS_PER_YEAR = 10**10
+TICKS = f"round(exposure * {TICKS_PER_YEAR})::BIGINT"
+TOTAL_AMOUNT = exact_sum("amount")
+# The columns in which policies of one history agree.
+HISTORY = "by_claims, by_exposure, claims, is_open"
+
+
+def _is_panel(book: Book) -> bool:
+    return "policy" in book.roles and (book.first_period < book.last_period or book.repeats.exist)
+
+
+def cells_of(book: Book, condition: str) -> str:
+    """One row for each policy, period and segment. Lone rows that are alike become one policy."""
+    rows = f"FROM {book.rows} WHERE {condition}"
+    if not _is_panel(book):
+        return book.database.table(
+            "cells",
+            f"SELECT row_number() OVER () AS policy, * FROM (SELECT period, segment, {TICKS} AS "
+            f"ticks, claims, is_open, amount, sizes, sum(weight) AS weight {rows} GROUP BY ALL)",
+        )
+    if "weight" in book.roles:
+        uneven = f"SELECT min(line) AS line {rows} GROUP BY policy HAVING min(weight) < max(weight)"
+        count, line = book.database.row(f"SELECT count(*), min(line) FROM ({uneven})")
+        if count:
+            raise InputError(
+                f"{book.name}, column {book.roles['weight']}: the weight changes between the rows "
+                f"of {counted(count, 'policy', 'policies')}, "
+                f"first on {book.spells.sheet.unit} {line}."
+            )
+    if not book.repeats.exist:
+        return book.database.view("cells", f"SELECT *, {TICKS} AS ticks {rows}")
+    return book.database.table(
+        "cells",
+        f"SELECT policy, period, segment, sum({TICKS})::BIGINT AS ticks, sum(claims)::BIGINT AS "
+        f"claims, false AS is_open, {TOTAL_AMOUNT} AS amount, max(weight) AS weight, "
+        "list_sort(flatten(list(sizes) FILTER (WHERE sizes IS NOT NULL))) AS sizes "
+        f"{rows} GROUP BY policy, period, segment",
+    )
+
+
+def policies_of(book: Book, cells: str) -> str:
+    """One row a policy, with sums that are equal only for policies that are alike.
+
+    Sums weighted by a random 62-bit number for each segment tell that in fixed memory per policy,
+    where lists of periods would not spill to disk. One policy of each kind is then looked up.
+    """
+    # Not DuckDB's hash of the segment: that is close enough to linear for the sums to collide.
+    markers = np.random.default_rng(0).integers(1, 2**62, len(book.segments))
+    lookup = pd.DataFrame({"segment": range(len(markers)), "marker": markers})
+    marker = "marker::HUGEINT" if len(markers) > 1 else "1"
+    kind = f"sum(claims * {marker}) AS by_claims, sum(ticks * {marker}) AS by_exposure"
+    if not _is_panel(book):
+        kind = "min(segment) AS by_claims, min(ticks) AS by_exposure"
+    sizes = ", sizes" if book.ledgers[1:] else ""
+    return book.database.table(
+        "policies",
+        f"SELECT policy, {kind}, sum(claims)::BIGINT AS claims, bool_or(is_open) AS is_open, "
+        f"greatest({TOTAL_AMOUNT}, 0) AS amount, max(weight) AS weight, count(*) AS periods, "
+        f"sum(hash(hash(period, segment, ticks, claims, amount + 0{sizes}))::HUGEINT) AS whole, "
+        "sum(CASE WHEN claims > 0 THEN hash(hash(ticks, claims))::HUGEINT END) AS claims_only "
+        f"FROM {cells} JOIN {book.database.register('markers', lookup)} USING (segment) "
+        "GROUP BY policy",
+    )
+
+
+def records_of(book: Book, cells: str, policies: str) -> Records:
+    database = book.database
+
+    def kinds_by(signature: str) -> str:
+        return database.table(
+            "kinds",
+            f"SELECT {HISTORY}, {signature} AS signature, any_value(policy) AS policy, "
+            f"sum(weight) AS policies, max(periods) AS periods FROM {policies} GROUP BY ALL",
+        )
+
+    kinds = kinds_by("whole")
+    is_complete = database.row(f"SELECT sum(periods) FROM {kinds}")[0] <= limits.PERIOD_ROWS
+    kinds = database.table(
+        "records",
+        f"SELECT policy, policies, dense_rank() OVER (ORDER BY {HISTORY}) - 1 AS history, "
+        f"row_number() OVER (ORDER BY {HISTORY}, signature) - 1 AS record "
+        f"FROM {kinds if is_complete else kinds_by('claims_only')}",
+    )
+    kept = "period, segment, amount, sizes"
+    if not is_complete:
+        kept = "'nan'::DOUBLE AS period, 0 AS segment, 'nan'::DOUBLE AS amount, sizes[:0] AS sizes"
+    columns = "period, segment, ticks, claims, amount, sizes"
+    periods = database.table(
+        "periods",
+        f"SELECT record, hash(hash({columns})) AS key, {columns} FROM "
+        f"(SELECT record, ticks, claims, {kept} FROM {cells} JOIN {kinds} USING (policy)) "
+        f"WHERE {is_complete} OR claims > 0",
+    )
+    events = database.table(
+        "events",
+        f"SELECT (row_number() OVER (ORDER BY {columns}) - 1)::INTEGER AS event, * "
+        f"FROM (SELECT DISTINCT key, {columns} FROM {periods})",
+    )
+    if database.exists(f"SELECT key FROM {events} GROUP BY key HAVING count(*) > 1"):
+        raise InputError(f"{book.name}: two periods share a hash. Reorder the factors.")
+    return Records(
+        database.frame(f"SELECT history, policies FROM {kinds} ORDER BY record"),
+        database.frame(
+            f"SELECT period, segment, ticks / {TICKS_PER_YEAR} AS exposure, claims, amount "
+            f"FROM {events} ORDER BY event"
+        ),
+        database.frame(
+            f"SELECT record::INTEGER AS record, event FROM {periods} JOIN {events} USING (key) "
+            "ORDER BY ALL"
+        ),
+        database.frame(
+            f"SELECT event, unnest(sizes, recursive := true) FROM {events} ORDER BY ALL"
+        ),
+        book.spells.grain,
+        is_complete,
+    )

@@ -1,0 +1,72 @@
+"""When each row's cover begins and ends, and the exposure that its dates give."""
+
+from dataclasses import replace
+
+from bayesbm.errors import InputError
+from bayesbm.portfolio.cells import dates
+from bayesbm.portfolio.cells.dates import Grain, Periods
+from bayesbm.portfolio.layouts import Layout
+from bayesbm.portfolio.options import UNITS_A_YEAR, DataOptions
+from bayesbm.portfolio.sheet import Column, Sheet
+
+
+def read_times(
+    sheet: Sheet, layout: Layout, options: DataOptions
+) -> tuple[dict[str, str], Grain, DataOptions]:
+    period, start, end = map(layout.column, ("period", "start", "end"))
+    dated = [column for column in (period, start, end) if column]
+    found: dict[str, Periods] = {}
+    for name, column in (("start", start), ("finish", end)):
+        if column:
+            beside = [other for other in dated if other != column]
+            found[name] = dates.read_periods(
+                sheet, column, options.date_order, beside=beside, like="date"
+            )
+            if found[name].grain != "date":
+                problem, filled = "no date", f"NOT {column.is_blank}"
+                sheet.reject(column, filled, problem, "Write dates as YYYY-MM-DD.")
+    if period and (options.claims_file is not None or options.year_starts):
+        found["period"] = dates.read_periods(sheet, period, options.date_order, beside=dated[1:])
+    elif period:
+        found["period"] = dates.read_periods(
+            sheet, period, options.date_order, harmless=dates.same_order, beside=dated[1:]
+        )
+    elif start:
+        found["period"] = found["start"]
+    times = {name: periods.sql for name, periods in found.items()}
+    grain = found["period"].grain if found else "number"
+    if end and not layout.column("exposure"):
+        if options.exposure_unit:
+            raise InputError("With --start and --end the exposure has no unit to give.")
+        options = replace(options, end_is=options.end_is or _end_reading(sheet, times))
+        times |= _cover_from_dates(times, end, options)
+    elif options.as_at:
+        raise InputError(
+            "--as-at cuts the exposure that dates give, and cannot cut a column of it."
+        )
+    elif grain in dates.MONTHS_IN and options.exposure is None:
+        times["exposure"] = f"{dates.MONTHS_IN[grain]} / 12"
+    return times, grain, options
+
+
+def _cover_from_dates(times: dict[str, str], end: Column, options: DataOptions) -> dict[str, str]:
+    """With a last day for the data, cover stops there, and an empty end date is cover in force."""
+    start, finish = dates.as_date(times["start"]), dates.as_date(times["finish"])
+    after = f"{finish} + {int(options.end_is == 'last-day')}"
+    found = {}
+    if last := options.last_day():
+        is_open = f"{end.is_blank} OR {times['finish']} > {last:%Y%m%d}"
+        after = f"CASE WHEN {is_open} THEN greatest(DATE '{last}' + 1, {start}) ELSE {after} END"
+        cut = f"greatest({last:%Y%m%d}, {times['start']})"
+        found["finish"] = f"CASE WHEN {is_open} THEN {cut} ELSE {times['finish']} END"
+    return found | {"exposure": f"(({after}) - {start}) / {UNITS_A_YEAR['days']}"}
+
+
+def _end_reading(sheet: Sheet, times: dict[str, str]) -> str:
+    """Whether an end date is covered, which the rows that last a whole year show."""
+    renewal = f"({dates.as_date(times['start'])} + INTERVAL 1 YEAR)::DATE"
+    on, before = sheet.database.row(
+        "SELECT count(*) FILTER (WHERE gap = 0), count(*) FILTER (WHERE gap = 1) "
+        f"FROM (SELECT {renewal} - {dates.as_date(times['finish'])} AS gap FROM {sheet.view})"
+    )
+    return "day-after" if on > before else "last-day"

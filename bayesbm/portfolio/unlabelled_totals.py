@@ -1,0 +1,63 @@
+"""Totals under a label that we do not know, or under none."""
+
+import numpy as np
+
+from bayesbm.portfolio.database import literal
+from bayesbm.portfolio.sheet import Sheet
+from bayesbm.portfolio.totals import (
+    LEAST_LONE_SUM,
+    REASON,
+    ROWS_AGAINST_CHANCE,
+    WAY_OUT,
+    Shape,
+    adds_up,
+    finite_sums,
+)
+
+
+def set_aside_margin_level(sheet: Sheet, shape: Shape, drop: bool) -> None:
+    """Among aggregated rows, a level such as "All" may hold exactly what the others do together."""
+    names = [f"v{n}" for n in range(len(shape.sums))]
+    for column in (column for column in shape.factors if column.kind == "text"):
+        found = sheet.database.frame(
+            f"SELECT {column.sql} AS level, count(*) AS rows, "
+            f"{', '.join(f'sum({v}) AS {v}' for v in names)} "
+            f"FROM (SELECT *{finite_sums(shape)} FROM {sheet.view}) GROUP BY ALL"
+        )
+        sums = found[names].to_numpy(float, na_value=0)
+        # A level of ordinary rows that held half of the book would hold half of its rows too.
+        is_margin = adds_up(sums, sums.sum(axis=0) - sums) & (
+            2.5 * found["rows"] < found["rows"].sum()
+        )
+        for level in found["level"][is_margin & (sums.min(axis=1) >= LEAST_LONE_SUM)]:
+            test = f"{column.sql} = {literal(level)}"
+            if len(found) > 2 and not drop:
+                problem = "a level that holds the sums of all the other levels"
+                sheet.reject(column, test, problem, WAY_OUT)
+            elif len(found) > 2:
+                sheet.leave_out(sheet.lines(test), REASON)
+
+
+def set_aside_unmarked(sheet: Sheet, shape: Shape) -> None:
+    """A first or last row that holds the sums of all the others needs no label that we know."""
+    if not shape.sums or shape.is_weighted:
+        return
+    names = [f"v{n}" for n in range(len(shape.sums))]
+    cells = f"(SELECT line{finite_sums(shape)} FROM {sheet.view})"
+    rows, first, last, *sums = sheet.database.row(
+        f"SELECT count(*), min(line), max(line), {', '.join(f'sum({v})' for v in names)} "
+        f"FROM {cells}"
+    )
+    if rows <= (2 if len(names) > 1 and not shape.keys else ROWS_AGAINST_CHANCE):
+        return
+    for line in (last, first) if rows > ROWS_AGAINST_CHANCE else (last,):
+        own = np.array(sheet.database.rows(f"FROM {cells} WHERE line = {line}"), float)[:, 1:]
+        others = np.array(sums, float) - np.nan_to_num(own)
+        # Beside a large sum, the other cells may be averages.
+        is_large = ((own > ROWS_AGAINST_CHANCE) & np.isclose(own, others, rtol=1e-9))[
+            :, shape.counts
+        ].any()
+        is_telling = (own > 0).sum() > 1 or (own >= LEAST_LONE_SUM).any()
+        if is_large or (is_telling and adds_up(own, others)[0]):
+            sheet.leave_out(np.array([line]), REASON)
+            return
