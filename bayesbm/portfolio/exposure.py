@@ -9,7 +9,7 @@ from bayesbm.errors import InputError
 from bayesbm.portfolio import headings
 from bayesbm.portfolio.cells import dates
 from bayesbm.portfolio.cells.numbers import number
-from bayesbm.portfolio.options import NO_COLUMN, UNITS_A_YEAR
+from bayesbm.portfolio.options import NO_COLUMN, UNITS_A_YEAR, WHOLE_PERIOD
 from bayesbm.portfolio.sheet import Column, plain
 from bayesbm.portfolio.spells import Spells
 
@@ -77,17 +77,18 @@ def _refuse_wrapped_years(spells: Spells, first: float, last: float) -> None:
 def _refuse_crowded_years(spells: Spells, first: float, last: float) -> None:
     """Rows that come several to a year are not a year each."""
     is_monthly = spells.grain == "number" and 190001 <= first <= last <= 210012
-    if not spells.layout.policy or not (is_monthly or spells.grain == "date"):
+    if not spells.layout.policy or not (is_monthly or spells.grain in ("date", *dates.MONTHS_IN)):
         return
     (ratio,) = spells.sheet.database.row(
         "SELECT count(DISTINCT (policy, period)) / count(DISTINCT (policy, period // "
         f"{100 if is_monthly else dates.ONE_YEAR})) FROM (SELECT policy, period::BIGINT AS period "
         f"FROM {spells.view} WHERE NOT outside AND abs(period) < 1e15)"
     )
+    whole = f"--exposure {WHOLE_PERIOD}" if spells.grain in dates.MONTHS_IN else "--start and --end"
     if ratio >= 1.5:
         raise InputError(
             f"{spells.sheet.name}: a policy has {ratio:.1f} periods a year, and there is no "
-            f"exposure. Give --exposure, or --start and --end, {_OTHERWISE}"
+            f"exposure. Give --exposure a column, or {whole}, {_OTHERWISE}"
         )
 
 
@@ -97,15 +98,18 @@ def _likely_unit(
     """`frequency` is claims a unit. Fleets have large exposures too, but at a usual frequency."""
     if named := re.search("days|months", plain(column.name)):
         return named[0]
+    if longest <= 13:
+        is_long = typical > (1.5 if "period" in spells.roles else 4)
+        is_full = "period" in spells.roles or round(longest) == 12
+        is_rare = frequency < (0.1 if typical > 7 else 0.04)
+        return "months" if is_long and is_full and is_rare else None
     is_whole = not spells.sheet.database.exists(f"FROM {spells.view} WHERE exposure % 1 <> 0")
-    if longest > 13 and typical > MOST_YEARS and frequency < 0.02 and longest <= 367:
+    if typical > MOST_YEARS and 364 <= longest <= 367 and frequency < 0.02:
         return "days"
-    if longest > 13 and typical > MOST_YEARS and frequency < 0.002 and (is_whole or typical < 367):
+    could_be_days = longest >= 28 and (is_whole or typical < 367)
+    if typical > MOST_YEARS and could_be_days and frequency < (0.008 if longest < 367 else 0.002):
         return "days"
-    by_period = "period" in spells.roles and typical > 1.5
-    if longest <= 13 and frequency < 0.1 and (by_period or (typical > 4 and round(longest) == 12)):
-        return "months"
-    if longest > 13 and typical > 9 and frequency < 0.02 and is_whole and longest % 12 == 0:
+    if typical > 9 and frequency < 0.02 and is_whole and longest % 12 == 0:
         return "months"
     return None
 
@@ -140,8 +144,12 @@ def _unit_if_exposure(spells: Spells, column: Column, heading: str) -> str | Non
         return unit[0]
     if most <= 1.05:
         return "years" if spells.sheet.has(f"{number(spells.sheet, column)} % 1 <> 0") else None
-    # Beside a period, years are those with the insurer.
-    return "years" if names_a_span and "period" not in spells.roles else None
+    # Beside a period, or if rows with 0 have claims, years are those with the insurer.
+    if not names_a_span or "period" in spells.roles:
+        return None
+    nil = f"SELECT line FROM {spells.sheet.view} WHERE {number(spells.sheet, column)} = 0"
+    has_claims_at_nil = f"FROM {spells.view} SEMI JOIN ({nil}) USING (line) WHERE claims > 0"
+    return None if spells.sheet.database.exists(has_claims_at_nil) else "years"
 
 
 def range_of(spells: Spells, column: Column) -> tuple[float, float]:
@@ -164,4 +172,7 @@ def _has_part_years(spells: Spells, start: Column, end: Column) -> bool:
     except InputError:
         return False
     days = f"{dates.as_date(last.sql)} - {dates.as_date(first.sql)}"
-    return first.grain == last.grain == "date" and sheet.has(f"abs({days} - 365) > 2")
+    # Beside a period of its own, a row's dates may be those of the whole contract.
+    is_own = spells.layout.column("period") in (None, start)
+    is_odd = f"abs({days} - 365) > 2" if is_own else f"{days} < 363"
+    return first.grain == last.grain == "date" and sheet.has(is_odd)

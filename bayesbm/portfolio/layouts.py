@@ -7,7 +7,7 @@ from bayesbm.errors import InputError
 from bayesbm.portfolio import headings
 from bayesbm.portfolio.cells.numbers import count_heading, number
 from bayesbm.portfolio.headings import ROLES, YEARLY_ROLES, role_of, year_in
-from bayesbm.portfolio.options import NO_COLUMN, DataOptions, split_assignment
+from bayesbm.portfolio.options import NO_COLUMN, WHOLE_PERIOD, DataOptions, split_assignment
 from bayesbm.portfolio.sheet import Column, Sheet, plain
 from bayesbm.portfolio.totals import Shape, is_total_heading
 
@@ -71,7 +71,8 @@ def find_layout(sheet: Sheet, options: DataOptions) -> Layout:
     years = [year for role, year in yearly if role == "claims"]
     has_total = any(role_of(name) == "claims" for name in sheet.names)
     named = options.claims is not None and sheet.find(options.claims)
-    is_long = named or (has_total and len(years) < 2)
+    has_period = options.period not in (None, NO_COLUMN) or "period" in map(role_of, sheet.names)
+    is_long = named or (has_total and (len(years) < 2 or has_period))
     if options.claims_file is not None:
         if not is_long and len({year for _, year in yearly}) > 1:
             raise InputError(
@@ -94,7 +95,7 @@ def _fixed_columns(
         name = getattr(options, role)
         # Claims and amounts that this sheet lacks are looked for in the listing.
         listed = options.claims_file is not None and role in ("claims", "amount")
-        if name not in (None, NO_COLUMN) and (sheet.find(name) or not listed):
+        if name not in (None, NO_COLUMN, WHOLE_PERIOD) and (sheet.find(name) or not listed):
             found[role] = sheet.column(name)
     policy = headings.find_policy(sheet, options, [c for c in free if c not in found.values()])
     for role in wanted:

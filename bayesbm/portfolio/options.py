@@ -14,6 +14,8 @@ from bayesbm.files import PathLike
 from bayesbm.portfolio.cells.dates import NEW_YEAR, parse_year_start
 
 NO_COLUMN = "none"
+# In place of a column of exposure: each row lasts its month or its quarter.
+WHOLE_PERIOD = "whole-period"
 UNITS_A_YEAR = {"years": 1, "months": 12, "days": 365}
 _CHOICES = {
     "open_cell": ("reading of open cells", ("tail", "exact")),

@@ -6,7 +6,7 @@ from bayesbm.errors import InputError
 from bayesbm.portfolio.cells import dates
 from bayesbm.portfolio.cells.dates import Grain, Periods
 from bayesbm.portfolio.layouts import Layout
-from bayesbm.portfolio.options import UNITS_A_YEAR, DataOptions
+from bayesbm.portfolio.options import UNITS_A_YEAR, WHOLE_PERIOD, DataOptions
 from bayesbm.portfolio.sheet import Column, Sheet
 
 
@@ -44,7 +44,11 @@ def read_times(
         raise InputError(
             "--as-at cuts the exposure that dates give, and cannot cut a column of it."
         )
-    elif grain in dates.MONTHS_IN and options.exposure is None:
+    elif options.exposure == WHOLE_PERIOD:
+        if grain not in dates.MONTHS_IN:
+            raise InputError(
+                f"--exposure {WHOLE_PERIOD} needs periods that are months or quarters."
+            )
         times["exposure"] = f"{dates.MONTHS_IN[grain]} / 12"
     return times, grain, options
 

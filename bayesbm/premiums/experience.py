@@ -12,7 +12,7 @@ from bayesbm.numerics import Array
 from bayesbm.portfolio.book import Book
 from bayesbm.portfolio.cells.labels import label_of
 from bayesbm.portfolio.grouping import TICKS, TICKS_PER_YEAR
-from bayesbm.portfolio.options import NO_COLUMN, DataOptions, Fitted
+from bayesbm.portfolio.options import NO_COLUMN, WHOLE_PERIOD, DataOptions, Fitted
 from bayesbm.portfolio.sheet import plain
 
 # Readings that hold for any file of the same book, unless the user gives others.
@@ -33,7 +33,10 @@ def options_like_fit(fit: Fit, given: dict[str, object]) -> DataOptions:
         raise InputError(f"The fit has the bands {list(known.bands)}; they cannot be changed.")
     numeric = {name: segments[name].dtype.kind == "f" for name in segments}
     declined = ["exposure"] if options.claims_file is None else ["exposure", "claims"]
-    carried = [*_CARRIED_OVER, *(role for role in declined if fitted[role] == NO_COLUMN)]
+    carried = [
+        *_CARRIED_OVER,
+        *(role for role in declined if fitted[role] in (NO_COLUMN, WHOLE_PERIOD)),
+    ]
     return replace(
         options,
         tariff=options.tariff or fitted["tariff"],
