@@ -8,6 +8,7 @@ import pandas as pd
 
 import bayesbm as bm
 from bayesbm.inference.literals import parse_literal
+from bayesbm.inference.methods import PoorApproximationError
 
 TRUE_MODELS = (
     "poisson-gamma:shape=1.2,rate=4",
@@ -40,9 +41,14 @@ def coverage(literal: str, portfolios: int, method: str, draws: int) -> dict[str
     probe = f"years == {YEARS} and claims == 2" if counts else f"claims == {YEARS}"
     true_relativity = bm.premium_table(truth, **shape).to_frame().query(probe)["relativity"].item()
     hits: dict[str, list] = {"parameters": [], "table": [], "own risk": []}
+    refused = 0
     for seed in range(portfolios):
         data = bm.simulate(truth, POLICIES, YEARS, seed=seed)
-        fit = bm.fit(data, truth.name, method=method, draws=draws, seed=seed)
+        try:
+            fit = bm.fit(data, truth.name, method=method, draws=draws, seed=seed)
+        except PoorApproximationError:
+            refused += 1
+            continue
         hits["parameters"].append(holds(fit.summary(), truth.parameters()))
         table = bm.premium_table(fit, level=LEVEL, **shape).to_frame()
         row = table.query(probe).iloc[0]
@@ -56,7 +62,8 @@ def coverage(literal: str, portfolios: int, method: str, draws: int) -> dict[str
             risk = people["size_risk"][(people["amount"] - 4000).abs() < 40]
             low, high = row["risk_lower"], row["risk_upper"]
         hits["own risk"] += list((risk / YEARS).between(low, high))
-    return {name: float(np.mean(own)) for name, own in hits.items()}
+    shares = {name: float(np.mean(own)) for name, own in hits.items()}
+    return shares | ({"refused": refused / portfolios} if refused else {})
 
 
 def coverage_with_factors(portfolios: int, method: str, draws: int) -> dict[str, float]:

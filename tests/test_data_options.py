@@ -314,7 +314,12 @@ def test_the_parts_of_a_policy_s_name_stay_apart(quick_fit):
             (3, 3.5, 3),
         ),
         ("policy,2019/20,2020/21,Total A,1,NA,1 B,0,2,2", (2, 3, 3)),
-        ("policy,period,claims Q1,2022Q1,0 Q1,2022Q2,1", (1, 0.5, 1)),
+        ("policy,period,claims Q1,2021-03,0 Q1,2022-03,1", (1, 2, 1)),
+        ("policy,year,claims,claims2017,claims2018 A,2019,1,4,0 A,2020,0,4,0", (1, 2, 1)),
+        ("policy,claims,duration A,1,0 B,0,7", (2, 2, 1)),
+        ("policy,year,claims,inception,expiry A,2020,1,2015-01-01,2030-01-01", (1, 1, 1)),
+        ("claims,policies 0,5 1,20 2,40 3,60 4,80", (205, 205, 600)),
+        ("claims,policies,exposure 0,900,25 1,100,25", (1000, 25000, 100)),
         ("policy,period,exposure,claims Q1,2022Q1,0.25,0 Q1,2022Q2,0.25,1", (1, 0.5, 1)),
     ],
 )
@@ -354,6 +359,14 @@ def test_a_policy_with_no_year_filled_in_is_priced_as_new(quick_fit):
 )
 def test_exposure_that_cannot_be_years_stops_the_run(columns, option):
     assert option in refusal(pd.DataFrame({"claims": [1, 0, 0, 0], **columns}))
+
+
+def test_quarters_without_exposure_are_not_years():
+    rows = table("policy,period,claims Q1,2022Q1,0 Q1,2022Q2,1")
+    assert "--exposure whole-period" in refusal(rows)
+    fit = bm.fit(bm.read_portfolio(rows, exposure="whole-period"), "poisson", method="ml")
+    assert fit.summary()["estimate"][0] == pytest.approx(2)
+    assert bm.price(fit, rows[:1]).to_frame()["years"][0] == 0.25
 
 
 def test_years_cannot_be_days():

@@ -63,6 +63,9 @@ def test_a_margin_under_another_name_stops_the_run():
         bm.read_portfolio(rows, factors="zone")
     assert bm.read_portfolio(rows, factors="zone", totals="drop").policies == 199
     assert bm.read_portfolio(rows, factors="zone", totals="keep").policies == 398
+    assert (
+        "--totals drop" in bm.read_portfolio(rows.replace("All", "c"), factors="zone").warnings[0]
+    )
 
 
 def test_a_label_with_other_sums_is_in_doubt():

@@ -10,7 +10,7 @@ from bayesbm.portfolio.sheet import Column
 from bayesbm.portfolio.spells import Spells
 
 AGGREGATED = "Its rows are groups of policyholders"
-_MOST_CLAIMS, _LONGEST_LIFE = 5, 100
+_MOST_CLAIMS, _LONGEST_LIFE = 20, 100
 
 
 def check_policyholders(spells: Spells, census: pd.DataFrame) -> list[str]:
@@ -21,12 +21,8 @@ def check_policyholders(spells: Spells, census: pd.DataFrame) -> list[str]:
     sheet, rows = spells.sheet, census["weight"].sum()
     claims, years = census["claims"].sum() / rows, census["exposure"].sum() / rows
     exposure, weight = spells.layout.column("exposure"), spells.layout.column("weight")
-    if (
-        weight
-        and claims > 1
-        and "weight" not in spells.given
-        and _follows_claims(spells, weight) > 0.5
-    ):
+    is_doubtful = claims > 1 and "weight" not in spells.given
+    if weight and is_doubtful and _are_cell_sizes(spells, weight, len(census)):
         raise InputError(
             f"{sheet.name}: read as a count table, its policies have {claims:,.1f} claims each. If "
             f'its rows are cells with total claims, give --weight none --exposure "{weight.name}" '
@@ -59,6 +55,15 @@ def check_policyholders(spells: Spells, census: pd.DataFrame) -> list[str]:
         f"{sheet.name}: {sign}. {AGGREGATED} (aggregated cells), so the fit shows how groups "
         "differ. Its rating factors hold, but its table is not for single policyholders."
     ]
+
+
+def _are_cell_sizes(spells: Spells, weight: Column, segments: int) -> bool:
+    """A count table has each count from 0 on, once a segment. In cells, claims follow the size."""
+    rows, counts, most = spells.sheet.database.row(
+        f"SELECT count(*), count(DISTINCT claims), max(claims) FROM {spells.view}"
+    )
+    is_table = counts == most + 1 and segments < rows <= counts * segments
+    return not is_table and _follows_claims(spells, weight) > 0.5
 
 
 def _follows_claims(spells: Spells, column: Column) -> float:

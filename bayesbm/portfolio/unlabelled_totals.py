@@ -1,5 +1,7 @@
 """Totals under a label that we do not know, or under none."""
 
+import re
+
 import numpy as np
 
 from bayesbm.portfolio.database import literal
@@ -14,6 +16,8 @@ from bayesbm.portfolio.totals import (
     finite_sums,
 )
 
+_MEANS_ALL = r"(?i)\b(all[ae]?|tous|tout|todos|tutti|overall|whole|combined|portfolio|ensemble)\b"
+
 
 def set_aside_margin_level(sheet: Sheet, shape: Shape, drop: bool) -> None:
     """Among aggregated rows, a level such as "All" may hold exactly what the others do together."""
@@ -26,16 +30,19 @@ def set_aside_margin_level(sheet: Sheet, shape: Shape, drop: bool) -> None:
         )
         sums = found[names].to_numpy(float, na_value=0)
         # A level of ordinary rows that held half of the book would hold half of its rows too.
-        is_margin = adds_up(sums, sums.sum(axis=0) - sums) & (
-            2.5 * found["rows"] < found["rows"].sum()
-        )
-        for level in found["level"][is_margin & (sums.min(axis=1) >= LEAST_LONE_SUM)]:
+        is_margin = (2.5 * found["rows"] < found["rows"].sum()) & (len(found) > 2)
+        is_margin &= adds_up(sums, sums.sum(axis=0) - sums) & (sums.min(axis=1) >= LEAST_LONE_SUM)
+        for level in found["level"][is_margin].dropna():
             test = f"{column.sql} = {literal(level)}"
-            if len(found) > 2 and not drop:
-                problem = "a level that holds the sums of all the other levels"
-                sheet.reject(column, test, problem, WAY_OUT)
-            elif len(found) > 2:
+            problem = "a level that holds the sums of all the other levels"
+            if drop:
                 sheet.leave_out(sheet.lines(test), REASON)
+            elif re.search(_MEANS_ALL, str(level)):
+                sheet.reject(column, test, problem, WAY_OUT)
+            else:
+                lines = sheet.lines(test)
+                place = sheet.describe(column, len(lines), problem, lines[0], quote=False)
+                sheet.warnings.append(f"{place} They were kept; if totals, give --totals drop.")
 
 
 def set_aside_unmarked(sheet: Sheet, shape: Shape) -> None:
@@ -54,9 +61,8 @@ def set_aside_unmarked(sheet: Sheet, shape: Shape) -> None:
         own = np.array(sheet.database.rows(f"FROM {cells} WHERE line = {line}"), float)[:, 1:]
         others = np.array(sums, float) - np.nan_to_num(own)
         # Beside a large sum, the other cells may be averages.
-        is_large = ((own > ROWS_AGAINST_CHANCE) & np.isclose(own, others, rtol=1e-9))[
-            :, shape.counts
-        ].any()
+        is_sum = (own > ROWS_AGAINST_CHANCE) & np.isclose(own, others, rtol=1e-9)
+        is_large = is_sum[0, shape.counts].any()
         is_telling = (own > 0).sum() > 1 or (own >= LEAST_LONE_SUM).any()
         if is_large or (is_telling and adds_up(own, others)[0]):
             sheet.leave_out(np.array([line]), REASON)
