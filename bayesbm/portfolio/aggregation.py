@@ -29,7 +29,7 @@ def check_policyholders(spells: Spells, census: pd.DataFrame) -> list[str]:
             f'(or a column of years insured). If not, give --weight "{weight.name}".'
         )
     if exposure:
-        is_pooled = years > MOST_YEARS or census["longest"].max() > _LONGEST_LIFE
+        is_pooled = (years > MOST_YEARS and not weight) or census["longest"].max() > _LONGEST_LIFE
         if not is_pooled or spells.layout.policy:
             return []
         sign = f'"{exposure.name}" averages {years:,.1f} years'
