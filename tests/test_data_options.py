@@ -158,6 +158,76 @@ def test_a_file_that_changes_while_it_is_read_does_not_reconcile(tmp_path, monke
     assert "came to 3.00 and then to 6.00" in refusal(path)
 
 
+@pytest.mark.parametrize(
+    ("policies", "listing", "options", "claims", "amount"),
+    [
+        (
+            "policy,period,exposure A,2019-07,1 A,2020-07,1",
+            "policy,date,amount A,2020-02-01,1 A,2020-07-11,9",
+            {},
+            2,
+            10,
+        ),
+        (
+            "policy,year A,1 B,1",
+            "policy,year,cover,amount A,1,x,10 A,1,y,3 A,1,Total,13 B,1,x,5 B,1,y,7 B,1,Total,12",
+            {},
+            4,
+            25,
+        ),
+        (
+            "policy,year A,1 B,1",
+            "policy,year,kind,amount A,1,glass,1 A,1,total-loss,900 B,1,glass,2",
+            {},
+            3,
+            903,
+        ),
+        (
+            "policy,year A,1 A,2 B,2",
+            "policy,claim_id,year,amount A,C1,1,100 A,C1,2,900 B,C2,2,5",
+            {"only": "year=2"},
+            1,
+            5,
+        ),
+        (
+            "policy,year,exposure A,1,x A,1,1 B,1,1",
+            "policy,year,amount A,1,7",
+            {"drop_invalid": True},
+            1,
+            7,
+        ),
+        (
+            "policy,from,to A,2020-01-01,2020-12-31 A,2020-07-01,2020-12-31",
+            "policy,date,amount A,2020-09-01,7",
+            {"start": "from", "end": "to", "repeats": "drop"},
+            1,
+            7,
+        ),
+        (
+            "policy,from,to A,2020-01-01,2020-12-31 A,2021-01-01,2021-12-31",
+            "policy,date,amount A,2020-03-01,1 A,2020-08-01,5 A,2021-01-01,9",
+            {"start": "from", "end": "to", "as_at": "2020-06-30"},
+            1,
+            1,
+        ),
+    ],
+)
+def test_listings_where_options_meet(policies, listing, options, claims, amount):
+    found = bm.read_portfolio(table(policies), claims_file=table(listing), **options).reconciliation
+    assert found.query("stage == 'used'").iloc[0][["claims", "amount"]].tolist() == [claims, amount]
+
+
+def test_amounts_of_all_covers_do_not_go_with_the_claims_of_one():
+    options = {"claims_file": table("policy,cover A,TPL A,OD"), "only": "cover=TPL"}
+    assert "--amount none" in refusal(table("policy,amount A,1000 B,0"), **options)
+
+
+def test_one_long_history_is_priced_alone_as_in_its_book():
+    rows = pd.DataFrame({"policy": range(15), "exposure": range(1, 16), "claims": [1, 0, 2] * 5})
+    fit = bm.fit(rows, "poisson", method="ml")
+    assert bm.price(fit, rows[11:12].assign(claims=0)).to_frame()["years"][0] == 12
+
+
 def test_counts_in_both_files_must_agree():
     policies = table("policy,year,claims A,2021,1 B,2021,0")
     twice = table("policy,year,amount A,2021,5 A,2021,6")
@@ -316,6 +386,10 @@ def test_the_parts_of_a_policy_s_name_stay_apart(quick_fit):
         ("policy,2019/20,2020/21,Total A,1,NA,1 B,0,2,2", (2, 3, 3)),
         ("policy,period,claims Q1,2021-03,0 Q1,2022-03,1", (1, 2, 1)),
         ("policy,year,claims,claims2017,claims2018 A,2019,1,4,0 A,2020,0,4,0", (1, 2, 1)),
+        ("policy,claims,urban_fraction,days A,1,0.3,365 B,0,1,365", (2, 2, 1)),
+        ("policy,year,claims,months_insured A,2020,1,250 B,2020,0,7", (2, 2, 1)),
+        ("policy,year,claims,vehicle_years A,2020,0,7 B,2020,1,6 C,2020,0,6", (3, 19, 1)),
+        ("claims,exposure 0,2 1,3 1,5", (3, 10, 2)),
         ("policy,claims,duration A,1,0 B,0,7", (2, 2, 1)),
         ("policy,year,claims,inception,expiry A,2020,1,2015-01-01,2030-01-01", (1, 1, 1)),
         ("claims,policies 0,5 1,20 2,40 3,60 4,80", (205, 205, 600)),

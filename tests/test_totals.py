@@ -101,5 +101,12 @@ def test_yearly_totals_under_an_unknown_name_stop_the_run():
     assert bm.read_portfolio(pd.concat([rows, sums.assign(policy="Total")])).claims == TRUTH[2]
 
 
+def test_a_policy_s_own_total_within_a_year():
+    rows = table("policy,year,half,exposure,claims A,1,H1,0.25,1 A,1,H2,0.25,1 A,1,Total,0.5,2")
+    with pytest.raises(bm.InputError, match="--totals drop"):
+        bm.read_portfolio(rows)
+    assert totals(bm.read_portfolio(rows, totals="drop")) == (1, 0.5, 2)
+
+
 def test_a_last_row_is_not_a_total_by_chance():
     assert totals(bm.read_portfolio(pd.DataFrame({"claims": [1, 1, *[0] * 50, 2]}))) == (53, 53, 4)

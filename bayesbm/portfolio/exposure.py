@@ -16,7 +16,7 @@ from bayesbm.portfolio.spells import Spells
 # What one policyholder's row does not reach on average, in years and in claims a year.
 MOST_YEARS, _MOST_FREQUENCY = 20, 20
 _FEW_ROWS, _ENOUGH_CLAIMS = 10, 30
-_HINTS_AT_EXPOSURE = r"^exp(o|p|w|d|m|y|$)|expo|earned|fraction|duration"
+_HINTS_AT_EXPOSURE = r"^exp(o|p|w|d|m|y|$)|expo|earned|(year|yr|time)frac|fractionof|duration"
 _NAMES_A_SPAN = (
     r"(n|nb|no|num|number)?(of)?(exp\w?|insured|cover|covered|earned)?"
     r"(days|months|years|duration)(insured|covered|exposed|onrisk|inforce)?"
@@ -43,6 +43,9 @@ def check_exposure(spells: Spells, census: pd.DataFrame) -> None:
             f"{place}: {sign}, so these are hardly {unit}. Give --exposure-unit years."
         )
     typical, frequency = years / max(census["weight"].sum(), 1), census["claims"].sum() / years
+    if longest <= spells.options.fitted.longest and census["rows"].sum() < _ENOUGH_CLAIMS:
+        # A few policies to price say little of their unit, and the fit had some as long.
+        return
     if unit is None and (likely := _likely_unit(spells, column, typical, longest, frequency)):
         raise InputError(
             f"{place}: exposure averages {typical:,.1f} and looks like {likely}. "
@@ -98,6 +101,8 @@ def _likely_unit(
     """`frequency` is claims a unit. Fleets have large exposures too, but at a usual frequency."""
     if named := re.search("days|months", plain(column.name)):
         return named[0]
+    if "years" in plain(column.name):
+        return None
     if longest <= 13:
         is_long = typical > (1.5 if "period" in spells.roles else 4)
         is_full = "period" in spells.roles or round(longest) == 12
@@ -141,7 +146,11 @@ def _unit_if_exposure(spells: Spells, column: Column, heading: str) -> str | Non
     if least < 0 or most == 0:
         return None
     if unit := re.search("days|months", heading):
-        return unit[0]
+        full = UNITS_A_YEAR[unit[0]]
+        is_always_a_year = full <= least <= most <= full + (unit[0] == "days")
+        # Beside a period, far more than a year is the time with the insurer.
+        is_tenure = most > 2 * full and ("period" in spells.roles or not names_a_span)
+        return None if is_always_a_year or is_tenure else unit[0]
     if most <= 1.05:
         return "years" if spells.sheet.has(f"{number(spells.sheet, column)} % 1 <> 0") else None
     # Beside a period, or if rows with 0 have claims, years are those with the insurer.

@@ -55,8 +55,8 @@ class Layout:
         wordless = [c for role, c in first.columns.items() if role in ("period", "start", "end")]
         wordless += [first.columns["claims"]] if weighted and "claims" in first.columns else []
         factors = [c for c in first.factors if all(c in block.factors for block in self.blocks)]
-        # With a policy column, a totals row gives itself away there.
-        elsewhere = [] if self.policy else self.spare(sheet)
+        # With a policy column, a totals row gives itself away there, or as a repeated period.
+        elsewhere = [] if self.policy and self.options.totals != "drop" else self.spare(sheet)
         keys = list(dict.fromkeys([*self.policy, *wordless, *factors]))
         claims = [block.columns.get("claims") for block in self.blocks]
         counts = [position for position, column in enumerate(sums) if column in claims]

@@ -39,6 +39,8 @@ class Fitted:
     # Whether each factor is numeric.
     numeric: Mapping[str, bool] = field(default_factory=dict)
     frequency: float = math.inf
+    # The most years of any fitted policy.
+    longest: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from bayesbm.errors import InputError
 from bayesbm.portfolio.cells.dates import MONTHS_IN, as_date
 from bayesbm.portfolio.spells import Spells
+from bayesbm.portfolio.totals import WAY_OUT, is_label, may_have_label
 
 REPEAT = "a policy and period that came before"
 # Rounded exposures, and end dates that are counted twice, overfill a period a little.
@@ -41,6 +42,7 @@ def settle_repeats(spells: Spells, valid: str, rows: int, test: str) -> Repeats:
     )
     if not database.exists(f"FROM {repeating}"):
         return Repeats()
+    _refuse_subtotals(spells, f"SELECT line FROM {valid} SEMI JOIN {repeating} USING (policy)")
     if options.repeats == "add":
         return Repeats(exist=True)
     insured = f"FROM {valid} SEMI JOIN {repeating} USING (policy) WHERE exposure > 0"
@@ -65,6 +67,22 @@ def settle_repeats(spells: Spells, valid: str, rows: int, test: str) -> Repeats:
         "with --only. Otherwise give --repeats add, or for copies --repeats drop."
     )
     raise InputError(f"{sheet.describe(column, count, problem, line, quote=True)} {' '.join(ways)}")
+
+
+def _refuse_subtotals(spells: Spells, repeated: str) -> None:
+    """A policy's own total has its policy and its period, and its label in some other column."""
+    sheet, layout = spells.sheet, spells.layout
+    if spells.options.totals or "end" in spells.roles:
+        return
+    for column in (
+        c for c in [*layout.spare(sheet), *layout.blocks[0].factors] if c.kind == "text"
+    ):
+        test = f"line IN ({repeated}) AND {may_have_label(column)} AND {is_label(column)}"
+        is_plain = f"line IN ({repeated}) AND NOT {is_label(column)}"
+        if sheet.has(f"{test} AND regexp_matches({column.sql}, '(?i)total')") and sheet.has(
+            is_plain
+        ):
+            sheet.reject(column, test, "a totals label among the rows of one period", WAY_OUT)
 
 
 def _overfills(spells: Spells) -> str:

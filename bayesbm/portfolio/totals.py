@@ -59,6 +59,11 @@ def has_label(column: Column) -> str:
     return f"regexp_matches({column.text}, {literal(_LABEL)})"
 
 
+def is_label(column: Column) -> str:
+    """Whether a cell is a label and nothing else."""
+    return f"regexp_full_match({column.text}, {literal(_ALONE)})"
+
+
 def may_have_label(column: Column) -> str:
     """Far quicker than `has_label`, and true wherever that is."""
     return f"regexp_matches({column.sql}, '(?i)tot|sum|som|gesa|erge|raze')"
@@ -173,7 +178,9 @@ class _Suspects:
                     "or give --totals keep if they are data."
                 )
             return True
-        if stands_out.any() and (stands_out | covering).mean() >= 0.5 and not first["incomplete"]:
+        # A total loss is among the largest claims without being a sum.
+        is_like_total = (first["alone"] or covering.any()) and not first["incomplete"]
+        if is_like_total and stands_out.any() and (stands_out | covering).mean() >= 0.5:
             raise InputError(
                 f"{self.sheet.describe(column, rows, problem, line, quote=True)} " + WAY_OUT
             )

@@ -64,6 +64,11 @@ def set_aside_unmarked(sheet: Sheet, shape: Shape) -> None:
         is_sum = (own > ROWS_AGAINST_CHANCE) & np.isclose(own, others, rtol=1e-9)
         is_large = is_sum[0, shape.counts].any()
         is_telling = (own > 0).sum() > 1 or (own >= LEAST_LONE_SUM).any()
+        largest = ", ".join(f"max({name})" for name in names)
+        rest = np.array(
+            sheet.database.rows(f"SELECT {largest} FROM {cells} WHERE line <> {line}"), float
+        )
+        is_telling &= not ((own > 0) & (own <= rest)).any()
         if is_large or (is_telling and adds_up(own, others)[0]):
             sheet.leave_out(np.array([line]), REASON)
             return

@@ -55,7 +55,7 @@ def _survey(sheet: Sheet, shape: Shape) -> tuple[bool, bool]:
             return column.is_blank
         return f"{column.sql} IS NULL OR {column.sql} < '!' OR {labelled(column)}"
 
-    if shape.has_policies and shape.wordless:
+    if shape.has_policies and shape.wordless and not shape.elsewhere:
         # Only data has both a policy and a period, so those two columns are enough.
         tests = [odd(c) for c in shape.keys if c not in (*shape.factors, *shape.wordless)]
         tests += [

@@ -32,6 +32,7 @@ def options_like_fit(fit: Fit, given: dict[str, object]) -> DataOptions:
     if any(edges.get(plain(name)) != own for name, own in options.band_edges().items()):
         raise InputError(f"The fit has the bands {list(known.bands)}; they cannot be changed.")
     numeric = {name: segments[name].dtype.kind == "f" for name in segments}
+    longest = fit.portfolio.histories["exposure"].max()
     declined = ["exposure"] if options.claims_file is None else ["exposure", "claims"]
     carried = [
         *_CARRIED_OVER,
@@ -42,7 +43,7 @@ def options_like_fit(fit: Fit, given: dict[str, object]) -> DataOptions:
         tariff=options.tariff or fitted["tariff"],
         factors=known.factors,
         bands=known.bands,
-        fitted=Fitted(fitted, numeric, fit.portfolio.claims / fit.portfolio.exposure),
+        fitted=Fitted(fitted, numeric, fit.portfolio.claims / fit.portfolio.exposure, longest),
         **{name: getattr(options, name) or fitted.get(name) for name in carried},
     )
 

@@ -3,6 +3,7 @@
 Defaults stay with the functions that take them. This module must stay quick to import.
 """
 
+import datetime
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,7 +35,9 @@ DATA = {
     "start": Setting(str, "Column with the first day of a row's cover."),
     "end": Setting(str, "Column with its end. With --start, it gives the exposure."),
     "end_is": Setting(str, "last-day or day-after; by default as the whole years show."),
-    "as_at": Setting(str, "The last day of the data, at which cover in force is cut."),
+    "as_at": Setting(
+        str | datetime.date, "The last day of the data, at which cover in force is cut."
+    ),
     "year_starts": Setting(str, "The first day of the policy year, as 07-01."),
     "amount": Setting(str, "Column with the amount of a row's claims."),
     "amount_is": Setting(str, "The total of a row's claims (default), or their average."),

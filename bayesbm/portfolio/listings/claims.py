@@ -27,6 +27,7 @@ def read_listing(sheet: Sheet, spells: Spells) -> Listing:
     summed = [columns[role] for role in ("claim_count", "amount") if role in columns]
     wordless = [columns["claim_date"]] if "claim_date" in columns else []
     shape = Shape({c: number(sheet, c) for c in summed}, [*policy, *wordless], wordless=wordless)
+    shape.elsewhere = [c for c in sheet.columns if c not in (*shape.keys, *summed)]
     set_aside_untidy(sheet, shape, spells.options.totals)
     options = with_fitted_readings(_options_with(sheet, spells.options, columns))
     listing = Listing(sheet, options, policy, columns, Ledger.of(sheet))

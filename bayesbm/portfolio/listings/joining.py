@@ -7,9 +7,8 @@ from bayesbm.portfolio.cells import dates
 from bayesbm.portfolio.checks import Complaint, refuse_or_warn
 from bayesbm.portfolio.database import exact_sum
 from bayesbm.portfolio.listings.listing import Listing
-from bayesbm.portfolio.options import split_assignment
 from bayesbm.portfolio.reconciliation import Sums
-from bayesbm.portfolio.selection import is_outside
+from bayesbm.portfolio.selection import OUTSIDE, is_outside
 from bayesbm.portfolio.spells import Spells
 
 
@@ -22,29 +21,33 @@ def join_listing(spells: Spells, listing: Listing, trust_counts: bool) -> Spells
     first, last, moment = _cover(spells, listing)
     factors = ", ".join([*(f"f{n}" for n in range(len(spells.numeric))), "tariff", "outside"])
     # A row that --only leaves out still takes its own claims, unless the listing marks those too.
-    shared = tuple(t for t in spells.options.only if listing.sheet.find(split_assignment(t)[0]))
-    marked = is_outside(spells.sheet, replace(spells.options, only=shared))
+    marked = is_outside(spells.sheet, replace(spells.options, only=listing.only))
     rows = database.view(
         "covered",
-        f"SELECT *, {first} AS first, {last} AS last FROM {spells.view} "
+        f"SELECT *, {first} AS first, {last} AS last, "
+        f"coalesce(exposure > 0 AND isfinite(exposure), false) AS is_insured FROM {spells.view} "
         f"ANTI JOIN (SELECT line FROM {spells.sheet.view} WHERE {marked}) USING (line)",
     )
     # Rows that the listing's dates cannot tell apart form one cover.
     covers = database.table(
         "covers",
-        "SELECT policy, first, max(last) AS last, arg_min(line, (exposure = 0, line)) AS line, "
-        "max(exposure) > 0 AS is_insured, sum(claims) AS claims, count(*) AS rows, "
+        "SELECT policy, first, max(last) AS last, arg_min(line, (NOT is_insured, line)) AS line, "
+        "bool_or(is_insured) AS is_insured, sum(claims) AS claims, count(*) AS rows, "
         f"min(hash({factors})) FILTER (WHERE exposure > 0) <> "
         f"max(hash({factors})) FILTER (WHERE exposure > 0) AS is_mixed "
         f"FROM {rows} WHERE policy IN (SELECT policy FROM {listing.claims}) GROUP BY policy, first",
     )
+    if (last_day := spells.options.last_day()) and listing.moments and listing.moments.is_dated:
+        is_later = f"moment > {last_day:%Y%m%d}"
+        listing.set_aside(f"(FROM {listing.claims} WHERE {is_later})", "after --as-at")
+        listing.claims = f"(FROM {listing.claims} WHERE NOT {is_later})"
     placed = database.table(
         "placed",
         "SELECT claim.*, cover.first, cover.line AS spell, cover.is_mixed, cover.claims AS there "
         f"FROM {listing.claims} AS claim LEFT JOIN {covers} AS cover "
         f"ON claim.policy = cover.policy AND {moment} BETWEEN cover.first AND cover.last "
         "QUALIFY row_number() OVER (PARTITION BY claim.line "
-        "ORDER BY cover.is_insured DESC, cover.first DESC) = 1",
+        f"ORDER BY cover.is_insured DESC, {_preference(spells, moment)}) = 1",
     )
     _settle_orphans(spells, listing, placed)
     placed = f"(FROM {placed} WHERE spell IS NOT NULL AND claims > 0)"
@@ -60,6 +63,14 @@ def join_listing(spells: Spells, listing: Listing, trust_counts: bool) -> Spells
     return _with_claims(spells, listing, placed, own_counts)
 
 
+def _preference(spells: Spells, moment: str) -> str:
+    """Of the rows that cover a claim the latest takes it, unless later overlaps will be dropped."""
+    options = spells.options
+    if options.end and (options.repeats == "drop" or options.drop_invalid):
+        return f"{moment} = cover.first DESC, cover.first"
+    return "cover.first DESC"
+
+
 def _cover(spells: Spells, listing: Listing) -> tuple[str, str, str]:
     """The first and last moment that a row covers, and a claim's moment, on one scale."""
     options, moments = spells.options, listing.moments
@@ -71,7 +82,11 @@ def _cover(spells: Spells, listing: Listing) -> tuple[str, str, str]:
         if options.end:
             return first, "finish", "moment"
         if spells.grain in dates.MONTHS_IN and not options.start:
-            return first, f"period + {100 * dates.MONTHS_IN[spells.grain] - 1}", "moment"
+            months = (
+                f"greatest({dates.MONTHS_IN[spells.grain]}, least(ceil(12 * exposure - 0.2), 1200))"
+            )
+            after = f"{dates.as_date('period')} + to_months({months}::INTEGER)"
+            return first, f"strftime({after}, '%Y%m%d')::DOUBLE - 1", "moment"
         years = "greatest(1, least(ceil(exposure - 0.05), 100))"
         return first, f"{first} + {dates.ONE_YEAR} * {years} - 1", "moment"
     if moments.is_dated == is_dated:
@@ -91,9 +106,6 @@ def _settle_orphans(spells: Spells, listing: Listing, placed: str) -> None:
     orphans = f"FROM {placed} WHERE spell IS NULL"
     listing.set_aside(f"({orphans} AND claims = 0)", "no claim")
     lost = f"{orphans} AND claims > 0"
-    if (last_day := spells.options.last_day()) and listing.moments and listing.moments.is_dated:
-        listing.set_aside(f"({lost} AND moment > {last_day:%Y%m%d})", "after --as-at")
-        lost += f" AND moment <= {last_day:%Y%m%d}"
     problem = f"no matching policy and period in {spells.sheet.name}"
     rows, line = listing.set_aside(f"({lost})", problem)
     advice = "If it lists more policies or years than that file, give --drop-unmatched."
@@ -125,6 +137,8 @@ def _compare_counts(spells: Spells, listing: Listing, rows: str, placed: str, tr
         return
     problem = f"another number of claims than {listing.sheet.name} lists"
     found = sheet.describe(column, differing, problem, line, quote=False)
+    if spells.options.as_at:
+        raise InputError(f"{found} To count only those up to --as-at, give --claims none.")
     if trust and not unexpected:
         sheet.warnings.append(f"{found} Its counts were used, with the listing's amounts.")
         return
@@ -159,6 +173,18 @@ def _with_claims(spells: Spells, listing: Listing, placed: str, own_counts: bool
         changes.append("coalesce(listed, 0) AS claims")
         roles["claims"] = listing.sheet.name
     has_amounts = "amount" in listing.columns
+    own_amount = spells.layout.column("amount")
+    if (
+        own_amount
+        and not has_amounts
+        and not own_counts
+        and OUTSIDE in listing.ledger.aside
+        and "amount" not in spells.given
+    ):
+        raise InputError(
+            f'{spells.sheet.name}: "{own_amount.name}" may include the claims that --only '
+            f'leaves out of {listing.sheet.name}. Give --amount none, or if not, --amount "{own_amount.name}".'
+        )
     if has_amounts:
         unlisted = "CASE WHEN claims = 0 THEN 0 END" if own_counts else "0"
         changes.append(f"coalesce(paid, {unlisted}) AS amount")

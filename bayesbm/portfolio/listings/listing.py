@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from bayesbm.portfolio.cells.dates import Periods
 from bayesbm.portfolio.checks import Complaint
 from bayesbm.portfolio.database import exact_sum
-from bayesbm.portfolio.options import DataOptions
+from bayesbm.portfolio.options import DataOptions, split_assignment
 from bayesbm.portfolio.reconciliation import Ledger, Sums
-from bayesbm.portfolio.sheet import Column, Sheet
+from bayesbm.portfolio.sheet import Column, Sheet, plain
 
 
 @dataclass
@@ -34,3 +34,11 @@ class Listing:
             sums = Sums(rows, claims=claims, amount=amount or 0)
             self.ledger.set_aside(reason, sums, self.sheet.database, lines)
         return int(rows), first
+
+    @property
+    def only(self) -> tuple[str, ...]:
+        """The conditions of --only on its own rows. A claim's year is left to its policy's rows."""
+        dated = self.columns.get("claim_date")
+        is_period = dated is not None and plain(dated.name) == plain(self.options.period)
+        found = {text: self.sheet.find(split_assignment(text)[0]) for text in self.options.only}
+        return tuple(t for t, own in found.items() if own and not (is_period and own == dated))

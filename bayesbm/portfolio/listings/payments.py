@@ -1,5 +1,7 @@
 """The rows of a listing given their meaning, and those that have none set aside."""
 
+from dataclasses import replace
+
 from bayesbm import limits
 from bayesbm.portfolio.cells import labels
 from bayesbm.portfolio.cells.numbers import number
@@ -26,7 +28,8 @@ def read_payments(listing: Listing) -> str:
         f"SELECT line, {labels.identifier(sheet, listing.policy, as_text=True)[0]} AS policy, "
         f"{listing.moments.sql if listing.moments else '0::DOUBLE'} AS moment, "
         f"{claim} AS claim, {claims} AS claims, "
-        f"{amount} AS amount, {is_outside(sheet, options)} AS outside FROM {sheet.view}",
+        f"{amount} AS amount, {is_outside(sheet, replace(options, only=listing.only))} "
+        f"AS outside FROM {sheet.view}",
     )
     if name and (dated := columns.get("claim_date")) and sheet.has(dated.is_blank):
         # A claim needs its date on one of its payments only.
