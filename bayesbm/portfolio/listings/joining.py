@@ -183,7 +183,7 @@ def _with_claims(spells: Spells, listing: Listing, placed: str, own_counts: bool
     ):
         raise InputError(
             f'{spells.sheet.name}: "{own_amount.name}" may include the claims that --only '
-            f'leaves out of {listing.sheet.name}. Give --amount none, or if not, --amount "{own_amount.name}".'
+            f"leaves out of {listing.sheet.name}. Give --amount none, or name it if it does not."
         )
     if has_amounts:
         unlisted = "CASE WHEN claims = 0 THEN 0 END" if own_counts else "0"
