@@ -145,13 +145,11 @@ def test_loo_counts_policies_as_arviz_does_on_expanded_data():
         }
     )
     groups = {"posterior": fit._groups()["posterior"], "log_likelihood": pointwise}
-    theirs, ours = arviz.loo(inference_data(groups), reff=1.0), bm.compare([fit]).to_frame().iloc[0]
-    # ArviZ 1 renamed the estimate, and divides its variance by n − 1.
-    newer = hasattr(theirs, "elpd")
-    expected = [
-        theirs.elpd if newer else theirs.elpd_loo,
-        theirs.se * (1 - newer / len(claims)) ** 0.5,
-    ]
+    theirs = arviz.loo(inference_data(groups), reff=1.0, pointwise=True)
+    ours = bm.compare([fit]).to_frame().iloc[0]
+    # ArviZ 1 renamed the values, and its releases differ in whether the variance is over n − 1.
+    each = np.asarray(theirs.elpd_i if hasattr(theirs, "elpd_i") else theirs.loo_i)
+    expected = [each.sum(), np.sqrt(len(claims) * each.var())]
     assert [ours["elpd"], ours["se"]] == pytest.approx(expected, abs=0.02)
 
 

@@ -8,6 +8,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -19,6 +20,7 @@ from bayesbm.inference.design import Design
 from bayesbm.inference.fit import Fit
 from bayesbm.inference.formula import adds_comparisons
 from bayesbm.inference.structure import Structure
+from bayesbm.numerics import Array
 from bayesbm.portfolio.portfolio import Portfolio
 from bayesbm.portfolio.reconciliation import with_whole_numbers
 from bayesbm.portfolio.records import Records
@@ -111,9 +113,7 @@ def load_fit(path: PathLike) -> Fit:
         if handle.read(len(_HDF5)) != _HDF5:
             raise InputError(f"{path.name} is not a saved fit. Make one with `bayesbm fit --out`.")
     try:
-        with xr.open_datatree(path, engine="h5netcdf") as tree:
-            attributes = dict(tree.attrs)
-            groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
+        attributes, groups = _read_groups(path)
         if "bayesbm_format" not in attributes:
             raise InputError(f"{path.name} is a netCDF file, but bayesbm did not save it.")
         if (version := int(attributes["bayesbm_format"])) > FORMAT:
@@ -131,6 +131,23 @@ def load_fit(path: PathLike) -> Fit:
         raise InputError(
             f"{path.name} is damaged ({str(error)[:200]}). Restore it from a copy, or fit again."
         ) from error
+
+
+def _read_groups(path: Path) -> tuple[dict, dict[str, xr.Dataset]]:
+    """Each group's variables without their coordinates, far sooner than through xarray."""
+
+    def variable(data: h5py.Dataset) -> tuple[list[str], Array]:
+        values = data[()].astype(bool) if data.attrs.get("dtype") in ("bool", b"bool") else data[()]
+        return [f"axis {axis} of {data.name}" for axis in range(data.ndim)], values
+
+    with h5py.File(path, "r") as handle:
+        if "bayesbm_format" not in handle.attrs:
+            return {}, {}
+        attributes = {key: np.ravel(value).astype(str)[0] for key, value in handle.attrs.items()}
+        return attributes, {
+            name: xr.Dataset({k: variable(v) for k, v in group.items() if not v.is_scale})
+            for name, group in handle.items()
+        }
 
 
 def _from_format_1(described: dict) -> dict:

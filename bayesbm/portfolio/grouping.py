@@ -11,7 +11,7 @@ from bayesbm.portfolio.records import Records
 
 # Exposure and amounts are summed as integers, so that totals do not depend on the order of rows.
 TICKS_PER_YEAR = 10**10
-TICKS = f"round(exposure * {TICKS_PER_YEAR})::BIGINT"
+TICKS = f"(exposure * {TICKS_PER_YEAR})::BIGINT"
 TOTAL_AMOUNT = exact_sum("amount")
 # The columns in which policies of one history agree.
 HISTORY = "by_claims, by_exposure, claims, is_open"

@@ -96,7 +96,7 @@ def rated_rows(book: Book, rates: Array) -> str:
 
 def past_sums(window: str = "") -> str:
     """Sums over a policy's rated rows. Integers keep them free of the order of rows."""
-    expected = f"round(exposure * rate * {_EXPECTED_TICKS})::BIGINT"
+    expected = f"(exposure * rate * {_EXPECTED_TICKS})::BIGINT"
     return (
         f"coalesce(sum({TICKS}) {window}, 0)::DOUBLE / {TICKS_PER_YEAR} AS years, "
         f"coalesce(sum({expected}) {window}, 0)::DOUBLE / {_EXPECTED_TICKS} AS expected, "
