@@ -17,7 +17,7 @@ class Result:
     """
 
     title: str
-    _frame: pd.DataFrame
+    frame: pd.DataFrame
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -26,13 +26,13 @@ class Result:
     _details: dict[str, Any] = field(default_factory=dict)
 
     def to_frame(self) -> pd.DataFrame:
-        return self._frame.copy()
+        return self.frame.copy()
 
     def __getitem__(self, name: str) -> xr.DataArray:
         return self.data[name]
 
     def __repr__(self) -> str:
-        return as_text(self.title, self._frame, self.warnings, self.notes)
+        return as_text(self.title, self.frame, self.warnings, self.notes)
 
     def _repr_html_(self) -> str:
-        return as_html(self.title, self._frame, self.warnings, self.notes)
+        return as_html(self.title, self.frame, self.warnings, self.notes)

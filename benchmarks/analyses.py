@@ -10,12 +10,12 @@ from scipy import integrate, optimize, special, stats
 
 import bayesbm as bm
 from bayesbm import bundled
+from bayesbm.experts.owa import Losses
+from bayesbm.experts.owa_weights import owa_weights
 from bayesbm.families.history import History
-from bayesbm.premiums.distortions import PowerDistortion
-from bayesbm.premiums.owa import Losses
-from bayesbm.premiums.owa_weights import owa_weights
-from bayesbm.premiums.premium import Pricing
+from bayesbm.principles.premium_rule import PremiumRule
 from bayesbm.sensitivity.band import DistortedBand
+from bayesbm.sensitivity.distortions import PowerDistortion
 from benchmarks.timing import report, timed
 
 PORTFOLIO = bundled.DATA / "portfolio-1.csv"
@@ -106,7 +106,7 @@ def band(fit: bm.Fit) -> None:
         np.repeat(np.arange(1, 6), 5),
         np.tile(range(5), 5),
     )
-    ends = DistortedBand(Pricing.of(), PowerDistortion(1.5, True), PowerDistortion(1.5, False))
+    ends = DistortedBand(PremiumRule.of(), PowerDistortion(1.5, True), PowerDistortion(1.5, False))
 
     def premium(a, b, t, k, tail):
         def integral(power):

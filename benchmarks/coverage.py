@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 import bayesbm as bm
-from bayesbm.inference.literals import parse_literal
-from bayesbm.inference.methods import PoorApproximationError
+from bayesbm.fitting.methods import PoorApproximationError
+from bayesbm.model.literals import parse_literal
 
 TRUE_MODELS = (
     "poisson-gamma:shape=1.2,rate=4",

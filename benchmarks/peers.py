@@ -10,7 +10,7 @@ import pandas as pd
 import statsmodels.formula.api as smf
 
 import bayesbm as bm
-import bayesbm.inference.pymc_model
+import bayesbm.model.pymc_model
 from benchmarks.timing import real_data, report, timed
 
 FACTORS = ["coverage", "fuel", "use", "sex", "age_band"]

@@ -45,8 +45,8 @@ def table(rows):
 
 def describe(portfolio):
     """All that a portfolio holds of the data, in a form that can be compared."""
-    records = portfolio._records
-    parts = (portfolio.histories, portfolio._parts, portfolio._segments, portfolio._amounts)
+    records = portfolio.records
+    parts = (portfolio.histories, portfolio.parts, portfolio.segments, portfolio.amounts)
     found = [None if part is None else part.round(7).to_numpy().tolist() for part in parts]
     rows = records.periods.round(7).assign(
         period=records.periods["period"].rank(method="dense"),

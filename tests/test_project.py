@@ -26,8 +26,9 @@ PUBLIC = """
     compare_scales run
 """
 # A package may import only those of a lower layer, and the modules at the top of bayesbm.
-LAYERS = {"families": 1, "portfolio": 1, "inference": 2, "premiums": 3, "sensitivity": 4}
-LAYERS |= {"scales": 4, "report": 5, "study": 6, "cli": 7, "__main__.py": 8}
+LAYERS = {"families": 1, "portfolio": 1, "model": 2, "principles": 2, "fitting": 3, "checks": 4}
+LAYERS |= {"tables": 4, "experts": 5, "sensitivity": 5, "book": 5, "scales": 6, "report": 7}
+LAYERS |= {"study": 8, "cli": 9, "__main__.py": 10}
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

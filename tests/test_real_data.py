@@ -21,7 +21,7 @@ def test_belgium(real_data):
     assert found["severity_scale"] == pytest.approx(863.491, abs=1e-2)
     sampled = bm.fit(portfolio)
     assert sampled.converged, sampled.verdict
-    gaps = (sampled.summary()["estimate"] - fit._summary["estimate"]) / fit._summary["std_error"]
+    gaps = (sampled.summary()["estimate"] - fit.estimates["estimate"]) / fit.estimates["std_error"]
     assert gaps.abs().max() < 0.4
 
 

@@ -101,7 +101,7 @@ def fit(
     fitted = bm.fit(portfolio, family, **options)
     if out:
         bm.save_fit(fitted, out)
-    title, frame, warnings, notes = fitted._display()
+    title, frame, warnings, notes = fitted.display()
     tables = {"reconciliation": portfolio.reconciliation, "set aside": portfolio.set_aside}
     _print(bm.Result(title, frame, tables, notes, warnings), form, show)
 

@@ -10,7 +10,7 @@ import pandas as pd
 from bayesbm.display import format_number, grid_of, in_parts
 from bayesbm.errors import check_choice
 from bayesbm.export import mark_unbounded, spreadsheet_csv
-from bayesbm.inference.diagnostics import FAILED
+from bayesbm.fitting.diagnostics import FAILED
 from bayesbm.result import Result
 
 _ALWAYS_SHOWN = ("balance", "quality")
@@ -21,7 +21,7 @@ def print_result(result: Result, form: str, table: str | None = None) -> None:
     if table:
         table = table.replace(" ", "-")
         check_choice("side table", table, sides)
-    frame = sides[table] if table else result._frame
+    frame = sides[table] if table else result.frame
     for text in result.warnings:
         print(f"Warning: {text}", file=sys.stderr)
     if form == "grid":

@@ -49,11 +49,14 @@ class Family(ABC):
             setattr(self, name, value.reshape(-1, 1) if value.ndim else value[()])
 
     @classmethod
-    def _unchecked(cls, **parameters: Real) -> Self:
+    def unchecked(cls, **parameters: Real) -> Self:
         """For optimisers and samplers, which need speed and may step out of range."""
         model = object.__new__(cls)
         vars(model).update(parameters)
         return model
+
+    # Families that were modelled on those of release 1.0.0 call it by this name.
+    _unchecked = unchecked
 
     def parameters(self) -> dict[str, Real]:
         return {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
@@ -68,7 +71,7 @@ class Family(ABC):
             name: value[index].reshape(-1, 1) if np.size(value) > 1 else value
             for name, value in self.parameters().items()
         }
-        return self._unchecked(**picked)
+        return self.unchecked(**picked)
 
     def describe(self) -> str:
         values = ", ".join(f"{k} {np.mean(v):.6g}" for k, v in self.parameters().items())
@@ -77,7 +80,7 @@ class Family(ABC):
     @classmethod
     def from_hyper(cls, **hyper: Real) -> Self:
         """The model at given values of what is fitted."""
-        return cls._unchecked(**hyper)
+        return cls.unchecked(**hyper)
 
     @classmethod
     def hyper_from_moments(cls, mean: Real, dispersion: Real) -> dict[str, Real]:

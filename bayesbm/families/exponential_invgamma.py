@@ -33,7 +33,7 @@ class ExponentialInvGamma(Family):
     @classmethod
     def from_hyper(cls, **hyper: Real) -> Self:
         shape = 1 / hyper["dispersion"]
-        return cls._unchecked(shape=shape, scale=shape * hyper["size"])
+        return cls.unchecked(shape=shape, scale=shape * hyper["size"])
 
     @classmethod
     def hyper_from_moments(cls, mean: Real, dispersion: Real) -> dict[str, Real]:

@@ -31,7 +31,7 @@ class GeometricBeta(Family):
     @classmethod
     def from_hyper(cls, **hyper: Real) -> Self:
         beta = 1 / hyper["dispersion"]
-        return cls._unchecked(alpha=beta / hyper["odds"], beta=beta)
+        return cls.unchecked(alpha=beta / hyper["odds"], beta=beta)
 
     @classmethod
     def hyper_from_moments(cls, mean: Real, dispersion: Real) -> dict[str, Real]:

@@ -67,7 +67,7 @@ class PoissonGamma(_GammaRisk):
     @classmethod
     def from_hyper(cls, **hyper: Real) -> Self:
         shape = 1 / hyper["dispersion"]
-        return cls._unchecked(shape=shape, rate=shape / hyper["mean"])
+        return cls.unchecked(shape=shape, rate=shape / hyper["mean"])
 
     @classmethod
     def scores(cls, hyper: dict[str, Real], history: History) -> tuple[Array, list[Array]]:
@@ -94,4 +94,4 @@ class PoissonExponential(_GammaRisk):
 
     @classmethod
     def from_hyper(cls, **hyper: Real) -> Self:
-        return cls._unchecked(rate=1 / hyper["mean"])
+        return cls.unchecked(rate=1 / hyper["mean"])

@@ -13,7 +13,7 @@ _STANDARD_ERRORS = 4
 
 def refuse_likely_averages(portfolio: Portfolio) -> None:
     """The total of n claims is, in the mean of its logarithm, at least n times one claim."""
-    options, records = portfolio._origin["options"], portfolio._records
+    options, records = portfolio.origin["options"], portfolio.records
     if options.get("amount_is") or records is None:
         return
     named = re.search(r"(?i)avg|average|mean|moyen", str(options["amount"]))
@@ -27,6 +27,6 @@ def refuse_likely_averages(portfolio: Portfolio) -> None:
     if named or is_flat:
         sign = "by its heading" if named else "as two claims cost little more than one"
         raise InputError(
-            f'{portfolio._origin["name"]}, column "{options["amount"]}": {sign}, it may hold the '
+            f'{portfolio.origin["name"]}, column "{options["amount"]}": {sign}, it may hold the '
             "average claim. Give --amount-is average or --amount-is total."
         )

@@ -19,13 +19,13 @@ class Portfolio:
     # exposure, claims, is_open, policies
     histories: pd.DataFrame
     # history, segment, exposure, claims: how each history divides among segments
-    _parts: pd.DataFrame
+    parts: pd.DataFrame
     # One row a segment, one column a factor
-    _segments: pd.DataFrame
+    segments: pd.DataFrame
     # claims, amount, policies: for policies with claims, if the file has amounts
-    _amounts: pd.DataFrame | None
+    amounts: pd.DataFrame | None
     # name, sha256, the roles that the data have, and the options that read them in this way
-    _origin: dict[str, Any]
+    origin: dict[str, Any]
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     # line, reason
@@ -33,7 +33,7 @@ class Portfolio:
     # file, stage, reason, rows, policies, exposure, claims, amount. Empty in a fit of format 1.
     reconciliation: pd.DataFrame = field(default_factory=pd.DataFrame)
     # None in a fit of format 1, which kept only totals.
-    _records: Records | None = None
+    records: Records | None = None
 
     def _total(self, column: str) -> float:
         return float(self.histories[column] @ self.histories["policies"])
@@ -51,14 +51,14 @@ class Portfolio:
     def exposure(self) -> float:
         return self._total("exposure")
 
-    def _by_segment(self, column: str) -> Array:
-        weights = self.histories["policies"].to_numpy()[self._parts["history"]]
-        totals = weights * self._parts[column].to_numpy()
-        return np.bincount(self._parts["segment"], totals, len(self._segments))
+    def by_segment(self, column: str) -> Array:
+        weights = self.histories["policies"].to_numpy()[self.parts["history"]]
+        totals = weights * self.parts[column].to_numpy()
+        return np.bincount(self.parts["segment"], totals, len(self.segments))
 
-    def _headline(self) -> str:
+    def headline(self) -> str:
         return (
-            f"{self._origin['name']}: {counted(self.policies, 'policy', 'policies')}, "
+            f"{self.origin['name']}: {counted(self.policies, 'policy', 'policies')}, "
             f"{counted(self.claims, 'claim')} in {self.exposure:,.0f} policy-years, "
             f"{counted(len(self.histories), 'distinct history', 'distinct histories')}"
         )
@@ -69,7 +69,7 @@ class Portfolio:
         return pd.DataFrame({"claims": labels, "policies": grouped["policies"].astype(int)})
 
     def __repr__(self) -> str:
-        return as_text(self._headline(), self._by_claims(), self.warnings, self.notes)
+        return as_text(self.headline(), self._by_claims(), self.warnings, self.notes)
 
     def _repr_html_(self) -> str:
-        return as_html(self._headline(), self._by_claims(), self.warnings, self.notes)
+        return as_html(self.headline(), self._by_claims(), self.warnings, self.notes)

@@ -39,7 +39,7 @@ def read_portfolio(data: Source, **options: object) -> Portfolio:
             portfolio, used = reduce_book(book)
             portfolio.reconciliation, portfolio.set_aside = book.reconcile(used)
         portfolio.notes.append(summary_of(portfolio.reconciliation))
-        portfolio._origin["sha256"] = digest.result()
+        portfolio.origin["sha256"] = digest.result()
     return portfolio
 
 
@@ -68,7 +68,7 @@ def reduce_book(book: Book, condition: str = "true") -> tuple[Portfolio, Sums]:
         {"name": book.name, "sha256": "", "options": options, "roles": list(book.roles)},
         list(book.notes),
         warnings,
-        _records=records,
+        records=records,
     )
     if not records.is_complete:
         portfolio.notes.append("In so large a book, only the periods with claims are kept apart.")

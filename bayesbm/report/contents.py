@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
-from bayesbm.inference.diagnostics import FAILED
-from bayesbm.inference.fit import Fit
+from bayesbm.fitting.diagnostics import FAILED
+from bayesbm.fitting.fit import Fit
 from bayesbm.result import Result
 
 _FIXED_TABLES = (
@@ -52,14 +52,14 @@ class Contents:
     def all_warnings(self) -> list[str]:
         """Failed diagnostics come first."""
         results = [self.predictive, self.comparison, *(s.result for s in self.sections)]
-        found = self.fit._all_warnings() if self.fit else []
+        found = self.fit.all_warnings() if self.fit else []
         found += [text for result in results if result for text in result.warnings]
         failures = self.failures()
         return sorted(dict.fromkeys(found + self.skipped), key=lambda text: text not in failures)
 
     def failures(self) -> list[str]:
         """The verdicts of failed fits that something here was priced with."""
-        found = self.fit._all_warnings() if self.fit else []
+        found = self.fit.all_warnings() if self.fit else []
         found += [text for section in self.sections for text in section.result.warnings]
         return [text for text in dict.fromkeys(found) if FAILED in text]
 
@@ -74,7 +74,7 @@ class Contents:
                 found[name] = frame
         if self.fit:
             checks = (self.comparison, self.predictive, self.hyperpriors)
-            frames = [self.fit.summary(), *(c._frame if c else None for c in checks)]
+            frames = [self.fit.summary(), *(c.frame if c else None for c in checks)]
             frames += [self.fit.portfolio.set_aside, self.fit.portfolio.reconciliation]
             pairs = zip(_FIXED_TABLES, frames, strict=True)
             found |= {name: frame for name, frame in pairs if frame is not None and len(frame)}

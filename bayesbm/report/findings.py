@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayesbm.display import format_number
-from bayesbm.inference.diagnostics import NO_SPREAD
+from bayesbm.fitting.diagnostics import NO_SPREAD
 from bayesbm.portfolio.aggregation import AGGREGATED
 from bayesbm.report.contents import Contents, Section
 
@@ -85,14 +85,14 @@ def findings(contents: Contents) -> list[tuple[str, str]]:
             # The first analysis may be the kindest, so the harshest stands beside it.
             analyses = [s for s in contents.sections if s.kind == kind]
             harshest = max(
-                analyses, key=lambda s: (s.result._frame["verdict"][1:] == "needs care").mean()
+                analyses, key=lambda s: (s.result.frame["verdict"][1:] == "needs care").mean()
             )
             found += [("The harshest test", harshest.result.notes[0])] * (harshest is not section)
     return found
 
 
 def _table_finding(section: Section) -> str:
-    frame = section.result._frame
+    frame = section.result.frame
     text = f"A new policyholder's premium is {format_number(float(frame['premium'][0]))}"
     if "amount" in frame:
         return f"{text}."

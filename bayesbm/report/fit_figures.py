@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from markupsafe import Markup
 
-from bayesbm.inference.fit import Fit
+from bayesbm.fitting.fit import Fit
 from bayesbm.report.drawing import COLOURS, figure, label, series
 from bayesbm.result import Result
 
@@ -14,10 +14,10 @@ _RANK_BINS = 20
 
 def posterior_figure(fit: Fit) -> Markup | None:
     """The family's own parameters, and the coefficient that mixed worst."""
-    if fit._is_point:
+    if fit.is_point:
         return None
-    reported, summary = fit._structure.reported(fit._vectors), fit._summary
-    own = len(reported) - len(fit._structure.design.names)
+    reported, summary = fit.structure.reported(fit.vectors), fit.estimates
+    own = len(reported) - len(fit.structure.rating.names)
     names, sampled = list(reported)[:own], fit.method == "nuts"
     if sampled and len(reported) > own:
         names.append(summary["parameter"][summary["ess_bulk"][own:].idxmin()])
@@ -53,7 +53,7 @@ def _rank_panel(axes: Any, values: Any, name: str, with_legend: bool) -> None:
 
 
 def rootogram(check: Result) -> Markup:
-    frame = check._frame
+    frame = check.frame
     observed, expected, lower, upper = (
         np.sqrt(frame[c]) for c in ("observed", "expected", "lower", "upper")
     )

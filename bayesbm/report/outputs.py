@@ -8,7 +8,7 @@ import pandas as pd
 from bayesbm.errors import InputError
 from bayesbm.export import SHEET_ROWS, spreadsheet_csv, write_workbook
 from bayesbm.files import atomic_entries, protect_inputs
-from bayesbm.inference.storage import save_fit
+from bayesbm.fitting.storage import save_fit
 from bayesbm.report.contents import Contents
 from bayesbm.report.page import render
 

@@ -44,7 +44,7 @@ def render(contents: Contents) -> str:
         fits=[(own, fit_figures.posterior_figure(own)) for own in fits],
         rootogram=fit_figures.rootogram(contents.predictive) if contents.predictive else None,
         set_aside=_set_aside(fit.portfolio.set_aside) if fit else [],
-        versions=fit._versions if fit else {"bayesbm": __version__},
+        versions=fit.versions if fit else {"bayesbm": __version__},
         most_rows=_MOST_ROWS,
     )
 
@@ -64,7 +64,7 @@ def _section(section: Section) -> dict[str, Any]:
 
 
 def _heat_map(section: Section) -> HeatMap | None:
-    frame, details = section.result._frame, section.result._details
+    frame, details = section.result.frame, section.result._details
     if section.kind == "sensitivity":
         caption = "RS: half the range over the class of priors, in per cent. Blue is robust."
         caption += " Below it, the same for the fitted parameters." * ("data_rs" in frame)

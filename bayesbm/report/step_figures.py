@@ -9,14 +9,14 @@ from markupsafe import Markup
 
 from bayesbm.errors import counted
 from bayesbm.numerics import evenly_spaced
-from bayesbm.premiums.premium import Pricing
-from bayesbm.premiums.principles import Linex, Linex1
+from bayesbm.principles.premium_rule import PremiumRule
+from bayesbm.principles.principles import Linex, Linex1
 from bayesbm.report.drawing import COLOURS, figure, label, series
 from bayesbm.result import Result
 
 
 def _table(result: Result) -> list[Markup]:
-    frame, factors = result._frame, result._details["factors"]
+    frame, factors = result.frame, result._details["factors"]
     found = []
     if "amount" not in frame and len(frame) > 1 and frame["relativity"].notna().any():
         found.append(_two_uncertainties(frame, result._details["level"]))
@@ -63,7 +63,7 @@ def _two_uncertainties(frame: pd.DataFrame, level: float) -> Markup:
 def _against_c(result: Result) -> Markup:
     """The Linex estimate of the frequency and Linex1 of the size, for the last cell."""
     factors, level = result._details["factors"], result._details["level"]
-    values, last = np.linspace(-10, 10, 40), result._frame.iloc[-1]
+    values, last = np.linspace(-10, 10, 40), result.frame.iloc[-1]
 
     def draw(panels: Any) -> None:
         for panel, factor in zip(panels, factors, strict=True):
@@ -71,8 +71,10 @@ def _against_c(result: Result) -> Markup:
             kind, unit = (
                 (Linex, "claims a year") if model.outcome.counts else (Linex1, "mean claim size")
             )
-            estimates = [Pricing.of("net", kind(c)).premiums(model, cell)[0].item() for c in values]
-            net, risk = Pricing.of().premiums(model, cell)
+            estimates = [
+                PremiumRule.of("net", kind(c)).premiums(model, cell)[0].item() for c in values
+            ]
+            net, risk = PremiumRule.of().premiums(model, cell)
             ends = np.exp(risk.log_quantiles(np.array([1 - level, 1 + level]) / 2))[0]
             panel.plot(values, estimates, label=f"{kind.__name__} estimate", **series(0, False))
             panel.axhline(net.item(), label="net premium", **series(1, False))
@@ -111,7 +113,7 @@ def _experts(result: Result) -> list[Markup]:
                 points, losses.pooled(at, points), color="black", linewidth=2, label="pooled"
             )
             panel.axvline(premiums[cell], color="grey", linewidth=0.8, label="premium")
-            row = result._frame.iloc[cell]
+            row = result.frame.iloc[cell]
             years = f"years {row['years']}, " if pd.notna(row["years"]) else ""
             label(panel, "premium", "loss × confidence", f"{years}claims {row['claims']}")
         panels[-1].legend(loc="upper left", bbox_to_anchor=(1, 1))
@@ -124,7 +126,7 @@ def _experts(result: Result) -> list[Markup]:
 
 
 def _sensitivity(result: Result) -> list[Markup]:
-    cells = result._frame.iloc[1:].replace(np.inf, np.nan)
+    cells = result.frame.iloc[1:].replace(np.inf, np.nan)
     by_years = cells["years"].notna().all()
     group, across = ("years", "claims") if by_years else ("claims", "amount")
     if not by_years and cells["claims"].is_unique:
@@ -200,7 +202,7 @@ def _by_segment(table: pd.DataFrame) -> Markup:
 
 
 def _scale(result: Result) -> list[Markup]:
-    frame, risks, drift = result._frame, result.tables["by risk"], result.tables.get("by year")
+    frame, risks, drift = result.frame, result.tables["by risk"], result.tables.get("by year")
     at = np.arange(len(frame))
     ticks = evenly_spaced(len(frame), 12)
 

@@ -12,8 +12,8 @@ from bayesbm.families.base import Family
 from bayesbm.families.belief import Reweighting, reweighted
 from bayesbm.families.grid import RiskGrid
 from bayesbm.families.history import NEWCOMER
-from bayesbm.inference.draws import Draws
-from bayesbm.inference.structure import Structure
+from bayesbm.fitting.draws import Draws
+from bayesbm.model.structure import Structure
 from bayesbm.numerics import Array, blocks, evenly_spaced, gauss_rules
 
 _EXACT_RATES = 24
@@ -46,16 +46,16 @@ def bands_of(draws: Draws, whole_portfolio: bool) -> list[Band]:
             name: np.vstack([centre[name], np.broadcast_to(value, (len(draws), 1))])
             for name, value in (draws.model.parameters() if len(draws) > 1 else {}).items()
         }
-        bands = [Band(draws.model._unchecked(**rows) if rows else draws.model, 1.0)]
+        bands = [Band(draws.model.unchecked(**rows) if rows else draws.model, 1.0)]
     else:
-        structure = fit._structure
+        structure = fit.structure
         several = whole_portfolio and len(structure.segments) > 1
         kept = evenly_spaced(len(draws), _BANDED_DRAWS if several else len(draws))
-        vectors = np.vstack([fit._centre, fit._draws[kept]])
+        vectors = np.vstack([fit.centre, fit.draws[kept]])
         levels = np.exp(structure.log_levels(vectors, draws.row))
         weights: Array = np.ones(1)
         if several:
-            levels, weights = _rate_nodes(structure, vectors, fit.portfolio._by_segment("exposure"))
+            levels, weights = _rate_nodes(structure, vectors, fit.portfolio.by_segment("exposure"))
         bands = [
             Band(structure.model(vectors, level[:, None]), weight / weights.sum())
             for level, weight in zip(levels.T, weights, strict=True)

@@ -8,9 +8,8 @@ import pandas as pd
 
 from bayesbm import limits
 from bayesbm.errors import InputError, check_choice, check_level, check_range
-from bayesbm.inference.draws import Segment, draws_of
+from bayesbm.fitting.draws import Segment, draws_of
 from bayesbm.numerics import Array
-from bayesbm.premiums.distortions import DEFAULT_TOLERANCE, shift_of
 from bayesbm.progress import announce
 from bayesbm.result import Result
 from bayesbm.scales.constraints import BALANCES, shape_constraints
@@ -19,6 +18,7 @@ from bayesbm.scales.ladder import Ladder, Rules
 from bayesbm.scales.population import bands_of
 from bayesbm.scales.reading import read_rules
 from bayesbm.scales.summary import Summary
+from bayesbm.sensitivity.distortions import DEFAULT_TOLERANCE, shift_of
 
 
 def class_scale(

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesbm.families.history import NEWCOMER
-from bayesbm.inference.draws import Draws, draws_of
+from bayesbm.fitting.draws import Draws, draws_of
 from bayesbm.result import Result
 from bayesbm.scales import quality
 from bayesbm.scales.design import Design, Settled
@@ -40,7 +40,7 @@ class Summary:
 
     def add_uncertainty(self, level: float, tolerance: float | str) -> None:
         settled, interval = self.settled, self.draws.interval
-        frame, found = self.result._frame, scale_draws(self.design, settled)
+        frame, found = self.result.frame, scale_draws(self.design, settled)
         frame["lower"], frame["upper"] = interval(100 * found.scales, level)
         if self.population.rows > 1:
             premiums = found.scales * found.mean_rates[:, None]
@@ -83,7 +83,7 @@ class Summary:
         source = severity if severity is not None else fit.severity if fit else None
         sizes = None if source is None else draws_of(source, counts=False).centre
         frequency = population.estimate.mean_rate
-        self.result._frame["retention"] = retentions(
+        self.result.frame["retention"] = retentions(
             self.ladder, population.outcome, frequency, self.settled.scale, sizes, interest
         )
         unit = "mean claims, taken as exponential" if sizes is None else "money"
@@ -95,7 +95,7 @@ class Summary:
 
     def finished(self, horizon: int | None) -> Result:
         result, ladder, design = self.result, self.ladder, self.design
-        result._frame = result._frame.iloc[ladder.listed].reset_index(drop=True)
+        result.frame = result.frame.iloc[ladder.listed].reset_index(drop=True)
         result.notes = [_finding(result, horizon), *ladder.notes, *result.notes]
         bands = len(self.population.bands)
         result.notes += [_SEGMENTS_NOTE.format(bands)] if self.is_banded else self.draws.notes
@@ -123,7 +123,7 @@ def _doubts(ladder: Ladder, settled: Settled) -> list[str]:
 
 
 def _finding(result: Result, horizon: int | None) -> str:
-    frame, balance = result._frame, result.tables["balance"]["premium_to_claims"][0]
+    frame, balance = result.frame, result.tables["balance"]["premium_to_claims"][0]
     low, high = frame["relativity"].agg(["min", "max"])
     fullest = frame.loc[frame["share"].idxmax()]
     return (

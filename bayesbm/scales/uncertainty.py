@@ -7,10 +7,10 @@ import pandas as pd
 
 from bayesbm.errors import InputError
 from bayesbm.numerics import Array, evenly_spaced
-from bayesbm.premiums.distortions import calibrate
-from bayesbm.premiums.premium import Pricing
+from bayesbm.principles.premium_rule import PremiumRule
 from bayesbm.scales.design import Design, Settled
 from bayesbm.scales.population import Population
+from bayesbm.sensitivity.distortions import calibrate
 
 _SOLVED_DRAWS = 200
 _SOLVED_NODES = 200_000
@@ -74,7 +74,7 @@ def balance_table(
     largest = max(population.bands, key=lambda band: band.weight).model.take([0])
     cases: dict[str, Array] = {"fitted prior": population.estimate.policies}
     try:
-        concave, convex = calibrate(largest, Pricing.of(), tolerance)
+        concave, convex = calibrate(largest, PremiumRule.of(), tolerance)
     except InputError as error:
         note = f"There is no balance under the distorted band. {error}"
     else:

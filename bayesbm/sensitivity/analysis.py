@@ -9,20 +9,21 @@ import pandas as pd
 from bayesbm import limits
 from bayesbm.errors import InputError, check_choice, check_level, check_range
 from bayesbm.families.history import History
-from bayesbm.inference.draws import Draws, Segment, draws_of, largest_segments
+from bayesbm.fitting.draws import Draws, Segment, draws_of, largest_segments
 from bayesbm.numerics import evenly_spaced
-from bayesbm.premiums.datasets import as_dataset
-from bayesbm.premiums.distortions import DEFAULT_TOLERANCE, as_distortion, calibrate, shift_of
-from bayesbm.premiums.premium import Pricing, amount_grid, cell_frame, explain_missing, table_cells
-from bayesbm.premiums.principles import Balanced, Principle
-from bayesbm.premiums.table import observed_shares
+from bayesbm.principles.premium_rule import PremiumRule
+from bayesbm.principles.principles import Balanced, Principle
 from bayesbm.progress import announce
 from bayesbm.result import Result
 from bayesbm.sensitivity.atoms import mode_of
 from bayesbm.sensitivity.band import DistortedBand, require_order
 from bayesbm.sensitivity.contamination import Contamination
+from bayesbm.sensitivity.distortions import DEFAULT_TOLERANCE, as_distortion, calibrate, shift_of
 from bayesbm.sensitivity.prior_class import PriorClass
 from bayesbm.sensitivity.summary import conclusion, relative_sensitivity, summarise
+from bayesbm.tables.cells import amount_grid, cell_frame, explain_missing, table_cells
+from bayesbm.tables.datasets import as_dataset
+from bayesbm.tables.table import observed_shares
 
 # The settings that each class takes.
 _CLASSES = {
@@ -71,8 +72,8 @@ def prior_sensitivity(
         raise InputError(f'The class "{prior_class}" does not take {" or ".join(unused)}.')
     source = draws_of(model, segment)
 
-    def class_for(own: Draws, own_shares: Any) -> tuple[Pricing, PriorClass]:
-        pricing = Pricing.of(principle, collective, observed_shares(own_shares, own))
+    def class_for(own: Draws, own_shares: Any) -> tuple[PremiumRule, PriorClass]:
+        pricing = PremiumRule.of(principle, collective, observed_shares(own_shares, own))
         return pricing, _build(prior_class, settings, pricing, own)
 
     counts = source.model.outcome.counts
@@ -123,7 +124,7 @@ def prior_sensitivity(
     return result
 
 
-def _build(name: str, settings: dict[str, Any], pricing: Pricing, draws: Draws) -> PriorClass:
+def _build(name: str, settings: dict[str, Any], pricing: PremiumRule, draws: Draws) -> PriorClass:
     if name == "distorted":
         require_order(pricing, draws.model)
         if not settings.keys() & {"concave", "convex"}:
@@ -156,7 +157,7 @@ def _add_segments(
     result: Result,
     source: Draws,
     cells: History,
-    class_for: Callable[[Draws], tuple[Pricing, PriorClass]],
+    class_for: Callable[[Draws], tuple[PremiumRule, PriorClass]],
 ) -> None:
     """RS of every cell in the largest segments, at the estimate."""
     assert source.fit is not None
@@ -177,5 +178,5 @@ def _add_segments(
     result.tables["by segment"] = pd.concat(frames, ignore_index=True)
     result.notes.append(
         f"RS by segment covers the {len(frames)} largest of "
-        f"{len(source.fit._structure.segments):,} segments, at the estimate."
+        f"{len(source.fit.structure.segments):,} segments, at the estimate."
     )

@@ -10,19 +10,19 @@ from bayesbm.errors import InputError
 from bayesbm.families.base import Family
 from bayesbm.families.belief import Belief, Reweighting
 from bayesbm.families.history import NEWCOMER, History
-from bayesbm.inference.draws import Draws
+from bayesbm.fitting.draws import Draws
 from bayesbm.numerics import Array
-from bayesbm.premiums.distortions import PowerDistortion
-from bayesbm.premiums.premium import Pricing
-from bayesbm.premiums.principles import risk_curve
+from bayesbm.principles.premium_rule import PremiumRule
+from bayesbm.principles.principles import risk_curve
 from bayesbm.result import Result
+from bayesbm.sensitivity.distortions import PowerDistortion
 from bayesbm.sensitivity.prior_class import PriorClass
 
 # The terms of the upper end alternate in sign, and cancel too much beyond this exponent.
 _MOST_TERMS = 10
 
 
-def require_order(pricing: Pricing, model: Family) -> None:
+def require_order(pricing: PremiumRule, model: Family) -> None:
     """The conditions of Theorem 7 of Sánchez-Sánchez et al."""
     if not pricing.collective.preserves_order:
         raise InputError(
@@ -39,7 +39,7 @@ def require_order(pricing: Pricing, model: Family) -> None:
 
 @dataclass
 class DistortedBand(PriorClass):
-    pricing: Pricing
+    pricing: PremiumRule
     concave: Reweighting
     convex: Reweighting
 
@@ -54,7 +54,7 @@ class DistortedBand(PriorClass):
         low, _, high = self._ends(self.pricing, model, cells)
         return {"min": low, "max": high}
 
-    def _ends(self, pricing: Pricing, model: Family, cells: History) -> Array:
+    def _ends(self, pricing: PremiumRule, model: Family, cells: History) -> Array:
         base = pricing.premiums(model, cells)[0]
         low, high = (
             base if _is_identity(end) else pricing.premiums(model, cells, end)[0]
@@ -70,11 +70,11 @@ class DistortedBand(PriorClass):
         return np.stack([np.minimum(low, base), base, np.maximum(high, base)])
 
     def annotate(self, result: Result, draws: Draws, cells: History) -> None:
-        frame, model = result._frame, draws.centre
+        frame, model = result.frame, draws.centre
         middle = (frame["premium_min"] + frame["premium_max"]) / 2
         frame["regret_premium"] = middle.where(np.isfinite(middle))
         # The ends are stochastically ordered, so their distance is the difference of their means.
-        low, base, high = self._ends(Pricing.of(), model, cells)[:, 0]
+        low, base, high = self._ends(PremiumRule.of(), model, cells)[:, 0]
         frame["kantorovich"] = high - low
         with np.errstate(invalid="ignore"):
             frame["concave_share"] = (base - low) / (high - low)
@@ -101,7 +101,7 @@ class DistortedBand(PriorClass):
         observed = np.unique(getattr(cells, unit)).astype(int)
         table = {unit: observed}
         for name, end in (("concave", self.concave), ("base", None), ("convex", self.convex)):
-            between = Pricing.of().risk(model, NEWCOMER, end).variance().item()
+            between = PremiumRule.of().risk(model, NEWCOMER, end).variance().item()
             with np.errstate(all="ignore"):
                 log_within = Belief.of(model, NEWCOMER, end).log_expect(
                     lambda log_risk: np.log(outcome.variance(np.exp(log_risk)))

@@ -13,7 +13,7 @@ from bayesbm.families.base import Family
 from bayesbm.families.grid import RiskGrid
 from bayesbm.families.history import NEWCOMER, History
 from bayesbm.numerics import Array
-from bayesbm.premiums.premium import Pricing
+from bayesbm.principles.premium_rule import PremiumRule
 
 RELATIONS = {"=": 0, "<=": 1, ">=": -1}
 _WRITTEN = re.compile(r"([a-z]+)(?::([^<>=]+))?(?:(<=|>=|=)(.+))?")
@@ -50,7 +50,7 @@ def conditions_for(given: Iterable[Any], model: Family) -> list[Condition]:
         label = name + f":{argument:g}" * bool(_ARGUMENTS[name])
         mark = argument if name == "below" else 0.0
         if name == "variance" and value is None:
-            value = _base(model, Pricing.of().risk(model, NEWCOMER).variance(), 2)
+            value = _base(model, PremiumRule.of().risk(model, NEWCOMER).variance(), 2)
         found.append(_condition(label, function, relation, value, at_base, mark))
     return found + [_from_function(item, model) for item in listed if not isinstance(item, str)]
 
@@ -78,13 +78,13 @@ def _base(model: Family, value: Array, power: float) -> float:
 
 def _expectation(model: Family, function: Callable[[Array], Array]) -> float:
     unit = model.outcome.mean(np.ones(1)).item()
-    return Pricing.of().risk(model, NEWCOMER).expect(lambda x: function(x / unit)).item()
+    return PremiumRule.of().risk(model, NEWCOMER).expect(lambda x: function(x / unit)).item()
 
 
 def _quantity(
     name: str, argument: float, model: Family, earlier: list[Condition]
 ) -> tuple[Callable[[Array], Array], float]:
-    risk = Pricing.of().risk(model, NEWCOMER)
+    risk = PremiumRule.of().risk(model, NEWCOMER)
     if name in ("mean", "moment"):
         order: Any = 1 if name == "mean" else argument
         return lambda x: x**order, _base(model, risk.moment(order), order)

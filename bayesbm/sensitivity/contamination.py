@@ -7,12 +7,12 @@ import numpy as np
 
 from bayesbm.families.base import Family
 from bayesbm.families.history import History
-from bayesbm.inference.draws import Draws
+from bayesbm.fitting.draws import Draws
 from bayesbm.numerics import Array, blocks
-from bayesbm.premiums.distortions import shift_of
-from bayesbm.premiums.premium import Pricing
+from bayesbm.principles.premium_rule import PremiumRule
 from bayesbm.result import Result
 from bayesbm.sensitivity.atoms import Atoms, still_grows
+from bayesbm.sensitivity.distortions import shift_of
 from bayesbm.sensitivity.prior_class import PriorClass
 from bayesbm.sensitivity.quotients import Quotients, plain_quotients
 
@@ -25,7 +25,7 @@ Excess = Callable[[Array, Array, Array], Array]
 
 @dataclass
 class Contamination(PriorClass):
-    pricing: Pricing
+    pricing: PremiumRule
     epsilon: float
     tolerance: float | str
     centre: Family
@@ -109,7 +109,7 @@ def add_local_sensitivity(
 
     A quotient stays below R times its base value while κ · max(a − R b) ≤ R − 1.
     """
-    frame, premiums, count = result._frame, quotients.premiums, len(quotients)
+    frame, premiums, count = result.frame, quotients.premiums, len(quotients)
     signs = np.array([[-1], [1]])
     every = np.tile(np.arange(count), 2)
     rates = signs * excess(every, np.zeros(2 * count), signs.repeat(count)).reshape(2, count)

@@ -10,10 +10,10 @@ import pandas as pd
 from bayesbm import limits
 from bayesbm.families.base import Family
 from bayesbm.families.history import NEWCOMER, History
-from bayesbm.inference.draws import Draws
+from bayesbm.fitting.draws import Draws
 from bayesbm.numerics import Array
-from bayesbm.premiums.premium import Pricing
-from bayesbm.premiums.principles import Balanced
+from bayesbm.principles.premium_rule import PremiumRule
+from bayesbm.principles.principles import Balanced
 from bayesbm.progress import announce
 from bayesbm.result import Result
 from bayesbm.sensitivity.atoms import Atoms, mode_of
@@ -30,7 +30,7 @@ _ATOMS = 4097
 class MomentClass(PriorClass):
     """With the balanced premium this is the class of Gómez-Déniz, Bermúdez and Morillo."""
 
-    pricing: Pricing
+    pricing: PremiumRule
     epsilon: float
     tolerance: float | str
     conditions: Sequence[Any]
@@ -63,7 +63,7 @@ class MomentClass(PriorClass):
     def annotate(self, result: Result, draws: Draws, cells: History) -> None:
         problem = _Problem(self, draws.centre, cells)
         add_local_sensitivity(result, problem.quotients, problem.excess, self.tolerance)
-        result.tables["attaining priors"] = problem.attaining_priors(result._frame)
+        result.tables["attaining priors"] = problem.attaining_priors(result.frame)
         stated = [str(condition) for condition in problem.conditions]
         if self.balanced:
             stated.insert(

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 from bayesbm.families.base import Family
 from bayesbm.families.history import History
-from bayesbm.inference.draws import Draws
+from bayesbm.fitting.draws import Draws
 from bayesbm.numerics import Array
 from bayesbm.result import Result
 

@@ -14,9 +14,9 @@ from bayesbm.errors import InputError
 from bayesbm.families.base import Family
 from bayesbm.families.history import NEWCOMER, History
 from bayesbm.numerics import Array
-from bayesbm.premiums.premium import Pricing
-from bayesbm.premiums.principles import Balanced, RatioForm
-from bayesbm.premiums.risk import BeliefRisk
+from bayesbm.principles.premium_rule import PremiumRule
+from bayesbm.principles.principles import Balanced, RatioForm
+from bayesbm.principles.risk import BeliefRisk
 from bayesbm.sensitivity.atoms import Atoms
 
 _STEP = 1e-6
@@ -74,7 +74,7 @@ class Quotients:
         return (self.to_premium(step) - self.to_premium(-step)) / (2 * _STEP)
 
 
-def plain_quotients(pricing: Pricing, model: Family, cells: History) -> Quotients:
+def plain_quotients(pricing: PremiumRule, model: Family, cells: History) -> Quotients:
     form = pricing.collective._ratio_form()
     if form is None:
         balanced = isinstance(pricing.collective, Balanced)
@@ -98,7 +98,7 @@ def plain_quotients(pricing: Pricing, model: Family, cells: History) -> Quotient
     )
 
 
-def balanced_quotients(pricing: Pricing, model: Family, cells: History) -> Quotients:
+def balanced_quotients(pricing: PremiumRule, model: Family, cells: History) -> Quotients:
     """For one draw. A cell moves with the term of any other claim count in the same year."""
     assert isinstance(pricing.collective, Balanced)
     premiums = pricing.premiums(model, cells)[0]

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from bayesbm.inference.draws import Draws
+from bayesbm.fitting.draws import Draws
 from bayesbm.numerics import Array
 
 _NAMED_CELLS = 3

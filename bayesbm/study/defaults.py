@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesbm.inference.comparison import default_families
-from bayesbm.inference.draws import largest_segments
-from bayesbm.inference.fit import Fit
+from bayesbm.checks.comparison import default_families
+from bayesbm.fitting.draws import largest_segments
+from bayesbm.fitting.fit import Fit
 from bayesbm.portfolio.portfolio import Portfolio
-from bayesbm.premiums.premium import Pricing
+from bayesbm.principles.premium_rule import PremiumRule
 from bayesbm.study.locations import THE_FIT
 from bayesbm.study.settings import Setting, as_arguments
 
@@ -20,7 +20,7 @@ _SHARED = ("model", "max_years", "max_claims", "level", "segment")
 
 
 def fit_settings(portfolio: Portfolio, given: Step) -> Step:
-    has_amounts = portfolio._amounts is not None and bool(portfolio._amounts["amount"].any())
+    has_amounts = portfolio.amounts is not None and bool(portfolio.amounts["amount"].any())
     defaults = {"families": default_families(portfolio), "method": "auto", "seed": 1}
     defaults |= {"draws": 1000, "chains": 4, "priors": {}, "severity": has_amounts}
     return defaults | as_arguments(given)
@@ -43,9 +43,9 @@ def further_tables(first: Step, fit: Fit | None) -> list[Step]:
     steps = []
     if fit.severity:
         steps.append({**first, "name": "Frequency and severity", "severity": THE_FIT})
-    if len(fit._structure.segments) > 2 and "segment" not in first:
+    if len(fit.structure.segments) > 2 and "segment" not in first:
         large = largest_segments(fit, 24)
-        rates = fit._structure.log_levels(fit._centre, pd.DataFrame(large))
+        rates = fit.structure.log_levels(fit.centre, pd.DataFrame(large))
         for name, pick in (("A low-rate segment", np.argmin), ("A high-rate segment", np.argmax)):
             steps.append({**first, "name": name, "segment": large[pick(rates)]})
     return steps
@@ -56,7 +56,7 @@ def sensitivity_steps(table: Step) -> list[Step]:
     shared = {key: table[key] for key in _SHARED if key in table}
     principles: Step = {key: table[key] for key in ("principle", "collective") if key in table}
     # Both classes bound the collective principles that are one ratio of expectations.
-    covered = "target" not in table and Pricing.of(**principles).collective._ratio_form()
+    covered = "target" not in table and PremiumRule.of(**principles).collective._ratio_form()
     shared |= principles if covered else {}
     label = "" if covered else " of the net premium"
     return [

@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
-from bayesbm.inference.literals import GRID_PREFIX, is_literal
+from bayesbm.model.literals import GRID_PREFIX, is_literal
 from bayesbm.scales.reading import is_file_name
 from bayesbm.study.schema import STEPS, Study
 

@@ -9,8 +9,7 @@ import tomli_w
 from bayesbm import limits
 from bayesbm.errors import InputError, check_choice, check_level, check_range
 from bayesbm.files import PathLike
-from bayesbm.premiums.premium import check_table_size
-from bayesbm.premiums.principles import principle_type
+from bayesbm.principles.principles import principle_type
 from bayesbm.progress import announce
 from bayesbm.report.findings import findings
 from bayesbm.report.outputs import check_folder, write_outputs
@@ -19,6 +18,7 @@ from bayesbm.scales.reading import read_rules
 from bayesbm.study import locations, schema, settings
 from bayesbm.study.schema import STEPS, Study
 from bayesbm.study.steps import carry_out
+from bayesbm.tables.cells import check_table_size
 
 
 def run(source: PathLike, out: PathLike, **options: Any) -> Result:

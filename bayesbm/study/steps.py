@@ -4,13 +4,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from bayesbm.book.backtest import backtest
+from bayesbm.checks.predictive import hyperprior_check, predictive_check
 from bayesbm.errors import InputError
-from bayesbm.inference.draws import open_model
-from bayesbm.inference.predictive import hyperprior_check, predictive_check
+from bayesbm.experts.pooling import pool_experts
+from bayesbm.fitting.draws import open_model
 from bayesbm.portfolio.reduction import read_portfolio
-from bayesbm.premiums.backtest import backtest
-from bayesbm.premiums.experts import pool_experts
-from bayesbm.premiums.table import premium_table
 from bayesbm.progress import announce
 from bayesbm.report.contents import Contents, Section
 from bayesbm.result import Result
@@ -20,6 +19,7 @@ from bayesbm.study import defaults, schema, settings
 from bayesbm.study.choosing import choose_fit
 from bayesbm.study.locations import THE_FIT
 from bayesbm.study.schema import STEPS, Study
+from bayesbm.tables.table import premium_table
 
 _FUNCTIONS: dict[str, tuple[Callable[..., Result], str]] = {
     "table": (premium_table, "Bonus-malus table"),
@@ -71,8 +71,8 @@ class _Runner:
         portfolio = read_portfolio(given.pop("file"), **given)
         for note in portfolio.notes:
             announce("%s", note)
-        self.has_periods = {"policy", "period"} <= set(portfolio._origin["roles"])
-        read_as = {name: value for name, value in portfolio._origin["options"].items() if value}
+        self.has_periods = {"policy", "period"} <= set(portfolio.origin["roles"])
+        read_as = {name: value for name, value in portfolio.origin["options"].items() if value}
         self.resolved["data"] = read_as | self.study["data"]
         self.resolved["fit"] = defaults.fit_settings(portfolio, self.study.get("fit", {}))
         contents.fit, contents.comparison = choose_fit(portfolio, self.resolved["fit"])

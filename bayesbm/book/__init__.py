@@ -1,0 +1,1 @@
+"""A fit applied to a whole book: prices, the backtest and simulation."""

@@ -1,0 +1,109 @@
+"""A fit applied to a book: a priori rates for its segments, and each policy's past."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bayesbm.errors import InputError, counted
+from bayesbm.fitting.fit import Fit
+from bayesbm.numerics import Array
+from bayesbm.portfolio.book import Book
+from bayesbm.portfolio.cells.labels import label_of
+from bayesbm.portfolio.grouping import TICKS, TICKS_PER_YEAR
+from bayesbm.portfolio.options import NO_COLUMN, WHOLE_PERIOD, DataOptions, Fitted
+from bayesbm.portfolio.sheet import plain
+
+# Readings that hold for any file of the same book, unless the user gives others.
+_CARRIED_OVER = ("year_starts", "blank_level", "repeats", "totals")
+_EXPECTED_TICKS = 1e12
+
+
+def options_like_fit(fit: Fit, given: dict[str, object]) -> DataOptions:
+    """Factors as they were fitted. Other columns take the fitted names where the file has them."""
+    fitted, segments = fit.portfolio.origin["options"], fit.portfolio.segments
+    options = DataOptions.of(**given)
+    known = DataOptions.of(factors=fitted["factors"], bands=fitted.get("bands"))
+    named = {*map(plain, (*options.factors, *known.band_edges()))}
+    if options.factors and named != {*map(plain, (*known.factors, *known.band_edges()))}:
+        raise InputError(f"The fit has the factors {list(known.factors)}; they cannot be changed.")
+    edges = {plain(name): own for name, own in known.band_edges().items()}
+    if any(edges.get(plain(name)) != own for name, own in options.band_edges().items()):
+        raise InputError(f"The fit has the bands {list(known.bands)}; they cannot be changed.")
+    numeric = {name: segments[name].dtype.kind == "f" for name in segments}
+    longest = fit.portfolio.histories["exposure"].max()
+    declined = ["exposure"] if options.claims_file is None else ["exposure", "claims"]
+    carried = [
+        *_CARRIED_OVER,
+        *(role for role in declined if fitted[role] in (NO_COLUMN, WHOLE_PERIOD)),
+    ]
+    return replace(
+        options,
+        tariff=options.tariff or fitted["tariff"],
+        factors=known.factors,
+        bands=known.bands,
+        fitted=Fitted(fitted, numeric, fit.portfolio.claims / fit.portfolio.exposure, longest),
+        **{name: getattr(options, name) or fitted.get(name) for name in carried},
+    )
+
+
+def fitted_segments(fit: Fit, book: Book) -> pd.DataFrame:
+    """The book's segments under the fit's names for its columns and its levels."""
+    known = fit.portfolio.segments
+    if len(book.segments.columns) != len(known.columns):
+        raise InputError(
+            f"{book.name} must be priced with a tariff column only if the fit had one."
+        )
+    segments = book.segments.set_axis(known.columns, axis=1)
+    for name in (name for name in known if known[name].dtype.kind != "f"):
+        own = {level: level for level in known[name]}
+        alike = {_meaning(level): level for level in sorted(own, reverse=True)}
+        found = {new: own.get(new) or alike.get(_meaning(new), new) for new in set(segments[name])}
+        segments[name] = segments[name].map(found)
+    return segments
+
+
+def _meaning(level: str) -> str:
+    """Programs write True or TRUE, and 0.5 or 0,5. A fit of format 1 may spell 2 as 2.0."""
+    if level.lower() in ("true", "false"):
+        return level.lower()
+    return label_of(re.sub(r"^(-?\d+),(\d\d?)$", r"\1.\2", level))
+
+
+def describe_unseen(fit: Fit, book: Book, segments: pd.DataFrame) -> str:
+    """The levels that the fit has not seen, with their rows; empty if there are none."""
+    rating = fit.structure.rating
+    unseen = list(rating.unseen(segments))
+    if not unseen:
+        return ""
+    affected = np.flatnonzero((rating.at_base_levels(segments) != segments).any(axis=1))
+    lookup = book.database.register("affected", pd.DataFrame({"segment": affected}))
+    (rows,) = book.database.row(
+        f"SELECT count(*) FROM {book.rows} SEMI JOIN {lookup} USING (segment)"
+    )
+    listed = ", ".join(f'"{level}" of "{term}"' for term, level in unseen[:10])
+    more = f" and {len(unseen) - 10} more" * (len(unseen) > 10)
+    extent = f"{book.name}: {counted(rows, 'row')}"
+    return f"{extent} with a level that the fit has not seen: {listed}{more}."
+
+
+def rated_rows(book: Book, rates: Array) -> str:
+    """The book's rows, each with the a priori `rate` of its segment."""
+    lookup = pd.DataFrame({"segment": np.arange(len(rates), dtype=np.int32), "rate": rates})
+    return f"{book.rows} JOIN {book.database.register('rates', lookup)} USING (segment)"
+
+
+def past_sums(window: str = "") -> str:
+    """Sums over a policy's rated rows. Integers keep them free of the order of rows."""
+    expected = f"(exposure * rate * {_EXPECTED_TICKS})::BIGINT"
+    return (
+        f"coalesce(sum({TICKS}) {window}, 0)::DOUBLE / {TICKS_PER_YEAR} AS years, "
+        f"coalesce(sum({expected}) {window}, 0)::DOUBLE / {_EXPECTED_TICKS} AS expected, "
+        f"coalesce(sum(claims) {window}, 0)::BIGINT AS past_claims"
+    )
+
+
+def past_level(expected: Array, years: Array, current: Array) -> Array:
+    """The a priori rate averaged over a policy's past; for a new policy, the current one."""
+    return np.where(expected > 0, expected / np.maximum(years, 1e-300), current)

@@ -1,0 +1,53 @@
+"""Portfolios simulated from any model."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesbm import limits
+from bayesbm.errors import InputError, check_range
+from bayesbm.fitting.draws import Segment, draws_of
+
+
+def simulate(
+    model: Any,
+    policies: int,
+    years: int = 1,
+    *,
+    severity: Any = None,
+    segment: Segment = None,
+    seed: int = 1,
+) -> pd.DataFrame:
+    """One row per policy and year, with each policy's true `risk`. A fit stands at its estimate.
+
+    With `severity` there are also `amount`, the year's total, and the true `size_risk`.
+    A claim-size model on its own gives one claim a year.
+    """
+    check_range("policies", policies, 1, limits.SIMULATED_ROWS)
+    check_range("years", years, 1, limits.YEARS)
+    limits.enforce("Simulated rows", policies * years, limits.SIMULATED_ROWS)
+    rng, prior = np.random.default_rng(seed), draws_of(model, segment).centre
+    sizes = None if severity is None else draws_of(severity, counts=False).centre
+    frame = pd.DataFrame(
+        {
+            "policy": np.repeat(np.arange(1, policies + 1), years),
+            "period": np.tile(np.arange(1, years + 1), policies),
+            "exposure": 1.0,
+            "claims": 1,
+        }
+    )
+    if prior.outcome.counts:
+        risk = np.repeat(prior.sample(rng, policies), years)
+        frame["claims"], frame["risk"] = prior.outcome.sample(rng, risk, np.ones(1)), risk
+    elif sizes is not None:
+        raise InputError("The first model must be of claim counts when a severity is given.")
+    else:
+        sizes = prior
+    if sizes is not None:
+        size_risk = np.repeat(sizes.sample(rng, policies), years)
+        limits.enforce("Simulated claims", frame["claims"].sum(), limits.SIMULATED_ROWS)
+        owner = np.repeat(np.arange(len(frame)), frame["claims"])
+        each = sizes.outcome.sample(rng, size_risk[owner], np.ones(1))
+        frame["amount"], frame["size_risk"] = np.bincount(owner, each, len(frame)), size_risk
+    return frame

@@ -1,0 +1,1 @@
+"""Checks of a fit: against other families, its data and its hyperpriors."""

@@ -1,0 +1,1 @@
+"""Premiums that pool the priors of several experts."""

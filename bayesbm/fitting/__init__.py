@@ -1,0 +1,1 @@
+"""The ways to fit, the Fit that they make, and saved fits."""

@@ -1,0 +1,151 @@
+"""Whether a fit can be trusted, in numbers and in words."""
+
+import numpy as np
+import pandas as pd
+
+from bayesbm import generations
+from bayesbm.families.history import NEWCOMER
+from bayesbm.fitting.estimate import Estimate
+from bayesbm.fitting.methods import POINT_METHODS, WORST_K_HAT
+from bayesbm.fitting.optimise import LEAST_DISPERSION
+from bayesbm.fitting.profile import NORMAL_975
+from bayesbm.model.likelihood import Likelihood
+from bayesbm.model.structure import SLOPE, Structure
+from bayesbm.numerics import Array, around
+
+_WORST_R_HAT = 1.01
+_LEAST_ESS = 400
+_STEEP_SLOPE = 2.5
+# Half of the 90% point of chi-squared(1): a 5% test, as the Poisson lies on the boundary.
+_SIGNIFICANT_GAIN = 1.353
+FAILED = "The fit failed its diagnostics"
+NO_SPREAD = "The data show no over-dispersion"
+NO_OVERDISPERSION = (
+    f"{NO_SPREAD} beyond chance: policyholders cannot be told apart, so the data do not support a "
+    "bonus-malus system, whatever the table shows."
+)
+
+
+def parameter_table(structure: Structure, estimate: Estimate, method: str) -> pd.DataFrame:
+    reported = structure.reported(estimate.vectors)
+    values = np.stack(list(reported.values()), axis=-1)
+    flat = values.reshape(-1, len(reported))
+    table = pd.DataFrame({"parameter": list(reported)})
+    table["estimate"] = flat[0] if method in POINT_METHODS else flat.mean(axis=0)
+    table["lower"], table["upper"] = np.quantile(flat, [0.025, 0.975], axis=0)
+    table["std_error"] = flat.std(axis=0, ddof=1)
+    if method == "moments":
+        # The draws lie around the likelihood's maximum, so the distance from there counts too.
+        table["std_error"] = np.sqrt(((flat[1:] - flat[0]) ** 2).mean(axis=0))
+    if estimate.root_covariance is not None:
+        _use_delta_method(table, structure, estimate.vectors[0, 0], estimate.root_covariance)
+    if estimate.bounds is not None:
+        table["lower"], table["upper"] = estimate.bounds
+        is_open = np.isinf(table["upper"]) | (structure.is_positive() & (table["lower"] == 0))
+        table["std_error"] = table["std_error"].mask(is_open)
+    if method in POINT_METHODS:
+        table["lower"], table["upper"] = around(table[["lower", "upper"]].to_numpy().T, flat[0])
+    return table.assign(**generations.convergence(values)) if method == "nuts" else table
+
+
+def _use_delta_method(table: pd.DataFrame, structure: Structure, point: Array, root: Array) -> None:
+    """Standard errors and Wald intervals, on the log scale for what is positive."""
+    ahead, behind = (
+        np.array(list(structure.reported(point + sign * 1e-4 * root.T).values()))
+        for sign in (1, -1)
+    )
+    table["std_error"] = error = np.linalg.norm(ahead - behind, axis=1) / 2e-4
+    positive = structure.is_positive()
+    value = table["estimate"].to_numpy()
+    for name, reach in (("lower", -NORMAL_975 * error), ("upper", NORMAL_975 * error)):
+        ratio = np.exp(np.minimum(reach / np.where(positive, value, np.inf), 600))
+        table[name] = np.where(positive, value * ratio, value + reach)
+
+
+def verdict(table: pd.DataFrame, estimate: Estimate, method: str) -> tuple[bool, str]:
+    failures = list(estimate.failures)
+    if method == "nuts":
+        divergences = int(estimate.statistics["diverging"].sum())
+        r_hat, bulk, tail = table["r_hat"].max(), table["ess_bulk"].min(), table["ess_tail"].min()
+        failures += [f"{divergences} transitions diverged"] * (divergences > 0)
+        failures += [f"R-hat reaches {r_hat:.3f} (limit {_WORST_R_HAT})"] * (
+            not r_hat <= _WORST_R_HAT
+        )
+        least = min(bulk, tail)
+        failures += [f"ESS falls to {least:.0f} (at least {_LEAST_ESS})"] * (
+            not least >= _LEAST_ESS
+        )
+        clean = (
+            f"Sampling is clean: R-hat at most {r_hat:.3f}, bulk ESS at least {bulk:,.0f}, "
+            f"tail ESS at least {tail:,.0f}, no divergences."
+        )
+    elif method == "laplace":
+        clean = (
+            f"The Laplace approximation holds: Pareto k-hat {estimate.facts['k_hat']:.2f} (limit "
+            f"{WORST_K_HAT}), {estimate.facts['importance_ess']:,.0f} effective draws."
+        )
+    elif method == "ml":
+        clean = "Maximum likelihood converged. "
+        clean += estimate.intervals or "Intervals rest on its normal approximation."
+    else:
+        clean = (
+            "Estimated by moments, with the likelihood's intervals stretched to hold the estimate."
+        )
+        clean += f" {estimate.intervals}".rstrip()
+    if not failures:
+        return True, clean
+    advice = "Try more --draws, a firmer prior or a simpler family."
+    return (
+        False,
+        f"{FAILED}: {'; '.join(failures)}. Do not price with it. {advice}",
+    )
+
+
+def model_warnings(likelihood: Likelihood, vectors: Array, centre: Array, method: str) -> list[str]:
+    """What the user should know about a fit that did converge."""
+    structure, found = likelihood.structure, []
+    counts = structure.family.outcome.counts
+    if "dispersion" in structure.scalars and _lacks_heterogeneity(likelihood, centre):
+        found.append(
+            NO_OVERDISPERSION
+            if counts
+            else "Claim sizes show no heterogeneity, so past amounts hardly move the premium."
+        )
+    if structure.varying and abs(centre[structure.position(SLOPE)]) > _STEEP_SLOPE:
+        found.append(
+            "heterogeneity_slope is steep, as happens when segments differ in heterogeneity and "
+            "hardly in rate. Their rates may be bent to fit it: compare them without +varying."
+        )
+    if thin := [
+        n for n, flag in zip(structure.rating.names, structure.rating.thin, strict=True) if flag
+    ]:
+        found.append(f"These levels have few claims or none and are shrunk: {', '.join(thin)}.")
+    model = structure.model(vectors, np.exp(structure.log_levels(vectors, structure.segments[:1])))
+    for order, moment in ((1, "mean"), (2, "variance")):
+        holds, condition = model.moment_condition(order, NEWCOMER)
+        if (share := 1 - np.mean(holds)) > 0:
+            what = "claim frequency" if counts else "claim size"
+            found.append(
+                f"A new policyholder's {what} has no finite {moment} in {share:.1%} of the draws "
+                f"(it needs {condition})."
+            )
+            break
+    if method == "moments" and likelihood.is_open.any():
+        found.append("The method of moments reads an open cell as its least count.")
+    if not counts and (nil := likelihood.weights @ (likelihood.history.amount == 0)):
+        found.append(f"{nil:,.0f} policies have claims that cost nothing; they count as such.")
+    return found
+
+
+def _lacks_heterogeneity(likelihood: Likelihood, centre: Array) -> bool:
+    """Whether the same model with every policyholder alike explains the data about as well."""
+    structure = likelihood.structure
+    family = structure.family
+    alike = centre.copy()
+    alike[structure.position("dispersion")] = np.log(LEAST_DISPERSION)
+    if not family.takes_factors:
+        mean = structure.reference if family.outcome.counts else 1.0
+        alike[:2] = np.log(list(family.hyper_from_moments(mean, LEAST_DISPERSION).values()))
+    with np.errstate(all="ignore"):
+        fitted, homogeneous = likelihood.totals(np.stack([centre, alike]))
+    return bool(fitted - homogeneous < _SIGNIFICANT_GAIN)

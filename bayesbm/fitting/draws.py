@@ -1,0 +1,187 @@
+"""One form for whatever a user calls a model: a fixed prior, a literal, a fit or its file."""
+
+import bisect
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesbm.errors import InputError, to_number, unknown
+from bayesbm.families.base import Family
+from bayesbm.fitting.fit import Fit
+from bayesbm.fitting.storage import load_fit
+from bayesbm.model.literals import is_literal, parse_literal
+from bayesbm.model.rating import band_edges
+from bayesbm.numerics import Array, around, evenly_spaced
+from bayesbm.portfolio.cells.labels import band_names, label_of
+from bayesbm.portfolio.census import TARIFF
+from bayesbm.portfolio.sheet import match_column
+
+# A fit, a prior, the path of a saved fit, or a prior as text.
+Model = Fit | Family | str | Path
+Segment = str | Mapping[str, str | float] | None
+_NO_FACTORS = pd.DataFrame()
+
+
+@dataclass
+class Draws:
+    """A model with one row a draw, and how to sum up what is computed from it."""
+
+    model: Family
+    # The model at the estimate, for what is computed once.
+    centre: Family
+    label: str
+    chains: int = 1
+    # Whether the first row is the estimate itself, as under maximum likelihood.
+    is_point: bool = False
+    fit: Fit | None = None
+    # One row, with a column for each rating factor.
+    row: pd.DataFrame = field(default_factory=lambda: _NO_FACTORS)
+    warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return self.model.rows
+
+    @property
+    def segment(self) -> str:
+        return segment_label(self.row) if self.row.size else ""
+
+    def histories(self) -> pd.DataFrame:
+        """The fitted histories that lie wholly in this segment."""
+        assert self.fit is not None
+        portfolio = self.fit.portfolio
+        elsewhere = (portfolio.segments != self.row.iloc[0]).any(axis=1).to_numpy()
+        parts = portfolio.parts
+        return portfolio.histories[np.bincount(parts["history"], elsewhere[parts["segment"]]) == 0]
+
+    def estimate(self, values: Array) -> Array:
+        """NaN wherever any draw is, so that no draw is ever dropped."""
+        mean = values.mean(axis=0)
+        return np.where(np.isnan(mean), np.nan, values[0]) if self.is_point else mean
+
+    def interval(self, values: Array, level: float) -> Array:
+        with np.errstate(invalid="ignore"):
+            ends = np.quantile(values.T.copy(), [(1 - level) / 2, (1 + level) / 2], axis=-1)
+        ends = np.where(np.isinf(values).any(axis=0) & np.isnan(ends), values.max(axis=0), ends)
+        return around(ends, values[0]) if self.is_point else ends
+
+    def thinned(self, most: int) -> "Draws":
+        return replace(self, model=self.model.take(evenly_spaced(len(self), most)), chains=1)
+
+    def at_centre(self) -> "Draws":
+        return replace(self, model=self.centre, chains=1)
+
+    def title(self, subject: str) -> str:
+        return f"{subject}: {self.label}" + (f", for {self.segment}" if self.segment else "")
+
+
+def open_model(model: Model) -> Family | Fit:
+    if isinstance(model, Family | Fit):
+        return model
+    if not isinstance(model, str | Path):
+        raise InputError(f"A model is a fit, a saved fit or a prior, not {type(model).__name__}.")
+    return parse_literal(str(model)) if is_literal(str(model)) else load_fit(model)
+
+
+def draws_of(model: Model, segment: Segment = None, *, counts: bool | None = None) -> Draws:
+    """`counts` asks for a model of claim counts (True) or of claim sizes (False)."""
+    source = open_model(model)
+    if counts is False and isinstance(source, Fit) and source.severity:
+        source = source.severity
+    if segment and not (isinstance(source, Fit) and len(source.structure.segments.columns)):
+        raise InputError("A segment was named, but this model has no rating factors.")
+    draws = _from_fit(source, segment) if isinstance(source, Fit) else _from_prior(source)
+    if counts is not None and draws.model.outcome.counts != counts:
+        wanted = "claim counts" if counts else "claim sizes"
+        raise InputError(f"This needs a model of {wanted}, and {draws.label} is not one.")
+    return draws
+
+
+def _from_prior(model: Family) -> Draws:
+    centre = model
+    if model.rows > 1:
+        centre = model.unchecked(**{k: np.mean(v) for k, v in model.parameters().items()})
+    return Draws(model, centre, model.describe())
+
+
+def _from_fit(fit: Fit, segment: Segment) -> Draws:
+    structure = fit.structure
+    row = find_segment(fit, segment)
+    model, centre = (
+        structure.model(vectors, np.exp(structure.log_levels(vectors, row)))
+        for vectors in (fit.draws, fit.centre[None])
+    )
+    label = f"{structure.title} fitted by {fit.method}"
+    draws = Draws(model, centre, label, len(fit.vectors), fit.is_point, fit, row)
+    draws.warnings = list(fit.warnings)
+    draws.warnings += structure.rating.extrapolations(structure.segments, row)
+    if draws.segment:
+        rate = float(centre.prior_mean()[0, 0])
+        choice = "" if segment else " It is the largest; choose another with --segment."
+        draws.notes.append(f"Segment: {draws.segment}, a priori {rate:.4g} claims a year.{choice}")
+    return draws
+
+
+def segment_label(row: pd.DataFrame) -> str:
+    return ", ".join(
+        f"{name.strip('()') if name == TARIFF else name}={value:g}"
+        if isinstance(value, float)
+        else f"{name}={value}"
+        for name, value in row.iloc[0].items()
+    )
+
+
+def largest_segments(fit: Fit, most: int) -> list[dict[str, Any]]:
+    """The segments with the most exposure, in their natural order."""
+    order = np.argsort(-fit.portfolio.by_segment("exposure"), kind="stable")
+    return fit.structure.segments.iloc[np.sort(order[:most])].to_dict("records")
+
+
+def find_segment(fit: Fit, segment: Segment) -> pd.DataFrame:
+    """The named segment as one row. Factors left out are as in the largest segment."""
+    segments = fit.structure.segments
+    if segments.columns.empty:
+        return segments
+    row = largest_segments(fit, 1)[0]
+    for key, value in _segment_items(segment):
+        name = match_column(key, segments.columns, "the fitted factors")
+        if segments[name].dtype.kind == "f":
+            row[name] = to_number(value, f"Segment {name}")
+            if name == TARIFF and row[name] <= 0:
+                raise InputError(f"A segment's tariff must be positive, not {value}.")
+        else:
+            row[name] = _level_named(fit, name, value)
+    return pd.DataFrame([row])
+
+
+def _level_named(fit: Fit, factor: str, value: object) -> str:
+    """For a factor in bands, a number stands for its band."""
+    levels = fit.structure.segments[factor].unique()
+    level = label_of(value)
+    edges = band_edges(fit.portfolio).get(factor)
+    if edges and level not in levels and re.fullmatch(r"-?\d+(\.\d+)?", level):
+        level = band_names(edges)[bisect.bisect_right(edges, float(level))]
+    known = {label_of(own): own for own in levels} | {own: own for own in levels}
+    if level not in known:
+        raise unknown(f'level of "{factor}"', level, levels)
+    return known.get(str(value).strip(), known[level])
+
+
+def _segment_items(segment: Segment) -> list[tuple[str, Any]]:
+    if not isinstance(segment, str):
+        return list((segment or {}).items())
+    items: list[tuple[str, Any]] = []
+    for piece in segment.split(","):
+        name, equals, value = piece.partition("=")
+        if equals:
+            items.append((name.strip(), value))
+        elif items:
+            items[-1] = (items[-1][0], f"{items[-1][1]},{piece}")
+        else:
+            raise InputError(f'Write a segment as factor=level,factor=level, not "{segment}".')
+    return items

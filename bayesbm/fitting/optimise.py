@@ -1,0 +1,161 @@
+"""The maximum of the likelihood or the posterior, and the curvature there."""
+
+import contextlib
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from bayesbm.errors import InputError
+from bayesbm.model.likelihood import Likelihood
+from bayesbm.numerics import Array
+
+LEAST_DISPERSION = 1e-6
+MOST_DISPERSION = 1e6
+_MOST_STEPS = 200
+_ANCHOR_SPREAD = 3.0
+_DIFFERENCE_STEP = 1e-4
+
+
+@dataclass
+class Optimum:
+    vector: Array
+    # Minus the Hessian.
+    curvature: Array
+    converged: bool
+
+    def whitening(self) -> Array:
+        """The matrix that turns standard normal draws into draws with this curvature."""
+        return inverse_root(self.curvature)
+
+
+@dataclass
+class Objective:
+    """The log likelihood plus the log prior of the marked coordinates."""
+
+    likelihood: Likelihood
+    with_prior: Array
+    # Along a profile, a slope or an order can cease to matter. It is then held near this vector.
+    anchor: Array | None = None
+    # A coordinate that stays at 0, with the uncertainty of a standard normal.
+    held: int | None = None
+
+    @cached_property
+    def _stiffness(self) -> Array:
+        structure = self.likelihood.structure
+        signed = [structure.is_signed(name) for name in structure.scalars]
+        return np.r_[signed, np.zeros(len(structure.rating.names))] / _ANCHOR_SPREAD**2
+
+    def __call__(self, vector: Array) -> tuple[float, Array]:
+        with np.errstate(all="ignore"):
+            value, gradient = self.likelihood.value_and_gradient(vector)
+        if self.held is not None:
+            gradient[self.held] = 0
+        if self.anchor is not None:
+            pull = self._stiffness * (vector - self.anchor)
+            value, gradient = value - pull @ (vector - self.anchor) / 2, gradient - pull
+        if not self.with_prior.any():
+            return value, gradient
+        prior, slope = self.likelihood.structure.log_prior(vector)
+        return value + prior @ self.with_prior, gradient + slope * self.with_prior
+
+    def curvature(self, vector: Array) -> Array:
+        """Minus the Hessian. The priors are independent, so one step serves them all."""
+        step = _DIFFERENCE_STEP * _units(self.likelihood)
+        with np.errstate(all="ignore"):
+            ahead, behind = self.likelihood.structure.log_prior(
+                np.stack([vector + step, vector - step])
+            )[1]
+            prior = np.where(self.with_prior, (ahead - behind) / (2 * step), 0)
+            prior -= 0 if self.anchor is None else self._stiffness
+            curvature = -self.likelihood.hessian(vector) - np.diag(prior)
+        if self.held is not None:
+            curvature[self.held] = curvature[:, self.held] = np.arange(len(vector)) == self.held
+        return curvature
+
+
+def posterior_mode(likelihood: Likelihood) -> Optimum:
+    return maximise(Objective(likelihood, np.ones(likelihood.structure.size)))
+
+
+def likelihood_objective(likelihood: Likelihood) -> Objective:
+    structure = likelihood.structure
+    return Objective(likelihood, np.r_[np.zeros(len(structure.scalars)), structure.rating.thin])
+
+
+def maximise(objective: Objective, start: Array | None = None, fixed: int | None = None) -> Optimum:
+    """Newton's method with a line search. The curvature is kept for as long as it serves."""
+    likelihood = objective.likelihood
+    structure, units = likelihood.structure, _units(likelihood)
+    vector = _start(likelihood) if start is None else start
+    low, high = np.full(structure.size, -np.inf), np.full(structure.size, np.inf)
+    if "dispersion" in structure.scalars:
+        at = structure.position("dispersion")
+        low[at], high[at] = np.log(LEAST_DISPERSION), np.log(MOST_DISPERSION)
+    value, gradient = objective(vector)
+    if not np.isfinite(value):
+        raise InputError(f"The {structure.title} likelihood cannot be evaluated on this data.")
+    curvature, gain, stale = np.eye(len(vector)), np.inf, True
+    noise = 1e-13 * max(abs(value), 1e3)
+    for _ in range(_MOST_STEPS):
+        fresh = stale
+        if stale:
+            curvature = objective.curvature(vector)
+        free = ~(((vector <= low) & (gradient < 0)) | ((vector >= high) & (gradient > 0)))
+        free &= np.arange(len(vector)) != fixed
+        step = np.zeros(len(vector))
+        step[free] = _newton_step(curvature[np.ix_(free, free)], gradient[free])
+        previous_gain, gain = gain, float(step @ gradient)
+        if gain < 1e-10:
+            break
+        stale = gain > previous_gain / 4
+        step /= max(1.0, np.abs(step / units).max() / 2)
+        for halvings in range(30):
+            trial = np.clip(vector + step / 2**halvings, low, high)
+            trial_value, trial_gradient = objective(trial)
+            if trial_value > value - noise and np.isfinite(trial_gradient).all():
+                break
+        else:
+            if fresh:
+                break
+            stale = True
+            continue
+        stale |= halvings > 0
+        if fresh and trial_value - value < noise and gain < 1e-4:
+            break
+        vector, value, gradient = trial, trial_value, trial_gradient
+    return Optimum(vector, objective.curvature(vector), bool(gain < 1e-4 and (vector < high).all()))
+
+
+def _units(likelihood: Likelihood) -> Array:
+    structure = likelihood.structure
+    return np.r_[np.ones(len(structure.scalars)), 1 / np.array(structure.rating.spreads)]
+
+
+def _start(likelihood: Likelihood) -> Array:
+    structure, weights = likelihood.structure, likelihood.weights
+    vector = np.zeros(structure.size)
+    if structure.family.outcome.counts:
+        expected = likelihood.exposures @ np.exp(structure.log_levels(vector))
+        vector[0] = np.log(weights @ likelihood.history.claims / (weights @ expected))
+    vector[1 : len(structure.family.hyperpriors)] = -0.5
+    return vector
+
+
+def _newton_step(curvature: Array, gradient: Array) -> Array:
+    """By Cholesky's factor where the curvature is safely positive, as that is ten times faster."""
+    with contextlib.suppress(linalg.LinAlgError, ValueError):
+        factor = linalg.cholesky(curvature)
+        if (np.diag(factor) ** 2 > 1e-8 * np.diag(curvature) + 1e-12).all():
+            return linalg.cho_solve((factor, False), gradient, check_finite=False)
+    root = inverse_root(curvature)
+    return root @ (root.T @ gradient)
+
+
+def inverse_root(curvature: Array) -> Array:
+    """R with R Rᵀ the inverse of the curvature, after making that positive definite."""
+    scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(curvature)), 1e-12))
+    values, vectors = np.linalg.eigh(np.nan_to_num(curvature * scale * scale[:, None]))
+    # The symmetric root is unique, so seeded draws do not depend on the signs of eigenvectors.
+    return scale[:, None] * (vectors / np.sqrt(np.maximum(np.abs(values), 1e-10))) @ vectors.T

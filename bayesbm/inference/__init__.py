@@ -1,1 +1,0 @@
-"""Fitting, checking, comparing and saving models."""

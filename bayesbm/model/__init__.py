@@ -1,0 +1,1 @@
+"""What is fitted: rating terms, hyperpriors, the likelihood and the PyMC model."""

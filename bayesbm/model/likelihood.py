@@ -1,0 +1,183 @@
+"""The marginal likelihood of a portfolio: the one function behind every method of fitting."""
+
+import numpy as np
+from scipy import sparse
+
+from bayesbm.families.base import Family, differentiate
+from bayesbm.families.history import History
+from bayesbm.model.structure import SLOPE, Structure
+from bayesbm.numerics import Array, blocks, log_one_minus_exp, log_sum_exp
+from bayesbm.portfolio.portfolio import Portfolio
+from bayesbm.portfolio.records import Records
+
+_TAIL_TERMS = 60
+_DIFFERENCE_STEP = 1e-4
+
+
+def log_tail(model: Family, history: History) -> Array:
+    """The log probability of at least the history's claims; histories run along the last axis."""
+    least = history.claims
+    # The counts take a new first axis, ahead of whatever axes the parameters have.
+    depth = len(np.broadcast_shapes(*map(np.shape, [*model.parameters().values(), history.years])))
+    first = np.arange(least.max()).reshape(-1, *[1] * depth)
+
+    def log_probabilities(counts: Array) -> Array:
+        return model.log_marginal(History(history.years, counts, history.amount))
+
+    below = log_sum_exp(np.where(first < least, log_probabilities(first), -np.inf), axis=0)
+    tail = log_one_minus_exp(np.minimum(below, -1e-300))
+    if (tail > -14).all():
+        return tail
+    # One minus the rest has lost its digits, and a tail this thin falls fast enough to sum.
+    onward = least + np.arange(_TAIL_TERMS).reshape(-1, *[1] * depth)
+    return np.where(tail > -14, tail, log_sum_exp(log_probabilities(onward), axis=0))
+
+
+def record_constants(family: type[Family], records: Records) -> Array:
+    """The part of each record's log probability that no parameter moves."""
+    events = History.of(records.events["exposure"], records.events["claims"])
+    constants = np.broadcast_to(family.outcome.log_constant(events), len(events))
+    record, event = (records.links[name].to_numpy() for name in ("record", "event"))
+    return np.bincount(record, constants[event], len(records.policies))
+
+
+class Likelihood:
+    """What is observed of a policy is its number of claims in each period and segment.
+
+    The periods enter only through a constant, so the work is done on the histories' totals.
+    A Poisson mixture sees a history only through its claims and its a priori expected claims, so
+    it is evaluated at mean 1 with those as the years. Rates are formed once a segment.
+    """
+
+    def __init__(self, structure: Structure, portfolio: Portfolio) -> None:
+        self.structure, self.family = structure, structure.family
+        if self.family.outcome.counts:
+            rows, parts = portfolio.histories, portfolio.parts
+            self.history = History.of(rows["exposure"], rows["claims"])
+            self.is_open = rows["is_open"].to_numpy(bool)
+        else:
+            assert portfolio.amounts is not None
+            rows = portfolio.amounts
+            parts = rows.assign(history=np.arange(len(rows)), segment=0, exposure=1.0)
+            self.history = History.of(1.0, rows["claims"], rows["amount"])
+            self.is_open = np.zeros(len(rows), bool)
+        self.weights = rows["policies"].to_numpy(float)
+        at = (parts["history"].to_numpy(), parts["segment"].to_numpy())
+        shape = (len(rows), len(structure.segments))
+        self.exposures = sparse.csr_array((parts["exposure"].to_numpy(float), at), shape)
+        closed_claims = parts["claims"].to_numpy(float) * ~self.is_open[at[0]]
+        self._claims = sparse.csr_array((closed_claims, at), shape)
+        by_part = History.of(parts["exposure"], closed_claims)
+        constants = np.broadcast_to(self.family.outcome.log_constant(by_part), len(parts))
+        self.constants = np.bincount(at[0], constants, len(rows))
+        if self.family.outcome.counts and portfolio.records is not None:
+            self._use_periods(portfolio.records)
+        self._constant = self.weights @ self.constants
+        self._segment_claims = self._claims.T @ self.weights
+        self._exposures_by_segment = self.exposures.T.tocsr()
+        self._design_by_coefficient = structure.linear_terms[0].T
+        self._open = np.flatnonzero(self.is_open)
+
+    def _use_periods(self, records: Records) -> None:
+        """A history's constant is the mean over its records."""
+        history, weights = (records.policies[name].to_numpy() for name in ("history", "policies"))
+        own = record_constants(self.family, records) * ~self.is_open[history]
+        self.constants = np.bincount(history, weights * own, len(self.weights)) / self.weights
+
+    def model_and_history(
+        self, vectors: Array, rows: Array | slice = slice(None)
+    ) -> tuple[Family, History]:
+        """What gives each history's distribution of total claims; draws run down the rows."""
+        levels, history = np.exp(self.structure.log_levels(vectors)), self.history[rows]
+        if not self.family.takes_factors:
+            return self.structure.model(vectors, levels), history
+        expected = (self.exposures[rows] @ levels.T).T
+        model = self.structure.model(vectors, 1.0, expected / history.years)
+        return model, History(expected, history.claims, history.amount)
+
+    def pointwise(self, vectors: Array, rows: Array) -> Array:
+        """The log likelihood of one policy with each of these histories, one row a draw."""
+        model, history = self.model_and_history(vectors, rows)
+        values = model.log_kernel(history) + self.constants[rows]
+        if self.family.takes_factors:
+            values += (self._claims[rows] @ self.structure.log_levels(vectors).T).T
+        if (is_open := self.is_open[rows]).any():
+            values[:, is_open] = log_tail(*self.model_and_history(vectors, rows[is_open]))
+        return values
+
+    def totals(self, vectors: Array) -> Array:
+        rows = np.arange(len(self.weights))
+        parts = blocks(len(vectors), 8 * len(rows))
+        return np.concatenate(
+            [self.pointwise(vectors[part], rows) @ self.weights for part in parts]
+        )
+
+    def value_and_gradient(self, vector: Array) -> tuple[float, Array]:
+        return self._slopes(vector)[:2]
+
+    def hessian(self, vector: Array) -> Array:
+        """Differences along the few scalars, and the chain rule for the many coefficients."""
+        scalars = len(self.structure.scalars)
+        steps = _DIFFERENCE_STEP * np.eye(scalars, len(vector))
+        hessian = np.zeros((len(vector), len(vector)))
+        for position, step in enumerate(steps):
+            ahead, behind = self._slopes(vector + step), self._slopes(vector - step)
+            hessian[position] = (ahead[1] - behind[1]) / (2 * _DIFFERENCE_STEP)
+            if position == 0 and len(vector) > scalars:
+                # The intercept moves every history's log expected claims by the same step.
+                bend = (ahead[2] - behind[2]) / (2 * _DIFFERENCE_STEP)
+                hessian[scalars:, scalars:] = self._among_coefficients(vector, bend)
+        hessian[scalars:, :scalars] = hessian[:scalars, scalars:].T
+        return (hessian + hessian.T) / 2
+
+    def _among_coefficients(self, vector: Array, bend: Array) -> Array:
+        """`bend` is each history's second derivative in its log expected claims."""
+        pull, design = self._slopes(vector)[2], self.structure.linear_terms[0]
+        expected = self.exposures @ sparse.diags_array(np.exp(self.structure.log_levels(vector)))
+        shares = sparse.diags_array(1 / expected.sum(axis=1)) @ expected
+        between = shares.T @ sparse.diags_array(self.weights * (bend - pull)) @ shares
+        between += sparse.diags_array(shares.T @ (self.weights * pull))
+        product = design.T @ (between @ design)
+        return product.toarray() if sparse.issparse(product) else product
+
+    def _slopes(self, vector: Array) -> tuple[float, Array, Array]:
+        """The value, the gradient, and each history's slope in its log expected claims."""
+        structure, history, weights = self.structure, self.history, self.weights
+        log_levels = structure.log_levels(vector)
+        levels, value = np.exp(log_levels), self._constant
+        scaled = self.family.takes_factors
+        if scaled:
+            expected = self.exposures @ levels
+            past_level = expected / history.years if structure.varying else None
+            hyper = structure.hyper(vector, 1.0, past_level)
+            history = History(expected, history.claims, history.amount)
+            value += self._segment_claims @ log_levels
+        else:
+            hyper = structure.hyper(vector, levels[0])
+        kernel, slopes = self.family.scores(hyper, history)
+        if scaled:
+            slopes[0] = slopes[0] - history.claims
+        if (rows := self._open).size:
+            own = {name: v[rows] if np.size(v) > 1 else v for name, v in hyper.items()}
+            cells = history[rows]
+            kernel[rows], tail_slopes = differentiate(
+                self.family, own, lambda m: log_tail(m, cells)
+            )
+            for slope, tail_slope in zip(slopes, tail_slopes, strict=True):
+                slope[rows] = tail_slope
+        gradient, pull = np.empty(len(vector)), slopes[0]
+        gradient[1 : len(slopes)] = [weights @ slope for slope in slopes[1:]]
+        if not scaled:
+            gradient[0] = weights @ pull
+            return value + weights @ kernel, gradient, pull
+        if structure.varying:
+            spread, at = slopes[structure.position("dispersion")], structure.position(SLOPE)
+            gradient[at] = -(weights * spread) @ np.log(
+                expected / self.history.years / structure.reference
+            )
+            pull = pull - vector[at] * spread
+        by_segment = levels * (self._exposures_by_segment @ (weights * pull / expected))
+        by_segment += self._segment_claims
+        gradient[0] = by_segment.sum()
+        gradient[len(structure.scalars) :] = self._design_by_coefficient @ by_segment
+        return value + weights @ kernel, gradient, pull

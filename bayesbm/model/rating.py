@@ -1,0 +1,199 @@
+"""Rating factors as the columns of a log-linear a priori rate."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, sparse
+
+from bayesbm import limits
+from bayesbm.errors import InputError, unknown
+from bayesbm.model.formula import curved_columns, formula_columns
+from bayesbm.model.formula_matrix import FormulaColumns, formula_matrix, formula_width
+from bayesbm.numerics import Array
+from bayesbm.portfolio.cells.labels import band_names
+from bayesbm.portfolio.census import TARIFF
+from bayesbm.portfolio.options import DataOptions
+from bayesbm.portfolio.portfolio import Portfolio
+
+# A level with fewer claims keeps its prior even under maximum likelihood, where it could diverge.
+_THIN_CLAIMS = 5
+# Levels are shrunk toward the base, so the first level is the base only if it is not a rare one.
+_BASE_LEVEL_SHARE = 0.1
+_NARROW = 40
+
+
+@dataclass
+class Rating:
+    """Plain data, so that a saved fit can rebuild its columns for any segment."""
+
+    terms: list[str] = field(default_factory=list)
+    formula: str | None = None
+    # For each categorical term or column, its levels with the base level first.
+    levels: dict[str, list[str]] = field(default_factory=dict)
+    names: list[str] = field(default_factory=list)
+    centres: list[float] = field(default_factory=list)
+    # The standard deviation of a numeric column; its prior is for a change of that size.
+    spreads: list[float] = field(default_factory=list)
+    thin: list[bool] = field(default_factory=list)
+    # Only in a fit of format 1, in whose formula a sum of comparisons is at most 1.
+    logical_sums: bool = False
+
+    @classmethod
+    def of(cls, portfolio: Portfolio, formula: str | None = None) -> "Rating":
+        segments = portfolio.segments
+        claims, exposure = portfolio.by_segment("claims"), portfolio.by_segment("exposure")
+        terms = formula_columns(formula) if formula else portfolio.origin["options"]["factors"]
+        rating, bands = cls(list(terms), formula), band_edges(portfolio)
+        for term in terms:
+            if missing := [name for name in term.split(":") if name not in segments]:
+                raise unknown("factor of the portfolio", missing[0], segments.columns)
+            values = _term_values(segments, term)
+            if values.dtype.kind != "f":
+                totals = pd.Series(claims).groupby(values.to_numpy()).sum()
+                limits.enforce(f'Levels of "{term}"', len(totals), limits.LEVELS)
+                if term in bands:
+                    rising = [name for name in band_names(bands[term]) if name in totals.index]
+                    totals = totals[[*rising, *totals.index.drop(rising)]]
+                common = totals.iloc[0] >= _BASE_LEVEL_SHARE * totals.max()
+                base = totals.index[0] if common else totals.idxmax()
+                rating.levels[term] = [base, *totals.index.drop(base)]
+        width = sum(len(rating.levels.get(term, "..")) - 1 for term in terms)
+        width = formula_width(formula, segments) if formula else width
+        limits.enforce("Coefficients", width, limits.COEFFICIENTS, "Group some levels.")
+        entries = width * len(segments)
+        limits.enforce("Segments × coefficients", entries, limits.DESIGN_ENTRIES, "Band factors.")
+        rating.names, columns = rating._columns(segments, segments)
+        for start, stop in itertools.pairwise(columns.indptr):
+            rows, values = columns.indices[start:stop], columns.data[start:stop]
+            indicator = np.isin(values, (0, 1)).all()
+            centre, spread = 0.0, 1.0
+            if not indicator:
+                column = np.bincount(rows, values, len(segments))
+                centre = np.average(column, weights=exposure)
+                spread = np.sqrt(np.average((column - centre) ** 2, weights=exposure))
+            rating.centres.append(float(centre))
+            rating.spreads.append(float(spread) or 1.0)
+            own = claims[rows] @ values
+            rating.thin.append(bool(indicator and min(own, claims.sum() - own) < _THIN_CLAIMS))
+        centred = rating._centred(columns)
+        rating._refuse_collinear(centred)
+        # An effect that only segments without claims can tell would run off to infinity.
+        unbounded = rating._undetermined(centred[np.flatnonzero(claims > 0)])
+        rating.thin = (np.array(rating.thin, bool) | unbounded).tolist()
+        return rating
+
+    def _columns(
+        self, training: pd.DataFrame, segments: pd.DataFrame
+    ) -> tuple[list[str], sparse.csc_array]:
+        for term, level in self.unseen(segments):
+            raise unknown(
+                f'level of "{term}" (the fitted data did not have it)', level, self.levels[term]
+            )
+        if self.formula:
+            found = self._formula_columns(self.formula, training, segments)
+            return found.names, found.values
+        names: list[str] = []
+        parts, rows = [sparse.csc_array((len(segments), 0))], np.arange(len(segments))
+        for term in self.terms:
+            values = _term_values(segments, term).to_numpy()
+            if levels := self.levels.get(term):
+                at = (rows, pd.Index(levels).get_indexer(values))
+                every = sparse.csc_array((np.ones(len(rows)), at), (len(rows), len(levels)))
+                parts.append(every[:, 1:])
+                names += [f"{term}[{level}]" for level in levels[1:]]
+            else:
+                parts.append(sparse.csc_array(values.astype(float)[:, None]))
+                names.append(term)
+        return names, sparse.hstack(parts, format="csc")
+
+    def _formula_columns(
+        self, formula: str, training: pd.DataFrame, segments: pd.DataFrame
+    ) -> FormulaColumns:
+        kinds = {name: pd.CategoricalDtype(levels) for name, levels in self.levels.items()}
+        known = training.astype(kinds)
+        wanted = known if segments is training else segments.astype(kinds)
+        return formula_matrix(formula, known, wanted, self.logical_sums)
+
+    def constants(self, training: pd.DataFrame) -> list[str]:
+        """What a formula's functions took from the fitted data, in words."""
+        if not self.formula:
+            return []
+        return self._formula_columns(self.formula, training, training).constants
+
+    def extrapolations(self, training: pd.DataFrame, segments: pd.DataFrame) -> list[str]:
+        """Warnings about values that lie beyond those on which a curve was fitted."""
+        found = []
+        for name in curved_columns(self.formula) if self.formula else ():
+            if name in self.levels:
+                continue
+            low, high = training[name].min(), training[name].max()
+            if (beyond := segments[name][~segments[name].between(low, high)]).size:
+                found.append(
+                    f'"{name}" was fitted from {low:g} to {high:g}, and here reaches '
+                    f"{beyond.max() if beyond.max() > high else beyond.min():g}. Past the data, bs "
+                    "keeps its last value, cr goes on in a line, and poly follows its curve."
+                )
+        return found
+
+    def _centred(self, columns: sparse.csc_array) -> sparse.csc_array:
+        ones = sparse.csc_array(np.ones((columns.shape[0], 1)))
+        return columns - ones @ sparse.csc_array(np.array([self.centres]))
+
+    def matrix(self, training: pd.DataFrame, segments: pd.DataFrame) -> Any:
+        """Dense if it is narrow, which the sampler multiplies faster; else sparse."""
+        centred = self._centred(self._columns(training, segments)[1])
+        return centred.toarray(order="F") if len(self.names) <= _NARROW else centred.tocsr()
+
+    def unseen(self, segments: pd.DataFrame) -> Iterator[tuple[str, str]]:
+        for term, levels in self.levels.items():
+            yield from ((term, new) for new in sorted({*_term_values(segments, term)} - {*levels}))
+
+    def at_base_levels(self, segments: pd.DataFrame) -> pd.DataFrame:
+        """The segments with every unseen level replaced by its factor's base level."""
+        segments = segments.copy()
+        for term, level in list(self.unseen(segments)):
+            names = term.split(":")
+            base = self.levels[term][0].split(" × ", len(names) - 1)
+            segments.loc[_term_values(segments, term) == level, names] = base
+        return segments
+
+    def _undetermined(self, matrix: sparse.csc_array) -> Array:
+        """Which coefficients these rows of the design cannot tell apart."""
+        if not self.names:
+            return np.zeros(0, bool)
+        scaled = matrix @ sparse.diags_array(1 / np.array(self.spreads))
+        columns = sparse.hstack([sparse.csc_array(np.ones((matrix.shape[0], 1))), scaled])
+        products = (columns.T @ columns).toarray()
+        lengths = np.maximum(np.sqrt(np.diag(products)), 1e-150)
+        values, vectors = linalg.eigh(products / lengths / lengths[:, None])
+        return np.abs(vectors[1:, values < 1e-11]).max(axis=1, initial=0) > 1e-4
+
+    def _refuse_collinear(self, matrix: sparse.csc_array) -> None:
+        if (involved := self._undetermined(matrix)).any():
+            names = dict.fromkeys(name.split("[")[0] for name in np.array(self.names)[involved])
+            raise InputError(
+                f"These factors are collinear or constant: {', '.join(names)}. The data cannot "
+                "tell their effects apart, so leave one out or merge their levels."
+            )
+
+
+def band_edges(portfolio: Portfolio) -> dict[str, list[float]]:
+    return DataOptions.of(bands=portfolio.origin["options"].get("bands")).band_edges()
+
+
+def _term_values(segments: pd.DataFrame, term: str) -> pd.Series:
+    first, *others = term.split(":")
+    values = segments[first]
+    for name in others:
+        values = values + " × " + segments[name]
+    return values
+
+
+def log_tariff(segments: pd.DataFrame) -> Array:
+    return (
+        np.log(segments[TARIFF].to_numpy(float)) if TARIFF in segments else np.zeros(len(segments))
+    )

@@ -1,1 +1,0 @@
-"""Principles, and the tables and prices that follow from them."""

@@ -1,0 +1,1 @@
+"""Risks, and the principles that put a premium on them."""

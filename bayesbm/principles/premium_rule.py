@@ -1,0 +1,159 @@
+"""Two principles and a model make a premium for any history."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesbm.errors import InputError
+from bayesbm.families.base import Family
+from bayesbm.families.belief import Reweighting
+from bayesbm.families.history import NEWCOMER, History
+from bayesbm.numerics import Array, blocks, evenly_spaced, interpolated
+from bayesbm.principles.principles import (
+    Balanced,
+    Linex,
+    Linex1,
+    Net,
+    Principle,
+    as_principle,
+    risk_curve,
+)
+from bayesbm.principles.risk import BeliefRisk
+
+_NEGLIGIBLE = 1e-9
+_SHIFT_ERROR = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class PremiumRule:
+    """`principle` prices the claims of a known risk; `collective` prices the belief about it."""
+
+    principle: Principle
+    collective: Principle
+    # Observed policies by years and claims, for the balanced premium. Other years use the model's.
+    shares: pd.DataFrame | None = None
+
+    @classmethod
+    def of(
+        cls, principle: Any = "net", collective: Any = "net", shares: Any = None
+    ) -> "PremiumRule":
+        first, second = as_principle(principle), as_principle(collective)
+        if isinstance(first, Balanced):
+            if not isinstance(second, Net):
+                raise InputError("The balanced premium is itself a collective principle.")
+            first, second = second, first
+        if shares is not None and not isinstance(second, Balanced):
+            raise InputError("Observed shares are for the balanced premium, as in balanced:10.")
+        return cls(first, second, shares)
+
+    def for_sizes(self, principle: Any, collective: Any) -> "PremiumRule":
+        """The pricing of claim sizes. Linex on the frequency pairs with Linex1, else net."""
+        paired = Linex1(self.collective.c) if isinstance(self.collective, Linex) else Net()
+        return PremiumRule.of(principle or "net", collective or paired)
+
+    def __str__(self) -> str:
+        return f"{self.principle} on the risk and {self.collective} on the belief"
+
+    @property
+    def is_net(self) -> bool:
+        return isinstance(self.principle, Net) and isinstance(self.collective, Net)
+
+    def risk(
+        self, model: Family, history: History, reweighting: Reweighting | None = None
+    ) -> BeliefRisk:
+        return BeliefRisk(model, history, risk_curve(self.principle, model.outcome), reweighting)
+
+    def premiums(
+        self, model: Family, history: History, reweighting: Reweighting | None = None
+    ) -> tuple[Array, BeliefRisk]:
+        """One row a draw and one column a history, NaN where there is none; the risk says why."""
+        risk = self.risk(model, history, reweighting)
+        with np.errstate(all="ignore"):
+            if isinstance(self.collective, Balanced):
+                values = self._balanced(self.collective, risk)
+            else:
+                values = np.broadcast_to(self.collective.premium(risk), risk.shape)
+        return np.where(np.isfinite(values), values, np.nan), risk
+
+    def _balanced(self, principle: Balanced, risk: BeliefRisk) -> Array:
+        model, history = risk.model, risk.history
+        if not model.outcome.counts:
+            raise InputError("The balanced premium is for claim counts, not claim sizes.")
+        start = self.risk(model, NEWCOMER)
+        collective = start.mean()
+        risk.unmet |= {text: np.broadcast_to(at, risk.shape) for text, at in start.unmet.items()}
+        if np.isnan(collective).any():
+            return np.full(risk.shape, np.nan)
+        if history.years.ndim == 2:
+            shifts = self._shift(principle, model, history.years, collective)
+        else:
+            years, position = np.unique(history.years, return_inverse=True)
+            shifts = self._shifts(principle, model, years, collective)[:, position]
+        return collective + principle.spread(risk, collective) - shifts
+
+    def _shifts(self, principle: Balanced, model: Family, years: Array, collective: Array) -> Array:
+        """One column a year. Later years sum over more counts, so a long table interpolates."""
+
+        def exact(spans: Array) -> Array:
+            return np.hstack([self._shift(principle, model, t, collective) for t in spans[:, None]])
+
+        observed = () if self.shares is None else self.shares["years"].to_numpy()
+        smooth = (years > 0) & ~np.isin(years, observed)
+        in_logs = np.log(years[smooth])
+        found = interpolated(lambda x: exact(np.exp(x)), in_logs, _SHIFT_ERROR * collective)
+        if found is None:
+            return exact(years)
+        shifts = np.empty((len(found), len(years)))
+        shifts[:, smooth] = found
+        if not smooth.all():
+            shifts[:, ~smooth] = exact(years[~smooth])
+        return shifts
+
+    def _shift(self, principle: Balanced, model: Family, years: Array, collective: Array) -> Array:
+        """The mean of the spread over the policies that have been insured this long."""
+        counts, shares = self.shares_after(model, years)
+        if years.ndim == 2:
+            # Each policy has its own row of the model, so the counts take turns.
+            each = (History.of(years, count) for count in counts)
+            spread = np.hstack([principle.spread(self.risk(model, h), collective) for h in each])
+            return (shares * spread).sum(axis=1, keepdims=True)
+        total = np.zeros((model.rows, 1))
+        for part in blocks(len(counts), model.rows):
+            spread = principle.spread(self.risk(model, History.of(years, counts[part])), collective)
+            total += (shares[:, part] * spread).sum(axis=1, keepdims=True)
+        return total
+
+    def observed_shares(self, years: float) -> tuple[Array, Array] | None:
+        if (
+            self.shares is None
+            or not (own := self.shares[self.shares["years"] == years])["policies"].any()
+        ):
+            return None
+        return own["claims"].to_numpy(), (own["policies"] / own["policies"].sum()).to_numpy()[None]
+
+    def shares_after(self, model: Family, years: Array) -> tuple[Array, Array]:
+        observed = self.observed_shares(years[0]) if years.ndim == 1 else None
+        return observed or claim_shares(model, years)
+
+
+def claim_shares(model: Family, years: Array, most: int = 2048) -> tuple[Array, Array]:
+    """Counts 0, 1, … and their probabilities after the years; the last takes what is left."""
+    if not years.any():
+        return np.zeros(1, int), np.ones((1, 1))
+    size, most = 16, min(most, max(64, 8_000_000 // max(model.rows, years.size)))
+    if years.ndim == 1 and model.rows > 40:
+        # A few draws show how far to go, so that all of them need not search for it.
+        scouted = claim_shares(model.take(evenly_spaced(model.rows, 4)), years, most)[1]
+        size = min(
+            most, 4 + int(1.2 * (scouted.cumsum(axis=1) < 1 - _NEGLIGIBLE).sum(axis=1).max())
+        )
+    while True:
+        counts = np.arange(size)
+        shares = np.atleast_2d(np.exp(model.log_marginal(History(years, counts, np.zeros(1)))))
+        rest = 1 - shares.sum(axis=1)
+        if rest.max() < _NEGLIGIBLE or size >= most:
+            shares[:, -1] += np.maximum(rest, 0)
+            return counts, shares
+        size = min(2 * size, most)

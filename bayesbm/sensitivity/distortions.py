@@ -1,0 +1,159 @@
+"""Distortions of a prior's distribution function, and the band between two of them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bayesbm.errors import InputError, check_range, to_number
+from bayesbm.families.base import Family
+from bayesbm.families.belief import Reweighting
+from bayesbm.families.history import NEWCOMER
+from bayesbm.numerics import Array, Real, bisect, log_one_minus_exp
+from bayesbm.principles.premium_rule import PremiumRule
+
+DEFAULT_TOLERANCE = "5%"
+_LARGEST_EXPONENT = 1e6
+_LOG_LEAST_MASS = np.log(1e-7)
+
+
+@dataclass(frozen=True)
+class PowerDistortion:
+    """1 − (1 − p)^exponent if concave, which favours good risks; p^exponent if convex."""
+
+    exponent: float
+    concave: bool
+    has_corners = False
+
+    def __call__(self, probability: Array) -> Array:
+        return (
+            1 - (1 - probability) ** self.exponent if self.concave else probability**self.exponent
+        )
+
+    def log_slope(self, log_below: Array, log_above: Array) -> Array:
+        return np.log(self.exponent) + (self.exponent - 1) * (
+            log_above if self.concave else log_below
+        )
+
+    def __str__(self) -> str:
+        return f"exponent {self.exponent:.6g}"
+
+
+@dataclass(frozen=True)
+class FunctionDistortion:
+    """A user's function. Next to 0 and 1, where rounding hides it, it continues as a power."""
+
+    function: Callable[[Any], Any]
+
+    @classmethod
+    def checked(cls, function: Callable[[Any], Any], concave: bool) -> "FunctionDistortion":
+        try:
+            function(np.array([0.25, 0.5]))
+        except (TypeError, ValueError):
+            function = np.vectorize(function, otypes=[float])
+        distortion, kind = cls(function), "concave" if concave else "convex"
+        near = 10 ** np.arange(-7.0, -3, 0.25)
+        points = np.unique(np.r_[np.linspace(0, 1, 2001), near, 1 - near])
+        values = distortion(points)
+        slopes = np.diff(values) / np.diff(points)
+        bend = np.diff(slopes) * (1 if concave else -1)
+        problems = {
+            "take 0 to 0 and 1 to 1": not np.allclose(values[[0, -1]], [0, 1], atol=1e-12),
+            "be finite and never fall": not (slopes > -1e-7).all(),
+            f"be {kind}": (bend > 1e-7 * (1 + np.abs(slopes[1:]))).any(),
+        }
+        for demand, fails in problems.items():
+            if fails:
+                raise InputError(f"The {kind} distortion must {demand} on [0, 1], and it does not.")
+        return distortion
+
+    @cached_property
+    def has_corners(self) -> bool:
+        bends = np.abs(np.diff(self(np.linspace(0, 1, 20_001)), 2))
+        return bool((bends[3:-3] > 5 * np.maximum(bends[:-6], bends[6:]) + 1e-10).any())
+
+    def __call__(self, probability: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return np.asarray(self.function(probability), float)
+
+    def log_slope(self, log_below: Array, log_above: Array) -> Array:
+        lower = _log_secant(self, log_below)
+        upper = _log_secant(lambda tail: 1 - self(1 - tail), log_above)
+        return np.where(log_below < log_above, lower, upper)
+
+    def __str__(self) -> str:
+        return "a user's function"
+
+
+def _log_secant(mass: Callable[[Array], Array], log_tail: Array) -> Array:
+    """The log slope of `mass`, the distorted probability of a tail, over each node's own cell.
+
+    Averaging over the cell lets the quadrature converge where the distortion has a corner.
+    """
+
+    def log_known(log_size: Array) -> Array:
+        return np.log(np.maximum(mass(np.exp(np.minimum(log_size, 0))), 1e-300))
+
+    edge = bisect(lambda x: log_known(x) - _LOG_LEAST_MASS, np.full(1, -15.0), np.zeros(1))
+    near, far = log_known(edge), log_known(edge + 0.05)
+    power = np.maximum((far - near) / 0.05, 1e-3)
+    with np.errstate(all="ignore"):
+        width = np.clip(np.abs(np.gradient(log_tail, axis=-1)) / 2, 1e-6, 1e-3)
+        inner, outer = (
+            np.where(end < edge, near + power * (end - edge), log_known(np.maximum(end, edge)))
+            for end in (log_tail - width, log_tail + width)
+        )
+        gain = outer + log_one_minus_exp(np.minimum(inner - outer, -1e-300))
+        return gain - log_tail - np.log(2 * np.sinh(width))
+
+
+def as_distortion(given: Any, concave: bool) -> Reweighting:
+    if callable(given):
+        return FunctionDistortion.checked(given, concave)
+    name = f"The {'concave' if concave else 'convex'} exponent"
+    check_range(name, exponent := to_number(given, name), 1, _LARGEST_EXPONENT)
+    return PowerDistortion(exponent, concave)
+
+
+def shift_of(tolerance: float | str, premium: Real) -> Real:
+    """A tolerance is in the premium's unit, or a share of it such as "10%"."""
+    text = str(tolerance).strip()
+    return to_number(text.removesuffix("%"), "Tolerance") * (premium / 100 if "%" in text else 1)
+
+
+def calibrate(
+    model: Family, pricing: PremiumRule, tolerance: Any
+) -> tuple[Reweighting, Reweighting]:
+    """The power distortions that move the collective premium down and up by the tolerance."""
+    from scipy.optimize import brentq  # slow to import
+
+    values, risk = pricing.premiums(model, NEWCOMER)
+    if np.isnan(collective := values.item()):
+        raise InputError(
+            f"There is no collective premium to calibrate on: it {risk.reasons(values)[0]}."
+        )
+    shift = shift_of(tolerance, collective)
+    if not 0 <= shift < collective:
+        raise InputError(
+            f"The tolerance must be at least 0 and below the collective premium, {collective:.6g}; "
+            f"it is {shift:.6g}."
+        )
+
+    def solve(concave: bool) -> PowerDistortion:
+        def excess(log_exponent: float) -> float:
+            distortion = PowerDistortion(np.exp(log_exponent), concave)
+            return abs(pricing.premiums(model, NEWCOMER, distortion)[0].item() - collective) - shift
+
+        if excess(0) >= 0:
+            return PowerDistortion(1.0, concave)
+        for end in np.log([2, 10, 1e3, _LARGEST_EXPONENT]):
+            if excess(end) > 0:
+                return PowerDistortion(float(np.exp(brentq(excess, 0, end, xtol=1e-12))), concave)
+        raise InputError(
+            f"No power distortion moves the collective premium {'down' if concave else 'up'} by "
+            f"{shift:.6g}: the prior is too narrow for that. Ask for a smaller tolerance."
+        )
+
+    return solve(True), solve(False)

@@ -1,0 +1,1 @@
+"""The bonus-malus table, its targets and its balance."""

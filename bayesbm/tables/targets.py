@@ -1,0 +1,159 @@
+"""Solving for a principle's parameter, given the relativity that can be sold."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesbm import limits
+from bayesbm.errors import InputError, counted, to_number, to_numbers
+from bayesbm.numerics import Array
+from bayesbm.principles.premium_rule import PremiumRule
+from bayesbm.principles.principles import Net, Principle, as_principle, principle_type
+
+# The target cell's relativity under a pricing: at the estimate alone, or as the table prints it.
+Relativity = Callable[[PremiumRule, bool], float]
+_TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True)
+class Target:
+    relativity: float
+    years: float
+    claims: int
+
+    @classmethod
+    def of(cls, target: float | str, cell: Any) -> "Target":
+        text, numbers = str(target).strip().replace("−", "-"), to_numbers(cell, "Target cell")
+        if len(numbers) != 2 or numbers[0] <= 0 or numbers[1] < 0 or numbers[1] % 1:
+            raise InputError(f"Write the target cell as YEARS,CLAIMS, not {cell}.")
+        limits.enforce("Years in the target cell", numbers[0], limits.YEARS)
+        limits.enforce("Claims in the target cell", numbers[1], limits.CLAIMS)
+        wanted = to_number(text.removesuffix("%"), "Target") + 100 * (text[:1] in "+-")
+        return cls(wanted, numbers[0], int(numbers[1]))
+
+    def __str__(self) -> str:
+        return f"{counted(self.claims, 'claim')} in {self.years:g} year{'s' * (self.years != 1)}"
+
+    def is_met_by(self, relativity: float) -> bool:
+        return abs(relativity - self.relativity) <= _TOLERANCE * abs(self.relativity)
+
+
+def solve_for_target(
+    target: Target,
+    relativity: Relativity,
+    principle: Principle | str,
+    collective: Principle | str,
+    shares: pd.DataFrame | None,
+) -> tuple[PremiumRule, str]:
+    """The pricing with the smallest parameter at which the printed cell is the target."""
+    from scipy.optimize import brentq  # slow to import
+
+    levels = {"principle": principle, "collective": collective}
+    if all(map(_is_net, levels.values())):
+        levels["collective"] = "balanced"
+    unsolved = [level for level, given in levels.items() if _lacks_parameter(given)]
+    if len(unsolved) != 1:
+        raise InputError(
+            "With a target, name one principle without its parameter, as in --collective balanced."
+        )
+    kind = principle_type(str(levels[unsolved[0]]))
+
+    def pricing(value: float) -> PremiumRule:
+        return PremiumRule.of(**{**levels, unsolved[0]: kind(float(value))}, shares=shares)  # type: ignore[call-arg]
+
+    def excess(value: float, at_estimate: bool = False) -> float:
+        own = pricing(value)
+        try:
+            return relativity(own, at_estimate) - target.relativity
+        except InputError:
+            return np.nan
+
+    low, high = kind._span
+    sizes = 10 ** np.arange(-6, 4.1, 0.25)
+    paths = [np.unique(np.minimum(max(low, 0) + sizes, high))] + [-sizes] * (low < 0)
+    scouted = [np.array([excess(value, True) for value in path]) for path in paths]
+    brackets = [
+        bracket
+        for path, found in zip(paths, scouted, strict=True)
+        for bracket in _brackets(path, found, excess)
+    ]
+    for ends in sorted(brackets, key=lambda ends: abs(ends[0])):
+        with contextlib.suppress(ValueError):  # the premium may not exist all the way
+            value = ends[0] if ends[0] == ends[1] else brentq(excess, *ends, xtol=1e-13, rtol=1e-11)
+            if target.is_met_by(excess(value) + target.relativity):
+                solved = pricing(value)
+                return (
+                    solved,
+                    f"Solved so that {target} has relativity {target.relativity:g}: {solved}.",
+                )
+    reached = np.concatenate(scouted) + target.relativity
+    extent = "that premium does not exist"
+    if np.isfinite(reached).any():
+        extent = f"it gives {np.nanmin(reached):.1f} to {np.nanmax(reached):.1f}"
+    raise InputError(
+        f"No parameter of {kind.name} brings {target} to {target.relativity:g}: {extent}. The "
+        "balanced principle reaches any target between 100 and the net relativity."
+    )
+
+
+def _brackets(
+    path: Array, scouted: Array, excess: Callable[[float], float]
+) -> Iterator[tuple[float, float]]:
+    """Pairs of parameters between which the printed cell passes the target.
+
+    The estimate shows where to look: where it passes, comes nearest, or ceases to exist.
+    """
+    known: dict[int, float] = {}
+
+    def printed(position: int) -> float:
+        if position not in known:
+            known[position] = excess(path[position])
+        return known[position]
+
+    if not (exists := np.isfinite(scouted)).any():
+        return
+    hints = {*np.flatnonzero(scouted[:-1] * scouted[1:] <= 0), int(np.nanargmin(np.abs(scouted)))}
+    hints |= {*np.flatnonzero(exists[:-1] != exists[1:])}
+    near = {hint + step for hint in hints for step in range(-3, 3)}
+    for left in sorted(near & {*range(len(path) - 1)}):
+        first, second = printed(left), printed(left + 1)
+        if first * second <= 0 or abs(first) < _TOLERANCE:
+            yield path[left], path[left + (first * second <= 0)]
+        elif np.isnan(first) != np.isnan(second):
+            inside, outside = (path[left], path[left + 1])[:: 1 if np.isnan(second) else -1]
+            yield from _before_the_edge(inside, outside, excess)
+
+
+def _before_the_edge(
+    inside: float, outside: float, excess: Callable[[float], float]
+) -> Iterator[tuple[float, float]]:
+    """A premium can climb steeply just before the parameter at which it ceases to exist."""
+    start, sign = inside, np.sign(excess(inside))
+    for _ in range(20):
+        middle = (inside + outside) / 2
+        if np.isnan(found := excess(middle)):
+            outside = middle
+        elif np.sign(found) != sign:
+            yield start, middle
+            return
+        else:
+            inside = middle
+
+
+def _is_net(given: Any) -> bool:
+    return isinstance(given, Net) or given == "net"
+
+
+def _lacks_parameter(given: Any) -> bool:
+    if not isinstance(given, str) or ":" in given:
+        return False
+    principle_type(given)
+    try:
+        as_principle(given)
+    except InputError:
+        return True
+    return False
