@@ -5,12 +5,19 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from importlib import metadata
-from typing import Any
+from types import ModuleType
+from typing import Protocol
 
 import numpy as np
 import xarray as xr
 
 from bayesbm.numerics import Array
+
+
+class Trace(Protocol):
+    """Draws in groups: an `arviz.InferenceData` under ArviZ 0, and then an `xarray.DataTree`."""
+
+    def __getitem__(self, group: str, /) -> xr.Dataset | xr.DataTree | xr.DataArray: ...
 
 
 @cache
@@ -24,7 +31,7 @@ def gradient_method() -> str:
 
 
 @contextmanager
-def arviz_defaults() -> Iterator[Any]:
+def arviz_defaults() -> Iterator[ModuleType]:
     """ArviZ without its notices, and with the settings that a user's rcParams could change."""
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
@@ -35,7 +42,7 @@ def arviz_defaults() -> Iterator[Any]:
             yield arviz
 
 
-def inference_data(groups: dict[str, xr.Dataset]) -> Any:
+def inference_data(groups: dict[str, xr.Dataset]) -> Trace:
     if _second_generation():
         return xr.DataTree.from_dict(groups)
     with arviz_defaults() as arviz:

@@ -1,25 +1,32 @@
 """Array helpers that keep their accuracy at extreme arguments."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.polynomial import chebyshev
 from numpy.typing import NDArray
 from scipy import special
 
-Array = NDArray[Any]
-# A plain number, or an array with one row per posterior draw.
-Real = Any
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
 
+Array = NDArray[Any]
+# A plain number, an array with one row per posterior draw, or a node of a PyMC model.
+Real = Any
+Tensor: TypeAlias = "TensorVariable"
+
+DIFFERENCE_STEP = 1e-4
 _BLOCK_ELEMENTS = 2_000_000
+# So many values stay in the processor's cache, which makes a chain of operations much faster.
+CACHED_ELEMENTS = 100_000
 _CHEBYSHEV_NODES = 16
 _SUMMED_FACTORS = 40
 
 
-def blocks(length: int, width: int) -> Iterator[slice]:
+def blocks(length: int, width: int, elements: int = _BLOCK_ELEMENTS) -> Iterator[slice]:
     """Slices of an axis, each small enough to hold with `width` values per position."""
-    step = max(1, _BLOCK_ELEMENTS // max(width, 1))
+    step = max(1, elements // max(width, 1))
     return (slice(start, min(start + step, length)) for start in range(0, length, step))
 
 
@@ -31,6 +38,12 @@ def evenly_spaced(length: int, most: int) -> Array:
 def around(ends: Array, estimate: Array) -> Array:
     """An interval, stretched where it must be to hold an estimate that lies on a boundary."""
     return np.stack([np.minimum(ends[0], estimate), np.maximum(ends[1], estimate)])
+
+
+def delta_method(function: Callable[[Array], Array], point: Array, root: Array) -> Array:
+    """Standard errors of a function of rows of vectors, given a root of the point's covariance."""
+    ahead, behind = (function(point + sign * DIFFERENCE_STEP * root.T) for sign in (1, -1))
+    return np.linalg.norm(ahead - behind, axis=0) / (2 * DIFFERENCE_STEP)
 
 
 def log_rising(base: Real, steps: Real) -> Array:

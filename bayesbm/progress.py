@@ -1,6 +1,40 @@
-"""Progress messages. The command line shows them; in Python, enable the `bayesbm` logger."""
+"""Progress messages and bars. The command shows them; in Python, enable the `bayesbm` logger."""
 
 import logging
+import time
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 
 LOGGER = logging.getLogger("bayesbm")
 announce = LOGGER.info
+
+# Takes how much of the work is done.
+Report = Callable[[float], None]
+# Without a bar, long work gets a line this often.
+_SECONDS_BETWEEN_LINES = 10.0
+
+
+class Watcher(logging.Handler):
+    """A handler of the logger that also shows how far work has come."""
+
+    def watch(self, description: str, total: float) -> AbstractContextManager[Report]:
+        raise NotImplementedError
+
+
+@contextmanager
+def working(description: str, total: float) -> Iterator[Report]:
+    """Long work: a bar if a `Watcher` is listening, and otherwise a line now and then."""
+    for handler in LOGGER.handlers:
+        if isinstance(handler, Watcher):
+            with handler.watch(description, total) as report:
+                yield report
+            return
+    last = time.monotonic()
+
+    def write_line(done: float) -> None:
+        nonlocal last
+        if time.monotonic() - last >= _SECONDS_BETWEEN_LINES:
+            last = time.monotonic()
+            announce("%s: %.0f%%", description, 100 * min(done / total, 1))
+
+    yield write_line

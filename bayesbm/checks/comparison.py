@@ -1,29 +1,28 @@
 """Leave-one-policy-out comparison of families."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
-from bayesbm import generations
+from bayesbm.checks.leave_one_out import pointwise_elpd
 from bayesbm.errors import InputError, counted
 from bayesbm.families import family_named
 from bayesbm.fitting.fit import Fit
-from bayesbm.fitting.fitting import fit as fit_family
+from bayesbm.fitting.fitting import Sampling, fit_posterior
 from bayesbm.fitting.methods import WORST_K_HAT, PoorApproximationError
-from bayesbm.model.likelihood import record_constants
+from bayesbm.fitting.posterior import Posterior
 from bayesbm.model.structure import VARYING, Structure
-from bayesbm.numerics import Array, blocks, evenly_spaced, log_sum_exp
+from bayesbm.numerics import Array
 from bayesbm.portfolio.portfolio import Portfolio
 from bayesbm.portfolio.records import Records
 from bayesbm.portfolio.reduction import as_portfolio
-from bayesbm.progress import announce
+from bayesbm.portfolio.sources import Source
+from bayesbm.progress import announce, working
 from bayesbm.result import Result
 
-# Importance weights that vary less than this have no tail for smoothing to change.
-_STEADY_WEIGHTS = 0.1
+AUTO = "auto"
 
 
 @dataclass(repr=False, eq=False)
@@ -45,7 +44,7 @@ def default_families(portfolio: Portfolio) -> list[str]:
 
 
 def compare(
-    data: Any,
+    data: Portfolio | Source | list[Fit] | tuple[Fit, ...],
     families: Sequence[str] | None = None,
     *,
     method: str = "auto",
@@ -56,62 +55,72 @@ def compare(
 ) -> Comparison:
     """Rank families by how well they predict a policy that was left out.
 
-    `data` is a portfolio, or a list of fits to one. "auto" is NUTS; with rating factors it is the
-    Laplace approximation wherever that holds. Under "ml", elpd is log-likelihood less parameters.
+    Parameters
+    ----------
+    data : Portfolio, path, DataFrame, or a list of fits to one portfolio
+        Fits are ranked as they are, and the other arguments are then not used.
+    families : list of str, optional
+        By default, the usual ones that these data allow.
+    method : str
+        As for `fit`. "auto" is NUTS; with rating factors it is the Laplace approximation wherever
+        that holds. Under "ml" and "moments", elpd is the log-likelihood less the parameters.
+    seed, draws, chains
+        As for `fit`.
+    priors : mapping, optional
+        Each goes to the families that have its parameter.
+
+    Returns
+    -------
+    Result
+        One row a family, the best first, with ``elpd``, ``se``, ``elpd_diff`` and ``se_diff``.
+        Its `fits` are in that order.
+
+    Examples
+    --------
+    >>> import bayesbm as bm
+    >>> book = bm.simulate(bm.PoissonGamma(shape=1, rate=3), policies=5000)
+    >>> bm.compare(book, ["poisson", "poisson-gamma"], method="ml").fits[0].family
+    'poisson-gamma'
     """
     if isinstance(data, list | tuple):
         return rank(data)
-    settings = {"seed": seed, "draws": draws, "chains": chains}
-    return rank(fit_candidates(as_portfolio(data), families, method, priors or {}, settings))
+    sampling = Sampling("nuts" if method == AUTO else method, seed, draws, chains)
+    portfolio = as_portfolio(data)
+    approximate = method == AUTO and len(portfolio.segments) > 1
+    return rank(fit_candidates(portfolio, families, priors or {}, sampling, approximate))
 
 
 def fit_candidates(
     portfolio: Portfolio,
     families: Sequence[str] | None,
-    method: str,
     priors: Mapping[str, str],
-    settings: dict[str, Any],
+    sampling: Sampling,
+    approximate: bool,
 ) -> list[Fit]:
+    """With `approximate`, several families are fitted by Laplace's method wherever it holds."""
     names = list(dict.fromkeys(families or default_families(portfolio)))
     for name in names:
         family_named(name.removesuffix(VARYING))
-    known = {name: Structure.of(portfolio, name).priors for name in names}
-    if unused := [key for key in priors if not any(key in own for own in known.values())]:
+    structures = [Structure.of(portfolio, name) for name in names]
+    if unused := [key for key in priors if not any(key in own.priors for own in structures)]:
         raise InputError(
             f'None of {", ".join(names)} has a parameter "{unused[0]}" to give a prior.'
         )
-    fits = []
-    for name in names:
-        options = {"priors": {k: v for k, v in priors.items() if k in known[name]}, **settings}
-        if method == "auto" and len(names) > 1 and len(portfolio.segments) > 1:
+    sampling.check_priors(priors)
+    structures = [
+        own.with_priors({key: text for key, text in priors.items() if key in own.priors})
+        for own in structures
+    ]
+
+    def fitted(posterior: Posterior) -> Fit:
+        if approximate and len(names) > 1:
             try:
-                fits.append(fit_family(portfolio, name, method="laplace", **options))
-                continue
+                return fit_posterior(posterior, replace(sampling, method="laplace"))
             except PoorApproximationError:
                 announce("The Laplace approximation is poor here")
-        chosen = "nuts" if method == "auto" else method
-        fits.append(fit_family(portfolio, name, method=chosen, **options))
-    return fits
+        return fit_posterior(posterior, sampling)
 
-
-def pointwise_elpd(fit: Fit) -> tuple[Array, float, Array]:
-    """For one policy of each history its elpd, then the effective parameters, then each k-hat."""
-    likelihood = fit.likelihood
-    rows, weights = np.arange(len(likelihood.weights)), likelihood.weights
-    k_hat = np.zeros(len(rows))
-    if fit.is_point:
-        size = fit.structure.size
-        return likelihood.pointwise(fit.draws[:1], rows)[0] - size / weights.sum(), size, k_hat
-    draws = fit.draws[evenly_spaced(len(fit.draws), 4000 if len(rows) < 5000 else 1000)]
-    elpd, within = np.empty(len(rows)), np.empty(len(rows))
-    for part in blocks(len(rows), len(draws)):
-        values = likelihood.pointwise(draws, rows[part]).T
-        log_weights = -values - log_sum_exp(-values)[:, None]
-        if (rough := np.flatnonzero(values.std(axis=1) > _STEADY_WEIGHTS)).size:
-            log_weights[rough], k_hat[part][rough] = generations.pareto_smooth(-values[rough])
-        elpd[part] = log_sum_exp(values + log_weights)
-        within[part] = log_sum_exp(values) - np.log(len(draws))
-    return elpd, float(weights @ (within - elpd)), k_hat
+    return [fitted(Posterior(structure, portfolio)) for structure in structures]
 
 
 def _by_record(fit: Fit, records: Records | None) -> tuple[Array, float, Array]:
@@ -121,7 +130,7 @@ def _by_record(fit: Fit, records: Records | None) -> tuple[Array, float, Array]:
     if records is None or not likelihood.family.outcome.counts:
         return elpd, parameters, k_hat
     history = records.policies["history"].to_numpy()
-    own = record_constants(likelihood.family, records) * ~likelihood.is_open[history]
+    own = likelihood.constants_of(records)
     return (elpd - likelihood.constants)[history] + own, parameters, k_hat[history]
 
 
@@ -138,7 +147,11 @@ def rank(fits: Sequence[Fit]) -> Comparison:
     weights = fits[0].likelihood.weights
     if records and fits[0].structure.family.outcome.counts:
         weights = records.policies["policies"].to_numpy(float)
-    scored = [(fit, *_by_record(fit, records)) for fit in fits]
+    scored = []
+    with working("Leaving out each policy", len(fits)) as report:
+        for fit in fits:
+            scored.append((fit, *_by_record(fit, records)))
+            report(len(scored))
     scored.sort(key=lambda entry: -(weights @ entry[1]))
 
     def error(values: Array) -> float:

@@ -15,7 +15,7 @@ def main(arguments: list[str] | None = None) -> None:
         if hasattr(stream, "reconfigure"):
             # A console may lack characters such as ε; what goes to a file must lose none.
             stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="replace")
-    handler, level = logging.StreamHandler(sys.stderr), LOGGER.level
+    handler, level = _progress_handler(), LOGGER.level
     LOGGER.addHandler(handler)
     LOGGER.setLevel(logging.INFO)
     # PyMC gives the root logger a handler, which would print everything twice.
@@ -36,6 +36,14 @@ def main(arguments: list[str] | None = None) -> None:
         LOGGER.removeHandler(handler)
         LOGGER.setLevel(level)
         LOGGER.propagate = True
+
+
+def _progress_handler() -> logging.Handler:
+    if not sys.stderr.isatty():
+        return logging.StreamHandler(sys.stderr)
+    from bayesbm.cli.bars import Bars  # slow to import
+
+    return Bars()
 
 
 def _fail(message: str) -> None:

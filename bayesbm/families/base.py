@@ -1,19 +1,19 @@
 """The interface that every hierarchy implements."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import fields
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
 
 from bayesbm.errors import InputError
 from bayesbm.families.history import NEWCOMER, History
 from bayesbm.families.outcomes import ALWAYS, Condition, Outcome
-from bayesbm.numerics import Array, Real
+from bayesbm.numerics import DIFFERENCE_STEP, Array, Real, Tensor
 
 FAMILIES: dict[str, type["Family"]] = {}
 DISPERSION_PRIOR = "lognormal:-0.7,2.5"
-_DIFFERENCE_STEP = 1e-4
 
 
 class Family(ABC):
@@ -30,9 +30,12 @@ class Family(ABC):
     # Parameters that may be negative. The rest are positive, and are fitted as logarithms.
     signed: ClassVar[tuple[str, ...]] = ()
     takes_factors: ClassVar[bool] = False
+    # Set for a family that defines `kernel_graph` itself. An inherited one may be of another law.
+    has_graph: ClassVar[bool] = False
     outcome: Outcome
 
     def __init_subclass__(cls) -> None:
+        cls.has_graph = "kernel_graph" in vars(cls)
         if "name" in vars(cls):
             FAMILIES[cls.name] = cls
 
@@ -65,7 +68,7 @@ class Family(ABC):
     def rows(self) -> int:
         return max(np.size(value) for value in self.parameters().values())
 
-    def take(self, index: Any) -> Self:
+    def take(self, index: Array | slice | list[int]) -> Self:
         """The model with only some of its rows."""
         picked = {
             name: value[index].reshape(-1, 1) if np.size(value) > 1 else value
@@ -82,6 +85,10 @@ class Family(ABC):
         """The model at given values of what is fitted."""
         return cls.unchecked(**hyper)
 
+    def to_hyper(self) -> dict[str, Real]:
+        """The inverse of `from_hyper`."""
+        return self.parameters()
+
     @classmethod
     def hyper_from_moments(cls, mean: Real, dispersion: Real) -> dict[str, Real]:
         """What is fitted, for a risk with this mean and this variance over squared mean."""
@@ -96,8 +103,21 @@ class Family(ABC):
 
     @classmethod
     def scores(cls, hyper: dict[str, Real], history: History) -> tuple[Array, list[Array]]:
-        """The log kernel and its slope in each fitted coordinate. Override it only for speed."""
+        """The log kernel and its slope in each fitted coordinate. Override it only for speed.
+
+        Optimisers use it, as they must not wait for PyTensor to load.
+        """
         return differentiate(cls, hyper, lambda model: model.log_kernel(history))
+
+    # For PyMC. The parameters and the history are then tensors that broadcast.
+
+    def kernel_graph(self, history: History) -> Tensor:
+        """`log_kernel` in PyTensor. With it, `sample` must take one row for each risk drawn."""
+        raise NotImplementedError
+
+    def risk_variable(self, dims: str) -> Tensor:
+        """Each policyholder's risk, from a new variable in the PyMC model that is being built."""
+        raise InputError(f"{self.title} has no PyMC distribution for the risk itself.")
 
     @abstractmethod
     def moment(self, order: int, history: History) -> Array:
@@ -159,13 +179,13 @@ class Family(ABC):
 
 
 def differentiate(
-    family: type[Family], hyper: dict[str, Real], function: Any
+    family: type[Family], hyper: dict[str, Real], function: Callable[[Family], Array]
 ) -> tuple[Array, list[Array]]:
     """A function of the model and its central differences, from a single stacked evaluation."""
     stacked = {}
     for position, (name, value) in enumerate(hyper.items()):
         shift = np.zeros((2 * len(hyper) + 1, 1))
-        shift[2 * position + 1], shift[2 * position + 2] = _DIFFERENCE_STEP, -_DIFFERENCE_STEP
+        shift[2 * position + 1], shift[2 * position + 2] = DIFFERENCE_STEP, -DIFFERENCE_STEP
         stacked[name] = value + shift if name in family.signed else value * np.exp(shift)
     values = function(family.from_hyper(**stacked))
-    return values[0], list((values[1::2] - values[2::2]) / (2 * _DIFFERENCE_STEP))
+    return values[0], list((values[1::2] - values[2::2]) / (2 * DIFFERENCE_STEP))

@@ -9,7 +9,7 @@ from scipy import special
 from bayesbm.families.base import DISPERSION_PRIOR, Family
 from bayesbm.families.history import History
 from bayesbm.families.outcomes import Condition, ExponentialSizes
-from bayesbm.numerics import Array, Real, log_rising, log_rising_and_slope, once_per_count
+from bayesbm.numerics import Array, Real, Tensor, log_rising, log_rising_and_slope, once_per_count
 
 
 @dataclass(eq=False)
@@ -35,6 +35,9 @@ class ExponentialInvGamma(Family):
         shape = 1 / hyper["dispersion"]
         return cls.unchecked(shape=shape, scale=shape * hyper["size"])
 
+    def to_hyper(self) -> dict[str, Real]:
+        return {"size": self.scale / self.shape, "dispersion": 1 / self.shape}
+
     @classmethod
     def hyper_from_moments(cls, mean: Real, dispersion: Real) -> dict[str, Real]:
         shape = 2 + 1 / dispersion
@@ -52,6 +55,21 @@ class ExponentialInvGamma(Family):
         level = (model.shape + claims) * (ratio / (1 + ratio)) - claims
         steps = log_rising_and_slope(model.shape, claims)[1]
         return model.log_kernel(history), [level, model.shape * (np.log1p(ratio) - steps) - level]
+
+    def kernel_graph(self, history: History) -> Tensor:
+        import pytensor.tensor as pt
+
+        from bayesbm.tensors import log_rising_excess
+
+        claims, growth = history.claims, pt.log1p(history.amount / self.scale)
+        rising = log_rising_excess(self.shape, claims) + claims * pt.log(self.shape / self.scale)
+        return rising - (self.shape + claims) * growth
+
+    def risk_variable(self, dims: str) -> Tensor:
+        import pymc as pm
+
+        precision = pm.Gamma("precision", self.shape, self.shape, dims=dims)
+        return self.scale / self.shape / precision
 
     def moment(self, order: int, history: History) -> Array:
         shape, scale = self.shape + history.claims, self.scale + history.amount

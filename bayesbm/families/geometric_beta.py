@@ -10,7 +10,7 @@ from bayesbm.families.base import DISPERSION_PRIOR, Family
 from bayesbm.families.history import History
 from bayesbm.families.mixture import MEAN_PRIOR
 from bayesbm.families.outcomes import Condition, GeometricCounts
-from bayesbm.numerics import Array, Real, log_rising, once_per_count
+from bayesbm.numerics import Array, Real, Tensor, log_rising, once_per_count
 
 
 @dataclass(eq=False)
@@ -33,6 +33,9 @@ class GeometricBeta(Family):
         beta = 1 / hyper["dispersion"]
         return cls.unchecked(alpha=beta / hyper["odds"], beta=beta)
 
+    def to_hyper(self) -> dict[str, Real]:
+        return {"odds": self.beta / self.alpha, "dispersion": 1 / self.beta}
+
     @classmethod
     def hyper_from_moments(cls, mean: Real, dispersion: Real) -> dict[str, Real]:
         alpha = 2 + (1 + 1 / mean) / dispersion
@@ -45,6 +48,21 @@ class GeometricBeta(Family):
             + once_per_count(log_rising, self.beta, history.claims)
             - log_rising(self.alpha + self.beta, history.years + history.claims)
         )
+
+    def kernel_graph(self, history: History) -> Tensor:
+        from bayesbm import tensors
+
+        return (
+            tensors.log_rising(self.alpha, history.years)
+            + tensors.log_rising(self.beta, history.claims)
+            - tensors.log_rising(self.alpha + self.beta, history.years + history.claims)
+        )
+
+    def risk_variable(self, dims: str) -> Tensor:
+        import pymc as pm
+
+        chance = pm.Beta("claim_chance", self.beta, self.alpha, dims=dims)
+        return chance / (1 - chance)
 
     def moment(self, order: int, history: History) -> Array:
         alpha, beta = self.alpha + history.years, self.beta + history.claims

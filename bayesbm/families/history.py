@@ -1,7 +1,6 @@
 """What is known about a policyholder."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -28,7 +27,7 @@ class History:
     def __len__(self) -> int:
         return len(self.claims)
 
-    def __getitem__(self, index: Any) -> "History":
+    def __getitem__(self, index: Array | slice | tuple[slice, None]) -> "History":
         return History(self.years[index], self.claims[index], self.amount[index])
 
     def plus(self, years: Real = 0.0, claims: int = 0) -> "History":

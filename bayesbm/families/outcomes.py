@@ -10,8 +10,9 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
+from bayesbm.errors import InputError
 from bayesbm.families.history import History
-from bayesbm.numerics import Array, Real, log_rising
+from bayesbm.numerics import Array, Real, Tensor, log_rising
 
 # Where a requirement holds, and the requirement in words.
 Condition = tuple[Real, str]
@@ -30,6 +31,14 @@ class Outcome(ABC):
     def log_constant(self, history: History) -> Real:
         """The rest of that log probability."""
         return 0.0
+
+    def constant_graph(self, history: History) -> Tensor:
+        """In PyTensor, what makes the kernel a law of the count, or of the total amount."""
+        return 0.0 * history.claims
+
+    def given_risk(self, risk: Tensor, size: Tensor) -> Tensor:
+        """The PyMC distribution of what `sample` draws."""
+        raise InputError(f"{type(self).__name__} has no PyMC distribution.")
 
     def risk_limit(self, history: History) -> Array:
         """The largest risk that can have produced the history."""
@@ -87,6 +96,18 @@ class PoissonCounts(Outcome):
     def log_constant(self, history: History) -> Array:
         return special.xlogy(history.claims, history.years) - special.gammaln(history.claims + 1)
 
+    def constant_graph(self, history: History) -> Tensor:
+        import pytensor.tensor as pt
+
+        # Where there are no claims the years may be 0, and their log would spoil the gradient.
+        years = pt.switch(history.claims > 0, history.years, 1.0)
+        return history.claims * pt.log(years) - pt.gammaln(history.claims + 1)
+
+    def given_risk(self, risk: Tensor, size: Tensor) -> Tensor:
+        import pymc as pm
+
+        return pm.Poisson.dist(risk * size)
+
     def variance(self, risk: Array) -> Array:
         return risk
 
@@ -137,6 +158,18 @@ class GeometricCounts(Outcome):
         years = np.maximum(history.years, 1e-300)
         return log_rising(years, history.claims) - special.gammaln(history.claims + 1)
 
+    def constant_graph(self, history: History) -> Tensor:
+        import pytensor.tensor as pt
+
+        years = pt.switch(history.claims > 0, history.years, 1.0)
+        ways = pt.gammaln(years + history.claims) - pt.gammaln(years)
+        return ways - pt.gammaln(history.claims + 1)
+
+    def given_risk(self, risk: Tensor, size: Tensor) -> Tensor:
+        import pymc as pm
+
+        return pm.NegativeBinomial.dist(n=size, p=1 / (1 + risk))
+
     def variance(self, risk: Array) -> Array:
         return risk * (1 + risk)
 
@@ -177,6 +210,18 @@ class ExponentialSizes(Outcome):
 
     def log_likelihood(self, log_risk: Array, history: History) -> Array:
         return -history.claims * log_risk - history.amount * np.exp(np.minimum(-log_risk, 600))
+
+    def constant_graph(self, history: History) -> Tensor:
+        import pytensor.tensor as pt
+
+        # Several nil claims have no density as a total, so they keep that of the single claims.
+        spread = (history.claims - 1) * pt.log(history.amount) - pt.gammaln(history.claims)
+        return pt.switch((history.amount > 0) & (history.claims > 0), spread, 0.0)
+
+    def given_risk(self, risk: Tensor, size: Tensor) -> Tensor:
+        import pymc as pm
+
+        return pm.Gamma.dist(size, 1 / risk)
 
     def variance(self, risk: Array) -> Array:
         return risk**2

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesbm.families.history import History
 from bayesbm.families.mixture import MEAN_PRIOR, PoissonMixture
-from bayesbm.numerics import Array, Real
+from bayesbm.numerics import Array, Real, Tensor
 
 
 @dataclass(eq=False)
@@ -27,6 +27,14 @@ class Poisson(PoissonMixture):
         slope = history.claims - history.years * hyper["mean"]
         return cls.from_hyper(**hyper).log_kernel(history), [slope]
 
+    def kernel_graph(self, history: History) -> Tensor:
+        import pytensor.tensor as pt
+
+        return history.claims * pt.log(self.mean) - history.years * self.mean
+
+    def risk_variable(self, dims: str) -> Tensor:
+        return self.mean
+
     def credibility(self, years: Array) -> Array:
         return 0.0 * years * self.mean
 
@@ -34,4 +42,4 @@ class Poisson(PoissonMixture):
         return np.reshape(self.mean, (-1, 1)), np.ones(1)
 
     def sample(self, rng: np.random.Generator, size: int) -> Array:
-        return np.full(size, np.ravel(self.mean)[0])
+        return np.full(size, np.ravel(self.mean))

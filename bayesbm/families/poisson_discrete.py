@@ -1,7 +1,7 @@
 """Poisson claims with a risk that takes a few stated values."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -9,15 +9,15 @@ from bayesbm import limits
 from bayesbm.errors import InputError
 from bayesbm.families.history import History
 from bayesbm.families.mixture import PoissonMixture
-from bayesbm.numerics import Array
+from bayesbm.numerics import Array, Real
 
 
 @dataclass(eq=False)
 class PoissonDiscrete(PoissonMixture):
     """The annual frequency takes each value with its weight. Weights are scaled to sum to 1."""
 
-    frequency: Any
-    weight: Any
+    frequency: Real
+    weight: Real
     name = "poisson-discrete"
     title = "Poisson on a grid"
     hyperpriors: ClassVar[dict[str, str]] = {}
@@ -38,14 +38,14 @@ class PoissonDiscrete(PoissonMixture):
     def rows(self) -> int:
         return 1
 
-    def take(self, index: Any) -> Self:
+    def take(self, index: Array | slice | list[int]) -> Self:
         return self
 
     def describe(self) -> str:
         return f"{self.title} ({self.weight.size} points, mean {self.weight @ self.frequency:.6g})"
 
     def log_kernel(self, history: History) -> Array:
-        total: Any = -np.inf
+        total: Real = -np.inf
         for frequency, weight in zip(self.frequency, self.weight, strict=True):
             term = np.log(weight) + self.outcome.log_likelihood(np.log(frequency), history)
             total = np.logaddexp(total, term)

@@ -9,7 +9,7 @@ from scipy import special
 from bayesbm.families.history import History
 from bayesbm.families.mixture import MEAN_PRIOR, PoissonMixture
 from bayesbm.families.outcomes import Condition
-from bayesbm.numerics import Array, Real, log_rising, log_rising_and_slope, once_per_count
+from bayesbm.numerics import Array, Real, Tensor, log_rising, log_rising_and_slope, once_per_count
 
 
 class _GammaRisk(PoissonMixture):
@@ -20,6 +20,11 @@ class _GammaRisk(PoissonMixture):
         rising = once_per_count(log_rising, self.shape, history.claims)
         growth = np.log1p(history.years / self.rate)
         return rising - history.claims * np.log(self.rate) - (self.shape + history.claims) * growth
+
+    def risk_variable(self, dims: str) -> Tensor:
+        import pymc as pm
+
+        return pm.Gamma("unit_risk", self.shape, self.shape, dims=dims) * self.shape / self.rate
 
     def moment(self, order: int, history: History) -> Array:
         shape, rate = self.shape + history.claims, self.rate + history.years
@@ -69,6 +74,18 @@ class PoissonGamma(_GammaRisk):
         shape = 1 / hyper["dispersion"]
         return cls.unchecked(shape=shape, rate=shape / hyper["mean"])
 
+    def to_hyper(self) -> dict[str, Real]:
+        return {"mean": self.shape / self.rate, "dispersion": 1 / self.shape}
+
+    def kernel_graph(self, history: History) -> Tensor:
+        import pytensor.tensor as pt
+
+        from bayesbm.tensors import log_rising_excess
+
+        claims, growth = history.claims, pt.log1p(history.years / self.rate)
+        rising = log_rising_excess(self.shape, claims) + claims * pt.log(self.shape / self.rate)
+        return rising - (self.shape + claims) * growth
+
     @classmethod
     def scores(cls, hyper: dict[str, Real], history: History) -> tuple[Array, list[Array]]:
         shape, claims = 1 / hyper["dispersion"], history.claims
@@ -95,3 +112,9 @@ class PoissonExponential(_GammaRisk):
     @classmethod
     def from_hyper(cls, **hyper: Real) -> Self:
         return cls.unchecked(rate=1 / hyper["mean"])
+
+    def to_hyper(self) -> dict[str, Real]:
+        return {"mean": 1 / self.rate}
+
+    def kernel_graph(self, history: History) -> Tensor:
+        return PoissonGamma.unchecked(shape=self.shape, rate=self.rate).kernel_graph(history)

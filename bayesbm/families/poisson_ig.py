@@ -7,7 +7,7 @@ import numpy as np
 from bayesbm.families.history import History
 from bayesbm.families.mixture import PoissonMixture
 from bayesbm.families.outcomes import Condition
-from bayesbm.numerics import Array, Real
+from bayesbm.numerics import Array, Real, Tensor
 
 _FEW_CLAIMS = 12
 # From here on Debye's expansion is good to 1e-11, and the recursion is slow.
@@ -59,6 +59,22 @@ class PoissonIG(PoissonMixture):
         spread = growth * (2 * expected * root / (1 + root) ** 2 - claims + bessel) - bessel
         return value, [claims - expected * (1 + excess) / root, spread]
 
+    def kernel_graph(self, history: History) -> Tensor:
+        import pytensor.tensor as pt
+
+        claims, expected = history.claims, self.mean * history.years
+        root = pt.sqrt(1 + 2 * self.dispersion * expected)
+        inverse_z = self.dispersion / root
+        few = pt.switch(claims > 1, _polynomial_graph(claims, inverse_z), 0.0)
+        many = _debye_graph(pt.maximum(claims, _FEW_CLAIMS) - 0.5, inverse_z)
+        log_ratio = pt.switch(claims > _FEW_CLAIMS, many, few)
+        return claims * pt.log(self.mean / root) - 2 * expected / (1 + root) + log_ratio
+
+    def risk_variable(self, dims: str) -> Tensor:
+        import pymc as pm
+
+        return self.mean * pm.Wald("unit_risk", mu=1.0, lam=1 / self.dispersion, dims=dims)
+
     def mgf_condition(self, c: Real, history: History) -> Condition:
         reach = history.years + 1 / (2 * self.mean * self.dispersion)
         return reach > c, f"years + 1/(2 · mean · dispersion) > {np.max(c):g}"
@@ -74,6 +90,30 @@ class PoissonIG(PoissonMixture):
 
     def sample(self, rng: np.random.Generator, size: int) -> Array:
         return rng.wald(np.ravel(self.mean), np.ravel(self.mean / self.dispersion), size)
+
+
+def _polynomial_graph(claims: Tensor, inverse_z: Tensor) -> Tensor:
+    """For a whole k, K(k − ½, z)/K(½, z) is a polynomial in 1/z of degree k − 1."""
+    import pytensor.tensor as pt
+
+    total, claims = 1.0, pt.minimum(claims, _FEW_CLAIMS)
+    for degree in range(_FEW_CLAIMS - 1, 0, -1):
+        ratio = (claims + degree - 1) * pt.maximum(claims - degree, 0) / (2.0 * degree)
+        total = 1 + ratio * inverse_z * total
+    return pt.log(total)
+
+
+def _debye_graph(order: Tensor, inverse_z: Tensor) -> Tensor:
+    """`_log_ratio_by_debye` in PyTensor, where it is good to 1e-7 past the few claims."""
+    import pytensor.tensor as pt
+
+    from bayesbm.tensors import polynomial
+
+    slope = order * inverse_z
+    root = pt.sqrt(1 + pt.sqr(slope))
+    terms = (0.0, *(polynomial(pt.sqr(slope / root), tuple(u)) for u in _DEBYE))
+    leading = order * (pt.arcsinh(slope) - slope / (1 + root)) - pt.log(root) / 2
+    return leading + pt.log1p(polynomial(-inverse_z / root, terms))
 
 
 def _bessel_ratios(claims: Array, inverse_z: Array) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ from scipy import special
 from bayesbm.families.history import History
 from bayesbm.families.mixture import PoissonMixture
 from bayesbm.families.outcomes import Condition
-from bayesbm.numerics import Array, Real
+from bayesbm.numerics import Array, Real, Tensor
 
 _LOG_DROP = 30.0
 
@@ -52,6 +52,35 @@ class PoissonLognormal(PoissonMixture):
         step = (high - low) / steps
         total = sum(np.exp(-drop(low + step * index)) for index in range(steps + 1))
         return peak + np.log(total * step / np.sqrt(2 * np.pi * variance))
+
+    def kernel_graph(self, history: History) -> Tensor:
+        import pytensor.tensor as pt
+
+        from bayesbm import tensors
+
+        claims, years, variance = history.claims, history.years, pt.log1p(self.dispersion)
+        centre = pt.log(self.mean) - variance / 2
+
+        def log_integrand(x: Tensor) -> Tensor:
+            return claims * x - years * pt.exp(x) + tensors.log_normal_density(x, centre, variance)
+
+        # Wright's omega: Winitzki's approximation, then two of Newton's steps.
+        level = pt.maximum(pt.log(years * variance) + centre + claims * variance, -300)
+        pull = pt.maximum(level, 0) + pt.log1p(pt.exp(-pt.abs(level)))
+        pull *= 1 - pt.log1p(pull) / (2 + pull)
+        for _ in range(2):
+            pull *= (1 + level - pt.log(pull)) / (1 + pull)
+        fall = tensors.LOG_DROP * variance
+        below = pt.minimum(pt.sqrt(2 * fall), tensors.reach_of_slow_side(fall / pull))
+        above = pt.minimum(pt.sqrt(2 * fall / (1 + pull)), pt.log(2 + 2 * fall / pull))
+        return tensors.log_integral(log_integrand, centre + claims * variance - pull, below, above)
+
+    def risk_variable(self, dims: str) -> Tensor:
+        import pymc as pm
+        import pytensor.tensor as pt
+
+        variance, score = pt.log1p(self.dispersion), pm.Normal("risk_score", dims=dims)
+        return self.mean * pt.exp(pt.sqrt(variance) * score - variance / 2)
 
     def mgf_condition(self, c: Real, history: History) -> Condition:
         return history.years >= c, f"years ≥ {np.max(c):g}, as the lognormal tail is heavy"

@@ -9,7 +9,7 @@ from scipy import special
 from bayesbm.families.history import History
 from bayesbm.families.mixture import PoissonMixture
 from bayesbm.families.outcomes import Condition
-from bayesbm.numerics import Array, Real
+from bayesbm.numerics import Array, Real, Tensor
 
 
 @dataclass(eq=False)
@@ -47,6 +47,40 @@ class PoissonSichel(PoissonMixture):
         powers = history.claims * log_scale - order * np.log(root)
         return powers + bessel - 2 * expected / (1 + root)
 
+    def kernel_graph(self, history: History) -> Tensor:
+        import pytensor.tensor as pt
+
+        log_scale, normaliser = self._scale_graph()
+        expected = pt.exp(log_scale) * history.years
+        root = pt.sqrt(1 + 2 * self.dispersion * expected)
+        order = self.order + history.claims
+        bessel = _scaled_bessel_graph(order, root / self.dispersion) - normaliser
+        powers = history.claims * log_scale - order * pt.log(root)
+        return powers + bessel - 2 * expected / (1 + root)
+
+    def _scale_graph(self) -> tuple[Tensor, Tensor]:
+        import pytensor.tensor as pt
+
+        normaliser = _scaled_bessel_graph(self.order, 1 / self.dispersion)
+        log_mean = _scaled_bessel_graph(self.order + 1, 1 / self.dispersion) - normaliser
+        return pt.log(self.mean) - log_mean, normaliser
+
+    def risk_variable(self, dims: str) -> Tensor:
+        import pymc as pm
+        import pytensor.tensor as pt
+
+        def log_density(x: Tensor, order: Tensor, dispersion: Tensor) -> Tensor:
+            normaliser = _scaled_bessel_graph(order, 1 / dispersion) + np.log(2)
+            return order * x - 2 * pt.sinh(x / 2) ** 2 / dispersion - normaliser
+
+        def draw(order: Array, dispersion: Array, rng: np.random.Generator, size: Array) -> Array:
+            return np.log(_draw_unit(order, dispersion, rng, size))
+
+        log_unit = pm.CustomDist(
+            "log_unit_risk", self.order, self.dispersion, logp=log_density, random=draw, dims=dims
+        )
+        return pt.exp(self._scale_graph()[0] + log_unit)
+
     def mgf_condition(self, c: Real, history: History) -> Condition:
         decay = np.exp(-self._scale()[0]) / (2 * self.dispersion)
         text = f"years + the decay rate of the prior's tail ({np.mean(decay):.4g}) > {np.max(c):g}"
@@ -63,11 +97,34 @@ class PoissonSichel(PoissonMixture):
         return mode, np.hypot(self.order, 1 / self.dispersion) ** -0.5
 
     def sample(self, rng: np.random.Generator, size: int) -> Array:
-        from scipy.stats import geninvgauss  # slow to import, and seldom needed
-
-        order, dispersion = np.mean(self.order), np.mean(self.dispersion)
-        unit = geninvgauss.rvs(order, 1 / dispersion, size=size, random_state=rng)
+        unit = _draw_unit(np.ravel(self.order), np.ravel(self.dispersion), rng, size)
         return np.exp(np.ravel(self._scale()[0])) * unit
+
+
+def _draw_unit(order: Array, dispersion: Array, rng: np.random.Generator, size: Real) -> Array:
+    from scipy.stats import geninvgauss  # slow to import, and seldom needed
+
+    return geninvgauss.rvs(order, 1 / dispersion, size=size, random_state=rng)
+
+
+def _scaled_bessel_graph(order: Tensor, z: Tensor) -> Tensor:
+    """log(K(order, z) exp z) from its integral, as PyTensor has no derivative in the order."""
+    import pytensor.tensor as pt
+
+    from bayesbm.tensors import LOG_DROP, log_integral, reach_of_slow_side
+
+    order = pt.abs(order)
+    radius = pt.sqrt(order**2 + z**2)
+
+    def reach(curvature: Tensor) -> Tensor:
+        return 2 * pt.arcsinh(pt.sqrt(LOG_DROP / 2 / curvature))
+
+    def log_integrand(x: Tensor) -> Tensor:
+        return order * x - 2 * z * pt.sinh(x / 2) ** 2 - np.log(2)
+
+    slow = reach_of_slow_side(LOG_DROP / pt.maximum(order, 1e-9))
+    below = pt.minimum(reach(z**2 / (radius + order)), slow)
+    return log_integral(log_integrand, pt.arcsinh(order / z), below, reach(radius))
 
 
 def _log_scaled_bessel(order: Real, z: Real) -> Array:

@@ -6,12 +6,12 @@ import pandas as pd
 from bayesbm import generations
 from bayesbm.families.history import NEWCOMER
 from bayesbm.fitting.estimate import Estimate
-from bayesbm.fitting.methods import POINT_METHODS, WORST_K_HAT
+from bayesbm.fitting.methods import GIVEN, POINT_METHODS, WORST_K_HAT
 from bayesbm.fitting.optimise import LEAST_DISPERSION
 from bayesbm.fitting.profile import NORMAL_975
 from bayesbm.model.likelihood import Likelihood
 from bayesbm.model.structure import SLOPE, Structure
-from bayesbm.numerics import Array, around
+from bayesbm.numerics import Array, around, delta_method
 
 _WORST_R_HAT = 1.01
 _LEAST_ESS = 400
@@ -45,16 +45,17 @@ def parameter_table(structure: Structure, estimate: Estimate, method: str) -> pd
         table["std_error"] = table["std_error"].mask(is_open)
     if method in POINT_METHODS:
         table["lower"], table["upper"] = around(table[["lower", "upper"]].to_numpy().T, flat[0])
-    return table.assign(**generations.convergence(values)) if method == "nuts" else table
+    if method not in ("nuts", GIVEN):
+        return table
+    if len(values) == 1:
+        # R-hat needs two chains, so the halves of a single one are compared.
+        values = flat[: len(flat) // 2 * 2].reshape(2, -1, len(reported))
+    return table.assign(**generations.convergence(values))
 
 
 def _use_delta_method(table: pd.DataFrame, structure: Structure, point: Array, root: Array) -> None:
     """Standard errors and Wald intervals, on the log scale for what is positive."""
-    ahead, behind = (
-        np.array(list(structure.reported(point + sign * 1e-4 * root.T).values()))
-        for sign in (1, -1)
-    )
-    table["std_error"] = error = np.linalg.norm(ahead - behind, axis=1) / 2e-4
+    table["std_error"] = error = delta_method(structure.reported_array, point, root)
     positive = structure.is_positive()
     value = table["estimate"].to_numpy()
     for name, reach in (("lower", -NORMAL_975 * error), ("upper", NORMAL_975 * error)):
@@ -64,21 +65,9 @@ def _use_delta_method(table: pd.DataFrame, structure: Structure, point: Array, r
 
 def verdict(table: pd.DataFrame, estimate: Estimate, method: str) -> tuple[bool, str]:
     failures = list(estimate.failures)
-    if method == "nuts":
-        divergences = int(estimate.statistics["diverging"].sum())
-        r_hat, bulk, tail = table["r_hat"].max(), table["ess_bulk"].min(), table["ess_tail"].min()
-        failures += [f"{divergences} transitions diverged"] * (divergences > 0)
-        failures += [f"R-hat reaches {r_hat:.3f} (limit {_WORST_R_HAT})"] * (
-            not r_hat <= _WORST_R_HAT
-        )
-        least = min(bulk, tail)
-        failures += [f"ESS falls to {least:.0f} (at least {_LEAST_ESS})"] * (
-            not least >= _LEAST_ESS
-        )
-        clean = (
-            f"Sampling is clean: R-hat at most {r_hat:.3f}, bulk ESS at least {bulk:,.0f}, "
-            f"tail ESS at least {tail:,.0f}, no divergences."
-        )
+    if method in ("nuts", GIVEN):
+        failures, clean = _judge_chains(table, estimate.statistics.get("diverging"))
+        clean = f"{clean} {estimate.remark}".rstrip()
     elif method == "laplace":
         clean = (
             f"The Laplace approximation holds: Pareto k-hat {estimate.facts['k_hat']:.2f} (limit "
@@ -86,18 +75,36 @@ def verdict(table: pd.DataFrame, estimate: Estimate, method: str) -> tuple[bool,
         )
     elif method == "ml":
         clean = "Maximum likelihood converged. "
-        clean += estimate.intervals or "Intervals rest on its normal approximation."
+        clean += estimate.remark or "Intervals rest on its normal approximation."
     else:
         clean = (
             "Estimated by moments, with the likelihood's intervals stretched to hold the estimate."
         )
-        clean += f" {estimate.intervals}".rstrip()
+        clean += f" {estimate.remark}".rstrip()
     if not failures:
         return True, clean
     advice = "Try more --draws, a firmer prior or a simpler family."
     return (
         False,
         f"{FAILED}: {'; '.join(failures)}. Do not price with it. {advice}",
+    )
+
+
+def _judge_chains(table: pd.DataFrame, diverging: Array | None) -> tuple[list[str], str]:
+    """What is wrong with the chains, and what to say if nothing is."""
+    r_hat = table["r_hat"].max()
+    bulk, tail = table["ess_bulk"].min(), table["ess_tail"].min()
+    failures = []
+    if diverging is not None and diverging.any():
+        failures.append(f"{int(diverging.sum())} transitions diverged")
+    if not r_hat <= _WORST_R_HAT:
+        failures.append(f"R-hat reaches {r_hat:.3f} (limit {_WORST_R_HAT})")
+    if not min(bulk, tail) >= _LEAST_ESS:
+        failures.append(f"ESS falls to {min(bulk, tail):.0f} (at least {_LEAST_ESS})")
+    divergences = "divergences not recorded" if diverging is None else "no divergences"
+    return failures, (
+        f"Sampling is clean: R-hat at most {r_hat:.3f}, bulk ESS at least {bulk:,.0f}, "
+        f"tail ESS at least {tail:,.0f}, {divergences}."
     )
 
 

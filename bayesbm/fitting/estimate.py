@@ -2,15 +2,13 @@
 
 from dataclasses import dataclass, field
 
-from bayesbm.model.likelihood import Likelihood
+from bayesbm.fitting.posterior import Posterior
 from bayesbm.numerics import Array
-from bayesbm.portfolio.portfolio import Portfolio
 
 
 @dataclass(frozen=True)
 class Request:
-    likelihood: Likelihood
-    portfolio: Portfolio
+    posterior: Posterior
     draws: int
     chains: int
     seed: int
@@ -28,6 +26,6 @@ class Estimate:
     root_covariance: Array | None = None
     # Profile bounds for the rows of the parameter table, in place of those.
     bounds: tuple[Array, Array] | None = None
-    # How the intervals were found, if not in the method's usual way.
-    intervals: str = ""
+    # Ends the verdict: how the intervals were found, if not in the method's usual way.
+    remark: str = ""
     warnings: list[str] = field(default_factory=list)

@@ -1,26 +1,52 @@
 """A fitted model: its draws, its diagnostics and the reduced data behind them."""
 
+import warnings
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesbm import generations
+from bayesbm import generations, limits
 from bayesbm.display import as_html, as_text
-from bayesbm.fitting.methods import POINT_METHODS
+from bayesbm.errors import InputError, check_range
+from bayesbm.fitting import by_policy
+from bayesbm.fitting.methods import GIVEN, POINT_METHODS
+from bayesbm.fitting.posterior import Posterior
+from bayesbm.generations import Trace
 from bayesbm.model.likelihood import Likelihood
+from bayesbm.model.policies import USUAL_POLICIES, Policies
 from bayesbm.model.structure import COEFFICIENT, Structure
-from bayesbm.numerics import Array
+from bayesbm.numerics import Array, evenly_spaced
 from bayesbm.portfolio.census import TARIFF
 from bayesbm.portfolio.portfolio import Portfolio
 
 
 @dataclass(repr=False, eq=False)
 class Fit:
-    """Made by `fit` or `load_fit`. `severity` is the claim-size fit that goes with it, if any."""
+    """A fitted family, as `fit`, `from_draws` and `load_fit` make it.
+
+    Tables, sensitivity, scales and prices take it as their model. Attributes that are not listed
+    here may change.
+
+    Attributes
+    ----------
+    family, method : str
+        What was fitted, and how.
+    converged : bool
+        Whether it passed its diagnostics. `verdict` says so in words.
+    warnings : list of str
+        What to know before pricing with it.
+    log_likelihood : float
+        At the estimate.
+    severity : Fit or None
+        The claim-size fit that goes with it.
+    portfolio : Portfolio
+        The reduced data.
+    idata : InferenceData or DataTree
+        The draws. `to_arviz` adds what ArviZ's checks of a model need.
+    """
 
     portfolio: Portfolio
     method: str
@@ -74,9 +100,61 @@ class Fit:
         return [" ".join([text, *(f"{own}." for own in rating.constants(structure.segments))])]
 
     @cached_property
-    def idata(self) -> Any:
+    def idata(self) -> Trace:
         """The draws as the installed ArviZ wants them: InferenceData or a DataTree."""
         return generations.inference_data(self.groups())
+
+    def to_arviz(
+        self, *, policies: int | None = None, draws: int | None = None, seed: int = 1
+    ) -> Trace:
+        """The draws with what ArviZ needs for LOO, comparison, predictive plots and power-scaling.
+
+        The variable is ``claims``, or for claim sizes ``amount``, with one total for each policy.
+
+        Parameters
+        ----------
+        policies : int, optional
+            The most policies to give. Of a larger book they are a random sample, which is the same
+            for every fit to one portfolio. The log likelihood then holds the sum of the rest as
+            ``other_policies``, and LOO needs ``var_name``. By default 10,000, with a warning if
+            that leaves some out.
+        draws : int, optional
+            The most draws to keep of each chain.
+        seed : int
+            The seed of that sample, and of the replicates.
+
+        Returns
+        -------
+        InferenceData or DataTree
+            With the groups ``log_likelihood``, ``posterior_predictive``, ``observed_data``,
+            ``constant_data`` and, where the priors are known, ``log_prior``.
+        """
+        if self.is_point:
+            raise InputError(f"A fit by {self.method} has no posterior. Fit by nuts or laplace.")
+        length = self.vectors.shape[1] if draws is None else draws
+        check_range("draws", length, 1, limits.DRAWS)
+        kept = evenly_spaced(self.vectors.shape[1], length)
+        vectors = self.vectors[:, kept]
+        chosen = Policies.of(
+            self.likelihood, USUAL_POLICIES if policies is None else policies, seed
+        )
+        values = len(chosen) * len(vectors) * len(kept)
+        limits.enforce("Policies × draws", values, limits.POLICY_DRAWS, "Ask for fewer of either.")
+        if policies is None and chosen.others.any():
+            warnings.warn(
+                f"ArviZ gets {chosen.describe()}, and its LOO is their sum alone. "
+                "Ask for more with policies=.",
+                stacklevel=2,
+            )
+        groups = {
+            name: group.isel(draw=kept).assign_coords(draw=np.arange(len(kept)))
+            for name, group in self.groups().items()
+            if "draw" in group.dims
+        }
+        groups |= by_policy.policy_groups(chosen, vectors, seed)
+        if self.method != GIVEN:
+            groups["log_prior"] = by_policy.prior_group(self.likelihood, vectors)
+        return generations.inference_data(groups)
 
     def groups(self) -> dict[str, xr.Dataset]:
         dims = ("chain", "draw")
@@ -106,8 +184,12 @@ class Fit:
         return self.draws[0] if self.is_point else self.draws.mean(axis=0)
 
     @cached_property
+    def posterior(self) -> Posterior:
+        return Posterior(self.structure, self.portfolio)
+
+    @property
     def likelihood(self) -> Likelihood:
-        return Likelihood(self.structure, self.portfolio)
+        return self.posterior.likelihood
 
     def all_warnings(self) -> list[str]:
         sizes = self.severity.warnings if self.severity else []
@@ -115,8 +197,8 @@ class Fit:
 
     def display(self) -> tuple[str, pd.DataFrame, list[str], list[str]]:
         title = f"{self.structure.title} by {self.method}, on {self.portfolio.headline()}"
-        notes = [self.verdict] * self.converged + [f"Log-likelihood {self.log_likelihood:.3f}."]
-        notes += self.rate_notes()
+        notes = [self.verdict] if self.converged else []
+        notes += [f"Log-likelihood {self.log_likelihood:.3f}.", *self.rate_notes()]
         return title, self.summary(), self.all_warnings(), notes
 
     def __repr__(self) -> str:

@@ -32,8 +32,8 @@ _PROFILE = "Intervals come from the profile likelihood, as the dispersion is {}.
 
 
 def maximum_likelihood(request: Request) -> Estimate:
-    objective, best, warnings = _maximum(request.likelihood)
-    structure, root = request.likelihood.structure, best.whitening()
+    objective, best, warnings = _maximum(request.posterior.likelihood)
+    structure, root = request.posterior.structure, best.whitening()
     rng = np.random.default_rng(request.seed)
     noise = rng.standard_normal((request.draws * request.chains, structure.size))
     estimate = Estimate((best.vector + noise @ root.T)[None], root_covariance=root)
@@ -41,9 +41,7 @@ def maximum_likelihood(request: Request) -> Estimate:
         profile = Profile(objective, best)
         estimate.vectors, estimate.bounds = profile.draws(noise)[None], profile.bounds()
         is_open = "on or near its boundary of 0, and those that reach it are open"
-        estimate.intervals = _PROFILE.format(
-            is_open if profile.reaches_boundary else "loosely known"
-        )
+        estimate.remark = _PROFILE.format(is_open if profile.reaches_boundary else "loosely known")
     estimate.vectors[0, 0], estimate.warnings = best.vector, warnings
     if not best.converged:
         estimate.failures.append("the likelihood has no clear maximum")

@@ -4,18 +4,11 @@ import numpy as np
 
 from bayesbm import generations
 from bayesbm.errors import InputError
-from bayesbm.fitting.condensing import condensed
 from bayesbm.fitting.estimate import Estimate, Request
 from bayesbm.fitting.maximum_likelihood import maximum_likelihood
 from bayesbm.fitting.moments import moments
-from bayesbm.fitting.optimise import (
-    posterior_mode,
-)
-from bayesbm.progress import announce
 
 WORST_K_HAT = 0.7
-# Tried in turn while transitions diverge. With many coefficients, longer steps halve the work.
-_ACCEPTANCE_RATES, _FIRST_RATE_WITH_FACTORS = (0.8, 0.95, 0.99), 0.7
 
 
 class PoorApproximationError(InputError):
@@ -23,25 +16,15 @@ class PoorApproximationError(InputError):
 
 
 def nuts(request: Request) -> Estimate:
-    from bayesbm.model.pymc_model import sample
+    from bayesbm.fitting import nuts  # slow to import
 
-    mode = posterior_mode(request.likelihood)
-    likelihood = condensed(request.likelihood, request.portfolio, mode)
-    first = _FIRST_RATE_WITH_FACTORS if len(mode.vector) > 6 else _ACCEPTANCE_RATES[0]
-    for rate in (first, *_ACCEPTANCE_RATES[1:]):
-        vectors, statistics = sample(
-            likelihood, mode, request.draws, request.chains, request.seed, rate
-        )
-        if not statistics["diverging"].any():
-            break
-        announce("Some transitions diverged at an acceptance rate of %s", rate)
-    return Estimate(vectors, statistics, {"target_accept": rate})
+    return nuts.nuts(request)
 
 
 def laplace(request: Request) -> Estimate:
     """Draws around the posterior mode, resampled by Pareto-smoothed importance weights."""
-    likelihood, rng = request.likelihood, np.random.default_rng(request.seed)
-    mode, count = posterior_mode(likelihood), request.draws * request.chains
+    posterior, rng = request.posterior, np.random.default_rng(request.seed)
+    mode, count = posterior.mode, request.draws * request.chains
     # Student's t: heavier tails than the posterior keep the weights bounded.
     size = len(mode.vector)
     freedom = max(10, 4 * size)
@@ -51,8 +34,8 @@ def laplace(request: Request) -> Estimate:
     proposal = -(freedom + size) / 2 * np.log1p((points**2).sum(axis=1) / freedom)
     vectors = mode.vector + points @ mode.whitening().T
     with np.errstate(all="ignore"):
-        target = condensed(likelihood, request.portfolio, mode).totals(vectors)
-        target += likelihood.structure.log_prior(vectors)[0].sum(axis=1)
+        target = posterior.cheap_likelihood.totals(vectors)
+        target += posterior.structure.log_prior(vectors)[0].sum(axis=1)
     ratios = np.nan_to_num(target - proposal - np.nanmax(target), nan=-1e3, neginf=-1e3)
     log_weights, k_hat = generations.pareto_smooth(ratios[None])
     weights = np.exp(log_weights[0]) / np.exp(log_weights[0]).sum()
@@ -69,3 +52,5 @@ def laplace(request: Request) -> Estimate:
 
 METHODS = {"nuts": nuts, "laplace": laplace, "ml": maximum_likelihood, "moments": moments}
 POINT_METHODS = ("ml", "moments")
+# The method of a fit that was made from a user's own draws.
+GIVEN = "draws"

@@ -19,7 +19,7 @@ def moments(request: Request) -> Estimate:
     A bootstrap of a second moment misses the tail that the sample happens to lack, and its 95%
     intervals cover as little as 78%.
     """
-    likelihood, structure = request.likelihood, request.likelihood.structure
+    likelihood, structure = request.posterior.likelihood, request.posterior.structure
     if structure.varying:
         raise InputError("The method of moments has no varying heterogeneity. Use ml or nuts.")
     structure.family.hyper_from_moments(1.0, 1.0)
@@ -39,8 +39,8 @@ def moments(request: Request) -> Estimate:
 
 def _poisson_coefficients(request: Request) -> Array:
     """The Poisson model's a priori rates are right in the mean for any mixture."""
-    portfolio = request.portfolio
-    plain = Structure.of(portfolio, "poisson", request.likelihood.structure.rating.formula)
+    portfolio = request.posterior.portfolio
+    plain = Structure.of(portfolio, "poisson", request.posterior.structure.rating.formula)
     closed = replace(portfolio, histories=portfolio.histories.assign(is_open=False))
     return maximise(likelihood_objective(Likelihood(plain, closed))).vector[1:]
 

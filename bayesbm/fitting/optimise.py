@@ -9,13 +9,12 @@ from scipy import linalg
 
 from bayesbm.errors import InputError
 from bayesbm.model.likelihood import Likelihood
-from bayesbm.numerics import Array
+from bayesbm.numerics import DIFFERENCE_STEP, Array
 
 LEAST_DISPERSION = 1e-6
 MOST_DISPERSION = 1e6
 _MOST_STEPS = 200
 _ANCHOR_SPREAD = 3.0
-_DIFFERENCE_STEP = 1e-4
 
 
 @dataclass
@@ -62,7 +61,7 @@ class Objective:
 
     def curvature(self, vector: Array) -> Array:
         """Minus the Hessian. The priors are independent, so one step serves them all."""
-        step = _DIFFERENCE_STEP * _units(self.likelihood)
+        step = DIFFERENCE_STEP * _units(self.likelihood)
         with np.errstate(all="ignore"):
             ahead, behind = self.likelihood.structure.log_prior(
                 np.stack([vector + step, vector - step])

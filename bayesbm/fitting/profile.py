@@ -6,7 +6,6 @@ The likelihood is then far from normal in the dispersion, but given that it is n
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import interpolate, optimize
 
 from bayesbm.fitting.optimise import (
     LEAST_DISPERSION,
@@ -16,7 +15,7 @@ from bayesbm.fitting.optimise import (
     inverse_root,
     maximise,
 )
-from bayesbm.numerics import Array
+from bayesbm.numerics import Array, delta_method
 
 NORMAL_975 = 1.959963984540054
 # Narrower beliefs price the same to a hundredth of a point, and are costly to integrate.
@@ -32,6 +31,12 @@ class _Knot:
     root: float
     # Turns standard normal draws into draws of the other coordinates.
     spread: Array
+
+
+def _along(roots: Array, values: Array, wanted: Array) -> Array:
+    from scipy.interpolate import PchipInterpolator  # slow to import
+
+    return PchipInterpolator(roots, values)(wanted)
 
 
 class Profile:
@@ -81,6 +86,8 @@ class Profile:
             self._knot(2 * float(np.log(np.exp(places[gaps.argmax() :][:2] / 2).mean())))
 
     def _add_crossing(self, level: float) -> None:
+        from scipy import optimize  # slow to import
+
         roots, knots = self._ordered()
         if 0 < (after := int(np.searchsorted(roots, level))) < len(roots):
             ends = (float(knot.vector[self._at]) for knot in knots[after - 1 : after + 1])
@@ -98,7 +105,7 @@ class Profile:
         path = np.array([knot.vector for knot in knots])
         # Near the boundary the root is about linear in the root of the dispersion, not in its log.
         path[:, self._at] = np.exp(path[:, self._at] / 2)
-        vectors = interpolate.PchipInterpolator(roots, path)(wanted)
+        vectors = _along(roots, path, wanted)
         vectors[:, self._at] = np.log(np.maximum(vectors[:, self._at] ** 2, LEAST_DRAWN_DISPERSION))
         nearest = np.rint(np.interp(wanted, roots, np.arange(len(roots))))
         others = np.delete(noise, self._at, axis=1)
@@ -112,16 +119,15 @@ class Profile:
         positive = self.structure.is_positive()
 
         def scaled(vectors: Array) -> Array:
-            values = np.stack(list(self.structure.reported(vectors).values()), axis=-1)
+            values = self.structure.reported_array(vectors)
             return np.where(positive, np.log(np.where(positive, values, 1)), values)
 
         def error(knot: _Knot) -> Array:
-            ahead, behind = (scaled(knot.vector + sign * 1e-4 * knot.spread.T) for sign in (1, -1))
-            return np.linalg.norm(ahead - behind, axis=0) / 2e-4
+            return delta_method(scaled, knot.vector, knot.spread)
 
         grid = np.linspace(max(roots[0], -NORMAL_975), min(roots[-1], NORMAL_975), 2001)
         centres, errors = (
-            interpolate.PchipInterpolator(roots, np.array(rows))(grid)
+            _along(roots, np.array(rows), grid)
             for rows in (scaled(np.array([knot.vector for knot in knots])), list(map(error, knots)))
         )
         reach = np.sqrt(np.maximum(NORMAL_975**2 - grid**2, 0))[:, None] * errors

@@ -1,13 +1,12 @@
 """Hyperpriors as data: `lognormal:-2.3,2` names a law and its parameters."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import special
 
 from bayesbm.errors import InputError, check_choice, to_numbers
-from bayesbm.numerics import Array
+from bayesbm.numerics import Array, Real
 
 # The PyMC distribution and its parameters, in the order in which they are written.
 LAWS = {
@@ -22,7 +21,7 @@ LAWS = {
 @dataclass(frozen=True)
 class Hyperprior:
     law: str
-    values: tuple[Any, ...]
+    values: tuple[Real, ...]
 
     @classmethod
     def parse(cls, parameter: str, text: str, signed: bool) -> "Hyperprior":
@@ -37,15 +36,23 @@ class Hyperprior:
             )
         return cls(law, tuple(values))
 
-    def log_density(self, position: Array) -> tuple[Array, Array]:
-        """The log density and its slope, in the fitted coordinate: the log of what is positive."""
+    def terms(self) -> tuple[Real, Real, Real, Real, Real, Real]:
+        """Every law's log density in the fitted coordinate x, the log of what is positive, is
+        constant + slope · x − precision · (x − centre)²/2 − rate · exp(power · x), in that order.
+        """
         if self.law in ("normal", "lognormal"):
             centre, spread = self.values
-            distance = (position - centre) / spread
-            return -(distance**2 + np.log(2 * np.pi * spread**2)) / 2, -distance / spread
+            return -np.log(2 * np.pi * spread**2) / 2, 0.0, spread**-2.0, centre, 0.0, 0.0
         if self.law == "halfnormal":
-            square = np.exp(2 * position) / self.values[0] ** 2
-            return position - (square + np.log(np.pi / 2 * self.values[0] ** 2)) / 2, 1 - square
+            variance = self.values[0] ** 2
+            return -np.log(np.pi / 2 * variance) / 2, 1.0, 0.0, 0.0, 1 / (2 * variance), 2.0
         shape, rate = self.values if self.law == "gamma" else (1.0, *self.values)
-        scaled = rate * np.exp(position)
-        return shape * (position + np.log(rate)) - scaled - special.gammaln(shape), shape - scaled
+        return shape * np.log(rate) - special.gammaln(shape), shape, 0.0, 0.0, rate, 1.0
+
+
+def log_density(position: Array, terms: Array) -> tuple[Array, Array]:
+    """The log density and its slope in each coordinate. `terms` has a column for each."""
+    constant, slope, precision, centre, rate, power = terms
+    pull, wall = precision * (position - centre), rate * np.exp(power * position)
+    value = constant + slope * position - pull * (position - centre) / 2 - wall
+    return value, slope - pull - power * wall

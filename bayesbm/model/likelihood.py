@@ -6,12 +6,21 @@ from scipy import sparse
 from bayesbm.families.base import Family, differentiate
 from bayesbm.families.history import History
 from bayesbm.model.structure import SLOPE, Structure
-from bayesbm.numerics import Array, blocks, log_one_minus_exp, log_sum_exp
+from bayesbm.numerics import (
+    CACHED_ELEMENTS,
+    DIFFERENCE_STEP,
+    Array,
+    Real,
+    blocks,
+    log_one_minus_exp,
+    log_sum_exp,
+)
+from bayesbm.parallel import in_parallel
 from bayesbm.portfolio.portfolio import Portfolio
 from bayesbm.portfolio.records import Records
 
-_TAIL_TERMS = 60
-_DIFFERENCE_STEP = 1e-4
+# Below this log probability, a tail is summed over so many terms.
+THIN_TAIL, TAIL_TERMS = -14, 60
 
 
 def log_tail(model: Family, history: History) -> Array:
@@ -26,19 +35,11 @@ def log_tail(model: Family, history: History) -> Array:
 
     below = log_sum_exp(np.where(first < least, log_probabilities(first), -np.inf), axis=0)
     tail = log_one_minus_exp(np.minimum(below, -1e-300))
-    if (tail > -14).all():
+    if (tail > THIN_TAIL).all():
         return tail
     # One minus the rest has lost its digits, and a tail this thin falls fast enough to sum.
-    onward = least + np.arange(_TAIL_TERMS).reshape(-1, *[1] * depth)
-    return np.where(tail > -14, tail, log_sum_exp(log_probabilities(onward), axis=0))
-
-
-def record_constants(family: type[Family], records: Records) -> Array:
-    """The part of each record's log probability that no parameter moves."""
-    events = History.of(records.events["exposure"], records.events["claims"])
-    constants = np.broadcast_to(family.outcome.log_constant(events), len(events))
-    record, event = (records.links[name].to_numpy() for name in ("record", "event"))
-    return np.bincount(record, constants[event], len(records.policies))
+    onward = least + np.arange(TAIL_TERMS).reshape(-1, *[1] * depth)
+    return np.where(tail > THIN_TAIL, tail, log_sum_exp(log_probabilities(onward), axis=0))
 
 
 class Likelihood:
@@ -51,6 +52,7 @@ class Likelihood:
 
     def __init__(self, structure: Structure, portfolio: Portfolio) -> None:
         self.structure, self.family = structure, structure.family
+        self.records = portfolio.records if self.family.outcome.counts else None
         if self.family.outcome.counts:
             rows, parts = portfolio.histories, portfolio.parts
             self.history = History.of(rows["exposure"], rows["claims"])
@@ -61,56 +63,71 @@ class Likelihood:
             parts = rows.assign(history=np.arange(len(rows)), segment=0, exposure=1.0)
             self.history = History.of(1.0, rows["claims"], rows["amount"])
             self.is_open = np.zeros(len(rows), bool)
-        self.weights = rows["policies"].to_numpy(float)
+        self.parts, self.weights = parts, rows["policies"].to_numpy(float)
         at = (parts["history"].to_numpy(), parts["segment"].to_numpy())
         shape = (len(rows), len(structure.segments))
         self.exposures = sparse.csr_array((parts["exposure"].to_numpy(float), at), shape)
         closed_claims = parts["claims"].to_numpy(float) * ~self.is_open[at[0]]
-        self._claims = sparse.csr_array((closed_claims, at), shape)
+        self.closed_claims = sparse.csr_array((closed_claims, at), shape)
         by_part = History.of(parts["exposure"], closed_claims)
         constants = np.broadcast_to(self.family.outcome.log_constant(by_part), len(parts))
         self.constants = np.bincount(at[0], constants, len(rows))
-        if self.family.outcome.counts and portfolio.records is not None:
-            self._use_periods(portfolio.records)
+        if self.records is not None:
+            # A history's constant is the mean over its records.
+            history, policies = (self.records.policies[name] for name in ("history", "policies"))
+            self.record_constants = self.constants_of(self.records)
+            totals = np.bincount(history, policies * self.record_constants, len(rows))
+            self.constants = totals / self.weights
         self._constant = self.weights @ self.constants
-        self._segment_claims = self._claims.T @ self.weights
+        self.segment_claims = self.closed_claims.T @ self.weights
         self._exposures_by_segment = self.exposures.T.tocsr()
         self._design_by_coefficient = structure.linear_terms[0].T
         self._open = np.flatnonzero(self.is_open)
 
-    def _use_periods(self, records: Records) -> None:
-        """A history's constant is the mean over its records."""
-        history, weights = (records.policies[name].to_numpy() for name in ("history", "policies"))
-        own = record_constants(self.family, records) * ~self.is_open[history]
-        self.constants = np.bincount(history, weights * own, len(self.weights)) / self.weights
+    def constants_of(self, records: Records) -> Array:
+        """The part of each record's log probability that no parameter moves."""
+        events = History.of(records.events["exposure"], records.events["claims"])
+        constants = np.broadcast_to(self.family.outcome.log_constant(events), len(events))
+        record, event = (records.links[name].to_numpy() for name in ("record", "event"))
+        is_closed = ~self.is_open[records.policies["history"]]
+        return np.bincount(record, constants[event], len(records.policies)) * is_closed
 
     def model_and_history(
         self, vectors: Array, rows: Array | slice = slice(None)
     ) -> tuple[Family, History]:
         """What gives each history's distribution of total claims; draws run down the rows."""
+        hyper, history = self.hyper_and_history(vectors, rows)
+        return self.family.from_hyper(**hyper), history
+
+    def hyper_and_history(
+        self, vectors: Array, rows: Array | slice
+    ) -> tuple[dict[str, Real], History]:
         levels, history = np.exp(self.structure.log_levels(vectors)), self.history[rows]
         if not self.family.takes_factors:
-            return self.structure.model(vectors, levels), history
+            return self.structure.hyper(vectors, levels), history
         expected = (self.exposures[rows] @ levels.T).T
-        model = self.structure.model(vectors, 1.0, expected / history.years)
-        return model, History(expected, history.claims, history.amount)
+        past_level = expected / history.years if self.structure.varying else None
+        hyper = self.structure.hyper(vectors, 1.0, past_level)
+        return hyper, History(expected, history.claims, history.amount)
 
     def pointwise(self, vectors: Array, rows: Array) -> Array:
         """The log likelihood of one policy with each of these histories, one row a draw."""
         model, history = self.model_and_history(vectors, rows)
         values = model.log_kernel(history) + self.constants[rows]
         if self.family.takes_factors:
-            values += (self._claims[rows] @ self.structure.log_levels(vectors).T).T
+            values += (self.closed_claims[rows] @ self.structure.log_levels(vectors).T).T
         if (is_open := self.is_open[rows]).any():
             values[:, is_open] = log_tail(*self.model_and_history(vectors, rows[is_open]))
         return values
 
     def totals(self, vectors: Array) -> Array:
         rows = np.arange(len(self.weights))
-        parts = blocks(len(vectors), 8 * len(rows))
-        return np.concatenate(
-            [self.pointwise(vectors[part], rows) @ self.weights for part in parts]
-        )
+
+        def total(part: slice) -> Array:
+            return (self.pointwise(vectors[part], rows) * self.weights).sum(axis=1)
+
+        parts = blocks(len(vectors), len(rows), CACHED_ELEMENTS)
+        return np.concatenate(list(in_parallel(total, parts)))
 
     def value_and_gradient(self, vector: Array) -> tuple[float, Array]:
         return self._slopes(vector)[:2]
@@ -118,14 +135,14 @@ class Likelihood:
     def hessian(self, vector: Array) -> Array:
         """Differences along the few scalars, and the chain rule for the many coefficients."""
         scalars = len(self.structure.scalars)
-        steps = _DIFFERENCE_STEP * np.eye(scalars, len(vector))
+        steps = DIFFERENCE_STEP * np.eye(scalars, len(vector))
         hessian = np.zeros((len(vector), len(vector)))
         for position, step in enumerate(steps):
             ahead, behind = self._slopes(vector + step), self._slopes(vector - step)
-            hessian[position] = (ahead[1] - behind[1]) / (2 * _DIFFERENCE_STEP)
+            hessian[position] = (ahead[1] - behind[1]) / (2 * DIFFERENCE_STEP)
             if position == 0 and len(vector) > scalars:
                 # The intercept moves every history's log expected claims by the same step.
-                bend = (ahead[2] - behind[2]) / (2 * _DIFFERENCE_STEP)
+                bend = (ahead[2] - behind[2]) / (2 * DIFFERENCE_STEP)
                 hessian[scalars:, scalars:] = self._among_coefficients(vector, bend)
         hessian[scalars:, :scalars] = hessian[:scalars, scalars:].T
         return (hessian + hessian.T) / 2
@@ -151,7 +168,7 @@ class Likelihood:
             past_level = expected / history.years if structure.varying else None
             hyper = structure.hyper(vector, 1.0, past_level)
             history = History(expected, history.claims, history.amount)
-            value += self._segment_claims @ log_levels
+            value += self.segment_claims @ log_levels
         else:
             hyper = structure.hyper(vector, levels[0])
         kernel, slopes = self.family.scores(hyper, history)
@@ -177,7 +194,7 @@ class Likelihood:
             )
             pull = pull - vector[at] * spread
         by_segment = levels * (self._exposures_by_segment @ (weights * pull / expected))
-        by_segment += self._segment_claims
+        by_segment += self.segment_claims
         gradient[0] = by_segment.sum()
         gradient[len(structure.scalars) :] = self._design_by_coefficient @ by_segment
         return value + weights @ kernel, gradient, pull

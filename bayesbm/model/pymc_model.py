@@ -1,154 +1,189 @@
-"""The PyMC model of a fit, and NUTS on it. Nothing else imports PyMC."""
-
-import contextlib
-import threading
-import warnings
-from collections.abc import Callable
-from typing import Any
+"""The PyMC model of a portfolio, with one observation for each policy."""
 
 import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable as Tensor
+from scipy import sparse
 
-from bayesbm.fitting.optimise import Optimum
-from bayesbm.generations import arviz_defaults, gradient_method
+from bayesbm.errors import InputError
+from bayesbm.families.history import History
+from bayesbm.model import kernels
+from bayesbm.model.distributions import ClaimsDistribution
 from bayesbm.model.hyperpriors import LAWS
-from bayesbm.model.likelihood import Likelihood
-from bayesbm.model.structure import COEFFICIENT
-from bayesbm.numerics import Array
+from bayesbm.model.policies import Policies
+from bayesbm.model.random_claims import most_risk
+from bayesbm.model.structure import COEFFICIENT, SLOPE, Structure
 
-with warnings.catch_warnings():
-    warnings.simplefilter("ignore")
-    import nutpie
-    import pymc as pm
-    import pytensor
-    import pytensor.tensor as pt
-    from nutpie.compiled_pyfunc import from_pyfunc
-    from pytensor.compile.mode import Mode
-    from pytensor.graph import Apply, Op
-    from pytensor.graph.replace import graph_replace
-
-# Whitened coordinates leave the sampler little to learn.
-_TUNING_DRAWS = 200
+POLICY, SPELL, SEGMENT, TERM = "policy", "spell", "segment", "term"
+# PyMC's negative binomial cannot take the 0 years of an empty spell.
+_LEAST_EXPOSURE = 1e-12
 
 
-class MarginalLikelihood(Op):
-    """The log likelihood and its gradient, by the code that every other method uses too."""
-
-    def __init__(self, likelihood: Likelihood) -> None:
-        self.likelihood = likelihood
-
-    def make_node(self, vector: Any) -> Any:
-        return Apply(self, [pt.as_tensor_variable(vector)], [pt.dscalar(), pt.dvector()])
-
-    def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
-        with np.errstate(all="ignore"):
-            value, gradient = self.likelihood.value_and_gradient(inputs[0])
-        outputs[0][0], outputs[1][0] = np.asarray(value), gradient
-
-
-def _gradient(self: Any, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
-    return [cotangents[0] * outputs[1]]
-
-
-setattr(MarginalLikelihood, gradient_method(), _gradient)
-
-
-def build(likelihood: Likelihood) -> Any:
-    structure = likelihood.structure
-    with pm.Model(
-        coords={"term": structure.rating.names} if structure.rating.names else None
-    ) as model:
-        pieces = []
-        for name, prior in structure.hyperpriors.items():
-            distribution, keys = LAWS[prior.law]
-            # Shared values keep the numbers out of the compiled code, which is then reused.
-            values = {
-                key: pytensor.shared(np.asarray(value, float), f"{name}_{key}")
-                for key, value in zip(keys, prior.values, strict=True)
-            }
-            dims = "term" if name == COEFFICIENT else None
-            variable = getattr(pm, distribution)(name, **values, dims=dims)
-            pieces.append(
-                pt.atleast_1d(variable if structure.is_signed(name) else pt.log(variable))
-            )
-        pm.Potential("claims", MarginalLikelihood(likelihood)(pt.concatenate(pieces))[0])
+def policy_model(policies: Policies, explicit: bool) -> pm.Model:
+    """Each of these policies is observed. The portfolio's others enter as weighted rows."""
+    likelihood = policies.likelihood
+    structure, family = likelihood.structure, likelihood.family
+    with pm.Model(coords={POLICY: np.arange(len(policies))}) as model:
+        if structure.rating.names:
+            model.add_coord(TERM, structure.rating.names)
+        hyper = _hyperpriors(structure)
+        log_rates = _log_rates(model, structure, hyper)
+        _add_own_parameters(structure, hyper)
+        if family.outcome.counts:
+            _observe_counts(model, policies, hyper, log_rates, explicit)
+        else:
+            _observe_amounts(model, policies, hyper, log_rates, explicit)
+        if policies.others.any():
+            pm.Potential("other_policies", _weighted_total(policies, hyper, log_rates))
     return model
 
 
-def compile_density(likelihood: Likelihood) -> Callable[[Array], Any]:
-    """The PyMC model's log density and gradient, as a function of the fitted vector."""
-    structure, vector = likelihood.structure, pt.dvector("vector")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        model = build(likelihood)
-        places = {
-            model.rvs_to_values[model[name]]: vector[structure.position(name)]
-            for name in structure.hyperpriors
+def _hyperpriors(structure: Structure) -> kernels.Hyper:
+    found = {}
+    for name, prior in structure.hyperpriors.items():
+        law, keys = LAWS[prior.law]
+        # Shared values keep the numbers out of the compiled code, which is then reused.
+        values = {
+            key: pytensor.shared(np.asarray(value, float), f"{name}_{key}")
+            for key, value in zip(keys, prior.values, strict=True)
         }
-        density = pm.pytensorf.rewrite_pregrad(graph_replace(model.logp(), places, strict=False))
-        outputs = [density, pytensor.grad(density, vector)]
-        function: Any = None
-        if pytensor.config.cxx:
-            # A compiler may be there and still not work, as when Python's headers are missing.
-            with contextlib.suppress(Exception):
-                function = pm.compile([vector], outputs, mode=Mode("cvm", "fast_run"))
-        # The few operations around the likelihood then run in Python.
-        function = function or pm.compile([vector], outputs, mode=Mode("py", "fast_compile"))
-    function.trust_input = True
-    return function
+        found[name] = getattr(pm, law)(name, **values, dims=TERM if name == COEFFICIENT else None)
+    return found
 
 
-def sample(
-    likelihood: Likelihood, mode: Optimum, draws: int, chains: int, seed: int, target_accept: float
-) -> tuple[Array, dict[str, Array]]:
-    """Draws shaped (chain, draw, coordinate), and the sampler's statistics.
-
-    NUTS moves in coordinates whitened by the curvature at the mode, where the posterior is nearly
-    a standard normal whatever the size of the portfolio.
-    """
-    density = compile_density(likelihood)
-    centre, whitening, size = mode.vector, mode.whitening(), len(mode.vector)
-    height, lock = float(density(centre)[0]), threading.Lock()
-
-    def log_density(point: Array) -> tuple[float, Array]:
-        # A cancelled sampler starts its waiting chains at once, and the function is not reentrant.
-        with lock:
-            value, gradient = density(centre + whitening @ point)
-        return float(value) - height, gradient @ whitening
-
-    compiled = from_pyfunc(
-        size,
-        lambda: log_density,
-        lambda *_: lambda point: {"point": point.copy()},
-        [np.dtype("float64")],
-        [(size,)],
-        ["point"],
-        make_initial_point_fn=lambda own: np.random.default_rng(own).uniform(-2, 2, size),
-    )
-    with arviz_defaults():
-        # One core: the density holds Python's lock.
-        sampler = nutpie.sample(
-            compiled,
-            draws=draws,
-            tune=_TUNING_DRAWS,
-            chains=chains,
-            cores=1,
-            seed=seed,
-            target_accept=target_accept,
-            progress_bar=False,
-            save_warmup=False,
-            # When it blocks, nutpie takes Ctrl-C as a request for the draws so far.
-            blocking=False,
+def _log_rates(model: pm.Model, structure: Structure, hyper: kernels.Hyper) -> Tensor:
+    matrix, offset = structure.linear_terms
+    log_rates = pt.log(hyper[structure.scalars[0]])
+    if structure.segments.columns.empty:
+        return log_rates + offset
+    model.add_coord(SEGMENT, np.arange(len(offset)))
+    log_rates += pm.Data("log_tariff", offset, dims=SEGMENT)
+    if structure.rating.names:
+        dense = (
+            matrix.toarray()
+            if isinstance(matrix, sparse.csr_array)
+            else np.ascontiguousarray(matrix)
         )
-        try:
-            trace = sampler.wait()
-        except BaseException:
-            sampler.cancel()
-            raise
-    kept = {
-        "diverging": "diverging",
-        "energy": "energy",
-        "n_steps": "n_steps",
-        "depth": "tree_depth",
-    }
-    statistics = {name: trace.sample_stats[key].to_numpy() for key, name in kept.items()}
-    return centre + trace.posterior["point"].to_numpy() @ whitening.T, statistics
+        log_rates += pm.Data("rating_terms", dense, dims=(SEGMENT, TERM)) @ hyper[COEFFICIENT]
+    return log_rates
+
+
+def _add_own_parameters(structure: Structure, hyper: kernels.Hyper) -> None:
+    """Such as a gamma's shape and rate, at the base levels, as a fit reports them."""
+    family = structure.family
+    if family.has_graph:
+        own = _at_level(structure, hyper, hyper[structure.scalars[0]] * structure.unit)
+        for name, value in family.from_hyper(**own).parameters().items():
+            if name not in hyper:
+                pm.Deterministic(name, value)
+
+
+def _at_level(
+    structure: Structure, hyper: kernels.Hyper, level: Tensor, rate: Tensor | None = None
+) -> kernels.Hyper:
+    """The family's own coordinates. A policy's mean a priori rate sets its heterogeneity."""
+    first, *others = structure.family.hyperpriors
+    own = {first: pt.as_tensor(level, dtype="float64"), **{name: hyper[name] for name in others}}
+    if structure.varying and rate is not None:
+        own["dispersion"] *= pt.exp(-hyper[SLOPE] * pt.log(rate / structure.reference))
+    return own
+
+
+def _weighted_total(policies: Policies, hyper: kernels.Hyper, log_rates: Tensor) -> Tensor:
+    """The log likelihood of the portfolio's other policies, less what no parameter moves."""
+    likelihood, weights = policies.likelihood, policies.others
+    family, history, shared = likelihood.family, likelihood.history, pytensor.shared
+    rows = History(
+        *(shared(x.astype(float)) for x in (history.years, history.claims, history.amount))
+    )
+    structure = likelihood.structure
+    own, total = _at_level(structure, hyper, pt.exp(log_rates[0])), 0.0
+    if family.takes_factors:
+        parts = likelihood.exposures.tocoo()
+        by_part = shared(parts.data) * pt.exp(log_rates)[shared(parts.col)]
+        expected = pt.zeros_like(rows.years)[shared(parts.row)].inc(by_part)
+        own = _at_level(structure, hyper, 1.0, expected / rows.years)
+        rows = History(expected, rows.claims, rows.amount)
+        total = (shared(likelihood.closed_claims.T @ weights) * log_rates).sum()
+    each = kernels.log_kernel(family, own, rows)
+    if likelihood.is_open.any():
+        each = kernels.with_open_cells(each, family, own, rows, shared(likelihood.is_open))
+    return total + (shared(weights) * each).sum()
+
+
+def _observe_counts(
+    model: pm.Model, policies: Policies, hyper: kernels.Hyper, log_rates: Tensor, explicit: bool
+) -> None:
+    structure, spells = policies.likelihood.structure, policies.spells()
+    family, by_spell = structure.family, spells["claims"].shape[1] > 1
+    dims = (POLICY, SPELL) if by_spell else (POLICY,)
+    if by_spell:
+        model.add_coord(SPELL, np.arange(spells["claims"].shape[1]))
+        if "period" in spells:
+            pm.Data("period", spells["period"], dims=dims)
+    else:
+        spells = {name: column[:, 0] for name, column in spells.items()}
+    claims = pm.Data("observed_claims", spells["claims"], dims=dims)
+    exposure = pm.Data("exposure", spells["exposure"], dims=dims)
+    if structure.segments.columns.empty:
+        own = _at_level(structure, hyper, pt.exp(log_rates[0]))
+    else:
+        # At mean 1, a spell's exposure is its expected claims, and its risk a relativity.
+        segment = pm.Data("segment_number", spells["segment"], dims=dims)
+        years, exposure = exposure, exposure * pt.exp(log_rates)[segment]
+        rate = exposure.sum(axis=1) / years.sum(axis=1) if by_spell else exposure / years
+        own = _at_level(structure, hyper, 1.0, rate)
+    is_open = policies.likelihood.is_open[policies.history]
+    if not explicit:
+        if is_open.any():
+            own["is_open"] = pm.Data("is_open", is_open, dims=POLICY)
+        distribution = ClaimsDistribution(family, by_spell)
+        distribution("claims", exposure=exposure, **own, observed=claims, dims=dims)
+        return
+    risk = _explicit_risk(structure, own)
+    given = family.outcome.given_risk(
+        risk[:, None] if by_spell else risk, pt.maximum(exposure, _LEAST_EXPOSURE)
+    )
+    if not is_open.any():
+        model.register_rv(given, "claims", observed=claims, dims=dims)
+    elif by_spell:
+        raise InputError(
+            'With explicit risks, a panel cannot have open cells: use open_cell="exact".'
+        )
+    else:
+        counts = spells["claims"]
+        upper = np.where(is_open, counts, np.maximum(counts + 1, counts[is_open].max()))
+        pm.Censored("claims", given, lower=None, upper=upper, observed=claims, dims=dims)
+
+
+def _observe_amounts(
+    model: pm.Model, policies: Policies, hyper: kernels.Hyper, log_rates: Tensor, explicit: bool
+) -> None:
+    structure, history = (
+        policies.likelihood.structure,
+        policies.likelihood.history[policies.history],
+    )
+    claims = pm.Data("claims", history.claims, dims=POLICY)
+    amount = pm.Data("observed_amount", history.amount, dims=POLICY)
+    own = _at_level(structure, hyper, pt.exp(log_rates[0]))
+    if not explicit:
+        distribution = ClaimsDistribution(structure.family)
+        distribution("amount", claims=claims, **own, observed=amount, dims=POLICY)
+        return
+    if nil := int(((history.amount == 0) & (history.claims > 1)).sum()):
+        raise InputError(
+            f"Several claims cost nothing in all for {nil:,} of the policies. That has no density "
+            "given the risk: leave them out, or integrate the risk out with explicit=False."
+        )
+    given = structure.family.outcome.given_risk(_explicit_risk(structure, own), claims)
+    model.register_rv(given, "amount", observed=amount, dims=POLICY)
+
+
+def _explicit_risk(structure: Structure, own: kernels.Hyper) -> Tensor:
+    family, model = structure.family, pm.modelcontext(None)
+    if not family.has_graph:
+        raise InputError(f"{family.title} has no PyMC distribution for the risk itself.")
+    risk = pt.minimum(family.from_hyper(**own).risk_variable(POLICY), most_risk(family))
+    return pm.Deterministic("risk", pt.full((model.dim_lengths[POLICY],), risk), dims=POLICY)

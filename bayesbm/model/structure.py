@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,7 @@ from scipy import sparse
 from bayesbm.errors import InputError, check_choice
 from bayesbm.families import FAMILIES, family_named
 from bayesbm.families.base import Family
-from bayesbm.model.hyperpriors import Hyperprior
+from bayesbm.model.hyperpriors import Hyperprior, log_density
 from bayesbm.model.rating import Rating, log_tariff
 from bayesbm.numerics import Array, Real
 from bayesbm.portfolio.averages import refuse_likely_averages
@@ -69,29 +68,35 @@ class Structure:
         defaults |= {"mean": "lognormal:0,3"} if TARIFF in segments else {}
         defaults |= {SLOPE: "normal:0,1"} if varying else {}
         defaults |= {COEFFICIENT: "normal:0,1"} if rating.names else {}
-        for parameter in priors or {}:
-            check_choice(f"parameter with a prior in {name}", parameter, defaults)
-        structure = cls(
-            family, rating, segments, {**defaults, **(priors or {})}, varying, reference
-        )
+        return cls(family, rating, segments, defaults, varying, reference).with_priors(priors or {})
+
+    def with_priors(self, priors: Mapping[str, str]) -> "Structure":
+        for parameter in priors:
+            check_choice(f"parameter with a prior in {self.name}", parameter, self.priors)
+        structure = replace(self, priors={**self.priors, **priors})
         structure.hyperpriors  # noqa: B018 (parses them now, so that errors come early)
         return structure
 
     @property
     def name(self) -> str:
-        return self.family.name + VARYING * self.varying
+        return self.family.name + VARYING if self.varying else self.family.name
 
     @property
     def title(self) -> str:
-        return self.family.title + " with varying heterogeneity" * self.varying
+        return self.family.title + (" with varying heterogeneity" if self.varying else "")
 
     @cached_property
     def scalars(self) -> list[str]:
-        return [*self.family.hyperpriors, *[SLOPE] * self.varying]
+        return [*self.family.hyperpriors, SLOPE] if self.varying else [*self.family.hyperpriors]
 
     @property
     def size(self) -> int:
         return len(self.scalars) + len(self.rating.names)
+
+    @property
+    def unit(self) -> float:
+        """What the first coordinate is a multiple of."""
+        return 1.0 if self.family.outcome.counts else self.reference
 
     def is_signed(self, name: str) -> bool:
         return name in (*self.family.signed, SLOPE, COEFFICIENT)
@@ -106,24 +111,31 @@ class Structure:
             parsed[COEFFICIENT] = replace(prior, values=per_unit)
         return parsed
 
+    @cached_property
+    def prior_terms(self) -> Array:
+        terms = np.empty((6, self.size))
+        for name, prior in self.hyperpriors.items():
+            for row, term in zip(terms, prior.terms(), strict=True):
+                row[self.place(name)] = term
+        return terms
+
     def log_prior(self, vector: Array) -> tuple[Array, Array]:
         """The log density and its slope, coordinate by coordinate."""
-        value, slope = np.empty_like(vector), np.empty_like(vector)
-        for name, prior in self.hyperpriors.items():
-            at = self.position(name)
-            value[..., at], slope[..., at] = prior.log_density(vector[..., at])
-        return value, slope
+        return log_density(vector, self.prior_terms)
 
-    def position(self, name: str) -> Any:
-        return slice(len(self.scalars), None) if name == COEFFICIENT else self.scalars.index(name)
+    def position(self, scalar: str) -> int:
+        return self.scalars.index(scalar)
+
+    def place(self, name: str) -> int | slice:
+        """Of whatever has a hyperprior."""
+        return slice(len(self.scalars), None) if name == COEFFICIENT else self.position(name)
 
     @cached_property
     def linear_terms(self) -> LinearTerms:
         return self.terms_of(self.segments)
 
     def terms_of(self, segments: pd.DataFrame) -> LinearTerms:
-        unit = 1.0 if self.family.outcome.counts else self.reference
-        return self.rating.matrix(self.segments, segments), log_tariff(segments) + np.log(unit)
+        return self.rating.matrix(self.segments, segments), log_tariff(segments) + np.log(self.unit)
 
     def log_levels(self, vectors: Array, segments: pd.DataFrame | None = None) -> Array:
         """The log a priori rate of one vector or of rows of them; segments run across."""
@@ -152,11 +164,10 @@ class Structure:
 
     def variables(self, vectors: Array) -> dict[str, Array]:
         """Named values: the family's own parameters at base levels, then what else is fitted."""
-        unit = 1.0 if self.family.outcome.counts else self.reference
-        model = self.model(vectors, np.exp(vectors[..., :1]) * unit, self.reference)
+        model = self.model(vectors, np.exp(vectors[..., :1]) * self.unit, self.reference)
         found = {name: value[..., 0] for name, value in model.parameters().items()}
         for name in self.hyperpriors:
-            value = vectors[..., self.position(name)]
+            value = vectors[..., self.place(name)]
             found[name] = value if self.is_signed(name) else np.exp(value)
         return found
 
@@ -170,10 +181,13 @@ class Structure:
         """One entry for each row of the parameter table."""
         found = self.variables(vectors)
         own = self.model(vectors, 1.0).parameters()
-        rows = {name: found[name] for name in [*own, *[SLOPE] * self.varying]}
+        rows = {name: found[name] for name in ([*own, SLOPE] if self.varying else own)}
         for position, name in enumerate(self.rating.names):
             rows[f"{name} (factor)" if name in rows else name] = found[COEFFICIENT][..., position]
         return rows
+
+    def reported_array(self, vectors: Array) -> Array:
+        return np.stack(list(self.reported(vectors).values()), axis=-1)
 
 
 def _mean_claim(portfolio: Portfolio) -> float:

@@ -1,32 +1,44 @@
 """From a portfolio to the fit that a study prices with."""
 
-from typing import Any
+from collections.abc import Mapping, Sequence
 
-from bayesbm.checks.comparison import fit_candidates, rank
+from bayesbm.checks.comparison import AUTO, Comparison, fit_candidates, rank
 from bayesbm.errors import InputError
 from bayesbm.fitting.diagnostics import NO_OVERDISPERSION
 from bayesbm.fitting.fit import Fit
-from bayesbm.fitting.fitting import fit, fit_sizes, split_priors
+from bayesbm.fitting.fitting import Sampling, fit_posterior, fit_sizes, size_posterior, split_priors
 from bayesbm.portfolio.portfolio import Portfolio
-from bayesbm.result import Result
 
 
-def choose_fit(portfolio: Portfolio, settings: dict[str, Any]) -> tuple[Fit, Result]:
-    """The best family among those that converged, and the comparison behind that choice."""
-    method, sampling = settings["method"], {k: settings[k] for k in ("seed", "draws", "chains")}
-    priors, size_priors = split_priors(settings["priors"], settings["severity"])
-    comparison = rank(fit_candidates(portfolio, settings["families"], method, priors, sampling))
+def choose_fit(
+    portfolio: Portfolio,
+    *,
+    families: Sequence[str],
+    method: str,
+    seed: int,
+    draws: int,
+    chains: int,
+    priors: Mapping[str, str],
+    severity: bool,
+) -> tuple[Fit, Comparison]:
+    """The best family among those that converged, and the comparison behind that choice.
+
+    Under "auto", only the family that is reported is sampled.
+    """
+    sampling = Sampling("nuts" if method == AUTO else method, seed, draws, chains)
+    priors, size_priors = split_priors(priors, severity)
+    sampling.check_priors(size_priors)
+    sizes = size_posterior(portfolio, size_priors) if severity else None
+    comparison = rank(fit_candidates(portfolio, families, priors, sampling, method == AUTO))
     ranked = comparison.fits
     chosen = next((candidate for candidate in ranked if candidate.converged), ranked[0])
     if chosen is not ranked[0]:
         comparison.notes[0] += f" It failed its diagnostics, so {chosen.structure.title} is used."
     if not chosen.structure.family.outcome.counts:
         raise InputError("A study's families are of claim counts; severity = true adds the sizes.")
-    if method == "auto" and chosen.method != "nuts":
-        own = {name: text for name, text in priors.items() if name in chosen.structure.priors}
-        chosen = fit(portfolio, chosen.family, priors=own, **sampling)
+    if chosen.method != sampling.method:
+        chosen = fit_posterior(chosen.posterior, sampling)
     if chosen.family == "poisson" and len(ranked) > 1:
         chosen.warnings.append(NO_OVERDISPERSION)
-    if settings["severity"]:
-        chosen.severity = fit_sizes(chosen, size_priors, settings["draws"], settings["chains"])
+    chosen.severity = fit_sizes(sizes, sampling) if sizes else None
     return chosen, comparison

@@ -5,7 +5,8 @@ from functools import partial
 from typing import Any
 
 from bayesbm.book.backtest import backtest
-from bayesbm.checks.predictive import hyperprior_check, predictive_check
+from bayesbm.checks.counts import predictive_check
+from bayesbm.checks.hyperpriors import hyperprior_check
 from bayesbm.errors import InputError
 from bayesbm.experts.pooling import pool_experts
 from bayesbm.fitting.draws import open_model
@@ -75,7 +76,7 @@ class _Runner:
         read_as = {name: value for name, value in portfolio.origin["options"].items() if value}
         self.resolved["data"] = read_as | self.study["data"]
         self.resolved["fit"] = defaults.fit_settings(portfolio, self.study.get("fit", {}))
-        contents.fit, contents.comparison = choose_fit(portfolio, self.resolved["fit"])
+        contents.fit, contents.comparison = choose_fit(portfolio, **self.resolved["fit"])
         announce("Checking the fit")
         contents.predictive = predictive_check(contents.fit)
         contents.hyperpriors = hyperprior_check(contents.fit)

@@ -1,0 +1,88 @@
+"""Whether a fit reproduces the claim counts that it was fitted to."""
+
+import numpy as np
+import pandas as pd
+
+from bayesbm.errors import InputError
+from bayesbm.families.history import History
+from bayesbm.fitting.fit import Fit
+from bayesbm.numerics import CACHED_ELEMENTS, Array, blocks, evenly_spaced
+from bayesbm.parallel import in_parallel
+from bayesbm.progress import working
+from bayesbm.result import Result
+
+_REPLICATES = 400
+_MOST_CELLS = 16
+
+
+def predictive_check(fit: Fit) -> Result:
+    """Observed against expected numbers of policies by claims, with a predictive p-value.
+
+    Parameters
+    ----------
+    fit : Fit
+        A fit of claim counts.
+
+    Returns
+    -------
+    Result
+        One row a count, with ``observed``, ``expected``, and the 95% band of replicates as
+        ``lower`` and ``upper``. It has a warning if the p-value is below 0.02.
+
+    Examples
+    --------
+    >>> import bayesbm as bm
+    >>> book = bm.simulate(bm.PoissonGamma(shape=1, rate=3), policies=5000)
+    >>> len(bm.predictive_check(bm.fit(book, "poisson", method="ml")).warnings)
+    1
+    """
+    if not fit.structure.family.outcome.counts:
+        raise InputError(f"This check is of claim counts, and {fit.structure.title} is of sizes.")
+    likelihood = fit.likelihood
+    weights, claims = likelihood.weights, likelihood.history.claims
+    top = int(min(claims.max(), _MOST_CELLS, *claims[likelihood.is_open]))
+    replicates = _REPLICATES if len(weights) < 5000 else _REPLICATES // 4
+    vectors = fit.draws[evenly_spaced(len(fit.draws), replicates)]
+    expected, simulated = np.zeros((2, len(vectors), top + 1))
+
+    def replicate(part: slice) -> int:
+        model, history = likelihood.model_and_history(vectors[part])
+        shares = np.zeros((len(vectors[part]), len(weights), top + 1))
+        for count in range(top):
+            cells = History(history.years, np.full(len(weights), count), history.amount)
+            shares[..., count] = np.exp(model.log_marginal(cells))
+        shares[..., top] = np.maximum(1 - shares.sum(axis=-1), 0)
+        shares /= shares.sum(axis=-1, keepdims=True)
+        rng = np.random.default_rng([fit.seed, part.start])
+        expected[part] = weights @ shares
+        simulated[part] = rng.multinomial(weights.astype(np.int64), shares).sum(axis=1)
+        return part.stop
+
+    with working("Simulating the portfolio", len(vectors)) as report:
+        for done in in_parallel(replicate, blocks(len(vectors), len(weights), CACHED_ELEMENTS)):
+            report(done)
+    observed = np.bincount(np.minimum(claims, top), weights, top + 1)
+    frame = pd.DataFrame(
+        {
+            "claims": [*map(str, range(top)), f"{top}+"],
+            "observed": observed.astype(np.int64),
+            "expected": expected[0] if fit.is_point else expected.mean(axis=0),
+        }
+    )
+    frame["lower"], frame["upper"] = np.quantile(simulated, [0.025, 0.975], axis=0)
+
+    def discrepancy(counts: Array) -> Array:
+        return ((np.sqrt(counts) - np.sqrt(expected)) ** 2).sum(axis=1)
+
+    p_value = float(np.mean(discrepancy(simulated) >= discrepancy(observed)))
+    outside = frame["claims"][(observed < frame["lower"]) | (observed > frame["upper"])]
+    fits = p_value >= 0.02
+    verdict = (
+        f"The model {'reproduces' if fits else 'does not reproduce'} the observed claim counts "
+        f"(predictive p = {p_value:.2f})."
+    )
+    if len(outside):
+        verdict += f" Outside the 95% band: policies with {', '.join(outside)} claims."
+    result = Result("Observed and expected policies", frame, notes=[verdict])
+    result.warnings = [] if fits else [verdict]
+    return result

@@ -1,0 +1,54 @@
+"""Whether the hyperpriors or the data decide a fit."""
+
+import numpy as np
+import pandas as pd
+
+from bayesbm import generations
+from bayesbm.checks.leave_one_out import checking_draws
+from bayesbm.fitting.fit import Fit
+from bayesbm.fitting.methods import GIVEN
+from bayesbm.result import Result
+
+_SENSITIVE = 0.05
+
+
+def hyperprior_check(fit: Fit) -> Result | None:
+    """How far each parameter moves when the hyperpriors, or the likelihood, are power-scaled.
+
+    Parameters
+    ----------
+    fit : Fit
+
+    Returns
+    -------
+    Result or None
+        One row a parameter, with both sensitivities and what they mean. None for a fit without
+        priors, and for one from your own draws, whose priors are not known.
+
+    Examples
+    --------
+    >>> import bayesbm as bm
+    >>> fit = bm.fit(bm.simulate("poisson:mean=0.2", policies=5000), "poisson", method="laplace")
+    >>> bm.hyperprior_check(fit).to_frame()["verdict"][0]
+    'the data decide'
+    """
+    if fit.is_point or fit.method == GIVEN:
+        return None
+    structure, draws = fit.structure, checking_draws(fit)
+    reported = structure.reported(draws)
+    prior, data = generations.power_scale(
+        np.stack(list(reported.values()), axis=-1)[None],
+        structure.log_prior(draws)[0].sum(axis=1)[None],
+        fit.posterior.cheap_likelihood.totals(draws)[None],
+    )
+    sensitive = prior >= _SENSITIVE
+    reading = np.where(data >= _SENSITIVE, "prior and data pull apart", "the prior decides")
+    frame = pd.DataFrame({"parameter": list(reported), "prior": prior, "likelihood": data})
+    frame["verdict"] = np.where(sensitive, reading, "the data decide")
+    verdict = f"The hyperpriors do not drive the fit: no sensitivity reaches {_SENSITIVE}."
+    if sensitive.any():
+        verdict = (
+            f"The hyperpriors influence {', '.join(frame['parameter'][sensitive][:8])} "
+            f"(power-scaling sensitivity up to {prior.max():.2f})."
+        )
+    return Result("Sensitivity to the hyperpriors", frame, notes=[verdict])

@@ -1,0 +1,120 @@
+"""The log posterior as machine code, which runs on every core and is kept between runs.
+
+It is compiled once for each family, from the graph that its PyMC distribution uses. A later run
+finds it in Numba's cache, and then needs neither PyMC nor PyTensor.
+"""
+
+import ctypes
+import hashlib
+import inspect
+import pickle
+import uuid
+from collections.abc import Callable
+from functools import cache, partial
+from pathlib import Path
+
+import numba
+import numpy as np
+from numba.core.ccallback import CFunc
+from scipy import sparse
+
+from bayesbm import generations
+from bayesbm.families.base import Family
+from bayesbm.fitting import native_density
+from bayesbm.fitting.optimise import Optimum
+from bayesbm.model.likelihood import Likelihood
+from bayesbm.numerics import Array
+from bayesbm.progress import announce
+
+_PACKAGE = Path(__file__).parent.parent
+_SOURCES = ("tensors.py", "families/*.py", "model/*.py", "fitting/row_code.py")
+
+
+class CompiledDensity:
+    """`density` and `record` are for nutpie, which hands them `table`."""
+
+    def __init__(self, likelihood: Likelihood, mode: Optimum) -> None:
+        structure = likelihood.structure
+        key = _key(structure.family)
+        native_density.RECIPES[key] = cache(partial(_row_functions, structure.family))
+        self.density, self.record = _density(key), _record()
+        del native_density.RECIPES[key]
+        # The table holds their addresses, so the data must live as long as it does.
+        self.size, self.data = structure.size, _data(likelihood, mode)
+        self.table = np.array([(own.ctypes.data, len(own)) for own in self.data], np.int64)
+
+    def __call__(self, point: Array) -> tuple[float, Array]:
+        arrays = (np.array(point, float), np.empty(self.size), np.empty(1))
+        pointers = (array.ctypes.data_as(ctypes.POINTER(ctypes.c_double)) for array in arrays)
+        failed = self.density.ctypes(self.size, *pointers, self.table.ctypes.data)
+        return np.nan if failed else float(arrays[2][0]), arrays[1]
+
+
+def _data(likelihood: Likelihood, mode: Optimum) -> native_density.Data:
+    structure, history = likelihood.structure, likelihood.history
+    matrix, offsets = structure.linear_terms
+    terms, parts = sparse.csr_array(matrix), likelihood.exposures
+    is_scaled = structure.family.takes_factors
+    if not is_scaled:
+        # The level of every row is then the one rate itself.
+        parts = sparse.csr_array(np.ones((len(history), 1)))
+    varying = structure.position("dispersion") if structure.varying else 0
+    reals = {
+        "draws_made": [0],
+        "settings": [np.log(structure.reference), is_scaled, varying],
+        "mode": mode.vector,
+        "whitening": mode.whitening(),
+        "prior_terms": structure.prior_terms,
+        "is_log": [not structure.is_signed(name) for name in structure.scalars],
+        "offsets": offsets,
+        "segment_claims": likelihood.segment_claims if is_scaled else [0],
+        "years": history.years,
+        "claims": history.claims,
+        "amounts": history.amount,
+        "is_open": likelihood.is_open,
+        "policies": likelihood.weights,
+        "term_values": terms.data,
+        "part_exposures": parts.data,
+    }
+    places = {"term_starts": terms.indptr, "term_numbers": terms.indices}
+    places |= {"part_starts": parts.indptr, "part_segments": parts.indices}
+    return native_density.Data(
+        **{name: np.array(values, float).ravel() for name, values in reals.items()},
+        **{name: values.astype(np.uint64) for name, values in places.items()},
+    )
+
+
+def _key(family: type[Family]) -> str:
+    """A digest of all that the code depends on. Numba adds its own version and the processor."""
+    digest = hashlib.sha256(f"{family.name} {generations.versions()['pytensor']}".encode())
+    for path in sorted(path for pattern in _SOURCES for path in _PACKAGE.glob(pattern)):
+        digest.update(path.read_bytes())
+    source = Path(inspect.getfile(family.kernel_graph))
+    # A family that was typed into a notebook has no file, and may differ the next time.
+    digest.update(source.read_bytes() if source.is_file() else uuid.uuid4().bytes)
+    return digest.hexdigest()[:20]
+
+
+def _row_functions(family: type[Family]) -> dict[str, Callable[..., object]]:
+    announce("Compiling %s, which later runs reuse", family.title)
+    from bayesbm.fitting.row_code import row_functions  # slow to import
+
+    return row_functions(family)
+
+
+@cache
+def _density(key: str) -> CFunc:
+    return _compile(native_density.density_function(key), native_density.DENSITY)
+
+
+@cache
+def _record() -> CFunc:
+    return _compile(native_density.record, native_density.RECORD)
+
+
+def _compile(function: Callable[..., int], signature: object) -> CFunc:
+    try:
+        return numba.cfunc(signature, cache=True, error_model="numpy")(function)
+    except (RuntimeError, OSError, EOFError, pickle.UnpicklingError):
+        # There is no folder to write to, or the cache is damaged.
+        return numba.cfunc(signature, error_model="numpy")(function)

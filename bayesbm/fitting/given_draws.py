@@ -1,0 +1,193 @@
+"""The way back: draws from a user's own model become a fit."""
+
+from dataclasses import fields
+
+import numpy as np
+import xarray as xr
+
+from bayesbm import limits
+from bayesbm.errors import InputError
+from bayesbm.fitting.estimate import Estimate
+from bayesbm.fitting.fit import Fit
+from bayesbm.fitting.fitting import SEVERITY_FAMILY, as_fit
+from bayesbm.fitting.methods import GIVEN
+from bayesbm.fitting.optimise import likelihood_objective, maximise
+from bayesbm.fitting.posterior import Posterior
+from bayesbm.generations import Trace
+from bayesbm.model.building import portfolio_for
+from bayesbm.model.structure import COEFFICIENT, SLOPE, VARYING, Structure
+from bayesbm.numerics import Array
+from bayesbm.portfolio.portfolio import Portfolio
+from bayesbm.portfolio.sources import Source
+
+_LEAST_DRAWS = 50
+# Half a chi-squared, less its mean, passes this with a chance of less than one in 100,000.
+_SURPRISING_SHORTFALL = 10.0
+
+
+def from_draws(
+    draws: Trace | xr.Dataset,
+    data: Portfolio | Source,
+    family: str = "poisson-gamma",
+    *,
+    formula: str | None = None,
+    severity: Trace | xr.Dataset | None = None,
+) -> Fit:
+    """A fit from the draws of your own PyMC model, for tables, sensitivity, scales and prices.
+
+    Only the variables of the family and its rating terms reach a premium. The verdict names any
+    others, and a warning says if the draws explain the data much worse than the family can.
+
+    Parameters
+    ----------
+    draws : InferenceData, DataTree or Dataset
+        A posterior by ``chain`` and ``draw``, with the variables that `build_model` has: such as
+        ``mean`` and ``dispersion``, or the family's own, such as ``shape`` and ``rate``. With
+        factors, ``coefficient`` runs over a dimension that has the names of the terms.
+    data, family, formula
+        As for `fit`: the portfolio that the draws are about, and what they are draws of.
+    severity : InferenceData, DataTree or Dataset, optional
+        Draws of ``shape`` and ``scale`` of the Exponential–InverseGamma, to price in money.
+
+    Returns
+    -------
+    Fit
+        Its method is "draws". It can be saved, but its priors are not known.
+
+    Examples
+    --------
+    >>> import bayesbm as bm
+    >>> book = bm.simulate(bm.PoissonGamma(shape=2, rate=8), policies=5000)
+    >>> trace = bm.fit(book, method="laplace").idata
+    >>> bm.from_draws(trace, book).method
+    'draws'
+    """
+    portfolio = portfolio_for(data, formula)
+    result = _as_fit(draws, Posterior(Structure.of(portfolio, family, formula), portfolio))
+    if severity is not None:
+        if not result.structure.family.outcome.counts:
+            raise InputError("The first draws must be of claim counts when a severity is given.")
+        sizes = Posterior(Structure.of(portfolio, SEVERITY_FAMILY), portfolio)
+        result.severity = _as_fit(severity, sizes)
+        _shift_draws(result.severity)
+    return result
+
+
+def _as_fit(trace: Trace | xr.Dataset, posterior: Posterior) -> Fit:
+    structure, draws = posterior.structure, _group(trace, "posterior")
+    if draws is None or not {"chain", "draw"} <= draws.sizes.keys():
+        raise InputError(
+            "Draws are an InferenceData or a DataTree with a posterior group, or a Dataset, and "
+            f"have the dimensions chain and draw. This {type(trace).__name__} does not."
+        )
+    count = draws.sizes["chain"] * draws.sizes["draw"]
+    limits.enforce("Draws", count, limits.DRAWS, "Thin them.")
+    if draws.sizes["draw"] < _LEAST_DRAWS:
+        raise InputError(f"A chain needs at least {_LEAST_DRAWS} draws, not {draws.sizes['draw']}.")
+    estimate = Estimate(_vectors(draws, structure))
+    statistics = None if isinstance(trace, xr.Dataset) else _group(trace, "sample_stats")
+    if statistics is not None and "diverging" in statistics:
+        diverging = statistics["diverging"].reindex_like(draws, fill_value=False)
+        estimate.statistics["diverging"] = diverging.transpose("chain", "draw").to_numpy()
+    known = {*structure.hyperpriors, *_own_names(structure)}
+    if unused := [str(name) for name in draws.data_vars if name not in known]:
+        estimate.remark = f"These variables of the model reach no premium: {', '.join(unused)}."
+    estimate.warnings = _misfit(posterior, estimate)
+    return as_fit(posterior, estimate, GIVEN, seed=1)
+
+
+def _group(trace: Trace | xr.Dataset, name: str) -> xr.Dataset | None:
+    if isinstance(trace, xr.DataTree):
+        return trace[name].to_dataset() if name in trace.children else trace.to_dataset()  # type: ignore[return-value]
+    found = trace if isinstance(trace, xr.Dataset) else getattr(trace, name, None)
+    return found if isinstance(found, xr.Dataset) else None
+
+
+def _own_names(structure: Structure) -> list[str]:
+    return [field.name for field in fields(structure.family)]  # type: ignore[arg-type]
+
+
+def _vectors(draws: xr.Dataset, structure: Structure) -> Array:
+    family, own = structure.family, _own_names(structure)
+    # `size` is in money in a distribution and in mean claims in `build_model`, so it will not do.
+    is_plain = family.outcome.counts or not family.has_graph
+    if is_plain and all(name in draws for name in family.hyperpriors):
+        hyper = {name: _scalar(draws, name, structure) for name in family.hyperpriors}
+    elif all(name in draws for name in own) and family.has_graph:
+        hyper = family.unchecked(**{k: _scalar(draws, k, structure) for k in own}).to_hyper()
+        hyper[structure.scalars[0]] = hyper[structure.scalars[0]] / structure.unit
+    else:
+        ways = [list(family.hyperpriors)] if is_plain else []
+        ways += [own] if family.has_graph else []
+        wanted = ", or ".join(dict.fromkeys(" and ".join(names) for names in ways))
+        raise InputError(
+            f"{family.title} needs draws of {wanted}. These have "
+            f"{', '.join(map(str, draws.data_vars))}: rename them, or add a pm.Deterministic."
+        )
+    hyper |= {k: _scalar(draws, k, structure) for k in structure.scalars if k not in hyper}
+    columns = [hyper[k] if structure.is_signed(k) else np.log(hyper[k]) for k in structure.scalars]
+    _refuse_dropped(draws, structure)
+    return np.concatenate([np.stack(columns, axis=-1), _coefficients(draws, structure)], axis=-1)
+
+
+def _refuse_dropped(draws: xr.Dataset, structure: Structure) -> None:
+    if SLOPE in draws and not structure.varying:
+        raise InputError(f"The draws have a {SLOPE}: name the family {structure.name}{VARYING}.")
+    if COEFFICIENT in draws and not structure.rating.names:
+        raise InputError("The draws have coefficients: give the portfolio with its rating factors.")
+
+
+def _scalar(draws: xr.Dataset, name: str, structure: Structure) -> Array:
+    if name not in draws:
+        raise InputError(f'{structure.title} needs draws of "{name}".')
+    if {*draws[name].dims} != {"chain", "draw"}:
+        raise InputError(f'"{name}" must be one number in each draw, and has {draws[name].dims}.')
+    return _checked(draws[name].transpose("chain", "draw"), structure.is_signed(name))
+
+
+def _coefficients(draws: xr.Dataset, structure: Structure) -> Array:
+    """Matched by name, as the user's order need not be ours."""
+    names = structure.rating.names
+    if not names:
+        return np.empty((draws.sizes["chain"], draws.sizes["draw"], 0))
+    found = draws.get(COEFFICIENT)
+    across = [] if found is None else [dim for dim in found.dims if dim not in ("chain", "draw")]
+    labels = [str(x) for x in draws[across[0]].to_numpy()] if len(across) == 1 else []
+    if found is None or found.ndim != 3 or sorted(labels) != sorted(names):
+        raise InputError(
+            f'The draws need "{COEFFICIENT}" over one dimension with these terms: '
+            f"{', '.join(names)}. They have {', '.join(labels) or 'none'}."
+        )
+    values = _checked(found.transpose("chain", "draw", across[0]), is_signed=True)
+    return values[..., [labels.index(name) for name in names]]
+
+
+def _checked(variable: xr.DataArray, is_signed: bool) -> Array:
+    values = variable.to_numpy().astype(float)
+    if bad := int((~(np.isfinite(values) & (is_signed | (values > 0)))).sum()):
+        kind = "a number" if is_signed else "a positive number"
+        raise InputError(f'"{variable.name}" is not {kind} in {bad:,} of its draws.')
+    return values
+
+
+def _misfit(posterior: Posterior, estimate: Estimate) -> list[str]:
+    """A term that was left behind, another base level or another book shows in the likelihood."""
+    likelihood, size = posterior.likelihood, posterior.structure.size
+    centre = estimate.vectors.reshape(-1, size).mean(axis=0)
+    best = maximise(likelihood_objective(likelihood)).vector
+    with np.errstate(all="ignore"):
+        top, reached = likelihood.totals(np.stack([best, centre]))
+    if top - reached <= size + _SURPRISING_SHORTFALL:
+        return []
+    return [
+        f"The draws explain these data much worse than {posterior.structure.title} can: their log "
+        f"likelihood is {top - reached:,.0f} below its maximum. Unless a firm prior is the cause, "
+        "check for a term that reaches no premium, other base levels or centres, or other data."
+    ]
+
+
+def _shift_draws(sizes: Fit) -> None:
+    """Two models that were sampled with one seed have draws that move together."""
+    order = np.roll(np.arange(sizes.vectors.shape[1]), sizes.vectors.shape[1] // 2)
+    sizes.vectors = sizes.vectors[:, order]
+    sizes.statistics = {name: values[:, order] for name, values in sizes.statistics.items()}

@@ -1,0 +1,236 @@
+"""The log posterior and its gradient in one pass over the histories, as nutpie calls it.
+
+Numba compiles this once for each family and keeps it, so the data come as a table of addresses.
+The work on a row is PyTensor's, from `row_code`. What is written here carries that to the
+coefficients and to the slope of the heterogeneity, which are linear in the logs.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numba
+import numpy as np
+from numba import types
+from numba.extending import intrinsic, overload, register_jitable
+
+from bayesbm.model.hyperpriors import log_density
+from bayesbm.model.likelihood import TAIL_TERMS, THIN_TAIL
+from bayesbm.numerics import Array
+
+# Dividing by way of a reciprocal is safe. Reordering sums is not, and is left out.
+_OPTIONS = {"error_model": "numpy", "fastmath": {"arcp", "contract"}}
+_DOUBLES = types.CPointer(types.double)
+DENSITY = types.int64(types.uint64, _DOUBLES, _DOUBLES, _DOUBLES, types.voidptr)
+RECORD = types.int64(types.uint64, types.uint64, _DOUBLES, _DOUBLES, types.voidptr)
+# The code by which nutpie learns that a point cannot be used.
+_NOT_FINITE = 3
+
+
+class Data(NamedTuple):
+    """Flat arrays of float64. Sparse rows are in SciPy's compressed form, with unsigned places."""
+
+    # The chains count their draws here, without a lock.
+    draws_made: Array
+    # The log of the book's claim frequency, 1 if the family takes factors, and the place in the
+    # fitted vector of a dispersion that varies, or else 0.
+    settings: Array
+    mode: Array
+    whitening: Array
+    prior_terms: Array
+    # For each scalar of the fitted vector, whether it is a logarithm.
+    is_log: Array
+    offsets: Array
+    segment_claims: Array
+    years: Array
+    claims: Array
+    amounts: Array
+    is_open: Array
+    policies: Array
+    term_values: Array
+    part_exposures: Array
+    term_starts: Array
+    term_numbers: Array
+    part_starts: Array
+    part_segments: Array
+
+
+_FIELDS = len(Data._fields)
+# For each key, what makes its row functions. Numba asks only if it has to compile.
+RECIPES: dict[str, Callable[[], dict[str, Callable[..., object]]]] = {}
+
+
+def _kernel(
+    key: str, values: Array, slopes: Array, weight: float, *row: float
+) -> tuple[float, float]:
+    """A row's log kernel and its slope in the level. Its other slopes are added to `slopes`."""
+    raise NotImplementedError
+
+
+def _constant(key: str, *row: float) -> float:
+    raise NotImplementedError
+
+
+@overload(_kernel, prefer_literal=True, strict=False, jit_options=_OPTIONS)
+def _kernel_by_key(key: types.StringLiteral, *arguments: types.Type) -> Callable[..., object]:
+    return RECIPES[key.literal_value]()["kernel"]
+
+
+@overload(_constant, prefer_literal=True, strict=False, jit_options=_OPTIONS)
+def _constant_by_key(key: types.StringLiteral, *arguments: types.Type) -> Callable[..., object]:
+    return RECIPES[key.literal_value]()["constant"]
+
+
+@intrinsic
+def _pointer(context: object, address: types.Integer) -> tuple[object, Callable[..., object]]:
+    return types.voidptr(address), lambda target, builder, _, arguments: builder.inttoptr(
+        arguments[0], target.get_value_type(types.voidptr)
+    )
+
+
+@register_jitable
+def _reals(table: Array, field: int) -> Array:
+    return numba.carray(_pointer(table[field, 0]), table[field, 1], np.float64)
+
+
+@register_jitable
+def _places(table: Array, field: int) -> Array:
+    return numba.carray(_pointer(table[field, 0]), table[field, 1], np.uint64)
+
+
+@register_jitable
+def _unpack(addresses: Array) -> Data:
+    t = numba.carray(addresses, (_FIELDS, 2), np.int64)
+    return Data(
+        *(_reals(t, 0), _reals(t, 1), _reals(t, 2), _reals(t, 3), _reals(t, 4), _reals(t, 5)),
+        *(_reals(t, 6), _reals(t, 7), _reals(t, 8), _reals(t, 9), _reals(t, 10), _reals(t, 11)),
+        *(_reals(t, 12), _reals(t, 13), _reals(t, 14)),
+        *(_places(t, 15), _places(t, 16), _places(t, 17), _places(t, 18)),
+    )
+
+
+_log_prior = register_jitable(log_density)
+
+
+@register_jitable
+def _log_rates(data: Data, vector: Array) -> Array:
+    coefficients, found = vector[len(data.is_log) :], np.empty(len(data.offsets))
+    for segment in range(len(found)):
+        total = vector[0] + data.offsets[segment]
+        for at in range(data.term_starts[segment], data.term_starts[segment + 1]):
+            total += data.term_values[at] * coefficients[data.term_numbers[at]]
+        found[segment] = total
+    return found
+
+
+@numba.njit(inline="always")
+def _open_row(
+    key: str, data: Data, values: Array, slopes: Array, row: int, level: float
+) -> tuple[float, float]:
+    """As `_kernel`, for the probability of at least the row's claims."""
+    years, least, is_scaled = data.years[row], int(data.claims[row]), data.settings[1]
+    logs, rest, first, stop, sign = np.empty(least + TAIL_TERMS), 1.0, 0, least, -1.0
+    for count in range(least + TAIL_TERMS):
+        claims = float(count)
+        logs[count] = _kernel(key, values, slopes, 0.0, level, years, claims, 0.0)[0]
+        logs[count] += _constant(key, level, years, claims, 0.0)
+        if count < least:
+            rest -= math.exp(logs[count])
+        if count == least - 1 and rest > math.exp(THIN_TAIL):
+            break
+    if rest > math.exp(THIN_TAIL):
+        tail = math.log(rest)
+    else:
+        # One minus the rest has lost its digits, and a tail this thin falls fast enough to sum.
+        first, stop, sign, rest = least, least + TAIL_TERMS, 1.0, 0.0
+        for count in range(first, stop):
+            rest += math.exp(logs[count] - logs[least])
+        tail = logs[least] + math.log(rest)
+    pull = 0.0
+    for count in range(first, stop):
+        share, claims = sign * math.exp(logs[count] - tail), float(count)
+        weight = share * data.policies[row]
+        own = _kernel(key, values, slopes, weight, level, years, claims, 0.0)[1]
+        pull += share * (own + is_scaled * claims / level)
+    return tail, pull
+
+
+@numba.njit(inline="always")
+def _add_likelihood(key: str, data: Data, vector: Array, gradient: Array) -> float:
+    scalars, log_reference, varying = len(data.is_log), data.settings[0], int(data.settings[2])
+    values, slopes = np.empty(scalars), np.zeros(scalars)
+    for at in range(scalars):
+        values[at] = math.exp(vector[at]) if data.is_log[at] else vector[at]
+    log_rates, total = _log_rates(data, vector), 0.0
+    rates, dispersions = np.empty(len(log_rates)), np.empty(len(log_rates))
+    log_dispersion, tilt = vector[varying], vector[scalars - 1]
+    for segment, log_rate in enumerate(log_rates):
+        total += data.segment_claims[segment] * log_rate
+        rates[segment] = math.exp(log_rate)
+        if varying:
+            dispersions[segment] = math.exp(log_dispersion - tilt * (log_rate - log_reference))
+    pulls = np.zeros(len(rates))
+    for row in range(len(data.policies)):
+        start, stop, weight = data.part_starts[row], data.part_starts[row + 1], data.policies[row]
+        level, relative, years = 0.0, 0.0, data.years[row]
+        for at in range(start, stop):
+            level += data.part_exposures[at] * rates[data.part_segments[at]]
+        if varying and stop - start == 1:
+            relative = log_rates[data.part_segments[start]] - log_reference
+            values[varying] = dispersions[data.part_segments[start]]
+        elif varying:
+            relative = math.log(level / years) - log_reference
+            values[varying] = math.exp(log_dispersion - tilt * relative)
+        if data.is_open[row]:
+            value, pull = _open_row(key, data, values, slopes, row, level)
+        else:
+            claims, amount = data.claims[row], data.amounts[row]
+            value, pull = _kernel(key, values, slopes, weight, level, years, claims, amount)
+        total, pull = total + weight * value, weight * pull
+        if varying:
+            spread, slopes[varying] = slopes[varying] * values[varying], 0.0
+            gradient[varying] += spread
+            gradient[scalars - 1] -= spread * relative
+            pull -= spread * tilt / level
+        for at in range(start, stop):
+            pulls[data.part_segments[at]] += pull * data.part_exposures[at]
+    for at in range(1, scalars):
+        gradient[at] += slopes[at] * (values[at] if data.is_log[at] else 1.0)
+    by_term = gradient[scalars:]
+    for segment in range(len(rates)):
+        pull = pulls[segment] * rates[segment] + data.segment_claims[segment]
+        gradient[0] += pull
+        for at in range(data.term_starts[segment], data.term_starts[segment + 1]):
+            by_term[data.term_numbers[at]] += pull * data.term_values[at]
+    return total
+
+
+def density_function(key: str) -> Callable[..., int]:
+    """In coordinates that the curvature at the mode has whitened."""
+
+    def density(length: int, point: Array, slopes: Array, value: Array, addresses: Array) -> int:
+        data, size = _unpack(addresses), numba.int64(length)
+        vector, gradient, total = data.mode.copy(), np.empty(size), 0.0
+        for row in range(size):
+            for column in range(size):
+                vector[row] += data.whitening[row * size + column] * point[column]
+            prior, gradient[row] = _log_prior(vector[row], data.prior_terms[row::size])
+            total, slopes[row] = total + prior, 0.0
+        value[0] = check = total + _add_likelihood(key, data, vector, gradient)
+        for row in range(size):
+            check += gradient[row]
+            for column in range(size):
+                slopes[column] += gradient[row] * data.whitening[row * size + column]
+        return 0 if math.isfinite(check) else _NOT_FINITE
+
+    # Numba names its files after the function, and runs that share a file can mix up its entries.
+    density.__qualname__ = f"density_{key}"
+    return density
+
+
+def record(size: int, kept: int, point: Array, out: Array, addresses: Array) -> int:
+    """What nutpie keeps of a draw."""
+    for position in range(size):
+        out[position] = point[position]
+    _reals(numba.carray(addresses, (1, 2), np.int64), 0)[0] += 1
+    return 0

@@ -1,0 +1,116 @@
+"""The entry points to the PyMC models. PyMC is imported only when one is called."""
+
+import warnings
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+from bayesbm.errors import InputError
+from bayesbm.families import family_named
+from bayesbm.model.formula import formula_columns
+from bayesbm.model.likelihood import Likelihood
+from bayesbm.model.policies import USUAL_POLICIES, Policies
+from bayesbm.model.structure import Structure
+from bayesbm.portfolio.portfolio import Portfolio
+from bayesbm.portfolio.reduction import as_portfolio, read_portfolio
+from bayesbm.portfolio.sources import Source
+
+if TYPE_CHECKING:
+    import pymc
+
+    from bayesbm.model.distributions import ClaimsDistribution
+
+
+def build_model(
+    data: Portfolio | Source,
+    family: str = "poisson-gamma",
+    *,
+    priors: Mapping[str, str] | None = None,
+    formula: str | None = None,
+    explicit: bool = False,
+    policies: int | None = None,
+    seed: int = 1,
+) -> "pymc.Model":
+    """The PyMC model whose posterior `fit` samples, with one observation for each policy.
+
+    The observed variable is ``claims``, or for claim sizes ``amount``. Its dimension is ``policy``,
+    and on a panel also ``spell``: each policy's periods in turn, filled up with empty ones.
+
+    Parameters
+    ----------
+    data, family, priors, formula
+        As for `fit`.
+    explicit : bool
+        Give each observed policy its own variable ``risk``, in place of integrating it out.
+    policies : int, optional
+        The most policies to observe one by one. Of a larger book they are a random sample, and
+        the rest enter as the potential ``other_policies``, so the posterior is still that of the
+        whole book. By default 10,000, with a warning if that leaves some out.
+    seed : int
+        The seed of that sample.
+
+    Returns
+    -------
+    pymc.Model
+        `from_draws` turns its draws into a fit.
+
+    Examples
+    --------
+    >>> import bayesbm as bm
+    >>> model = bm.build_model(bm.simulate(bm.PoissonGamma(shape=2, rate=8), policies=500))
+    >>> [variable.name for variable in model.basic_RVs]
+    ['mean', 'dispersion', 'claims']
+    """
+    portfolio = portfolio_for(data, formula)
+    likelihood = Likelihood(Structure.of(portfolio, family, formula, priors), portfolio)
+    observed = Policies.of(likelihood, USUAL_POLICIES if policies is None else policies, seed)
+    if policies is None and observed.others.any():
+        warnings.warn(
+            f"The model observes {observed.describe()}. The rest count in the posterior, but "
+            "not in simulations or in the pointwise log likelihood. Ask for more with policies=.",
+            stacklevel=2,
+        )
+    from bayesbm.model.pymc_model import policy_model
+
+    return policy_model(observed, explicit)
+
+
+def distribution(family: str, *, by_spell: bool = False) -> "ClaimsDistribution":
+    """A hierarchy as a PyMC distribution, with the policyholder's risk integrated out.
+
+    Call the result with a name inside a `pymc.Model`, or use its ``dist`` outside one. It takes
+    the family's fitted parameters, such as ``mean`` and ``dispersion``, and PyMC's ``observed``,
+    ``dims`` and ``shape``. Counts also take ``exposure`` in years, and ``is_open`` for those that
+    stand for that many claims or more. Amounts take ``claims``, the number that they total.
+
+    Parameters
+    ----------
+    family : str
+        Any that can be fitted.
+    by_spell : bool
+        The last axis of the values and of ``exposure`` runs over one policy's spells, which share
+        its risk. The log density then has one value for each policy.
+
+    Returns
+    -------
+    ClaimsDistribution
+
+    Examples
+    --------
+    >>> import bayesbm as bm
+    >>> import pymc as pm
+    >>> PoissonIG = bm.distribution("poisson-ig")
+    >>> with pm.Model() as model:
+    ...     claims = PoissonIG("claims", mean=pm.HalfNormal("mean"), dispersion=1, observed=[0, 2])
+    """
+    kind = family_named(family)
+    if not kind.hyperpriors:
+        raise InputError(f"{kind.name} is a fixed prior and has no PyMC distribution.")
+    from bayesbm.model.distributions import ClaimsDistribution
+
+    return ClaimsDistribution(kind, by_spell)
+
+
+def portfolio_for(data: Portfolio | Source, formula: str | None) -> Portfolio:
+    if formula and not isinstance(data, Portfolio):
+        return read_portfolio(data, factors=formula_columns(formula))
+    return as_portfolio(data)

@@ -1,0 +1,72 @@
+"""What `numerics` is for arrays, for PyTensor's graphs. Only code that builds a model imports it.
+
+Everything here works element by element. A switch computes both of its sides under PyMC, so both
+must be finite; in the sampler's compiled code it is a branch.
+"""
+
+import math
+from collections.abc import Callable
+from functools import reduce
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad
+from pytensor.tensor import TensorVariable as Tensor
+
+# From here on, Stirling's series below is good to 1e-10.
+_SHIFT = 6
+_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680)
+_NODES = 48
+# An integrand is cut where its log has fallen by this much.
+LOG_DROP = 30.0
+
+
+def polynomial(x: Tensor, coefficients: tuple[float, ...]) -> Tensor:
+    """The coefficients begin with the constant."""
+    return reduce(lambda total, coefficient: coefficient + x * total, reversed(coefficients))
+
+
+def log_rising(base: Tensor, steps: Tensor) -> Tensor:
+    """log Γ(base + steps) − log Γ(base), without cancellation for a huge base."""
+    start, end = base + _SHIFT, base + _SHIFT + steps
+    stirling = (start - 0.5) * pt.log1p(steps / start) + steps * (pt.log(end) - 1)
+    ahead, behind = (polynomial(x * x, _STIRLING) * x for x in (1 / end, 1 / start))
+    return stirling + ahead - behind - pt.log(_first_factors(base + steps) / _first_factors(base))
+
+
+def _first_factors(x: Tensor) -> Tensor:
+    """x (x + 1) … (x + 5), with the factors paired from both ends."""
+    outer = x * (x + 5)
+    return outer * (outer + 4) * (outer + 6)
+
+
+def log_rising_excess(base: Tensor, counts: Tensor) -> Tensor:
+    """`log_rising` less counts · log base. That is 0 for the many rows with one claim or none."""
+    base = pt.as_tensor(base, dtype="float64")
+    inverse, product = 1 / base, 1.0
+    for step in range(1, _SHIFT):
+        product *= 1 + (counts > step) * (step * inverse)
+    many = log_rising(base, counts) - counts * pt.log(base)
+    return pt.switch(counts > _SHIFT, many, pt.switch(counts > 1, pt.log(product), 0.0))
+
+
+def reach_of_slow_side(fall: Tensor) -> Tensor:
+    """An x, not far above the least, at which exp(−x) − 1 + x has reached `fall`."""
+    return (fall + pt.sqrt(fall * (fall + 8))) / 2
+
+
+def log_integral(
+    log_integrand: Callable[[Tensor], Tensor], mode: Tensor, below: Tensor, above: Tensor
+) -> Tensor:
+    """A trapezoid sum from mode − below to mode + above, with nodes down a new first axis.
+
+    The integral does not depend on where its nodes lie, so no derivative goes through them.
+    """
+    low, step = disconnected_grad(mode - below), disconnected_grad((below + above) / (_NODES - 1))
+    nodes = low + step * np.arange(float(_NODES)).reshape(-1, *[1] * step.ndim)
+    peak = disconnected_grad(log_integrand(mode))
+    return peak + pt.log(step * pt.exp(log_integrand(nodes) - peak).sum(axis=0))
+
+
+def log_normal_density(x: Tensor, centre: Tensor, variance: Tensor) -> Tensor:
+    return -((x - centre) ** 2 / variance + pt.log(2 * math.pi * variance)) / 2
