@@ -1,7 +1,8 @@
 """What `numerics` is for arrays, for PyTensor's graphs. Only code that builds a model imports it.
 
-Everything here works element by element. A switch computes both of its sides under PyMC, so both
-must be finite; in the sampler's compiled code it is a branch.
+Everything here works element by element. The sampler's rows are scalars, for which a switch is a
+branch and a long formula is cheap. A PyMC model's rows are arrays, for which a switch computes
+both sides and a long formula takes minutes to compile. So some functions have a form for each.
 """
 
 import math
@@ -21,13 +22,27 @@ _NODES = 48
 LOG_DROP = 30.0
 
 
+def only_where(is_needed: Tensor, function: Callable[..., Tensor], *arrays: Tensor) -> Tensor:
+    """A costly function where it is needed, and 0 elsewhere."""
+    is_needed, *arrays = pt.broadcast_arrays(is_needed, *arrays)
+    (places,) = is_needed.ravel().nonzero()
+    found = function(*(array.ravel()[places] for array in arrays))
+    flat = pt.zeros((is_needed.size,), "float64")[places].set(found)
+    return flat.reshape(is_needed.shape, ndim=is_needed.ndim)
+
+
 def polynomial(x: Tensor, coefficients: tuple[float, ...]) -> Tensor:
     """The coefficients begin with the constant."""
     return reduce(lambda total, coefficient: coefficient + x * total, reversed(coefficients))
 
 
 def log_rising(base: Tensor, steps: Tensor) -> Tensor:
-    """log Γ(base + steps) − log Γ(base), without cancellation for a huge base."""
+    """log Γ(base + steps) − log Γ(base).
+
+    A scalar row may stand for millions of policies, so there a huge base must lose no digits.
+    """
+    if base.ndim or steps.ndim:
+        return pt.gammaln(base + steps) - pt.gammaln(base)
     start, end = base + _SHIFT, base + _SHIFT + steps
     stirling = (start - 0.5) * pt.log1p(steps / start) + steps * (pt.log(end) - 1)
     ahead, behind = (polynomial(x * x, _STIRLING) * x for x in (1 / end, 1 / start))
@@ -43,10 +58,12 @@ def _first_factors(x: Tensor) -> Tensor:
 def log_rising_excess(base: Tensor, counts: Tensor) -> Tensor:
     """`log_rising` less counts · log base. That is 0 for the many rows with one claim or none."""
     base = pt.as_tensor(base, dtype="float64")
+    many = log_rising(base, counts) - counts * pt.log(base)
+    if many.ndim:
+        return many
     inverse, product = 1 / base, 1.0
     for step in range(1, _SHIFT):
         product *= 1 + (counts > step) * (step * inverse)
-    many = log_rising(base, counts) - counts * pt.log(base)
     return pt.switch(counts > _SHIFT, many, pt.switch(counts > 1, pt.log(product), 0.0))
 
 
@@ -66,6 +83,22 @@ def log_integral(
     nodes = low + step * np.arange(float(_NODES)).reshape(-1, *[1] * step.ndim)
     peak = disconnected_grad(log_integrand(mode))
     return peak + pt.log(step * pt.exp(log_integrand(nodes) - peak).sum(axis=0))
+
+
+def log_scaled_bessel(order: Tensor, z: Tensor) -> Tensor:
+    """log(K(order, z) exp z) from its integral, as PyTensor has no derivative in the order."""
+    order = pt.abs(order)
+    radius = pt.sqrt(order**2 + z**2)
+
+    def reach(curvature: Tensor) -> Tensor:
+        return 2 * pt.arcsinh(pt.sqrt(LOG_DROP / 2 / curvature))
+
+    def log_integrand(x: Tensor) -> Tensor:
+        return order * x - 2 * z * pt.sinh(x / 2) ** 2 - np.log(2)
+
+    slow = reach_of_slow_side(LOG_DROP / pt.maximum(order, 1e-9))
+    below = pt.minimum(reach(z**2 / (radius + order)), slow)
+    return log_integral(log_integrand, pt.arcsinh(order / z), below, reach(radius))
 
 
 def log_normal_density(x: Tensor, centre: Tensor, variance: Tensor) -> Tensor:

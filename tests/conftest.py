@@ -7,9 +7,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
+from scipy import special
 
 import bayesbm as bm
 from bayesbm.cli import main
+from bayesbm.families import FAMILIES
+from bayesbm.families.mixture import PoissonMixture
 from bayesbm.portfolio.formats import text
 
 settings.register_profile(
@@ -128,3 +131,36 @@ def book():
 def book_fit(book):
     portfolio = bm.read_portfolio(book, factors="region,car")
     return bm.fit(portfolio, method="ml", draws=100, severity=True)
+
+
+@pytest.fixture
+def uncompiled():
+    """PyTensor runs its graphs in Python, which for a few evaluations is far sooner done."""
+    import pytensor
+
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+        yield
+
+
+@pytest.fixture
+def own_gamma():
+    """A family as the manual of release 1.0.0 has users write one: without any graph."""
+
+    @dataclass(eq=False)
+    class OwnGamma(PoissonMixture):
+        mean: float
+        dispersion: float
+        name = "own-gamma"
+        title = "Own gamma"
+
+        def log_kernel(self, history):
+            shape, k = 1 / self.dispersion, history.claims
+            rate = shape / self.mean
+            rising = special.gammaln(shape + k) - special.gammaln(shape)
+            return rising + shape * np.log(rate) - (shape + k) * np.log(rate + history.years)
+
+        def sample(self, rng, size):
+            return rng.gamma(1 / float(self.dispersion), float(self.mean * self.dispersion), size)
+
+    yield OwnGamma
+    del FAMILIES["own-gamma"]

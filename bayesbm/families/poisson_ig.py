@@ -34,7 +34,7 @@ class PoissonIG(PoissonMixture):
     name = "poisson-ig"
     title = "Poisson–inverse-Gaussian"
 
-    def _terms(self, history: History) -> tuple[Array, Array, Array]:
+    def terms(self, history: History) -> tuple[Array, Array, Array]:
         """log I(k, s), r, and the Bessel ratio K(k + ½, z) / K(k − ½, z) less 1."""
         expected = self.mean * history.years
         root = np.sqrt(1 + 2 * self.dispersion * expected)
@@ -43,16 +43,16 @@ class PoissonIG(PoissonMixture):
         return log_power - 2 * expected / (1 + root) + log_ratio, root, excess
 
     def log_kernel(self, history: History) -> Array:
-        return self._terms(history)[0]
+        return self.terms(history)[0]
 
     def moment(self, order: int, history: History) -> Array:
-        _, root, excess = self._terms(history)
+        _, root, excess = self.terms(history)
         mean = self.mean * (1 + excess) / root
         return mean if order == 1 else mean * self.moment(order - 1, history.plus(claims=1))
 
     @classmethod
     def scores(cls, hyper: dict[str, Real], history: History) -> tuple[Array, list[Array]]:
-        value, root, excess = cls.from_hyper(**hyper)._terms(history)
+        value, root, excess = cls.from_hyper(**hyper).terms(history)
         claims, expected = history.claims, hyper["mean"] * history.years
         growth = hyper["dispersion"] * expected / root**2
         bessel = claims - excess * root / hyper["dispersion"]
@@ -64,10 +64,7 @@ class PoissonIG(PoissonMixture):
 
         claims, expected = history.claims, self.mean * history.years
         root = pt.sqrt(1 + 2 * self.dispersion * expected)
-        inverse_z = self.dispersion / root
-        few = pt.switch(claims > 1, _polynomial_graph(claims, inverse_z), 0.0)
-        many = _debye_graph(pt.maximum(claims, _FEW_CLAIMS) - 0.5, inverse_z)
-        log_ratio = pt.switch(claims > _FEW_CLAIMS, many, few)
+        log_ratio = _log_ratio_graph(claims, self.dispersion / root)
         return claims * pt.log(self.mean / root) - 2 * expected / (1 + root) + log_ratio
 
     def risk_variable(self, dims: str) -> Tensor:
@@ -92,8 +89,24 @@ class PoissonIG(PoissonMixture):
         return rng.wald(np.ravel(self.mean), np.ravel(self.mean / self.dispersion), size)
 
 
+def _log_ratio_graph(claims: Tensor, inverse_z: Tensor) -> Tensor:
+    """log K(k − ½, z)/K(½, z), which is 0 for one claim or none."""
+    import pytensor.tensor as pt
+
+    from bayesbm.tensors import log_scaled_bessel, only_where
+
+    def by_integral(claims: Tensor, inverse_z: Tensor) -> Tensor:
+        return log_scaled_bessel(claims - 0.5, 1 / inverse_z) - pt.log(np.pi / 2 * inverse_z) / 2
+
+    if claims.ndim or inverse_z.ndim:
+        return only_where(claims > 1, by_integral, claims, inverse_z)
+    few = pt.switch(claims > 1, _polynomial_graph(claims, inverse_z), 0.0)
+    many = _debye_graph(pt.maximum(claims, _FEW_CLAIMS) - 0.5, inverse_z)
+    return pt.switch(claims > _FEW_CLAIMS, many, few)
+
+
 def _polynomial_graph(claims: Tensor, inverse_z: Tensor) -> Tensor:
-    """For a whole k, K(k − ½, z)/K(½, z) is a polynomial in 1/z of degree k − 1."""
+    """For a whole k, the ratio is a polynomial in 1/z of degree k − 1."""
     import pytensor.tensor as pt
 
     total, claims = 1.0, pt.minimum(claims, _FEW_CLAIMS)

@@ -50,27 +50,33 @@ class PoissonSichel(PoissonMixture):
     def kernel_graph(self, history: History) -> Tensor:
         import pytensor.tensor as pt
 
+        from bayesbm.tensors import log_scaled_bessel
+
         log_scale, normaliser = self._scale_graph()
         expected = pt.exp(log_scale) * history.years
         root = pt.sqrt(1 + 2 * self.dispersion * expected)
         order = self.order + history.claims
-        bessel = _scaled_bessel_graph(order, root / self.dispersion) - normaliser
+        bessel = log_scaled_bessel(order, root / self.dispersion) - normaliser
         powers = history.claims * log_scale - order * pt.log(root)
         return powers + bessel - 2 * expected / (1 + root)
 
     def _scale_graph(self) -> tuple[Tensor, Tensor]:
         import pytensor.tensor as pt
 
-        normaliser = _scaled_bessel_graph(self.order, 1 / self.dispersion)
-        log_mean = _scaled_bessel_graph(self.order + 1, 1 / self.dispersion) - normaliser
+        from bayesbm.tensors import log_scaled_bessel
+
+        normaliser = log_scaled_bessel(self.order, 1 / self.dispersion)
+        log_mean = log_scaled_bessel(self.order + 1, 1 / self.dispersion) - normaliser
         return pt.log(self.mean) - log_mean, normaliser
 
     def risk_variable(self, dims: str) -> Tensor:
         import pymc as pm
         import pytensor.tensor as pt
 
+        from bayesbm.tensors import log_scaled_bessel
+
         def log_density(x: Tensor, order: Tensor, dispersion: Tensor) -> Tensor:
-            normaliser = _scaled_bessel_graph(order, 1 / dispersion) + np.log(2)
+            normaliser = log_scaled_bessel(order, 1 / dispersion) + np.log(2)
             return order * x - 2 * pt.sinh(x / 2) ** 2 / dispersion - normaliser
 
         def draw(order: Array, dispersion: Array, rng: np.random.Generator, size: Array) -> Array:
@@ -105,26 +111,6 @@ def _draw_unit(order: Array, dispersion: Array, rng: np.random.Generator, size: 
     from scipy.stats import geninvgauss  # slow to import, and seldom needed
 
     return geninvgauss.rvs(order, 1 / dispersion, size=size, random_state=rng)
-
-
-def _scaled_bessel_graph(order: Tensor, z: Tensor) -> Tensor:
-    """log(K(order, z) exp z) from its integral, as PyTensor has no derivative in the order."""
-    import pytensor.tensor as pt
-
-    from bayesbm.tensors import LOG_DROP, log_integral, reach_of_slow_side
-
-    order = pt.abs(order)
-    radius = pt.sqrt(order**2 + z**2)
-
-    def reach(curvature: Tensor) -> Tensor:
-        return 2 * pt.arcsinh(pt.sqrt(LOG_DROP / 2 / curvature))
-
-    def log_integrand(x: Tensor) -> Tensor:
-        return order * x - 2 * z * pt.sinh(x / 2) ** 2 - np.log(2)
-
-    slow = reach_of_slow_side(LOG_DROP / pt.maximum(order, 1e-9))
-    below = pt.minimum(reach(z**2 / (radius + order)), slow)
-    return log_integral(log_integrand, pt.arcsinh(order / z), below, reach(radius))
 
 
 def _log_scaled_bessel(order: Real, z: Real) -> Array:

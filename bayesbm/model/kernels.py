@@ -46,7 +46,7 @@ def with_open_cells(
     own = {name: picked(values) for name, values in hyper.items()}
     logs = log_kernel(family, own, cells) + family.outcome.constant_graph(cells)
     rest = 1 - (pt.exp(logs) * (claims < least)).sum(axis=1)
-    onward = pt.logsumexp(pt.switch(claims < least, -1e300, logs), axis=1)
+    onward = pt.logsumexp(pt.switch(claims < least, -np.inf, logs), axis=1)
     # Where one minus the rest has lost its digits, the tail falls fast enough to sum.
     thin = np.exp(THIN_TAIL)
     tail = pt.switch(rest > thin, pt.log(pt.maximum(rest, thin / 2)), onward)

@@ -44,11 +44,8 @@ def _hyperpriors(structure: Structure) -> kernels.Hyper:
     found = {}
     for name, prior in structure.hyperpriors.items():
         law, keys = LAWS[prior.law]
-        # Shared values keep the numbers out of the compiled code, which is then reused.
-        values = {
-            key: pytensor.shared(np.asarray(value, float), f"{name}_{key}")
-            for key, value in zip(keys, prior.values, strict=True)
-        }
+        # Not shared: PyMC takes shared values to have changed, and predicts from the prior.
+        values = dict(zip(keys, prior.values, strict=True))
         found[name] = getattr(pm, law)(name, **values, dims=TERM if name == COEFFICIENT else None)
     return found
 
@@ -148,11 +145,8 @@ def _observe_counts(
     )
     if not is_open.any():
         model.register_rv(given, "claims", observed=claims, dims=dims)
-    elif by_spell:
-        raise InputError(
-            'With explicit risks, a panel cannot have open cells: use open_cell="exact".'
-        )
     else:
+        # Only a count table has open cells, and its policies have one spell each.
         counts = spells["claims"]
         upper = np.where(is_open, counts, np.maximum(counts + 1, counts[is_open].max()))
         pm.Censored("claims", given, lower=None, upper=upper, observed=claims, dims=dims)
