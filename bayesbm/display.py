@@ -2,14 +2,13 @@
 
 import itertools
 from html import escape
-from typing import Any
 
 import pandas as pd
 
 _KEYS = ("file", "stage", "segment", "model", "years", "claims", "amount")
 
 
-def format_number(value: Any) -> str:
+def format_number(value: object) -> str:
     """A cell for people to read: about five significant digits, and a dash where it is empty."""
     if value is None or value is pd.NA or value != value:
         return "–"

@@ -2,11 +2,23 @@
 
 import difflib
 from collections.abc import Iterable
-from typing import Any
+
+# A list of numbers, or text such as "1,2,3".
+Numbers = str | Iterable[float]
 
 
 class InputError(ValueError):
-    """The data, a setting or a request cannot be used. The message names the cause."""
+    """The data, a setting or a request cannot be used. The message names the cause.
+
+    Examples
+    --------
+    >>> import bayesbm as bm
+    >>> try:
+    ...     bm.PoissonGamma(shape=-1, rate=8)
+    ... except bm.InputError as error:
+    ...     print(error)
+    poisson-gamma: shape must be a positive number, not -1.
+    """
 
 
 def unknown(kind: str, value: str, choices: Iterable[str]) -> InputError:
@@ -32,10 +44,10 @@ def check_level(level: float) -> None:
     check_range("level", level, 0.01, 0.9999)
 
 
-def to_number(text: Any, place: str) -> float:
+def to_number(text: object, place: str) -> float:
     """A finite number from a setting."""
     try:
-        number = float(text)
+        number = float(text)  # type: ignore[arg-type]
     except (TypeError, ValueError):
         number = float("nan")
     if not abs(number) < float("inf"):
@@ -43,11 +55,14 @@ def to_number(text: Any, place: str) -> float:
     return number
 
 
-def to_numbers(values: str | Iterable[Any], place: str) -> list[float]:
-    """Numbers from a list, or from text such as "1,2,3"."""
+def to_numbers(values: Numbers, place: str) -> list[float]:
     items = values.split(",") if isinstance(values, str) else values
     return [to_number(item, place) for item in items]
 
 
+def noun(count: float, singular: str, plural: str | None = None) -> str:
+    return singular if count == 1 else plural or singular + "s"
+
+
 def counted(count: int, singular: str, plural: str | None = None) -> str:
-    return f"{count:,} {singular if count == 1 else plural or singular + 's'}"
+    return f"{count:,} {noun(count, singular, plural)}"

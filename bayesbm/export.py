@@ -5,7 +5,6 @@ import math
 import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 import xlsxwriter
@@ -19,7 +18,7 @@ SHEET_ROWS = 1_048_000
 def spreadsheet_csv(frame: pd.DataFrame) -> str:
     """CSV at full precision. Text that a spreadsheet would evaluate gets a leading apostrophe."""
 
-    def as_text(cell: Any) -> Any:
+    def as_text(cell: object) -> object:
         return _FORMULA_START.sub("'", cell) if isinstance(cell, str) else cell
 
     safe = mark_unbounded(frame).map(as_text).rename(columns=as_text)
@@ -58,7 +57,7 @@ def write_workbook(
     path.write_bytes(buffer.getvalue())
 
 
-def _column_style(column: pd.Series) -> tuple[int, dict[str, Any]]:
+def _column_style(column: pd.Series) -> tuple[int, dict[str, object]]:
     heading = max(len(str(column.name)) + 3, 12)
     if column.dtype.kind == "f":
         return heading, {"num_format": "#,##0.00" if column.abs().mean() > 10 else "0.00000"}

@@ -83,7 +83,7 @@ def describe_unseen(fit: Fit, book: Book, segments: pd.DataFrame) -> str:
         f"SELECT count(*) FROM {book.rows} SEMI JOIN {lookup} USING (segment)"
     )
     listed = ", ".join(f'"{level}" of "{term}"' for term, level in unseen[:10])
-    more = f" and {len(unseen) - 10} more" * (len(unseen) > 10)
+    more = f" and {len(unseen) - 10} more" if len(unseen) > 10 else ""
     extent = f"{book.name}: {counted(rows, 'row')}"
     return f"{extent} with a level that the fit has not seen: {listed}{more}."
 

@@ -1,7 +1,7 @@
 """Next year's premium for every policy of a book."""
 
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 import pyarrow as pa
@@ -15,6 +15,7 @@ from bayesbm.fitting.draws import Draws, draws_of, open_model
 from bayesbm.fitting.fit import Fit
 from bayesbm.portfolio.book import Book, open_book
 from bayesbm.portfolio.reconciliation import summary_of
+from bayesbm.portfolio.sources import Source
 from bayesbm.principles.premium_rule import PremiumRule
 from bayesbm.principles.principles import Principle
 from bayesbm.progress import announce
@@ -23,9 +24,25 @@ from bayesbm.result import Result
 _PREVIEW = 20
 
 
+@dataclass(repr=False, eq=False, kw_only=True)
+class PricedBook(Result):
+    """Next year's premiums.
+
+    Attributes
+    ----------
+    policies : int
+        How many policies were priced.
+    path : Path or None
+        The file that has them all, if the rows are only the first.
+    """
+
+    policies: int
+    path: Path | None
+
+
 def price(
-    fit: Any,
-    data: Any,
+    fit: Fit | str | Path,
+    data: Source,
     out: PathLike | None = None,
     *,
     principle: Principle | str = "net",
@@ -36,61 +53,103 @@ def price(
     intervals: bool = False,
     level: float = 0.95,
     unseen: str = "error",
-    **options: Any,
-) -> Result:
-    """One row a policy: premium = base_rate × relativity / 100, at the fit's estimate.
+    **options: object,
+) -> PricedBook:
+    """Next year's premium for every policy of a book, at the fit's estimate.
 
     A policy keeps the factors of its latest row, so a row with no exposure can state next year's.
-    With `out` (.csv, .parquet or .xlsx) the rows are streamed there; only the first come back.
+
+    Parameters
+    ----------
+    fit : Fit or path
+        A fit of claim counts, or its file.
+    data : path or DataFrame
+        The policies and their claims.
+    out : path, optional
+        A .csv, .parquet or .xlsx file. The rows are streamed there, and only the first come back.
+    principle, collective : Principle or str
+        The principles on the claims of a known risk, and on the belief about it.
+    severity : bool
+        Price claim sizes too, if they were fitted.
+    severity_principle, severity_collective : Principle or str, optional
+        The two principles for claim sizes.
+    intervals : bool
+        Add intervals over the fitted parameters.
+    level : float
+        Their probability.
+    unseen : {"error", "base"}
+        Whether a level that the fit has not seen is an error, or is priced as the base level.
+    **options
+        How to read the data, as for `read_portfolio`. By default as the fitted data were read.
+
+    Returns
+    -------
+    PricedBook
+        One row a policy, with premium = base_rate × relativity / 100.
+
+    Examples
+    --------
+    >>> import bayesbm as bm
+    >>> book = bm.simulate(bm.PoissonGamma(shape=2, rate=8), policies=500, years=3)
+    >>> prices = bm.price(bm.fit(book, "poisson-gamma", method="moments"), book)
+    >>> prices.policies, list(prices.frame)[:4]
+    (500, ['policy', 'base_rate', 'relativity', 'premium'])
     """
     check_level(level)
     check_choice("treatment of unseen levels", unseen, ("error", "base"))
+    fitted, path = _fit_of_counts(fit), None if out is None else Path(out)
+    if path:
+        check_suffix(path)
+        inputs = (fit, data, options.get("claims_file"))
+        protect_inputs([path], [own for own in inputs if isinstance(own, str | Path)])
+    rule = PremiumRule.of(principle, collective)
+    sizes = draws_of(fitted, counts=False) if severity and fitted.severity else None
+    if not sizes:
+        if severity_principle or severity_collective:
+            raise InputError("A severity principle was given, but no claim sizes are being priced.")
+        options["amount"] = options.get("amount") or "none"
+    size_rule = rule.for_sizes(severity_principle, severity_collective)
+    announce("Reading the policies")
+    with open_book(data, experience.options_like_fit(fitted, options)) as book:
+        segments, doubts = _checked_segments(fitted, book, sizes, unseen)
+        pricer = Pricer(fitted, segments, rule, sizes, size_rule, level if intervals else None)
+        return _priced(pricer, book, path, fitted.warnings + doubts)
+
+
+def _fit_of_counts(fit: Fit | str | Path) -> Fit:
     fitted = open_model(fit)
     if not (isinstance(fitted, Fit) and fitted.structure.family.outcome.counts):
         raise InputError("Pricing needs a fit of claim counts. Make one with `bayesbm fit --out`.")
-    if out is not None:
-        check_suffix(Path(out))
-        inputs = (fit, data, options.get("claims_file"))
-        protect_inputs([Path(out)], [path for path in inputs if isinstance(path, str | Path)])
-    pricing = PremiumRule.of(principle, collective)
-    sizes = draws_of(fitted, counts=False) if severity and fitted.severity else None
-    if not sizes and (severity_principle or severity_collective):
-        raise InputError("A severity principle was given, but no claim sizes are being priced.")
-    result = Result("Premiums by policy", pd.DataFrame(), warnings=list(fitted.warnings))
-    if not sizes:
-        options["amount"] = options.get("amount") or "none"
-    announce("Reading the policies")
-    with open_book(data, experience.options_like_fit(fitted, options)) as book:
-        segments = _checked_segments(fitted, book, sizes, unseen, result.warnings)
-        size_pricing = pricing.for_sizes(severity_principle, severity_collective)
-        pricer = Pricer(
-            fitted, segments, pricing, sizes, size_pricing, level if intervals else None
-        )
-        announce("Pricing")
-        batches = pricer.batches(book)
-        result.warnings += book.warnings + (sizes.warnings if sizes else [])
-        result.warnings = list(dict.fromkeys(result.warnings))
-        if out is None:
-            result.frame = pa.concat_tables(batches).to_pandas()
-        else:
-            result.frame = write_prices(Path(out), batches, result.warnings).head(_PREVIEW)
-        reconciliation, set_aside = book.reconcile(pricer.used)
-    unit = "money" if sizes else "claims"
-    result.notes = [
-        *book.notes,
-        summary_of(reconciliation),
-        f"{counted(pricer.priced, 'policy', 'policies')} priced in {unit} a year, with {pricing}."
-        + f" All are in {Path(out or '').name}; the first are shown." * (out is not None),
-    ]
-    result.tables["reconciliation"] = reconciliation
+    return fitted
+
+
+def _priced(pricer: Pricer, book: Book, path: Path | None, doubts: list[str]) -> PricedBook:
+    announce("Pricing")
+    batches, sizes = pricer.batches(book), pricer.sizes
+    warnings = list(dict.fromkeys(doubts + book.warnings + (sizes.warnings if sizes else [])))
+    if path:
+        frame = write_prices(path, batches, warnings).head(_PREVIEW)
+    else:
+        frame = pa.concat_tables(batches).to_pandas()
+    reconciliation, set_aside = book.reconcile(pricer.used)
+    tables = {"reconciliation": reconciliation}
     if len(set_aside):
-        result.tables["set aside"] = set_aside
-    return result
+        tables["set aside"] = set_aside
+    count, unit = counted(pricer.priced, "policy", "policies"), "money" if sizes else "claims"
+    summary = f"{count} priced in {unit} a year, with {pricer.rule}."
+    if path:
+        summary += f" All are in {path.name}; the first are shown."
+    notes = [*book.notes, summary_of(reconciliation), summary]
+    return PricedBook(
+        "Premiums by policy", frame, tables, notes, warnings, policies=pricer.priced, path=path
+    )
 
 
 def _checked_segments(
-    fit: Fit, book: Book, sizes: Draws | None, unseen: str, warnings: list[str]
-) -> pd.DataFrame:
+    fit: Fit, book: Book, sizes: Draws | None, unseen: str
+) -> tuple[pd.DataFrame, list[str]]:
+    """The book's segments as the fit knows them, and warnings about the match."""
+    warnings = []
     if "weight" in book.roles and "policy" not in book.roles:
         raise InputError(f"{book.name} is a count table. Pricing needs rows of policies.")
     if sizes and "amount" not in book.roles:
@@ -108,4 +167,4 @@ def _checked_segments(
             raise InputError(f"{message} Recode them, or use the base level with --unseen base.")
         warnings.append(f"{message} They are priced at the base level, as asked.")
     warnings += fit.structure.rating.extrapolations(fit.structure.segments, segments)
-    return fit.structure.rating.at_base_levels(segments)
+    return fit.structure.rating.at_base_levels(segments), warnings

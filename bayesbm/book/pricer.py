@@ -97,9 +97,9 @@ def _names(book: Book, names: pa.Array) -> tuple[dict[str, pa.Array], dict[str, 
 class Pricer:
     fit: Fit
     segments: pd.DataFrame
-    pricing: PremiumRule
+    rule: PremiumRule
     sizes: Draws | None
-    size_pricing: PremiumRule
+    size_rule: PremiumRule
     level: float | None
     priced: int = 0
     used: Sums = field(default_factory=Sums)
@@ -142,20 +142,21 @@ class Pricer:
         level = experience.past_level(expected, past.years, rate)
         model = self.fit.structure.model(vectors, rate, level)
         # Years at other a priori rates count as so many years at the current one.
-        parts = [(self.pricing, model, History(expected / rate, past.claims, past.amount))]
-        parts += [(self.size_pricing, sizes, past)] if sizes else []
+        parts = [(self.rule, model, History(expected / rate, past.claims, past.amount))]
+        if sizes:
+            parts.append((self.size_rule, sizes, past))
         both = np.ones((2, len(rate)))
-        for pricing, own, history in parts:
-            closed = isinstance(pricing.collective, Net) and pricing.risk(own, history).curve.line
+        for rule, own, history in parts:
+            closed = isinstance(rule.collective, Net) and rule.risk(own, history).curve.line
             for rows in blocks(len(rate), 8 if closed else _QUADRATURE_WIDTH):
                 cells = history[rows]
                 fresh = History(*(0 * part for part in (cells.years, cells.claims, cells.amount)))
                 for total, known in zip(both, (fresh, cells), strict=True):
-                    values, risk = pricing.premiums(own.take(rows), known)
+                    values, risk = rule.premiums(own.take(rows), known)
                     if np.isnan(values).any():
                         need = next(iter(risk.unmet), "an integral that converges")
                         raise InputError(
-                            f"Some policies have no premium with {pricing}: it needs {need}."
+                            f"Some policies have no premium with {rule}: it needs {need}."
                         )
                     total[rows] *= values[:, 0]
         return both[0], both[1]

@@ -1,28 +1,49 @@
 """Portfolios simulated from any model."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from bayesbm import limits
 from bayesbm.errors import InputError, check_range
-from bayesbm.fitting.draws import Segment, draws_of
+from bayesbm.fitting.draws import Model, Segment, draws_of
 
 
 def simulate(
-    model: Any,
+    model: Model,
     policies: int,
     years: int = 1,
     *,
-    severity: Any = None,
+    severity: Model | None = None,
     segment: Segment = None,
     seed: int = 1,
 ) -> pd.DataFrame:
-    """One row per policy and year, with each policy's true `risk`. A fit stands at its estimate.
+    """A seeded portfolio from any model.
 
-    With `severity` there are also `amount`, the year's total, and the true `size_risk`.
-    A claim-size model on its own gives one claim a year.
+    Parameters
+    ----------
+    model : Fit, prior, path or str
+        A fit stands at its estimate. A claim-size model on its own gives one claim a year.
+    policies, years : int
+        How many policies, each insured for this many whole years.
+    severity : Fit, prior, path or str, optional
+        A claim-size model, or a fit that has one.
+    segment : dict or str, optional
+        Levels of a fit's rating factors. By default the largest segment.
+    seed : int
+        The same seed gives the same portfolio.
+
+    Returns
+    -------
+    DataFrame
+        One row for each policy and year, with the policy's true `risk`. With claim sizes there
+        are also `amount`, the year's total, and the true `size_risk`.
+
+    Examples
+    --------
+    >>> import bayesbm as bm
+    >>> book = bm.simulate(bm.PoissonGamma(shape=2, rate=8), policies=100, years=3)
+    >>> len(book), list(book)
+    (300, ['policy', 'period', 'exposure', 'claims', 'risk'])
     """
     check_range("policies", policies, 1, limits.SIMULATED_ROWS)
     check_range("years", years, 1, limits.YEARS)

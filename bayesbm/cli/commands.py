@@ -2,7 +2,7 @@
 
 import enum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -13,6 +13,10 @@ from bayesbm.errors import InputError
 from bayesbm.files import protect_inputs
 from bayesbm.progress import announce
 from bayesbm.study import settings
+
+if TYPE_CHECKING:
+    from bayesbm.portfolio.portfolio import Portfolio
+    from bayesbm.result import Result
 
 app = typer.Typer(
     help="Bayesian bonus-malus pricing: from a claims file to a checked tariff and its report.",
@@ -35,13 +39,13 @@ Data = Annotated[Path, typer.Argument(help="A claims file, or a folder of Parque
 Model = Annotated[str, typer.Argument(help="A saved fit, or as poisson-gamma:shape=0.77,rate=3.4.")]
 
 
-def _print(result: Any, form: Form, table: str | None = None) -> None:
+def _print(result: "Result", form: Form, table: str | None = None) -> None:
     from bayesbm.cli.printing import print_result
 
     print_result(result, form.value, table)
 
 
-def _read(data: Path, options: dict[str, Any]) -> Any:
+def _read(data: Path, options: dict[str, Any]) -> "Portfolio":
     """The portfolio. Its options are taken out of `options`."""
     portfolio = bm.read_portfolio(
         data, **{k: options.pop(k) for k in settings.DATA if k in options}

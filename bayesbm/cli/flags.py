@@ -44,7 +44,7 @@ def _parameter(name: str, setting: Setting) -> inspect.Parameter:
     kind: Any = setting.kind if setting.kind in (int, float, bool) else str
     kind = list[str] if setting.repeated else kind
     spelling = f"--{flag}/--no-{flag}" if kind is bool else f"--{flag}"
-    text = setting.help + " May be repeated." * bool(setting.repeated)
+    text = f"{setting.help} May be repeated." if setting.repeated else setting.help
     annotation = Annotated[kind | None, typer.Option(spelling, help=text, show_default=False)]
     # The underscore lets a setting be named after a keyword, as `class` is.
     return inspect.Parameter(

@@ -52,7 +52,8 @@ def _print_grid(result: Result, frame: pd.DataFrame, with_extras: bool) -> None:
             if len(side := result.tables.get(name, ())):
                 blocks.append("\n".join([name.capitalize(), *_texts(side, width)]))
         others = [name.replace(" ", "-") for name in result.tables if name not in _ALWAYS_SHOWN]
-        blocks += [f"More with --show: {', '.join(others)}."] * bool(others and with_extras)
+        if others and with_extras:
+            blocks.append(f"More with --show: {', '.join(others)}.")
     blocks.append("\n".join(textwrap.fill(text, width) for text in result.notes))
     print("\n\n".join(blocks))
 

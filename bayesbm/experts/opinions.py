@@ -22,7 +22,7 @@ _NEGLIGIBLE_SHARE = 1e-6
 @dataclass
 class Opinions:
     experts: dict[str, Draws]
-    pricing: PremiumRule
+    rule: PremiumRule
     confidence: Array
     weights: Array
 
@@ -46,13 +46,13 @@ class Opinions:
         """Each expert's first two moments, shaped (2, draw, cell), and why any are missing."""
         at_centre = np.empty((2, len(self.experts), len(cells)))
         for positions, model in self._centres:
-            risk = self.pricing.risk(model, cells)
+            risk = self.rule.risk(model, cells)
             at_centre[:, positions] = risk.moment(1), risk.moment(2)
         found = np.split(at_centre, len(self.experts), axis=1)
         reasons = np.full(len(cells), "", object)
         for position, (name, expert) in enumerate(self.experts.items()):
             if len(expert) > 1 or not np.isfinite(found[position]).all():
-                risk = self.pricing.risk(expert.model, cells)
+                risk = self.rule.risk(expert.model, cells)
                 found[position] = np.stack([risk.moment(1), risk.moment(2)])
                 own = risk.reasons(found[position].sum(axis=0))
                 reasons = np.where((reasons == "") & (own != ""), own + f" for {name}", reasons)

@@ -46,10 +46,11 @@ class Losses:
         experts, parts = len(self.weights), []
         for part in blocks(len(self.mean), 256 * experts):
             own = Losses(self.mean[part], self.variance[part], self.confidence, self.weights)
-            parts.append(own._minimise())
+            parts.append(own.minimise_at_once())
         return Optimum(*np.concatenate(parts, axis=1))
 
-    def _minimise(self) -> Array:
+    def minimise_at_once(self) -> Array:
+        """The fields of an `Optimum` as rows, for few enough cells to hold together."""
         count = len(self.mean)
         cells, low, high = self._pieces()
         found = [

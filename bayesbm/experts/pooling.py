@@ -1,140 +1,218 @@
 """Premiums that pool the priors of several experts."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from bayesbm import limits
-from bayesbm.errors import InputError, check_level, to_numbers
+from bayesbm.errors import InputError, Numbers, check_level, to_numbers
 from bayesbm.experts.opinions import INTERVAL_DRAWS, Opinions
+from bayesbm.experts.owa import Losses, Optimum
 from bayesbm.experts.owa_weights import owa_weights
-from bayesbm.fitting.draws import Draws, Segment, draws_of, open_model
+from bayesbm.fitting.draws import Draws, Model, Segment, draws_of, open_model
 from bayesbm.fitting.fit import Fit
 from bayesbm.numerics import Array
 from bayesbm.principles.premium_rule import PremiumRule
 from bayesbm.principles.principles import Principle
 from bayesbm.result import Result
-from bayesbm.tables.cells import amount_grid, cell_frame, explain_missing, table_cells
+from bayesbm.tables.cells import Cells, CountCells, explain_missing, table_cells
 
 _UNBOUNDED = (
     "needs weights under which the pooled loss has a minimum; these let it fall without end"
 )
 
 
+@dataclass(repr=False, eq=False, kw_only=True)
+class PooledExperts(Result):
+    """The premiums of several experts together.
+
+    Attributes
+    ----------
+    names : list of str
+        The experts, in the order given.
+    losses : Losses
+        Each expert's loss in each cell, as a function of the premium.
+    optimum : ndarray
+        For each cell, the premium that minimises the pooled loss, before any rebalancing.
+    """
+
+    names: list[str]
+    losses: Losses
+    optimum: Array
+
+
 def pool_experts(
-    experts: Sequence[Any] | Mapping[str, Any],
-    owa: Any = "sum",
+    experts: Sequence[Model] | Mapping[str, Model],
+    owa: Numbers = "sum",
     *,
-    confidence: Any = None,
+    confidence: Numbers | None = None,
     max_years: int = 5,
     max_claims: int = 4,
     principle: Principle | str = "net",
     level: float = 0.95,
     rebalance: bool = False,
     segment: Segment = None,
-    amounts: Any = None,
-) -> Result:
+    amounts: Numbers | None = None,
+) -> PooledExperts:
     """The premiums that minimise an ordered weighted average of the experts' quadratic losses.
 
-    `owa` is sum, max, min, median, range, hurwicz:A, centrum:K, anti-centrum:K, trimmed:K1,K2, or
-    one weight for each rank of loss, largest first. `rebalance` rescales each year's premiums so
-    that they earn the collective premium.
+    Parameters
+    ----------
+    experts : list or dict
+        For each expert a prior, a fit, a saved fit or a prior as text. A dict names them.
+    owa : str or list of float
+        "sum", "max", "min", "median", "range", "hurwicz:A", "centrum:K", "anti-centrum:K",
+        "trimmed:K1,K2", or one weight for each rank of loss, the largest first.
+    confidence : list of float, optional
+        The weight of each expert's loss. Equal by default.
+    max_years, max_claims : int
+        The longest history and the most claims to show.
+    principle : Principle or str
+        Prices the claims of a known risk.
+    level : float
+        The probability of the interval, which there is if an expert is a fit.
+    rebalance : bool
+        Rescale each year's premiums so that they earn the collective premium.
+    segment : dict or str, optional
+        Levels of the rating factors, for the fits that have them.
+    amounts : list of float, optional
+        Total amounts to show, for experts on claim sizes.
+
+    Returns
+    -------
+    PooledExperts
+        One row a cell; `deciding` names the experts whose losses carry weight there. `tables` has
+        "experts", and for claim counts "balance".
+
+    Examples
+    --------
+    >>> import bayesbm as bm
+    >>> experts = {"hopeful": bm.PoissonGamma(2, 10), "wary": bm.PoissonGamma(2, 5)}
+    >>> pooled = bm.pool_experts(experts, confidence=[3, 1])
+    >>> print(pooled.frame["premium"][0].round(4))
+    0.25
     """
-    limits.enforce("Experts", len(experts), limits.EXPERTS)
+    check_expert_count(len(experts))
     check_level(level)
+    members = _members(experts, segment)
+    opinions = Opinions(
+        members,
+        PremiumRule.of(principle),
+        _confidence(confidence, len(members)),
+        owa_weights(owa, len(members)),
+    )
+    lead, draws = next(iter(members.values())), sum(map(len, members.values()))
+    cells = table_cells(lead.centre, max_years, max_claims, amounts, draws)
+    title = f"Premiums pooled from {len(members)} experts by OWA {_shown(owa)}"
+    return _pooled(title, opinions, cells, level, rebalance)
+
+
+def check_expert_count(count: int) -> None:
+    limits.enforce("Experts", count, limits.EXPERTS)
+
+
+def _members(experts: Sequence[Model] | Mapping[str, Model], segment: Segment) -> dict[str, Draws]:
     if isinstance(experts, str) or not experts:
         raise InputError("Give a list of at least one expert.")
-    named = (
-        experts
-        if isinstance(experts, Mapping)
-        else {f"expert {i}": e for i, e in enumerate(experts, 1)}
-    )
-    opinions = Opinions(
-        {name: _expert(model, segment) for name, model in named.items()},
-        PremiumRule.of(principle),
-        _confidence(confidence, len(named)),
-        owa_weights(owa, len(named)),
-    )
-    members = list(opinions.experts.values())
-    lead, counts = members[0], members[0].model.outcome.counts
-    if any(member.model.outcome.counts != counts for member in members):
+    if not isinstance(experts, Mapping):
+        experts = {f"expert {number}": model for number, model in enumerate(experts, 1)}
+    members = {name: _expert(model, segment) for name, model in experts.items()}
+    if len({member.model.outcome.counts for member in members.values()}) > 1:
         raise InputError("Experts on claim counts and on claim sizes cannot be pooled together.")
-    if segment and not any(member.segment for member in members):
+    if segment and not any(member.segment for member in members.values()):
         raise InputError("A segment was named, but no expert has rating factors.")
-    grid = None if counts else amount_grid(lead.centre, max_claims, amounts)
-    cells = table_cells(lead.model, max_years, max_claims, grid, sum(map(len, members)))
-    losses, reasons, moments = opinions.pooled(cells)
+    return members
+
+
+def _pooled(
+    title: str, opinions: Opinions, cells: Cells, level: float, rebalance: bool
+) -> PooledExperts:
+    members, (losses, reasons, moments) = opinions.experts, opinions.pooled(cells.history)
     best = losses.minimise()
     reasons = np.where((reasons == "") & np.isnan(best.premium), _UNBOUNDED, reasons)
     premium = np.where(reasons == "", best.premium, np.nan)
-
-    frame = cell_frame(lead.model, cells, not counts)
-    result = Result(f"Premiums pooled from {len(members)} experts by OWA {_shown(owa)}", frame)
-    result.warnings = [f"{n}: {text}" for n, e in opinions.experts.items() for text in e.warnings]
-    result.warnings += explain_missing(reasons, premium, "pooled premium")
-    result.notes = [f"{name}: {note}" for name, e in opinions.experts.items() for note in e.notes]
     start = premium[0] if premium[0] > 0 else np.nan
-    if np.isnan(start):
-        result.warnings.append(
-            "There is no positive collective premium, so there are no relativities."
-        )
-    factor = np.ones(len(cells))
-    if counts:
-        result.tables["balance"] = balance = opinions.balance(max_years, start)
-        if rebalance:
-            factor = np.r_[1, balance["rescaling"]][cells.years.astype(int)]
-            result.notes.append(
-                "Each year is rescaled for balance; the balance table is before that."
-            )
-    if rebalance and not (counts and np.isfinite(factor).all()):
-        raise InputError("These premiums have no financial balance to restore.")
-    frame["premium"], frame["relativity"] = factor * premium, 100 * factor * premium / start
-    if max(map(len, members)) > 1:
-        ends = factor * opinions.interval(moments, level)
+    warnings = [f"{name}: {text}" for name, own in members.items() for text in own.warnings]
+    warnings += _doubts(best, premium, reasons)
+    notes = [f"{name}: {text}" for name, own in members.items() for text in own.notes]
+
+    tables, rescaling = {}, np.ones(len(cells))
+    if isinstance(cells, CountCells):
+        tables["balance"] = opinions.balance(cells.max_years, start)
+    tables["experts"] = _roster(opinions)
+    if rebalance:
+        rescaling = _rescaling(tables.get("balance"), cells)
+        notes.append("Each year is rescaled for balance; the balance table is before that.")
+
+    frame = cells.frame()
+    frame["premium"], frame["relativity"] = rescaling * premium, 100 * rescaling * premium / start
+    if max(map(len, members.values())) > 1:
+        ends = rescaling * opinions.interval(moments, level)
         frame["lower"], frame["upper"] = np.where(frame["relativity"].isna(), np.nan, ends)
-        result.notes.append(f"The interval pools up to {INTERVAL_DRAWS} draws of the fits in turn.")
-    names = np.array(list(named), dtype=object)
-    frame["deciding"] = [
-        "" if reason else "all" if chosen.all() else ", ".join(names[chosen])
-        for chosen, reason in zip(losses.deciding(np.nan_to_num(premium)), reasons, strict=True)
+        notes.append(f"The interval pools up to {INTERVAL_DRAWS} draws of the fits in turn.")
+    frame["deciding"] = _deciding(list(members), losses, premium)
+    frame["note"] = np.where(reasons == "", _ties(best), reasons)
+    return PooledExperts(
+        title, frame, tables, notes, warnings, names=list(members), losses=losses, optimum=premium
+    )
+
+
+def _doubts(best: Optimum, premium: Array, reasons: Array) -> list[str]:
+    found = explain_missing(reasons, premium, "pooled premium")
+    if not premium[0] > 0:
+        found.append("There is no positive collective premium, so there are no relativities.")
+    if tied := ((reasons == "") & (best.highest > best.lowest)).sum():
+        found.append(f"In {tied} cells the optimum is not unique; see their notes.")
+    return found
+
+
+def _rescaling(balance: pd.DataFrame | None, cells: Cells) -> Array:
+    if balance is None or not np.isfinite(balance["rescaling"]).all():
+        raise InputError("These premiums have no financial balance to restore.")
+    return np.r_[1, balance["rescaling"]][cells.history.years.astype(int)]
+
+
+def _deciding(names: list[str], losses: Losses, premium: Array) -> list[str]:
+    each = np.array(names, dtype=object)
+    return [
+        "" if np.isnan(value) else "all" if chosen.all() else ", ".join(each[chosen])
+        for chosen, value in zip(losses.deciding(np.nan_to_num(premium)), premium, strict=True)
     ]
-    several = (reasons == "") & (best.highest > best.lowest)
-    for cell in np.flatnonzero(several):
-        upper = (
-            f"{best.highest[cell]:.6g}" if np.isfinite(best.highest[cell]) else "any larger value"
-        )
-        reasons[cell] = (
-            f"not unique: the minimum is attained from {best.lowest[cell]:.6g} to {upper}"
-        )
-    if several.any():
-        result.warnings.append(
-            f"In {several.sum()} cells the optimum is not unique; see their notes."
-        )
-    frame["note"] = reasons
-    result.tables["experts"] = pd.DataFrame(
+
+
+def _ties(best: Optimum) -> Array:
+    """A note for each cell in which several premiums are optimal."""
+    notes = np.full(len(best.premium), "", object)
+    for cell in np.flatnonzero(best.highest > best.lowest):
+        lowest, highest = best.lowest[cell], best.highest[cell]
+        upper = f"{highest:.6g}" if np.isfinite(highest) else "any larger value"
+        notes[cell] = f"not unique: the minimum is attained from {lowest:.6g} to {upper}"
+    return notes
+
+
+def _roster(opinions: Opinions) -> pd.DataFrame:
+    return pd.DataFrame(
         {
-            "expert": names,
-            "model": [e.title("")[2:] for e in members],
+            "expert": np.array(list(opinions.experts), dtype=object),
+            "model": [own.title("")[2:] for own in opinions.experts.values()],
             "confidence": opinions.confidence,
         }
     )
-    result._details = {"losses": losses, "premium": premium, "names": list(named)}
-    return result
 
 
-def _shown(owa: Any) -> str:
+def _shown(owa: Numbers) -> str:
     return owa if isinstance(owa, str) else ",".join(f"{weight:g}" for weight in owa)
 
 
-def _expert(model: Any, segment: Segment) -> Draws:
+def _expert(model: Model, segment: Segment) -> Draws:
     opened = open_model(model)
     has_factors = isinstance(opened, Fit) and len(opened.structure.segments.columns) > 0
     return draws_of(opened, segment if has_factors else None)
 
 
-def _confidence(given: Any, experts: int) -> Array:
+def _confidence(given: Numbers | None, experts: int) -> Array:
     values = np.ones(experts) if given is None else np.array(to_numbers(given, "Confidence"))
     if len(values) != experts or values.min() < 0 or not values.any():
         raise InputError(

@@ -25,6 +25,7 @@ _MOST_WEIGHTS = 30_000_000
 _MOST_INTERVALS = 100_000
 _PADDING = 16
 _SCOUTS = 4
+_WORTH_SCOUTING = 10 * _SCOUTS
 _NODES_OF_A_LONG_TABLE = 5000
 
 
@@ -44,6 +45,13 @@ def reweighted(weights: Array, reweighting: Reweighting | None) -> Array:
     if reweighting is None:
         return weights
     return np.diff(reweighting(np.minimum(weights.cumsum(), 1)), prepend=0)
+
+
+def scouts_of(model: Family) -> Family | None:
+    """A few of many draws. They search for a grid's size, so that all the others need not."""
+    if model.rows <= _WORTH_SCOUTING:
+        return None
+    return model.take(evenly_spaced(model.rows, _SCOUTS))
 
 
 class Belief(ABC):
@@ -73,17 +81,17 @@ class Belief(ABC):
         """Quantiles of the log risk, mixed over the draws: one row a history."""
         parts = list(blocks(self.shape[1], max(self.shape[0], _NODES_OF_A_LONG_TABLE)))
         if len(parts) == 1 or self.history.claims.ndim == 2:
-            return self._log_quantiles(probabilities)
+            return self.log_quantiles_at_once(probabilities)
         # More claims need a finer grid, so like histories go together.
         order = np.argsort(self.history.claims, kind="stable")
         found = np.empty((len(order), len(probabilities)))
         for part in parts:
             belief = type(self)(self.model, self.history[order[part]], self.reweighting)
-            found[order[part]] = belief._log_quantiles(probabilities)
+            found[order[part]] = belief.log_quantiles_at_once(probabilities)
         return found
 
     @abstractmethod
-    def _log_quantiles(self, probabilities: Array) -> Array: ...
+    def log_quantiles_at_once(self, probabilities: Array) -> Array: ...
 
 
 class _AtomicBelief(Belief):
@@ -107,7 +115,7 @@ class _AtomicBelief(Belief):
         survival = np.exp(np.logaddexp.accumulate(log_mass[::-1])[::-1] / index)
         return (np.diff(np.exp(log_function(log_risk)), axis=0, prepend=0) * survival).sum(axis=0)
 
-    def _log_quantiles(self, probabilities: Array) -> Array:
+    def log_quantiles_at_once(self, probabilities: Array) -> Array:
         log_risk, log_mass = self._masses
         order = np.argsort(log_risk.ravel())
         below = np.exp(log_mass).reshape(len(order), -1)[order].cumsum(axis=0).T / self.shape[0]
@@ -127,9 +135,7 @@ class _Panel:
         self.agreement = _CORNER_AGREEMENT if corners else _AGREEMENT
         model = belief.model
         grid = RiskGrid.around(model, limit).finer(_CORNER_FINENESS if corners else 1)
-        if not self.paired and model.rows > 10 * _SCOUTS:
-            # A few draws find most of the refinement, so that all of them need not repeat it.
-            scouts = model.take(evenly_spaced(model.rows, _SCOUTS))
+        if not self.paired and (scouts := scouts_of(model)):
             self._lay(grid, scouts)
             while self.judged[1].any() and self._can_refine():
                 self._lay(grid := grid.finer(), scouts)
@@ -265,7 +271,7 @@ class _GridBelief(Belief):
         least = log_function(self._panels[0].grid.log_risk[:1])
         return np.exp(least) + np.exp(self._gather(parts, self.shape[0]))
 
-    def _log_quantiles(self, probabilities: Array) -> Array:
+    def log_quantiles_at_once(self, probabilities: Array) -> Array:
         parts = (panel.log_quantiles(probabilities).T for panel in self._panels)
         return self._gather(parts, len(probabilities)).T
 

@@ -5,11 +5,15 @@ A formula is stored in a saved fit and evaluated again on loading, hence the lim
 
 import ast
 import re
-from typing import Any
+from typing import TYPE_CHECKING
 
 from bayesbm.errors import InputError
 
-_FUNCTIONS = {"C", "I", "log", "exp", "sqrt", "center", "scale", "poly", "bs", "cr"}
+if TYPE_CHECKING:
+    from formulaic.parser.types import Factor, Term
+
+_BASES = ("poly", "bs", "cr")
+_FUNCTIONS = {"C", "I", "log", "exp", "sqrt", "center", "scale", *_BASES}
 _POWERS = (ast.Pow, ast.LShift)
 _SYNTAX = (
     *(ast.Expression, ast.Call, ast.Name, ast.Load, ast.Constant, ast.keyword, ast.List),
@@ -23,7 +27,7 @@ def formula_columns(formula: str) -> list[str]:
     return list(dict.fromkeys(name for factor in factors for name in names_in(factor)))
 
 
-def terms_of(formula: str) -> list[Any]:
+def terms_of(formula: str) -> list["Term"]:
     from formulaic import Formula
     from formulaic.errors import FormulaicError
 
@@ -36,17 +40,22 @@ def terms_of(formula: str) -> list[Any]:
     return terms
 
 
-def names_in(factor: Any) -> list[str]:
+def names_in(factor: "Factor") -> list[str]:
     kind = factor.eval_method.value
     if kind == "python":
         return _checked_names(factor.expr)
     return [factor.expr] if kind == "lookup" else []
 
 
+def _nodes(expression: str) -> list[ast.AST]:
+    """The outermost first. A name in backticks stands as a number."""
+    return list(ast.walk(ast.parse(re.sub(r"`[^`]*`", "0", expression), mode="eval")))
+
+
 def _checked_names(expression: str) -> list[str]:
     escaped = re.findall(r"`([^`]*)`", expression)
     try:
-        nodes = list(ast.walk(ast.parse(re.sub(r"`[^`]*`", "0", expression), mode="eval")))
+        nodes = _nodes(expression)
     except SyntaxError:
         raise InputError(f'"{expression}" in the formula cannot be read.') from None
     called = [node.func for node in nodes if isinstance(node, ast.Call)]
@@ -77,13 +86,12 @@ def _can_explode(node: ast.AST) -> bool:
 def adds_comparisons(formula: str) -> bool:
     """Whether the formula does arithmetic on comparisons that differs from logic on them."""
     expressions = (f.expr for term in terms_of(formula) for f in term.factors if is_code(f))
-    trees = (ast.parse(re.sub(r"`[^`]*`", "0", text), mode="eval") for text in expressions)
     return any(
         compares(node.operand)
         if isinstance(node, ast.UnaryOp)
         else compares(node.left) and compares(node.right)
-        for tree in trees
-        for node in ast.walk(tree)
+        for text in expressions
+        for node in _nodes(text)
         if isinstance(node, ast.BinOp | ast.UnaryOp) and isinstance(node.op, ast.Add | ast.USub)
     )
 
@@ -91,11 +99,26 @@ def adds_comparisons(formula: str) -> bool:
 def curved_columns(formula: str) -> list[str]:
     """The columns that enter a spline or a polynomial."""
     factors = (factor for term in terms_of(formula) for factor in term.factors)
-    curved = (factor for factor in factors if re.search(r"\b(poly|bs|cr)\(", factor.expr))
+    curved = (factor for factor in factors if _basis_calls(factor))
     return list(dict.fromkeys(name for factor in curved for name in names_in(factor)))
 
 
-def is_code(factor: Any) -> bool:
+def basis_size(factor: "Factor") -> int | None:
+    """The degrees of freedom or the degree that a spline or a polynomial states, if any."""
+    for call in _basis_calls(factor):
+        named = {keyword.arg: keyword.value for keyword in call.keywords}
+        for size in (*call.args[1:2], named.get("df"), named.get("degree")):
+            if isinstance(size, ast.Constant) and isinstance(size.value, int):
+                return size.value
+    return None
+
+
+def _basis_calls(factor: "Factor") -> list[ast.Call]:
+    nodes = _nodes(factor.expr) if is_code(factor) else []
+    return [n for n in nodes if isinstance(n, ast.Call) and ast.unparse(n.func) in _BASES]
+
+
+def is_code(factor: "Factor") -> bool:
     return factor.eval_method.value == "python"
 
 

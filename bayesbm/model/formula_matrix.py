@@ -5,27 +5,29 @@ import math
 import re
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from bayesbm.errors import InputError
-from bayesbm.model.formula import compares, formula_columns, is_code, names_in, terms_of
+from bayesbm.model.formula import basis_size, compares, formula_columns, is_code, names_in, terms_of
 from bayesbm.numerics import Array
+
+if TYPE_CHECKING:
+    from formulaic.parser.types import Factor
 
 _STATEFUL = ("center", "scale", "poly", "bs", "cr")
 _ENOUGH_ROWS = 3000
-_BASIS_SIZE = re.compile(r"\b(?:poly|bs|cr)\([^\[]*?(?:, |\bdf=|\bdegree=)(\d+)(?=[,)])")
 
 
 def formula_width(formula: str, segments: pd.DataFrame) -> int:
     """About how many columns a formula makes, found without making them."""
 
-    def width(factor: Any) -> int:
-        if size := _BASIS_SIZE.search(factor.expr):
-            return int(size[1])
+    def width(factor: "Factor") -> int:
+        if (size := basis_size(factor)) is not None:
+            return size
         values = segments[list(dict.fromkeys(names_in(factor)))].drop_duplicates()
         is_text = factor.eval_method.value == "lookup" and values.dtypes.iloc[0].kind != "f"
         if is_text or re.fullmatch(r"C\((\w+|`[^`]*`)\)", factor.expr):
@@ -94,14 +96,20 @@ class _Rewriter(ast.NodeTransformer):
         return node
 
 
+def normalised_gram(columns: sparse.csc_array) -> Array:
+    """The cosine of the angle between every two columns; 0 where one is empty."""
+    products = (columns.T @ columns).toarray()
+    lengths = np.maximum(np.sqrt(np.diag(products)), 1e-150)
+    return products / lengths / lengths[:, None]
+
+
 def _needed_columns(names: list[str], training: sparse.csc_array) -> Array:
     """Natural splines sum to 1, so the first is left out wherever the other columns hold it."""
     kept = np.ones(len(names), bool)
     firsts = [n for n, name in enumerate(names) if re.search(r"\bcr\(.*\)\[1\]", name)]
-    if firsts:
-        products = (training.T @ training).toarray()
-        lengths = np.maximum(np.sqrt(np.diag(products)), 1e-150)
-        products /= np.outer(lengths, lengths)
+    if not firsts:
+        return kept
+    products = normalised_gram(training)
     for position in firsts:
         kept[position] = False
         overlap = products[kept, position]
@@ -134,7 +142,7 @@ def formula_matrix(
     aliases = {name: f"x{n}_" for n, name in enumerate(formula_columns(formula))}
     rewriter, written = _Rewriter(aliases, logical_sums), dict[str, str]()
 
-    def evaluated(factor: Any) -> Any:
+    def evaluated(factor: Factor) -> Factor:
         if factor.eval_method.value == "literal":
             return factor
         expression = rewriter.rewrite(factor.expr) if is_code(factor) else aliases[factor.expr]

@@ -43,7 +43,28 @@ def parse_literal(text: str) -> Family:
 def elicit(family: str, mean: float, quantile: float, probability: float = 0.95) -> Family:
     """The prior whose risk has this mean, and lies below `quantile` with this probability.
 
-    Where two priors qualify, the less dispersed one is returned.
+    Parameters
+    ----------
+    family : str
+        A family with two parameters, such as "poisson-gamma" or "poisson-ig".
+    mean : float
+        The mean risk: claims a year, or for claim sizes the mean size.
+    quantile : float
+        A risk that only the worst policyholders exceed.
+    probability : float
+        The share of policyholders below that risk.
+
+    Returns
+    -------
+    prior
+        Where two priors qualify, the less dispersed one.
+
+    Examples
+    --------
+    >>> import bayesbm as bm
+    >>> prior = bm.elicit("poisson-gamma", mean=0.1, quantile=0.3)
+    >>> print(f"{prior.shape:.2f} {prior.rate:.1f}")
+    1.00 10.0
     """
     from scipy.optimize import brentq  # slow to import
 

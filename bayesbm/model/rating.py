@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,12 @@ from scipy import linalg, sparse
 from bayesbm import limits
 from bayesbm.errors import InputError, unknown
 from bayesbm.model.formula import curved_columns, formula_columns
-from bayesbm.model.formula_matrix import FormulaColumns, formula_matrix, formula_width
+from bayesbm.model.formula_matrix import (
+    FormulaColumns,
+    formula_matrix,
+    formula_width,
+    normalised_gram,
+)
 from bayesbm.numerics import Array
 from bayesbm.portfolio.cells.labels import band_names
 from bayesbm.portfolio.census import TARIFF
@@ -143,7 +147,7 @@ class Rating:
         ones = sparse.csc_array(np.ones((columns.shape[0], 1)))
         return columns - ones @ sparse.csc_array(np.array([self.centres]))
 
-    def matrix(self, training: pd.DataFrame, segments: pd.DataFrame) -> Any:
+    def matrix(self, training: pd.DataFrame, segments: pd.DataFrame) -> Array | sparse.csr_array:
         """Dense if it is narrow, which the sampler multiplies faster; else sparse."""
         centred = self._centred(self._columns(training, segments)[1])
         return centred.toarray(order="F") if len(self.names) <= _NARROW else centred.tocsr()
@@ -167,9 +171,7 @@ class Rating:
             return np.zeros(0, bool)
         scaled = matrix @ sparse.diags_array(1 / np.array(self.spreads))
         columns = sparse.hstack([sparse.csc_array(np.ones((matrix.shape[0], 1))), scaled])
-        products = (columns.T @ columns).toarray()
-        lengths = np.maximum(np.sqrt(np.diag(products)), 1e-150)
-        values, vectors = linalg.eigh(products / lengths / lengths[:, None])
+        values, vectors = linalg.eigh(normalised_gram(columns))
         return np.abs(vectors[1:, values < 1e-11]).max(axis=1, initial=0) > 1e-4
 
     def _refuse_collinear(self, matrix: sparse.csc_array) -> None:

@@ -80,7 +80,7 @@ def _refuse_wrapped_years(spells: Spells, first: float, last: float) -> None:
 def _refuse_crowded_years(spells: Spells, first: float, last: float) -> None:
     """Rows that come several to a year are not a year each."""
     is_monthly = spells.grain == "number" and 190001 <= first <= last <= 210012
-    if not spells.layout.policy or not (is_monthly or spells.grain in ("date", *dates.MONTHS_IN)):
+    if not spells.layout.policy or not (is_monthly or dates.is_dated(spells.grain)):
         return
     (ratio,) = spells.sheet.database.row(
         "SELECT count(DISTINCT (policy, period)) / count(DISTINCT (policy, period // "

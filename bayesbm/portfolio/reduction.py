@@ -26,9 +26,62 @@ _FEWER_HISTORIES = "Round the exposures or the tariff, or band the numeric facto
 def read_portfolio(data: Source, **options: object) -> Portfolio:
     """Read a count table or policy-level data from a file, a Parquet folder or a DataFrame.
 
-    The options are the command line's data options with `_` for `-`, such as `policy`, `period`,
-    `claims`, `exposure`, `exposure_unit`, `amount`, `factors` and `claims_file`. `only` and `bands`
-    also take dictionaries: `only={"cover": "TPL"}, bands={"age": [25, 35, 60]}`.
+    Parameters
+    ----------
+    data : path or DataFrame
+        A CSV file, a workbook, a Parquet file or folder, or a DataFrame.
+    **options
+        How to read it. Columns are guessed from the header where they are not named, and "none"
+        turns a guess off.
+
+        policy, period, claims, exposure, amount, weight, tariff : str
+            The columns with a policy's name (or a list of them), the year or date, the number of
+            claims, the time insured, the claims' amount, the number of policies in a row, and an
+            existing a priori rate.
+        start, end : str
+            The columns with the first day and the end of cover, which give the exposure.
+        exposure_unit : {"years", "months", "days"}
+        end_is : {"last-day", "day-after"}
+        as_at : date or str
+            The last day of the data, at which cover in force is cut.
+        year_starts : str
+            The first day of the policy year, as "07-01".
+        amount_is : {"total", "average"}
+        factors, categorical : list of str
+            The rating factors, where "a:b" crosses two; and those whose numbers are labels.
+        bands, only : dict
+            Factors in bands, as {"age": [25, 35, 60]}; the rows to keep, as {"cover": "TPL"}.
+        blank_level : str
+            The level that a factor's empty cells form.
+        claims_file : path or DataFrame
+            A listing of claims or payments, joined by policy and date.
+        claims_sheet, claim_id, claim_count, claim_date : str
+            The listing's sheet, and its columns with a claim's name, count and date.
+        negatives : {"recoveries", "claims"}
+            What the listing's negative amounts are.
+        sheet, encoding, decimal, date_order : str
+            A workbook's sheet, the code page, the decimal mark, and "dmy" or "mdy".
+        open_cell : {"tail", "exact"}
+            How to read a count such as 8+.
+        repeats : {"add", "drop"}
+            For rows that overfill a policy's period.
+        totals : {"keep", "drop"}
+            For rows that are labelled as totals.
+        drop_unmatched, drop_invalid : bool
+            Leave out listed claims that no policy row covers; leave out invalid rows.
+
+    Returns
+    -------
+    Portfolio
+        The distinct `histories`, with `notes`, `warnings`, `set_aside` and `reconciliation`.
+
+    Examples
+    --------
+    >>> import bayesbm as bm
+    >>> book = bm.simulate(bm.PoissonGamma(shape=2, rate=8), policies=500, years=2)
+    >>> portfolio = bm.read_portfolio(book, policy="policy", period="period", claims="claims")
+    >>> print(int(portfolio.policies), int(portfolio.exposure))
+    500 1000
     """
     announce("Reading the data")
     settings = DataOptions.of(**options)

@@ -100,9 +100,9 @@ class _Suspects:
         place = " ".join(f"WHEN {has_label(c)} THEN {n}" for n, c in enumerate(self.places))
         cell = " ".join(f"WHEN {n} THEN {c.sql}" for n, c in enumerate(self.places))
         unusable = [f"NOT coalesce(isfinite({v}), false)" for v in shape.sums.values()]
-        incomplete = [column.is_blank for column in shape.keys] + [all_of(unusable)] * bool(
-            unusable
-        )
+        incomplete = [column.is_blank for column in shape.keys]
+        if unusable:
+            incomplete.append(all_of(unusable))
         incomplete += [f"isinf({value})" for value in shape.sums.values()]
         incomplete += [has_label(column) for column in shape.wordless]
         # A key that is labelled or empty is one that the row sums over.

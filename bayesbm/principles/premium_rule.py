@@ -1,16 +1,15 @@
 """Two principles and a model make a premium for any history."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesbm.errors import InputError
 from bayesbm.families.base import Family
-from bayesbm.families.belief import Reweighting
+from bayesbm.families.belief import Reweighting, scouts_of
 from bayesbm.families.history import NEWCOMER, History
-from bayesbm.numerics import Array, blocks, evenly_spaced, interpolated
+from bayesbm.numerics import Array, blocks, interpolated
 from bayesbm.principles.principles import (
     Balanced,
     Linex,
@@ -37,7 +36,10 @@ class PremiumRule:
 
     @classmethod
     def of(
-        cls, principle: Any = "net", collective: Any = "net", shares: Any = None
+        cls,
+        principle: Principle | str = "net",
+        collective: Principle | str = "net",
+        shares: pd.DataFrame | None = None,
     ) -> "PremiumRule":
         first, second = as_principle(principle), as_principle(collective)
         if isinstance(first, Balanced):
@@ -48,8 +50,10 @@ class PremiumRule:
             raise InputError("Observed shares are for the balanced premium, as in balanced:10.")
         return cls(first, second, shares)
 
-    def for_sizes(self, principle: Any, collective: Any) -> "PremiumRule":
-        """The pricing of claim sizes. Linex on the frequency pairs with Linex1, else net."""
+    def for_sizes(
+        self, principle: Principle | str | None, collective: Principle | str | None
+    ) -> "PremiumRule":
+        """The rule for claim sizes. Linex on the frequency pairs with Linex1, else net."""
         paired = Linex1(self.collective.c) if isinstance(self.collective, Linex) else Net()
         return PremiumRule.of(principle or "net", collective or paired)
 
@@ -143,9 +147,8 @@ def claim_shares(model: Family, years: Array, most: int = 2048) -> tuple[Array, 
     if not years.any():
         return np.zeros(1, int), np.ones((1, 1))
     size, most = 16, min(most, max(64, 8_000_000 // max(model.rows, years.size)))
-    if years.ndim == 1 and model.rows > 40:
-        # A few draws show how far to go, so that all of them need not search for it.
-        scouted = claim_shares(model.take(evenly_spaced(model.rows, 4)), years, most)[1]
+    if years.ndim == 1 and (scouts := scouts_of(model)):
+        scouted = claim_shares(scouts, years, most)[1]
         size = min(
             most, 4 + int(1.2 * (scouted.cumsum(axis=1) < 1 - _NEGLIGIBLE).sum(axis=1).max())
         )

@@ -3,13 +3,13 @@
 from abc import ABC, abstractmethod
 from dataclasses import astuple, dataclass, fields, is_dataclass
 from functools import lru_cache
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from bayesbm.errors import InputError, to_number, unknown
 from bayesbm.families.outcomes import Outcome
-from bayesbm.numerics import Array, Real
+from bayesbm.numerics import Array
 from bayesbm.principles.risk import Function, Risk, RiskCurve
 
 PRINCIPLES: dict[str, type["Principle"]] = {}
@@ -29,47 +29,76 @@ class RatioForm:
 
 
 class Principle(ABC):
-    """Subclass this and write `premium`, using the methods of the risk that it is given:
+    """A rule that puts a premium on a risk. Subclass it and write `premium`.
 
-    `mean()`, `variance()`, `moment(n)`, `log_mgf(c)`, `tilted_mean(c)`, `hazard_mean(index)`,
-    `linex1(c)` and `expect(function)`. A subclass with a `name` can be written as text too.
+    The risk has `mean()`, `variance()`, `moment(n)`, `log_mgf(c)`, `tilted_mean(c)`,
+    `hazard_mean(index)`, `linex1(c)` and `expect(function)`. One principle serves at both levels:
+    as `principle` on the claims of a known risk, and as `collective` on the belief about it.
+
+    Attributes
+    ----------
+    name : str
+        If set, the principle can be written as text too: "name", or "name:1,2" for a dataclass.
+    preserves_order : bool
+        Whether a risk that is larger in the likelihood-ratio order never gets a smaller premium.
+        The distorted band takes only such principles.
+
+    Examples
+    --------
+    >>> import bayesbm as bm
+    >>> class RootMeanSquare(bm.Principle):
+    ...     def premium(self, risk):
+    ...         return risk.moment(2) ** 0.5
+    >>> table = bm.premium_table("poisson-gamma:shape=2,rate=8", collective=RootMeanSquare())
+    >>> print(table.frame["premium"][0].round(4))
+    0.3062
     """
 
     name: ClassVar[str] = ""
-    # Whether a risk that is larger in the likelihood-ratio order never gets a smaller premium.
     preserves_order: ClassVar[bool] = False
     # The values that the parameter may take, for checking it and for solving for it.
-    _span: ClassVar[tuple[float, float]] = (0.0, np.inf)
+    parameter_range: ClassVar[tuple[float, float]] = (0.0, np.inf)
 
     def __init_subclass__(cls) -> None:
         if vars(cls).get("name"):
             PRINCIPLES[cls.name] = cls
 
     def __post_init__(self) -> None:
-        low, high = self._span
+        low, high = self.parameter_range
         for value in self._values() if type(self).__module__.startswith("bayesbm.") else ():
             if not low <= to_number(value, self.name) <= high:
                 raise InputError(
                     f"{self.name} takes a value from {low:g} to {high:g}, not {value}."
                 )
 
-    def _values(self) -> tuple[Any, ...]:
+    def _values(self) -> tuple[float, ...]:
         return astuple(self) if is_dataclass(self) else ()
 
     def __str__(self) -> str:
         values = ",".join(f"{v:.6g}" if isinstance(v, float) else str(v) for v in self._values())
-        return (self.name or type(self).__name__) + f":{values}" * bool(values)
+        name = self.name or type(self).__name__
+        return f"{name}:{values}" if values else name
 
     @abstractmethod
-    def premium(self, risk: Risk) -> Array: ...
+    def premium(self, risk: Risk) -> Array:
+        """The premium of every risk that `risk` holds, element by element."""
 
-    def _ratio_form(self) -> RatioForm | None:
+    def ratio_form(self) -> RatioForm | None:
+        """The premium as a ratio of expectations, if it is one. Contamination needs that."""
         return None
 
 
 @dataclass(frozen=True)
 class Net(Principle):
-    """E X."""
+    """E X, the best estimate under squared loss.
+
+    Examples
+    --------
+    >>> import bayesbm as bm
+    >>> table = bm.premium_table(bm.PoissonGamma(2, 8), collective=bm.Net())
+    >>> print(table.frame["premium"][2].round(4))  # after one claim in one year
+    0.3333
+    """
 
     name = "net"
     preserves_order = True
@@ -77,13 +106,26 @@ class Net(Principle):
     def premium(self, risk: Risk) -> Array:
         return risk.mean()
 
-    def _ratio_form(self) -> RatioForm:
+    def ratio_form(self) -> RatioForm:
         return RatioForm(np.log)
 
 
 @dataclass(frozen=True)
 class ExpectedValue(Principle):
-    """(1 + loading) E X."""
+    """(1 + loading) E X.
+
+    Parameters
+    ----------
+    loading : float
+        At least 0.
+
+    Examples
+    --------
+    >>> import bayesbm as bm
+    >>> table = bm.premium_table(bm.PoissonGamma(2, 8), collective=bm.ExpectedValue(0.1))
+    >>> print(table.frame["premium"][2].round(4))  # after one claim in one year
+    0.3667
+    """
 
     loading: float
     name = "expected-value"
@@ -92,13 +134,26 @@ class ExpectedValue(Principle):
     def premium(self, risk: Risk) -> Array:
         return (1 + self.loading) * risk.mean()
 
-    def _ratio_form(self) -> RatioForm:
+    def ratio_form(self) -> RatioForm:
         return RatioForm(lambda x: np.log(x) + np.log1p(self.loading))
 
 
 @dataclass(frozen=True)
 class Variance(Principle):
-    """E X + loading · Var X."""
+    """E X + loading · Var X.
+
+    Parameters
+    ----------
+    loading : float
+        At least 0.
+
+    Examples
+    --------
+    >>> import bayesbm as bm
+    >>> table = bm.premium_table(bm.PoissonGamma(2, 8), collective=bm.Variance(0.1))
+    >>> print(table.frame["premium"][2].round(4))  # after one claim in one year
+    0.337
+    """
 
     loading: float
     name = "variance"
@@ -109,7 +164,20 @@ class Variance(Principle):
 
 @dataclass(frozen=True)
 class StandardDeviation(Principle):
-    """E X + loading · √Var X."""
+    """E X + loading · √Var X.
+
+    Parameters
+    ----------
+    loading : float
+        At least 0.
+
+    Examples
+    --------
+    >>> import bayesbm as bm
+    >>> table = bm.premium_table(bm.PoissonGamma(2, 8), collective=bm.StandardDeviation(0.1))
+    >>> print(table.frame["premium"][2].round(4))  # after one claim in one year
+    0.3526
+    """
 
     loading: float
     name = "standard-deviation"
@@ -120,7 +188,20 @@ class StandardDeviation(Principle):
 
 @dataclass(frozen=True)
 class Exponential(Principle):
-    """log E exp(cX) / c, the zero-utility premium under risk aversion c."""
+    """log E exp(cX) / c, the zero-utility premium.
+
+    Parameters
+    ----------
+    c : float
+        The risk aversion, at least 0.
+
+    Examples
+    --------
+    >>> import bayesbm as bm
+    >>> table = bm.premium_table(bm.PoissonGamma(2, 8), collective=bm.Exponential(0.5))
+    >>> print(table.frame["premium"][2].round(4))  # after one claim in one year
+    0.343
+    """
 
     c: float
     name = "exponential"
@@ -129,7 +210,7 @@ class Exponential(Principle):
     def premium(self, risk: Risk) -> Array:
         return risk.log_mgf(self.c) / self.c if self.c else risk.mean()
 
-    def _ratio_form(self) -> RatioForm:
+    def ratio_form(self) -> RatioForm:
         c = self.c
         if not c:
             return RatioForm(np.log)
@@ -138,20 +219,46 @@ class Exponential(Principle):
 
 @dataclass(frozen=True)
 class Linex(Exponential):
-    """The best estimate under the Linex loss: the exponential premium, with c of either sign."""
+    """The best estimate under the Linex loss: the exponential premium, with c of either sign.
+
+    Parameters
+    ----------
+    c : float
+        Above 0 undercharging costs more than overcharging; below 0, less.
+
+    Examples
+    --------
+    >>> import bayesbm as bm
+    >>> table = bm.premium_table(bm.PoissonGamma(2, 8), collective=bm.Linex(-5))
+    >>> print(table.frame["premium"][2].round(4))  # after one claim in one year
+    0.2651
+    """
 
     name = "linex"
-    _span = (-np.inf, np.inf)
+    parameter_range = (-np.inf, np.inf)
 
 
 @dataclass(frozen=True)
 class Linex1(Principle):
-    """The best estimate d under the Linex loss of the relative error d/X − 1."""
+    """The best estimate d under the Linex loss of the relative error d/X − 1.
+
+    Parameters
+    ----------
+    c : float
+        The asymmetry of the loss, of either sign. A larger c lowers the estimate.
+
+    Examples
+    --------
+    >>> import bayesbm as bm
+    >>> table = bm.premium_table(bm.PoissonGamma(2, 8), collective=bm.Linex1(1))
+    >>> print(table.frame["premium"][2].round(4))  # after one claim in one year
+    0.1808
+    """
 
     c: float
     name = "linex1"
     preserves_order = True
-    _span = (-np.inf, np.inf)
+    parameter_range = (-np.inf, np.inf)
 
     def premium(self, risk: Risk) -> Array:
         return risk.linex1(self.c) if self.c else risk.moment(-1) / risk.moment(-2)
@@ -159,7 +266,20 @@ class Linex1(Principle):
 
 @dataclass(frozen=True)
 class Esscher(Principle):
-    """E X exp(cX) / E exp(cX)."""
+    """E X exp(cX) / E exp(cX).
+
+    Parameters
+    ----------
+    c : float
+        The tilt toward large values, at least 0.
+
+    Examples
+    --------
+    >>> import bayesbm as bm
+    >>> table = bm.premium_table(bm.PoissonGamma(2, 8), collective=bm.Esscher(0.5))
+    >>> print(table.frame["premium"][2].round(4))  # after one claim in one year
+    0.3529
+    """
 
     c: float
     name = "esscher"
@@ -168,18 +288,31 @@ class Esscher(Principle):
     def premium(self, risk: Risk) -> Array:
         return risk.tilted_mean(self.c) if self.c else risk.mean()
 
-    def _ratio_form(self) -> RatioForm:
+    def ratio_form(self) -> RatioForm:
         return RatioForm(lambda x: np.log(x) + self.c * x, lambda x: self.c * x)
 
 
 @dataclass(frozen=True)
 class Kamps(Principle):
-    """E X w(X) / E w(X), with the weight w(x) = 1 − exp(−cx)."""
+    """E X w(X) / E w(X), with the weight w(x) = 1 − exp(−cx).
+
+    Parameters
+    ----------
+    c : float
+        Above 0. The premium nears the net one as c grows.
+
+    Examples
+    --------
+    >>> import bayesbm as bm
+    >>> table = bm.premium_table(bm.PoissonGamma(2, 8), collective=bm.Kamps(5))
+    >>> print(table.frame["premium"][2].round(4))  # after one claim in one year
+    0.3764
+    """
 
     c: float
     name = "kamps"
     preserves_order = True
-    _span = (1e-12, np.inf)
+    parameter_range = (1e-12, np.inf)
 
     def _weight(self, x: Array) -> Array:
         return -np.expm1(-self.c * x)
@@ -189,13 +322,21 @@ class Kamps(Principle):
         weighted = risk.expect(lambda x: x * self._weight(x)) / risk.expect(self._weight)
         return np.where(exists, weighted, np.nan)
 
-    def _ratio_form(self) -> RatioForm:
+    def ratio_form(self) -> RatioForm:
         return RatioForm(lambda x: np.log(x * self._weight(x)), lambda x: np.log(self._weight(x)))
 
 
 @dataclass(frozen=True)
 class ModifiedVariance(Principle):
-    """E X² / E X."""
+    """E X² / E X.
+
+    Examples
+    --------
+    >>> import bayesbm as bm
+    >>> table = bm.premium_table(bm.PoissonGamma(2, 8), collective=bm.ModifiedVariance())
+    >>> print(table.frame["premium"][2].round(4))  # after one claim in one year
+    0.4444
+    """
 
     name = "modified-variance"
     preserves_order = True
@@ -203,18 +344,31 @@ class ModifiedVariance(Principle):
     def premium(self, risk: Risk) -> Array:
         return risk.moment(2) / risk.mean()
 
-    def _ratio_form(self) -> RatioForm:
+    def ratio_form(self) -> RatioForm:
         return RatioForm(lambda x: 2 * np.log(x), np.log)
 
 
 @dataclass(frozen=True)
 class ProportionalHazard(Principle):
-    """The integral of P(X > x) to the power 1/index: Wang's premium, with index at least 1."""
+    """The integral of P(X > x) to the power 1/index: Wang's premium.
+
+    Parameters
+    ----------
+    index : float
+        From 1, which gives the net premium, to 20.
+
+    Examples
+    --------
+    >>> import bayesbm as bm
+    >>> table = bm.premium_table(bm.PoissonGamma(2, 8), collective=bm.ProportionalHazard(1.5))
+    >>> print(table.frame["premium"][2].round(4))  # after one claim in one year
+    0.4227
+    """
 
     index: float
     name = "proportional-hazard"
     preserves_order = True
-    _span = (1.0, 20.0)
+    parameter_range = (1.0, 20.0)
 
     def premium(self, risk: Risk) -> Array:
         return risk.hazard_mean(self.index)
@@ -224,17 +378,28 @@ class ProportionalHazard(Principle):
 class Balanced(Principle):
     """The exponential-loss premium that is in financial balance each year.
 
-    A larger c flattens the table. It applies to the risk over its mean, so it has no unit.
+    Parameters
+    ----------
+    c : float
+        Above 0; a larger c flattens the table. It applies to the risk over its mean, so it has
+        no unit.
+
+    Examples
+    --------
+    >>> import bayesbm as bm
+    >>> table = bm.premium_table(bm.PoissonGamma(2, 8), collective=bm.Balanced(10))
+    >>> print(table.frame["premium"][2].round(4))  # after one claim in one year
+    0.2818
     """
 
     c: float
     name = "balanced"
-    _span = (1e-6, 1e6)
+    parameter_range = (1e-6, 1e6)
 
     def premium(self, risk: Risk) -> Array:
         raise InputError("The balanced premium belongs to a whole table of claim counts.")
 
-    def spread(self, risk: Risk, collective: Real) -> Array:
+    def spread(self, risk: Risk, collective: Array) -> Array:
         """The premium, up to the yearly shift that restores balance."""
         return -collective * risk.log_mgf(-self.c / collective) / self.c
 
@@ -255,7 +420,7 @@ def as_principle(given: Principle | str) -> Principle:
     expected: list[str] = [field.name for field in fields(kind)] if is_dataclass(kind) else []
     values = [to_number(value, f'Principle "{given}"') for value in listed.split(",") if value]
     if len(values) != len(expected):
-        usage = kind.name + f":{','.join(expected).upper()}" * bool(expected)
+        usage = f"{kind.name}:{','.join(expected).upper()}" if expected else kind.name
         raise InputError(f'Write the principle as {usage}, not "{given}".')
     return kind(*values)
 

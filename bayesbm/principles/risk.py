@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from bayesbm.families.belief import Belief, Reweighting
 from bayesbm.families.history import History
 from bayesbm.families.outcomes import Condition, Outcome
 from bayesbm.numerics import Array, Real, log_sum_exp
+
+if TYPE_CHECKING:
+    from scipy.interpolate import CubicSpline
 
 Function = Callable[[Array], Array]
 CONVERGES = "an integral that converges, and this one does not, or too slowly to trust"
@@ -45,7 +48,8 @@ class Risk(ABC):
     def _mgf_condition(self, c: Real) -> Condition: ...
 
     @abstractmethod
-    def _log_expect(self, log_function: Function) -> Array: ...
+    def log_expect(self, log_function: Function) -> Array:
+        """log E exp(log_function(X))."""
 
     @abstractmethod
     def _hazard_mean(self, index: float) -> Array: ...
@@ -69,14 +73,14 @@ class Risk(ABC):
             return np.log(np.clip(values, 0, 1e300))
 
         with np.errstate(all="ignore"):
-            total = np.exp(self._log_expect(lambda x: log_part(x, 1)))
+            total = np.exp(self.log_expect(lambda x: log_part(x, 1)))
             if seen["negative"]:
-                total = total - np.exp(self._log_expect(lambda x: log_part(x, -1)))
+                total = total - np.exp(self.log_expect(lambda x: log_part(x, -1)))
         return total
 
-    def moment(self, order: int) -> Array:
+    def moment(self, order: float) -> Array:
         def quadrature() -> Array:
-            return np.exp(self._log_expect(lambda x: order * np.log(x)))
+            return np.exp(self.log_expect(lambda x: order * np.log(x)))
 
         condition = self._moment_condition(order)
         return self._given(condition, lambda: self._best("moment", order, quadrature))
@@ -91,14 +95,14 @@ class Risk(ABC):
         """log E exp(cX)."""
         return self._given(
             self._mgf_condition(c),
-            lambda: self._best("log_mgf", c, lambda: self._log_expect(lambda x: c * x)),
+            lambda: self._best("log_mgf", c, lambda: self.log_expect(lambda x: c * x)),
         )
 
     def tilted_mean(self, c: float) -> Array:
         """E X exp(cX) / E exp(cX)."""
 
         def quadrature() -> Array:
-            return np.exp(self._log_expect(lambda x: np.log(x) + c * x) - self.log_mgf(c))
+            return np.exp(self.log_expect(lambda x: np.log(x) + c * x) - self.log_mgf(c))
 
         return self._given(self._mgf_condition(c), lambda: self._best("tilted_mean", c, quadrature))
 
@@ -110,11 +114,11 @@ class Risk(ABC):
         """The d that minimises the mean Linex loss of d/X − 1."""
 
         def newton() -> Array:
-            target = self._log_expect(lambda x: -np.log(x)) - c
+            target = self.log_expect(lambda x: -np.log(x)) - c
             estimate = np.exp(-target - c)
             for _ in range(60):
                 first, second = (
-                    self._log_expect(lambda x, n=n, d=estimate: -n * np.log(x) - c * d / x)  # type: ignore[misc]
+                    self.log_expect(lambda x, n=n, d=estimate: -n * np.log(x) - c * d / x)  # type: ignore[misc]
                     for n in (1, 2)
                 )
                 step = (first - target) / c * np.exp(first - second)
@@ -152,7 +156,7 @@ class ClaimRisk(Risk):
     def _hazard_mean(self, index: float) -> Array:
         return self.outcome.hazard_mean(index, self.risk)
 
-    def _log_expect(self, log_function: Function) -> Array:
+    def log_expect(self, log_function: Function) -> Array:
         values, log_weights = self.outcome.quadrature(self.risk)
         terms = log_function(values) + log_weights
         total = log_sum_exp(terms, axis=0)
@@ -205,7 +209,7 @@ class RiskCurve:
         return bool((np.diff(np.log(self.premiums)) > -1e-9).all())
 
     @cached_property
-    def _spline(self) -> Any:
+    def _spline(self) -> "CubicSpline":
         from scipy.interpolate import CubicSpline  # slow to import
 
         return CubicSpline(self.log_risks, np.log(self.premiums))
@@ -277,7 +281,7 @@ class BeliefRisk(Risk):
             return None
         return argument * intercept + found if name == "log_mgf" else intercept + slope * found
 
-    def _log_expect(self, log_function: Function) -> Array:
+    def log_expect(self, log_function: Function) -> Array:
         return self.belief.log_expect(lambda log_risk: log_function(self.curve.at(log_risk)))
 
     def _hazard_mean(self, index: float) -> Array:
@@ -299,6 +303,7 @@ class BeliefRisk(Risk):
         for text, failed in [*self.unmet.items(), (CONVERGES, missing)]:
             shares = (failed & missing).mean(axis=0)
             for cell in np.flatnonzero((shares > 0) & (reasons == "")):
-                extent = f"; that fails in {100 * shares[cell]:.3g}% of the draws"
-                reasons[cell] = f"needs {text}" + extent * (self.shape[0] > 1)
+                reasons[cell] = f"needs {text}"
+                if self.shape[0] > 1:
+                    reasons[cell] += f"; that fails in {100 * shares[cell]:.3g}% of the draws"
         return reasons

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 import pandas as pd
 
@@ -9,6 +10,7 @@ from bayesbm.fitting.diagnostics import FAILED
 from bayesbm.fitting.fit import Fit
 from bayesbm.result import Result
 
+Kind = TypeVar("Kind", bound=Result)
 _FIXED_TABLES = (
     "parameters",
     "comparison",
@@ -26,8 +28,6 @@ def slug(name: str) -> str:
 
 @dataclass
 class Section:
-    # table, experts, sensitivity, scale, scales or backtest
-    kind: str
     name: str
     result: Result
 
@@ -43,6 +43,10 @@ class Contents:
     sections: list[Section] = field(default_factory=list)
     skipped: list[str] = field(default_factory=list)
     study_text: str = ""
+
+    def results_of(self, kind: type[Kind]) -> dict[str, Kind]:
+        """The results of one type, by the names of their sections."""
+        return {s.name: s.result for s in self.sections if isinstance(s.result, kind)}
 
     def unused_name(self, name: str) -> str:
         taken = {section.name for section in self.sections}

@@ -8,9 +8,11 @@ from typing import Any
 import matplotlib
 import matplotlib.style
 from markupsafe import Markup, escape
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+Panels = list[Axes]
 # Okabe and Ito's palette; lines differ in their markers and dashes as well.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _MARKERS = "os^Dv<>"
@@ -39,17 +41,17 @@ def series(index: int, markers: bool = True) -> dict[str, Any]:
     return style | {"linestyle": _DASHES[index % len(_DASHES)]}
 
 
-def label(axes: Any, x: str, y: str, title: str = "", whole_x: bool = False) -> None:
+def label(axes: Axes, x: str, y: str, title: str = "", whole_x: bool = False) -> None:
     axes.set(xlabel=x, ylabel=y, title=title)
     if whole_x:
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
 
 
-def figure(caption: str, draw: Callable[[Any], None], columns: int = 1, rows: int = 1) -> Markup:
-    """`draw` gets the flat array of panels."""
+def figure(caption: str, draw: Callable[[Panels], None], columns: int = 1, rows: int = 1) -> Markup:
+    """`draw` gets the panels, row by row."""
     with matplotlib.style.context(["default", _STYLE]):
         canvas = Figure(figsize=(9, 2.9 if rows == 1 else 2.3 * rows), layout="constrained")
-        draw(canvas.subplots(rows, columns, squeeze=False).ravel())
+        draw(list(canvas.subplots(rows, columns, squeeze=False).flat))
         buffer = io.StringIO()
         canvas.savefig(
             buffer, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))

@@ -1,20 +1,21 @@
 """The report's first screen, in words."""
 
-import numpy as np
+from collections.abc import Iterator, Mapping
 
+import numpy as np
+import pandas as pd
+
+from bayesbm.book.backtest import Backtest
 from bayesbm.display import format_number
+from bayesbm.experts.pooling import PooledExperts
 from bayesbm.fitting.diagnostics import NO_SPREAD
 from bayesbm.portfolio.aggregation import AGGREGATED
-from bayesbm.report.contents import Contents, Section
-
-_TOPICS = {
-    "table": "Table",
-    "experts": "Experts",
-    "sensitivity": "If the prior is wrong",
-    "scale": "Class scale",
-    "scales": "Scales",
-    "backtest": "Backtest",
-}
+from bayesbm.report.contents import Contents
+from bayesbm.result import Result
+from bayesbm.scales.scale import ScaleComparison
+from bayesbm.scales.summary import ClassScale
+from bayesbm.sensitivity.analysis import Sensitivity
+from bayesbm.tables.table import PremiumTable
 
 
 def advice(contents: Contents) -> tuple[str, str]:
@@ -54,10 +55,10 @@ def advice(contents: Contents) -> tuple[str, str]:
 
 def _other_model(contents: Contents) -> str | None:
     """The first table's model, if the study has a fit and that table does not use it."""
-    first = next((s for s in contents.sections if s.kind == "table"), None)
+    first = next(iter(contents.results_of(PremiumTable).values()), None)
     if first is None or contents.fit is None:
         return None
-    draws = first.result._details["factors"][0].draws
+    draws = first.components[0].draws
     own = draws.fit is not None and any(
         draws.fit is f for f in (contents.fit, contents.fit.severity)
     )
@@ -70,29 +71,38 @@ def findings(contents: Contents) -> list[tuple[str, str]]:
     if contents.fit and contents.comparison and contents.predictive:
         found.append(("Model", contents.comparison.notes[0]))
         found.append(("Checks", f"{contents.fit.verdict} {contents.predictive.notes[0]}"))
-    first = {section.kind: section for section in reversed(contents.sections)}
-    for kind, topic in _TOPICS.items():
-        if section := first.get(kind):
-            by_cell = kind in ("table", "experts")
-            text = _table_finding(section) if by_cell else section.result.notes[0]
-            if kind == "table" and (other := _other_model(contents)):
-                text += f" This is from {other}, not from the fit above."
-            named = len([s for s in contents.sections if s.kind == kind]) > 1 or kind == "scale"
-            found.append(
-                (topic, f"{section.name}: {text}" if named and kind != "sensitivity" else text)
-            )
-        if kind == "sensitivity" and section:
-            # The first analysis may be the kindest, so the harshest stands beside it.
-            analyses = [s for s in contents.sections if s.kind == kind]
-            harshest = max(
-                analyses, key=lambda s: (s.result.frame["verdict"][1:] == "needs care").mean()
-            )
-            found += [("The harshest test", harshest.result.notes[0])] * (harshest is not section)
-    return found
+    return [*found, *_step_findings(contents)]
 
 
-def _table_finding(section: Section) -> str:
-    frame = section.result.frame
+def _step_findings(contents: Contents) -> Iterator[tuple[str, str]]:
+    if tables := contents.results_of(PremiumTable):
+        text = _of_first(tables)
+        if other := _other_model(contents):
+            text += f" This is from {other}, not from the fit above."
+        yield "Table", text
+    if pools := contents.results_of(PooledExperts):
+        yield "Experts", _of_first(pools)
+    if analyses := list(contents.results_of(Sensitivity).values()):
+        yield "If the prior is wrong", analyses[0].notes[0]
+        # The first analysis may be the kindest, so the harshest stands beside it.
+        harshest = max(analyses, key=lambda own: (own.frame["verdict"][1:] == "needs care").mean())
+        if harshest is not analyses[0]:
+            yield "The harshest test", harshest.notes[0]
+    if scales := contents.results_of(ClassScale):
+        name, first = next(iter(scales.items()))
+        yield "Class scale", f"{name}: {first.notes[0]}"
+    for topic, kind in (("Scales", ScaleComparison), ("Backtest", Backtest)):
+        yield from ((topic, result.notes[0]) for result in contents.results_of(kind).values())
+
+
+def _of_first(tables: Mapping[str, Result]) -> str:
+    """The first table in words, under its name if there are several."""
+    name, first = next(iter(tables.items()))
+    text = _table_finding(first.frame)
+    return f"{name}: {text}" if len(tables) > 1 else text
+
+
+def _table_finding(frame: pd.DataFrame) -> str:
     text = f"A new policyholder's premium is {format_number(float(frame['premium'][0]))}"
     if "amount" in frame:
         return f"{text}."

@@ -1,12 +1,12 @@
 """Figures that show whether a fit can be trusted."""
 
-from typing import Any
-
 import numpy as np
 from markupsafe import Markup
+from matplotlib.axes import Axes
 
 from bayesbm.fitting.fit import Fit
-from bayesbm.report.drawing import COLOURS, figure, label, series
+from bayesbm.numerics import Array
+from bayesbm.report.drawing import COLOURS, Panels, figure, label, series
 from bayesbm.result import Result
 
 _RANK_BINS = 20
@@ -22,7 +22,7 @@ def posterior_figure(fit: Fit) -> Markup | None:
     if sampled and len(reported) > own:
         names.append(summary["parameter"][summary["ess_bulk"][own:].idxmin()])
 
-    def draw(panels: Any) -> None:
+    def draw(panels: Panels) -> None:
         for position, name in enumerate(names):
             values = reported[name]
             panels[position].hist(values.ravel(), 30, color=COLOURS[0], histtype="stepfilled")
@@ -31,13 +31,13 @@ def posterior_figure(fit: Fit) -> Markup | None:
             if sampled:
                 _rank_panel(panels[len(names) + position], values, name[:40], position == 0)
 
-    caption = (
-        "Posterior draws." + " Below, their ranks by chain: level lines mean good mixing." * sampled
-    )
-    return figure(caption, draw, len(names), 1 + sampled)
+    if not sampled:
+        return figure("Posterior draws.", draw, len(names))
+    caption = "Posterior draws. Below, their ranks by chain: level lines mean good mixing."
+    return figure(caption, draw, len(names), 2)
 
 
-def _rank_panel(axes: Any, values: Any, name: str, with_legend: bool) -> None:
+def _rank_panel(axes: Axes, values: Array, name: str, with_legend: bool) -> None:
     ranks = values.ravel().argsort().argsort().reshape(values.shape)
     edges = np.linspace(0, values.size, _RANK_BINS + 1)
     for chain, own in enumerate(ranks[:8]):
@@ -59,7 +59,7 @@ def rootogram(check: Result) -> Markup:
     )
     at = np.arange(len(frame))
 
-    def draw(panels: Any) -> None:
+    def draw(panels: Panels) -> None:
         panels[0].bar(at, observed, color=COLOURS[5], label="observed")
         panels[0].plot(at, expected, label="expected", **series(1))
         label(panels[0], "claims", "√ policies")

@@ -10,7 +10,6 @@ from bayesbm.export import SHEET_ROWS, spreadsheet_csv, write_workbook
 from bayesbm.files import atomic_entries, protect_inputs
 from bayesbm.fitting.storage import save_fit
 from bayesbm.report.contents import Contents
-from bayesbm.report.page import render
 
 _ALWAYS = ("report.html", "tables.xlsx", "study.toml")
 _FIT = "fit.nc"
@@ -21,16 +20,22 @@ _MANIFEST = ".bayesbm-files"
 def check_folder(folder: Path, inputs: list[Path], writes_fit: bool) -> None:
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. --out needs a folder.")
-    protect_inputs([folder / name for name in (*_ALWAYS, *[_FIT] * writes_fit)], inputs)
+    names = (*_ALWAYS, _FIT) if writes_fit else _ALWAYS
+    protect_inputs([folder / name for name in names], inputs)
 
 
-def write_outputs(contents: Contents, folder: Path, inputs: list[Path]) -> None:
+def write_outputs(contents: Contents, folder: Path, inputs: list[Path]) -> dict[str, pd.DataFrame]:
+    """Returns the tables that were written."""
+    from bayesbm.report.page import render  # slow to import
+
     tables, warnings = contents.tables(), contents.all_warnings()
     texts = {f"tables/{name}.csv": spreadsheet_csv(frame) for name, frame in tables.items()}
     if warnings:
         texts["tables/_warnings.csv"] = spreadsheet_csv(pd.DataFrame({"warning": warnings}))
     texts |= {"report.html": render(contents), "study.toml": contents.study_text}
-    names = [*texts, "tables.xlsx", *[_FIT] * bool(contents.fit)]
+    names = [*texts, "tables.xlsx"]
+    if contents.fit:
+        names.append(_FIT)
     protect_inputs([folder / name for name in names], inputs)
     with atomic_entries(folder, [*names, _MANIFEST, *_stale(folder, names, inputs)]) as draft:
         (draft / "tables").mkdir()
@@ -43,6 +48,7 @@ def write_outputs(contents: Contents, folder: Path, inputs: list[Path]) -> None:
         if contents.fit:
             save_fit(contents.fit, draft / _FIT)
         (draft / _MANIFEST).write_text("\n".join(names))
+    return tables
 
 
 def _as_sheet(name: str, frame: pd.DataFrame) -> pd.DataFrame:

@@ -1,17 +1,21 @@
 """The report as one HTML page that needs nothing else."""
 
-from typing import Any
+from dataclasses import dataclass
 
 import jinja2
 import numpy as np
 import pandas as pd
+from markupsafe import Markup
 
 from bayesbm.display import in_parts
 from bayesbm.report import fit_figures
 from bayesbm.report.contents import Contents, Section
 from bayesbm.report.findings import advice, findings
 from bayesbm.report.heat_maps import HeatMap, heat_map
-from bayesbm.report.step_figures import FIGURES
+from bayesbm.report.step_figures import figures_of
+from bayesbm.result import Result
+from bayesbm.sensitivity.analysis import Sensitivity
+from bayesbm.tables.table import PremiumTable
 from bayesbm.version import __version__
 
 _MOST_ROWS = 60
@@ -19,6 +23,18 @@ _MOST_ROWS = 60
 _WIDTH = 128
 _OPEN_TABLES = ("balance", "quality", "experts", "distortions")
 _MOST_RANGES = 20_000
+
+
+@dataclass
+class _Shown:
+    """A section as the template takes it."""
+
+    name: str
+    result: Result
+    heat_map: HeatMap | None
+    figures: list[Markup]
+    # Each side table's name and rows, and whether it starts open.
+    tables: list[tuple[str, pd.DataFrame, bool]]
 
 
 def render(contents: Contents) -> str:
@@ -31,7 +47,7 @@ def render(contents: Contents) -> str:
     )
     environment.filters["parts"] = lambda frame: in_parts(frame.head(_MOST_ROWS), _WIDTH)
     fit, sections = contents.fit, [_section(s) for s in contents.sections]
-    leading = next((s for s in sections if s["heat_map"]), None)
+    leading = next((s for s in sections if s.heat_map), None)
     fits = [own for own in (fit, fit.severity) if own] if fit else []
     return environment.get_template("report.html").render(
         contents=contents,
@@ -49,31 +65,29 @@ def render(contents: Contents) -> str:
     )
 
 
-def _section(section: Section) -> dict[str, Any]:
+def _section(section: Section) -> _Shown:
     tables = dict(section.result.tables)
     if (segments := tables.get("by segment")) is not None:
         tables = {"RS by segment": _rs_ranges(segments), **tables}
     shown = (*_OPEN_TABLES, "RS by segment")
-    return {
-        "name": section.name,
-        "result": section.result,
-        "heat_map": _heat_map(section),
-        "figures": FIGURES[section.kind](section.result),
-        "tables": [(name, frame, name in shown) for name, frame in tables.items() if len(frame)],
-    }
+    sides = [(name, frame, name in shown) for name, frame in tables.items() if len(frame)]
+    result = section.result
+    return _Shown(section.name, result, _heat_map(result), figures_of(result), sides)
 
 
-def _heat_map(section: Section) -> HeatMap | None:
-    frame, details = section.result.frame, section.result._details
-    if section.kind == "sensitivity":
+def _heat_map(result: Result) -> HeatMap | None:
+    frame = result.frame
+    if isinstance(result, Sensitivity):
         caption = "RS: half the range over the class of priors, in per cent. Blue is robust."
-        caption += " Below it, the same for the fitted parameters." * ("data_rs" in frame)
-        return heat_map(frame, "rs", caption, details["robust_rs"])
+        if "data_rs" in frame:
+            caption += " Below it, the same for the fitted parameters."
+        return heat_map(frame, "rs", caption, result.robust_rs)
     caption = "Relativities: a new policyholder pays 100."
-    if "level" in details and (frame["upper"] > frame["lower"]).any():
-        caption += f" In small print, {100 * details['level']:g}% intervals."
-    if segment := details.get("segment"):
-        caption += f" For {segment}."
+    if isinstance(result, PremiumTable):
+        if (frame["upper"] > frame["lower"]).any():
+            caption += f" In small print, {100 * result.level:g}% intervals."
+        if result.segment:
+            caption += f" For {result.segment}."
     return heat_map(frame, "relativity", caption)
 
 
@@ -92,6 +106,6 @@ def _set_aside(rows: pd.DataFrame) -> list[tuple[str, int, str]]:
         lines = np.unique(group["line"])
         runs = np.split(lines, np.flatnonzero(np.diff(lines) > 1)[:_MOST_RANGES] + 1)
         listed = [f"{r[0]}" if len(r) == 1 else f"{r[0]}–{r[-1]}" for r in runs[:_MOST_RANGES]]
-        rest = ", and the others in tables/set-aside.csv" * (len(runs) > _MOST_RANGES)
+        rest = ", and the others in tables/set-aside.csv" if len(runs) > _MOST_RANGES else ""
         found.append((str(reason), len(group), ", ".join(listed) + rest))
     return found

@@ -1,26 +1,36 @@
 """The figures of each kind of step."""
 
-from collections.abc import Callable
-from typing import Any
+from functools import singledispatch
 
 import numpy as np
 import pandas as pd
 from markupsafe import Markup
 
+from bayesbm.book.backtest import Backtest
 from bayesbm.errors import counted
+from bayesbm.experts.pooling import PooledExperts
 from bayesbm.numerics import evenly_spaced
 from bayesbm.principles.premium_rule import PremiumRule
 from bayesbm.principles.principles import Linex, Linex1
-from bayesbm.report.drawing import COLOURS, figure, label, series
+from bayesbm.report.drawing import COLOURS, Panels, figure, label, series
 from bayesbm.result import Result
+from bayesbm.scales.summary import ClassScale
+from bayesbm.sensitivity.analysis import Sensitivity
+from bayesbm.tables.table import PremiumTable
 
 
-def _table(result: Result) -> list[Markup]:
-    frame, factors = result.frame, result._details["factors"]
-    found = []
+@singledispatch
+def figures_of(result: Result) -> list[Markup]:
+    """Each type of result registers its own figures below."""
+    return []
+
+
+@figures_of.register
+def _table(result: PremiumTable) -> list[Markup]:
+    frame, found = result.frame, []
     if "amount" not in frame and len(frame) > 1 and frame["relativity"].notna().any():
-        found.append(_two_uncertainties(frame, result._details["level"]))
-    if "amount" in frame or isinstance(factors[0].pricing.collective, Linex):
+        found.append(_two_uncertainties(frame, result.level))
+    if "amount" in frame or isinstance(result.components[0].rule.collective, Linex):
         found.append(_against_c(result))
     return found
 
@@ -29,7 +39,7 @@ def _two_uncertainties(frame: pd.DataFrame, level: float) -> Markup:
     cells = frame.iloc[1:]
     counts = cells["claims"].unique()
 
-    def draw(panels: Any) -> None:
+    def draw(panels: Panels) -> None:
         for index, claims in enumerate(counts[evenly_spaced(len(counts), 6)]):
             own = cells[cells["claims"] == claims]
             panels[0].plot(
@@ -60,14 +70,14 @@ def _two_uncertainties(frame: pd.DataFrame, level: float) -> Markup:
     return figure(caption, draw, 2)
 
 
-def _against_c(result: Result) -> Markup:
+def _against_c(result: PremiumTable) -> Markup:
     """The Linex estimate of the frequency and Linex1 of the size, for the last cell."""
-    factors, level = result._details["factors"], result._details["level"]
+    parts, level = result.components, result.level
     values, last = np.linspace(-10, 10, 40), result.frame.iloc[-1]
 
-    def draw(panels: Any) -> None:
-        for panel, factor in zip(panels, factors, strict=True):
-            model, cell = factor.draws.centre, factor.risk.history[factor.position[-1:]]
+    def draw(panels: Panels) -> None:
+        for panel, part in zip(panels, parts, strict=True):
+            model, cell = part.draws.centre, part.risk.history[part.position[-1:]]
             kind, unit = (
                 (Linex, "claims a year") if model.outcome.counts else (Linex1, "mean claim size")
             )
@@ -88,16 +98,17 @@ def _against_c(result: Result) -> Markup:
 
     years = f" in {last['years']:.0f} years" if pd.notna(last["years"]) else ""
     return figure(
-        f"The estimate against c, after {last['claims']:.0f} claims{years}.", draw, len(factors)
+        f"The estimate against c, after {last['claims']:.0f} claims{years}.", draw, len(parts)
     )
 
 
-def _experts(result: Result) -> list[Markup]:
-    losses, premiums, names = (result._details[key] for key in ("losses", "premium", "names"))
+@figures_of.register
+def _experts(result: PooledExperts) -> list[Markup]:
+    losses, premiums, names = result.losses, result.optimum, result.names
     priced = np.flatnonzero(np.isfinite(premiums))
     shown = priced[np.unique([0, min(2, len(priced) - 1)])]
 
-    def draw(panels: Any) -> None:
+    def draw(panels: Panels) -> None:
         for panel, cell in zip(panels, shown, strict=True):
             ends = np.r_[losses.mean[cell], premiums[cell]]
             points = np.linspace(0.5 * ends.min(), 1.25 * ends.max(), 200)
@@ -125,7 +136,8 @@ def _experts(result: Result) -> list[Markup]:
     ]
 
 
-def _sensitivity(result: Result) -> list[Markup]:
+@figures_of.register
+def _sensitivity(result: Sensitivity) -> list[Markup]:
     cells = result.frame.iloc[1:].replace(np.inf, np.nan)
     by_years = cells["years"].notna().all()
     group, across = ("years", "claims") if by_years else ("claims", "amount")
@@ -134,7 +146,7 @@ def _sensitivity(result: Result) -> list[Markup]:
     groups = cells[group].unique()
     groups = groups[evenly_spaced(len(groups), 3)]
 
-    def draw(panels: Any) -> None:
+    def draw(panels: Panels) -> None:
         for panel, value in zip(panels, groups, strict=True):
             own = cells[cells[group] == value]
             x, unit = own[across], own["premium"] / own["relativity"]
@@ -154,9 +166,7 @@ def _sensitivity(result: Result) -> list[Markup]:
                 alpha=0.7,
                 label="over the class of priors",
             )
-            panel.plot(
-                x, own["premium"], label="base prior", linewidth=1, **series(6) | {"marker": "."}
-            )
+            panel.plot(x, own["premium"], ".-", color="black", linewidth=1, label="base prior")
             if "lower" in own:
                 panel.vlines(
                     x,
@@ -166,21 +176,22 @@ def _sensitivity(result: Result) -> list[Markup]:
                     linewidth=3,
                     label="over the fitted parameters",
                 )
-            label(panel, across, "premium", f"{group}: {value}" * bool(value), across == "claims")
+            title = f"{group}: {value}" if value else ""
+            label(panel, across, "premium", title, whole_x=across == "claims")
         panels[-1].legend(loc="upper left", bbox_to_anchor=(1, 1))
 
     caption = "The range of the premium. An unbounded side is not drawn."
     found = [figure(caption, draw, len(groups))] if len(groups) else []
-    return found + (
-        [_by_segment(result.tables["by segment"])] if "by segment" in result.tables else []
-    )
+    if "by segment" in result.tables:
+        found.append(_by_segment(result.tables["by segment"]))
+    return found
 
 
 def _by_segment(table: pd.DataFrame) -> Markup:
     cells = table[table["years"] == 1].replace(np.inf, np.nan)
     columns = [column for column in ("rs", "outer_rs") if column in cells]
 
-    def draw(panels: Any) -> None:
+    def draw(panels: Panels) -> None:
         for panel, column in zip(panels, columns, strict=True):
             for index, (claims, own) in enumerate(cells[cells["claims"] < 5].groupby("claims")):
                 panel.plot(
@@ -201,18 +212,19 @@ def _by_segment(table: pd.DataFrame) -> Markup:
     return figure("RS after one year, by segment.", draw, len(columns))
 
 
-def _scale(result: Result) -> list[Markup]:
+@figures_of.register
+def _scale(result: ClassScale) -> list[Markup]:
     frame, risks, drift = result.frame, result.tables["by risk"], result.tables.get("by year")
     at = np.arange(len(frame))
     ticks = evenly_spaced(len(frame), 12)
+    slant = 45 if frame["class"].str.len().max() > 4 else 0
 
-    def draw(panels: Any) -> None:
+    def draw(panels: Panels) -> None:
         panels[0].bar(at, frame["relativity"], color=COLOURS[5])
         panels[0].vlines(at, frame["lower"], frame["upper"], color="black")
         panels[1].bar(at, 100 * frame["share"], color=COLOURS[0])
         for panel, quantity in zip(panels, ("relativity", "share (%)"), strict=False):
-            long = frame["class"].str.len().max() > 4
-            panel.set_xticks(ticks, frame["class"].iloc[ticks].str[:14], rotation=45 * long)
+            panel.set_xticks(ticks, frame["class"].iloc[ticks].str[:14], rotation=slant)
             label(panel, "class", quantity)
         panels[2].plot(risks["frequency"], risks["rating_error"], linestyle="", **series(1))
         panels[2].axhline(0, color="grey", linewidth=0.8)
@@ -230,14 +242,11 @@ def _scale(result: Result) -> list[Markup]:
     return [figure(caption, draw, 2, 2)]
 
 
-def _backtest(result: Result) -> list[Markup]:
-    lift, calibration, best = (
-        result.tables["lift"],
-        result.tables["calibration"],
-        result._details["best"],
-    )
+@figures_of.register
+def _backtest(result: Backtest) -> list[Markup]:
+    lift, calibration, best = result.tables["lift"], result.tables["calibration"], result.best
 
-    def draw(panels: Any) -> None:
+    def draw(panels: Panels) -> None:
         for index, column in enumerate(("actual", "predicted")):
             relative = 100 * lift[column] / lift["a_priori"]
             panels[0].plot(lift["band"], relative, label=column, **series(index))
@@ -255,13 +264,3 @@ def _backtest(result: Result) -> list[Markup]:
             panel.legend(loc="upper left")
 
     return [figure("Lift and calibration on the held-out period.", draw, 2)]
-
-
-FIGURES: dict[str, Callable[[Result], list[Markup]]] = {
-    "table": _table,
-    "experts": _experts,
-    "sensitivity": _sensitivity,
-    "scale": _scale,
-    "scales": lambda result: [],
-    "backtest": _backtest,
-}

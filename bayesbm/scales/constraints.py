@@ -43,7 +43,7 @@ class System:
     def of(cls, constraints: Sequence[Constraint], size: int) -> "System":
         def stack(equalities: bool) -> tuple[Array, Array]:
             own = [c for c in constraints if c.is_equality == equalities]
-            own.append(Constraint("", -np.eye(size)[: size * (not equalities)]))
+            own.append(Constraint("", np.zeros((0, size)) if equalities else -np.eye(size)))
             bounds = [np.broadcast_to(c.bounds, len(c.rows)) for c in own]
             return np.vstack([c.rows for c in own]), np.concatenate(bounds)
 
@@ -74,36 +74,45 @@ def straight_line(size: int) -> Constraint:
     return Constraint("a linear scale", np.diff(np.eye(size), 2, axis=0), is_equality=True)
 
 
-def shape_constraints(
-    ladder: Ladder,
-    sizes: dict[str, float | None],
-    monotone: bool,
-    reference: int | None,
-    written: Sequence[str],
-) -> list[Constraint]:
-    """Floor and cap are ratios to the reference class, or without one to the portfolio's mean."""
-    limits.enforce("Constraints", len(written), limits.CONSTRAINTS)
-    each = np.eye(len(ladder))
-    lower, higher = each[:-1], each[1:]
-    base, level = (0 * each[0], 1.0) if reference is None else (each[reference], 0.0)
-    forms = {
-        "min_step": lambda x: (x * lower - higher, 0.0),
-        "max_step": lambda x: (higher - x * lower, 0.0),
-        "min_difference": lambda x: (lower - higher, -x / 100),
-        "max_difference": lambda x: (higher - lower, x / 100),
-        "floor": lambda x: (x * base - each, -x * level),
-        "cap": lambda x: (each - x * base, x * level),
-        "min_spread": lambda x: (x * each[:1] - each[-1:], 0.0),
-        "max_spread": lambda x: (each[-1:] - x * each[:1], 0.0),
-    }
-    found = [Constraint("monotone", lower - higher)] * monotone
-    for name, value in sizes.items():
-        if value is not None:
-            ratio = name.endswith(("step", "spread"))
-            what = f"{name}, a ratio such as 1.1," if ratio else name
-            check_range(what, value, 1 if ratio else 0, 1e4)
-            found.append(Constraint(f"{name} {value:g}", *forms[name](value)))
-    return found + [_parse(text, ladder) for text in written]
+@dataclass(frozen=True)
+class Shape:
+    """What is asked of a scale's shape. The names are those of `class_scale`."""
+
+    monotone: bool
+    min_step: float | None
+    max_step: float | None
+    floor: float | None
+    cap: float | None
+    min_difference: float | None
+    max_difference: float | None
+    min_spread: float | None
+    max_spread: float | None
+    written: Sequence[str]
+
+    def constraints(self, ladder: Ladder, reference: int | None) -> list[Constraint]:
+        """Floor and cap are ratios to the reference class, or without one to the mean."""
+        limits.enforce("Constraints", len(self.written), limits.CONSTRAINTS)
+        each = np.eye(len(ladder))
+        lower, higher = each[:-1], each[1:]
+        base, level = (0 * each[0], 1.0) if reference is None else (each[reference], 0.0)
+        forms = {
+            "min_step": lambda x: (x * lower - higher, 0.0),
+            "max_step": lambda x: (higher - x * lower, 0.0),
+            "floor": lambda x: (x * base - each, -x * level),
+            "cap": lambda x: (each - x * base, x * level),
+            "min_difference": lambda x: (lower - higher, -x / 100),
+            "max_difference": lambda x: (higher - lower, x / 100),
+            "min_spread": lambda x: (x * each[:1] - each[-1:], 0.0),
+            "max_spread": lambda x: (each[-1:] - x * each[:1], 0.0),
+        }
+        found = [Constraint("monotone", lower - higher)] if self.monotone else []
+        for name, form in forms.items():
+            if (value := getattr(self, name)) is not None:
+                ratio = name.endswith(("step", "spread"))
+                what = f"{name}, a ratio such as 1.1," if ratio else name
+                check_range(what, value, 1 if ratio else 0, 1e4)
+                found.append(Constraint(f"{name} {value:g}", *form(value)))
+        return found + [_parse(text, ladder) for text in self.written]
 
 
 def _parse(text: str, ladder: Ladder) -> Constraint:

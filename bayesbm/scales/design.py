@@ -1,14 +1,14 @@
 """From a population and its class laws to relativities, by each method."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from bayesbm.errors import InputError, to_number
+from bayesbm import limits
+from bayesbm.errors import InputError, check_range, to_number
 from bayesbm.numerics import Array
+from bayesbm.principles.risk import Function
 from bayesbm.scales import solvers
 from bayesbm.scales.constraints import (
     Constraint,
@@ -25,6 +25,31 @@ METHODS = ("bayes", "linear", "goal", "given")
 _SETTLED = {"goal": 2e-4}
 _SETTLED_SMOOTH = 1e-7
 _MOST_NODES = 20_000
+
+# A number, a function of the frequency, or steps such as "0:1,0.5:3" (3 from 0.5 on).
+ErrorWeight = float | str | Function
+
+
+@dataclass(frozen=True)
+class Horizon:
+    """The years from entry that a scale aims at; with none, it aims at the long run."""
+
+    years: int | None
+    lapse: float = 0.0
+
+    def __post_init__(self) -> None:
+        check_range("lapse", self.lapse, 0, 0.9)
+        if self.years is not None:
+            check_range("horizon", self.years, 2, limits.YEARS)
+        elif self.lapse:
+            raise InputError("A lapse rate weights the years of a horizon: give --horizon too.")
+
+    @property
+    def weights(self) -> Array | None:
+        if self.years is None:
+            return None
+        weights = (1 - self.lapse) ** np.arange(self.years)
+        return weights / weights.sum()
 
 
 @dataclass
@@ -53,10 +78,26 @@ class Design:
     method: str
     balance: str
     constraints: list[Constraint]
-    over: Callable[[Array], Array]
-    under: Callable[[Array], Array]
-    # None aims at the stationary state.
-    year_weights: Array | None
+    over: Function
+    under: Function
+    horizon: Horizon
+
+    def __post_init__(self) -> None:
+        ladder, years = self.ladder, self.horizon.years
+        empty = ladder.unvisited(years)
+        if self.method == "given":
+            if ladder.premiums is None:
+                raise InputError(
+                    f"{ladder.name} has no premium column, so there is no scale to judge."
+                )
+            if self.constraints:
+                raise InputError("A given scale is judged as it is, and takes no constraints.")
+        elif empty.size and (self.method != "linear" or len(ladder) - empty.size < 2):
+            when = f"within {years} years of entry" if years else "in the long run"
+            raise InputError(
+                f"{ladder.name}: classes {ladder.named(empty)} are unreachable {when}, so nothing "
+                "determines their premiums. Use --method linear, or a --horizon that reaches them."
+            )
 
     def laws(self, population: Population, known: Array | None = None) -> Array:
         """`known` holds the laws on the grid that is half as fine."""
@@ -65,7 +106,7 @@ class Design:
         if known is not None:
             new = population.new_nodes
             laws[~new] = known
-        laws[new] = self.ladder.laws(population.outcome, risks[new], self.year_weights)
+        laws[new] = self.ladder.laws(population.outcome, risks[new], self.horizon.weights)
         return laws
 
     def unconstrained(self, shares: Array, claims: Array) -> Array:
@@ -82,7 +123,7 @@ class Design:
         return claims.sum(axis=-1, keepdims=True) + slope * centred
 
     @cached_property
-    def shape(self) -> System:
+    def system(self) -> System:
         return System.of(self.constraints, len(self.ladder))
 
     @cached_property
@@ -96,11 +137,11 @@ class Design:
             return self.ladder.premiums / 100
         shares, claims = mix.tariff @ laws, (mix.tariff * mix.fair) @ laws
         size, free = len(self.ladder), self.unconstrained(shares, claims)
-        if self.method != "goal" and self.shape.violation(free) <= 0:
+        if self.method != "goal" and self.system.violation(free) <= 0:
             return free
         balance = balance_constraint(self.balance, shares)
         if explain:
-            line = [straight_line(size)] * (self.method == "linear" and size > 2)
+            line = [straight_line(size)] if self.method == "linear" and size > 2 else []
             refuse_conflict(self.constraints + balance + line, size)
         system = System.of(self.constraints + balance, size)
         if self.method != "goal":
@@ -135,8 +176,7 @@ class Design:
             previous, fineness = found, 2 * fineness
 
 
-def error_weight(given: Any, name: str) -> Callable[[Array], Array]:
-    """A number, a function of the frequency, or steps such as "0:1,0.5:3" (3 from 0.5 on)."""
+def error_weight(given: ErrorWeight, name: str) -> Function:
     if callable(given):
         function = given
     else:

@@ -37,7 +37,8 @@ class Ladder(ABC):
         raise unknown(f"class of {self.name}", str(label), self.labels)
 
     def named(self, positions: Array) -> str:
-        return ", ".join(self.labels[p] for p in positions[:12]) + ", …" * (len(positions) > 12)
+        listed = ", ".join(self.labels[p] for p in positions[:12])
+        return f"{listed}, …" if len(positions) > 12 else listed
 
     @abstractmethod
     def laws(self, outcome: Outcome, risks: Array, year_weights: Array | None = None) -> Array:

@@ -141,6 +141,7 @@ class Population:
         self._nodes = [_Nodes.of(band, fineness) for band in bands]
         self.bands, self.rows = bands, bands[0].model.rows
         self.outcome = bands[0].model.outcome
+        self.is_banded = len(bands) > 1
         self.is_exact = self._nodes[0].grid is None
         self.risks = np.concatenate([nodes.risks for nodes in self._nodes])
         self._band = np.repeat(np.arange(len(bands)), [len(n.risks) for n in self._nodes])

@@ -7,8 +7,9 @@ import pandas as pd
 
 from bayesbm.numerics import Array
 from bayesbm.scales import chain
+from bayesbm.scales.design import Settled
 from bayesbm.scales.ladder import Ladder, Rules
-from bayesbm.scales.population import Mix, Population
+from bayesbm.scales.population import Population
 
 _CONVERGED = 0.01
 _MOST_YEARS = 300
@@ -27,21 +28,18 @@ def efficiency(rules: Rules, population: Population, risks: Array, scale: Array)
     return (above - below) / (_LOG_STEP * np.maximum(above + below, 1e-300))
 
 
-def by_risk(mix: Mix, laws: Array, scale: Array, elasticity: Array) -> pd.DataFrame:
+def by_risk(settled: Settled, elasticity: Array) -> pd.DataFrame:
     """What each level of risk pays against what it costs, in claims a year.
 
     A short grid is listed point by point; a long one in groups by risk over a priori rate.
     """
+    mix = settled.population.estimate
     order = np.flatnonzero(mix.policies > 0)
     order = order[np.argsort(mix.fair[order], kind="stable")]
     weights, group = mix.policies[order], np.arange(len(order))
     if len(order) > _LISTED_RISKS:
         group = np.searchsorted(_RISK_EDGES, weights.cumsum() - weights / 2)
-    columns = {
-        "frequency": mix.risks,
-        "premium": mix.rates * (laws @ scale),
-        "efficiency": elasticity,
-    }
+    columns = {"frequency": mix.risks, "premium": settled.paid, "efficiency": elasticity}
     totals = pd.DataFrame({name: weights * column[order] for name, column in columns.items()})
     totals = totals.assign(share=weights).groupby(group).sum().reset_index(drop=True)
     frame = totals[list(columns)].div(totals["share"], axis=0)
@@ -82,8 +80,8 @@ def by_year(
     return drift, pd.DataFrame({"years": drift["years"], **columns}), settled
 
 
-def measures(ladder: Ladder, mix: Mix, laws: Array, scale: Array) -> dict[str, float]:
-    shares = mix.tariff @ laws
+def measures(ladder: Ladder, settled: Settled) -> dict[str, float]:
+    mix, scale, shares = settled.population.estimate, settled.scale, settled.shares
     mean, width = float(shares @ scale), np.ptp(scale)
     errors = mix.rates[:, None] * scale - mix.risks[:, None]
     return {
@@ -91,6 +89,6 @@ def measures(ladder: Ladder, mix: Mix, laws: Array, scale: Array) -> dict[str, f
         "premium_to_claims": mean,
         "rsal": (mean - scale.min()) / width if width > 1e-9 else np.nan,
         "coefficient_of_variation": np.sqrt(shares @ (scale - mean) ** 2) / max(mean, 1e-300),
-        "mean_absolute_error": mix.policies @ np.abs(mix.rates * (laws @ scale) - mix.risks),
-        "mean_squared_error": mix.policies @ (laws * errors**2).sum(axis=1),
+        "mean_absolute_error": mix.policies @ np.abs(settled.paid - mix.risks),
+        "mean_squared_error": mix.policies @ (settled.laws * errors**2).sum(axis=1),
     }

@@ -2,7 +2,6 @@
 
 import re
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +12,7 @@ from bayesbm.numerics import Array
 from bayesbm.portfolio.cells.numbers import count_heading
 from bayesbm.portfolio.sheet import plain
 from bayesbm.portfolio.small_tables import SmallTable, open_small
+from bayesbm.portfolio.sources import Source
 from bayesbm.scales.ladder import GivenLaws, Ladder, Rules, class_key
 
 _SHORT_FORM = re.compile(r"([+-]?\d+(?:/(?:[+-]?\d+|top))+)(?::(\d+))?")
@@ -31,7 +31,7 @@ def is_file_name(rules: str) -> bool:
     return not short_form(rules) and rules.strip().lower() not in national_systems()
 
 
-def read_rules(rules: Any, classes: int | None = None, sheet: str | None = None) -> Ladder:
+def read_rules(rules: Source, classes: int | None = None, sheet: str | None = None) -> Ladder:
     if isinstance(rules, str) and (match := short_form(rules)):
         return _from_short_form(match[1], int(match[2]) if match[2] else classes)
     if classes is not None:
@@ -145,7 +145,7 @@ def _best_to_worst(labels: pd.Series, moves: Array, premiums: Array | None) -> A
     if premiums is not None:
         candidates.append(np.argsort(premiums, kind="stable"))
 
-    def disorder(order: Array) -> Any:
+    def disorder(order: Array) -> int:
         ranked = np.argsort(order)[moves[order]]
         return (
             len(labels) * (np.diff(ranked, axis=1) < 0).sum() + (np.diff(ranked, axis=0) < 0).sum()

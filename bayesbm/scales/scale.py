@@ -1,29 +1,35 @@
 """The entry points: design or judge one class scale, and compare several."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
 
 from bayesbm import limits
 from bayesbm.errors import InputError, check_choice, check_level, check_range
-from bayesbm.fitting.draws import Segment, draws_of
-from bayesbm.numerics import Array
+from bayesbm.fitting.draws import Model, Segment, draws_of
+from bayesbm.portfolio.sources import Source
 from bayesbm.progress import announce
 from bayesbm.result import Result
-from bayesbm.scales.constraints import BALANCES, shape_constraints
-from bayesbm.scales.design import METHODS, Design, error_weight
+from bayesbm.scales.constraints import BALANCES, Shape
+from bayesbm.scales.design import METHODS, Design, ErrorWeight, Horizon, error_weight
 from bayesbm.scales.ladder import Ladder, Rules
 from bayesbm.scales.population import bands_of
 from bayesbm.scales.reading import read_rules
-from bayesbm.scales.summary import Summary
+from bayesbm.scales.summary import ClassScale, quality_of, retention_of, summarise, uncertainty_of
 from bayesbm.sensitivity.distortions import DEFAULT_TOLERANCE, shift_of
 
 
+@dataclass(repr=False, eq=False, kw_only=True)
+class ScaleComparison(Result):
+    """Scales side by side. `best` names the one with the least mean absolute error."""
+
+    best: str
+
+
 def class_scale(
-    model: Any,
-    rules: Any,
+    model: Model,
+    rules: Source,
     method: str = "bayes",
     *,
     classes: int | None = None,
@@ -43,69 +49,158 @@ def class_scale(
     max_spread: float | None = None,
     reference_class: int | str | None = None,
     constraints: Sequence[str] = (),
-    over: Any = 1.0,
-    under: Any = 1.0,
+    over: ErrorWeight = 1.0,
+    under: ErrorWeight = 1.0,
     segment: Segment = None,
-    severity: Any = None,
+    severity: Model | None = None,
     interest: float = 0.03,
     years: int = 30,
     tolerance: float | str = DEFAULT_TOLERANCE,
     level: float = 0.95,
-) -> Result:
-    """A premium for each class of the rules, and how well that scale works.
+) -> ClassScale:
+    """A premium for each class of the rules, designed at the estimate, and how well it works.
 
-    `method` is "bayes", "linear", "goal", or "given" to judge the premiums in the rules. The scale
-    is designed at the fit's estimate. docs/commands.md has every option.
+    Parameters
+    ----------
+    model : Fit, prior, path or str
+        A model of claim counts: a fit, a prior, a saved fit, or a prior as text.
+    rules : str, path or DataFrame
+        A short form such as "-1/+2:9", a national system such as "brazil", or a table of moves.
+    method : {"bayes", "linear", "goal", "given"}
+        Least squares over all scales or over straight lines; the least weighted rating error;
+        or no design at all, to judge the premiums in the rules.
+    classes : int, optional
+        The number of classes of a short form.
+    sheet : str, optional
+        The sheet of a workbook of rules.
+    entry : int or str, optional
+        The class of a new policy. By default as the rules say, or else the middle one.
+    horizon : int, optional
+        Aim at this many years from entry, and not at the long run.
+    lapse : float
+        The share of policies that leave in each year of the horizon.
+    balance : {"equal", "at-least", "none"}
+        How a constrained scale's income must stand to expected claims.
+    monotone : bool, optional
+        A worse class never costs less. By default only under "goal".
+    min_step, max_step : float, optional
+        Bounds on the ratio of a class to the next better one.
+    min_difference, max_difference : float, optional
+        Bounds on that step in points of relativity.
+    floor, cap : float, optional
+        Bounds on the ratio of any class to the reference class, or without one to the mean.
+    min_spread, max_spread : float, optional
+        Bounds on the ratio of the worst class to the best.
+    reference_class : int or str, optional
+        The class that `floor` and `cap` refer to, or "middle".
+    constraints : list of str
+        Linear constraints in points of relativity, as "P[5] - P[1] <= 120".
+    over, under : float, str or function
+        For "goal", the weights of over- and undercharging: a number, a function of the frequency,
+        or steps such as "0:1,0.5:3", which is 3 from a frequency of 0.5.
+    segment : dict or str, optional
+        Design for these levels of the rating factors. By default for the whole portfolio.
+    severity : Fit, prior, path or str, optional
+        A claim-size model, for retentions in money. By default the fit's own.
+    interest : float
+        The interest rate for retentions.
+    years : int
+        How many years of shares and drift to show.
+    tolerance : float or str
+        The size of the distorted band under which the balance is tested.
+    level : float
+        The probability of the intervals.
+
+    Returns
+    -------
+    ClassScale
+        One row a class, with its `share`, `premium`, `relativity` and `retention`. `tables` has
+        "balance", "quality", "by risk", "by year" and "shares by year".
+
+    Examples
+    --------
+    >>> import bayesbm as bm
+    >>> scale = bm.class_scale(bm.PoissonGamma(shape=2, rate=8), "-1/top:3")
+    >>> scale.frame["relativity"].round().tolist()
+    [80.0, 115.0, 142.0]
     """
     check_choice("method", method, METHODS)
     check_level(level)
     check_range("interest", interest, 1e-4, 1)
-    check_range("years", years, 1, limits.YEARS)
+    aim = check_years(years, horizon, lapse)
     check_choice("balance", balance, BALANCES)
     shift_of(tolerance, 1.0)
-    draws, ladder = draws_of(model, segment, counts=True), read_rules(rules, classes, sheet)
-    reference = None if reference_class is None else ladder.position(reference_class)
-    _choose_entry(ladder, entry, reference)
-    sizes = {"min_step": min_step, "max_step": max_step, "floor": floor, "cap": cap}
-    sizes |= {"min_difference": min_difference, "max_difference": max_difference}
-    sizes |= {"min_spread": min_spread, "max_spread": max_spread}
-    written = [constraints] if isinstance(constraints, str) else constraints
-    rising = method == "goal" if monotone is None else monotone
-    design = Design(
-        ladder,
-        method,
-        balance,
-        shape_constraints(ladder, sizes, rising, reference, written),
-        error_weight(over, "over"),
-        error_weight(under, "under"),
-        _year_weights(horizon, lapse),
-    )
+    weights = error_weight(over, "over"), error_weight(under, "under")
     if method != "goal" and (over, under) != (1, 1):
         raise InputError("The weights over and under belong to --method goal.")
-    _check_design(design, horizon)
+    shape = Shape(
+        monotone=method == "goal" if monotone is None else monotone,
+        min_step=min_step,
+        max_step=max_step,
+        floor=floor,
+        cap=cap,
+        min_difference=min_difference,
+        max_difference=max_difference,
+        min_spread=min_spread,
+        max_spread=max_spread,
+        written=[constraints] if isinstance(constraints, str) else constraints,
+    )
+    draws, ladder = draws_of(model, segment, counts=True), read_rules(rules, classes, sheet)
+    if severity is None and draws.fit:
+        severity = draws.fit.severity
+    reference = None if reference_class is None else ladder.position(reference_class)
+    _choose_entry(ladder, entry, reference)
+    design = Design(ladder, method, balance, shape.constraints(ladder, reference), *weights, aim)
+
     announce("Working out the %s scale for %s", method, ladder.name)
     settled = design.settle(bands_of(draws, whole_portfolio=not segment))
-    summary = Summary(design, draws, settled)
-    summary.add_uncertainty(level, tolerance)
-    summary.add_quality(years)
-    summary.add_retention(severity, interest)
-    return summary.finished(horizon)
+    extras = (
+        uncertainty_of(design, draws, settled, level, tolerance)
+        + quality_of(design, draws, settled, years)
+        + retention_of(ladder, settled, severity, interest)
+    )
+    return summarise(design, draws, settled, extras)
 
 
-def compare_scales(scales: Sequence[Result] | Mapping[str, Result]) -> Result:
-    """One row for each result of `class_scale`, with its measures of quality."""
+def check_years(years: int, horizon: int | None, lapse: float = 0.0) -> Horizon:
+    """Check the years to show, and return those to aim at."""
+    check_range("years", years, 1, limits.YEARS)
+    return Horizon(horizon, lapse)
+
+
+def compare_scales(scales: Sequence[ClassScale] | Mapping[str, ClassScale]) -> ScaleComparison:
+    """Several scales side by side.
+
+    Parameters
+    ----------
+    scales : list or dict
+        Results of `class_scale`. A dict names them.
+
+    Returns
+    -------
+    ScaleComparison
+        One row a scale, with its measures of quality.
+
+    Examples
+    --------
+    >>> import bayesbm as bm
+    >>> prior = bm.PoissonGamma(shape=2, rate=8)
+    >>> scales = {rules: bm.class_scale(prior, rules) for rules in ("-1/top:3", "-1/+2:9")}
+    >>> bm.compare_scales(scales).best
+    '-1/+2:9'
+    """
     results = list(scales.values() if isinstance(scales, Mapping) else scales)
-    if not results or not all(isinstance(r, Result) and "quality" in r.tables for r in results):
+    if not results or not all(isinstance(result, ClassScale) for result in results):
         raise InputError("Give a list of results of class_scale to compare.")
-    names = list(scales) if isinstance(scales, Mapping) else [r._details["name"] for r in results]
+    names = list(scales) if isinstance(scales, Mapping) else [result.name for result in results]
     frame = pd.concat([result.tables["quality"] for result in results], ignore_index=True)
     frame.insert(0, "scale", names)
     best = frame.loc[frame["mean_absolute_error"].idxmin()]
     note = f"{best['scale']} has the least mean absolute error, {best['mean_absolute_error']:.5g}."
-    if len({result._details["model"] for result in results}) > 1:
+    if len({result.model for result in results}) > 1:
         note += " The scales rest on different models, so this does not rank their rules."
     warnings = list(dict.fromkeys(text for result in results for text in result.warnings))
-    return Result("Scales compared", frame, notes=[note], warnings=warnings)
+    return ScaleComparison("Scales compared", frame, {}, [note], warnings, best=best["scale"])
 
 
 def _choose_entry(ladder: Ladder, entry: int | str | None, reference: int | None) -> None:
@@ -116,30 +211,4 @@ def _choose_entry(ladder: Ladder, entry: int | str | None, reference: int | None
         ladder.notes.append(
             f"New policies are taken to enter class {ladder.labels[ladder.entry]}; "
             "choose another with --entry."
-        )
-
-
-def _year_weights(horizon: int | None, lapse: float) -> Array | None:
-    check_range("lapse", lapse, 0, 0.9)
-    if horizon is None:
-        if lapse:
-            raise InputError("A lapse rate weights the years of a horizon: give --horizon too.")
-        return None
-    check_range("horizon", horizon, 2, limits.YEARS)
-    weights = (1 - lapse) ** np.arange(horizon)
-    return weights / weights.sum()
-
-
-def _check_design(design: Design, horizon: int | None) -> None:
-    ladder, empty = design.ladder, design.ladder.unvisited(horizon)
-    if design.method == "given":
-        if ladder.premiums is None:
-            raise InputError(f"{ladder.name} has no premium column, so there is no scale to judge.")
-        if design.constraints:
-            raise InputError("A given scale is judged as it is, and takes no constraints.")
-    elif empty.size and (design.method != "linear" or len(ladder) - empty.size < 2):
-        when = f"within {horizon} years of entry" if horizon else "in the long run"
-        raise InputError(
-            f"{ladder.name}: classes {ladder.named(empty)} are unreachable {when}, so nothing "
-            "determines their premiums. Use --method linear, or a --horizon that reaches them."
         )

@@ -1,13 +1,13 @@
 """The tables and the words that describe a designed scale."""
 
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from bayesbm.families.history import NEWCOMER
-from bayesbm.fitting.draws import Draws, draws_of
-from bayesbm.result import Result
+from bayesbm.fitting.draws import Draws, Model, draws_of
+from bayesbm.result import Extras, Result
 from bayesbm.scales import quality
 from bayesbm.scales.design import Design, Settled
 from bayesbm.scales.ladder import Ladder, Rules
@@ -20,89 +20,104 @@ _SEGMENTS_NOTE = (
 )
 
 
-class Summary:
-    """Builds the result part by part. Its rows run from the cheapest class until it is finished."""
+@dataclass(repr=False, eq=False, kw_only=True)
+class ClassScale(Result):
+    """A premium for each class of a set of rules.
 
-    def __init__(self, design: Design, draws: Draws, settled: Settled) -> None:
-        self.design, self.draws, self.settled = design, draws, settled
-        self.ladder, self.population = design.ladder, settled.population
-        self.is_banded = len(self.population.bands) > 1
-        subject = f"{design.method.capitalize()} scale for {self.ladder.name}"
-        title = f"{subject}: {draws.label}" if self.is_banded else draws.title(subject)
-        columns = {
-            "class": self.ladder.labels,
-            "share": settled.shares,
-            "premium": self.population.estimate.mean_rate * settled.scale,
-            "relativity": 100 * settled.scale,
-        }
-        self.result = Result(title, pd.DataFrame(columns))
-        self.result.warnings = draws.warnings + self.ladder.warnings + _doubts(self.ladder, settled)
+    Attributes
+    ----------
+    name : str
+        The rules and the method, as `compare_scales` lists them.
+    model : str
+        The model that the scale rests on, in words.
+    """
 
-    def add_uncertainty(self, level: float, tolerance: float | str) -> None:
-        settled, interval = self.settled, self.draws.interval
-        frame, found = self.result.frame, scale_draws(self.design, settled)
-        frame["lower"], frame["upper"] = interval(100 * found.scales, level)
-        if self.population.rows > 1:
-            premiums = found.scales * found.mean_rates[:, None]
-            frame["premium_lower"], frame["premium_upper"] = interval(premiums, level)
-            frame["share_lower"], frame["share_upper"] = interval(found.shares, level)
-        if self.is_banded:
-            frame["policy_share"] = self.population.estimate.policies @ settled.laws
-        if self.design.method == "given":
-            frame["balanced_relativity"] = frame["relativity"] / (settled.shares @ settled.scale)
-        ends = interval(found.balance[:, None], level)[:, 0]
-        self.result.tables["balance"], note = balance_table(settled, ends, tolerance)
-        self.result.notes += [*found.notes, note]
+    name: str
+    model: str
 
-    def add_quality(self, years: int) -> None:
-        ladder, population, tables = self.ladder, self.population, self.result.tables
-        mix, limit, scale = population.estimate, self.settled.laws, self.settled.scale
-        if self.design.year_weights is not None:
-            limit = ladder.laws(population.outcome, mix.risks)
-        found = quality.measures(ladder, mix, limit, scale)
-        if not np.all(self.draws.centre.moment_condition(2, NEWCOMER)[0]):
-            found["mean_squared_error"] = np.inf
-        if self.design.method == "goal":
-            found["goal_value"] = self.design.goal_value(self.settled)
-        elasticity = np.full(len(mix.risks), np.nan)
-        if isinstance(ladder, Rules):
-            every = quality.efficiency(ladder, population, np.r_[mix.risks, mix.mean_rate], scale)
-            elasticity, found["efficiency"] = every[:-1], every[-1]
-            found["mean_efficiency"] = mix.policies @ elasticity
-            drift, shares, found["years_to_converge"] = quality.by_year(
-                ladder, population, mix.tariff @ limit, scale, years
-            )
-            tables |= {"by year": drift, "shares by year": shares}
-        tables["by risk"] = quality.by_risk(mix, limit, scale, elasticity)
-        tables["quality"] = pd.DataFrame([found])
 
-    def add_retention(self, severity: Any, interest: float) -> None:
-        if not isinstance(self.ladder, Rules):
-            return
-        fit, population = self.draws.fit, self.population
-        source = severity if severity is not None else fit.severity if fit else None
-        sizes = None if source is None else draws_of(source, counts=False).centre
-        frequency = population.estimate.mean_rate
-        self.result.frame["retention"] = retentions(
-            self.ladder, population.outcome, frequency, self.settled.scale, sizes, interest
+def summarise(design: Design, draws: Draws, settled: Settled, extras: Extras) -> ClassScale:
+    """The extra columns run from the cheapest class; the result is in the order of the rules."""
+    ladder, population = design.ladder, settled.population
+    columns = {
+        "class": ladder.labels,
+        "share": settled.shares,
+        "premium": population.estimate.mean_rate * settled.scale,
+        "relativity": 100 * settled.scale,
+    }
+    frame = pd.DataFrame(columns | extras.columns).iloc[ladder.listed].reset_index(drop=True)
+    subject = f"{design.method.capitalize()} scale for {ladder.name}"
+    notes = [_finding(frame, extras.tables["balance"], design), *ladder.notes, *extras.notes]
+    if population.is_banded:
+        title = f"{subject}: {draws.label}"
+        notes.append(_SEGMENTS_NOTE.format(len(population.bands)))
+    else:
+        title = draws.title(subject)
+        notes += draws.notes
+    if design.constraints:
+        notes.append(f"Constraints: {'; '.join(c.name for c in design.constraints)}.")
+    warnings = draws.warnings + ladder.warnings + _doubts(ladder, settled)
+    name = f"{ladder.name}, {design.method}"
+    return ClassScale(title, frame, extras.tables, notes, warnings, name=name, model=draws.label)
+
+
+def uncertainty_of(
+    design: Design, draws: Draws, settled: Settled, level: float, tolerance: float | str
+) -> Extras:
+    population, found, columns = settled.population, scale_draws(design, settled), {}
+    columns["lower"], columns["upper"] = draws.interval(100 * found.scales, level)
+    if population.rows > 1:
+        premiums = found.scales * found.mean_rates[:, None]
+        columns["premium_lower"], columns["premium_upper"] = draws.interval(premiums, level)
+        columns["share_lower"], columns["share_upper"] = draws.interval(found.shares, level)
+    if population.is_banded:
+        columns["policy_share"] = population.estimate.policies @ settled.laws
+    if design.method == "given":
+        columns["balanced_relativity"] = 100 * settled.scale / (settled.shares @ settled.scale)
+    ends = draws.interval(found.balance[:, None], level)[:, 0]
+    balance, note = balance_table(settled, ends, tolerance)
+    return Extras(columns, [*found.notes, note], {"balance": balance})
+
+
+def quality_of(design: Design, draws: Draws, settled: Settled, years: int) -> Extras:
+    ladder, population, scale = design.ladder, settled.population, settled.scale
+    mix, limit, tables = population.estimate, settled, {}
+    if design.horizon.years:
+        limit = Settled(population, ladder.laws(population.outcome, mix.risks), scale)
+    found = quality.measures(ladder, limit)
+    if not np.all(draws.centre.moment_condition(2, NEWCOMER)[0]):
+        found["mean_squared_error"] = np.inf
+    if design.method == "goal":
+        found["goal_value"] = design.goal_value(settled)
+    elasticity = np.full(len(mix.risks), np.nan)
+    if isinstance(ladder, Rules):
+        every = quality.efficiency(ladder, population, np.r_[mix.risks, mix.mean_rate], scale)
+        elasticity, found["efficiency"] = every[:-1], every[-1]
+        found["mean_efficiency"] = mix.policies @ elasticity
+        tables["by year"], tables["shares by year"], found["years_to_converge"] = quality.by_year(
+            ladder, population, limit.shares, scale, years
         )
-        unit = "mean claims, taken as exponential" if sizes is None else "money"
-        self.result.notes.append(
-            "retention is the claim size below which a policyholder of mean frequency does better "
-            f"not to report, at {interest:.1%} interest, in {unit}. The scale assumes that all is "
-            "reported."
-        )
+    tables |= {"by risk": quality.by_risk(limit, elasticity), "quality": pd.DataFrame([found])}
+    return Extras(tables=tables)
 
-    def finished(self, horizon: int | None) -> Result:
-        result, ladder, design = self.result, self.ladder, self.design
-        result.frame = result.frame.iloc[ladder.listed].reset_index(drop=True)
-        result.notes = [_finding(result, horizon), *ladder.notes, *result.notes]
-        bands = len(self.population.bands)
-        result.notes += [_SEGMENTS_NOTE.format(bands)] if self.is_banded else self.draws.notes
-        if design.constraints:
-            result.notes.append(f"Constraints: {'; '.join(c.name for c in design.constraints)}.")
-        result._details = {"name": f"{ladder.name}, {design.method}", "model": self.draws.label}
-        return result
+
+def retention_of(
+    ladder: Ladder, settled: Settled, severity: Model | None, interest: float
+) -> Extras:
+    if not isinstance(ladder, Rules):
+        return Extras()
+    population = settled.population
+    sizes = None if severity is None else draws_of(severity, counts=False).centre
+    found = retentions(
+        ladder, population.outcome, population.estimate.mean_rate, settled.scale, sizes, interest
+    )
+    unit = "mean claims, taken as exponential" if sizes is None else "money"
+    note = (
+        "retention is the claim size below which a policyholder of mean frequency does better "
+        f"not to report, at {interest:.1%} interest, in {unit}. The scale assumes that all is "
+        "reported."
+    )
+    return Extras({"retention": found}, [note])
 
 
 def _doubts(ladder: Ladder, settled: Settled) -> list[str]:
@@ -122,13 +137,13 @@ def _doubts(ladder: Ladder, settled: Settled) -> list[str]:
     return found
 
 
-def _finding(result: Result, horizon: int | None) -> str:
-    frame, balance = result.frame, result.tables["balance"]["premium_to_claims"][0]
+def _finding(frame: pd.DataFrame, balance: pd.DataFrame, design: Design) -> str:
+    horizon, earned = design.horizon.years, balance["premium_to_claims"][0]
     low, high = frame["relativity"].agg(["min", "max"])
     fullest = frame.loc[frame["share"].idxmax()]
     return (
         f"Relativities run from {low:.0f} to {high:.0f}. "
         f"{f'Over the first {horizon} years' if horizon else 'In the long run'} the scale earns "
-        f"{balance:.1%} of expected claims, and class {fullest['class']} holds "
+        f"{earned:.1%} of expected claims, and class {fullest['class']} holds "
         f"{fullest['share']:.0%} of the book."
     )

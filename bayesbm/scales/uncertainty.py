@@ -45,7 +45,7 @@ def scale_draws(design: Design, settled: Settled) -> ScaleDraws:
     found = ScaleDraws(shares, design.unconstrained(shares, claims), balance, mean_rates, [])
     if design.method == "given" or population.rows == 1:
         found.scales = np.broadcast_to(chosen, shares.shape)
-    elif design.method == "goal" or design.shape.violation(found.scales).max() > 0:
+    elif design.method == "goal" or design.system.violation(found.scales).max() > 0:
         _solve_some(found, design, population, laws)
     return found
 

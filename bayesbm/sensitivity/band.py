@@ -10,36 +10,36 @@ from bayesbm.errors import InputError
 from bayesbm.families.base import Family
 from bayesbm.families.belief import Belief, Reweighting
 from bayesbm.families.history import NEWCOMER, History
-from bayesbm.fitting.draws import Draws
 from bayesbm.numerics import Array
 from bayesbm.principles.premium_rule import PremiumRule
 from bayesbm.principles.principles import risk_curve
-from bayesbm.result import Result
+from bayesbm.result import Extras
 from bayesbm.sensitivity.distortions import PowerDistortion
 from bayesbm.sensitivity.prior_class import PriorClass
+from bayesbm.tables.cells import Cells
 
 # The terms of the upper end alternate in sign, and cancel too much beyond this exponent.
 _MOST_TERMS = 10
 
 
-def require_order(pricing: PremiumRule, model: Family) -> None:
+def require_order(rule: PremiumRule, model: Family) -> None:
     """The conditions of Theorem 7 of Sánchez-Sánchez et al."""
-    if not pricing.collective.preserves_order:
+    if not rule.collective.preserves_order:
         raise InputError(
-            f"The distorted band cannot bound premiums with {pricing.collective} on the belief: "
+            f"The distorted band cannot bound premiums with {rule.collective} on the belief: "
             "that principle does not preserve the likelihood-ratio order, so the ends of the band "
             "need not give the extreme premiums."
         )
-    if not risk_curve(pricing.principle, model.outcome).rises:
+    if not risk_curve(rule.principle, model.outcome).rises:
         raise InputError(
             f"The distorted band needs a risk premium that rises with the risk, and under "
-            f"{pricing.principle} it does not."
+            f"{rule.principle} it does not."
         )
 
 
 @dataclass
 class DistortedBand(PriorClass):
-    pricing: PremiumRule
+    rule: PremiumRule
     concave: Reweighting
     convex: Reweighting
 
@@ -50,14 +50,15 @@ class DistortedBand(PriorClass):
     def __str__(self) -> str:
         return f"the distorted band (concave {self.concave}, convex {self.convex})"
 
-    def bounds(self, model: Family, cells: History) -> dict[str, Array]:
-        low, _, high = self._ends(self.pricing, model, cells)
+    def bounds(self, model: Family, cells: History, base: Array) -> dict[str, Array]:
+        low, high = self._ends(self.rule, model, cells, base)
         return {"min": low, "max": high}
 
-    def _ends(self, pricing: PremiumRule, model: Family, cells: History) -> Array:
-        base = pricing.premiums(model, cells)[0]
+    def _ends(
+        self, rule: PremiumRule, model: Family, cells: History, base: Array
+    ) -> tuple[Array, Array]:
         low, high = (
-            base if _is_identity(end) else pricing.premiums(model, cells, end)[0]
+            base if _is_identity(end) else rule.premiums(model, cells, end)[0]
             for end in (self.concave, self.convex)
         )
         if _is_steep_at_one(self.convex):
@@ -67,39 +68,44 @@ class DistortedBand(PriorClass):
                 "The premiums at the band's ends do not settle under quadrature. "
                 "Use smoother or milder distortions, or fewer --draws."
             )
-        return np.stack([np.minimum(low, base), base, np.maximum(high, base)])
+        return np.minimum(low, base), np.maximum(high, base)
 
-    def annotate(self, result: Result, draws: Draws, cells: History) -> None:
-        frame, model = result.frame, draws.centre
-        middle = (frame["premium_min"] + frame["premium_max"]) / 2
-        frame["regret_premium"] = middle.where(np.isfinite(middle))
-        # The ends are stochastically ordered, so their distance is the difference of their means.
-        low, base, high = self._ends(PremiumRule.of(), model, cells)[:, 0]
-        frame["kantorovich"] = high - low
+    def extras(self, centre: Family, cells: Cells, frame: pd.DataFrame) -> Extras:
+        middle = (frame["premium_min"] + frame["premium_max"]).to_numpy() / 2
+        net = PremiumRule.of()
+        base = net.premiums(centre, cells.history)[0]
+        low, high = self._ends(net, centre, cells.history, base)
         with np.errstate(invalid="ignore"):
-            frame["concave_share"] = (base - low) / (high - low)
-        frame["convex_share"] = 1 - frame["concave_share"]
-        ends = {"concave": self.concave, "convex": self.convex}
-        result.tables["distortions"] = pd.DataFrame(
-            {"distortion": kind, "exponent": getattr(end, "exponent", np.nan)}
-            for kind, end in ends.items()
-        )
-        result.tables["credibility"] = self._credibility(model, cells)
-        rate, exponent = model.exponential_rate(), getattr(self.convex, "exponent", np.inf)
-        if rate and exponent <= _MOST_TERMS and exponent % 1 == 0:
-            result.tables["credibility terms"] = _upper_terms(rate, int(exponent), cells)
-        result.notes.append(
+            concave_share = ((base - low) / (high - low))[0]
+        columns = {
+            "regret_premium": np.where(np.isfinite(middle), middle, np.nan),
+            # The ends are stochastically ordered, so their distance is that of their means.
+            "kantorovich": (high - low)[0],
+            "concave_share": concave_share,
+            "convex_share": 1 - concave_share,
+        }
+        note = (
             "kantorovich is the distance between the band's ends in net risk premium, at the "
             "estimate: before the data in the first row, after them in the others. "
             "regret_premium has the least posterior regret."
         )
+        return Extras(columns, [note], self._tables(centre, cells))
 
-    def _credibility(self, model: Family, cells: History) -> pd.DataFrame:
+    def _tables(self, model: Family, cells: Cells) -> dict[str, pd.DataFrame]:
+        distortions = pd.DataFrame(
+            {"distortion": kind, "exponent": getattr(end, "exponent", np.nan)}
+            for kind, end in (("concave", self.concave), ("convex", self.convex))
+        )
+        tables = {"distortions": distortions, "credibility": self._credibility(model, cells)}
+        rate, exponent = model.exponential_rate(), getattr(self.convex, "exponent", np.inf)
+        if rate and exponent <= _MOST_TERMS and exponent % 1 == 0:
+            tables["credibility terms"] = _upper_terms(rate, int(exponent), cells.history)
+        return tables
+
+    def _credibility(self, model: Family, cells: Cells) -> pd.DataFrame:
         """Bühlmann's factor under the base prior and each end."""
-        outcome = model.outcome
-        unit = "years" if outcome.counts else "claims"
-        observed = np.unique(getattr(cells, unit)).astype(int)
-        table = {unit: observed}
+        outcome, observed = model.outcome, np.unique(cells.frame()[cells.experience])
+        table = {cells.experience: observed}
         for name, end in (("concave", self.concave), ("base", None), ("convex", self.convex)):
             between = PremiumRule.of().risk(model, NEWCOMER, end).variance().item()
             with np.errstate(all="ignore"):

@@ -1,9 +1,8 @@
 """Moment conditions on the contaminating prior, from text or from functions."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,10 @@ from bayesbm.families.grid import RiskGrid
 from bayesbm.families.history import NEWCOMER, History
 from bayesbm.numerics import Array
 from bayesbm.principles.premium_rule import PremiumRule
+from bayesbm.principles.risk import Function
 
+# Text such as "below:1>=0.9", a function of the risk, or (function, relation, value).
+GivenCondition = str | Function | tuple[Function, str, float]
 RELATIONS = {"=": 0, "<=": 1, ">=": -1}
 _WRITTEN = re.compile(r"([a-z]+)(?::([^<>=]+))?(?:(<=|>=|=)(.+))?")
 _ARGUMENTS = {"mean": "", "variance": "", "moment": "N", "below": "X", "probability": "K"}
@@ -25,7 +27,7 @@ class Condition:
     """E function(risk) stands in the relation to the target. `at_base` is its base value."""
 
     label: str
-    function: Callable[[Array], Array]
+    function: Function
     relation: str
     target: float
     at_base: float
@@ -36,7 +38,7 @@ class Condition:
         return f"{self.label} {self.relation} {self.target:.6g}"
 
 
-def conditions_for(given: Iterable[Any], model: Family) -> list[Condition]:
+def conditions_for(given: Iterable[GivenCondition], model: Family) -> list[Condition]:
     """For a model with one row. A condition without a value holds it at the base prior's."""
     listed = list(given)
     limits.enforce("Moment conditions", len(listed), limits.CONDITIONS)
@@ -47,7 +49,7 @@ def conditions_for(given: Iterable[Any], model: Family) -> list[Condition]:
     found: list[Condition] = []
     for name, argument, relation, value in sorted(written, key=lambda item: item[0] != "mean"):
         function, at_base = _quantity(name, argument, model, found)
-        label = name + f":{argument:g}" * bool(_ARGUMENTS[name])
+        label = f"{name}:{argument:g}" if _ARGUMENTS[name] else name
         mark = argument if name == "below" else 0.0
         if name == "variance" and value is None:
             value = _base(model, PremiumRule.of().risk(model, NEWCOMER).variance(), 2)
@@ -76,17 +78,17 @@ def _base(model: Family, value: Array, power: float) -> float:
     return value.item() / model.outcome.mean(np.ones(1)).item() ** power
 
 
-def _expectation(model: Family, function: Callable[[Array], Array]) -> float:
+def _expectation(model: Family, function: Function) -> float:
     unit = model.outcome.mean(np.ones(1)).item()
     return PremiumRule.of().risk(model, NEWCOMER).expect(lambda x: function(x / unit)).item()
 
 
 def _quantity(
     name: str, argument: float, model: Family, earlier: list[Condition]
-) -> tuple[Callable[[Array], Array], float]:
+) -> tuple[Function, float]:
     risk = PremiumRule.of().risk(model, NEWCOMER)
     if name in ("mean", "moment"):
-        order: Any = 1 if name == "mean" else argument
+        order = 1 if name == "mean" else argument
         return lambda x: x**order, _base(model, risk.moment(order), order)
     if name == "variance":
         if not (means := [c.target for c in earlier if c.label == "mean" and c.relation == "="]):
@@ -113,18 +115,18 @@ def _probability_below(model: Family, risk: float) -> float:
     )
 
 
-def _from_function(item: Any, model: Family) -> Condition:
-    function, *rest = item if isinstance(item, tuple | list) else (item,)
-    if not callable(function) or len(rest) not in (0, 2):
+def _from_function(item: GivenCondition, model: Family) -> Condition:
+    parts: tuple = tuple(item) if isinstance(item, tuple | list) else (item,)
+    if len(parts) not in (1, 3) or not callable(parts[0]):
         raise InputError("A condition is a text, a function, or (function, relation, value).")
-    relation, value = rest or ("=", None)
+    function, relation, value = parts if len(parts) == 3 else (parts[0], "=", None)
     check_choice("relation", relation, RELATIONS)
     label = f"E {getattr(function, '__name__', 'function')}"
     return _condition(label, function, relation, value, _expectation(model, function), 0.0)
 
 
 def _condition(
-    label: str, function: Any, relation: str, value: float | None, at_base: float, mark: float
+    label: str, function: Function, relation: str, value: float | None, at_base: float, mark: float
 ) -> Condition:
     target = at_base if value is None else value
     if not np.isfinite(target):

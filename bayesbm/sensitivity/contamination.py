@@ -4,17 +4,18 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from bayesbm.families.base import Family
 from bayesbm.families.history import History
-from bayesbm.fitting.draws import Draws
 from bayesbm.numerics import Array, blocks
 from bayesbm.principles.premium_rule import PremiumRule
-from bayesbm.result import Result
+from bayesbm.result import Extras
 from bayesbm.sensitivity.atoms import Atoms, still_grows
 from bayesbm.sensitivity.distortions import shift_of
 from bayesbm.sensitivity.prior_class import PriorClass
 from bayesbm.sensitivity.quotients import Quotients, plain_quotients
+from bayesbm.tables.cells import Cells
 
 _ATOMS = 16_385
 _STRIDES = (64, 8, 1)
@@ -25,7 +26,7 @@ Excess = Callable[[Array, Array, Array], Array]
 
 @dataclass
 class Contamination(PriorClass):
-    pricing: PremiumRule
+    rule: PremiumRule
     epsilon: float
     tolerance: float | str
     centre: Family
@@ -40,8 +41,8 @@ class Contamination(PriorClass):
         marks = np.unique(self.centre.outcome.risk_limit(cells))
         return Atoms.around(self.centre, _ATOMS, marks, self.mode)
 
-    def bounds(self, model: Family, cells: History) -> dict[str, Array]:
-        quotients, atoms = plain_quotients(self.pricing, model, cells), self._atoms(cells)
+    def bounds(self, model: Family, cells: History, base: Array) -> dict[str, Array]:
+        quotients, atoms = plain_quotients(self.rule, model, cells), self._atoms(cells)
         changes = [
             extreme_changes(
                 atoms,
@@ -54,8 +55,9 @@ class Contamination(PriorClass):
         low, high = quotients.premium_range(np.concatenate(changes, axis=-1))
         return {"min": low, "max": high}
 
-    def annotate(self, result: Result, draws: Draws, cells: History) -> None:
-        quotients, atoms = plain_quotients(self.pricing, draws.centre, cells), self._atoms(cells)
+    def extras(self, centre: Family, cells: Cells, frame: pd.DataFrame) -> Extras:
+        quotients = plain_quotients(self.rule, centre, cells.history)
+        atoms = self._atoms(cells.history)
 
         def excess(which: Array, log_target: Array, sign: Array) -> Array:
             found = []
@@ -73,7 +75,7 @@ class Contamination(PriorClass):
                 found.append(np.where(endless, np.inf, np.where(gains.any(axis=0), largest, loss)))
             return np.concatenate(found)
 
-        add_local_sensitivity(result, quotients, excess, self.tolerance)
+        return local_sensitivity(quotients, excess, self.tolerance)
 
 
 def extreme_changes(atoms: Atoms, on_atoms: Array, log_integrals: Array, epsilon: float) -> Array:
@@ -102,14 +104,12 @@ def extreme_changes(atoms: Atoms, on_atoms: Array, log_integrals: Array, epsilon
     return found
 
 
-def add_local_sensitivity(
-    result: Result, quotients: Quotients, excess: Excess, tolerance: float | str
-) -> None:
+def local_sensitivity(quotients: Quotients, excess: Excess, tolerance: float | str) -> Extras:
     """The derivative at ε = 0, and the largest ε that keeps each premium within the tolerance.
 
     A quotient stays below R times its base value while κ · max(a − R b) ≤ R − 1.
     """
-    frame, premiums, count = result.frame, quotients.premiums, len(quotients)
+    premiums, count = quotients.premiums, len(quotients)
     signs = np.array([[-1], [1]])
     every = np.tile(np.arange(count), 2)
     rates = signs * excess(every, np.zeros(2 * count), signs.repeat(count)).reshape(2, count)
@@ -118,9 +118,6 @@ def add_local_sensitivity(
             100 * quotients.slopes() / premiums[0, 0]
         )
     low, high = quotients.over_links(slopes, 0 * premiums)
-    missing = np.isnan(premiums[0])
-    for name, slope in (("slope_min", low), ("slope_max", high)):
-        frame[name] = np.where(missing, np.nan, slope[0])
 
     linked = premiums[:, quotients.link_cell]
     with np.errstate(all="ignore"):
@@ -133,8 +130,10 @@ def add_local_sensitivity(
     room = np.abs(np.expm1(np.where(reachable, targets, 1)))
     each = room / (room + np.maximum(worst, 0))
     largest = quotients.over_links(each[:, None], np.ones(premiums.shape))[0][0]
-    frame["largest_epsilon"] = np.where(missing, np.nan, largest)
-    result.notes.append(
+    found = {"slope_min": low[0], "slope_max": high[0], "largest_epsilon": largest}
+    columns = {name: np.where(np.isnan(premiums[0]), np.nan, own) for name, own in found.items()}
+    note = (
         "At the estimate: slope_min and slope_max are the derivatives of the relativity's bounds "
         f"at ε = 0, and largest_epsilon keeps the premium within {tolerance} of its base value."
     )
+    return Extras(columns, [note])

@@ -1,9 +1,7 @@
 """Distortions of a prior's distribution function, and the band between two of them."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +11,7 @@ from bayesbm.families.belief import Reweighting
 from bayesbm.families.history import NEWCOMER
 from bayesbm.numerics import Array, Real, bisect, log_one_minus_exp
 from bayesbm.principles.premium_rule import PremiumRule
+from bayesbm.principles.risk import Function
 
 DEFAULT_TOLERANCE = "5%"
 _LARGEST_EXPONENT = 1e6
@@ -45,10 +44,10 @@ class PowerDistortion:
 class FunctionDistortion:
     """A user's function. Next to 0 and 1, where rounding hides it, it continues as a power."""
 
-    function: Callable[[Any], Any]
+    function: Function
 
     @classmethod
-    def checked(cls, function: Callable[[Any], Any], concave: bool) -> "FunctionDistortion":
+    def checked(cls, function: Function, concave: bool) -> "FunctionDistortion":
         try:
             function(np.array([0.25, 0.5]))
         except (TypeError, ValueError):
@@ -87,7 +86,7 @@ class FunctionDistortion:
         return "a user's function"
 
 
-def _log_secant(mass: Callable[[Array], Array], log_tail: Array) -> Array:
+def _log_secant(mass: Function, log_tail: Array) -> Array:
     """The log slope of `mass`, the distorted probability of a tail, over each node's own cell.
 
     Averaging over the cell lets the quadrature converge where the distortion has a corner.
@@ -109,7 +108,7 @@ def _log_secant(mass: Callable[[Array], Array], log_tail: Array) -> Array:
         return gain - log_tail - np.log(2 * np.sinh(width))
 
 
-def as_distortion(given: Any, concave: bool) -> Reweighting:
+def as_distortion(given: float | Function, concave: bool) -> Reweighting:
     if callable(given):
         return FunctionDistortion.checked(given, concave)
     name = f"The {'concave' if concave else 'convex'} exponent"
@@ -124,12 +123,12 @@ def shift_of(tolerance: float | str, premium: Real) -> Real:
 
 
 def calibrate(
-    model: Family, pricing: PremiumRule, tolerance: Any
+    model: Family, rule: PremiumRule, tolerance: float | str
 ) -> tuple[Reweighting, Reweighting]:
     """The power distortions that move the collective premium down and up by the tolerance."""
     from scipy.optimize import brentq  # slow to import
 
-    values, risk = pricing.premiums(model, NEWCOMER)
+    values, risk = rule.premiums(model, NEWCOMER)
     if np.isnan(collective := values.item()):
         raise InputError(
             f"There is no collective premium to calibrate on: it {risk.reasons(values)[0]}."
@@ -144,7 +143,7 @@ def calibrate(
     def solve(concave: bool) -> PowerDistortion:
         def excess(log_exponent: float) -> float:
             distortion = PowerDistortion(np.exp(log_exponent), concave)
-            return abs(pricing.premiums(model, NEWCOMER, distortion)[0].item() - collective) - shift
+            return abs(rule.premiums(model, NEWCOMER, distortion)[0].item() - collective) - shift
 
         if excess(0) >= 0:
             return PowerDistortion(1.0, concave)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -10,18 +10,18 @@ import pandas as pd
 from bayesbm import limits
 from bayesbm.families.base import Family
 from bayesbm.families.history import NEWCOMER, History
-from bayesbm.fitting.draws import Draws
 from bayesbm.numerics import Array
 from bayesbm.principles.premium_rule import PremiumRule
 from bayesbm.principles.principles import Balanced
 from bayesbm.progress import announce
-from bayesbm.result import Result
+from bayesbm.result import Extras
 from bayesbm.sensitivity.atoms import Atoms, mode_of
-from bayesbm.sensitivity.conditions import RELATIONS, conditions_for
-from bayesbm.sensitivity.contamination import add_local_sensitivity, extreme_changes
+from bayesbm.sensitivity.conditions import RELATIONS, GivenCondition, conditions_for
+from bayesbm.sensitivity.contamination import extreme_changes, local_sensitivity
 from bayesbm.sensitivity.prior_class import PriorClass
 from bayesbm.sensitivity.programs import NoPriorError, Program, Solution
 from bayesbm.sensitivity.quotients import balanced_quotients, plain_quotients
+from bayesbm.tables.cells import Cells
 
 _ATOMS = 4097
 
@@ -30,13 +30,15 @@ _ATOMS = 4097
 class MomentClass(PriorClass):
     """With the balanced premium this is the class of Gómez-Déniz, Bermúdez and Morillo."""
 
-    pricing: PremiumRule
+    rule: PremiumRule
     epsilon: float
     tolerance: float | str
-    conditions: Sequence[Any]
+    conditions: Sequence[GivenCondition]
     unimodal: bool
     # None takes each draw's own mode.
     mode: float | None
+    # The first draw's problem, which is the estimate's too for a fixed prior or a point estimate.
+    _first: "_Problem | None" = field(default=None, init=False)
 
     @property
     def most_draws(self) -> int:
@@ -44,26 +46,30 @@ class MomentClass(PriorClass):
 
     @property
     def balanced(self) -> bool:
-        return isinstance(self.pricing.collective, Balanced)
+        return isinstance(self.rule.collective, Balanced)
 
     def __str__(self) -> str:
-        return f"the {'unimodal ' * self.unimodal}moment class (ε = {self.epsilon:g})"
+        name = "unimodal moment class" if self.unimodal else "moment class"
+        return f"the {name} (ε = {self.epsilon:g})"
 
-    def bounds(self, model: Family, cells: History) -> dict[str, Array]:
+    def bounds(self, model: Family, cells: History, base: Array) -> dict[str, Array]:
         limits.enforce("Cells under the moment class", len(cells), limits.MOMENT_CLASS_CELLS)
         ranges = []
         for row in range(model.rows):
             if row % 5 == 4:
                 announce("Solving the moment class for draw %d of %d", row + 1, model.rows)
             problem = _Problem(self, model.take([row]), cells)
+            if row == 0:
+                self._first = problem
             ranges.append(np.concatenate([*problem.sharp(), *problem.outer()]))
         low, high, outer_low, outer_high = np.stack(ranges, axis=1)
         return {"min": low, "max": high, "outer_min": outer_low, "outer_max": outer_high}
 
-    def annotate(self, result: Result, draws: Draws, cells: History) -> None:
-        problem = _Problem(self, draws.centre, cells)
-        add_local_sensitivity(result, problem.quotients, problem.excess, self.tolerance)
-        result.tables["attaining priors"] = problem.attaining_priors(result.frame)
+    def extras(self, centre: Family, cells: Cells, frame: pd.DataFrame) -> Extras:
+        problem = self._first
+        if problem is None or not problem.is_about(centre, cells.history):
+            problem = _Problem(self, centre, cells.history)
+        local = local_sensitivity(problem.quotients, problem.excess, self.tolerance)
         stated = [str(condition) for condition in problem.conditions]
         if self.balanced:
             stated.insert(
@@ -73,11 +79,13 @@ class MomentClass(PriorClass):
             )
         if problem.atoms.mode is not None:
             stated.append(f"mode {np.exp(problem.atoms.log_risks[problem.atoms.mode]):.4g}")
-        result.notes += [
+        notes = [
+            *local.notes,
             f"The contaminating prior has {'; '.join(stated)}.",
             "The bounds keep the conditions apart and are sharp. outer_min and outer_max add "
             "them into one, as the paper's Proposition 1 does, and are only outer bounds.",
         ]
+        return Extras(local.columns, notes, {"attaining priors": problem.attaining_priors(cells)})
 
 
 @dataclass
@@ -93,7 +101,7 @@ class _Problem:
         own, model = self.prior_class, self.model
         self.conditions = conditions_for(own.conditions, model)
         build = balanced_quotients if own.balanced else plain_quotients
-        self.quotients = build(own.pricing, model, self.cells)
+        self.quotients = build(own.rule, model, self.cells)
         marks = [
             *np.unique(model.outcome.risk_limit(self.cells)),
             *(c.mark for c in self.conditions),
@@ -113,6 +121,11 @@ class _Problem:
         self.width = len(self.atoms) + (has_mode and np.isfinite(self.values[:, -1]).all())
         self.usable = np.flatnonzero(np.isfinite(self.quotients.log_integrals).all(axis=(0, 1)))
 
+    def is_about(self, model: Family, cells: History) -> bool:
+        own, other = self.model.parameters(), model.parameters()
+        same = (np.array_equal(np.ravel(own[name]), np.ravel(other[name])) for name in own)
+        return cells is self.cells and all(same)
+
     def _paper_conditions(self, free: int) -> tuple[Array, Array]:
         """Each atom's values, and the targets, when the count of quotient `free` is left free."""
         risk, history = self.quotients.risk, self.quotients.risk.history
@@ -120,7 +133,7 @@ class _Problem:
         constant = self.model.outcome.log_constant(history[held])
         values = np.exp(self.on_atoms[..., held] + constant).transpose(0, 2, 1)
         targets = np.exp(self.quotients.log_integrals[..., held] + constant)
-        collective = self.prior_class.pricing.risk(self.model, NEWCOMER).mean().item()
+        collective = self.prior_class.rule.risk(self.model, NEWCOMER).mean().item()
         mean = np.exp(self.atoms.log_means(risk.curve.log_at)).T / collective
         return np.vstack([mean, *values]), np.r_[1, targets.ravel()]
 
@@ -142,12 +155,14 @@ class _Problem:
             return self._program(quotient).maximise(sign, log_target, odds)
         except NoPriorError:
             stated = [str(condition) for condition in self.conditions]
-            stated += ["those of the balanced premium's class"] * self.prior_class.balanced
+            if self.prior_class.balanced:
+                stated.append("those of the balanced premium's class")
+            kind = "unimodal prior" if self.prior_class.unimodal else "prior"
             raise NoPriorError(
-                f"No {'unimodal ' * self.prior_class.unimodal}prior meets these conditions "
-                f"together: {'; '.join(stated)}."
+                f"No {kind} meets these conditions together: {'; '.join(stated)}."
             ) from None
 
+    @cached_property
     def _changes(self) -> Array:
         epsilon = self.prior_class.epsilon
         changes = np.full((2, 1, len(self.quotients)), np.nan)
@@ -159,7 +174,7 @@ class _Problem:
         return changes
 
     def sharp(self) -> tuple[Array, Array]:
-        return self.quotients.premium_range(self._changes())
+        return self.quotients.premium_range(self._changes)
 
     def outer(self) -> tuple[Array, Array]:
         """Proposition 1. An atom counts in inverse ratio to the sum of its conditions."""
@@ -185,13 +200,11 @@ class _Problem:
             ]
         )
 
-    def attaining_priors(self, frame: pd.DataFrame) -> pd.DataFrame:
+    def attaining_priors(self, cells: Cells) -> pd.DataFrame:
         """For each bound, the contaminating prior as a mixture of points, uniforms and the base."""
         quotients, risks, rows = self.quotients, np.exp(self.atoms.log_risks), []
-        premiums = quotients.to_premium(self._changes()[:, 0, quotients.link_quotient])
-        keys = frame[[key for key in ("years", "claims", "amount") if key in frame]].to_dict(
-            "records"
-        )
+        premiums = quotients.to_premium(self._changes[:, 0, quotients.link_quotient])
+        keys = cells.frame().to_dict("records")
         for cell in np.unique(quotients.link_cell):
             links = np.flatnonzero(quotients.link_cell == cell)
             for bound, pick in (("min", np.argmin), ("max", np.argmax)):
@@ -202,7 +215,7 @@ class _Problem:
                 if not found.atoms.size:
                     rows.append({**label, "part": "none: the bound is a limit"})
                 for atom, weight in zip(found.atoms, found.weights, strict=True):
-                    part: dict[str, Any] = {"part": "base prior", "weight": weight}
+                    part: dict[str, object] = {"part": "base prior", "weight": weight}
                     if atom < len(risks):
                         ends = sorted(
                             risks[[atom, atom if self.atoms.mode is None else self.atoms.mode]]

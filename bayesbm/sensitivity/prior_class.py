@@ -2,11 +2,13 @@
 
 from abc import ABC, abstractmethod
 
+import pandas as pd
+
 from bayesbm.families.base import Family
 from bayesbm.families.history import History
-from bayesbm.fitting.draws import Draws
 from bayesbm.numerics import Array
-from bayesbm.result import Result
+from bayesbm.result import Extras
+from bayesbm.tables.cells import Cells
 
 
 class PriorClass(ABC):
@@ -18,12 +20,13 @@ class PriorClass(ABC):
         return 1000
 
     @abstractmethod
-    def bounds(self, model: Family, cells: History) -> dict[str, Array]:
+    def bounds(self, model: Family, cells: History, base: Array) -> dict[str, Array]:
         """Premiums under "min" and "max", and perhaps "outer_min" and "outer_max".
 
-        One row a draw and one column a cell. An unbounded side is infinite.
+        One row a draw and one column a cell, as in `base`, the premiums under the base prior.
+        An unbounded side is infinite.
         """
 
     @abstractmethod
-    def annotate(self, result: Result, draws: Draws, cells: History) -> None:
-        """Add the columns, tables and notes that only this class has."""
+    def extras(self, centre: Family, cells: Cells, frame: pd.DataFrame) -> Extras:
+        """`centre` is the model at the estimate, and `frame` holds the summarised bounds."""

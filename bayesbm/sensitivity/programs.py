@@ -1,10 +1,9 @@
 """Linear-fractional programs over mixtures of atoms, by the Charnes–Cooper transformation."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from scipy.optimize import linprog
+from scipy.optimize import OptimizeResult, linprog
 
 from bayesbm.errors import InputError
 from bayesbm.numerics import Array, log_sum_exp
@@ -147,7 +146,7 @@ def _generate_columns(
     return columns[found.x > 0], found.x[found.x > 0]
 
 
-def _linear_program(objective: Array, equal: Array, capped: Array) -> Any:
+def _linear_program(objective: Array, equal: Array, capped: Array) -> OptimizeResult:
     """The first answer that one of HiGHS's methods is sure of."""
     for method, tolerance, presolve in _ATTEMPTS:
         found = linprog(

@@ -74,17 +74,19 @@ class Quotients:
         return (self.to_premium(step) - self.to_premium(-step)) / (2 * _STEP)
 
 
-def plain_quotients(pricing: PremiumRule, model: Family, cells: History) -> Quotients:
-    form = pricing.collective._ratio_form()
+def plain_quotients(rule: PremiumRule, model: Family, cells: History) -> Quotients:
+    form = rule.collective.ratio_form()
     if form is None:
-        balanced = isinstance(pricing.collective, Balanced)
+        advice = ""
+        if isinstance(rule.collective, Balanced):
+            advice = " Use the moment class for it."
+        elif rule.collective.preserves_order:
+            advice = " Use the distorted band for it."
         raise InputError(
             f"These bounds need a premium that depends on one ratio of expectations, and "
-            f"{pricing.collective} on the belief does not."
-            + " Use the moment class for it." * balanced
-            + " Use the distorted band for it." * pricing.collective.preserves_order
+            f"{rule.collective} on the belief does not.{advice}"
         )
-    premiums, risk = pricing.premiums(model, cells)
+    premiums, risk = rule.premiums(model, cells)
     level, each = form.inverse(premiums), np.arange(len(cells))
     return Quotients(
         risk,
@@ -98,22 +100,22 @@ def plain_quotients(pricing: PremiumRule, model: Family, cells: History) -> Quot
     )
 
 
-def balanced_quotients(pricing: PremiumRule, model: Family, cells: History) -> Quotients:
+def balanced_quotients(rule: PremiumRule, model: Family, cells: History) -> Quotients:
     """For one draw. A cell moves with the term of any other claim count in the same year."""
-    assert isinstance(pricing.collective, Balanced)
-    premiums = pricing.premiums(model, cells)[0]
-    aversion = pricing.collective.c / pricing.risk(model, NEWCOMER).mean().item()
+    assert isinstance(rule.collective, Balanced)
+    premiums = rule.premiums(model, cells)[0]
+    aversion = rule.collective.c / rule.risk(model, NEWCOMER).mean().item()
     rows = []
     for years in np.unique(cells.years[cells.years > 0]):
-        counts, shares = pricing.shares_after(model, np.array([years]))
-        observed = pricing.observed_shares(years)
+        counts, shares = rule.shares_after(model, np.array([years]))
+        observed = rule.observed_shares(years)
         top = min(counts.max(), _MOST_OBSERVED_COUNT) if observed else _LEAST_COUNT
         top = max(top, cells.claims.max())
         limits.enforce("Claims in the balanced premium's class", top, limits.BALANCED_CLASS_CLAIMS)
         by_count = np.bincount(counts, shares[0], top + 1)
         rows += [(years, count, by_count[count]) for count in range(top + 1)]
     every_year, every_count, every_share = np.array(rows).reshape(-1, 3).T
-    risk = pricing.risk(model, History.of(every_year, every_count))
+    risk = rule.risk(model, History.of(every_year, every_count))
     form = RatioForm(lambda x: -aversion * x)
     cell, quotient = np.nonzero(
         (cells.years[:, None] == every_year)
@@ -137,5 +139,5 @@ def _log_integrals(risk: BeliefRisk, form: RatioForm, log_quotient: Array) -> Ar
     below = np.broadcast_to(risk.model.log_kernel(risk.history), risk.shape)
     if form.log_denominator is not np.zeros_like:
         with np.errstate(all="ignore"):
-            below = below + risk._log_expect(form.log_denominator)
+            below = below + risk.log_expect(form.log_denominator)
     return np.stack([below + log_quotient, below])

@@ -3,8 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from bayesbm.errors import noun
 from bayesbm.fitting.draws import Draws
 from bayesbm.numerics import Array
+from bayesbm.tables.cells import Cells
 
 _NAMED_CELLS = 3
 
@@ -37,15 +39,15 @@ def relative_sensitivity(low: Array, high: Array, base: Array) -> Array:
 
 
 def summarise(
-    frame: pd.DataFrame,
+    cells: Cells,
     draws: Draws,
     premiums: Array,
     bounds: dict[str, Array],
     subset: Array,
     level: float,
-) -> None:
-    """Add the columns of the analysis to the frame of cells."""
-    relativities = 100 * premiums / premiums[:, :1]
+) -> pd.DataFrame:
+    """One row a cell. `bounds` are for the draws in `subset`."""
+    frame, relativities = cells.frame(), 100 * premiums / premiums[:, :1]
     frame["premium"] = draws.estimate(premiums)
     for side in ("min", "max"):
         frame[f"premium_{side}"] = draws.estimate(extend(bounds[side], premiums, subset)[0])
@@ -71,6 +73,7 @@ def summarise(
             )
         if len(subset) < len(draws):
             frame["mc_error"] = np.maximum(extended["min"][1], extended["max"][1])
+    return frame
 
 
 def conclusion(frame: pd.DataFrame, robust_rs: float, subject: str) -> str:
@@ -98,9 +101,9 @@ def conclusion(frame: pd.DataFrame, robust_rs: float, subject: str) -> str:
 
 
 def _describe(row: pd.Series) -> str:
-    place = f"{row['claims']:.0f} claim{'s' * int(row['claims'] != 1)}"
+    place = f"{row['claims']:.0f} {noun(row['claims'], 'claim')}"
     if pd.notna(row["years"]):
-        place += f" in {row['years']:.0f} year{'s' * int(row['years'] != 1)}"
+        place += f" in {row['years']:.0f} {noun(row['years'], 'year')}"
     if row.get("amount", 0):
         place += f", amount {row['amount']:,.6g}"
     return f"{place} (RS {_shown(row['rs'])})"

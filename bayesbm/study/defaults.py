@@ -26,7 +26,7 @@ def fit_settings(portfolio: Portfolio, given: Step) -> Step:
     return defaults | as_arguments(given)
 
 
-def with_defaults(step: Step, function: Callable[..., Any], known: dict[str, Setting]) -> Step:
+def with_defaults(step: Step, function: Callable[..., object], known: dict[str, Setting]) -> Step:
     """The step with its defaults written out, so that it repeats in any later release."""
     parameters, filled = inspect.signature(function).parameters, dict(step)
     for key in known:
@@ -56,7 +56,7 @@ def sensitivity_steps(table: Step) -> list[Step]:
     shared = {key: table[key] for key in _SHARED if key in table}
     principles: Step = {key: table[key] for key in ("principle", "collective") if key in table}
     # Both classes bound the collective principles that are one ratio of expectations.
-    covered = "target" not in table and PremiumRule.of(**principles).collective._ratio_form()
+    covered = "target" not in table and PremiumRule.of(**principles).collective.ratio_form()
     shared |= principles if covered else {}
     label = "" if covered else " of the net premium"
     return [

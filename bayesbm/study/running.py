@@ -1,30 +1,80 @@
 """Running a study, and writing all that it makes."""
 
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 import tomli_w
 
-from bayesbm import limits
-from bayesbm.errors import InputError, check_choice, check_level, check_range
+from bayesbm.errors import InputError, check_choice
 from bayesbm.files import PathLike
-from bayesbm.principles.principles import principle_type
+from bayesbm.fitting.fit import Fit
 from bayesbm.progress import announce
 from bayesbm.report.findings import findings
 from bayesbm.report.outputs import check_folder, write_outputs
 from bayesbm.result import Result
-from bayesbm.scales.reading import read_rules
 from bayesbm.study import locations, schema, settings
-from bayesbm.study.schema import STEPS, Study
+from bayesbm.study.schema import Study
 from bayesbm.study.steps import carry_out
-from bayesbm.tables.cells import check_table_size
 
 
-def run(source: PathLike, out: PathLike, **options: Any) -> Result:
-    """Run a study file, or the default study on a data file, and write the report to `out`.
+@dataclass(repr=False, eq=False, kw_only=True)
+class StudyRun(Result):
+    """A study that has run.
 
-    The options are those of `bayesbm run`. The result's rows are the findings.
+    Attributes
+    ----------
+    report : Path
+        The report's HTML file. The other outputs are in its folder.
+    fit : Fit or None
+        The chosen fit, if the study has data.
+    steps : dict of Result
+        Each step's result, by its name in the report.
+    """
+
+    report: Path
+    fit: Fit | None
+    steps: dict[str, Result]
+
+
+def run(source: PathLike, out: PathLike, **options: object) -> StudyRun:
+    """Run a study file, or the default study on a data file, and write the report.
+
+    Parameters
+    ----------
+    source : path
+        A claims file, or a study file (.toml).
+    out : path
+        The folder for report.html, tables.xlsx, tables/, study.toml and fit.nc.
+    **options
+        With a study file, only the first two groups.
+
+        title : str
+            The report's title.
+        families, method, seed, draws, chains, priors, severity
+            The families to compare and how to fit them, as for `compare` and `fit`.
+        max_years, max_claims, principle, collective, level, segment, target
+            The table, as for `premium_table`.
+        rules, holdout
+            The rules of the class scale, and the period of the backtest.
+
+        The options of `read_portfolio` say how to read a claims file.
+
+    Returns
+    -------
+    StudyRun
+        One row for each finding. `tables` has every table that was written.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import bayesbm as bm
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     study = pathlib.Path(folder, "study.toml")
+    ...     _ = study.write_text('[[table]]\\nmodel = "poisson-gamma:shape=2,rate=8"')
+    ...     result = bm.run(study, pathlib.Path(folder, "out"))
+    >>> result.report.name, list(result.steps)
+    ('report.html', ['Bonus-malus table'])
     """
     if not isinstance(source, str | Path):
         raise InputError("run takes the path of a data file or a study file.")
@@ -32,18 +82,25 @@ def run(source: PathLike, out: PathLike, **options: Any) -> Result:
     study, is_default = _study_from(path, options)
     inputs = [path, *locations.inputs_of(study)]
     check_folder(folder, inputs, writes_fit="data" in study)
-    _check_early(study)
     contents, resolved = carry_out(study, path.name, is_default)
     contents.study_text = tomli_w.dumps(locations.relative_to(resolved, folder))
     announce("Writing the report")
-    write_outputs(contents, folder, inputs)
+    tables = write_outputs(contents, folder, inputs)
     frame = pd.DataFrame(findings(contents), columns=["topic", "finding"])
-    result = Result(contents.title, frame, contents.tables(), warnings=contents.all_warnings())
-    result.notes.append(f"The report is {folder / 'report.html'}.")
-    return result
+    report = folder / "report.html"
+    return StudyRun(
+        contents.title,
+        frame,
+        tables,
+        [f"The report is {report}."],
+        contents.all_warnings(),
+        report=report,
+        fit=contents.fit,
+        steps={section.name: section.result for section in contents.sections},
+    )
 
 
-def _study_from(path: Path, options: dict[str, Any]) -> tuple[Study, bool]:
+def _study_from(path: Path, options: dict[str, object]) -> tuple[Study, bool]:
     """The study, and whether it is the default one for a data file."""
     groups = {"data": settings.DATA, "fit": settings.RUN_FIT, "table": settings.RUN_TABLE}
     options = {key: value for key, value in options.items() if value is not None}
@@ -69,20 +126,3 @@ def _study_from(path: Path, options: dict[str, Any]) -> tuple[Study, bool]:
     elif given["fit"].keys() - {"seed"}:
         raise InputError(f"{path.name} has no [data], so there is nothing to fit.")
     return schema.checked(study, path.name), False
-
-
-def _check_early(study: Study) -> None:
-    """Mistakes that would otherwise show only after the sampling."""
-    for path in locations.inputs_of(study):
-        if not path.exists():
-            raise InputError(f"{path}: there is no such file.")
-    for step in (step for kind in STEPS for step in study.get(kind, ())):
-        check_level(step.get("level", 0.95))
-        check_table_size(step.get("max_years", 0), step.get("max_claims", 0), by_year=True)
-        for key in step.keys() & {"years", "horizon"}:
-            check_range(key, step[key], 1, limits.YEARS)
-        limits.enforce("Experts", len(step.get("models", ())), limits.EXPERTS)
-        for key in step.keys() & {"principle", "collective"}:
-            principle_type(step[key].partition(":")[0])
-        if "rules" in step:
-            read_rules(step["rules"], step.get("classes"), step.get("sheet"))

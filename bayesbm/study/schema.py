@@ -23,7 +23,7 @@ STEPS = {
 Study = dict[str, Any]
 
 
-def _section(own: dict[str, settings.Setting], **extra: Any) -> Any:
+def _section(own: dict[str, settings.Setting], **extra: Any) -> type[pydantic.BaseModel]:
     fields: dict[str, Any] = {name: (setting.kind, None) for name, setting in own.items()}
     config = pydantic.ConfigDict(extra="forbid", strict=True)
     return pydantic.create_model("Section", __config__=config, **fields, **extra)

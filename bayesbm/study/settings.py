@@ -5,6 +5,7 @@ Defaults stay with the functions that take them. This module must stay quick to 
 
 import datetime
 from dataclasses import dataclass
+from types import UnionType
 from typing import Any
 
 Names = str | list[str]
@@ -14,7 +15,7 @@ Label = int | str
 
 @dataclass(frozen=True)
 class Setting:
-    kind: Any
+    kind: type | UnionType
     help: str
     # The flag that is given once for each item, if the items may hold commas.
     repeated: str = ""

@@ -2,23 +2,27 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 from bayesbm.book.backtest import backtest
 from bayesbm.checks.predictive import hyperprior_check, predictive_check
-from bayesbm.errors import InputError
-from bayesbm.experts.pooling import pool_experts
-from bayesbm.fitting.draws import open_model
+from bayesbm.errors import InputError, check_level
+from bayesbm.experts.pooling import check_expert_count, pool_experts
+from bayesbm.fitting.draws import Model
 from bayesbm.portfolio.reduction import read_portfolio
+from bayesbm.principles.principles import principle_type
 from bayesbm.progress import announce
 from bayesbm.report.contents import Contents, Section
 from bayesbm.result import Result
-from bayesbm.scales.scale import class_scale, compare_scales
+from bayesbm.scales.reading import read_rules
+from bayesbm.scales.scale import check_years, class_scale, compare_scales
+from bayesbm.scales.summary import ClassScale
 from bayesbm.sensitivity.analysis import prior_sensitivity
 from bayesbm.study import defaults, schema, settings
 from bayesbm.study.choosing import choose_fit
-from bayesbm.study.locations import THE_FIT
+from bayesbm.study.locations import THE_FIT, inputs_of
+from bayesbm.study.models import Models
 from bayesbm.study.schema import STEPS, Study
+from bayesbm.tables.cells import CountCells, SizeCells
 from bayesbm.tables.table import premium_table
 
 _FUNCTIONS: dict[str, tuple[Callable[..., Result], str]] = {
@@ -36,35 +40,63 @@ def carry_out(study: Study, name: str, is_default: bool = False) -> tuple[Conten
     return runner.contents, runner.resolved
 
 
+def _check_step(kind: str, step: defaults.Step, models: Models) -> None:
+    check_level(step.get("level", 0.95))
+    if kind == "scale":
+        check_years(step.get("years", 1), step.get("horizon"))
+        read_rules(step["rules"], step.get("classes"), step.get("sheet"))
+        return
+    model = step.get("model")
+    if experts := step.get("models"):
+        check_expert_count(len(experts))
+        model = next(iter(experts.values() if isinstance(experts, dict) else experts))
+    cells = SizeCells if models.is_of_sizes(model) else CountCells
+    cells(step.get("max_years", 0), step.get("max_claims", 0))
+    for key in step.keys() & {"principle", "collective"}:
+        principle_type(step[key].partition(":")[0])
+
+
 class _Runner:
     def __init__(self, study: Study, contents: Contents) -> None:
         self.study, self.contents, self.has_periods = study, contents, False
+        self.models = Models(study.get("model", THE_FIT))
         kept: Study = {key: study[key] for key in ("description", "model") if key in study}
         self.resolved: Study = {"format": schema.FORMAT, "title": contents.title, **kept}
 
     def run_all(self, is_default: bool) -> None:
         study, contents = self.study, self.contents
+        self._check_early()
         if "data" in study:
             self._fit()
         # A study that lists no step gets the default ones.
         bare = is_default or not any(kind in study for kind in STEPS)
-        tables = study.get("table", [{}] * bare)
+        tables = study.get("table", [{}] if bare else [])
         self._steps("table", tables)
         self._steps("experts", study.get("experts", []))
         if bare:
             self._steps("table", defaults.further_tables(tables[0], contents.fit), optional=True)
             self._steps("sensitivity", defaults.sensitivity_steps(tables[0]), optional=True)
         self._steps("sensitivity", study.get("sensitivity", []))
-        self._steps(
-            "scale", study.get("scale", defaults.scale_steps() * bare), "scale" not in study
-        )
-        scales = {s.name: s.result for s in contents.sections if s.kind == "scale"}
+        if "scale" in study:
+            self._steps("scale", study["scale"])
+        elif bare:
+            self._steps("scale", defaults.scale_steps(), optional=True)
+        scales = contents.results_of(ClassScale)
         if len(scales) > 1:
-            contents.sections.append(Section("scales", "Scales compared", compare_scales(scales)))
+            contents.sections.append(Section("Scales compared", compare_scales(scales)))
         if "backtest" in study:
             self._backtest(study["backtest"])
         elif bare and self.has_periods:
             self._attempt("The backtest", lambda: self._backtest({}))
+
+    def _check_early(self) -> None:
+        """Mistakes that would otherwise show only after the sampling."""
+        for path in inputs_of(self.study):
+            if not path.exists():
+                raise InputError(f"{path}: there is no such file.")
+        for kind in STEPS:
+            for step in self.study.get(kind, ()):
+                _check_step(kind, step, self.models)
 
     def _fit(self) -> None:
         given, contents = dict(self.study["data"]), self.contents
@@ -76,17 +108,10 @@ class _Runner:
         self.resolved["data"] = read_as | self.study["data"]
         self.resolved["fit"] = defaults.fit_settings(portfolio, self.study.get("fit", {}))
         contents.fit, contents.comparison = choose_fit(portfolio, self.resolved["fit"])
+        self.models.fit = contents.fit
         announce("Checking the fit")
         contents.predictive = predictive_check(contents.fit)
         contents.hyperpriors = hyperprior_check(contents.fit)
-
-    def _model(self, text: str | None) -> Any:
-        text = text or self.study.get("model", THE_FIT)
-        if text != THE_FIT:
-            return open_model(text)
-        if self.contents.fit is None:
-            raise InputError("It has no model. Give it one, or give the study a [data] section.")
-        return self.contents.fit
 
     def _attempt(self, name: str, action: Callable[[], None]) -> None:
         """A step that nobody asked for must not cost the user the rest."""
@@ -109,17 +134,21 @@ class _Runner:
     def _step(self, kind: str, step: defaults.Step, name: str) -> None:
         function, arguments = _FUNCTIONS[kind][0], settings.as_arguments(step)
         arguments.pop("name", None)
-        if isinstance(models := arguments.pop("models", None), dict):
-            subject = {label: self._model(text) for label, text in models.items()}
-        elif models is not None:
-            subject = [self._model(text) for text in models]  # type: ignore[assignment]
-        else:
-            subject = self._model(arguments.pop("model", None))
+        subject = self._subject(arguments.pop("model", None), arguments.pop("models", None))
         if "severity" in arguments:
-            arguments["severity"] = self._model(arguments["severity"])
-        self.contents.sections.append(Section(kind, name, function(subject, **arguments)))
+            arguments["severity"] = self.models.open(arguments["severity"])
+        self.contents.sections.append(Section(name, function(subject, **arguments)))
         written = defaults.with_defaults({**step, "name": name}, function, STEPS[kind])
         self.resolved.setdefault(kind, []).append(written)
+
+    def _subject(
+        self, model: str | None, experts: list[str] | dict[str, str] | None
+    ) -> Model | list[Model] | dict[str, Model]:
+        if experts is None:
+            return self.models.open(model)
+        if isinstance(experts, dict):
+            return {label: self.models.open(text) for label, text in experts.items()}
+        return [self.models.open(text) for text in experts]
 
     def _backtest(self, step: defaults.Step) -> None:
         data, fitted = dict(self.study["data"]), self.resolved["fit"]
@@ -127,7 +156,5 @@ class _Runner:
         result = backtest(
             data.pop("file"), **settings.as_arguments(step), seed=fitted["seed"], **data
         )
-        self.contents.sections.append(
-            Section("backtest", self.contents.unused_name("Backtest"), result)
-        )
+        self.contents.sections.append(Section(self.contents.unused_name("Backtest"), result))
         self.resolved["backtest"] = step

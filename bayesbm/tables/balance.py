@@ -38,34 +38,34 @@ def balance_frame(means: Array, start: float, expected_claims: float) -> pd.Data
 
 def table_balance(
     model: Family,
-    pricing: PremiumRule,
+    rule: PremiumRule,
     max_years: int,
     start: float,
     sizes: tuple[Family, PremiumRule] | None,
 ) -> pd.DataFrame:
     size_premiums, mean_size = (np.ones(1), 1.0) if sizes is None else _mean_size_premiums(*sizes)
 
-    cells, shares = _cells_by_year(model, pricing, max_years)
+    cells, shares = _cells_by_year(model, rule, max_years)
     premiums, net = np.zeros((2, len(cells)))
     for part in blocks(len(cells), _VALUES_PER_CELL):
-        premiums[part] = pricing.premiums(model, cells[part])[0][0]
+        premiums[part] = rule.premiums(model, cells[part])[0][0]
         with np.errstate(all="ignore"):
             net[part] = np.ravel(model.moment(1, cells[part]))
     premiums *= size_premiums[np.minimum(cells.claims, len(size_premiums) - 1)]
 
     def mean(years: int) -> float:
         own = cells.years == years
-        if pricing.observed_shares(years):
+        if rule.observed_shares(years):
             return float(shares[own] @ premiums[own])
         return mean_over_counts(shares[own], premiums[own], net[own], model.prior_mean().item())
 
     means = np.array([mean(years) for years in range(1, max_years + 1)])
     # Income is infinite if the risk premium has no mean, whatever a sum over some counts gives.
-    means = means if np.isfinite(pricing.risk(model, NEWCOMER).mean()).all() else means * np.nan
+    means = means if np.isfinite(rule.risk(model, NEWCOMER).mean()).all() else means * np.nan
     return balance_frame(means, start, model.prior_mean().item() * mean_size)
 
 
-def _cells_by_year(model: Family, pricing: PremiumRule, max_years: int) -> tuple[History, Array]:
+def _cells_by_year(model: Family, rule: PremiumRule, max_years: int) -> tuple[History, Array]:
     """The claim counts that matter in each year, and the share of that year's policies in each."""
     if not max_years:
         return NEWCOMER, np.ones(1)
@@ -76,13 +76,13 @@ def _cells_by_year(model: Family, pricing: PremiumRule, max_years: int) -> tuple
         onward = own[::-1].cumsum()[::-1]
         last = max(int((onward > _NEGLIGIBLE_SHARE).sum()), 2) - 1
         modelled = counts[: last + 1], np.r_[own[:last], onward[last]][None]
-        claims, shares = pricing.observed_shares(year) or modelled
+        claims, shares = rule.observed_shares(year) or modelled
         by_year.append([np.full(len(claims), year), claims, shares[0]])
     years, claims, shares = np.hstack(by_year)
     return History.of(years, claims), shares
 
 
-def _mean_size_premiums(sizes: Family, pricing: PremiumRule) -> tuple[Array, float]:
+def _mean_size_premiums(sizes: Family, rule: PremiumRule) -> tuple[Array, float]:
     """For each claim count, the size premium averaged over amounts; and the mean claim.
 
     The net premium averages to the mean claim exactly, so only the ratio to it is simulated.
@@ -92,14 +92,12 @@ def _mean_size_premiums(sizes: Family, pricing: PremiumRule) -> tuple[Array, flo
         mean_size = net.premiums(sizes, NEWCOMER)[0].item()
     except ValueError:  # claims with no mean
         mean_size = np.nan
-    if pricing.is_net or np.isnan(mean_size):
+    if rule.is_net or np.isnan(mean_size):
         return np.full(1, mean_size), mean_size
     rng = np.random.default_rng(0)
     samples = _SIZE_SAMPLES if np.isinf(sizes.largest_risk) else 16
     claims = np.repeat(np.arange(1, _SIZE_CLAIMS + 1), samples)
     amounts = sizes.outcome.sample(rng, sizes.sample(rng, len(claims)), claims)
     cells = History.of(0.0, np.r_[0, claims], np.r_[0, amounts])
-    loaded, plain = (
-        np.bincount(cells.claims, p.premiums(sizes, cells)[0][0]) for p in (pricing, net)
-    )
+    loaded, plain = (np.bincount(cells.claims, p.premiums(sizes, cells)[0][0]) for p in (rule, net))
     return mean_size * loaded / plain, mean_size

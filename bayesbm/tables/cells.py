@@ -1,70 +1,160 @@
 """The cells of a table: which histories they are, and why some have no value."""
 
-from typing import Any
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
 from bayesbm import limits
-from bayesbm.errors import InputError, check_range, to_numbers
+from bayesbm.errors import InputError, Numbers, check_range, to_numbers
 from bayesbm.families.base import Family
 from bayesbm.families.history import History
 from bayesbm.numerics import Array
 
 
-def check_table_size(max_years: int, max_claims: int, by_year: bool) -> None:
-    check_range("max_years", max_years, 0, limits.YEARS)
-    check_range("max_claims", max_claims, 0, limits.CLAIMS)
-    size = by_year * max_years * (max_claims + 1)
-    limits.enforce("Cells in the table", size, limits.TABLE_CELLS, "Ask for fewer.")
+@dataclass(frozen=True)
+class Amounts:
+    """The totals that a table shows: those listed, or else that of typical claims."""
+
+    sizes: Family
+    listed: Array | None
+
+    @classmethod
+    def of(cls, sizes: Family, given: Numbers | None) -> Self:
+        if given is None:
+            return cls(sizes, None)
+        listed = np.unique(to_numbers(given, "Amounts"))
+        if not (listed.size and listed.min() > 0):
+            raise InputError(f"Amounts must be positive, not {given}.")
+        return cls(sizes, listed)
+
+    def __len__(self) -> int:
+        return 1 if self.listed is None else len(self.listed)
+
+    def up_to(self, max_claims: int) -> Array:
+        """One row for each claim count from 1, and a column for each amount."""
+        if self.listed is not None:
+            return np.broadcast_to(self.listed, (max_claims, len(self.listed)))
+        typical = float(np.mean(self.sizes.prior_mean()))
+        if np.isnan(typical):
+            raise InputError(
+                f"{self.sizes.describe()} has no mean claim size. Give the amounts to show."
+            )
+        return self.sizes.outcome.summary_of(np.arange(1, max_claims + 1), typical)[:, None]
+
+
+@dataclass(frozen=True)
+class Cells(ABC):
+    """The newcomer, then every history of a table. Making one checks its size."""
+
+    max_years: int
+    max_claims: int
+    amounts: Amounts | None = None
+    # How many draws each cell is worked out for.
+    draws: int = 1
+
+    premium_unit: ClassVar[str]
+    # What measures the length of a history: a column of `frame`.
+    experience: ClassVar[str]
+
+    def __post_init__(self) -> None:
+        check_range("max_years", self.max_years, 0, limits.YEARS)
+        check_range("max_claims", self.max_claims, 0, limits.CLAIMS)
+        size = self._rows() * (1 + self.max_claims * (len(self.amounts) if self.amounts else 1))
+        limits.enforce("Cells in the table", size, limits.TABLE_CELLS, "Ask for fewer.")
+        limits.enforce("Cells × draws", size * self.draws, limits.CELL_DRAWS, "Ask for fewer.")
+
+    def __len__(self) -> int:
+        return len(self.history)
+
+    @abstractmethod
+    def _rows(self) -> int:
+        """How often the claims and their amounts repeat."""
+
+    @abstractmethod
+    def _histories(self, claims: Array, totals: Array) -> History: ...
+
+    @abstractmethod
+    def _years_shown(self) -> Array | pd.api.extensions.ExtensionArray: ...
+
+    @abstractmethod
+    def beside_newcomer(self, years: float, claims: int, amount: float) -> History:
+        """The newcomer and one history."""
+
+    @cached_property
+    def history(self) -> History:
+        claims = np.arange(self.max_claims + 1)
+        if self.amounts is None:
+            return self._histories(claims, np.zeros(len(claims)))
+        totals = self.amounts.up_to(self.max_claims)
+        return self._histories(
+            np.r_[0, np.repeat(claims[1:], totals.shape[1])], np.r_[0, totals.ravel()]
+        )
+
+    def frame(self) -> pd.DataFrame:
+        """The columns that name each cell."""
+        frame = pd.DataFrame({"years": self._years_shown(), "claims": self.history.claims})
+        return frame.assign(amount=self.history.amount) if self.amounts else frame
+
+    @property
+    def axes(self) -> list[str]:
+        """The columns that tell cells apart. A typical amount follows from the claims."""
+        axes = list(dict.fromkeys([self.experience, "claims"]))
+        return [*axes, "amount"] if self.amounts and self.amounts.listed is not None else axes
+
+
+class CountCells(Cells):
+    """By years and claims."""
+
+    premium_unit = "claims a year"
+    experience = "years"
+
+    def _rows(self) -> int:
+        return self.max_years
+
+    def _histories(self, claims: Array, totals: Array) -> History:
+        return History.of(
+            np.r_[0, np.repeat(np.arange(1, self.max_years + 1), len(claims))],
+            np.r_[0, np.tile(claims, self.max_years)],
+            np.r_[0, np.tile(totals, self.max_years)],
+        )
+
+    def _years_shown(self) -> Array:
+        return self.history.years.astype(int)
+
+    def beside_newcomer(self, years: float, claims: int, amount: float) -> History:
+        return History.of([0, years], [0, claims], [0, amount])
+
+
+class SizeCells(Cells):
+    """By claims and their amount. The years say nothing about a claim's size."""
+
+    premium_unit = "money per claim"
+    experience = "claims"
+
+    def _rows(self) -> int:
+        return 1
+
+    def _histories(self, claims: Array, totals: Array) -> History:
+        return History.of(0.0, claims, totals)
+
+    def _years_shown(self) -> pd.api.extensions.ExtensionArray:
+        return pd.array(np.full(len(self), None), "Int64")
+
+    def beside_newcomer(self, years: float, claims: int, amount: float) -> History:
+        return History.of(0.0, [0, claims], [0, amount])
 
 
 def table_cells(
-    model: Family, max_years: int, max_claims: int, amounts: Array | None, rows: int
-) -> History:
-    """The newcomer, then every history of a table. Claim sizes have no years.
-
-    `amounts` has one row for each claim count from 1, and a column for each amount to show.
-    """
-    check_table_size(max_years, max_claims, model.outcome.counts)
-    years = np.arange(1, max_years + 1) if model.outcome.counts else np.zeros(1)
-    claims, totals = np.arange(max_claims + 1), np.zeros(max_claims + 1)
-    size = len(years) * (len(claims) if amounts is None else 1 + amounts.size)
-    limits.enforce("Cells in the table", size, limits.TABLE_CELLS, "Ask for fewer.")
-    limits.enforce("Cells × draws", size * rows, limits.CELL_DRAWS, "Ask for fewer.")
-    if amounts is not None:
-        claims = np.r_[0, np.repeat(claims[1:], amounts.shape[1])]
-        totals = np.r_[0, amounts.ravel()]
-    if not model.outcome.counts:
-        return History.of(0.0, claims, totals)
-    repeat = len(years)
-    return History.of(
-        np.r_[0, np.repeat(years, len(claims))],
-        np.r_[0, np.tile(claims, repeat)],
-        np.r_[0, np.tile(totals, repeat)],
-    )
-
-
-def amount_grid(sizes: Family, max_claims: int, amounts: Any) -> Array:
-    """The amounts to show for each claim count. By default each claim is a typical one."""
-    check_range("max_claims", max_claims, 0, limits.CLAIMS)
-    if amounts is not None:
-        listed = np.unique(to_numbers(amounts, "Amounts"))
-        if not (listed.size and listed.min() > 0):
-            raise InputError(f"Amounts must be positive, not {amounts}.")
-        return np.broadcast_to(listed, (max_claims, len(listed)))
-    typical = float(np.mean(sizes.prior_mean()))
-    if np.isnan(typical):
-        raise InputError(f"{sizes.describe()} has no mean claim size. Give the amounts to show.")
-    return sizes.outcome.summary_of(np.arange(1, max_claims + 1), typical)[:, None]
-
-
-def cell_frame(model: Family, cells: History, with_amount: bool) -> pd.DataFrame:
-    years = (
-        cells.years.astype(int) if model.outcome.counts else pd.array([None] * len(cells), "Int64")
-    )
-    frame = pd.DataFrame({"years": years, "claims": cells.claims})
-    return frame.assign(amount=cells.amount) if with_amount else frame
+    model: Family, max_years: int, max_claims: int, amounts: Numbers | None, draws: int
+) -> Cells:
+    """The cells for one model. Only a model of claim sizes has amounts."""
+    if model.outcome.counts:
+        return CountCells(max_years, max_claims, None, draws)
+    return SizeCells(max_years, max_claims, Amounts.of(model, amounts), draws)
 
 
 def explain_missing(reasons: Array, values: Array, what: str) -> list[str]:

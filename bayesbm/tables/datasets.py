@@ -1,6 +1,6 @@
 """A table's tidy rows and its draws as one xarray Dataset."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -10,11 +10,9 @@ from bayesbm.numerics import Array
 
 
 def as_dataset(
-    frame: pd.DataFrame, per_draw: dict[str, Array], chains: int, one_amount: bool
+    frame: pd.DataFrame, keys: list[str], per_draw: dict[str, Array], chains: int
 ) -> xr.Dataset:
-    """With `one_amount`, the amount follows from the claims and is no axis of its own."""
-    keys = [key for key in ("years", "claims") if frame[key].notna().all()]
-    keys += ["amount"] * ("amount" in frame and not one_amount)
+    """`keys` are the columns that become axes."""
     axes, positions = zip(*(np.unique(frame[k], return_inverse=True) for k in keys), strict=True)
 
     def spread(values: Array) -> Array:
@@ -22,7 +20,7 @@ def as_dataset(
         cube[(..., *positions)] = values
         return cube
 
-    variables: dict[str, Any] = {
+    variables: dict[str, tuple[Sequence[str], Array]] = {
         name: (("chain", "draw", *keys), spread(values.reshape(chains, -1, len(frame))))
         for name, values in per_draw.items()
     }

@@ -1,114 +1,47 @@
 """The bonus-malus table."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from bayesbm.errors import InputError, check_choice, check_level
+from bayesbm.errors import InputError, Numbers, check_choice, check_level
 from bayesbm.families.history import NEWCOMER, History
-from bayesbm.fitting.draws import Draws, Segment, draws_of
-from bayesbm.numerics import Array, bisect, interpolate_rows
-from bayesbm.portfolio.small_tables import read_shares
+from bayesbm.fitting.draws import Draws, Model, Segment, draws_of
+from bayesbm.portfolio.sources import Source
 from bayesbm.principles.premium_rule import PremiumRule
 from bayesbm.principles.principles import Linex, Net, Principle
-from bayesbm.principles.risk import BeliefRisk
 from bayesbm.result import Result
 from bayesbm.tables.balance import table_balance
-from bayesbm.tables.cells import amount_grid, cell_frame, explain_missing, table_cells
+from bayesbm.tables.cells import Amounts, Cells, CountCells, explain_missing, table_cells
+from bayesbm.tables.components import Component, Premiums, Recipe, Severity
 from bayesbm.tables.datasets import as_dataset
-from bayesbm.tables.targets import Relativity, Target, solve_for_target
+from bayesbm.tables.shares import observed_shares
+from bayesbm.tables.targets import Target, solve_for_target
 
 
-@dataclass
-class _Factor:
-    """The frequency or the size part of a premium."""
+@dataclass(repr=False, eq=False, kw_only=True)
+class PremiumTable(Result):
+    """A bonus-malus table.
 
-    draws: Draws
-    pricing: PremiumRule
-    values: Array
-    risk: BeliefRisk
-    # Where each cell of the table is among this part's distinct histories.
-    position: Array
+    Attributes
+    ----------
+    level : float
+        The probability of its intervals.
+    segment : str
+        The segment that it is for; empty without rating factors.
+    components : list of Component
+        The frequency, the claim size, or both, each with its draws and its principles.
+    """
 
-    @classmethod
-    def of(cls, draws: Draws, pricing: PremiumRule, cells: History) -> "_Factor":
-        counts = draws.model.outcome.counts
-        keys = np.column_stack([cells.years, cells.claims, cells.amount * (not counts)])
-        distinct, position = np.unique(keys, axis=0, return_inverse=True)
-        values, risk = pricing.premiums(draws.model, History.of(*distinct.T))
-        return cls(draws, pricing, values, risk, position.ravel())
-
-    def for_cells(self, rows: int) -> Array:
-        return self.values.take(np.arange(rows) % len(self.values), 0).take(self.position, 1)
-
-    def log_quantiles(self, probabilities: Array) -> Array:
-        return self.risk.log_quantiles(probabilities)[self.position]
-
-
-@dataclass
-class _Recipe:
-    """From a pricing to the cells of a table. A target is solved on this too, so the two agree."""
-
-    draws: Draws
-    sizes: Draws | None
-    size_principle: Principle | str | None
-    size_collective: Principle | str | None
-    amounts_per: str
-    base: str
-
-    @property
-    def lead(self) -> Draws:
-        """Summaries follow the part with the most draws, and are plug-in only if both parts are."""
-        parts = [self.draws, self.sizes] if self.sizes else [self.draws]
-        return max(parts, key=lambda own: (not own.is_point and len(own) > 1, len(own)))
-
-    def premiums(self, pricing: PremiumRule, cells: History) -> tuple[list[_Factor], Array, Array]:
-        """The parts, their product for each draw and cell, and the premium that is 100."""
-        factors = [_Factor.of(self.draws, pricing, cells)]
-        if self.sizes:
-            by_claim = self.amounts_per == "claim"
-            observed = cells.claims if by_claim else cells.years * (cells.claims > 0)
-            size_pricing = pricing.for_sizes(self.size_principle, self.size_collective)
-            factors.append(
-                _Factor.of(self.sizes, size_pricing, History.of(0, observed, cells.amount))
-            )
-        rows = max(len(factor.draws) for factor in factors)
-        premiums = np.prod([factor.for_cells(rows) for factor in factors], axis=0)
-        return factors, premiums, _start(factors, rows, self.base)
-
-    def relativity_of(self, cells: History) -> Relativity:
-        """The relativity of the second of these cells, the first being the newcomer."""
-        sizes = self.sizes.at_centre() if self.sizes else None
-        centre = replace(self, draws=self.draws.at_centre(), sizes=sizes)
-
-        def relativity(pricing: PremiumRule, at_estimate: bool) -> float:
-            recipe = centre if at_estimate else self
-            _, premiums, start = recipe.premiums(pricing, cells)
-            with np.errstate(all="ignore"):
-                return float(recipe.lead.estimate(100 * premiums / start)[1])
-
-        return relativity
-
-
-def _target_cells(target: Target, draws: Draws, sized: Draws | None, amounts: Any) -> History:
-    amount = 0.0
-    if sized and target.claims:
-        amount, *others = amount_grid(sized.centre, target.claims, amounts)[-1]
-        if others:
-            raise InputError(
-                f"With several amounts, {target} has several relativities, "
-                "and one parameter cannot "
-                "bring them all to the target. Give one amount, or solve without claim sizes first."
-            )
-    years = target.years if draws.model.outcome.counts else 0
-    return History.of([0, years], [0, target.claims], [0, amount])
+    level: float
+    segment: str
+    components: list[Component]
 
 
 def premium_table(
-    model: Any,
+    model: Model,
     *,
     max_years: int = 5,
     max_claims: int = 4,
@@ -116,159 +49,191 @@ def premium_table(
     collective: Principle | str = "net",
     level: float = 0.95,
     segment: Segment = None,
-    severity: Any = None,
-    amounts: Any = None,
+    severity: Model | None = None,
+    amounts: Numbers | None = None,
     amounts_per: str = "claim",
     severity_principle: Principle | str | None = None,
     severity_collective: Principle | str | None = None,
-    shares: Any = None,
+    shares: Source | None = None,
     target: float | str | None = None,
-    target_cell: Any = (1, 1),
+    target_cell: Numbers = (1, 1),
     base: str = "collective",
-) -> Result:
+) -> PremiumTable:
     """Premiums and relativities by years and claims, from a fit or a fixed prior.
 
-    `lower` and `upper` bound the relativity over the fitted parameters. `risk_lower` and
-    `risk_upper` bound the policyholder's own risk premium. docs/commands.md has every option.
+    Parameters
+    ----------
+    model : Fit, prior, path or str
+        A fit, a prior, a saved fit, or text such as "poisson-gamma:shape=2,rate=8".
+    max_years, max_claims : int
+        The longest history and the most claims to show.
+    principle : Principle or str
+        Prices the claims of a known risk, as "esscher:0.1".
+    collective : Principle or str
+        Prices the belief about that risk, as "linex:-5" or "balanced:10".
+    level : float
+        The probability of the intervals.
+    segment : dict or str, optional
+        Levels of the rating factors, as {"fuel": "diesel"}. By default the largest segment.
+    severity : Fit, prior, path or str, optional
+        A claim-size model, or a fit that has one. Premiums are then in money.
+    amounts : list of float, optional
+        Total amounts to show. By default each claim is of the mean size.
+    amounts_per : {"claim", "year"}
+        Whether one amount is observed for each claim or for each year.
+    severity_principle, severity_collective : Principle or str, optional
+        The two principles for claim sizes. Net by default, but Linex pairs with Linex1.
+    shares : "model", "observed", path or DataFrame, optional
+        The policies by years and claims over which a balanced premium balances.
+    target : float or str, optional
+        A relativity, as 140 or "+40%". The principle named without its parameter is solved for
+        it; if both are net, the balanced one is.
+    target_cell : (years, claims)
+        The cell that must meet the target.
+    base : {"collective", "net"}
+        Which premium of a new policyholder has relativity 100.
+
+    Returns
+    -------
+    PremiumTable
+        One row a cell. `lower` and `upper` bound the relativity over the fitted parameters;
+        `risk_lower` and `risk_upper` bound the policyholder's own risk premium. For claim counts,
+        `tables["balance"]` has each year's mean premium.
+
+    Examples
+    --------
+    >>> import bayesbm as bm
+    >>> table = bm.premium_table(bm.PoissonGamma(shape=2, rate=8), max_years=1, max_claims=2)
+    >>> table.to_frame()[["years", "claims", "relativity"]].round(1)
+       years  claims  relativity
+    0      0       0       100.0
+    1      1       0        88.9
+    2      1       1       133.3
+    3      1       2       177.8
     """
     check_level(level)
     check_choice("base", base, ("collective", "net"))
     check_choice("amounts_per", amounts_per, ("claim", "year"))
-    draws = draws_of(model, segment, counts=True if severity is not None else None)
-    notes, observed = list(draws.notes), observed_shares(shares, draws)
-    sizes = draws_of(severity, counts=False) if severity is not None else None
-    sized = sizes or (None if draws.model.outcome.counts else draws)
-    if sized is None and (amounts is not None or severity_principle or severity_collective):
+    draws = draws_of(model, segment, counts=None if severity is None else True)
+    observed, sizes = observed_shares(shares, draws), None
+    if severity is not None:
+        size_draws = draws_of(severity, counts=False)
+        sizes = Severity(
+            size_draws, severity_principle, severity_collective, amounts_per == "claim"
+        )
+    cells = _cells(draws, sizes, max_years, max_claims, amounts)
+    if not cells.amounts and (amounts is not None or severity_principle or severity_collective):
         raise InputError(
             "Amounts and severity principles need a claim-size model: give --severity."
         )
-    rows = max(len(draws), len(sizes) if sizes else 1)
-    grid = amount_grid(sized.centre, max_claims, amounts) if sized else None
-    cells = table_cells(draws.model, max_years, max_claims, grid, rows)
-    recipe = _Recipe(draws, sizes, severity_principle, severity_collective, amounts_per, base)
+    recipe = Recipe(draws, sizes, base)
     if target is None:
-        pricing = PremiumRule.of(principle, collective, observed)
-    else:
-        goal = Target.of(target, target_cell)
-        relativity = recipe.relativity_of(_target_cells(goal, draws, sized, amounts))
-        pricing, note = solve_for_target(goal, relativity, principle, collective, observed)
-        notes.append(note)
-    factors, premiums, start = recipe.premiums(pricing, cells)
-    lead, relativities = recipe.lead, 100 * premiums / start
+        return _table(recipe, PremiumRule.of(principle, collective, observed), cells, level, [])
+    goal = Target.of(target, target_cell)
+    relativity = recipe.relativity_of(_target_cells(goal, cells))
+    rule, note = solve_for_target(goal, relativity, principle, collective, observed)
+    return _table(recipe, rule, cells, level, [note])
 
-    frame = cell_frame(draws.model, cells, sized is not None)
-    frame["premium"], frame["relativity"] = lead.estimate(premiums), lead.estimate(relativities)
-    frame["lower"], frame["upper"] = lead.interval(relativities, level)
-    tails = np.array([(1 - level) / 2, (1 + level) / 2])
-    own = (
-        _product_quantiles(factors[0], factors[1], tails)
-        if sizes
-        else factors[0].log_quantiles(tails)
+
+def _cells(
+    draws: Draws, sizes: Severity | None, max_years: int, max_claims: int, amounts: Numbers | None
+) -> Cells:
+    if sizes is None:
+        return table_cells(draws.centre, max_years, max_claims, amounts, len(draws))
+    rows = max(len(draws), len(sizes.draws))
+    return CountCells(max_years, max_claims, Amounts.of(sizes.draws.centre, amounts), rows)
+
+
+def _target_cells(target: Target, cells: Cells) -> History:
+    amount = 0.0
+    if cells.amounts and target.claims:
+        amount, *others = cells.amounts.up_to(target.claims)[-1]
+        if others:
+            raise InputError(
+                f"With several amounts, {target} has several relativities, and one parameter "
+                "cannot bring them all to the target. Give one amount, or solve without claim "
+                "sizes first."
+            )
+    return cells.beside_newcomer(target.years, target.claims, amount)
+
+
+def _table(
+    recipe: Recipe, rule: PremiumRule, cells: Cells, level: float, solved: list[str]
+) -> PremiumTable:
+    draws, premiums = recipe.draws, recipe.premiums(rule, cells.history)
+    frame = _rows(premiums, recipe.lead, cells, level)
+    per_draw = {"premium": premiums.values, "relativity": premiums.relativities}
+    return PremiumTable(
+        draws.title("Bonus-malus table"),
+        frame,
+        warnings=list(_warnings(premiums, frame)),
+        notes=[*draws.notes, *solved, *_notes(recipe, premiums, cells, level)],
+        tables={"balance": _balance(recipe, rule, cells)} if isinstance(cells, CountCells) else {},
+        data=as_dataset(frame, cells.axes, per_draw, recipe.lead.chains),
+        level=level,
+        segment=draws.segment,
+        components=premiums.components,
     )
-    frame["risk_lower"], frame["risk_upper"] = np.exp(own).T
-    for name, factor in zip(("frequency", "size"), factors, strict=True) if sizes else ():
-        frame[name] = factor.draws.estimate(factor.values)[factor.position]
-        frame[f"{name}_lower"], frame[f"{name}_upper"] = np.exp(factor.log_quantiles(tails)).T
-    if pricing.is_net and (weight := draws.model.credibility(cells.years)) is not None:
-        frame["credibility"] = draws.estimate(np.atleast_2d(weight))
-    reasons = np.full(len(cells), "", object)
-    for factor in reversed(factors):
-        own_reasons = factor.risk.reasons(factor.values)[factor.position]
-        reasons = np.where(own_reasons != "", own_reasons, reasons)
-    frame["note"] = reasons
-
-    result = Result(draws.title("Bonus-malus table"), frame, notes=notes)
-    result.warnings = list(dict.fromkeys(text for f in factors for text in f.draws.warnings))
-    result.warnings += explain_missing(reasons, frame["premium"].to_numpy(), "premium")
-    _describe(result, factors, level, start)
-    if draws.model.outcome.counts:
-        if sizes and amounts_per == "year":
-            result.notes.append("With one amount a year, the balance is of the frequency alone.")
-        result.tables["balance"] = _balance(
-            factors[: 1 + (amounts_per == "claim")], max_years, base
-        )
-    by_default_amount = sized is not None and amounts is None
-    per_draw = {"premium": premiums, "relativity": relativities}
-    result.data = as_dataset(frame, per_draw, lead.chains, by_default_amount)
-    result._details = {"level": level, "factors": factors, "segment": draws.segment}
-    return result
 
 
-def observed_shares(shares: Any, draws: Draws) -> pd.DataFrame | None:
-    """Shares from a file or DataFrame, or with "observed" from the fit's own segment."""
-    if shares is None or (isinstance(shares, str) and shares == "model"):
-        return None
-    if not (isinstance(shares, str) and shares == "observed"):
-        return read_shares(shares)
-    if draws.fit is None:
-        raise InputError("Observed shares need a fit. For a fixed prior, give a file of shares.")
-    histories = draws.histories()
-    whole = histories[(histories["exposure"] - histories["exposure"].round()).abs() < 0.02]
-    years = whole["exposure"].round().astype(int).rename("years")
-    if not (years > 0).any():
-        raise InputError("No policy of this segment was observed for whole years.")
-    return whole.groupby([years, "claims"])["policies"].sum().reset_index()
+def _rows(premiums: Premiums, lead: Draws, cells: Cells, level: float) -> pd.DataFrame:
+    frame, relativities, first = cells.frame(), premiums.relativities, premiums.components[0]
+    tails = np.array([(1 - level) / 2, (1 + level) / 2])
+    frame["premium"] = lead.estimate(premiums.values)
+    frame["relativity"] = lead.estimate(relativities)
+    frame["lower"], frame["upper"] = lead.interval(relativities, level)
+    frame["risk_lower"], frame["risk_upper"] = premiums.risk_bounds(tails)
+    if len(premiums.components) > 1:
+        for name, part in zip(("frequency", "size"), premiums.components, strict=True):
+            frame[name] = part.draws.estimate(part.values)[part.position]
+            frame[f"{name}_lower"], frame[f"{name}_upper"] = np.exp(part.log_quantiles(tails)).T
+    weight = first.draws.model.credibility(cells.history.years) if first.rule.is_net else None
+    if weight is not None:
+        frame["credibility"] = first.draws.estimate(np.atleast_2d(weight))
+    frame["note"] = premiums.reasons()
+    return frame
 
 
-def _start(factors: list[_Factor], rows: int, base: str) -> Array:
-    """The premium that has relativity 100."""
-    if base == "net":
-        factors = [_Factor.of(factor.draws, PremiumRule.of(), NEWCOMER) for factor in factors]
-    return np.prod([f.values[np.arange(rows) % len(f.values), :1] for f in factors], axis=0)
+def _balance(recipe: Recipe, rule: PremiumRule, cells: Cells) -> pd.DataFrame:
+    if recipe.severity and not recipe.severity.by_claim:
+        recipe = replace(recipe, severity=None)
+    newcomer = recipe.at_centre().premiums(rule, NEWCOMER)
+    last = newcomer.components[-1]
+    sizes = (last.draws.centre, last.rule) if recipe.severity else None
+    return table_balance(recipe.draws.centre, rule, cells.max_years, newcomer.start.item(), sizes)
 
 
-def _balance(factors: list[_Factor], max_years: int, base: str) -> pd.DataFrame:
-    start = _start([_Factor.of(f.draws.at_centre(), f.pricing, NEWCOMER) for f in factors], 1, base)
-    frequency, *sizes = ((factor.draws.centre, factor.pricing) for factor in factors)
-    return table_balance(*frequency, max_years, start.item(), sizes[0] if sizes else None)
-
-
-def _product_quantiles(frequency: _Factor, size: _Factor, probabilities: Array) -> Array:
-    """Log quantiles of frequency × size, which are independent given the history."""
-    scores = np.linspace(-6, 6, 1201)
-    first, second = (factor.log_quantiles(special.ndtr(scores)) for factor in (frequency, size))
-    broken = np.isnan(first + second).any(axis=1, keepdims=True)
-    first, second = np.nan_to_num(first), np.nan_to_num(second)
-    # Summing over the narrower of the two keeps the summand smooth.
-    swap = (first[:, [800]] - first[:, [400]]) > (second[:, [800]] - second[:, [400]])
-    narrow, wide = np.where(swap, second, first)[:, ::10], np.where(swap, first, second)
-    weights = special.softmax(-(scores[::10] ** 2) / 2)
-
-    def quantile(probability: float) -> Array:
-        def excess(total: Array) -> Array:
-            below = special.ndtr(interpolate_rows(total - narrow, wide, scores))
-            return (below @ weights)[:, None] - probability
-
-        return bisect(excess, narrow[:, :1] + wide[:, :1], narrow[:, -1:] + wide[:, -1:], 32)
-
-    return np.where(broken, np.nan, np.hstack([quantile(p) for p in probabilities]))
-
-
-def _describe(result: Result, factors: list[_Factor], level: float, start: Array) -> None:
-    first = factors[0]
-    unit = "claims a year" if first.draws.model.outcome.counts else "money per claim"
-    if len(factors) > 1:
+def _notes(recipe: Recipe, premiums: Premiums, cells: Cells, level: float) -> Iterator[str]:
+    rule, unit = premiums.components[0].rule, cells.premium_unit
+    if recipe.severity:
         unit = "money a year"
-        result.notes.append(f"Claim sizes: {factors[1].draws.label}, with {factors[1].pricing}.")
-    result.notes.append(f"Principles: {first.pricing}. Premiums are in {unit}.")
-    result.notes.append(
+        yield f"Claim sizes: {recipe.severity.draws.label}, with {premiums.components[1].rule}."
+    yield f"Principles: {rule}. Premiums are in {unit}."
+    yield (
         f"{100 * level:g}% intervals: lower and upper bound the relativity over the fitted "
         "parameters; risk_lower and risk_upper bound the policyholder's own risk premium."
     )
-    if (shares := first.pricing.shares) is not None:
-        seen = set(shares["years"][shares["policies"] > 0])
-        if unseen := sorted(set(result.frame["years"]) - seen - {0}):
-            years = ", ".join(map(str, unseen))
-            result.notes.append(f"No shares were observed for years {years}: the model's are used.")
-    if np.isnan(start).any():
-        result.warnings.append(
+    if rule.shares is not None:
+        seen = set(rule.shares["years"][rule.shares["policies"] > 0])
+        if unseen := [str(year) for year in range(1, cells.max_years + 1) if year not in seen]:
+            yield f"No shares were observed for years {', '.join(unseen)}: the model's are used."
+    if recipe.severity and not recipe.severity.by_claim:
+        yield "With one amount a year, the balance is of the frequency alone."
+
+
+def _warnings(premiums: Premiums, frame: pd.DataFrame) -> Iterator[str]:
+    rule = premiums.components[0].rule
+    yield from dict.fromkeys(text for part in premiums.components for text in part.draws.warnings)
+    yield from explain_missing(frame["note"].to_numpy(), frame["premium"].to_numpy(), "premium")
+    if np.isnan(premiums.start).any():
+        yield (
             "A new policyholder has no premium, so there are no relativities. "
             "--base net relates the others to the net collective premium, if that exists."
         )
-    if isinstance(first.pricing.principle, Linex) and isinstance(first.pricing.collective, Net):
-        result.warnings.append(
+    if isinstance(rule.principle, Linex) and isinstance(rule.collective, Net):
+        yield (
             "Linex is applied to the claims of a known risk. For the Linex estimate of the risk "
-            f"itself, use --collective {first.pricing.principle}."
+            f"itself, use --collective {rule.principle}."
         )
-    if (result.frame["premium"] < 0).any():
-        result.warnings.append("Some premiums are negative: the shares do not suit this model.")
+    if (frame["premium"] < 0).any():
+        yield "Some premiums are negative: the shares do not suit this model."

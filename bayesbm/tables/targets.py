@@ -3,18 +3,17 @@
 import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesbm import limits
-from bayesbm.errors import InputError, counted, to_number, to_numbers
+from bayesbm.errors import InputError, Numbers, counted, noun, to_number, to_numbers
 from bayesbm.numerics import Array
 from bayesbm.principles.premium_rule import PremiumRule
 from bayesbm.principles.principles import Net, Principle, as_principle, principle_type
 
-# The target cell's relativity under a pricing: at the estimate alone, or as the table prints it.
+# The target cell's relativity under a rule: at the estimate alone, or as the table prints it.
 Relativity = Callable[[PremiumRule, bool], float]
 _TOLERANCE = 1e-6
 
@@ -26,17 +25,19 @@ class Target:
     claims: int
 
     @classmethod
-    def of(cls, target: float | str, cell: Any) -> "Target":
+    def of(cls, target: float | str, cell: Numbers) -> "Target":
         text, numbers = str(target).strip().replace("−", "-"), to_numbers(cell, "Target cell")
         if len(numbers) != 2 or numbers[0] <= 0 or numbers[1] < 0 or numbers[1] % 1:
             raise InputError(f"Write the target cell as YEARS,CLAIMS, not {cell}.")
         limits.enforce("Years in the target cell", numbers[0], limits.YEARS)
         limits.enforce("Claims in the target cell", numbers[1], limits.CLAIMS)
-        wanted = to_number(text.removesuffix("%"), "Target") + 100 * (text[:1] in "+-")
+        wanted = to_number(text.removesuffix("%"), "Target")
+        if text.startswith(("+", "-")):
+            wanted += 100
         return cls(wanted, numbers[0], int(numbers[1]))
 
     def __str__(self) -> str:
-        return f"{counted(self.claims, 'claim')} in {self.years:g} year{'s' * (self.years != 1)}"
+        return f"{counted(self.claims, 'claim')} in {self.years:g} {noun(self.years, 'year')}"
 
     def is_met_by(self, relativity: float) -> bool:
         return abs(relativity - self.relativity) <= _TOLERANCE * abs(self.relativity)
@@ -49,7 +50,7 @@ def solve_for_target(
     collective: Principle | str,
     shares: pd.DataFrame | None,
 ) -> tuple[PremiumRule, str]:
-    """The pricing with the smallest parameter at which the printed cell is the target."""
+    """The rule with the smallest parameter at which the printed cell is the target."""
     from scipy.optimize import brentq  # slow to import
 
     levels = {"principle": principle, "collective": collective}
@@ -62,19 +63,21 @@ def solve_for_target(
         )
     kind = principle_type(str(levels[unsolved[0]]))
 
-    def pricing(value: float) -> PremiumRule:
+    def rule_at(value: float) -> PremiumRule:
         return PremiumRule.of(**{**levels, unsolved[0]: kind(float(value))}, shares=shares)  # type: ignore[call-arg]
 
     def excess(value: float, at_estimate: bool = False) -> float:
-        own = pricing(value)
+        own = rule_at(value)
         try:
             return relativity(own, at_estimate) - target.relativity
         except InputError:
             return np.nan
 
-    low, high = kind._span
+    low, high = kind.parameter_range
     sizes = 10 ** np.arange(-6, 4.1, 0.25)
-    paths = [np.unique(np.minimum(max(low, 0) + sizes, high))] + [-sizes] * (low < 0)
+    paths = [np.unique(np.minimum(max(low, 0) + sizes, high))]
+    if low < 0:
+        paths.append(-sizes)
     scouted = [np.array([excess(value, True) for value in path]) for path in paths]
     brackets = [
         bracket
@@ -85,7 +88,7 @@ def solve_for_target(
         with contextlib.suppress(ValueError):  # the premium may not exist all the way
             value = ends[0] if ends[0] == ends[1] else brentq(excess, *ends, xtol=1e-13, rtol=1e-11)
             if target.is_met_by(excess(value) + target.relativity):
-                solved = pricing(value)
+                solved = rule_at(value)
                 return (
                     solved,
                     f"Solved so that {target} has relativity {target.relativity:g}: {solved}.",
@@ -144,11 +147,11 @@ def _before_the_edge(
             inside = middle
 
 
-def _is_net(given: Any) -> bool:
+def _is_net(given: Principle | str) -> bool:
     return isinstance(given, Net) or given == "net"
 
 
-def _lacks_parameter(given: Any) -> bool:
+def _lacks_parameter(given: Principle | str) -> bool:
     if not isinstance(given, str) or ":" in given:
         return False
     principle_type(given)

@@ -136,9 +136,7 @@ def test_nothing_from_the_holdout_or_later_reaches_the_fit(book):
         region=book["region"].mask(late, "atlantis"),
     )
     first, second = (bm.backtest(data, 2021, factors="region,car") for data in (book, changed))
-    assert len(first._details["fits"]) == 5
-    for name, fit in first._details["fits"].items():
-        np.testing.assert_allclose(
-            second._details["fits"][name].centre, fit.centre, rtol=1e-7, atol=1e-9
-        )
+    assert len(first.fits) == 5
+    for name, fit in first.fits.items():
+        np.testing.assert_allclose(second.fits[name].centre, fit.centre, rtol=1e-7, atol=1e-9)
     assert any("above what the earlier periods predict" in text for text in second.warnings)

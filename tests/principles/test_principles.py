@@ -140,7 +140,7 @@ class Lottery(Risk):
 
     _mgf_condition = _moment_condition
 
-    def _log_expect(self, log_function):
+    def log_expect(self, log_function):
         return np.log(np.exp(log_function(self.values)) @ self.chances)
 
     def _hazard_mean(self, index):

@@ -43,7 +43,12 @@ class Periods:
 
     @property
     def is_dated(self) -> bool:
-        return self.grain in ("quarter", "month", "date")
+        return is_dated(self.grain)
+
+
+def is_dated(grain: Grain) -> bool:
+    """Whether periods of this grain are days of the calendar, and not mere numbers."""
+    return grain in ("quarter", "month", "date")
 
 
 def same_order(day_first: Array, month_first: Array) -> bool:

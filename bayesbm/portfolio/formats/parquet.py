@@ -15,6 +15,7 @@ from pyarrow import parquet
 from bayesbm import limits
 from bayesbm.errors import InputError
 from bayesbm.portfolio.database import Database, literal
+from bayesbm.portfolio.formats.decoding import is_parquet
 from bayesbm.portfolio.formats.frames import period_text
 from bayesbm.portfolio.sheet import Column, Kind, Sheet
 
@@ -48,7 +49,7 @@ def files_of(path: Path) -> list[Path]:
         return file.is_file() and not hidden and name[0] not in "._"
 
     files = [file for file in path.rglob("*") if is_part(file)]
-    parts = [file for file in files if _starts_as_parquet(file) or _named_as_parquet(file)]
+    parts = [file for file in files if _is_bare_part(file) or _named_as_parquet(file)]
     if not parts:
         raise InputError(f"{path}: the folder holds no Parquet files.")
     return sorted(parts, key=lambda p: re.sub(r"\d+", lambda n: n[0].zfill(20), p.as_posix()))
@@ -58,12 +59,9 @@ def _named_as_parquet(file: Path) -> bool:
     return file.suffix.lower() in (".parquet", ".parq", ".pq")
 
 
-def _starts_as_parquet(file: Path) -> bool:
+def _is_bare_part(file: Path) -> bool:
     """Hive and Athena write parts with no suffix."""
-    if file.suffix:
-        return False
-    with file.open("rb") as handle:
-        return handle.read(4) == b"PAR1"
+    return not file.suffix and is_parquet(file)
 
 
 def scan_of(files: list[Path]) -> str:

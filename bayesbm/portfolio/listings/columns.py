@@ -123,7 +123,7 @@ def _dates_of_claims(free: list[Column], spells: Spells) -> list[Column]:
     years = [c for c in free if role_of(c.name) == "period" and c not in dated]
     years = called("period") or [c for c in events if "year" in plain(c.name)] or years
     others = [c for c in free if "date" in plain(c.name)]
-    if options.start or options.year_starts or spells.grain not in ("number", "split year"):
+    if options.start or options.year_starts or dates.is_dated(spells.grain):
         return event_days or called("start") or others or years
     return years or event_days or others
 

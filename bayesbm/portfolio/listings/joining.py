@@ -76,7 +76,7 @@ def _cover(spells: Spells, listing: Listing) -> tuple[str, str, str]:
     options, moments = spells.options, listing.moments
     if moments is None:
         return "0", "0", "0"
-    is_dated = spells.grain in ("date", *dates.MONTHS_IN)
+    is_dated = dates.is_dated(spells.grain)
     if moments.is_dated and (options.start or is_dated):
         first = "start" if options.start else "period"
         if options.end:
@@ -109,9 +109,7 @@ def _settle_orphans(spells: Spells, listing: Listing, placed: str) -> None:
     problem = f"no matching policy and period in {spells.sheet.name}"
     rows, line = listing.set_aside(f"({lost})", problem)
     advice = "If it lists more policies or years than that file, give --drop-unmatched."
-    if listing.moments and listing.moments.is_dated != (
-        spells.grain not in ("number", "split year")
-    ):
+    if listing.moments and listing.moments.is_dated != dates.is_dated(spells.grain):
         advice = f"If the policy year does not begin on 1 January, give --year-starts. {advice}"
     complaint = Complaint(listing.sheet, listing.policy[0], problem, rows, line, advice)
     if rows and spells.options.drop_unmatched:

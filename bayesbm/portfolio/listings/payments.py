@@ -4,8 +4,10 @@ from dataclasses import replace
 
 from bayesbm import limits
 from bayesbm.portfolio.cells import labels
+from bayesbm.portfolio.cells.labels import KEY_SEPARATOR
 from bayesbm.portfolio.cells.numbers import number
 from bayesbm.portfolio.checks import Complaint, Fault, first_fault
+from bayesbm.portfolio.database import literal
 from bayesbm.portfolio.listings.listing import Listing
 from bayesbm.portfolio.selection import is_outside
 
@@ -21,7 +23,8 @@ def read_payments(listing: Listing) -> str:
     if name:
         own = str(options.claim_id)
         parts = [own] if own in sheet.names else own.split(",")
-        key = " || chr(31) || ".join(f"key_of({sheet.column(part).text})" for part in parts)
+        joiner = f" || {literal(KEY_SEPARATOR)} || "
+        key = joiner.join(f"key_of({sheet.column(part).text})" for part in parts)
         claim = f"CASE WHEN NOT is_missing({name.text}) THEN {key} END"
     rows = sheet.database.table(
         "payments",

@@ -1,0 +1,54 @@
+"""How well predictions meet the claims that followed.
+
+Each row has `claims`, `exposure`, `predicted`, `a_priori` and `log_score`, and stands for `rows`.
+"""
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayesbm.numerics import Array
+
+_BANDS = 10
+
+
+def as_poisson(rows: pd.DataFrame, predicted: Array) -> pd.DataFrame:
+    claims = rows["claims"]
+    log_score = special.xlogy(claims, predicted) - predicted - special.gammaln(claims + 1)
+    return rows.assign(predicted=predicted, a_priori=predicted, log_score=log_score)
+
+
+def scores(rows: pd.DataFrame) -> dict[str, float]:
+    claims, predicted, weights = rows["claims"], rows["predicted"], rows["rows"]
+    deviance = 2 * (special.xlogy(claims, claims / predicted) - claims + predicted)
+    return {
+        "deviance": float(np.average(deviance, weights=weights)),
+        "log_score": float(np.average(rows["log_score"], weights=weights)),
+        "actual_to_expected": float(weights @ claims / (weights @ predicted)),
+    }
+
+
+def _bands(rows: pd.DataFrame, score: pd.Series) -> pd.DataFrame:
+    """Claims a year, actual and predicted, in tenths of the exposure ordered by a score."""
+    totals = rows[["exposure", "claims", "predicted", "a_priori"]].mul(rows["rows"], axis=0)
+    # Equal scores stay together, or their band would depend on the order of the rows.
+    totals = totals.groupby(score.round(9)).sum()
+    middle = (totals["exposure"].cumsum() - totals["exposure"] / 2) / totals["exposure"].sum()
+    totals = totals.groupby((middle * _BANDS).astype(int).to_numpy() + 1).sum()
+    rates = totals.drop(columns="exposure").div(totals["exposure"], axis=0)
+    bands = pd.concat([totals["exposure"], rates.rename(columns={"claims": "actual"})], axis=1)
+    return bands.rename_axis("band").reset_index()
+
+
+def lift(rows: pd.DataFrame) -> pd.DataFrame:
+    """Bands by bonus-malus relativity: what the history adds to the a priori rate."""
+    return _bands(rows, rows["predicted"] / rows["a_priori"])
+
+
+def calibration(predictions: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    """For each model, bands by the predicted rate."""
+    bands = {
+        name: _bands(rows, rows["predicted"] / rows["exposure"])
+        for name, rows in predictions.items()
+    }
+    return pd.concat(bands, names=["model"]).reset_index("model").reset_index(drop=True)
