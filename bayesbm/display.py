@@ -8,9 +8,17 @@ import pandas as pd
 _KEYS = ("file", "stage", "segment", "model", "years", "claims", "amount")
 
 
+def _is_missing(value: object) -> bool:
+    return value is None or value is pd.NA or value != value
+
+
+def _is_filled(value: object) -> bool:
+    return not _is_missing(value) and value != ""
+
+
 def format_number(value: object) -> str:
     """A cell for people to read: about five significant digits, and a dash where it is empty."""
-    if value is None or value is pd.NA or value != value:
+    if _is_missing(value):
         return "–"
     if not isinstance(value, float):
         return str(value)
@@ -23,23 +31,30 @@ def format_number(value: object) -> str:
     return f"{value:,.{decimals}f}"
 
 
-def readable(frame: pd.DataFrame) -> pd.DataFrame:
-    """The frame as text cells, without the columns that hold nothing."""
-    filled = [name for name in frame if (frame[name].notna() & (frame[name] != "")).any()]
-    cells = frame[filled or list(frame)].astype(object).map(format_number)
-    for name in cells.columns[frame[cells.columns].dtypes == "int64"]:
+def _texts(frame: pd.DataFrame) -> dict[str, list[str]]:
+    """Each column's cells as text, without the columns that hold nothing."""
+    columns = {name: (column.dtype, column.tolist()) for name, column in frame.items()}
+    filled = [name for name, (_, cells) in columns.items() if any(map(_is_filled, cells))]
+    texts = {}
+    for name in filled or columns:
+        kind, cells = columns[name]
         # A column of years stays as it is, and so do identifiers.
-        grouped = name != "policy" and frame[name].abs().max() > 2999
-        cells[name] = frame[name].map("{:,}".format if grouped else str)
-    return cells
+        grouped = kind == "int64" and name != "policy" and max(map(abs, cells), default=0) > 2999
+        texts[name] = [f"{cell:,}" if grouped else format_number(cell) for cell in cells]
+    return texts
+
+
+def readable(frame: pd.DataFrame) -> pd.DataFrame:
+    return pd.DataFrame(_texts(frame), frame.index, dtype=object)
 
 
 def in_parts(frame: pd.DataFrame, width: int) -> list[pd.DataFrame]:
     """Readable tables of at most about `width` characters across, each with the key columns."""
-    cells = readable(frame)
+    texts = _texts(frame)
+    cells = pd.DataFrame(texts, frame.index, dtype=object)
     if cells.empty:
         return [cells]
-    sizes = {name: min(max(len(str(name)), cells[name].str.len().max()), 40) + 2 for name in cells}
+    sizes = {name: min(max(map(len, [str(name), *own])), 40) + 2 for name, own in texts.items()}
     keys = list(itertools.takewhile(_KEYS.__contains__, cells)) or list(cells.columns[:1])
     parts = [list(keys)]
     for name in cells.columns.drop(keys):

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import xlsxwriter
 
@@ -21,14 +22,21 @@ def spreadsheet_csv(frame: pd.DataFrame) -> str:
     def as_text(cell: object) -> object:
         return _FORMULA_START.sub("'", cell) if isinstance(cell, str) else cell
 
-    safe = mark_unbounded(frame).map(as_text).rename(columns=as_text)
+    cells = np.frompyfunc(as_text, 1, 1)(_marked(frame))
+    safe = pd.DataFrame(cells, columns=[as_text(name) for name in frame], dtype=object)
     return safe.to_csv(index=False, lineterminator="\n")
 
 
 def mark_unbounded(frame: pd.DataFrame) -> pd.DataFrame:
     """Object cells, with None for what is missing and a word for an infinite bound."""
-    cells = frame.astype(object)
-    return cells.mask(cells.isin([math.inf, -math.inf]), "unbounded").where(frame.notna(), None)
+    return pd.DataFrame(_marked(frame), frame.index, frame.columns, dtype=object)
+
+
+def _marked(frame: pd.DataFrame) -> np.ndarray:
+    cells = frame.to_numpy(object, copy=True)
+    cells[pd.isna(cells)] = None
+    cells[(cells == math.inf) | (cells == -math.inf)] = "unbounded"
+    return cells
 
 
 def write_workbook(
@@ -49,7 +57,7 @@ def write_workbook(
                 width, style = _column_style(frame[label])
                 sheet.set_column(position, position, width, book.add_format(style))
                 sheet.write_string(0, position, str(label), heading)
-            for row, cells in enumerate(mark_unbounded(frame).to_numpy().tolist(), start=1):
+            for row, cells in enumerate(_marked(frame).tolist(), start=1):
                 for position, cell in enumerate(cells):
                     write = sheet.write_string if isinstance(cell, str) else sheet.write
                     write(row, position, cell)

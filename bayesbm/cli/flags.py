@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
+from bayesbm.cli.garbage import few_full_collections
 from bayesbm.cli.interrupts import exit_on_interrupt
 from bayesbm.errors import InputError
 from bayesbm.study.settings import Setting, as_arguments
@@ -27,7 +28,7 @@ def with_flags(*groups: dict[str, Setting]) -> Callable[[Command], Command]:
             }
             if "priors" in options:
                 options["priors"] = _pairs(options["priors"])
-            with exit_on_interrupt():
+            with exit_on_interrupt(), few_full_collections():
                 command(**given, **as_arguments(options))
 
         own = [p for p in inspect.signature(command).parameters.values() if p.kind != p.VAR_KEYWORD]

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import fft
 
 from bayesbm.families.base import Family
-from bayesbm.families.grid import RiskGrid
+from bayesbm.families.grid import GriddedPrior, RiskGrid
 from bayesbm.families.history import History
 from bayesbm.families.log_sums import judge, product_sums, residue_sums
 from bayesbm.numerics import Array, blocks, evenly_spaced, interpolate_rows, log_sum_exp
@@ -57,14 +57,21 @@ def scouts_of(model: Family) -> Family | None:
 class Belief(ABC):
     """Results have one row a draw and one column a history. What does not converge is NaN."""
 
-    def __init__(self, model: Family, history: History, reweighting: Reweighting | None) -> None:
-        self.model, self.history, self.reweighting = model, history, reweighting
-        self.shape = np.broadcast_shapes((model.rows, 1), history.claims.shape)
+    def __init__(
+        self, prior: GriddedPrior, history: History, reweighting: Reweighting | None
+    ) -> None:
+        self.prior, self.model = prior, prior.model
+        self.history, self.reweighting = history, reweighting
+        self.shape = np.broadcast_shapes((self.model.rows, 1), history.claims.shape)
 
     @staticmethod
     def of(model: Family, history: History, reweighting: Reweighting | None = None) -> "Belief":
-        kind = _GridBelief if model.atoms() is None else _AtomicBelief
-        return kind(model, history, reweighting)
+        return Belief.given(GriddedPrior(model), history, reweighting)
+
+    @staticmethod
+    def given(prior: GriddedPrior, history: History, reweighting: Reweighting | None) -> "Belief":
+        kind = _GridBelief if prior.model.atoms() is None else _AtomicBelief
+        return kind(prior, history, reweighting)
 
     @abstractmethod
     def log_expect(self, log_function: Integrand) -> Array:
@@ -86,7 +93,7 @@ class Belief(ABC):
         order = np.argsort(self.history.claims, kind="stable")
         found = np.empty((len(order), len(probabilities)))
         for part in parts:
-            belief = type(self)(self.model, self.history[order[part]], self.reweighting)
+            belief = type(self)(self.prior, self.history[order[part]], self.reweighting)
             found[order[part]] = belief.log_quantiles_at_once(probabilities)
         return found
 
@@ -133,25 +140,30 @@ class _Panel:
         self.history = belief.history if self.paired else belief.history[columns]
         corners = belief.reweighting is not None and belief.reweighting.has_corners
         self.agreement = _CORNER_AGREEMENT if corners else _AGREEMENT
-        model = belief.model
-        grid = RiskGrid.around(model, limit).finer(_CORNER_FINENESS if corners else 1)
-        if not self.paired and (scouts := scouts_of(model)):
+        grid = belief.prior.first_grid(limit).finer(_CORNER_FINENESS if corners else 1)
+        if not self.paired and (few := scouts_of(belief.model)):
+            scouts = GriddedPrior(few)
             self._lay(grid, scouts)
             while self.judged[1].any() and self._can_refine():
                 self._lay(grid := grid.finer(), scouts)
-        self._lay(grid, model)
+        self._lay(grid, belief.prior)
 
-    def _lay(self, grid: RiskGrid, model: Family) -> None:
-        self.grid, self.prior = grid, grid.log_weights(model)
+    def _lay(self, grid: RiskGrid, prior: GriddedPrior) -> None:
+        self.grid, model = grid, prior.model
         if reweighting := self.belief.reweighting:
-            self.prior = self.prior + reweighting.log_slope(*grid.prior_tails(model))
+            weights, tails = prior.weights_and_tails(grid)
+            self.log_weights = weights + reweighting.log_slope(*tails)
+        else:
+            self.log_weights = grid.log_weights(model)
         if self.paired:
-            self.prior = self.prior + model.outcome.log_likelihood(grid.log_risk, self.history)
+            self.log_weights = self.log_weights + model.outcome.log_likelihood(
+                grid.log_risk, self.history
+            )
             self.likelihood = np.zeros((len(grid.z), 1))
         else:
             self.likelihood = model.outcome.log_likelihood(grid.log_risk[:, None], self.history)
         # The evidence, where the grid is too coarse for it, and where it does not end.
-        self.judged = judge(product_sums(self.prior, self.likelihood), self.agreement)
+        self.judged = judge(product_sums(self.log_weights, self.likelihood), self.agreement)
 
     def _can_refine(self) -> bool:
         most = min(_MOST_INTERVALS, max(_MOST_WEIGHTS // self.belief.shape[0], 4000))
@@ -159,7 +171,7 @@ class _Panel:
 
     def _refine(self) -> bool:
         if possible := self._can_refine():
-            self._lay(self.grid.finer(), self.belief.model)
+            self._lay(self.grid.finer(), self.belief.prior)
         return possible
 
     def _unresolved(self) -> Array:
@@ -183,11 +195,11 @@ class _Panel:
     def sums(self, log_function: Integrand) -> Array:
         if self._values(log_function, slice(0, 1)).shape[2] == 1:
             values = self._values(log_function, slice(None))[:, :, 0]
-            return product_sums(self.prior + values.T, self.likelihood)
+            return product_sums(self.log_weights + values.T, self.likelihood)
         parts = np.full((6, *self.judged[0].shape), -np.inf)
         for block in blocks(len(self.grid.z) // 4 + 1, 4 * parts[0].size):
             nodes = slice(4 * block.start, 4 * block.stop)
-            terms = self.prior.T[nodes, :, None] + self.likelihood[nodes, None, :]
+            terms = self.log_weights.T[nodes, :, None] + self.likelihood[nodes, None, :]
             terms = terms + self._values(log_function, nodes)
             for residue in range(min(4, len(terms))):
                 parts[residue] = np.logaddexp(parts[residue], log_sum_exp(terms[residue::4], 0))
@@ -199,7 +211,7 @@ class _Panel:
         """Sums for ∫ S^(1/index) dg times the evidence, with S the posterior survival function."""
         steps = log_slope(self.grid.log_risk) + self.grid.at(self.grid.z)[1]
         parts = np.empty((6, *self.judged[0].shape))
-        for rows in blocks(len(self.prior), self.likelihood.size * 6):
+        for rows in blocks(len(self.log_weights), self.likelihood.size * 6):
             shape = (rows.stop - rows.start, *self.likelihood.T.shape)
             parts[:, rows] = residue_sums(self._log_survival(rows, shape) / index + steps)
         return parts + self.judged[0]
@@ -232,10 +244,10 @@ class _Panel:
 
     def log_quantiles(self, probabilities: Array) -> Array:
         failed = np.isnan(np.where(self._unresolved(), np.nan, self.judged[0]).sum(axis=0))
-        while self.prior.size < 4000 and self._refine():
+        while self.log_weights.size < 4000 and self._refine():
             pass
         evidence = self.judged[0]
-        log_mass = product_sums(-evidence.T, self.prior, judged=False)[0] + self.likelihood.T
+        log_mass = product_sums(-evidence.T, self.log_weights, judged=False)[0] + self.likelihood.T
         mass = np.exp(log_mass - log_mass.max(axis=1, keepdims=True))
         used = np.flatnonzero(mass.max(axis=0) > 1e-16)
         mass, z = mass[:, used[0] : used[-1] + 1], self.grid.z[used[0] : used[-1] + 1]

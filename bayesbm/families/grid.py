@@ -14,6 +14,7 @@ _LOWEST, _HIGHEST = -2e4, 230.0
 # On a bounded support the grid runs over a logit, which rounds to the bound beyond this.
 _HIGHEST_LOGIT = 34.0
 _FIRST_INTERVALS = 384
+_MOST_KEPT_WEIGHTS = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -88,3 +89,28 @@ class RiskGrid:
 
     def prior_tails(self, model: Family) -> tuple[Array, Array]:
         return model.log_tails(self.log_risk) or self.log_tails(model.log_density, model.rows)
+
+
+class GriddedPrior:
+    """A model's prior on the grids that beliefs ask for.
+
+    No reweighting changes any of this, so beliefs that differ in that alone can share it.
+    """
+
+    def __init__(self, model: Family) -> None:
+        self.model = model
+        self._first_grids: dict[float, RiskGrid] = {}
+        self._laid: dict[RiskGrid, tuple[Array, tuple[Array, Array]]] = {}
+
+    def first_grid(self, limit: float) -> RiskGrid:
+        if limit not in self._first_grids:
+            self._first_grids[limit] = RiskGrid.around(self.model, limit)
+        return self._first_grids[limit]
+
+    def weights_and_tails(self, grid: RiskGrid) -> tuple[Array, tuple[Array, Array]]:
+        if grid in self._laid:
+            return self._laid[grid]
+        found = grid.log_weights(self.model), grid.prior_tails(self.model)
+        if sum(weights.size for weights, _ in [*self._laid.values(), found]) <= _MOST_KEPT_WEIGHTS:
+            self._laid[grid] = found
+        return found

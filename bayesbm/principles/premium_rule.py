@@ -1,5 +1,6 @@
 """Two principles and a model make a premium for any history."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,7 +8,8 @@ import pandas as pd
 
 from bayesbm.errors import InputError
 from bayesbm.families.base import Family
-from bayesbm.families.belief import Reweighting, scouts_of
+from bayesbm.families.belief import Belief, Reweighting, scouts_of
+from bayesbm.families.grid import GriddedPrior
 from bayesbm.families.history import NEWCOMER, History
 from bayesbm.numerics import Array, blocks, interpolated
 from bayesbm.principles.principles import (
@@ -67,19 +69,31 @@ class PremiumRule:
     def risk(
         self, model: Family, history: History, reweighting: Reweighting | None = None
     ) -> BeliefRisk:
-        return BeliefRisk(model, history, risk_curve(self.principle, model.outcome), reweighting)
+        return BeliefRisk(
+            Belief.of(model, history, reweighting), risk_curve(self.principle, model.outcome)
+        )
 
     def premiums(
         self, model: Family, history: History, reweighting: Reweighting | None = None
     ) -> tuple[Array, BeliefRisk]:
         """One row a draw and one column a history, NaN where there is none; the risk says why."""
         risk = self.risk(model, history, reweighting)
+        return self._premiums(risk), risk
+
+    def by_reweighting(self, model: Family, history: History) -> Callable[[Reweighting], Array]:
+        """The premiums as a function of the reweighting. Calls share the work on the prior."""
+        prior, curve = GriddedPrior(model), risk_curve(self.principle, model.outcome)
+        return lambda change: self._premiums(
+            BeliefRisk(Belief.given(prior, history, change), curve)
+        )
+
+    def _premiums(self, risk: BeliefRisk) -> Array:
         with np.errstate(all="ignore"):
             if isinstance(self.collective, Balanced):
                 values = self._balanced(self.collective, risk)
             else:
                 values = np.broadcast_to(self.collective.premium(risk), risk.shape)
-        return np.where(np.isfinite(values), values, np.nan), risk
+        return np.where(np.isfinite(values), values, np.nan)
 
     def _balanced(self, principle: Balanced, risk: BeliefRisk) -> Array:
         model, history = risk.model, risk.history

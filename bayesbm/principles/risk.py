@@ -9,9 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bayesbm.errors import InputError
-from bayesbm.families.base import Family
-from bayesbm.families.belief import Belief, Reweighting
-from bayesbm.families.history import History
+from bayesbm.families.belief import Belief
 from bayesbm.families.outcomes import Condition, Outcome
 from bayesbm.numerics import Array, Real, log_sum_exp
 
@@ -238,16 +236,10 @@ class RiskCurve:
 class BeliefRisk(Risk):
     """The risk premium when the risk is unknown: one row a draw, one column a history."""
 
-    def __init__(
-        self,
-        model: Family,
-        history: History,
-        curve: RiskCurve,
-        reweighting: Reweighting | None = None,
-    ) -> None:
-        self.belief = Belief.of(model, history, reweighting)
-        self.model, self.history, self.curve = model, history, curve
-        super().__init__(self.belief.shape)
+    def __init__(self, belief: Belief, curve: RiskCurve) -> None:
+        super().__init__(belief.shape)
+        self.belief, self.curve = belief, curve
+        self.model, self.history = belief.model, belief.history
 
     def _moment_condition(self, order: float) -> Condition:
         return self.model.moment_condition(order * self.curve.powers[order > 0], self.history)

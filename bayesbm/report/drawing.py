@@ -9,8 +9,11 @@ import matplotlib
 import matplotlib.style
 from markupsafe import Markup, escape
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+
+from bayesbm.report.layout import POINTS_PER_INCH, arrange
 
 Panels = list[Axes]
 # Okabe and Ito's palette; lines differ in their markers and dashes as well.
@@ -22,6 +25,8 @@ _STYLE: Any = {
     "font.family": "sans-serif",
     "font.sans-serif": ["DejaVu Sans", "Verdana", "Arial"],
     "axes.titlesize": 9.5,
+    # A fixed place, which saves measuring all that a title could collide with.
+    "axes.titley": 1.0,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.formatter.useoffset": False,
@@ -50,12 +55,12 @@ def label(axes: Axes, x: str, y: str, title: str = "", whole_x: bool = False) ->
 def figure(caption: str, draw: Callable[[Panels], None], columns: int = 1, rows: int = 1) -> Markup:
     """`draw` gets the panels, row by row."""
     with matplotlib.style.context(["default", _STYLE]):
-        canvas = Figure(figsize=(9, 2.9 if rows == 1 else 2.3 * rows), layout="constrained")
-        draw(list(canvas.subplots(rows, columns, squeeze=False).flat))
-        buffer = io.StringIO()
-        canvas.savefig(
-            buffer, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
-        )
+        canvas = Figure(figsize=(9, 2.9 if rows == 1 else 2.3 * rows), dpi=POINTS_PER_INCH)
+        panels = list(canvas.subplots(rows, columns, squeeze=False).flat)
+        draw(panels)
+        arrange(canvas, panels, columns)
+        buffer, metadata = io.StringIO(), dict.fromkeys(("Date", "Creator", "Format", "Type"))
+        FigureCanvasSVG(canvas).print_svg(buffer, metadata=metadata)
     svg = buffer.getvalue()
     box = re.search(r'<svg[^>]*(viewBox="[^"]*")[^>]*>', svg)
     assert box

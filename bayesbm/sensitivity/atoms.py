@@ -1,17 +1,22 @@
 """The priors of which all contaminating priors are mixtures."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from bayesbm.families.base import Family
 from bayesbm.numerics import Array, gauss_legendre, log_sum_exp
+from bayesbm.principles.risk import Function
 
 # Far enough for limits to be reached, near enough for exp(cθ − tθ) to keep its digits.
 _LOG_REACH = 25.0
 _GROWTH = 1e-2
+# Flooring exponents keeps slow subnormal numbers out of a product of two. A sum of such products
+# is sound if it is far above what the floor can add.
+_FLOOR, _LEAST_SUM = -340, 1e-125
 
 
 @dataclass(frozen=True)
@@ -42,24 +47,58 @@ class Atoms:
     def __len__(self) -> int:
         return len(self.log_risks)
 
-    def log_means(self, log_function: Callable[[Array], Array]) -> Array:
+    def log_means(self, log_function: Function) -> Array:
         """log E exp(log_function(log risk)), one row an atom. The function gets a column."""
         with np.errstate(all="ignore"):
             values = log_function(self.log_risks[:, None])
             if self.mode is None:
                 return values
-            means = self._from_mode(log_function) - self._from_mode(np.zeros_like)
+            means = self._from_mode(log_function) - self._log_widths
         return np.insert(means, self.mode, values[self.mode], axis=0)
 
-    def _from_mode(self, log_function: Callable[[Array], Array]) -> Array:
-        offsets, _ = gauss_legendre(2)
-        starts, widths = self.log_risks[:-1, None], np.diff(self.log_risks)[:, None]
-        inner = [starts + widths * offset for offset in offsets]
+    def log_joint_means(
+        self, log_functions: Sequence[Function], log_shared: Function
+    ) -> Array | None:
+        """`log_means` of each function plus a shared one, shaped (function, atom, case).
+
+        All get a row of log risks, and the shared one gives a row for each case. The sums are of
+        plain numbers, which is far faster. None if those lack the range, or if there is no mode.
+        """
+        if (mode := self.mode) is None:
+            return None
+        points, log_steps = self._gauss_points, np.log(np.diff(self.log_risks))
+        at_mode, found = self.log_risks[[mode]], []
+        with np.errstate(all="ignore"):
+            shared, shared_peak = _scaled(np.stack([log_shared(x) for x in points]))
+            for log_function in log_functions:
+                own, peak = _scaled((log_function(points) + points + log_steps)[:, None])
+                pieces = own[0] * shared[0] + own[1] * shared[1]
+                left = pieces[:, :mode][:, ::-1].cumsum(axis=1)[:, ::-1]
+                sums = np.hstack([left, pieces[:, mode:].cumsum(axis=1)])
+                if not sums.min() > _LEAST_SUM:
+                    return None
+                means = np.log(sums) + (peak + shared_peak) - self._log_widths.T
+                value = log_function(at_mode) + log_shared(at_mode)
+                found.append(np.hstack([means[:, :mode], value, means[:, mode:]]))
+        return np.stack(found).swapaxes(1, 2)
+
+    @cached_property
+    def _gauss_points(self) -> Array:
+        """Two rows: the points of the rule between each atom and the next."""
+        return self.log_risks[:-1] + np.diff(self.log_risks) * gauss_legendre(2)[0][:, None]
+
+    @cached_property
+    def _log_widths(self) -> Array:
+        return self._from_mode(np.zeros_like)
+
+    def _from_mode(self, log_function: Function) -> Array:
+        """The log of twice the integral over the risk, from the mode to each other atom."""
+        inner, widths = self._gauss_points[..., None], np.diff(self.log_risks)[:, None]
         pieces = log_sum_exp(np.stack([log_function(x) + x for x in inner]), 0) + np.log(widths)
         left = np.logaddexp.accumulate(pieces[: self.mode][::-1])[::-1]
         return np.concatenate([left, np.logaddexp.accumulate(pieces[self.mode :])])
 
-    def means(self, function: Callable[[Array], Array]) -> Array:
+    def means(self, function: Function) -> Array:
         """E function(risk) for each atom; the function may take either sign."""
 
         def log_parts(log_risk: Array) -> Array:
@@ -72,6 +111,12 @@ class Atoms:
     def far_pair(self) -> Array:
         """The last atom and one well before it."""
         return np.array([np.searchsorted(self.log_risks, self.log_risks[-1] - 1), len(self) - 1])
+
+
+def _scaled(logs: Array) -> tuple[Array, Array]:
+    """Values shaped (point, case, interval) over each case's largest, and the log of that."""
+    peak = logs.max(axis=(0, 2))[:, None]
+    return np.exp(np.maximum(logs - peak, _FLOOR)), peak
 
 
 def still_grows(logs: Array) -> Array:

@@ -57,9 +57,9 @@ class DistortedBand(PriorClass):
     def _ends(
         self, rule: PremiumRule, model: Family, cells: History, base: Array
     ) -> tuple[Array, Array]:
+        premiums = rule.by_reweighting(model, cells)
         low, high = (
-            base if _is_identity(end) else rule.premiums(model, cells, end)[0]
-            for end in (self.concave, self.convex)
+            base if _is_identity(end) else premiums(end) for end in (self.concave, self.convex)
         )
         if _is_steep_at_one(self.convex):
             high = np.where(np.isnan(high) & np.isfinite(base), np.inf, high)

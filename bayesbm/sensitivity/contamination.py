@@ -1,6 +1,8 @@
 """ε-contamination by any prior or by any unimodal one, where an extreme is at a single atom."""
 
+import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +21,7 @@ from bayesbm.tables.cells import Cells
 
 _ATOMS = 16_385
 _STRIDES = (64, 8, 1)
+_MOST_THREADS = 4
 
 # For quotients, log targets R and signs: the largest value of sign · (a − R b) in the class.
 Excess = Callable[[Array, Array, Array], Array]
@@ -43,16 +46,16 @@ class Contamination(PriorClass):
 
     def bounds(self, model: Family, cells: History, base: Array) -> dict[str, Array]:
         quotients, atoms = plain_quotients(self.rule, model, cells), self._atoms(cells)
-        changes = [
-            extreme_changes(
-                atoms,
-                quotients.on_atoms(atoms, part),
+
+        def changes(part: slice) -> Array:
+            on_atoms, integrals = (
+                quotients.on_atoms_quickly(atoms, part),
                 quotients.log_integrals[..., part],
-                self.epsilon,
             )
-            for part in blocks(len(cells), len(atoms))
-        ]
-        low, high = quotients.premium_range(np.concatenate(changes, axis=-1))
+            return extreme_changes(atoms, on_atoms, integrals, self.epsilon)
+
+        width = len(atoms) * (8 + model.rows // _STRIDES[0])
+        low, high = quotients.premium_range(_side_by_side(changes, len(cells), width))
         return {"min": low, "max": high}
 
     def extras(self, centre: Family, cells: Cells, frame: pd.DataFrame) -> Extras:
@@ -60,22 +63,32 @@ class Contamination(PriorClass):
         atoms = self._atoms(cells.history)
 
         def excess(which: Array, log_target: Array, sign: Array) -> Array:
-            found = []
-            for part in blocks(len(which), len(atoms)):
-                logs = quotients.on_atoms(atoms, which[part])
+            def largest(part: slice) -> Array:
+                logs = quotients.on_atoms_quickly(atoms, which[part])
                 logs -= quotients.log_integrals[..., which[part]]
                 logs[1] += log_target[part]
-                first, second = np.where(sign[part] > 0, logs, logs[::-1])
-                gains = first > second
-                with np.errstate(all="ignore"):
-                    log_gain = np.where(gains, first + np.log(-np.expm1(second - first)), -np.inf)
-                    largest = np.exp(log_gain.max(axis=0))
-                    loss = (np.exp(first) - np.exp(second)).max(axis=0)
-                endless = still_grows(log_gain[atoms.far_pair])
-                found.append(np.where(endless, np.inf, np.where(gains.any(axis=0), largest, loss)))
-            return np.concatenate(found)
+                return _largest_difference(atoms, *np.where(sign[part] > 0, logs, logs[::-1]))
+
+            return _side_by_side(largest, len(which), 8 * len(atoms))
 
         return local_sensitivity(quotients, excess, self.tolerance)
+
+
+def _side_by_side(function: Callable[[slice], Array], length: int, width: int) -> Array:
+    """The function on each block of an axis, joined. NumPy lets the blocks run on several cores."""
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+        return np.concatenate(list(pool.map(function, blocks(length, width))), axis=-1)
+
+
+def _largest_difference(atoms: Atoms, first: Array, second: Array) -> Array:
+    """The largest exp(first) − exp(second) over the atoms, which run down the rows."""
+    gains = first > second
+    with np.errstate(all="ignore"):
+        log_gain = np.full_like(first, -np.inf)
+        log_gain[gains] = first[gains] + np.log(-np.expm1((second - first)[gains]))
+        largest, loses = np.exp(log_gain.max(axis=0)), ~gains.any(axis=0)
+        largest[loses] = (np.exp(first[:, loses]) - np.exp(second[:, loses])).max(axis=0)
+    return np.where(still_grows(log_gain[atoms.far_pair]), np.inf, largest)
 
 
 def extreme_changes(atoms: Atoms, on_atoms: Array, log_integrals: Array, epsilon: float) -> Array:

@@ -1,7 +1,7 @@
 """Distortions of a prior's distribution function, and the band between two of them."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -140,14 +140,17 @@ def calibrate(
             f"it is {shift:.6g}."
         )
 
+    premium = rule.by_reweighting(model, NEWCOMER)
+
     def solve(concave: bool) -> PowerDistortion:
+        @cache  # the root finder asks again for the ends of its bracket
         def excess(log_exponent: float) -> float:
             distortion = PowerDistortion(np.exp(log_exponent), concave)
-            return abs(rule.premiums(model, NEWCOMER, distortion)[0].item() - collective) - shift
+            return abs(premium(distortion).item() - collective) - shift
 
-        if excess(0) >= 0:
+        if excess(0.0) >= 0:
             return PowerDistortion(1.0, concave)
-        for end in np.log([2, 10, 1e3, _LARGEST_EXPONENT]):
+        for end in np.log([2, 10, 1e3, _LARGEST_EXPONENT]).tolist():
             if excess(end) > 0:
                 return PowerDistortion(float(np.exp(brentq(excess, 0, end, xtol=1e-12))), concave)
         raise InputError(

@@ -55,6 +55,19 @@ class Quotients:
 
         return np.stack([integral(self.form.log_numerator), integral(self.form.log_denominator)])
 
+    def on_atoms_quickly(self, atoms: Atoms, which: Array | slice) -> Array:
+        """The same but for rounding, which can lead a linear program to another of its optima."""
+        curve, outcome, form = self.risk.curve, self.risk.model.outcome, self.form
+        history = self.risk.history[which][:, None]
+        found = atoms.log_joint_means(
+            [
+                lambda x: form.log_numerator(curve.at(x)),
+                lambda x: form.log_denominator(curve.at(x)),
+            ],
+            lambda x: outcome.log_likelihood(x, history),
+        )
+        return self.on_atoms(atoms, which) if found is None else found
+
     def premium_range(self, changes: Array) -> tuple[Array, Array]:
         """From each quotient's least and greatest log change, shaped (2, draw, quotient)."""
         return self.over_links(self.to_premium(changes[..., self.link_quotient]), self.premiums)
