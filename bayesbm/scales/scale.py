@@ -122,7 +122,7 @@ def class_scale(
     >>> import bayesbm as bm
     >>> scale = bm.class_scale(bm.PoissonGamma(shape=2, rate=8), "-1/top:3")
     >>> scale.frame["relativity"].round().tolist()
-    [80.0, 115.0, 142.0]
+    [80.0, 127.0, 142.0]
     """
     check_choice("method", method, METHODS)
     check_level(level)

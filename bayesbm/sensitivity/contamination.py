@@ -100,12 +100,10 @@ def extreme_changes(atoms: Atoms, on_atoms: Array, log_integrals: Array, epsilon
     coarse = np.r_[: len(atoms) : _STRIDES[0], len(atoms) - 1][:, None, None]
 
     def change(index: Array, rows: slice) -> Array:
-        with np.errstate(invalid="ignore"):
-            above, below = np.logaddexp(0, on_atoms[:, index, columns] + shifts[:, None, rows])
-        return above - below
+        return _log_change(on_atoms[:, index, columns], shifts[:, None, rows])
 
     for rows in blocks(shifts.shape[1], 2 * len(coarse) * len(columns)):
-        scanned = change(coarse, rows)
+        scanned = _in_order_of_change(on_atoms[:, coarse, columns], shifts[:, None, rows])
         for side, sign in enumerate((-1, 1)):
             best = coarse.ravel()[(sign * scanned).argmax(axis=0)]
             for stride in _STRIDES[1:]:
@@ -115,6 +113,23 @@ def extreme_changes(atoms: Atoms, on_atoms: Array, log_integrals: Array, epsilon
             endless = still_grows(sign * change(atoms.far_pair[:, None, None], rows))
             found[side, rows] = sign * np.where(endless, np.inf, values.max(axis=0))
     return found
+
+
+def _log_change(logs: Array, shifts: Array) -> Array:
+    """log (1 + κa)/(1 + κb), where logs + shifts holds log κa and log κb."""
+    with np.errstate(invalid="ignore"):
+        above, below = np.logaddexp(0, logs + shifts)
+    return above - below
+
+
+def _in_order_of_change(logs: Array, shifts: Array) -> Array:
+    """Values that rank as `_log_change` does. Where it is safe, without its slow logarithms."""
+    most_above, most_below = (logs + shifts.max(axis=2, keepdims=True)).max(axis=(1, 2, 3))
+    # Nothing may overflow, and a quotient near 0 must keep its digits when 1 is taken off.
+    if not (np.abs(shifts).max() < 100 and most_above < 500 and most_below < 15):
+        return _log_change(logs, shifts)
+    above, below = np.exp(np.maximum(logs, -500)) * np.exp(shifts)
+    return (above - below) / (1 + below)
 
 
 def local_sensitivity(quotients: Quotients, excess: Excess, tolerance: float | str) -> Extras:

@@ -149,6 +149,12 @@ CLIPPED = """() => [...document.querySelectorAll('table, figure, pre, .scroll')]
   .filter(e => e.getBoundingClientRect().right > innerWidth + 1
     || e.scrollWidth > e.clientWidth + 1)
   .map(e => e.innerText.slice(0, 80))"""
+# Each text that reaches past its figure. A line's box is a little taller than its letters.
+CUT_OFF = """() => [...document.querySelectorAll('figure text')].filter(text => {
+  const own = text.getBoundingClientRect(), box = text.closest('svg').getBoundingClientRect();
+  return Math.max(box.left - own.left, own.right - box.right, box.top - own.top,
+    own.bottom - box.bottom) > 2;
+}).map(text => text.textContent)"""
 UNLABELLED = """() => [...document.querySelectorAll('svg [id^="matplotlib.axis"]')]
   .filter(axis => !/\\p{L}/u.test(axis.lastElementChild?.textContent ?? ''))
   .map(axis => axis.closest('figure').lastChild.textContent)"""
@@ -163,6 +169,7 @@ def test_in_chromium(browser, run, request):
     assert requests == [address]
     assert page.locator("script, b, i").count() == 0
     assert page.locator("figure").count() >= 4 and page.evaluate(UNLABELLED) == []
+    assert page.evaluate(CUT_OFF) == []
     assert page.locator(".advice").bounding_box()["y"] < 200
     page.evaluate("document.querySelectorAll('details').forEach(d => d.open = true)")
     assert page.evaluate(CLIPPED) == []

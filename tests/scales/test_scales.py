@@ -325,3 +325,14 @@ def test_a_continuous_tariff_with_an_outlier_is_as_without_bands(rules, monkeypa
     np.testing.assert_allclose(*(s.to_frame()["relativity"] for s in (banded, exact)), atol=0.05)
     errors = (s.tables["quality"]["mean_squared_error"][0] for s in (banded, exact))
     np.testing.assert_allclose(*errors, rtol=1e-4)
+
+
+def test_constraints_that_conflict_in_one_draw_leave_no_interval():
+    """The bad draw fills the top class, and so earns too much from it to stay in balance."""
+    draws = bm.PoissonGamma(shape=2.0, rate=np.r_[np.full(9, 20.0), 1.0])
+    options = {"rules": "-1/top:3", "constraints": ["P[3] >= 300"]}
+    scale = bm.class_scale(draws, **options)
+    assert "The constraints conflict in 1 of them, so there is no interval." in scale.notes
+    assert scale.frame[["lower", "upper"]].isna().all(axis=None)
+    assert scale.frame["relativity"][2] == pytest.approx(300)
+    assert bm.class_scale(draws.take(np.arange(9)), **options).frame["lower"].notna().all()

@@ -11,7 +11,12 @@ from scipy import optimize, stats
 
 import bayesbm as bm
 from bayesbm.families import FAMILIES
+from bayesbm.families.history import History
 from bayesbm.model.literals import parse_literal
+from bayesbm.principles.premium_rule import PremiumRule
+from bayesbm.sensitivity.atoms import Atoms
+from bayesbm.sensitivity.programs import Program
+from bayesbm.sensitivity.quotients import plain_quotients
 
 SMALL = {"max_years": 2, "max_claims": 2}
 PRIOR = stats.gamma(2, scale=1 / 8)
@@ -298,3 +303,26 @@ def test_a_subset_of_draws_comes_with_its_error(quick_fit):
     assert (
         (full["max_lower"] < full["relativity_max"]) & (full["relativity_max"] < full["max_upper"])
     ).all()
+
+
+def test_a_fixed_prior_s_programs_are_solved_once(monkeypatch):
+    solved, maximise = [], Program.maximise
+
+    def counting(program, sign, log_target, odds):
+        solved.append(odds)
+        return maximise(program, sign, log_target, odds)
+
+    monkeypatch.setattr(Program, "maximise", counting)
+    result = bm.prior_sensitivity(GAMMA, "moments", max_years=1, max_claims=1)
+    assert np.count_nonzero(solved) == 2 * len(result.frame)
+
+
+@pytest.mark.parametrize("claims", [0, 4, 900])
+@pytest.mark.parametrize("collective", ["net", "esscher:0.5", "linex:-3"])
+@pytest.mark.parametrize("mode", [0.0, 0.125])
+def test_plain_sums_over_the_atoms_agree_with_those_in_logarithms(claims, collective, mode):
+    model, cells = parse_literal(GAMMA), History.of([0, 2], [0, claims])
+    quotients = plain_quotients(PremiumRule.of("net", collective), model, cells)
+    atoms = Atoms.around(model, 2049, mode=mode)
+    quick = quotients.on_atoms_quickly(atoms, slice(None))
+    np.testing.assert_allclose(quick, quotients.on_atoms(atoms), rtol=1e-12, atol=1e-11)
