@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
+from bayesbm.cli.garbage import few_full_collections
 from bayesbm.cli.interrupts import exit_on_interrupt
 from bayesbm.errors import InputError
 from bayesbm.study.settings import Setting, as_arguments
@@ -27,7 +28,7 @@ def with_flags(*groups: dict[str, Setting]) -> Callable[[Command], Command]:
             }
             if "priors" in options:
                 options["priors"] = _pairs(options["priors"])
-            with exit_on_interrupt():
+            with exit_on_interrupt(), few_full_collections():
                 command(**given, **as_arguments(options))
 
         own = [p for p in inspect.signature(command).parameters.values() if p.kind != p.VAR_KEYWORD]
@@ -44,7 +45,7 @@ def _parameter(name: str, setting: Setting) -> inspect.Parameter:
     kind: Any = setting.kind if setting.kind in (int, float, bool) else str
     kind = list[str] if setting.repeated else kind
     spelling = f"--{flag}/--no-{flag}" if kind is bool else f"--{flag}"
-    text = setting.help + " May be repeated." * bool(setting.repeated)
+    text = f"{setting.help} May be repeated." if setting.repeated else setting.help
     annotation = Annotated[kind | None, typer.Option(spelling, help=text, show_default=False)]
     # The underscore lets a setting be named after a keyword, as `class` is.
     return inspect.Parameter(

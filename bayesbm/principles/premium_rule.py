@@ -1,16 +1,17 @@
 """Two principles and a model make a premium for any history."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesbm.errors import InputError
 from bayesbm.families.base import Family
-from bayesbm.families.belief import Reweighting
+from bayesbm.families.belief import Belief, Reweighting, scouts_of
+from bayesbm.families.grid import GriddedPrior
 from bayesbm.families.history import NEWCOMER, History
-from bayesbm.numerics import Array, blocks, evenly_spaced, interpolated
+from bayesbm.numerics import Array, blocks, interpolated
 from bayesbm.principles.principles import (
     Balanced,
     Linex,
@@ -37,7 +38,10 @@ class PremiumRule:
 
     @classmethod
     def of(
-        cls, principle: Any = "net", collective: Any = "net", shares: Any = None
+        cls,
+        principle: Principle | str = "net",
+        collective: Principle | str = "net",
+        shares: pd.DataFrame | None = None,
     ) -> "PremiumRule":
         first, second = as_principle(principle), as_principle(collective)
         if isinstance(first, Balanced):
@@ -48,8 +52,10 @@ class PremiumRule:
             raise InputError("Observed shares are for the balanced premium, as in balanced:10.")
         return cls(first, second, shares)
 
-    def for_sizes(self, principle: Any, collective: Any) -> "PremiumRule":
-        """The pricing of claim sizes. Linex on the frequency pairs with Linex1, else net."""
+    def for_sizes(
+        self, principle: Principle | str | None, collective: Principle | str | None
+    ) -> "PremiumRule":
+        """The rule for claim sizes. Linex on the frequency pairs with Linex1, else net."""
         paired = Linex1(self.collective.c) if isinstance(self.collective, Linex) else Net()
         return PremiumRule.of(principle or "net", collective or paired)
 
@@ -63,19 +69,31 @@ class PremiumRule:
     def risk(
         self, model: Family, history: History, reweighting: Reweighting | None = None
     ) -> BeliefRisk:
-        return BeliefRisk(model, history, risk_curve(self.principle, model.outcome), reweighting)
+        return BeliefRisk(
+            Belief.of(model, history, reweighting), risk_curve(self.principle, model.outcome)
+        )
 
     def premiums(
         self, model: Family, history: History, reweighting: Reweighting | None = None
     ) -> tuple[Array, BeliefRisk]:
         """One row a draw and one column a history, NaN where there is none; the risk says why."""
         risk = self.risk(model, history, reweighting)
+        return self._premiums(risk), risk
+
+    def by_reweighting(self, model: Family, history: History) -> Callable[[Reweighting], Array]:
+        """The premiums as a function of the reweighting. Calls share the work on the prior."""
+        prior, curve = GriddedPrior(model), risk_curve(self.principle, model.outcome)
+        return lambda change: self._premiums(
+            BeliefRisk(Belief.given(prior, history, change), curve)
+        )
+
+    def _premiums(self, risk: BeliefRisk) -> Array:
         with np.errstate(all="ignore"):
             if isinstance(self.collective, Balanced):
                 values = self._balanced(self.collective, risk)
             else:
                 values = np.broadcast_to(self.collective.premium(risk), risk.shape)
-        return np.where(np.isfinite(values), values, np.nan), risk
+        return np.where(np.isfinite(values), values, np.nan)
 
     def _balanced(self, principle: Balanced, risk: BeliefRisk) -> Array:
         model, history = risk.model, risk.history
@@ -143,9 +161,8 @@ def claim_shares(model: Family, years: Array, most: int = 2048) -> tuple[Array, 
     if not years.any():
         return np.zeros(1, int), np.ones((1, 1))
     size, most = 16, min(most, max(64, 8_000_000 // max(model.rows, years.size)))
-    if years.ndim == 1 and model.rows > 40:
-        # A few draws show how far to go, so that all of them need not search for it.
-        scouted = claim_shares(model.take(evenly_spaced(model.rows, 4)), years, most)[1]
+    if years.ndim == 1 and (scouts := scouts_of(model)):
+        scouted = claim_shares(scouts, years, most)[1]
         size = min(
             most, 4 + int(1.2 * (scouted.cumsum(axis=1) < 1 - _NEGLIGIBLE).sum(axis=1).max())
         )

@@ -1,23 +1,27 @@
 """ε-contamination by any prior or by any unimodal one, where an extreme is at a single atom."""
 
+import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from bayesbm.families.base import Family
 from bayesbm.families.history import History
-from bayesbm.fitting.draws import Draws
 from bayesbm.numerics import Array, blocks
 from bayesbm.principles.premium_rule import PremiumRule
-from bayesbm.result import Result
+from bayesbm.result import Extras
 from bayesbm.sensitivity.atoms import Atoms, still_grows
 from bayesbm.sensitivity.distortions import shift_of
 from bayesbm.sensitivity.prior_class import PriorClass
 from bayesbm.sensitivity.quotients import Quotients, plain_quotients
+from bayesbm.tables.cells import Cells
 
 _ATOMS = 16_385
 _STRIDES = (64, 8, 1)
+_MOST_THREADS = 4
 
 # For quotients, log targets R and signs: the largest value of sign · (a − R b) in the class.
 Excess = Callable[[Array, Array, Array], Array]
@@ -25,7 +29,7 @@ Excess = Callable[[Array, Array, Array], Array]
 
 @dataclass
 class Contamination(PriorClass):
-    pricing: PremiumRule
+    rule: PremiumRule
     epsilon: float
     tolerance: float | str
     centre: Family
@@ -40,40 +44,51 @@ class Contamination(PriorClass):
         marks = np.unique(self.centre.outcome.risk_limit(cells))
         return Atoms.around(self.centre, _ATOMS, marks, self.mode)
 
-    def bounds(self, model: Family, cells: History) -> dict[str, Array]:
-        quotients, atoms = plain_quotients(self.pricing, model, cells), self._atoms(cells)
-        changes = [
-            extreme_changes(
-                atoms,
-                quotients.on_atoms(atoms, part),
+    def bounds(self, model: Family, cells: History, base: Array) -> dict[str, Array]:
+        quotients, atoms = plain_quotients(self.rule, model, cells), self._atoms(cells)
+
+        def changes(part: slice) -> Array:
+            on_atoms, integrals = (
+                quotients.on_atoms_quickly(atoms, part),
                 quotients.log_integrals[..., part],
-                self.epsilon,
             )
-            for part in blocks(len(cells), len(atoms))
-        ]
-        low, high = quotients.premium_range(np.concatenate(changes, axis=-1))
+            return extreme_changes(atoms, on_atoms, integrals, self.epsilon)
+
+        width = len(atoms) * (8 + model.rows // _STRIDES[0])
+        low, high = quotients.premium_range(_side_by_side(changes, len(cells), width))
         return {"min": low, "max": high}
 
-    def annotate(self, result: Result, draws: Draws, cells: History) -> None:
-        quotients, atoms = plain_quotients(self.pricing, draws.centre, cells), self._atoms(cells)
+    def extras(self, centre: Family, cells: Cells, frame: pd.DataFrame) -> Extras:
+        quotients = plain_quotients(self.rule, centre, cells.history)
+        atoms = self._atoms(cells.history)
 
         def excess(which: Array, log_target: Array, sign: Array) -> Array:
-            found = []
-            for part in blocks(len(which), len(atoms)):
-                logs = quotients.on_atoms(atoms, which[part])
+            def largest(part: slice) -> Array:
+                logs = quotients.on_atoms_quickly(atoms, which[part])
                 logs -= quotients.log_integrals[..., which[part]]
                 logs[1] += log_target[part]
-                first, second = np.where(sign[part] > 0, logs, logs[::-1])
-                gains = first > second
-                with np.errstate(all="ignore"):
-                    log_gain = np.where(gains, first + np.log(-np.expm1(second - first)), -np.inf)
-                    largest = np.exp(log_gain.max(axis=0))
-                    loss = (np.exp(first) - np.exp(second)).max(axis=0)
-                endless = still_grows(log_gain[atoms.far_pair])
-                found.append(np.where(endless, np.inf, np.where(gains.any(axis=0), largest, loss)))
-            return np.concatenate(found)
+                return _largest_difference(atoms, *np.where(sign[part] > 0, logs, logs[::-1]))
 
-        add_local_sensitivity(result, quotients, excess, self.tolerance)
+            return _side_by_side(largest, len(which), 8 * len(atoms))
+
+        return local_sensitivity(quotients, excess, self.tolerance)
+
+
+def _side_by_side(function: Callable[[slice], Array], length: int, width: int) -> Array:
+    """The function on each block of an axis, joined. NumPy lets the blocks run on several cores."""
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+        return np.concatenate(list(pool.map(function, blocks(length, width))), axis=-1)
+
+
+def _largest_difference(atoms: Atoms, first: Array, second: Array) -> Array:
+    """The largest exp(first) − exp(second) over the atoms, which run down the rows."""
+    gains = first > second
+    with np.errstate(all="ignore"):
+        log_gain = np.full_like(first, -np.inf)
+        log_gain[gains] = first[gains] + np.log(-np.expm1((second - first)[gains]))
+        largest, loses = np.exp(log_gain.max(axis=0)), ~gains.any(axis=0)
+        largest[loses] = (np.exp(first[:, loses]) - np.exp(second[:, loses])).max(axis=0)
+    return np.where(still_grows(log_gain[atoms.far_pair]), np.inf, largest)
 
 
 def extreme_changes(atoms: Atoms, on_atoms: Array, log_integrals: Array, epsilon: float) -> Array:
@@ -85,12 +100,10 @@ def extreme_changes(atoms: Atoms, on_atoms: Array, log_integrals: Array, epsilon
     coarse = np.r_[: len(atoms) : _STRIDES[0], len(atoms) - 1][:, None, None]
 
     def change(index: Array, rows: slice) -> Array:
-        with np.errstate(invalid="ignore"):
-            above, below = np.logaddexp(0, on_atoms[:, index, columns] + shifts[:, None, rows])
-        return above - below
+        return _log_change(on_atoms[:, index, columns], shifts[:, None, rows])
 
     for rows in blocks(shifts.shape[1], 2 * len(coarse) * len(columns)):
-        scanned = change(coarse, rows)
+        scanned = _in_order_of_change(on_atoms[:, coarse, columns], shifts[:, None, rows])
         for side, sign in enumerate((-1, 1)):
             best = coarse.ravel()[(sign * scanned).argmax(axis=0)]
             for stride in _STRIDES[1:]:
@@ -102,14 +115,29 @@ def extreme_changes(atoms: Atoms, on_atoms: Array, log_integrals: Array, epsilon
     return found
 
 
-def add_local_sensitivity(
-    result: Result, quotients: Quotients, excess: Excess, tolerance: float | str
-) -> None:
+def _log_change(logs: Array, shifts: Array) -> Array:
+    """log (1 + κa)/(1 + κb), where logs + shifts holds log κa and log κb."""
+    with np.errstate(invalid="ignore"):
+        above, below = np.logaddexp(0, logs + shifts)
+    return above - below
+
+
+def _in_order_of_change(logs: Array, shifts: Array) -> Array:
+    """Values that rank as `_log_change` does. Where it is safe, without its slow logarithms."""
+    most_above, most_below = (logs + shifts.max(axis=2, keepdims=True)).max(axis=(1, 2, 3))
+    # Nothing may overflow, and a quotient near 0 must keep its digits when 1 is taken off.
+    if not (np.abs(shifts).max() < 100 and most_above < 500 and most_below < 15):
+        return _log_change(logs, shifts)
+    above, below = np.exp(np.maximum(logs, -500)) * np.exp(shifts)
+    return (above - below) / (1 + below)
+
+
+def local_sensitivity(quotients: Quotients, excess: Excess, tolerance: float | str) -> Extras:
     """The derivative at ε = 0, and the largest ε that keeps each premium within the tolerance.
 
     A quotient stays below R times its base value while κ · max(a − R b) ≤ R − 1.
     """
-    frame, premiums, count = result.frame, quotients.premiums, len(quotients)
+    premiums, count = quotients.premiums, len(quotients)
     signs = np.array([[-1], [1]])
     every = np.tile(np.arange(count), 2)
     rates = signs * excess(every, np.zeros(2 * count), signs.repeat(count)).reshape(2, count)
@@ -118,9 +146,6 @@ def add_local_sensitivity(
             100 * quotients.slopes() / premiums[0, 0]
         )
     low, high = quotients.over_links(slopes, 0 * premiums)
-    missing = np.isnan(premiums[0])
-    for name, slope in (("slope_min", low), ("slope_max", high)):
-        frame[name] = np.where(missing, np.nan, slope[0])
 
     linked = premiums[:, quotients.link_cell]
     with np.errstate(all="ignore"):
@@ -133,8 +158,10 @@ def add_local_sensitivity(
     room = np.abs(np.expm1(np.where(reachable, targets, 1)))
     each = room / (room + np.maximum(worst, 0))
     largest = quotients.over_links(each[:, None], np.ones(premiums.shape))[0][0]
-    frame["largest_epsilon"] = np.where(missing, np.nan, largest)
-    result.notes.append(
+    found = {"slope_min": low[0], "slope_max": high[0], "largest_epsilon": largest}
+    columns = {name: np.where(np.isnan(premiums[0]), np.nan, own) for name, own in found.items()}
+    note = (
         "At the estimate: slope_min and slope_max are the derivatives of the relativity's bounds "
         f"at ε = 0, and largest_epsilon keeps the premium within {tolerance} of its base value."
     )
+    return Extras(columns, [note])
