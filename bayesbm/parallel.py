@@ -8,7 +8,8 @@ from typing import TypeVar
 
 _Item = TypeVar("_Item")
 _Found = TypeVar("_Found")
-_MOST_THREADS = 8
+# Each holds a block of arrays.
+_MOST_THREADS = 4
 
 
 def cores() -> int:

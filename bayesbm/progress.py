@@ -2,14 +2,16 @@
 
 import logging
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
+from typing import TypeVar
 
 LOGGER = logging.getLogger("bayesbm")
 announce = LOGGER.info
 
 # Takes how much of the work is done.
 Report = Callable[[float], None]
+_Item = TypeVar("_Item")
 # Without a bar, long work gets a line this often.
 _SECONDS_BETWEEN_LINES = 10.0
 
@@ -38,3 +40,11 @@ def working(description: str, total: float) -> Iterator[Report]:
             announce("%s: %.0f%%", description, 100 * min(done / total, 1))
 
     yield write_line
+
+
+def tracked(items: Sequence[_Item], description: str) -> Iterator[_Item]:
+    """The items of a long loop."""
+    with working(description, len(items)) as report:
+        for done, item in enumerate(items, start=1):
+            yield item
+            report(done)

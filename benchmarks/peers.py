@@ -1,60 +1,65 @@
-"""Belgium's portfolio side by side with statsmodels and Bambi. Needs the `peers` extra."""
+"""Belgium's portfolio side by side with glum, statsmodels and Bambi. Needs the `peers` extra."""
 
 import argparse
+import io
+import statistics
+import tempfile
 import warnings
+from pathlib import Path
 
-import arviz
-import bambi
-import numpy as np
 import pandas as pd
-import statsmodels.formula.api as smf
 
 import bayesbm as bm
-import bayesbm.model.pymc_model
-from benchmarks.timing import real_data, report, timed
+from benchmarks import peer_fits
+from benchmarks.timing import command, real_data, report, timed
 
-FACTORS = ["coverage", "fuel", "use", "sex", "age_band"]
+FIT = ["-m", "bayesbm", "fit", real_data("belgium-1997.parquet"), "--format", "csv"]
+FIT += ["--factors", ",".join(peer_fits.FACTORS), "--amount", "none"]
+PEER = ["-m", "benchmarks.peer_fits"]
 
 
-def maximum_likelihood(data: pd.DataFrame) -> None:
-    formula = "nclaims ~ " + " + ".join(FACTORS)
+def maximum_likelihood(portfolio: bm.Portfolio, data: pd.DataFrame) -> None:
+    def with_reading() -> bm.Fit:
+        return bm.fit(bm.read_portfolio(data, factors=peer_fits.FACTORS), method="ml")
 
-    def theirs():
-        return smf.negativebinomial(formula, data, exposure=data["expo"]).fit(disp=0)
-
-    def ours():
-        return bm.fit(bm.read_portfolio(data, factors=FACTORS, amount="none"), method="ml")
-
-    seconds, fit = timed(ours, 5)
-    alone = timed(lambda: bm.fit(fit.portfolio, method="ml"), 5)[0]
-    peer, result = timed(theirs, 3)
+    alone, fit = timed(lambda: bm.fit(portfolio, method="ml"), 7)
+    peer, coefficients = timed(lambda: peer_fits.by_glum(data), 7)
+    report("ML", alone, peer, "glum")
+    report("ML with reading and checking the DataFrame", timed(with_reading, 7)[0], peer, "glum")
+    ours = fit.summary().set_index("parameter")["estimate"]["fuel[gasoline]"]
+    print(f"  fuel[gasoline] is {ours:.5f} against {coefficients['fuel[gasoline]']:.5f}")
+    rounds = [(command(*FIT, "--method", "ml")[0], command(*PEER, "glum")[0]) for _ in range(6)]
+    report("ML as a whole command", *map(statistics.median, zip(*rounds[1:], strict=True)), "glum")
+    peer, reached = timed(lambda: peer_fits.by_statsmodels(data))
     report("ML", alone, peer, "statsmodels")
-    report("ML with reading and checking the data", seconds, peer, "statsmodels")
-    print(f"  log-likelihood {fit.log_likelihood:.3f} against {result.llf:.3f}", flush=True)
+    print(f"  log-likelihood {fit.log_likelihood:.3f} against {reached:.3f}", flush=True)
 
 
-def nuts(data: pd.DataFrame, draws: int) -> None:
-    """Both times include building and compiling the model."""
-    seconds, fit = timed(lambda: bm.fit(bm.read_portfolio(data, factors=FACTORS, amount="none")))
-    ours = fit.summary()["ess_bulk"].min() / seconds
-    print(
-        f"bayesbm: {ours:.0f} effective draws a second, in {seconds:.1f} s. {fit.verdict}",
-        flush=True,
-    )
-
-    def sample():
-        formula = f"nclaims ~ {' + '.join(FACTORS)} + offset(log_exposure)"
-        model = bambi.Model(
-            formula, data.assign(log_exposure=np.log(data["expo"])), family="negativebinomial"
-        )
-        return model.fit(draws=draws, tune=draws, chains=2, random_seed=1, progressbar=False)
-
-    seconds, trace = timed(sample)
-    peer = (
-        min(float(values.min()) for values in arviz.ess(trace, method="bulk").data_vars.values())
-        / seconds
-    )
-    print(f"Bambi: {peer:.2f} a second, in {seconds:.0f} s. Ratio {ours / peer:,.0f}.")
+def nuts(portfolio: bm.Portfolio, bambi_draws: int) -> None:
+    """Each side's first command starts with an empty cache, and fills it for the others."""
+    speeds = {}
+    with tempfile.TemporaryDirectory() as name:
+        cache = Path(name)
+        cold, *warm = (command(*FIT, cache=cache) for _ in range(4))
+        ess = pd.read_csv(io.StringIO(cold[1]))["ess_bulk"].min()
+        speeds["bayesbm, cold command"] = ess, cold[0]
+        speeds["bayesbm, whole command"] = ess, statistics.median(own[0] for own in warm)
+        seconds, fit = timed(lambda: bm.fit(portfolio), 3)
+        speeds["bayesbm, fit() alone"] = fit.summary()["ess_bulk"].min(), seconds
+        for state in ("cold", "whole"):
+            seconds, printed = command(*PEER, "plain_graph", cache=cache)
+            ess, sampling = map(float, printed.split())
+            speeds[f"plain graph, {state} command"] = ess, seconds
+        speeds["plain graph, sampling alone"] = ess, sampling
+        if bambi_draws:
+            command(*PEER, "bambi", 4, cache=cache)
+            seconds, printed = command(*PEER, "bambi", bambi_draws, cache=cache)
+            speeds["Bambi, whole command"] = float(printed), seconds
+    table = pd.DataFrame(speeds, index=["smallest bulk ESS", "seconds"]).T
+    table["a second"] = table["smallest bulk ESS"] / table["seconds"]
+    if bambi_draws:
+        table["times Bambi"] = table["a second"] / table["a second"].iloc[-1]
+    print(table.round(2).to_string())
 
 
 if __name__ == "__main__":
@@ -64,9 +69,7 @@ if __name__ == "__main__":
     )
     draws = parser.parse_args().draws
     warnings.simplefilter("ignore")
-    belgium = pd.read_parquet(
-        real_data("belgium-1997.parquet"), columns=["id", "expo", "nclaims", *FACTORS]
-    )
-    maximum_likelihood(belgium)
-    if draws:
-        nuts(belgium, draws)
+    belgium = peer_fits.belgium()
+    read = bm.read_portfolio(belgium, factors=peer_fits.FACTORS)
+    maximum_likelihood(read, belgium)
+    nuts(read, draws)

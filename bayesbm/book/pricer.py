@@ -25,6 +25,7 @@ from bayesbm.portfolio.grouping import TICKS, TICKS_PER_YEAR, TOTAL_AMOUNT
 from bayesbm.portfolio.reconciliation import Sums
 from bayesbm.principles.premium_rule import PremiumRule
 from bayesbm.principles.principles import Net
+from bayesbm.progress import working
 
 _BATCH = 250_000
 _INTERVAL_DRAWS = 500
@@ -111,7 +112,16 @@ class Pricer:
     def batches(self, book: Book) -> Iterator[pa.Table]:
         rates = np.exp(self.fit.structure.log_levels_at(self.fit.centre, self._terms))
         policies = _read_policies(book, rates, self.level is not None)
-        return (self._table(book, batch, rates) for batch in policies)
+        return self._tables(book, policies, rates)
+
+    def _tables(
+        self, book: Book, policies: Iterator[pa.RecordBatch], rates: Array
+    ) -> Iterator[pa.Table]:
+        # The number of policies is not known before the last, but their exposure is.
+        with working("Pricing", book.census["exposure"].sum() or 1.0) as report:
+            for batch in policies:
+                yield self._table(book, batch, rates)
+                report(self.used.exposure)
 
     def _table(self, book: Book, batch: pa.RecordBatch, rates: Array) -> pa.Table:
         weight = batch["weight"].to_numpy()

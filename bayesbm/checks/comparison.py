@@ -19,7 +19,7 @@ from bayesbm.portfolio.portfolio import Portfolio
 from bayesbm.portfolio.records import Records
 from bayesbm.portfolio.reduction import as_portfolio
 from bayesbm.portfolio.sources import Source
-from bayesbm.progress import announce, working
+from bayesbm.progress import announce, tracked
 from bayesbm.result import Result
 
 AUTO = "auto"
@@ -147,11 +147,7 @@ def rank(fits: Sequence[Fit]) -> Comparison:
     weights = fits[0].likelihood.weights
     if records and fits[0].structure.family.outcome.counts:
         weights = records.policies["policies"].to_numpy(float)
-    scored = []
-    with working("Leaving out each policy", len(fits)) as report:
-        for fit in fits:
-            scored.append((fit, *_by_record(fit, records)))
-            report(len(scored))
+    scored = [(fit, *_by_record(fit, records)) for fit in tracked(fits, "Leaving out each policy")]
     scored.sort(key=lambda entry: -(weights @ entry[1]))
 
     def error(values: Array) -> float:

@@ -8,6 +8,7 @@ import pandas as pd
 from bayesbm.errors import InputError
 from bayesbm.numerics import Array, evenly_spaced
 from bayesbm.principles.premium_rule import PremiumRule
+from bayesbm.progress import tracked
 from bayesbm.scales.design import Design, Settled
 from bayesbm.scales.population import Population
 from bayesbm.sensitivity.distortions import calibrate
@@ -53,7 +54,7 @@ def scale_draws(design: Design, settled: Settled) -> ScaleDraws:
 def _solve_some(found: ScaleDraws, design: Design, population: Population, laws: Array) -> None:
     most = int(np.clip(_SOLVED_NODES // len(population.risks), 40, _SOLVED_DRAWS))
     rows, scales = evenly_spaced(len(found.shares), most), []
-    for row in rows:
+    for row in tracked(list(rows), "Designing the scale for each draw"):
         try:
             scales.append(design.solve(population.mix(row + 1), laws, explain=False))
         except InputError:

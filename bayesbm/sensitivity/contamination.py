@@ -1,8 +1,6 @@
 """ε-contamination by any prior or by any unimodal one, where an extreme is at a single atom."""
 
-import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +9,7 @@ import pandas as pd
 from bayesbm.families.base import Family
 from bayesbm.families.history import History
 from bayesbm.numerics import Array, blocks
+from bayesbm.parallel import in_parallel
 from bayesbm.principles.premium_rule import PremiumRule
 from bayesbm.result import Extras
 from bayesbm.sensitivity.atoms import Atoms, still_grows
@@ -21,7 +20,6 @@ from bayesbm.tables.cells import Cells
 
 _ATOMS = 16_385
 _STRIDES = (64, 8, 1)
-_MOST_THREADS = 4
 
 # For quotients, log targets R and signs: the largest value of sign · (a − R b) in the class.
 Excess = Callable[[Array, Array, Array], Array]
@@ -75,9 +73,8 @@ class Contamination(PriorClass):
 
 
 def _side_by_side(function: Callable[[slice], Array], length: int, width: int) -> Array:
-    """The function on each block of an axis, joined. NumPy lets the blocks run on several cores."""
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
-        return np.concatenate(list(pool.map(function, blocks(length, width))), axis=-1)
+    """The function on each block of an axis, joined."""
+    return np.concatenate(list(in_parallel(function, blocks(length, width))), axis=-1)
 
 
 def _largest_difference(atoms: Atoms, first: Array, second: Array) -> Array:

@@ -13,7 +13,7 @@ from bayesbm.families.history import NEWCOMER, History
 from bayesbm.numerics import Array
 from bayesbm.principles.premium_rule import PremiumRule
 from bayesbm.principles.principles import Balanced
-from bayesbm.progress import announce
+from bayesbm.progress import tracked
 from bayesbm.result import Extras
 from bayesbm.sensitivity.atoms import Atoms, mode_of
 from bayesbm.sensitivity.conditions import RELATIONS, GivenCondition, conditions_for
@@ -55,9 +55,7 @@ class MomentClass(PriorClass):
     def bounds(self, model: Family, cells: History, base: Array) -> dict[str, Array]:
         limits.enforce("Cells under the moment class", len(cells), limits.MOMENT_CLASS_CELLS)
         ranges = []
-        for row in range(model.rows):
-            if row % 5 == 4:
-                announce("Solving the moment class for draw %d of %d", row + 1, model.rows)
+        for row in tracked(range(model.rows), "Solving the moment class for each draw"):
             problem = _Problem(self, model.take([row]), cells)
             if row == 0:
                 self._first = problem
