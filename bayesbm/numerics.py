@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 Array = NDArray[Any]
 # A plain number, an array with one row per posterior draw, or a node of a PyMC model.
-Real = Any
+Real: TypeAlias = float | Array
 Tensor: TypeAlias = "TensorVariable"
 
 DIFFERENCE_STEP = 1e-4
@@ -61,7 +61,7 @@ def log_rising_and_slope(base: Real, counts: Array) -> tuple[Array, Array]:
 
     The base is one number, or one for each count.
     """
-    if np.ndim(base) == 0:
+    if not isinstance(base, np.ndarray) or base.ndim == 0:
         factors = base + np.arange(counts.max())
         sums = np.zeros((2, len(factors) + 1))
         sums[0, 1:], sums[1, 1:] = np.log(factors).cumsum(), (1 / factors).cumsum()

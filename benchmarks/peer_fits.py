@@ -1,4 +1,4 @@
-"""Belgium's Poisson–Gamma regression by each peer. As a command, each imports only what it needs."""
+"""Belgium's Poisson–Gamma regression by each peer. Each imports only what it needs."""
 
 import sys
 import time

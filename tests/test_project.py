@@ -1,12 +1,15 @@
 """What the project promises about itself: its names, its layers, its manual and its wheel."""
 
 import ast
+import doctest
+import inspect
 import os
 import re
 import shlex
 import shutil
 import subprocess
 import sys
+from typing import Any
 
 import pytest
 from conftest import ROOT
@@ -43,6 +46,31 @@ def test_the_public_names():
     assert [
         name for name in bm.__all__ if not (getattr(bm, name) and f"`{name}" in reference)
     ] == []
+
+
+NAMES = [name for name in PUBLIC.split() if name != "__version__"]
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_public_name_explains_itself_and_its_example_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    thing = getattr(bm, name)
+    text = inspect.cleandoc(thing.__doc__)
+    if name not in ("InputError", "Result", "Fit", "Portfolio", "Principle"):
+        parameters = inspect.signature(thing).parameters
+        assert [own for own in parameters if not re.search(rf"\b{own}\b", text)] == []
+        assert ">>>" in text
+    example = doctest.DocTestParser().get_doctest(text, {}, name, None, None)
+    assert doctest.DocTestRunner().run(example).failed == 0
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_no_public_signature_says_any(name):
+    thing = getattr(bm, name)
+    members = inspect.getmembers(thing, inspect.isfunction) if inspect.isclass(thing) else []
+    for function in [thing, *(own for key, own in members if not key.startswith("_"))]:
+        hints = inspect.get_annotations(function)
+        assert [key for key, hint in hints.items() if hint is Any or hint == "Any"] == [], function
 
 
 def test_imports_point_one_way():

@@ -38,13 +38,14 @@ def options_like_fit(fit: Fit, given: dict[str, object]) -> DataOptions:
         *_CARRIED_OVER,
         *(role for role in declined if fitted[role] in (NO_COLUMN, WHOLE_PERIOD)),
     ]
+    unset = [name for name in carried if not getattr(options, name) and name in fitted]
+    options = replace(options, **{name: fitted[name] for name in unset})
     return replace(
         options,
         tariff=options.tariff or fitted["tariff"],
         factors=known.factors,
         bands=known.bands,
         fitted=Fitted(fitted, numeric, fit.portfolio.claims / fit.portfolio.exposure, longest),
-        **{name: getattr(options, name) or fitted.get(name) for name in carried},
     )
 
 

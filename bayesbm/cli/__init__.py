@@ -4,6 +4,7 @@ import logging
 import os
 import sys
 import warnings
+from contextlib import closing
 
 from bayesbm.cli.commands import app
 from bayesbm.errors import InputError
@@ -21,7 +22,7 @@ def main(arguments: list[str] | None = None) -> None:
     # PyMC gives the root logger a handler, which would print everything twice.
     LOGGER.propagate = False
     try:
-        with warnings.catch_warnings():
+        with closing(handler), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # results carry their own warnings
             app(arguments, prog_name="bayesbm")
     except InputError as error:

@@ -27,6 +27,12 @@ class Bars(Watcher):
     def emit(self, record: logging.LogRecord) -> None:
         self._console.print(self.format(record), soft_wrap=True)
 
+    def close(self) -> None:
+        """An error can leave a loop, and its bar, unfinished."""
+        if self._progress.tasks:
+            self._progress.stop()
+        super().close()
+
     @contextmanager
     def watch(self, description: str, total: float) -> Iterator[Report]:
         task = self._progress.add_task(description, total=total)

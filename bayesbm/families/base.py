@@ -71,7 +71,7 @@ class Family(ABC):
     def take(self, index: Array | slice | list[int]) -> Self:
         """The model with only some of its rows."""
         picked = {
-            name: value[index].reshape(-1, 1) if np.size(value) > 1 else value
+            name: np.asarray(value)[index].reshape(-1, 1) if np.size(value) > 1 else value
             for name, value in self.parameters().items()
         }
         return self.unchecked(**picked)
@@ -142,7 +142,7 @@ class Family(ABC):
     def tilted_mean(self, c: Real, history: History) -> Array | None:
         return None
 
-    def linex1(self, c: float, history: History) -> Array | None:
+    def linex1(self, c: Real, history: History) -> Array | None:
         return None
 
     def credibility(self, years: Array) -> Array | None:

@@ -18,6 +18,18 @@ class ExponentialInvGamma(Family):
 
     After n claims that total L it is InverseGamma(shape + n, scale + L).
     Fitted as size = scale/shape, in units of the observed mean claim, and dispersion = 1/shape.
+
+    Parameters
+    ----------
+    shape, scale : float or array of draws
+        The mean claim is scale/(shape − 1), in money.
+
+    Examples
+    --------
+    >>> import bayesbm as bm
+    >>> table = bm.premium_table(bm.ExponentialInvGamma(shape=4, scale=3000))
+    >>> round(float(table.to_frame()["premium"][0]), 3)
+    1000.0
     """
 
     shape: Real
@@ -76,7 +88,7 @@ class ExponentialInvGamma(Family):
         mean = scale / (shape - 1)
         return mean if order == 1 else mean * scale / (shape - 2)
 
-    def linex1(self, c: float, history: History) -> Array:
+    def linex1(self, c: Real, history: History) -> Array:
         return (self.scale + history.amount) * np.expm1(c / (self.shape + history.claims + 1)) / c
 
     def moment_condition(self, order: float, history: History) -> Condition:

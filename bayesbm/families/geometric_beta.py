@@ -19,6 +19,18 @@ class GeometricBeta(Family):
 
     After k claims in t years θ is Beta(alpha + t, beta + k). The risk is the mean (1 − θ)/θ.
     Fitted as odds = beta/alpha and dispersion = 1/beta, which do not force the mean to exist.
+
+    Parameters
+    ----------
+    alpha, beta : float or array of draws
+        The mean frequency is beta/(alpha − 1).
+
+    Examples
+    --------
+    >>> import bayesbm as bm
+    >>> table = bm.premium_table(bm.GeometricBeta(alpha=11, beta=2))
+    >>> round(float(table.to_frame()["premium"][0]), 3)
+    0.2
     """
 
     alpha: Real

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bayesbm.numerics import Array, Real
 
@@ -20,7 +21,9 @@ class History:
     amount: Array
 
     @classmethod
-    def of(cls, years: Real = 0.0, claims: Real = 0, amount: Real = 0.0) -> "History":
+    def of(
+        cls, years: ArrayLike = 0.0, claims: ArrayLike = 0, amount: ArrayLike = 0.0
+    ) -> "History":
         years, claims, amount = np.broadcast_arrays(*np.atleast_1d(years, claims, amount))
         return cls(years.astype(float), claims.astype(np.int64), amount.astype(float))
 

@@ -58,14 +58,14 @@ class Outcome(ABC):
         return order >= 0, "a finite mean of 1/X, but X can be 0 or next to it"
 
     @abstractmethod
-    def mgf_condition(self, c: float) -> Condition:
+    def mgf_condition(self, c: Real) -> Condition:
         """Whether E exp(cX) is finite for every risk."""
 
-    def log_mgf(self, c: float, risk: Array) -> Array | None:
+    def log_mgf(self, c: Real, risk: Array) -> Array | None:
         """The closed form, if there is one."""
         return None
 
-    def tilted_mean(self, c: float, risk: Array) -> Array | None:
+    def tilted_mean(self, c: Real, risk: Array) -> Array | None:
         return None
 
     @abstractmethod
@@ -111,13 +111,13 @@ class PoissonCounts(Outcome):
     def variance(self, risk: Array) -> Array:
         return risk
 
-    def mgf_condition(self, c: float) -> Condition:
+    def mgf_condition(self, c: Real) -> Condition:
         return ALWAYS
 
-    def log_mgf(self, c: float, risk: Array) -> Array:
+    def log_mgf(self, c: Real, risk: Array) -> Array:
         return risk * np.expm1(c)
 
-    def tilted_mean(self, c: float, risk: Array) -> Array:
+    def tilted_mean(self, c: Real, risk: Array) -> Array:
         return risk * np.exp(c)
 
     def hazard_mean(self, index: float, risk: Array) -> Array:
@@ -173,13 +173,13 @@ class GeometricCounts(Outcome):
     def variance(self, risk: Array) -> Array:
         return risk * (1 + risk)
 
-    def mgf_condition(self, c: float) -> Condition:
+    def mgf_condition(self, c: Real) -> Condition:
         return c <= 0, "c ≤ 0, as E exp(cX) is infinite for the worst geometric risks"
 
-    def log_mgf(self, c: float, risk: Array) -> Array:
+    def log_mgf(self, c: Real, risk: Array) -> Array:
         return -np.log1p(-risk * np.expm1(c))
 
-    def tilted_mean(self, c: float, risk: Array) -> Array:
+    def tilted_mean(self, c: Real, risk: Array) -> Array:
         return risk * np.exp(c) / (1 - risk * np.expm1(c))
 
     def hazard_mean(self, index: float, risk: Array) -> Array:
@@ -226,13 +226,13 @@ class ExponentialSizes(Outcome):
     def variance(self, risk: Array) -> Array:
         return risk**2
 
-    def mgf_condition(self, c: float) -> Condition:
+    def mgf_condition(self, c: Real) -> Condition:
         return c <= 0, "c ≤ 0, as E exp(cX) is infinite when the mean claim size reaches 1/c"
 
-    def log_mgf(self, c: float, risk: Array) -> Array:
+    def log_mgf(self, c: Real, risk: Array) -> Array:
         return -np.log1p(-c * risk)
 
-    def tilted_mean(self, c: float, risk: Array) -> Array:
+    def tilted_mean(self, c: Real, risk: Array) -> Array:
         return risk / (1 - c * risk)
 
     def hazard_mean(self, index: float, risk: Array) -> Array:
@@ -275,7 +275,7 @@ class ParetoSizes(Outcome):
     def moment_condition(self, order: float) -> Condition:
         return self.shape > order, f"shape > {order:g}"
 
-    def mgf_condition(self, c: float) -> Condition:
+    def mgf_condition(self, c: Real) -> Condition:
         return c <= 0, "c ≤ 0, as E exp(cX) is infinite for a Pareto claim"
 
     def hazard_mean(self, index: float, risk: Array) -> Array:

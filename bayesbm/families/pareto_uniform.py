@@ -17,6 +17,18 @@ class ParetoUniform(Family):
 
     After n claims, θ has a density ∝ θ^(n · shape) up to the smallest claim or `upper`.
     A history's amount is therefore its smallest claim. This family is for fixed priors only.
+
+    Parameters
+    ----------
+    shape, upper : float
+        The power of the tail, and the largest threshold.
+
+    Examples
+    --------
+    >>> import bayesbm as bm
+    >>> table = bm.premium_table(bm.ParetoUniform(shape=3, upper=10))
+    >>> round(float(table.to_frame()["premium"][0]), 3)
+    7.5
     """
 
     shape: Real

@@ -12,7 +12,20 @@ from bayesbm.numerics import Array, Real, Tensor
 
 @dataclass(eq=False)
 class Poisson(PoissonMixture):
-    """Every policyholder has the same annual frequency, so a history tells nothing."""
+    """Every policyholder has the same annual frequency, so a history tells nothing.
+
+    Parameters
+    ----------
+    mean : float or array of draws
+        Claims a year.
+
+    Examples
+    --------
+    >>> import bayesbm as bm
+    >>> table = bm.premium_table(bm.Poisson(mean=0.2))
+    >>> round(float(table.to_frame()["premium"][0]), 3)
+    0.2
+    """
 
     mean: Real
     name = "poisson"

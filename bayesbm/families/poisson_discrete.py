@@ -9,15 +9,28 @@ from bayesbm import limits
 from bayesbm.errors import InputError
 from bayesbm.families.history import History
 from bayesbm.families.mixture import PoissonMixture
-from bayesbm.numerics import Array, Real
+from bayesbm.numerics import Array
 
 
 @dataclass(eq=False)
 class PoissonDiscrete(PoissonMixture):
-    """The annual frequency takes each value with its weight. Weights are scaled to sum to 1."""
+    """The annual frequency takes each value with its weight. Weights are scaled to sum to 1.
 
-    frequency: Real
-    weight: Real
+    Parameters
+    ----------
+    frequency, weight : sequences of float
+        Claims a year, and the share of policyholders who have them.
+
+    Examples
+    --------
+    >>> import bayesbm as bm
+    >>> table = bm.premium_table(bm.PoissonDiscrete(frequency=[0.1, 0.5], weight=[3, 1]))
+    >>> round(float(table.to_frame()["premium"][0]), 3)
+    0.2
+    """
+
+    frequency: Array
+    weight: Array
     name = "poisson-discrete"
     title = "Poisson on a grid"
     hyperpriors: ClassVar[dict[str, str]] = {}
@@ -45,7 +58,7 @@ class PoissonDiscrete(PoissonMixture):
         return f"{self.title} ({self.weight.size} points, mean {self.weight @ self.frequency:.6g})"
 
     def log_kernel(self, history: History) -> Array:
-        total: Real = -np.inf
+        total = np.array(-np.inf)
         for frequency, weight in zip(self.frequency, self.weight, strict=True):
             term = np.log(weight) + self.outcome.log_likelihood(np.log(frequency), history)
             total = np.logaddexp(total, term)

@@ -62,6 +62,18 @@ class PoissonGamma(_GammaRisk):
     """The annual frequency θ has a density proportional to θ^(shape − 1) exp(−rate θ).
 
     After k claims in t years it is Gamma(shape + k, rate + t). The dispersion is 1/shape.
+
+    Parameters
+    ----------
+    shape, rate : float or array of draws
+        The mean frequency is shape/rate.
+
+    Examples
+    --------
+    >>> import bayesbm as bm
+    >>> table = bm.premium_table(bm.PoissonGamma(shape=2, rate=8))
+    >>> round(float(table.to_frame()["premium"][0]), 3)
+    0.25
     """
 
     shape: Real
@@ -101,7 +113,20 @@ class PoissonGamma(_GammaRisk):
 
 @dataclass(eq=False)
 class PoissonExponential(_GammaRisk):
-    """The Poisson–Gamma with shape 1: one year's claims are geometric over the portfolio."""
+    """The Poisson–Gamma with shape 1: one year's claims are geometric over the portfolio.
+
+    Parameters
+    ----------
+    rate : float or array of draws
+        The mean frequency is 1/rate.
+
+    Examples
+    --------
+    >>> import bayesbm as bm
+    >>> table = bm.premium_table(bm.PoissonExponential(rate=8))
+    >>> round(float(table.to_frame()["premium"][0]), 3)
+    0.125
+    """
 
     rate: Real
     shape = 1.0

@@ -27,6 +27,18 @@ class PoissonIG(PoissonMixture):
 
     With r = √(1 + 2 · dispersion · mean · s) and z = r / dispersion,
     I(k, s) = (mean / r)ᵏ exp((1 − r) / dispersion) K(k − ½, z) / K(½, z).
+
+    Parameters
+    ----------
+    mean, dispersion : float or array of draws
+        The mean frequency, and its variance over its squared mean.
+
+    Examples
+    --------
+    >>> import bayesbm as bm
+    >>> table = bm.premium_table(bm.PoissonIG(mean=0.3, dispersion=1))
+    >>> round(float(table.to_frame()["premium"][0]), 3)
+    0.3
     """
 
     mean: Real

@@ -18,6 +18,18 @@ class PoissonLognormal(PoissonMixture):
     """The annual frequency is lognormal with variance dispersion · mean².
 
     I(k, s) has no closed form: it is a trapezoid sum around the mode of the integrand.
+
+    Parameters
+    ----------
+    mean, dispersion : float or array of draws
+        The mean frequency, and its variance over its squared mean.
+
+    Examples
+    --------
+    >>> import bayesbm as bm
+    >>> table = bm.premium_table(bm.PoissonLognormal(mean=0.3, dispersion=1))
+    >>> round(float(table.to_frame()["premium"][0]), 3)
+    0.3
     """
 
     mean: Real

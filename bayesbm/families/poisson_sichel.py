@@ -18,6 +18,18 @@ class PoissonSichel(PoissonMixture):
 
     The multiple gives it the stated mean, and d is `dispersion`. At order −½ this is the
     Poisson–inverse-Gaussian, and only there is d exactly the variance over the squared mean.
+
+    Parameters
+    ----------
+    mean, dispersion, order : float or array of draws
+        Only the order may be negative.
+
+    Examples
+    --------
+    >>> import bayesbm as bm
+    >>> table = bm.premium_table(bm.PoissonSichel(mean=0.3, dispersion=1, order=0.5))
+    >>> round(float(table.to_frame()["premium"][0]), 3)
+    0.3
     """
 
     mean: Real

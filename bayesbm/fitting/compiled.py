@@ -38,7 +38,6 @@ class CompiledDensity:
         key = _key(structure.family)
         native_density.RECIPES[key] = cache(partial(_row_functions, structure.family))
         self.density, self.record = _density(key), _record()
-        del native_density.RECIPES[key]
         # The table holds their addresses, so the data must live as long as it does.
         self.size, self.data = structure.size, _data(likelihood, mode)
         self.table = np.array([(own.ctypes.data, len(own)) for own in self.data], np.int64)

@@ -152,7 +152,8 @@ def _lacks_heterogeneity(likelihood: Likelihood, centre: Array) -> bool:
     alike[structure.position("dispersion")] = np.log(LEAST_DISPERSION)
     if not family.takes_factors:
         mean = structure.reference if family.outcome.counts else 1.0
-        alike[:2] = np.log(list(family.hyper_from_moments(mean, LEAST_DISPERSION).values()))
+        hyper = family.hyper_from_moments(mean, LEAST_DISPERSION)
+        alike[:2] = np.log(np.array(list(hyper.values())))
     with np.errstate(all="ignore"):
         fitted, homogeneous = likelihood.totals(np.stack([centre, alike]))
     return bool(fitted - homogeneous < _SIGNIFICANT_GAIN)

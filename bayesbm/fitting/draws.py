@@ -5,7 +5,6 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -105,7 +104,9 @@ def draws_of(model: Model, segment: Segment = None, *, counts: bool | None = Non
 def _from_prior(model: Family) -> Draws:
     centre = model
     if model.rows > 1:
-        centre = model.unchecked(**{k: np.mean(v) for k, v in model.parameters().items()})
+        centre = model.unchecked(
+            **{k: np.float64(np.mean(v)) for k, v in model.parameters().items()}
+        )
     return Draws(model, centre, model.describe())
 
 
@@ -136,7 +137,7 @@ def segment_label(row: pd.DataFrame) -> str:
     )
 
 
-def largest_segments(fit: Fit, most: int) -> list[dict[str, Any]]:
+def largest_segments(fit: Fit, most: int) -> list[dict[str, str | float]]:
     """The segments with the most exposure, in their natural order."""
     order = np.argsort(-fit.portfolio.by_segment("exposure"), kind="stable")
     return fit.structure.segments.iloc[np.sort(order[:most])].to_dict("records")
@@ -151,8 +152,8 @@ def find_segment(fit: Fit, segment: Segment) -> pd.DataFrame:
     for key, value in _segment_items(segment):
         name = match_column(key, segments.columns, "the fitted factors")
         if segments[name].dtype.kind == "f":
-            row[name] = to_number(value, f"Segment {name}")
-            if name == TARIFF and row[name] <= 0:
+            row[name] = number = to_number(value, f"Segment {name}")
+            if name == TARIFF and number <= 0:
                 raise InputError(f"A segment's tariff must be positive, not {value}.")
         else:
             row[name] = _level_named(fit, name, value)
@@ -172,10 +173,10 @@ def _level_named(fit: Fit, factor: str, value: object) -> str:
     return known.get(str(value).strip(), known[level])
 
 
-def _segment_items(segment: Segment) -> list[tuple[str, Any]]:
+def _segment_items(segment: Segment) -> list[tuple[str, str | float]]:
     if not isinstance(segment, str):
         return list((segment or {}).items())
-    items: list[tuple[str, Any]] = []
+    items: list[tuple[str, str | float]] = []
     for piece in segment.split(","):
         name, equals, value = piece.partition("=")
         if equals:

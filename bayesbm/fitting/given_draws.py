@@ -7,6 +7,7 @@ import xarray as xr
 
 from bayesbm import limits
 from bayesbm.errors import InputError
+from bayesbm.families.base import Family
 from bayesbm.fitting.estimate import Estimate
 from bayesbm.fitting.fit import Fit
 from bayesbm.fitting.fitting import SEVERITY_FAMILY, as_fit
@@ -16,7 +17,7 @@ from bayesbm.fitting.posterior import Posterior
 from bayesbm.generations import Trace
 from bayesbm.model.building import portfolio_for
 from bayesbm.model.structure import COEFFICIENT, SLOPE, VARYING, Structure
-from bayesbm.numerics import Array
+from bayesbm.numerics import Array, Real
 from bayesbm.portfolio.portfolio import Portfolio
 from bayesbm.portfolio.sources import Source
 
@@ -109,16 +110,20 @@ def _own_names(structure: Structure) -> list[str]:
 
 def _vectors(draws: xr.Dataset, structure: Structure) -> Array:
     family, own = structure.family, _own_names(structure)
+    is_invertible = family.has_graph and (
+        own == list(family.hyperpriors) or family.to_hyper is not Family.to_hyper
+    )
     # `size` is in money in a distribution and in mean claims in `build_model`, so it will not do.
-    is_plain = family.outcome.counts or not family.has_graph
+    is_plain = family.outcome.counts or not is_invertible
+    hyper: dict[str, Real]
     if is_plain and all(name in draws for name in family.hyperpriors):
         hyper = {name: _scalar(draws, name, structure) for name in family.hyperpriors}
-    elif all(name in draws for name in own) and family.has_graph:
+    elif all(name in draws for name in own) and is_invertible:
         hyper = family.unchecked(**{k: _scalar(draws, k, structure) for k in own}).to_hyper()
         hyper[structure.scalars[0]] = hyper[structure.scalars[0]] / structure.unit
     else:
         ways = [list(family.hyperpriors)] if is_plain else []
-        ways += [own] if family.has_graph else []
+        ways += [own] if is_invertible else []
         wanted = ", or ".join(dict.fromkeys(" and ".join(names) for names in ways))
         raise InputError(
             f"{family.title} needs draws of {wanted}. These have "

@@ -31,7 +31,7 @@ def moments(request: Request) -> Estimate:
     else:
         mean, dispersion = _size_moments(likelihood)
     hyper = structure.family.hyper_from_moments(mean, max(dispersion, LEAST_DISPERSION))
-    vector[: len(hyper)] = np.log(list(hyper.values()))
+    vector[: len(hyper)] = np.log(np.array(list(hyper.values())))
     estimate = maximum_likelihood(request)
     estimate.vectors[0, 0], estimate.root_covariance = vector, None
     return estimate

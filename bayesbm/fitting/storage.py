@@ -32,7 +32,19 @@ _FIT_FIELDS = ("method", "seed", "converged", "verdict", "warnings", "log_likeli
 
 
 def save_fit(fit: Fit, path: PathLike) -> None:
-    """Write the fit, its severity fit and the reduced data. No policy identifier is stored."""
+    """Write the fit, its severity fit and the reduced data. No policy identifier is stored.
+
+    Parameters
+    ----------
+    fit : Fit
+    path : path
+        A netCDF file. One that is there is replaced only once the new one is complete.
+
+    Examples
+    --------
+    >>> import bayesbm as bm
+    >>> bm.save_fit(bm.fit(bm.simulate("poisson:mean=0.2", 500), "poisson", method="ml"), "fit.nc")
+    """
     portfolio = fit.portfolio
     groups: dict[str, xr.Dataset] = {}
     described: dict[str, Any] = {
@@ -105,7 +117,24 @@ def _checksum(groups: dict[str, xr.Dataset]) -> str:
 
 
 def load_fit(path: PathLike) -> Fit:
-    """Open a saved fit. This needs neither PyMC nor ArviZ."""
+    """Open a saved fit. This needs neither PyMC nor ArviZ.
+
+    Parameters
+    ----------
+    path : path
+        A file that `save_fit`, `bayesbm fit --out` or a run wrote, in this release or any before.
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> import bayesbm as bm
+    >>> bm.save_fit(bm.fit(bm.simulate("poisson:mean=0.2", 500), "poisson", method="ml"), "fit.nc")
+    >>> bm.load_fit("fit.nc").family
+    'poisson'
+    """
     path = Path(path)
     if not path.is_file():
         raise InputError(f"{path}: there is no such file.")

@@ -12,7 +12,7 @@ from bayesbm.families.base import Family
 from bayesbm.families.history import History
 from bayesbm.generations import gradient_method
 from bayesbm.model.likelihood import TAIL_TERMS, THIN_TAIL
-from bayesbm.numerics import Array
+from bayesbm.numerics import Array, Real
 
 Hyper = dict[str, Tensor]
 
@@ -68,7 +68,7 @@ class _NumpyKernel(Op):
     def perform(self, node: Apply, inputs: Sequence[Array], outputs: list[list[Array]]) -> None:
         years, claims, amount, *values = inputs
         flat = (value.ravel() if value.ndim else value[()] for value in values)
-        hyper = dict(zip(self.family.hyperpriors, flat, strict=True))
+        hyper: dict[str, Real] = dict(zip(self.family.hyperpriors, flat, strict=True))
         history = History.of(years.ravel(), claims.ravel(), amount.ravel())
         with np.errstate(all="ignore"):
             kernel, slopes = self.family.scores(hyper, history)

@@ -175,7 +175,7 @@ class Likelihood:
         if scaled:
             slopes[0] = slopes[0] - history.claims
         if (rows := self._open).size:
-            own = {name: v[rows] if np.size(v) > 1 else v for name, v in hyper.items()}
+            own = {name: np.asarray(v)[rows] if np.size(v) > 1 else v for name, v in hyper.items()}
             cells = history[rows]
             kernel[rows], tail_slopes = differentiate(
                 self.family, own, lambda m: log_tail(m, cells)

@@ -1,10 +1,12 @@
 """Claims drawn from a hierarchy, with each policy's own parameters."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from bayesbm import limits
 from bayesbm.families.base import Family
-from bayesbm.numerics import Array
+from bayesbm.numerics import Array, Real
 
 # A vague prior holds risks that overflow. Those past these bounds are drawn at the bound.
 _MOST_CLAIMS_A_YEAR = 1e9
@@ -15,7 +17,7 @@ def most_risk(family: type[Family]) -> float:
 
 
 def draw_claims(
-    family: type[Family], hyper: dict[str, Array], sizes: Array, rng: np.random.Generator
+    family: type[Family], hyper: Mapping[str, Real], sizes: Array, rng: np.random.Generator
 ) -> Array:
     """Counts over `sizes` years, or the totals of `sizes` claims, shaped (policy, spell).
 
@@ -32,7 +34,7 @@ def draw_claims(
 
 
 def _draw_risks(
-    family: type[Family], hyper: dict[str, Array], policies: int, rng: np.random.Generator
+    family: type[Family], hyper: Mapping[str, Real], policies: int, rng: np.random.Generator
 ) -> Array:
     columns = np.broadcast_arrays(*map(np.ravel, hyper.values()))
     if family.has_graph:

@@ -146,7 +146,7 @@ class Structure:
         matrix, offset = terms if rows is None else (terms[0][rows], terms[1][rows])
         return vectors[..., :1] + (matrix @ vectors[..., len(self.scalars) :].T).T + offset
 
-    def hyper(self, vectors: Array, level: Real, past_level: Real = None) -> dict[str, Real]:
+    def hyper(self, vectors: Array, level: Real, past_level: Real | None = None) -> dict[str, Real]:
         """The family's coordinates at an a priori level; `past_level` sets the heterogeneity."""
         first, *others = self.family.hyperpriors
         hyper = {first: level}
@@ -159,13 +159,13 @@ class Structure:
             hyper["dispersion"] = hyper["dispersion"] * np.exp(-slope * np.log(relative))
         return hyper
 
-    def model(self, vectors: Array, level: Real, past_level: Real = None) -> Family:
+    def model(self, vectors: Array, level: Real, past_level: Real | None = None) -> Family:
         return self.family.from_hyper(**self.hyper(vectors, level, past_level))
 
     def variables(self, vectors: Array) -> dict[str, Array]:
         """Named values: the family's own parameters at base levels, then what else is fitted."""
         model = self.model(vectors, np.exp(vectors[..., :1]) * self.unit, self.reference)
-        found = {name: value[..., 0] for name, value in model.parameters().items()}
+        found = {name: np.asarray(value)[..., 0] for name, value in model.parameters().items()}
         for name in self.hyperpriors:
             value = vectors[..., self.place(name)]
             found[name] = value if self.is_signed(name) else np.exp(value)

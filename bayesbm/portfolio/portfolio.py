@@ -1,7 +1,7 @@
 """A portfolio reduced to what a likelihood needs."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -12,11 +12,34 @@ from bayesbm.numerics import Array
 from bayesbm.portfolio.records import Records
 
 
+class Origin(TypedDict):
+    name: str
+    sha256: str
+    # The roles that the data have, and the options that read them in this way, as JSON.
+    roles: list[str]
+    options: dict[str, Any]
+
+
 @dataclass(repr=False, eq=False)
 class Portfolio:
-    """Distinct histories, each with its number of policies. It holds no policy identifiers."""
+    """Distinct histories, each with its number of policies. It holds no policy identifiers.
 
-    # exposure, claims, is_open, policies
+    `read_portfolio` makes it. Attributes that are not listed here may change.
+
+    Attributes
+    ----------
+    histories : DataFrame
+        One row a history: its ``exposure``, ``claims``, ``is_open`` and ``policies``.
+    policies, claims, exposure : number
+        The totals, with the exposure in years.
+    notes, warnings : list of str
+        How the data were read, and what is doubtful in them.
+    set_aside : DataFrame
+        The ``line`` of each row that was left out, and the ``reason``.
+    reconciliation : DataFrame
+        From the totals of the file to those of the portfolio.
+    """
+
     histories: pd.DataFrame
     # history, segment, exposure, claims: how each history divides among segments
     parts: pd.DataFrame
@@ -24,11 +47,9 @@ class Portfolio:
     segments: pd.DataFrame
     # claims, amount, policies: for policies with claims, if the file has amounts
     amounts: pd.DataFrame | None
-    # name, sha256, the roles that the data have, and the options that read them in this way
-    origin: dict[str, Any]
+    origin: Origin
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    # line, reason
     set_aside: pd.DataFrame = field(default_factory=pd.DataFrame)
     # file, stage, reason, rows, policies, exposure, claims, amount. Empty in a fit of format 1.
     reconciliation: pd.DataFrame = field(default_factory=pd.DataFrame)

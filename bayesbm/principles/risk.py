@@ -261,7 +261,7 @@ class BeliefRisk(Risk):
             if argument not in (1, 2):
                 return None
             if not intercept:
-                return slope**argument * model.moment(argument, history)
+                return slope**argument * model.moment(1 if argument == 1 else 2, history)
             mean = intercept + slope * model.moment(1, history)
             second = slope**2 * model.moment(2, history) + intercept * (2 * mean - intercept)
             return mean if argument == 1 else second

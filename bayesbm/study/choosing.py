@@ -31,14 +31,27 @@ def choose_fit(
     sizes = size_posterior(portfolio, size_priors) if severity else None
     comparison = rank(fit_candidates(portfolio, families, priors, sampling, method == AUTO))
     ranked = comparison.fits
-    chosen = next((candidate for candidate in ranked if candidate.converged), ranked[0])
-    if chosen is not ranked[0]:
-        comparison.notes[0] += f" It failed its diagnostics, so {chosen.structure.title} is used."
-    if not chosen.structure.family.outcome.counts:
+    if not ranked[0].structure.family.outcome.counts:
         raise InputError("A study's families are of claim counts; severity = true adds the sizes.")
-    if chosen.method != sampling.method:
-        chosen = fit_posterior(chosen.posterior, sampling)
+    chosen = _first_that_converges(comparison, sampling)
+    if chosen.family != ranked[0].family:
+        comparison.notes[0] += f" It failed its diagnostics, so {chosen.structure.title} is used."
     if chosen.family == "poisson" and len(ranked) > 1:
         chosen.warnings.append(NO_OVERDISPERSION)
     chosen.severity = fit_sizes(sizes, sampling) if sizes else None
     return chosen, comparison
+
+
+def _first_that_converges(comparison: Comparison, sampling: Sampling) -> Fit:
+    """Or else the best. A flat Poisson table never stands in for a mixture that beat it."""
+    best, *others = comparison.fits
+    failed = []
+    for candidate in (best, *(own for own in others if own.family != "poisson")):
+        fit = candidate
+        if fit.method != sampling.method:
+            fit = fit_posterior(candidate.posterior, sampling)
+        if fit.converged:
+            comparison.warnings += [f"{own.structure.title}: {own.verdict}" for own in failed]
+            return fit
+        failed.append(fit)
+    return failed[0]

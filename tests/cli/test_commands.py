@@ -179,3 +179,6 @@ def test_only_sampling_imports_pymc():
     assert not {"numpy", "pandas", "pydantic"} & imported_by("--help")
     modules = imported_by("table", FIT)
     assert "xarray" in modules and not {"pymc", "pytensor", "arviz", "matplotlib"} & modules
+    for method in ("ml", "laplace"):
+        modules = imported_by("compare", PORTFOLIO_1, "--method", method)
+        assert not {"pymc", "pytensor", "nutpie"} & modules

@@ -8,7 +8,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import PORTFOLIO_1, ROOT
+from conftest import PORTFOLIO_1, ROOT, write
 
 import bayesbm as bm
 from bayesbm import parallel, progress
@@ -16,6 +16,7 @@ from bayesbm.checks.leave_one_out import pointwise_elpd
 from bayesbm.fitting import nuts
 from bayesbm.fitting.compiled import CompiledDensity
 from bayesbm.fitting.condensing import Condensed
+from bayesbm.fitting.methods import METHODS
 from bayesbm.fitting.optimise import Objective
 from bayesbm.fitting.posterior import Posterior
 from bayesbm.model.structure import Structure
@@ -143,6 +144,23 @@ def test_a_default_run_samples_only_the_family_that_it_reports(cli, tmp_path):
     outcome = cli("run", ROOT / "data" / "germany.csv", "--out", tmp_path, "--draws", 300)
     assert outcome.err.count(" by nuts\n") == 1
     assert bm.load_fit(tmp_path / "fit.nc").method == "nuts"
+
+
+@pytest.mark.parametrize(
+    ("failing", "used"),
+    [(["poisson-ig"], "poisson-gamma"), (["poisson-ig", "poisson-gamma"], "poisson-ig")],
+)
+def test_a_run_passes_over_a_family_whose_sampling_fails(failing, used, tmp_path, monkeypatch):
+    def sample(request):
+        estimate = nuts.nuts(request)
+        estimate.statistics["diverging"][0, 0] = request.posterior.structure.name in failing
+        return estimate
+
+    monkeypatch.setitem(METHODS, "nuts", sample)
+    study = write(tmp_path, f"[data]\nfile = '{PORTFOLIO_1}'\n[[table]]\n", "study.toml")
+    result = bm.run(study, tmp_path / "out", families="poisson,poisson-gamma,poisson-ig")
+    assert (result.fit.family, result.fit.converged) == (used, len(failing) == 1)
+    assert any("1 transitions diverged" in text for text in result.warnings)
 
 
 def test_long_work_has_plain_lines_off_a_terminal(cli, monkeypatch):

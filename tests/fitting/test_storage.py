@@ -251,25 +251,25 @@ def test_a_locked_file_is_named(together, tmp_path, monkeypatch):
 @pytest.mark.skipif(os.name == "nt", reason="needs Unix signals")
 @pytest.mark.generation
 def test_an_interrupt_during_sampling_leaves_the_earlier_fit(saved):
-    """The signal is sent from within the sampler, at its thousandth evaluation."""
+    """The signal is sent when the sampler first reports how far it has come."""
     script = """
-import itertools, os, signal, sys
+import logging, os, signal, sys
+from bayesbm import progress
 from bayesbm.cli import main
-from bayesbm.model.likelihood import Likelihood
+
+class Interrupter(logging.Handler):
+    def emit(self, record):
+        if record.getMessage().startswith("Sampling:"):
+            os.kill(os.getpid(), signal.SIGINT)
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
-calls, original = itertools.count(), Likelihood.value_and_gradient
-
-def counted(self, vector):
-    if next(calls) == 1000:
-        os.kill(os.getpid(), signal.SIGINT)
-    return original(self, vector)
-
-Likelihood.value_and_gradient = counted
+progress._SECONDS_BETWEEN_LINES = 0
+progress.LOGGER.addHandler(Interrupter())
 main(sys.argv[1:])
 """
     before = saved.read_bytes()
     arguments = ["fit", FIXTURES / "book.csv", "--draws", "10000", "--out", saved]
+    arguments += ["--family", "poisson-lognormal"]
     done = subprocess.run(
         [sys.executable, "-c", script, *arguments], capture_output=True, text=True
     )
