@@ -23,8 +23,8 @@ with arviz_defaults():
     from nutpie.compiled_pyfunc import from_pyfunc
     from nutpie.sample import CompiledModel
 
-# Tried in turn while transitions diverge. With many coefficients, longer steps halve the work.
-_ACCEPTANCE_RATES, _FIRST_RATE_WITH_FACTORS = (0.8, 0.95, 0.99), 0.7
+# Tried in turn after the first, while transitions diverge.
+_CAREFUL_RATES = (0.95, 0.99)
 # Whitened coordinates leave the sampler little to learn.
 _TUNING_DRAWS = 200
 _STATISTICS = {"diverging": "diverging", "energy": "energy", "n_steps": "n_steps"}
@@ -48,13 +48,19 @@ def nuts(request: Request) -> Estimate:
     posterior = request.posterior
     mode, whitening = posterior.mode, posterior.mode.whitening()
     target = _target(Objective(posterior.cheap_likelihood, np.ones(len(mode.vector))), mode)
-    first = _FIRST_RATE_WITH_FACTORS if len(mode.vector) > 6 else _ACCEPTANCE_RATES[0]
-    for rate in (first, *_ACCEPTANCE_RATES[1:]):
+    for rate in (_first_acceptance_rate(len(mode.vector)), *_CAREFUL_RATES):
         points, statistics = _sample(target, request, rate)
         if not statistics["diverging"].any():
             break
         announce("Some transitions diverged at an acceptance rate of %s", rate)
     return Estimate(mode.vector + points @ whitening.T, statistics, {"target_accept": rate})
+
+
+def _first_acceptance_rate(size: int) -> float:
+    """Longer steps halve the work. Up to about 20 coordinates, three then cross the posterior."""
+    if size <= 6:
+        return 0.8
+    return 0.6 if size <= 20 else 0.7
 
 
 def _target(objective: Objective, mode: Optimum) -> _Target:

@@ -45,7 +45,7 @@ def choose_fit(
 def _first_that_converges(comparison: Comparison, sampling: Sampling) -> Fit:
     """Or else the best. A flat Poisson table never stands in for a mixture that beat it."""
     best, *others = comparison.fits
-    failed = []
+    failed: list[Fit] = []
     for candidate in (best, *(own for own in others if own.family != "poisson")):
         fit = candidate
         if fit.method != sampling.method:
