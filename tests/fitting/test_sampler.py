@@ -124,11 +124,11 @@ def test_a_graph_that_is_not_the_kernel_is_not_used(monkeypatch, caplog):
 
 @pytest.mark.parametrize("family", ["poisson-ig+varying", "exponential-invgamma"])
 def test_leave_one_out_is_the_same_from_condensed_rows(family):
-    rng, policies = np.random.default_rng(4), 3000
+    rng, policies = np.random.default_rng(4), 20_000
     book = pd.DataFrame({"zone": rng.choice(list("abc"), policies, p=[0.5, 0.4, 0.1])})
     book["exposure"] = rng.uniform(0.05, 1, policies).round(4)
-    rate = book["exposure"] * book["zone"].map({"a": 0.4, "b": 1.0, "c": 3.0})
-    book["claims"] = rng.poisson(rate * rng.gamma(2, 0.5, policies))
+    rate = book["exposure"] * book["zone"].map({"a": 0.1, "b": 0.25, "c": 0.6})
+    book["claims"] = rng.poisson(rate * rng.gamma(1, 1, policies))
     book["amount"] = rng.gamma(book["claims"], 900 / rng.gamma(4, 0.25, policies)).round(2)
     fit = bm.fit(bm.read_portfolio(book, factors="zone"), family, method="laplace", draws=250)
     assert len(fit.posterior.cheap_likelihood.weights) < len(fit.likelihood.weights) / 4
