@@ -19,7 +19,8 @@ def policy_groups(policies: Policies, vectors: Array, seed: int) -> dict[str, xr
     history, flat = likelihood.history[policies.history], vectors.reshape(-1, vectors.shape[-1])
     if likelihood.family.outcome.counts:
         name, observed = "claims", history.claims
-        known = {"exposure": history.years, "is_open": likelihood.is_open[policies.history]}
+        # Not "exposure", which PyMC would take for the model's, and that is by spell.
+        known = {"years": history.years, "is_open": likelihood.is_open[policies.history]}
     else:
         name, observed, known = "amount", history.amount, {"claims": history.claims}
     rows, position = np.unique(policies.history, return_inverse=True)
