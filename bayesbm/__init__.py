@@ -28,6 +28,8 @@ _HOMES = {
     "checks.comparison": ["compare"],
     "checks.counts": ["predictive_check"],
     "checks.hyperpriors": ["hyperprior_check"],
+    "checks.costs": ["cost_check"],
+    "book.groups": ["credibility"],
     "model.literals": ["elicit"],
     "book.simulation": ["simulate"],
     "principles.principles": [

@@ -34,6 +34,9 @@ SINGLE_POLICIES = 5_000_000
 SINGLE_SPELLS = 50_000_000
 POLICY_DRAWS = 200_000_000
 SIMULATED_ROWS = 50_000_000
+ROLLING_PERIODS = 30
+RATIO_ROWS = 1_000_000
+GROUPS = 100_000
 
 
 def enforce(what: str, size: float, limit: int, way_out: str = "") -> None:

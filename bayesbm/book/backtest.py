@@ -1,58 +1,34 @@
-"""Proof on a period that the fits have not seen."""
+"""Proof on periods that the fits have not seen."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from bayesbm.book import experience
-from bayesbm.book.scores import as_poisson, calibration, lift, scores
-from bayesbm.checks.comparison import default_families
-from bayesbm.errors import InputError, counted
-from bayesbm.families.history import History
+from bayesbm.book.backtest_summary import Backtest, Round, summarise
+from bayesbm.book.holdouts import Holdout, check_rolling, holdouts
+from bayesbm.book.predictions import FLAT, TARIFF_MODEL, Predictor
+from bayesbm.checks.comparison import default_families, fit_candidates, rank
+from bayesbm.errors import InputError
 from bayesbm.fitting.fit import Fit
 from bayesbm.fitting.fitting import fit as fit_family
+from bayesbm.fitting.sampling import Sampling
+from bayesbm.fitting.severity import SizePlan
+from bayesbm.fitting.size_options import SizeOptions
+from bayesbm.model.cost_basis import year_of
 from bayesbm.model.formula import formula_columns
 from bayesbm.portfolio.book import Book, open_book
-from bayesbm.portfolio.cells import dates
-from bayesbm.portfolio.census import TARIFF
-from bayesbm.portfolio.grouping import TICKS, TICKS_PER_YEAR
-from bayesbm.portfolio.options import DataOptions
+from bayesbm.portfolio.options import NO_COLUMN, DataOptions
 from bayesbm.portfolio.portfolio import Portfolio
-from bayesbm.portfolio.reconciliation import Sums, summary_of
+from bayesbm.portfolio.reconciliation import Sums
 from bayesbm.portfolio.reduction import reduce_book
 from bayesbm.portfolio.sources import Source
 from bayesbm.progress import announce
-from bayesbm.result import Result
 
-FLAT, TARIFF_MODEL = "flat", "a-priori"
-_DRIFT = 0.05
-
-
-@dataclass(repr=False, eq=False, kw_only=True)
-class Backtest(Result):
-    """Models scored on a period that they have not seen.
-
-    Attributes
-    ----------
-    best : str
-        The model with the least deviance.
-    fits : dict of Fit
-        Each family's fit to the earlier periods.
-    """
-
-    best: str
-    fits: dict[str, Fit]
-
-
-@dataclass(frozen=True)
-class _Holdout:
-    """The first and the last key of the periods to predict."""
-
-    first: float
-    last: float
-    label: str
+_NO_COSTS = "Costs are not scored. {}"
 
 
 def backtest(
@@ -63,9 +39,17 @@ def backtest(
     method: str = "ml",
     formula: str | None = None,
     seed: int = 1,
+    rolling: int = 1,
+    severity: bool | None = None,
+    size_family: str | None = None,
+    large_loss: float | str | None = None,
+    deductible: float | None = None,
+    threshold: float | None = None,
+    inflation: float | str | None = None,
+    money_year: int | None = None,
     **options: object,
 ) -> Backtest:
-    """Fit on the periods before one, and score the predictions of that period's claims.
+    """Fit on the periods before one, and score the predictions of that period's claims and cost.
 
     Parameters
     ----------
@@ -81,14 +65,22 @@ def backtest(
         The a priori rate, as for `fit`.
     seed : int
         The seed of the fits.
+    rolling : int
+        Predict this many periods up to the holdout, each from those before it.
+    severity : bool, optional
+        Score the cost too. By default, wherever the amounts allow it.
+    size_family, large_loss, deductible, threshold, inflation, money_year
+        As for `fit`. What the data decide is decided anew before each period.
     **options
         How to read the data, as for `read_portfolio`.
 
     Returns
     -------
     Backtest
-        One row a model. `deviance` is the mean Poisson deviance of a row, and `log_score` the mean
-        log probability of its claims. `tables` has "calibration", "lift" and "reconciliation".
+        One row a model, with the means over the periods. `deviance` is the mean Poisson deviance
+        of a row, `log_score` the mean log probability of its claims, and `cost_deviance` the mean
+        Tweedie deviance (power 1.5) of its cost. `chosen` marks what `run` would have picked.
+        `tables` has "by period", "calibration", "lift" and "reconciliation".
 
     Examples
     --------
@@ -97,51 +89,89 @@ def backtest(
     >>> bm.backtest(book, families=["poisson-gamma"]).best
     'poisson-gamma'
     """
-    announce("Reading the data")
+    check_rolling(rolling)
+    sampling = Sampling(method, seed, draws=1000, chains=4)
+    costs = SizeOptions.of(size_family, large_loss, deductible, threshold, inflation, money_year)
+    if severity is False:
+        costs.refuse_unused()
+        options["amount"] = NO_COLUMN
+    must_cost = bool(severity) or costs != SizeOptions()
     if formula and not options.get("factors"):
         options["factors"] = formula_columns(formula)
-    with open_book(data, DataOptions.of(**{**options, "amount": "none"})) as book:
+    announce("Reading the data")
+    with ExitStack() as stack:
+        book, warnings = _opened(stack, data, options, must_cost)
         book.prepare_for_fitting()
-        held = _held_out(book, holdout)
+        periods = holdouts(book, holdout, rolling)
+        book.set_aside("after the holdout", f"period > {periods[-1].last}")
+        trial = _Trial(book, families, formula, sampling, costs, must_cost)
+        rounds = [trial.round(held) for held in periods]
+        return summarise(rounds, book.reconcile(rounds[-1].used)[0], book.notes[:1], warnings)
+
+
+def _opened(
+    stack: ExitStack, data: Source, options: dict[str, object], must_cost: bool
+) -> tuple[Book, list[str]]:
+    """Amounts that cannot be read do not stop the counts from being scored."""
+    try:
+        return stack.enter_context(open_book(data, DataOptions.of(**options))), []
+    except InputError as error:
+        if must_cost or options.get("amount") == NO_COLUMN:
+            raise
+        counts = DataOptions.of(**options | {"amount": NO_COLUMN})
+        return stack.enter_context(open_book(data, counts)), [_NO_COSTS.format(error)]
+
+
+@dataclass(frozen=True)
+class _Trial:
+    book: Book
+    families: Sequence[str] | None
+    formula: str | None
+    sampling: Sampling
+    costs: SizeOptions
+    must_cost: bool
+
+    def round(self, held: Holdout) -> Round:
+        book, method, seed = self.book, self.sampling.method, self.sampling.seed
         portfolio, fitted = reduce_book(book, f"period < {held.first}")
+        names = list(dict.fromkeys(self.families or default_families(portfolio)))
         fits = {
-            name: fit_family(portfolio, name, method=method, seed=seed, formula=formula)
-            for name in dict.fromkeys(["poisson", *(families or default_families(portfolio))])
+            name: fit_family(portfolio, name, method=method, seed=seed, formula=self.formula)
+            for name in dict.fromkeys(["poisson", *names])
         }
-        return _scored(book, held, fits, fitted)
+        picked, warnings = self._picked(portfolio, names, fits), _doubts(book, fits)
+        announce("Scoring %s", held.label)
+        try:
+            sizes = self._sizes(fits[picked], held)
+            predictions = Predictor(book, held, fits, sizes).predictions()
+        except InputError as error:
+            if self.must_cost:
+                raise
+            sizes, predictions = None, Predictor(book, held, fits, None).predictions()
+            warnings.append(_NO_COSTS.format(error))
+        fits[picked].severity = sizes
+        if picked == "poisson":
+            picked = TARIFF_MODEL if TARIFF_MODEL in predictions else FLAT
+        used = _used(book, fitted, predictions[FLAT], held)
+        return Round(held.label, fits, sizes, predictions, picked, used, warnings)
 
+    def _picked(self, portfolio: Portfolio, names: list[str], fits: dict[str, Fit]) -> str:
+        """As a default run picks, whatever the method of the fits that are scored."""
+        if len(names) == 1:
+            return names[0]
+        sampling = replace(self.sampling, method="nuts")
+        ranked = rank(fit_candidates(portfolio, names, {}, sampling, True, self.formula)).fits
+        mixtures = [fit for fit in ranked[1:] if fit.family != "poisson"]
+        winner = next((fit for fit in (ranked[0], *mixtures) if fit.converged), ranked[0])
+        return next(name for name, fit in fits.items() if fit.family == winner.family)
 
-def _scored(book: Book, held: _Holdout, fits: dict[str, Fit], fitted: Sums) -> Backtest:
-    """`fitted` sums up the rows that the fits have used."""
-    poisson = fits["poisson"]
-    segments = poisson.structure.rating.at_base_levels(book.segments)
-    warnings = _doubts(book, fits)
-    announce("Scoring %s", held.label)
-    predictions = {name: _predict(fit, book, segments, held) for name, fit in fits.items()}
-    plain = predictions.pop("poisson")
-    book.set_aside("after the holdout", f"period > {held.last}")
-    reconciliation = book.reconcile(fitted + _held_sums(book, plain, held.first))[0]
-    baselines = _baselines(plain, poisson.portfolio, segments)
-    predictions = baselines | predictions
-    frame = pd.DataFrame({"model": name, **scores(rows)} for name, rows in predictions.items())
-    best, reference = frame.loc[frame["deviance"].idxmin()], frame.iloc[len(baselines) - 1]
-    tables = {
-        "calibration": calibration(predictions),
-        "lift": lift(predictions[best["model"]]),
-        "reconciliation": reconciliation,
-    }
-    rows = counted(int(plain["rows"].sum()), "row")
-    notes = [
-        f"On {held.label}, {best['model']} predicts best: deviance {best['deviance']:.5f}, against "
-        f"{reference['deviance']:.5f} for the {reference['model']} rate. Its actual claims are "
-        f"{best['actual_to_expected']:.1%} of those it expected.",
-        f"{rows} scored, with {poisson.method} fits to earlier ones.",
-        *book.notes[:1],
-        summary_of(reconciliation),
-    ]
-    warnings += _drift(best["actual_to_expected"] - 1, plain["rows"] @ plain["predicted"], held)
-    title = f"Backtest on {held.label}"
-    return Backtest(title, frame, tables, notes, warnings, best=best["model"], fits=fits)
+    def _sizes(self, counts: Fit, held: Holdout) -> Fit | None:
+        if not (self.must_cost or "amount" in self.book.roles):
+            return None
+        costs = self.costs
+        if costs.inflation and costs.money_year is None:
+            costs = replace(costs, money_year=int(year_of(np.array(held.first))))
+        return SizePlan.of(counts.portfolio, costs, self.formula).fit_beside(counts, self.sampling)
 
 
 def _doubts(book: Book, fits: dict[str, Fit]) -> list[str]:
@@ -155,102 +185,12 @@ def _doubts(book: Book, fits: dict[str, Fit]) -> list[str]:
     )
 
 
-def _baselines(
-    plain: pd.DataFrame, portfolio: Portfolio, segments: pd.DataFrame
-) -> dict[str, pd.DataFrame]:
-    """Predictions that ignore a policy's claims, the best informed last."""
-    found = {FLAT: as_poisson(plain, plain["exposure"] * portfolio.claims / portfolio.exposure)}
-    if TARIFF in segments:
-        given = segments[TARIFF].to_numpy()[plain["segment"]]
-        found["tariff-as-given"] = as_poisson(plain, plain["exposure"] * given)
-    if len(segments.columns):
-        found[TARIFF_MODEL] = plain
-    return found
-
-
-def _drift(excess: float, expected_claims: float, held: _Holdout) -> list[str]:
-    if not abs(excess) > max(_DRIFT, 3 / np.sqrt(expected_claims + 1)):
-        return []
-    return [
-        f"Claims in {held.label} were {abs(excess):.0%} {'above' if excess > 0 else 'below'} what "
-        "the earlier periods predict. The models have no trend: set the tariff's level separately."
-    ]
-
-
-def _held_out(book: Book, holdout: int | str | None) -> _Holdout:
-    """With dates, a year stands for all its days."""
-    if not {"period", "policy"} <= book.roles.keys():
-        raise InputError(
-            f"A backtest needs a policy and a period column, and {book.name} lacks one."
-        )
-    grain, year_start = book.spells.grain, book.options.year_start()
-    is_dated = dates.is_dated(grain)
-
-    def year_of(date: float) -> float:
-        return (date - year_start) // dates.ONE_YEAR
-
-    if holdout is not None:
-        key = dates.parse_period(str(holdout), grain)
-    elif is_dated and (grain == "date" or year_of(book.first_period) < year_of(book.last_period)):
-        key = year_of(book.last_period)
-    else:
-        key = book.last_period
-    first = last = key
-    if is_dated and key < dates.FIRST_DATE:
-        first = key * dates.ONE_YEAR + year_start
-        last = first + dates.ONE_YEAR - 1
-        grain = "number" if year_start == dates.NEW_YEAR else "split year"
-    label = str(holdout) if holdout is not None else dates.period_text(key, grain)
-    held = f"FROM {book.rows} WHERE period BETWEEN {first} AND {last}"
-    if np.isnan(key) or first <= book.first_period or not book.database.exists(held):
-        ends = (
-            dates.period_text(p, book.spells.grain) for p in (book.first_period, book.last_period)
-        )
-        raise InputError(
-            f"{book.name}: the holdout {label} must be a period with exposure, after the first. "
-            f"The periods run from {' to '.join(ends)}."
-        )
-    return _Holdout(first, last, label)
-
-
-def _held_sums(book: Book, rows: pd.DataFrame, first: float) -> Sums:
-    """What was scored. Its policies are those that the fit did not have."""
-    (newcomers,) = book.database.row(
-        f"SELECT coalesce(sum(weight), 0) FROM (SELECT max(weight) AS weight FROM {book.rows} "
-        f"GROUP BY policy HAVING min(period) >= {first})"
+def _used(book: Book, fitted: Sums, scored: pd.DataFrame, held: Holdout) -> Sums:
+    """What was fitted and what was scored. A policy's amount is its total, or nil if negative."""
+    policies, amount = book.database.row(
+        "SELECT sum(weight), sum(weight * amount) FROM (SELECT max(weight) AS weight, "
+        f"greatest(sum(amount), 0) AS amount FROM {book.rows} WHERE period <= {held.last} "
+        "GROUP BY policy)"
     )
-    return Sums(0, newcomers, rows["rows"] @ rows["exposure"], rows["rows"] @ rows["claims"])
-
-
-def _predict(fit: Fit, book: Book, segments: pd.DataFrame, held: _Holdout) -> pd.DataFrame:
-    """Each held-out row from its policy's earlier rows, those within the holdout included."""
-    structure = fit.structure
-    rates = np.exp(structure.log_levels(fit.centre, segments))
-    # Rows of one policy, period and segment are one observation, as they are for a fit.
-    spells = (
-        "SELECT policy, period, segment, rate, min(start) AS start, max(weight) AS weight, "
-        f"sum({TICKS}) / {TICKS_PER_YEAR} AS exposure, sum(claims)::BIGINT AS claims "
-        f"FROM {experience.rated_rows(book, rates)} WHERE period <= {held.last} GROUP BY ALL"
-    )
-    rows = book.database.frame(
-        "SELECT segment, exposure, claims, years, expected, past_claims, sum(weight) AS rows FROM "
-        f"(SELECT *, {experience.past_sums('OVER earlier')} FROM ({spells}) "
-        "WINDOW earlier AS (PARTITION BY policy ORDER BY period, start "
-        "GROUPS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING)) "
-        f"WHERE period >= {held.first} GROUP BY ALL ORDER BY ALL"
-    )
-    rate, expected = rates[rows["segment"]], rows["expected"].to_numpy()
-    level = experience.past_level(expected, rows["years"].to_numpy(), rate)
-    model = structure.model(fit.centre, rate, level)
-    past = History.of(expected / rate, rows["past_claims"])
-    new = History.of(rows["exposure"], rows["claims"])
-    both = History.of(past.years + new.years, past.claims + new.claims)
-    log_score = model.log_kernel(both) - model.log_kernel(past) + model.outcome.log_constant(new)
-    exists, condition = model.moment_condition(1, past)
-    if not np.all(exists):
-        raise InputError(f"{structure.title} has no premium to score: it needs {condition}.")
-    return rows.assign(
-        predicted=new.years * model.moment(1, past),
-        a_priori=new.years * model.moment(1, History.of(0 * rate)),
-        log_score=log_score,
-    )
+    exposure, claims = (scored["rows"] @ scored[name] for name in ("exposure", "claims"))
+    return Sums(0, policies, fitted.exposure + exposure, fitted.claims + claims, amount)

@@ -89,9 +89,10 @@ def describe_unseen(fit: Fit, book: Book, segments: pd.DataFrame) -> str:
     return f"{extent} with a level that the fit has not seen: {listed}{more}."
 
 
-def rated_rows(book: Book, rates: Array) -> str:
-    """The book's rows, each with the a priori `rate` of its segment."""
+def rated_rows(book: Book, rates: Array, levels: Array | None = None) -> str:
+    """The book's rows, each with the a priori `rate` of its segment, and any `level` of sizes."""
     lookup = pd.DataFrame({"segment": np.arange(len(rates), dtype=np.int32), "rate": rates})
+    lookup = lookup if levels is None else lookup.assign(level=levels)
     return f"{book.rows} JOIN {book.database.register('rates', lookup)} USING (segment)"
 
 

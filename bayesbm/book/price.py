@@ -9,9 +9,10 @@ import pyarrow as pa
 from bayesbm.book import experience
 from bayesbm.book.price_files import check_suffix, write_prices
 from bayesbm.book.pricer import Pricer
+from bayesbm.book.size_pricing import SizePricing
 from bayesbm.errors import InputError, check_choice, check_level, counted
 from bayesbm.files import PathLike, protect_inputs
-from bayesbm.fitting.draws import Draws, draws_of, open_model
+from bayesbm.fitting.draws import draws_of, open_model
 from bayesbm.fitting.fit import Fit
 from bayesbm.portfolio.book import Book, open_book
 from bayesbm.portfolio.reconciliation import summary_of
@@ -34,10 +35,16 @@ class PricedBook(Result):
         How many policies were priced.
     path : Path or None
         The file that has them all, if the rows are only the first.
+    total_premium : float or None
+        In money, with every policy insured for one year.
+    premium_to_cost : float or None
+        Net premiums at the book's own exposures and factors, over its cost.
     """
 
     policies: int
     path: Path | None
+    total_premium: float | None = None
+    premium_to_cost: float | None = None
 
 
 def price(
@@ -72,7 +79,7 @@ def price(
     severity : bool
         Price claim sizes too, if they were fitted.
     severity_principle, severity_collective : Principle or str, optional
-        The two principles for claim sizes.
+        The two principles for claim sizes. Net by default, as for `premium_table`.
     intervals : bool
         Add intervals over the fitted parameters.
     level : float
@@ -108,11 +115,16 @@ def price(
         if severity_principle or severity_collective:
             raise InputError("A severity principle was given, but no claim sizes are being priced.")
         options["amount"] = options.get("amount") or "none"
-    size_rule = rule.for_sizes(severity_principle, severity_collective)
+    size_rule = (
+        rule.for_sizes(severity_principle, severity_collective, sizes.centre) if sizes else rule
+    )
     announce("Reading the policies")
     with open_book(data, experience.options_like_fit(fitted, options)) as book:
-        segments, doubts = _checked_segments(fitted, book, sizes, unseen)
-        pricer = Pricer(fitted, segments, rule, sizes, size_rule, level if intervals else None)
+        segments, doubts = _checked_segments(fitted, book, unseen)
+        pricing = SizePricing(fitted.severity, segments) if sizes and fitted.severity else None
+        if pricing:
+            pricing.check(book)
+        pricer = Pricer(fitted, segments, rule, pricing, size_rule, level if intervals else None)
         return _priced(pricer, book, path, fitted.warnings + doubts)
 
 
@@ -126,7 +138,7 @@ def _fit_of_counts(fit: Fit | str | Path) -> Fit:
 def _priced(pricer: Pricer, book: Book, path: Path | None, doubts: list[str]) -> PricedBook:
     announce("Pricing")
     batches, sizes = pricer.batches(book), pricer.sizes
-    warnings = list(dict.fromkeys(doubts + book.warnings + (sizes.warnings if sizes else [])))
+    warnings = list(dict.fromkeys(doubts + book.warnings + (sizes.fit.warnings if sizes else [])))
     if path:
         frame = write_prices(path, batches, warnings).head(_PREVIEW)
     else:
@@ -140,23 +152,24 @@ def _priced(pricer: Pricer, book: Book, path: Path | None, doubts: list[str]) ->
     if path:
         summary += f" All are in {path.name}; the first are shown."
     notes = [*book.notes, summary_of(reconciliation), summary]
-    return PricedBook(
+    priced = PricedBook(
         "Premiums by policy", frame, tables, notes, warnings, policies=pricer.priced, path=path
     )
+    if sizes:
+        income, has_amounts = pricer.income, "amount" in book.roles
+        notes += [f"Claim sizes: {sizes.fit.structure.title}, with {pricer.size_rule}."]
+        notes += [income.note(has_amounts)]
+        warnings += income.warnings(pricer.used, pricer.fit.portfolio)
+        priced.total_premium = income.yearly
+        priced.premium_to_cost = income.net / income.cost if income.cost > 0 else None
+    return priced
 
 
-def _checked_segments(
-    fit: Fit, book: Book, sizes: Draws | None, unseen: str
-) -> tuple[pd.DataFrame, list[str]]:
+def _checked_segments(fit: Fit, book: Book, unseen: str) -> tuple[pd.DataFrame, list[str]]:
     """The book's segments as the fit knows them, and warnings about the match."""
     warnings = []
     if "weight" in book.roles and "policy" not in book.roles:
         raise InputError(f"{book.name} is a count table. Pricing needs rows of policies.")
-    if sizes and "amount" not in book.roles:
-        raise InputError(
-            f"The fit prices claim sizes, but {book.name} has no amounts. "
-            "Name them with --amount, or price the frequency alone with --no-severity."
-        )
     if "exposure" not in book.roles and "exposure" in fit.portfolio.origin["roles"]:
         warnings.append(f"The fit had exposures, but {book.name} has none: each row is one year.")
     if "policy" not in book.roles:

@@ -1,6 +1,5 @@
 """The premium of each policy of an open book, a batch at a time."""
 
-import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -8,90 +7,28 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 from scipy import sparse
 
 from bayesbm.book import experience
-from bayesbm.errors import InputError, counted
+from bayesbm.book.income import Income
+from bayesbm.book.policy_rows import PolicyRows, policy_names
+from bayesbm.book.size_pricing import SizePricing
+from bayesbm.errors import InputError
 from bayesbm.families.base import Family
 from bayesbm.families.history import History
-from bayesbm.fitting.draws import Draws
 from bayesbm.fitting.fit import Fit
 from bayesbm.model.structure import LinearTerms
 from bayesbm.numerics import Array, around, blocks, evenly_spaced
 from bayesbm.portfolio.book import Book
-from bayesbm.portfolio.cells.labels import KEY_SEPARATOR
-from bayesbm.portfolio.grouping import TICKS, TICKS_PER_YEAR, TOTAL_AMOUNT
+from bayesbm.portfolio.grouping import TICKS_PER_YEAR
 from bayesbm.portfolio.reconciliation import Sums
 from bayesbm.principles.premium_rule import PremiumRule
 from bayesbm.principles.principles import Net
 from bayesbm.progress import working
 
-_BATCH = 250_000
 _INTERVAL_DRAWS = 500
 # Quadrature holds a few hundred nodes for every policy.
 _QUADRATURE_WIDTH = 1000
-
-
-def _read_policies(book: Book, rates: Array, with_parts: bool) -> Iterator[pa.RecordBatch]:
-    """One row a policy, in the order of the file."""
-
-    def batches(is_repeated: str) -> pa.RecordBatchReader:
-        query = _policies_query(book, rates, with_parts, is_repeated)
-        return book.database.connection.sql(query).to_arrow_reader(_BATCH)
-
-    # Policies with several rows in a period come first, so a book without any needs one pass.
-    found = batches(book.repeat_test)
-    if not (first := next(found))["is_repeated"][0].as_py():
-        return itertools.chain([first], found)
-    found.close()
-    book.settle_repeats()
-    if len(book.segments) > 1 and (unordered := _unordered_policies(book)):
-        book.warnings.append(
-            f"{book.name}: {counted(unordered, 'policy', 'policies')} changed factors within the "
-            "last period, and the later row of the file was taken as current. If rows are not in "
-            "the order of time, name their first days with --start."
-        )
-    return batches("false")
-
-
-def _unordered_policies(book: Book) -> int:
-    latest = "rank() OVER (PARTITION BY policy ORDER BY period DESC, start DESC) = 1"
-    mixed = (
-        f"SELECT policy FROM (FROM {book.rows} QUALIFY {latest}) "
-        "GROUP BY policy HAVING min(segment) < max(segment)"
-    )
-    return book.database.row(f"SELECT count(*) FROM ({mixed})")[0]
-
-
-def _policies_query(book: Book, rates: Array, with_parts: bool, is_repeated: str) -> str:
-    name = "arg_min(written, line)" if book.spells.is_respelt else book.key
-    is_split = book.repeats.exist or book.options.start
-    columns = [
-        f"{name} AS name, {is_repeated} AS is_repeated, {experience.past_sums()}",
-        "max(weight) AS weight" if "weight" in book.roles else "1::DOUBLE AS weight",
-        f"arg_max(segment, {'(period, start, line)' if is_split else 'period'}) AS segment",
-        f"greatest({TOTAL_AMOUNT}, 0) AS amount"
-        if "amount" in book.roles
-        else "0::DOUBLE AS amount",
-    ]
-    if with_parts:
-        columns.append(f"list(segment) AS segments, list({TICKS}) AS ticks")
-    rows = experience.rated_rows(book, rates)
-    order = "is_repeated DESC, min(line)"
-    return f"SELECT {', '.join(columns)} FROM {rows} GROUP BY {book.key} ORDER BY {order}"
-
-
-def _names(book: Book, names: pa.Array) -> tuple[dict[str, pa.Array], dict[str, pa.Array]]:
-    """The policy column, and for a policy named by several columns each of them too."""
-    columns = book.spells.layout.policy
-    if len(columns) < 2:
-        return {"policy": names}, {}
-    parts = pc.split_pattern(names, KEY_SEPARATOR)
-    return {"policy": pc.replace_substring(names, KEY_SEPARATOR, "|")}, {
-        f"policy {column.name}": pc.list_element(parts, position)
-        for position, column in enumerate(columns)
-    }
 
 
 @dataclass
@@ -99,11 +36,12 @@ class Pricer:
     fit: Fit
     segments: pd.DataFrame
     rule: PremiumRule
-    sizes: Draws | None
+    sizes: SizePricing | None
     size_rule: PremiumRule
     level: float | None
     priced: int = 0
     used: Sums = field(default_factory=Sums)
+    income: Income = field(default_factory=Income)
 
     @cached_property
     def _terms(self) -> LinearTerms:
@@ -111,7 +49,7 @@ class Pricer:
 
     def batches(self, book: Book) -> Iterator[pa.Table]:
         rates = np.exp(self.fit.structure.log_levels_at(self.fit.centre, self._terms))
-        policies = _read_policies(book, rates, self.level is not None)
+        policies = PolicyRows(book, rates, self.sizes, self.level is not None).read()
         return self._tables(book, policies, rates)
 
     def _tables(
@@ -124,54 +62,61 @@ class Pricer:
                 report(self.used.exposure)
 
     def _table(self, book: Book, batch: pa.RecordBatch, rates: Array) -> pa.Table:
-        weight = batch["weight"].to_numpy()
-        sums = ((weight * batch[n].to_numpy()).sum() for n in ("years", "past_claims", "amount"))
+        weight, years, claims, amount = (
+            batch[name].to_numpy() for name in ("weight", "years", "past_claims", "amount")
+        )
+        # Recoveries beyond a policy's payments count as nil.
+        past = History(years[:, None], claims[:, None], np.maximum(amount, 0)[:, None])
         self.priced += len(batch)
+        sums = ((weight * own[:, 0]).sum() for own in (past.years, past.claims, past.amount))
         self.used += Sums(0, weight.sum(), *sums)
-        name, parts = _names(book, batch["name"])
-        return pa.table(name | self._price(batch, rates) | parts)
+        name, parts = policy_names(book, batch["name"])
+        return pa.table(name | self._price(batch, past, rates) | parts)
 
-    def _price(self, batch: pa.RecordBatch, rates: Array) -> dict[str, Array]:
-        years, expected, claims, amount, segment = (
-            batch[name].to_numpy()
-            for name in ("years", "expected", "past_claims", "amount", "segment")
-        )
-        past = History(years[:, None], claims[:, None], amount[:, None])
-        sizes = self.sizes.centre if self.sizes else None
-        base, premium = self._premiums(
-            self.fit.centre[None], rates[segment, None], expected[:, None], past, sizes
-        )
+    def _price(self, batch: pa.RecordBatch, past: History, rates: Array) -> dict[str, Array]:
+        segment, expected = (batch[name].to_numpy() for name in ("segment", "expected"))
+        counts = self._counts(self.fit.centre[None], rates[segment, None], expected[:, None], past)
+        base, premium = both = _premiums(self.rule, *counts)
+        paid = self._size_history(batch, past)
+        if self.sizes:
+            sizes = self.sizes.at_centre(segment), paid
+            both *= _premiums(self.size_rule, *sizes)
+            is_net = self.rule.is_net and self.size_rule.is_net
+            net = premium if is_net else _net_premiums(*counts) * _net_premiums(*sizes)
+            self._add_income(batch, premium, net / (rates * self.sizes.levels)[segment])
         found = {"base_rate": base, "relativity": 100 * premium / base, "premium": premium}
-        found |= {"years": years, "claims": claims}
-        return found | (self._intervals(batch, past, self.level) if self.level else {})
+        found |= {"years": past.years[:, 0], "claims": past.claims[:, 0]}
+        return found | (self._intervals(batch, past, paid, self.level) if self.level else {})
 
-    def _premiums(
-        self, vectors: Array, rate: Array, expected: Array, past: History, sizes: Family | None
-    ) -> tuple[Array, Array]:
-        """The newcomer's premium and the policy's own; every argument has one row a policy."""
+    def _size_history(self, batch: pa.RecordBatch, past: History) -> History:
+        """Under a size law, amounts in other segments count at the level of the current one."""
+        if self.sizes is None or self.sizes.law is None:
+            return past
+        if not self.sizes.law.lasting:
+            return History(past.years, 0 * past.claims, 0 * past.amount)
+        claims, amount = (batch[n].fill_null(0).to_numpy() for n in ("size_claims", "size_amount"))
+        amount = amount * self.sizes.levels[batch["segment"].to_numpy()]
+        return History(past.years, claims[:, None], amount[:, None])
+
+    def _add_income(self, batch: pa.RecordBatch, premium: Array, net_per_level: Array) -> None:
+        cost = "cost" if "cost" in batch.schema.names else "amount"
+        weight, levels, costs = (batch[n].to_numpy() for n in ("weight", "expected_levels", cost))
+        self.income.yearly += float((weight * premium).sum())
+        self.income.net += float((weight * levels * net_per_level).sum())
+        self.income.cost += float((weight * costs).sum())
+
+    def _counts(
+        self, vectors: Array, rate: Array, expected: Array, past: History
+    ) -> tuple[Family, History]:
+        """Every argument has one row a policy."""
         level = experience.past_level(expected, past.years, rate)
-        model = self.fit.structure.model(vectors, rate, level)
         # Years at other a priori rates count as so many years at the current one.
-        parts = [(self.rule, model, History(expected / rate, past.claims, past.amount))]
-        if sizes:
-            parts.append((self.size_rule, sizes, past))
-        both = np.ones((2, len(rate)))
-        for rule, own, history in parts:
-            closed = isinstance(rule.collective, Net) and rule.risk(own, history).curve.line
-            for rows in blocks(len(rate), 8 if closed else _QUADRATURE_WIDTH):
-                cells = history[rows]
-                fresh = History(*(0 * part for part in (cells.years, cells.claims, cells.amount)))
-                for total, known in zip(both, (fresh, cells), strict=True):
-                    values, risk = rule.premiums(own.take(rows), known)
-                    if np.isnan(values).any():
-                        need = next(iter(risk.unmet), "an integral that converges")
-                        raise InputError(
-                            f"Some policies have no premium with {rule}: it needs {need}."
-                        )
-                    total[rows] *= values[:, 0]
-        return both[0], both[1]
+        history = History(expected / rate, past.claims, past.amount)
+        return self.fit.structure.model(vectors, rate, level), history
 
-    def _intervals(self, batch: pa.RecordBatch, past: History, level: float) -> dict[str, Array]:
+    def _intervals(
+        self, batch: pa.RecordBatch, past: History, paid: History, level: float
+    ) -> dict[str, Array]:
         """Bounds on the relativity and the premium over draws of the fitted parameters."""
         vectors = self.fit.draws[evenly_spaced(len(self.fit.draws), _INTERVAL_DRAWS)]
         count, lists = len(vectors), batch["segments"]
@@ -181,22 +126,24 @@ class Pricer:
         )
         ticks.sum_duplicates()
         segment = batch["segment"].to_numpy()
-        first, position = _alike(segment, past, ticks)
+        totals = np.column_stack([segment, past.claims, paid.claims, paid.amount])
+        first, position = _alike(totals, ticks)
         ends = np.empty((2, 2, len(first)))
         for part in blocks(len(first), count * (8 + vectors.shape[1])):
             rows = first[part]
             # A continuous tariff has too many segments to rate them all under every draw.
             needed = np.union1d(ticks[rows].indices, segment[rows])
             rates = np.exp(self.fit.structure.log_levels_at(vectors, self._terms, needed)).T
-            draw = np.tile(np.arange(count), len(rows))
-            sizes = self.sizes.model.take(draw * len(self.sizes) // count) if self.sizes else None
-            base, premium = self._premiums(
-                vectors[draw],
+            counts = self._counts(
+                np.tile(vectors, (len(rows), 1)),
                 rates[np.searchsorted(needed, segment[rows])].reshape(-1, 1),
                 (ticks[rows][:, needed] @ rates / TICKS_PER_YEAR).reshape(-1, 1),
                 past[rows.repeat(count)],
-                sizes,
             )
+            base, premium = both = _premiums(self.rule, *counts)
+            if self.sizes:
+                sizes, errors = self.sizes.at_draws(segment[rows], count)
+                both *= errors * _premiums(self.size_rule, sizes, paid[rows.repeat(count)])
             values = np.stack([100 * premium / base, premium]).reshape(2, -1, count)
             ends[:, :, part] = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=-1)
             if self.fit.is_point:
@@ -210,13 +157,32 @@ class Pricer:
         }
 
 
-def _alike(segment: Array, past: History, ticks: sparse.csr_array) -> tuple[Array, Array]:
+def _premiums(rule: PremiumRule, model: Family, history: History) -> Array:
+    """The newcomer's premium, and below it the policy's own."""
+    both = np.empty((2, len(history)))
+    closed = isinstance(rule.collective, Net) and rule.risk(model, history).curve.line
+    for rows in blocks(len(history), 8 if closed else _QUADRATURE_WIDTH):
+        cells = history[rows]
+        fresh = History(*(0 * part for part in (cells.years, cells.claims, cells.amount)))
+        for found, known in zip(both, (fresh, cells), strict=True):
+            values, risk = rule.premiums(model.take(rows), known)
+            if np.isnan(values).any():
+                need = next(iter(risk.unmet), "an integral that converges")
+                raise InputError(f"Some policies have no premium with {rule}: it needs {need}.")
+            found[rows] = values[:, 0]
+    return both
+
+
+def _net_premiums(model: Family, history: History) -> Array:
+    return PremiumRule.of().premiums(model, history)[0][:, 0]
+
+
+def _alike(totals: Array, ticks: sparse.csr_array) -> tuple[Array, Array]:
     """The first policy of each kind, and each policy's kind.
 
-    Policies are of a kind only if all that their prices depend on is equal: the segment, the claims
-    and their amount, and the exposure in every segment.
+    Policies are of a kind only if all that their prices depend on is equal: these totals, and the
+    exposure in every segment.
     """
-    totals = np.column_stack([segment, past.claims, past.amount])
     keys = [
         own.tobytes() + ticks.indices[start:stop].tobytes() + ticks.data[start:stop].tobytes()
         for own, start, stop in zip(totals, ticks.indptr[:-1], ticks.indptr[1:], strict=True)

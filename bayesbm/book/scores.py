@@ -1,6 +1,7 @@
 """How well predictions meet the claims that followed.
 
 Each row has `claims`, `exposure`, `predicted`, `a_priori` and `log_score`, and stands for `rows`.
+With amounts it has `cost`, `predicted_cost` and `flat_cost` too.
 """
 
 import numpy as np
@@ -21,11 +22,28 @@ def as_poisson(rows: pd.DataFrame, predicted: Array) -> pd.DataFrame:
 def scores(rows: pd.DataFrame) -> dict[str, float]:
     claims, predicted, weights = rows["claims"], rows["predicted"], rows["rows"]
     deviance = 2 * (special.xlogy(claims, claims / predicted) - claims + predicted)
-    return {
-        "deviance": float(np.average(deviance, weights=weights)),
+    mean = float(np.average(deviance, weights=weights))
+    found = {
+        "deviance": mean,
         "log_score": float(np.average(rows["log_score"], weights=weights)),
         "actual_to_expected": float(weights @ claims / (weights @ predicted)),
+        "deviance_se": float(np.sqrt(weights @ (deviance - mean) ** 2) / weights.sum()),
     }
+    if "predicted_cost" not in rows:
+        return found
+    return found | {
+        "cost_deviance": _tweedie_deviance(rows, rows["predicted_cost"]),
+        "flat_cost_deviance": _tweedie_deviance(rows, rows["flat_cost"]),
+        "cost_actual_to_expected": float(
+            weights @ rows["cost"] / (weights @ rows["predicted_cost"])
+        ),
+    }
+
+
+def _tweedie_deviance(rows: pd.DataFrame, predicted: pd.Series) -> float:
+    """With power 1.5. A row whose recoveries exceed its payments counts as nil."""
+    actual, expected = np.sqrt(rows["cost"].clip(lower=0)), np.sqrt(predicted)
+    return float(np.average(4 * (actual - expected) ** 2 / expected, weights=rows["rows"]))
 
 
 def _bands(rows: pd.DataFrame, score: pd.Series) -> pd.DataFrame:

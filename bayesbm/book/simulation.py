@@ -5,7 +5,7 @@ import pandas as pd
 
 from bayesbm import limits
 from bayesbm.errors import InputError, check_range
-from bayesbm.fitting.draws import Model, Segment, draws_of
+from bayesbm.fitting.draws import Model, Segment, draws_of, sizes_beside
 
 
 def simulate(
@@ -48,8 +48,8 @@ def simulate(
     check_range("policies", policies, 1, limits.SIMULATED_ROWS)
     check_range("years", years, 1, limits.YEARS)
     limits.enforce("Simulated rows", policies * years, limits.SIMULATED_ROWS)
-    rng, prior = np.random.default_rng(seed), draws_of(model, segment).centre
-    sizes = None if severity is None else draws_of(severity, counts=False).centre
+    rng, draws = np.random.default_rng(seed), draws_of(model, segment)
+    prior, sizes = draws.centre, None if severity is None else sizes_beside(severity, draws).centre
     frame = pd.DataFrame(
         {
             "policy": np.repeat(np.arange(1, policies + 1), years),

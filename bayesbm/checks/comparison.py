@@ -9,11 +9,15 @@ import pandas as pd
 from bayesbm.checks.leave_one_out import pointwise_elpd
 from bayesbm.errors import InputError, counted
 from bayesbm.families import family_named
+from bayesbm.fitting.balancing import ExpectedClaims, balance_of
 from bayesbm.fitting.fit import Fit
-from bayesbm.fitting.fitting import Sampling, fit_posterior
 from bayesbm.fitting.methods import WORST_K_HAT, PoorApproximationError
 from bayesbm.fitting.posterior import Posterior
-from bayesbm.model.structure import VARYING, Structure
+from bayesbm.fitting.sampling import Sampling, fit_posterior
+from bayesbm.model.observations import cost_entries
+from bayesbm.model.size_likelihood import SizeLikelihood
+from bayesbm.model.size_structure import SizeName, structure_of
+from bayesbm.model.structure import VARYING
 from bayesbm.numerics import Array
 from bayesbm.portfolio.portfolio import Portfolio
 from bayesbm.portfolio.records import Records
@@ -96,12 +100,14 @@ def fit_candidates(
     priors: Mapping[str, str],
     sampling: Sampling,
     approximate: bool,
+    formula: str | None = None,
 ) -> list[Fit]:
     """With `approximate`, several families are fitted by Laplace's method wherever it holds."""
     names = list(dict.fromkeys(families or default_families(portfolio)))
     for name in names:
-        family_named(name.removesuffix(VARYING))
-    structures = [Structure.of(portfolio, name) for name in names]
+        if not SizeName.parse(name):
+            family_named(name.removesuffix(VARYING))
+    structures = [structure_of(portfolio, name, formula) for name in names]
     if unused := [key for key in priors if not any(key in own.priors for own in structures)]:
         raise InputError(
             f'None of {", ".join(names)} has a parameter "{unused[0]}" to give a prior.'
@@ -120,15 +126,21 @@ def fit_candidates(
                 announce("The Laplace approximation is poor here")
         return fit_posterior(posterior, sampling)
 
-    return [fitted(Posterior(structure, portfolio)) for structure in structures]
+    fits = [fitted(Posterior(structure, portfolio)) for structure in structures]
+    for fit in fits:
+        if isinstance(sizes := fit.likelihood, SizeLikelihood):
+            entries = cost_entries(portfolio, sizes.structure.basis)
+            claims = ExpectedClaims.actual(portfolio)
+            sizes.structure.balance = balance_of(sizes, fit.centre, entries, claims)
+    return fits
 
 
 def _by_record(fit: Fit, records: Records | None) -> tuple[Array, float, Array]:
     """`pointwise_elpd` for one policy of each record, so that all score the same counts."""
     elpd, parameters, k_hat = pointwise_elpd(fit)
-    likelihood = fit.likelihood
-    if records is None or not likelihood.family.outcome.counts:
+    if records is None or not fit.structure.family.outcome.counts:
         return elpd, parameters, k_hat
+    likelihood = fit.posterior.by_history
     history = records.policies["history"].to_numpy()
     own = likelihood.constants_of(records)
     return (elpd - likelihood.constants)[history] + own, parameters, k_hat[history]
@@ -195,6 +207,11 @@ def rank(fits: Sequence[Fit]) -> Comparison:
 
 def _same_observations(fit: Fit, other: Fit) -> bool:
     if fit.structure.family.outcome.counts != other.structure.family.outcome.counts:
+        return False
+    ours, theirs = fit.likelihood, other.likelihood
+    if isinstance(ours, SizeLikelihood) and isinstance(theirs, SizeLikelihood):
+        return np.array_equal(ours.rows.amount, theirs.rows.amount)
+    if type(ours) is not type(theirs):
         return False
     first, second = fit.portfolio, other.portfolio
     if first is second or not first.histories.equals(second.histories):

@@ -38,7 +38,7 @@ def predictive_check(fit: Fit) -> Result:
     """
     if not fit.structure.family.outcome.counts:
         raise InputError(f"This check is of claim counts, and {fit.structure.title} is of sizes.")
-    likelihood = fit.likelihood
+    likelihood = fit.posterior.by_history
     weights, claims = likelihood.weights, likelihood.history.claims
     top = int(min(claims.max(), _MOST_CELLS, *claims[likelihood.is_open]))
     replicates = _REPLICATES if len(weights) < 5000 else _REPLICATES // 4

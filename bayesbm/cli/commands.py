@@ -100,13 +100,19 @@ def fit(
     """Fit one family. With --amount, claim sizes are fitted too."""
     if out:
         protect_inputs([out], [data, *filter(None, [options.get("claims_file")])])
-    options.setdefault("severity", options.get("amount", "none") != "none")
+    has_amounts = options.get("amount", "none") != "none"
+    options.setdefault("severity", has_amounts or bool(options.keys() & settings.COSTS.keys()))
     portfolio = _read(data, options)
     fitted = bm.fit(portfolio, family, **options)
     if out:
         bm.save_fit(fitted, out)
     title, frame, warnings, notes = fitted.display()
     tables = {"reconciliation": portfolio.reconciliation, "set aside": portfolio.set_aside}
+    tables |= fitted.tables
+    if fitted.severity:
+        costs = bm.cost_check(fitted)
+        tables |= {"cost checks": costs.frame, **costs.tables}
+        warnings, notes = warnings + costs.warnings, [*notes, costs.notes[0]]
     _print(bm.Result(title, frame, tables, notes, warnings), form, show)
 
 
@@ -195,6 +201,20 @@ def price(
 def backtest(data: Data, form: Format = Form.grid, show: Show = None, **options: Any) -> None:
     """Score each model on a period that it has not seen."""
     _print(bm.backtest(data, **options), form, show)
+
+
+@app.command()
+@with_flags(settings.CREDIBILITY)
+def credibility(
+    data: Annotated[Path, typer.Argument(help="A file with one row for each group and period.")],
+    form: Format = Form.grid,
+    show: Show = None,
+    **options: Any,
+) -> None:
+    """Bühlmann–Straub premiums for fleets or schemes."""
+    if not {"group", "ratio"} <= options.keys():
+        raise InputError("Name the columns with --group and --ratio, and any --weight.")
+    _print(bm.credibility(data, **options), form, show)
 
 
 @app.command()

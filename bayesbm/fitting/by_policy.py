@@ -1,11 +1,13 @@
 """A fit's log likelihood and its replicates for single policies, as ArviZ's tools need them."""
 
+from collections.abc import Callable
+
 import numpy as np
 import xarray as xr
 
-from bayesbm.model.likelihood import Likelihood
 from bayesbm.model.policies import Policies
-from bayesbm.model.random_claims import draw_claims
+from bayesbm.model.random_claims import draw_amounts, draw_claims
+from bayesbm.model.size_likelihood import AnyLikelihood, SizeLikelihood
 from bayesbm.numerics import CACHED_ELEMENTS, Array, blocks
 from bayesbm.parallel import in_parallel
 from bayesbm.progress import working
@@ -16,13 +18,10 @@ _BY_DRAW, _BY_POLICY = ("chain", "draw"), ("chain", "draw", "policy")
 def policy_groups(policies: Policies, vectors: Array, seed: int) -> dict[str, xr.Dataset]:
     """`vectors` is shaped (chain, draw, coordinate)."""
     likelihood, batch = policies.likelihood, vectors.shape[:2]
-    history, flat = likelihood.history[policies.history], vectors.reshape(-1, vectors.shape[-1])
-    if likelihood.family.outcome.counts:
-        name, observed = "claims", history.claims
-        # Not "exposure", which PyMC would take for the model's, and that is by spell.
-        known = {"years": history.years, "is_open": likelihood.is_open[policies.history]}
-    else:
-        name, observed, known = "amount", history.amount, {"claims": history.claims}
+    flat = vectors.reshape(-1, vectors.shape[-1])
+    name = "claims" if likelihood.family.outcome.counts else "amount"
+    observed, known = _observed_and_known(policies)
+    replicate = _replicator(policies)
     rows, position = np.unique(policies.history, return_inverse=True)
     own = np.empty((len(flat), len(policies)))
     replicates = np.empty(own.shape, observed.dtype)
@@ -32,7 +31,7 @@ def policy_groups(policies: Policies, vectors: Array, seed: int) -> dict[str, xr
         own[part] = likelihood.pointwise(flat[part], rows)[:, position] + constants
         for draw in range(part.start, part.stop):
             rng = np.random.default_rng(seeds[draw])
-            replicates[draw] = _replicate(likelihood, flat[draw], policies.history, rng)
+            replicates[draw] = replicate(flat[draw], rng)
         return part.stop
 
     with working("Scoring and simulating each policy", len(flat)) as report:
@@ -56,16 +55,42 @@ def policy_groups(policies: Policies, vectors: Array, seed: int) -> dict[str, xr
     }
 
 
-def _replicate(
-    likelihood: Likelihood, vector: Array, rows: Array, rng: np.random.Generator
-) -> Array:
-    """The totals of new policyholders with the exposures, or the claim counts, of these rows."""
-    hyper, history = likelihood.hyper_and_history(vector[None], rows)
-    sizes = history.years if likelihood.family.outcome.counts else history.claims
-    return draw_claims(likelihood.family, hyper, sizes.reshape(-1, 1), rng)[:, 0]
+def _observed_and_known(policies: Policies) -> tuple[Array, dict[str, Array]]:
+    """A total by policy must not have the name of a model's data by spell, or PyMC mixes them."""
+    likelihood, rows = policies.likelihood, policies.history
+    if isinstance(likelihood, SizeLikelihood):
+        amount, claims = map(
+            likelihood.seen.by_owner, (likelihood.rows.amount, likelihood.rows.claims)
+        )
+        return amount[rows], {"paid_claims": claims[rows]}
+    history = likelihood.history[rows]
+    if likelihood.family.outcome.counts:
+        return history.claims, {"years": history.years, "is_open": likelihood.is_open[rows]}
+    return history.amount, {"claims": history.claims}
 
 
-def prior_group(likelihood: Likelihood, vectors: Array) -> xr.Dataset:
+def _replicator(policies: Policies) -> Callable[[Array, np.random.Generator], Array]:
+    """It draws the totals of new policyholders with these exposures, or these claim counts."""
+    likelihood = policies.likelihood
+    if isinstance(likelihood, SizeLikelihood):
+        structure, spells = likelihood.structure, policies.spells()
+
+        def amounts(vector: Array, rng: np.random.Generator) -> Array:
+            means = np.exp(structure.log_levels(vector))[spells["segment"]]
+            shared = np.exp(vector[1]), structure.persistence(vector)
+            return draw_amounts(structure.family, spells["claims"], means, *shared, rng).sum(axis=1)
+
+        return amounts
+
+    def totals(vector: Array, rng: np.random.Generator) -> Array:
+        hyper, history = policies.by_history.hyper_and_history(vector[None], policies.history)
+        sizes = history.years if likelihood.family.outcome.counts else history.claims
+        return draw_claims(likelihood.family, hyper, sizes.reshape(-1, 1), rng)[:, 0]
+
+    return totals
+
+
+def prior_group(likelihood: AnyLikelihood, vectors: Array) -> xr.Dataset:
     """Each hyperprior's log density in the fitted coordinate, as `hyperprior_check` scales it."""
     structure = likelihood.structure
     values = structure.log_prior(vectors)[0]

@@ -16,6 +16,7 @@ from pathlib import Path
 import numba
 import numpy as np
 from numba.core.ccallback import CFunc
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from bayesbm import generations
@@ -23,21 +24,24 @@ from bayesbm.families.base import Family
 from bayesbm.fitting import native_density
 from bayesbm.fitting.optimise import Optimum
 from bayesbm.model.likelihood import Likelihood
+from bayesbm.model.size_likelihood import AnyLikelihood, SizeLikelihood
 from bayesbm.numerics import Array
 from bayesbm.progress import announce
 
 _PACKAGE = Path(__file__).parent.parent
 _SOURCES = ("tensors.py", "families/*.py", "model/*.py", "fitting/row_code.py")
+_PLACES = ("term_starts", "term_numbers", "part_starts", "part_segments")
 
 
 class CompiledDensity:
     """`density` and `record` are for nutpie, which hands them `table`."""
 
-    def __init__(self, likelihood: Likelihood, mode: Optimum) -> None:
+    def __init__(self, likelihood: AnyLikelihood, mode: Optimum) -> None:
         structure = likelihood.structure
         key = _key(structure.family)
         native_density.RECIPES[key] = cache(partial(_row_functions, structure.family))
-        self.density, self.record = _density(key), _record()
+        self.density = _density(key, isinstance(likelihood, SizeLikelihood))
+        self.record = _record()
         # The table holds their addresses, so the data must live as long as it does.
         self.size, self.data = structure.size, _data(likelihood, mode)
         self.table = np.array([(own.ctypes.data, len(own)) for own in self.data], np.int64)
@@ -49,38 +53,61 @@ class CompiledDensity:
         return np.nan if failed else float(arrays[2][0]), arrays[1]
 
 
-def _data(likelihood: Likelihood, mode: Optimum) -> native_density.Data:
-    structure, history = likelihood.structure, likelihood.history
-    matrix, offsets = structure.linear_terms
-    terms, parts = sparse.csr_array(matrix), likelihood.exposures
-    is_scaled = structure.family.takes_factors
-    if not is_scaled:
-        # The level of every row is then the one rate itself.
-        parts = sparse.csr_array(np.ones((len(history), 1)))
-    varying = structure.position("dispersion") if structure.varying else 0
-    reals = {
+def _data(likelihood: AnyLikelihood, mode: Optimum) -> native_density.Data:
+    """What a likelihood has no use for is left empty."""
+    structure = likelihood.structure
+    if isinstance(likelihood, SizeLikelihood):
+        (matrix, offsets), own = likelihood.pooled.terms, _size_rows(likelihood)
+    else:
+        (matrix, offsets), own = structure.linear_terms, _history_rows(likelihood)
+    terms = sparse.csr_array(matrix)
+    own |= {
         "draws_made": [0],
-        "settings": [np.log(structure.reference), is_scaled, varying],
         "mode": mode.vector,
         "whitening": mode.whitening(),
         "prior_terms": structure.prior_terms,
         "is_log": [not structure.is_signed(name) for name in structure.scalars],
         "offsets": offsets,
+        "term_values": terms.data,
+        "term_starts": terms.indptr,
+        "term_numbers": terms.indices,
+    }
+    return native_density.Data._make(
+        np.array(own.get(name, []), np.uint64 if name in _PLACES else float).ravel()
+        for name in native_density.Data._fields
+    )
+
+
+def _history_rows(likelihood: Likelihood) -> dict[str, ArrayLike]:
+    structure, history, parts = likelihood.structure, likelihood.history, likelihood.exposures
+    is_scaled = structure.family.takes_factors
+    if not is_scaled:
+        # The level of every row is then the one rate itself.
+        parts = sparse.csr_array(np.ones((len(history), 1)))
+    varying = structure.position("dispersion") if structure.varying else 0
+    return {
+        "settings": [np.log(structure.reference), is_scaled, varying],
         "segment_claims": likelihood.segment_claims if is_scaled else [0],
         "years": history.years,
         "claims": history.claims,
         "amounts": history.amount,
         "is_open": likelihood.is_open,
         "policies": likelihood.weights,
-        "term_values": terms.data,
         "part_exposures": parts.data,
+        "part_starts": parts.indptr,
+        "part_segments": parts.indices,
     }
-    places = {"term_starts": terms.indptr, "term_numbers": terms.indices}
-    places |= {"part_starts": parts.indptr, "part_segments": parts.indices}
-    return native_density.Data(
-        **{name: np.array(values, float).ravel() for name, values in reals.items()},
-        **{name: values.astype(np.uint64) for name, values in places.items()},
-    )
+
+
+def _size_rows(likelihood: SizeLikelihood) -> dict[str, ArrayLike]:
+    rows = likelihood.pooled
+    return {
+        "claims": rows.claims,
+        "amounts": rows.amount,
+        "policies": rows.weights,
+        "earlier_claims": rows.earlier_claims,
+        "part_segments": rows.segment,
+    }
 
 
 def _key(family: type[Family]) -> str:
@@ -102,8 +129,8 @@ def _row_functions(family: type[Family]) -> dict[str, Callable[..., object]]:
 
 
 @cache
-def _density(key: str) -> CFunc:
-    return _compile(native_density.density_function(key), native_density.DENSITY)
+def _density(key: str, is_size_law: bool) -> CFunc:
+    return _compile(native_density.density_function(key, is_size_law), native_density.DENSITY)
 
 
 @cache

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from bayesbm.fitting.optimise import Optimum
 from bayesbm.model.likelihood import Likelihood
+from bayesbm.model.size_likelihood import AnyLikelihood
 from bayesbm.numerics import Array, evenly_spaced, gauss_rules
 from bayesbm.portfolio.portfolio import Portfolio
 
@@ -27,12 +28,12 @@ _TOLERANCE = 1e-4
 
 @dataclass(frozen=True)
 class Condensed:
-    likelihood: Likelihood
+    likelihood: AnyLikelihood
     # From what is smooth on these rows to its values on the original ones.
     spread: sparse.csr_array
 
     @classmethod
-    def unchanged(cls, likelihood: Likelihood) -> "Condensed":
+    def unchanged(cls, likelihood: AnyLikelihood) -> "Condensed":
         return cls(likelihood, sparse.eye_array(len(likelihood.weights), format="csr"))
 
 

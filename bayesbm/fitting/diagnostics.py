@@ -10,6 +10,7 @@ from bayesbm.fitting.methods import GIVEN, POINT_METHODS, WORST_K_HAT
 from bayesbm.fitting.optimise import LEAST_DISPERSION
 from bayesbm.fitting.profile import NORMAL_975
 from bayesbm.model.likelihood import Likelihood
+from bayesbm.model.size_likelihood import AnyLikelihood
 from bayesbm.model.structure import SLOPE, Structure
 from bayesbm.numerics import Array, around, delta_method
 
@@ -108,8 +109,12 @@ def _judge_chains(table: pd.DataFrame, diverging: Array | None) -> tuple[list[st
     )
 
 
-def model_warnings(likelihood: Likelihood, vectors: Array, centre: Array, method: str) -> list[str]:
+def model_warnings(
+    likelihood: AnyLikelihood, vectors: Array, centre: Array, method: str
+) -> list[str]:
     """What the user should know about a fit that did converge."""
+    if not isinstance(likelihood, Likelihood):
+        return []
     structure, found = likelihood.structure, []
     counts = structure.family.outcome.counts
     if "dispersion" in structure.scalars and _lacks_heterogeneity(likelihood, centre):
@@ -140,7 +145,10 @@ def model_warnings(likelihood: Likelihood, vectors: Array, centre: Array, method
     if method == "moments" and likelihood.is_open.any():
         found.append("The method of moments reads an open cell as its least count.")
     if not counts and (nil := likelihood.weights @ (likelihood.history.amount == 0)):
-        found.append(f"{nil:,.0f} policies have claims that cost nothing; they count as such.")
+        found.append(
+            f"{nil:,.0f} policies have claims that cost nothing. This model has no place for nil "
+            "claims, which drag its scale toward 0: use the default --size-family."
+        )
     return found
 
 

@@ -101,6 +101,16 @@ def draws_of(model: Model, segment: Segment = None, *, counts: bool | None = Non
     return draws
 
 
+def sizes_beside(severity: Model, counts: Draws) -> Draws:
+    """The claim sizes in the segment of these counts, as far as they have its factors."""
+    source = open_model(severity)
+    source = source.severity if isinstance(source, Fit) and source.severity else source
+    if not (isinstance(source, Fit) and source.structure.rating.names):
+        return draws_of(source, counts=False)
+    shared = [name for name in counts.row if name in source.structure.segments]
+    return draws_of(source, {name: counts.row[name].iloc[0] for name in shared}, counts=False)
+
+
 def _from_prior(model: Family) -> Draws:
     centre = model
     if model.rows > 1:
@@ -114,7 +124,7 @@ def _from_fit(fit: Fit, segment: Segment) -> Draws:
     structure = fit.structure
     row = find_segment(fit, segment)
     model, centre = (
-        structure.model(vectors, np.exp(structure.log_levels(vectors, row)))
+        structure.belief(vectors, np.exp(structure.log_levels(vectors, row)))
         for vectors in (fit.draws, fit.centre[None])
     )
     label = f"{structure.title} fitted by {fit.method}"
@@ -122,9 +132,10 @@ def _from_fit(fit: Fit, segment: Segment) -> Draws:
     draws.warnings = list(fit.warnings)
     draws.warnings += structure.rating.extrapolations(structure.segments, row)
     if draws.segment:
-        rate = float(centre.prior_mean()[0, 0])
+        rate = float(centre.outcome.mean(centre.prior_mean())[0, 0])
+        unit = f"{rate:.4g} claims a year" if centre.outcome.counts else f"{rate:,.6g} a claim"
         choice = "" if segment else " It is the largest; choose another with --segment."
-        draws.notes.append(f"Segment: {draws.segment}, a priori {rate:.4g} claims a year.{choice}")
+        draws.notes.append(f"Segment: {draws.segment}, a priori {unit}.{choice}")
     return draws
 
 

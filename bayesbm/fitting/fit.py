@@ -15,8 +15,8 @@ from bayesbm.fitting import by_policy
 from bayesbm.fitting.methods import GIVEN, POINT_METHODS
 from bayesbm.fitting.posterior import Posterior
 from bayesbm.generations import Trace
-from bayesbm.model.likelihood import Likelihood
 from bayesbm.model.policies import USUAL_POLICIES, Policies
+from bayesbm.model.size_likelihood import AnyLikelihood
 from bayesbm.model.structure import COEFFICIENT, Structure
 from bayesbm.numerics import Array, evenly_spaced
 from bayesbm.portfolio.census import TARIFF
@@ -42,6 +42,10 @@ class Fit:
         At the estimate.
     severity : Fit or None
         The claim-size fit that goes with it.
+    notes : list of str
+        For claim sizes: why this model, its cap, and its loading.
+    tables : dict of DataFrame
+        For claim sizes: the "size comparison", and the premiums under other caps as "large losses".
     portfolio : Portfolio
         The reduced data.
     idata : InferenceData or DataTree
@@ -62,6 +66,8 @@ class Fit:
     statistics: dict[str, Array] = field(default_factory=dict)
     versions: dict[str, str] = field(default_factory=dict)
     severity: "Fit | None" = None
+    notes: list[str] = field(default_factory=list)
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
 
     @property
     def family(self) -> str:
@@ -90,11 +96,14 @@ class Fit:
         structure, rating = self.structure, self.structure.rating
         if not rating.names:
             return []
-        base = float(np.ravel(structure.model(self.centre, np.exp(self.centre[0])).prior_mean())[0])
-        tariff = " × the tariff" if TARIFF in structure.segments else ""
+        level = np.exp(self.centre[0]) * structure.unit
+        base = float(np.ravel(structure.model(self.centre, level).prior_mean())[0])
+        subject = "A priori rate" if structure.family.outcome.counts else "Modelled mean claim"
+        has_tariff = TARIFF in structure.segments and structure.family.outcome.counts
+        tariff = " × the tariff" if has_tariff else ""
         value = "(value − centre)" if any(rating.centres) else "value"
         levels = ", ".join(f"{term}={own[0]}" for term, own in rating.levels.items())
-        text = f"A priori rate = {base:.8g}{tariff} × exp(Σ estimate × {value})."
+        text = f"{subject} = {base:.8g}{tariff} × exp(Σ estimate × {value})."
         if levels:
             text += f" A level's value is 1 or 0, and the base levels are {levels}."
         return [" ".join([text, *(f"{own}." for own in rating.constants(structure.segments))])]
@@ -188,7 +197,7 @@ class Fit:
         return Posterior(self.structure, self.portfolio)
 
     @property
-    def likelihood(self) -> Likelihood:
+    def likelihood(self) -> AnyLikelihood:
         return self.posterior.likelihood
 
     def all_warnings(self) -> list[str]:
@@ -198,7 +207,9 @@ class Fit:
     def display(self) -> tuple[str, pd.DataFrame, list[str], list[str]]:
         title = f"{self.structure.title} by {self.method}, on {self.portfolio.headline()}"
         notes = [self.verdict] if self.converged else []
-        notes += [f"Log-likelihood {self.log_likelihood:.3f}.", *self.rate_notes()]
+        notes += [f"Log-likelihood {self.log_likelihood:.3f}.", *self.rate_notes(), *self.notes]
+        if self.severity:
+            notes += [*self.severity.notes, *self.severity.rate_notes()]
         return title, self.summary(), self.all_warnings(), notes
 
     def __repr__(self) -> str:

@@ -1,46 +1,19 @@
 """The entry point that fits a family to a portfolio."""
 
-import platform
-import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
-import numpy as np
-from threadpoolctl import threadpool_limits
-
-from bayesbm import generations, limits
-from bayesbm.errors import InputError, check_choice, check_range
-from bayesbm.fitting import diagnostics
-from bayesbm.fitting.estimate import Estimate, Request
+from bayesbm.errors import InputError
 from bayesbm.fitting.fit import Fit
-from bayesbm.fitting.methods import METHODS, POINT_METHODS
 from bayesbm.fitting.posterior import Posterior
+from bayesbm.fitting.sampling import Sampling, fit_posterior
+from bayesbm.fitting.severity import SizePlan
+from bayesbm.fitting.size_options import PAPERS_SIZES, SizeOptions
 from bayesbm.model.building import portfolio_for
+from bayesbm.model.size_structure import SizeName
 from bayesbm.model.structure import Structure
 from bayesbm.portfolio.portfolio import Portfolio
 from bayesbm.portfolio.sources import Source
-from bayesbm.progress import announce
-from bayesbm.version import __version__
-
-SEVERITY_FAMILY = "exponential-invgamma"
-
-
-@dataclass(frozen=True)
-class Sampling:
-    method: str
-    seed: int
-    draws: int
-    chains: int
-
-    def __post_init__(self) -> None:
-        check_choice("method", self.method, METHODS)
-        check_range("seed", self.seed, 0, 2**63 - 1)
-        check_range("chains", self.chains, 2 if self.method == "nuts" else 1, 64)
-        check_range("draws", self.draws, 50, limits.DRAWS // self.chains)
-
-    def check_priors(self, priors: Mapping[str, str]) -> None:
-        if priors and self.method == "moments":
-            raise InputError("The method of moments uses no priors.")
 
 
 def fit(
@@ -54,6 +27,12 @@ def fit(
     priors: Mapping[str, str] | None = None,
     formula: str | None = None,
     severity: bool = False,
+    size_family: str | None = None,
+    large_loss: float | str | None = None,
+    deductible: float | None = None,
+    threshold: float | None = None,
+    inflation: float | str | None = None,
+    money_year: int | None = None,
 ) -> Fit:
     """Fit a family to a portfolio.
 
@@ -63,7 +42,8 @@ def fit(
         A result of `read_portfolio`, or data whose columns can be guessed.
     family : str
         Such as "poisson-gamma", "poisson-ig" or "geometric-beta". Add "+varying" to let the
-        heterogeneity depend on the a priori rate.
+        heterogeneity depend on the a priori rate. A size family fits the sizes alone, and then has
+        no cap unless `large_loss` gives one.
     method : {"nuts", "laplace", "ml", "moments"}
         The first two give a posterior, and the others an estimate with its sampling error.
     seed : int
@@ -76,6 +56,19 @@ def fit(
         The a priori rate, as in ``"~ region + log(age)"``. By default, the portfolio's factors.
     severity : bool
         Fit claim sizes too. The names of their priors begin with ``severity_``.
+    size_family : str, optional
+        "gamma" or "lognormal", with "+lasting" for a policy effect and "+flat" for no rating
+        factors; or the papers' "exponential-invgamma". By default, the one that predicts best.
+    large_loss : float or "none", optional
+        The cap on a claim in experience rating. By default it is chosen from the data.
+    deductible : float, optional
+        Taken off each claim, if the amounts are the whole losses.
+    threshold : float, optional
+        The amount below which no claim is reported.
+    inflation : float or str, optional
+        A yearly rate, as 0.03 or "3%", by which amounts are brought to one year's money.
+    money_year : int, optional
+        That year. By default the last of the data.
 
     Returns
     -------
@@ -89,76 +82,23 @@ def fit(
     >>> list(bm.fit(book, "poisson-gamma", method="ml").summary()["parameter"])
     ['shape', 'rate']
     """
-    sampling = Sampling(method, seed, draws, chains)
+    sampling, priors = Sampling(method, seed, draws, chains), dict(priors or {})
+    sampling.check_priors(priors)
+    options = SizeOptions.of(size_family, large_loss, deductible, threshold, inflation, money_year)
     portfolio = portfolio_for(data, formula)
-    count_priors, size_priors = split_priors(priors or {}, severity)
-    structure = Structure.of(portfolio, family, formula, count_priors)
-    sampling.check_priors(priors or {})
-    # Made first, so that it fails before the sampling.
+    if family.strip().lower() == PAPERS_SIZES or SizeName.parse(family):
+        if options.family:
+            raise InputError(f"{family} is a size family itself, so it takes no --size-family.")
+        cap = "none" if large_loss is None else large_loss
+        alone = SizeOptions.of(family, cap, deductible, threshold, inflation, money_year)
+        return SizePlan.of(portfolio, replace(alone, priors=priors), formula).fit_alone(sampling)
+    if severity:
+        priors, options = options.with_priors(priors)
+    else:
+        options.refuse_unused()
+    structure = Structure.of(portfolio, family, formula, priors)
     with_sizes = severity and structure.family.outcome.counts
-    sizes = size_posterior(portfolio, size_priors) if with_sizes else None
+    plan = SizePlan.of(portfolio, options, formula) if with_sizes else None
     result = fit_posterior(Posterior(structure, portfolio), sampling)
-    result.severity = fit_sizes(sizes, sampling) if sizes else None
-    return result
-
-
-def split_priors(
-    priors: Mapping[str, str], severity: bool
-) -> tuple[dict[str, str], dict[str, str]]:
-    """The hyperpriors of the claim counts, and those of the sizes without their prefix."""
-    prefix = "severity_"
-    sized = {name for name in priors if severity and name.startswith(prefix)}
-    sizes = {name.removeprefix(prefix): priors[name] for name in sized}
-    return {name: text for name, text in priors.items() if name not in sized}, sizes
-
-
-def size_posterior(portfolio: Portfolio, priors: Mapping[str, str]) -> Posterior:
-    return Posterior(Structure.of(portfolio, SEVERITY_FAMILY, priors=priors), portfolio)
-
-
-def fit_sizes(sizes: Posterior, counts: Sampling) -> Fit:
-    # Another seed, or the two sets of draws would move together.
-    return fit_posterior(sizes, replace(counts, seed=counts.seed ^ 0x5EED))
-
-
-def fit_posterior(posterior: Posterior, sampling: Sampling) -> Fit:
-    announce("Fitting %s by %s", posterior.structure.title, sampling.method)
-    request = Request(posterior, sampling.draws, sampling.chains, sampling.seed)
-    # Threads only slow these small products, and would make sums depend on the machine.
-    with threadpool_limits(1, "blas"):
-        estimate = METHODS[sampling.method](request)
-    return as_fit(posterior, estimate, sampling.method, sampling.seed)
-
-
-def as_fit(posterior: Posterior, estimate: Estimate, method: str, seed: int) -> Fit:
-    """The draws with their summary, their verdict and their warnings."""
-    structure, portfolio, likelihood = (
-        posterior.structure,
-        posterior.portfolio,
-        posterior.likelihood,
-    )
-    table = diagnostics.parameter_table(structure, estimate, method)
-    converged, verdict = diagnostics.verdict(table, estimate, method)
-    flat = estimate.vectors.reshape(-1, structure.size)
-    centre = flat[0] if method in POINT_METHODS else flat.mean(axis=0)
-    found = portfolio.warnings + estimate.warnings
-    found += diagnostics.model_warnings(likelihood, flat[:4000], centre, method)
-    if not converged:
-        found.insert(0, verdict)
-        warnings.warn(verdict, stacklevel=4)
-    result = Fit(
-        portfolio,
-        method,
-        seed,
-        converged,
-        verdict,
-        found,
-        float(likelihood.totals(np.atleast_2d(centre))[0]),
-        structure,
-        estimate.vectors,
-        table,
-        estimate.statistics,
-        {"bayesbm": __version__, "python": platform.python_version(), **generations.versions()},
-    )
-    result.posterior = posterior
+    result.severity = plan.fit_beside(result, sampling) if plan else None
     return result

@@ -8,14 +8,19 @@ import xarray as xr
 from bayesbm import limits
 from bayesbm.errors import InputError
 from bayesbm.families.base import Family
+from bayesbm.families.size_law import SIZE_LAWS
+from bayesbm.fitting.balancing import ExpectedClaims
 from bayesbm.fitting.estimate import Estimate
 from bayesbm.fitting.fit import Fit
-from bayesbm.fitting.fitting import SEVERITY_FAMILY, as_fit
 from bayesbm.fitting.methods import GIVEN
 from bayesbm.fitting.optimise import likelihood_objective, maximise
 from bayesbm.fitting.posterior import Posterior
+from bayesbm.fitting.sampling import as_fit
+from bayesbm.fitting.severity import SizePlan
+from bayesbm.fitting.size_options import PAPERS_SIZES, SizeOptions
 from bayesbm.generations import Trace
 from bayesbm.model.building import portfolio_for
+from bayesbm.model.size_structure import LASTING, PERSISTENCE, SizeName
 from bayesbm.model.structure import COEFFICIENT, SLOPE, VARYING, Structure
 from bayesbm.numerics import Array, Real
 from bayesbm.portfolio.portfolio import Portfolio
@@ -33,6 +38,7 @@ def from_draws(
     *,
     formula: str | None = None,
     severity: Trace | xr.Dataset | None = None,
+    size_family: str = PAPERS_SIZES,
 ) -> Fit:
     """A fit from the draws of your own PyMC model, for tables, sensitivity, scales and prices.
 
@@ -48,7 +54,9 @@ def from_draws(
     data, family, formula
         As for `fit`: the portfolio that the draws are about, and what they are draws of.
     severity : InferenceData, DataTree or Dataset, optional
-        Draws of ``shape`` and ``scale`` of the Exponential–InverseGamma, to price in money.
+        Draws of a model of claim sizes, to price in money.
+    size_family : str
+        What those are draws of. The amounts are taken as they are, without a cap.
 
     Returns
     -------
@@ -64,12 +72,21 @@ def from_draws(
     'draws'
     """
     portfolio = portfolio_for(data, formula)
-    result = _as_fit(draws, Posterior(Structure.of(portfolio, family, formula), portfolio))
+
+    def size_fit(trace: Trace | xr.Dataset, name: str, claims: ExpectedClaims) -> Fit:
+        plan = SizePlan.of(portfolio, SizeOptions.of(name, "none"), formula)
+        return plan.balanced(_as_fit(trace, plan.posterior), claims)
+
+    if SizeName.parse(family):
+        result = size_fit(draws, family, ExpectedClaims.actual(portfolio))
+    else:
+        result = _as_fit(draws, Posterior(Structure.of(portfolio, family, formula), portfolio))
     if severity is not None:
         if not result.structure.family.outcome.counts:
             raise InputError("The first draws must be of claim counts when a severity is given.")
-        sizes = Posterior(Structure.of(portfolio, SEVERITY_FAMILY), portfolio)
-        result.severity = _as_fit(severity, sizes)
+        if size_family == "auto":
+            raise InputError("Name the size family that the severity's draws are of.")
+        result.severity = size_fit(severity, size_family, ExpectedClaims.of(result))
         _shift_draws(result.severity)
     return result
 
@@ -138,6 +155,8 @@ def _vectors(draws: xr.Dataset, structure: Structure) -> Array:
 def _refuse_dropped(draws: xr.Dataset, structure: Structure) -> None:
     if SLOPE in draws and not structure.varying:
         raise InputError(f"The draws have a {SLOPE}: name the family {structure.name}{VARYING}.")
+    if PERSISTENCE in draws and structure.family.name in SIZE_LAWS and not structure.heterogeneity:
+        raise InputError(f"The draws have a {PERSISTENCE}: name it {structure.name}+{LASTING}.")
     if COEFFICIENT in draws and not structure.rating.names:
         raise InputError("The draws have coefficients: give the portfolio with its rating factors.")
 

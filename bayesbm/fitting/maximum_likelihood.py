@@ -12,7 +12,7 @@ from bayesbm.fitting.optimise import (
     maximise,
 )
 from bayesbm.fitting.profile import Profile
-from bayesbm.model.likelihood import Likelihood
+from bayesbm.model.size_likelihood import AnyLikelihood
 from bayesbm.model.structure import SLOPE, Structure
 
 # Past this standard error of the log dispersion, the normal approximation is not trusted.
@@ -28,7 +28,7 @@ _ALL_SHRUNK = (
     "Some segments have too few claims to hold their rate above 0, so the coefficients keep their "
     "priors and are shrunk. A simpler formula, or bands, would avoid that."
 )
-_PROFILE = "Intervals come from the profile likelihood, as the dispersion is {}."
+_PROFILE = "Intervals come from the profile likelihood, as the {} is {}."
 
 
 def maximum_likelihood(request: Request) -> Estimate:
@@ -41,14 +41,15 @@ def maximum_likelihood(request: Request) -> Estimate:
         profile = Profile(objective, best)
         estimate.vectors, estimate.bounds = profile.draws(noise)[None], profile.bounds()
         is_open = "on or near its boundary of 0, and those that reach it are open"
-        estimate.remark = _PROFILE.format(is_open if profile.reaches_boundary else "loosely known")
+        state = is_open if profile.reaches_boundary else "loosely known"
+        estimate.remark = _PROFILE.format(structure.heterogeneity, state)
     estimate.vectors[0, 0], estimate.warnings = best.vector, warnings
     if not best.converged:
         estimate.failures.append("the likelihood has no clear maximum")
     return estimate
 
 
-def _maximum(likelihood: Likelihood) -> tuple[Objective, Optimum, list[str]]:
+def _maximum(likelihood: AnyLikelihood) -> tuple[Objective, Optimum, list[str]]:
     objective, structure = likelihood_objective(likelihood), likelihood.structure
     best = maximise(objective)
     warnings = []
@@ -81,7 +82,7 @@ def _runs_off(structure: Structure, best: Optimum) -> bool:
 
 
 def _is_loose(structure: Structure, best: Optimum) -> bool:
-    if "dispersion" not in structure.scalars:
+    if not structure.heterogeneity:
         return False
-    at = structure.position("dispersion")
+    at = structure.position(structure.heterogeneity)
     return bool(np.linalg.norm(best.whitening()[at]) > _LOOSE_DISPERSION)

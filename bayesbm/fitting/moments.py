@@ -19,11 +19,11 @@ def moments(request: Request) -> Estimate:
     A bootstrap of a second moment misses the tail that the sample happens to lack, and its 95%
     intervals cover as little as 78%.
     """
-    likelihood, structure = request.posterior.likelihood, request.posterior.structure
+    structure = request.posterior.structure
     if structure.varying:
         raise InputError("The method of moments has no varying heterogeneity. Use ml or nuts.")
     structure.family.hyper_from_moments(1.0, 1.0)
-    vector = np.zeros(structure.size)
+    likelihood, vector = request.posterior.by_history, np.zeros(structure.size)
     if structure.rating.names:
         vector[len(structure.scalars) :] = _poisson_coefficients(request)
     if structure.family.outcome.counts:

@@ -49,6 +49,8 @@ class Data(NamedTuple):
     policies: Array
     term_values: Array
     part_exposures: Array
+    # For a size law: the claims in the policy's rows before this one.
+    earlier_claims: Array
     term_starts: Array
     term_numbers: Array
     part_starts: Array
@@ -104,8 +106,8 @@ def _unpack(addresses: Array) -> Data:
     return Data(
         *(_reals(t, 0), _reals(t, 1), _reals(t, 2), _reals(t, 3), _reals(t, 4), _reals(t, 5)),
         *(_reals(t, 6), _reals(t, 7), _reals(t, 8), _reals(t, 9), _reals(t, 10), _reals(t, 11)),
-        *(_reals(t, 12), _reals(t, 13), _reals(t, 14)),
-        *(_places(t, 15), _places(t, 16), _places(t, 17), _places(t, 18)),
+        *(_reals(t, 12), _reals(t, 13), _reals(t, 14), _reals(t, 15)),
+        *(_places(t, 16), _places(t, 17), _places(t, 18), _places(t, 19)),
     )
 
 
@@ -196,16 +198,52 @@ def _add_likelihood(key: str, data: Data, vector: Array, gradient: Array) -> flo
             pulls[data.part_segments[at]] += pull * data.part_exposures[at]
     for at in range(1, scalars):
         gradient[at] += slopes[at] * (values[at] if data.is_log[at] else 1.0)
-    by_term = gradient[scalars:]
-    for segment in range(len(rates)):
-        pull = pulls[segment] * rates[segment] + data.segment_claims[segment]
-        gradient[0] += pull
-        for at in range(data.term_starts[segment], data.term_starts[segment + 1]):
-            by_term[data.term_numbers[at]] += pull * data.term_values[at]
+    _add_segment_slopes(data, pulls * rates + data.segment_claims, gradient)
     return total
 
 
-def density_function(key: str) -> Callable[..., int]:
+@register_jitable
+def _add_segment_slopes(data: Data, pulls: Array, gradient: Array) -> None:
+    """From the slopes in the segments' log rates to those in the intercept and the coefficients."""
+    by_term = gradient[len(data.is_log) :]
+    for segment in range(len(pulls)):
+        gradient[0] += pulls[segment]
+        for at in range(data.term_starts[segment], data.term_starts[segment + 1]):
+            by_term[data.term_numbers[at]] += pulls[segment] * data.term_values[at]
+
+
+@numba.njit(inline="always")
+def _add_sizes(key: str, data: Data, vector: Array, gradient: Array) -> float:
+    """As `SizeLikelihood.value_and_gradient`. A row has one part, which is its segment."""
+    is_lasting, rows = len(data.is_log) > 2, len(data.policies)
+    values, slopes = np.exp(vector[:2]), np.zeros(2)
+    persistence = math.exp(vector[2]) if is_lasting else 0.0
+    means, total, earlier = np.exp(_log_rates(data, vector)), 0.0, 0.0
+    pulls, onward = np.zeros(len(means)), np.empty(rows)
+    for row in range(rows):
+        segment, weight = data.part_segments[row], data.policies[row]
+        claims, amount = data.claims[row], data.amounts[row]
+        if data.earlier_claims[row] == 0:
+            earlier = 0.0
+        above, below = 1 + persistence * earlier, 1 + persistence * data.earlier_claims[row]
+        level = means[segment] * above / below
+        value, pull = _kernel(key, values, slopes, weight, level, 0.0, claims, amount)
+        total, pull = total + weight * value, weight * pull * level
+        pulls[segment] += pull
+        if is_lasting:
+            gradient[2] += pull * (1 / below - 1 / above)
+            onward[row], earlier = pull / above, earlier + amount / means[segment]
+    later = 0.0
+    for row in range(rows - 1 if is_lasting else -1, -1, -1):
+        segment = data.part_segments[row]
+        pulls[segment] -= later * persistence * data.amounts[row] / means[segment]
+        later = later + onward[row] if data.earlier_claims[row] else 0.0
+    gradient[1] += slopes[1] * values[1]
+    _add_segment_slopes(data, pulls, gradient)
+    return total
+
+
+def density_function(key: str, is_size_law: bool) -> Callable[..., int]:
     """In coordinates that the curvature at the mode has whitened."""
 
     def density(length: int, point: Array, slopes: Array, value: Array, addresses: Array) -> int:
@@ -216,7 +254,11 @@ def density_function(key: str) -> Callable[..., int]:
                 vector[row] += data.whitening[row * size + column] * point[column]
             prior, gradient[row] = _log_prior(vector[row], data.prior_terms[row::size])
             total, slopes[row] = total + prior, 0.0
-        value[0] = check = total + _add_likelihood(key, data, vector, gradient)
+        if is_size_law:
+            total += _add_sizes(key, data, vector, gradient)
+        else:
+            total += _add_likelihood(key, data, vector, gradient)
+        value[0] = check = total
         for row in range(size):
             check += gradient[row]
             for column in range(size):

@@ -8,13 +8,15 @@ import numpy as np
 from scipy import linalg
 
 from bayesbm.errors import InputError
-from bayesbm.model.likelihood import Likelihood
+from bayesbm.model.size_likelihood import AnyLikelihood, SizeLikelihood
 from bayesbm.numerics import DIFFERENCE_STEP, Array
 
 LEAST_DISPERSION = 1e-6
 MOST_DISPERSION = 1e6
 _MOST_STEPS = 200
 _ANCHOR_SPREAD = 3.0
+# With fewer sizes than this, their spread keeps its prior under maximum likelihood.
+_FEW_SIZES = 10
 
 
 @dataclass
@@ -33,7 +35,7 @@ class Optimum:
 class Objective:
     """The log likelihood plus the log prior of the marked coordinates."""
 
-    likelihood: Likelihood
+    likelihood: AnyLikelihood
     with_prior: Array
     # Along a profile, a slope or an order can cease to matter. It is then held near this vector.
     anchor: Array | None = None
@@ -61,7 +63,7 @@ class Objective:
 
     def curvature(self, vector: Array) -> Array:
         """Minus the Hessian. The priors are independent, so one step serves them all."""
-        step = DIFFERENCE_STEP * _units(self.likelihood)
+        step = DIFFERENCE_STEP * self.likelihood.structure.units
         with np.errstate(all="ignore"):
             ahead, behind = self.likelihood.structure.log_prior(
                 np.stack([vector + step, vector - step])
@@ -74,28 +76,41 @@ class Objective:
         return curvature
 
 
-def posterior_mode(likelihood: Likelihood) -> Optimum:
-    return maximise(Objective(likelihood, np.ones(likelihood.structure.size)))
+def posterior_mode(likelihood: AnyLikelihood, near: Optimum | None = None) -> Optimum:
+    """`near` is the mode of a posterior that is much like this one. Its curvature then serves."""
+    objective = Objective(likelihood, np.ones(likelihood.structure.size))
+    return maximise(objective, near.vector, like=near.curvature) if near else maximise(objective)
 
 
-def likelihood_objective(likelihood: Likelihood) -> Objective:
+def likelihood_objective(likelihood: AnyLikelihood) -> Objective:
     structure = likelihood.structure
-    return Objective(likelihood, np.r_[np.zeros(len(structure.scalars)), structure.rating.thin])
+    with_prior = np.r_[np.zeros(len(structure.scalars)), structure.rating.thin]
+    if isinstance(likelihood, SizeLikelihood) and likelihood.seen.count < _FEW_SIZES:
+        with_prior[1:] = 1
+    return Objective(likelihood, with_prior)
 
 
-def maximise(objective: Objective, start: Array | None = None, fixed: int | None = None) -> Optimum:
-    """Newton's method with a line search. The curvature is kept for as long as it serves."""
+def maximise(
+    objective: Objective,
+    start: Array | None = None,
+    fixed: int | None = None,
+    like: Array | None = None,
+) -> Optimum:
+    """Newton's method with a line search. The curvature is kept for as long as it serves.
+
+    Given one that is `like` it, the search begins with that, and none is worked out at the end.
+    """
     likelihood = objective.likelihood
-    structure, units = likelihood.structure, _units(likelihood)
+    structure, units = likelihood.structure, likelihood.structure.units
     vector = _start(likelihood) if start is None else start
     low, high = np.full(structure.size, -np.inf), np.full(structure.size, np.inf)
-    if "dispersion" in structure.scalars:
-        at = structure.position("dispersion")
+    if structure.heterogeneity:
+        at = structure.position(structure.heterogeneity)
         low[at], high[at] = np.log(LEAST_DISPERSION), np.log(MOST_DISPERSION)
     value, gradient = objective(vector)
     if not np.isfinite(value):
         raise InputError(f"The {structure.title} likelihood cannot be evaluated on this data.")
-    curvature, gain, stale = np.eye(len(vector)), np.inf, True
+    curvature, gain, stale = np.eye(len(vector)) if like is None else like, np.inf, like is None
     noise = 1e-13 * max(abs(value), 1e3)
     for _ in range(_MOST_STEPS):
         fresh = stale
@@ -124,17 +139,16 @@ def maximise(objective: Objective, start: Array | None = None, fixed: int | None
         if fresh and trial_value - value < noise and gain < 1e-4:
             break
         vector, value, gradient = trial, trial_value, trial_gradient
-    return Optimum(vector, objective.curvature(vector), bool(gain < 1e-4 and (vector < high).all()))
+    curvature = objective.curvature(vector) if like is None else curvature
+    return Optimum(vector, curvature, bool(gain < 1e-4 and (vector < high).all()))
 
 
-def _units(likelihood: Likelihood) -> Array:
-    structure = likelihood.structure
-    return np.r_[np.ones(len(structure.scalars)), 1 / np.array(structure.rating.spreads)]
-
-
-def _start(likelihood: Likelihood) -> Array:
+def _start(likelihood: AnyLikelihood) -> Array:
     structure, weights = likelihood.structure, likelihood.weights
     vector = np.zeros(structure.size)
+    if isinstance(likelihood, SizeLikelihood):
+        vector[2 : len(structure.scalars)] = -2.0
+        return vector
     if structure.family.outcome.counts:
         expected = likelihood.exposures @ np.exp(structure.log_levels(vector))
         vector[0] = np.log(weights @ likelihood.history.claims / (weights @ expected))

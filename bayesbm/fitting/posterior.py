@@ -5,6 +5,7 @@ from functools import cached_property
 from bayesbm.fitting.condensing import Condensed, condense
 from bayesbm.fitting.optimise import Optimum, posterior_mode
 from bayesbm.model.likelihood import Likelihood
+from bayesbm.model.size_likelihood import AnyLikelihood, SizeLikelihood, likelihood_of
 from bayesbm.model.structure import Structure
 from bayesbm.portfolio.portfolio import Portfolio
 
@@ -14,8 +15,14 @@ class Posterior:
         self.structure, self.portfolio = structure, portfolio
 
     @cached_property
-    def likelihood(self) -> Likelihood:
-        return Likelihood(self.structure, self.portfolio)
+    def likelihood(self) -> AnyLikelihood:
+        return likelihood_of(self.structure, self.portfolio)
+
+    @property
+    def by_history(self) -> Likelihood:
+        """The likelihood of a hierarchy, which sees a policy through its totals."""
+        assert isinstance(self.likelihood, Likelihood)
+        return self.likelihood
 
     @cached_property
     def mode(self) -> Optimum:
@@ -23,9 +30,11 @@ class Posterior:
 
     @cached_property
     def condensed(self) -> Condensed:
+        if isinstance(self.likelihood, SizeLikelihood):
+            return Condensed.unchanged(self.likelihood)
         return condense(self.likelihood, self.portfolio, self.mode)
 
     @property
-    def cheap_likelihood(self) -> Likelihood:
+    def cheap_likelihood(self) -> AnyLikelihood:
         """It differs from the likelihood by a constant, wherever the posterior has its mass."""
         return self.condensed.likelihood

@@ -43,7 +43,8 @@ class Profile:
     def __init__(self, objective: Objective, best: Optimum) -> None:
         self.structure = objective.likelihood.structure
         self._objective = replace(objective, anchor=best.vector)
-        self._at, self._top = self.structure.position("dispersion"), objective(best.vector)[0]
+        self._at = self.structure.position(self.structure.heterogeneity or "")
+        self._top = objective(best.vector)[0]
         self._best, self._knots = best.vector, dict[float, _Knot]()
         place = highest = float(best.vector[self._at])
         self._knot(place)

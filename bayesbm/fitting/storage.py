@@ -15,10 +15,13 @@ import xarray as xr
 
 from bayesbm.errors import InputError
 from bayesbm.families import family_named
+from bayesbm.families.size_law import SIZE_LAWS
 from bayesbm.files import PathLike, atomic_file
 from bayesbm.fitting.fit import Fit
+from bayesbm.model.cost_basis import Basis
 from bayesbm.model.formula import adds_comparisons
 from bayesbm.model.rating import Rating
+from bayesbm.model.size_structure import Balance, SizeStructure
 from bayesbm.model.structure import Structure
 from bayesbm.numerics import Array
 from bayesbm.portfolio.portfolio import Portfolio
@@ -105,7 +108,29 @@ def _describe(fit: Fit) -> dict[str, Any]:
         "design": asdict(structure.rating),
         "summary": fit.estimates.to_dict("list"),
         "versions": fit.versions,
+        "notes": fit.notes,
+        "tables": {name: table.to_dict("list") for name, table in fit.tables.items()},
+        "sizes": _describe_sizes(structure) if isinstance(structure, SizeStructure) else None,
     }
+
+
+def _describe_sizes(structure: SizeStructure) -> dict[str, object]:
+    return {
+        "lasting": structure.lasting,
+        "flat": structure.flat,
+        "basis": asdict(structure.basis),
+        "balance": asdict(structure.balance),
+    }
+
+
+def _structure(own: dict, portfolio: Portfolio) -> Structure:
+    rating, rest = Rating(**own["design"]), (own["priors"], own["varying"], own["reference"])
+    if sizes := own.get("sizes"):
+        sizes = sizes | {"basis": Basis(**sizes["basis"]), "balance": Balance(**sizes["balance"])}
+        return SizeStructure(SIZE_LAWS[own["family"]], rating, portfolio.segments, *rest, **sizes)
+    family = family_named(own["family"])
+    segments = portfolio.segments if family.outcome.counts else pd.DataFrame(index=[0])
+    return Structure(family, rating, segments, *rest)
 
 
 def _checksum(groups: dict[str, xr.Dataset]) -> str:
@@ -216,24 +241,17 @@ def _rebuild(groups: dict[str, xr.Dataset], described: dict) -> Fit:
 
     def rebuild(prefix: str) -> Fit:
         own = described[prefix + "fit"]
-        family = family_named(own["family"])
-        segments = portfolio.segments if family.outcome.counts else pd.DataFrame(index=[0])
         statistics = groups.get(prefix + "sample_stats", xr.Dataset())
         return Fit(
             portfolio,
             **{name: own[name] for name in _FIT_FIELDS},
-            structure=Structure(
-                family,
-                Rating(**own["design"]),
-                segments,
-                own["priors"],
-                own["varying"],
-                own["reference"],
-            ),
+            structure=_structure(own, portfolio),
             vectors=groups[prefix + "unconstrained_posterior"]["vector"].to_numpy(),
             estimates=pd.DataFrame(own["summary"]),
             statistics={str(name): values.to_numpy() for name, values in statistics.items()},
             versions=own["versions"],
+            notes=own.get("notes", []),
+            tables={name: pd.DataFrame(rows) for name, rows in own.get("tables", {}).items()},
         )
 
     fit = rebuild("")

@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING
 
 from bayesbm.errors import InputError
 from bayesbm.families import family_named
+from bayesbm.families.size_law import SIZE_LAWS
 from bayesbm.model.formula import formula_columns
-from bayesbm.model.likelihood import Likelihood
 from bayesbm.model.policies import USUAL_POLICIES, Policies
-from bayesbm.model.structure import Structure
+from bayesbm.model.size_likelihood import likelihood_of
+from bayesbm.model.size_structure import SizeName, structure_of
 from bayesbm.portfolio.portfolio import Portfolio
 from bayesbm.portfolio.reduction import as_portfolio, read_portfolio
 from bayesbm.portfolio.sources import Source
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     import pymc
 
     from bayesbm.model.distributions import ClaimsDistribution
+    from bayesbm.model.size_distribution import SizeDistribution
 
 
 def build_model(
@@ -61,7 +63,7 @@ def build_model(
     ['mean', 'dispersion', 'claims']
     """
     portfolio = portfolio_for(data, formula)
-    likelihood = Likelihood(Structure.of(portfolio, family, formula, priors), portfolio)
+    likelihood = likelihood_of(structure_of(portfolio, family, formula, priors), portfolio)
     observed = Policies.of(likelihood, USUAL_POLICIES if policies is None else policies, seed)
     if policies is None and observed.others.any():
         warnings.warn(
@@ -74,13 +76,14 @@ def build_model(
     return policy_model(observed, explicit)
 
 
-def distribution(family: str, *, by_spell: bool = False) -> "ClaimsDistribution":
+def distribution(family: str, *, by_spell: bool = False) -> "ClaimsDistribution | SizeDistribution":
     """A hierarchy as a PyMC distribution, with the policyholder's risk integrated out.
 
     Call the result with a name inside a `pymc.Model`, or use its ``dist`` outside one. It takes
     the family's fitted parameters, such as ``mean`` and ``dispersion``, and PyMC's ``observed``,
     ``dims`` and ``shape``. Counts also take ``exposure`` in years, and ``is_open`` for those that
     stand for that many claims or more. Amounts take ``claims``, the number that they total.
+    A size law with "+lasting" also takes ``persistence``, and is always by spell.
 
     Parameters
     ----------
@@ -92,7 +95,7 @@ def distribution(family: str, *, by_spell: bool = False) -> "ClaimsDistribution"
 
     Returns
     -------
-    ClaimsDistribution
+    ClaimsDistribution or SizeDistribution
 
     Examples
     --------
@@ -102,6 +105,10 @@ def distribution(family: str, *, by_spell: bool = False) -> "ClaimsDistribution"
     >>> with pm.Model() as model:
     ...     claims = PoissonIG("claims", mean=pm.HalfNormal("mean"), dispersion=1, observed=[0, 2])
     """
+    if name := SizeName.parse(family):
+        from bayesbm.model.size_distribution import SizeDistribution
+
+        return SizeDistribution(SIZE_LAWS[name.law], name.lasting, by_spell or name.lasting)
     kind = family_named(family)
     if not kind.hyperpriors:
         raise InputError(f"{kind.name} is a fixed prior and has no PyMC distribution.")

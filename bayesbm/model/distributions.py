@@ -19,7 +19,12 @@ from bayesbm.model.random_claims import draw_claims
 from bayesbm.numerics import Array
 
 Value: TypeAlias = Tensor | ArrayLike
-_PYMC_OPTIONS = ("observed", "dims", "shape")
+PYMC_OPTIONS = ("observed", "dims", "shape")
+
+
+def as_input(value: Value) -> Tensor:
+    given = value if isinstance(value, Tensor) else np.asarray(value, float)
+    return pt.as_tensor(given).astype("float64")
 
 
 @dataclass(frozen=True)
@@ -43,17 +48,14 @@ class ClaimsDistribution:
         """The inputs are the exposure or the claims, the family's parameters, and any open rows."""
         counts, names = self.family.outcome.counts, list(self.family.hyperpriors)
         extent, extras = ("exposure", ["is_open"]) if counts else ("claims", [])
-        if not {*names} <= arguments.keys() <= {*names, extent, *extras, *_PYMC_OPTIONS}:
+        if not {*names} <= arguments.keys() <= {*names, extent, *extras, *PYMC_OPTIONS}:
             raise InputError(
                 f"The {self.family.title} distribution needs {' and '.join(names)}, and also takes "
-                f"{', '.join([extent, *extras, *_PYMC_OPTIONS])}. It got {', '.join(arguments)}."
+                f"{', '.join([extent, *extras, *PYMC_OPTIONS])}. It got {', '.join(arguments)}."
             )
         given = [arguments.get(extent, 1.0), *(arguments[name] for name in names)]
         given += [arguments[name] for name in extras if name in arguments]
-        inputs = [
-            pt.as_tensor(value if isinstance(value, Tensor) else np.asarray(value, float))
-            for value in given
-        ]
+        inputs = [as_input(value) for value in given]
         if self.by_spell and not inputs[0].ndim:
             raise InputError(f"By spell, {extent} needs a last axis with one entry a spell.")
         core = "(s)" if self.by_spell else "()"
@@ -64,8 +66,8 @@ class ClaimsDistribution:
             "dtype": "int64" if counts else "float64",
             "class_name": self.family.__name__,
         }
-        options |= {key: arguments[key] for key in _PYMC_OPTIONS if key in arguments}
-        return [value.astype("float64") for value in inputs], options
+        options |= {key: arguments[key] for key in PYMC_OPTIONS if key in arguments}
+        return inputs, options
 
     def _draw(self, extent: Array, *values: Array, rng: np.random.Generator, size: Array) -> Array:
         spells = extent if self.by_spell else extent[..., None]

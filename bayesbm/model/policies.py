@@ -8,6 +8,7 @@ import pandas as pd
 from bayesbm import limits
 from bayesbm.errors import check_range
 from bayesbm.model.likelihood import Likelihood
+from bayesbm.model.size_likelihood import AnyLikelihood, SizeLikelihood
 from bayesbm.numerics import Array
 
 # Log likelihoods of this many policies over 4,000 draws take 320 MB.
@@ -18,14 +19,14 @@ USUAL_POLICIES = 10_000
 class Policies:
     """Policies come in the order of their histories, as a portfolio has no identifiers."""
 
-    likelihood: Likelihood
+    likelihood: AnyLikelihood
     # Each policy's row of the likelihood.
     history: Array
     # Each policy's record, where the portfolio has them.
     record: Array | None
 
     @classmethod
-    def of(cls, likelihood: Likelihood, most: int, seed: int) -> "Policies":
+    def of(cls, likelihood: AnyLikelihood, most: int, seed: int) -> "Policies":
         """One portfolio and one seed give the same sample for every family."""
         check_range("policies", most, 1, limits.SINGLE_POLICIES)
         check_range("seed", seed, 0, 2**63 - 1)
@@ -50,6 +51,11 @@ class Policies:
         weights = self.likelihood.weights
         return weights - np.bincount(self.history, minlength=len(weights))
 
+    @property
+    def by_history(self) -> Likelihood:
+        assert isinstance(self.likelihood, Likelihood)
+        return self.likelihood
+
     def describe(self) -> str:
         total = self.likelihood.weights.sum()
         if len(self) == total:
@@ -58,7 +64,7 @@ class Policies:
 
     def constants(self) -> Array:
         """What each policy's own periods add to the log likelihood of its history."""
-        if self.record is None:
+        if self.record is None or isinstance(self.likelihood, SizeLikelihood):
             return np.zeros(len(self))
         own = self.likelihood.record_constants[self.record]
         return own - self.likelihood.constants[self.history]
@@ -66,7 +72,13 @@ class Policies:
     def spells(self) -> dict[str, Array]:
         """Columns shaped (policy, spell), in the order of time, and filled up with empty spells."""
         records = self.likelihood.records
-        if records is None or self.record is None or not records.is_complete:
+        if isinstance(self.likelihood, SizeLikelihood):
+            seen, owner = self.likelihood.seen, self.history
+            columns = {
+                name: getattr(seen, name) for name in ("owner", "period", "segment", "claims")
+            }
+            rows = pd.DataFrame({**columns, "amount": self.likelihood.rows.amount})
+        elif records is None or self.record is None or not records.is_complete:
             rows, owner = self.likelihood.parts.rename(columns={"history": "owner"}), self.history
         else:
             rows, owner = records.periods.rename(columns={"record": "owner"}), self.record
@@ -77,7 +89,8 @@ class Policies:
         way_out = "Ask for fewer policies."
         limits.enforce("Policies × spells", len(self) * width, limits.SINGLE_SPELLS, way_out)
         found = {}
-        for name in ("period", "segment", "exposure", "claims"):
+        measure = "amount" if isinstance(self.likelihood, SizeLikelihood) else "exposure"
+        for name in ("period", "segment", measure, "claims"):
             if name in rows:
                 table = np.zeros((len(wanted), width), rows[name].dtype)
                 table[down, across] = rows[name]

@@ -14,6 +14,9 @@ from bayesbm.model.distributions import ClaimsDistribution
 from bayesbm.model.hyperpriors import LAWS
 from bayesbm.model.policies import Policies
 from bayesbm.model.random_claims import most_risk
+from bayesbm.model.size_distribution import SizeDistribution
+from bayesbm.model.size_likelihood import SizeLikelihood, earlier_sums
+from bayesbm.model.size_structure import PERSISTENCE
 from bayesbm.model.structure import COEFFICIENT, SLOPE, Structure
 
 POLICY, SPELL, SEGMENT, TERM = "policy", "spell", "segment", "term"
@@ -31,6 +34,9 @@ def policy_model(policies: Policies, explicit: bool) -> pm.Model:
         hyper = _hyperpriors(structure)
         log_rates = _log_rates(model, structure, hyper)
         _add_own_parameters(structure, hyper)
+        if isinstance(likelihood, SizeLikelihood):
+            _observe_sizes(model, policies, likelihood, hyper, log_rates, explicit)
+            return model
         if family.outcome.counts:
             _observe_counts(model, policies, hyper, log_rates, explicit)
         else:
@@ -56,7 +62,8 @@ def _log_rates(model: pm.Model, structure: Structure, hyper: kernels.Hyper) -> T
     if structure.segments.columns.empty:
         return log_rates + offset
     model.add_coord(SEGMENT, np.arange(len(offset)))
-    log_rates += pm.Data("log_tariff", offset, dims=SEGMENT)
+    is_counts = structure.family.outcome.counts
+    log_rates += pm.Data("log_tariff", offset, dims=SEGMENT) if is_counts else offset
     if structure.rating.names:
         dense = (
             matrix.toarray()
@@ -90,7 +97,7 @@ def _at_level(
 
 def _weighted_total(policies: Policies, hyper: kernels.Hyper, log_rates: Tensor) -> Tensor:
     """The log likelihood of the portfolio's other policies, less what no parameter moves."""
-    likelihood, weights = policies.likelihood, policies.others
+    likelihood, weights = policies.by_history, policies.others
     family, history, shared = likelihood.family, likelihood.history, pytensor.shared
     rows = History(
         *(shared(x.astype(float)) for x in (history.years, history.claims, history.amount))
@@ -132,7 +139,7 @@ def _observe_counts(
         years, exposure = exposure, exposure * pt.exp(log_rates)[segment]
         rate = exposure.sum(axis=1) / years.sum(axis=1) if by_spell else exposure / years
         own = _at_level(structure, hyper, 1.0, rate)
-    is_open = policies.likelihood.is_open[policies.history]
+    is_open = policies.by_history.is_open[policies.history]
     if not explicit:
         if is_open.any():
             own["is_open"] = pm.Data("is_open", is_open, dims=POLICY)
@@ -157,7 +164,7 @@ def _observe_amounts(
 ) -> None:
     structure, history = (
         policies.likelihood.structure,
-        policies.likelihood.history[policies.history],
+        policies.by_history.history[policies.history],
     )
     claims = pm.Data("claims", history.claims, dims=POLICY)
     amount = pm.Data("observed_amount", history.amount, dims=POLICY)
@@ -173,6 +180,43 @@ def _observe_amounts(
         )
     given = structure.family.outcome.given_risk(_explicit_risk(structure, own), claims)
     model.register_rv(given, "amount", observed=amount, dims=POLICY)
+
+
+def _observe_sizes(
+    model: pm.Model,
+    policies: Policies,
+    likelihood: SizeLikelihood,
+    hyper: kernels.Hyper,
+    log_rates: Tensor,
+    explicit: bool,
+) -> None:
+    structure, spells, dims = likelihood.structure, policies.spells(), (POLICY, SPELL)
+    if explicit:
+        raise InputError(
+            f"{structure.name} has no variable for a policy's risk: it scores each amount given "
+            "the policy's earlier ones. The Exponential–InverseGamma has one."
+        )
+    model.add_coord(SPELL, np.arange(spells["claims"].shape[1]))
+    shared = {name: hyper[name] for name in structure.scalars[1:]}
+    means = pt.exp(log_rates)
+    SizeDistribution(structure.family, structure.lasting, by_spell=True)(
+        "amount",
+        claims=pm.Data("claims", spells["claims"], dims=dims),
+        size=means[pm.Data("segment_number", spells["segment"], dims=dims)],
+        **shared,
+        observed=pm.Data("observed_amount", spells["amount"], dims=dims),
+        dims=dims,
+    )
+    if policies.others.any():
+        seen, rows = likelihood.seen, likelihood.rows
+        own, amount = means[seen.segment], pytensor.shared(rows.amount)
+        if structure.lasting:
+            earlier, weight = earlier_sums(amount / own, rows.first), hyper[PERSISTENCE]
+            own *= (1 + weight * earlier) / (1 + weight * rows.earlier_claims)
+        claims = pytensor.shared(rows.claims.astype(float))
+        law = structure.family.of(own, hyper[structure.scalars[1]])
+        each = law.kernel_graph(History(claims, claims, amount))
+        pm.Potential("other_policies", (policies.others[seen.owner] * each).sum())
 
 
 def _explicit_risk(structure: Structure, own: kernels.Hyper) -> Tensor:

@@ -6,10 +6,11 @@ import numpy as np
 
 from bayesbm import limits
 from bayesbm.families.base import Family
+from bayesbm.families.size_law import SizeLaw
 from bayesbm.numerics import Array, Real
 
 # A vague prior holds risks that overflow. Those past these bounds are drawn at the bound.
-_MOST_CLAIMS_A_YEAR = 1e9
+_MOST_CLAIMS_A_YEAR, _LEAST_AMOUNT = 1e9, 1e-300
 
 
 def most_risk(family: type[Family]) -> float:
@@ -31,6 +32,26 @@ def draw_claims(
     # 0/0 comes of two gamma draws that both underflow.
     risk = np.minimum(np.nan_to_num(risk), most_risk(family))
     return family.outcome.sample(rng, risk[:, None], sizes)
+
+
+def draw_amounts(
+    law: type[SizeLaw],
+    claims: Array,
+    means: Array,
+    spread: Real,
+    persistence: Real,
+    rng: np.random.Generator,
+) -> Array:
+    """The totals of `claims`, with one policy's observations in turn along the last axis."""
+    found = np.zeros(claims.shape)
+    relative, counted = np.zeros((2, *claims.shape[:-1]))
+    for spell in range(claims.shape[-1]):
+        number, mean = claims[..., spell], means[..., spell]
+        own = mean * (1 + persistence * relative) / (1 + persistence * counted)
+        totals = law.of(own, spread).draw_totals(rng, np.maximum(number, 1))
+        found[..., spell] = np.where(number > 0, np.clip(totals, _LEAST_AMOUNT, limits.AMOUNT), 0)
+        relative, counted = relative + found[..., spell] / mean, counted + number
+    return found
 
 
 def _draw_risks(

@@ -47,9 +47,13 @@ class Rating:
     logical_sums: bool = False
 
     @classmethod
-    def of(cls, portfolio: Portfolio, formula: str | None = None) -> "Rating":
+    def of(
+        cls, portfolio: Portfolio, formula: str | None = None, observed: Array | None = None
+    ) -> "Rating":
+        """`observed` counts what each segment tells of its effects: by default, its claims."""
         segments = portfolio.segments
         claims, exposure = portfolio.by_segment("claims"), portfolio.by_segment("exposure")
+        observed = claims if observed is None else observed
         terms = formula_columns(formula) if formula else portfolio.origin["options"]["factors"]
         rating, bands = cls(list(terms), formula), band_edges(portfolio)
         for term in terms:
@@ -81,12 +85,12 @@ class Rating:
                 spread = np.sqrt(np.average((column - centre) ** 2, weights=exposure))
             rating.centres.append(float(centre))
             rating.spreads.append(float(spread) or 1.0)
-            own = claims[rows] @ values
-            rating.thin.append(bool(indicator and min(own, claims.sum() - own) < _THIN_CLAIMS))
+            own = observed[rows] @ values
+            rating.thin.append(bool(indicator and min(own, observed.sum() - own) < _THIN_CLAIMS))
         centred = rating._centred(columns)
         rating._refuse_collinear(centred)
         # An effect that only segments without claims can tell would run off to infinity.
-        unbounded = rating._undetermined(centred[np.flatnonzero(claims > 0)])
+        unbounded = rating._undetermined(centred[np.flatnonzero(observed > 0)])
         rating.thin = (np.array(rating.thin, bool) | unbounded).tolist()
         return rating
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -70,7 +71,7 @@ class Structure:
         defaults |= {COEFFICIENT: "normal:0,1"} if rating.names else {}
         return cls(family, rating, segments, defaults, varying, reference).with_priors(priors or {})
 
-    def with_priors(self, priors: Mapping[str, str]) -> "Structure":
+    def with_priors(self, priors: Mapping[str, str]) -> Self:
         for parameter in priors:
             check_choice(f"parameter with a prior in {self.name}", parameter, self.priors)
         structure = replace(self, priors={**self.priors, **priors})
@@ -88,6 +89,16 @@ class Structure:
     @cached_property
     def scalars(self) -> list[str]:
         return [*self.family.hyperpriors, SLOPE] if self.varying else [*self.family.hyperpriors]
+
+    @property
+    def heterogeneity(self) -> str | None:
+        """The scalar that is 0 when all policyholders are alike, if there is one."""
+        return "dispersion" if "dispersion" in self.scalars else None
+
+    @property
+    def units(self) -> Array:
+        """A change of moderate size in each coordinate."""
+        return np.r_[np.ones(len(self.scalars)), 1 / np.array(self.rating.spreads)]
 
     @property
     def size(self) -> int:
@@ -162,6 +173,10 @@ class Structure:
     def model(self, vectors: Array, level: Real, past_level: Real | None = None) -> Family:
         return self.family.from_hyper(**self.hyper(vectors, level, past_level))
 
+    def belief(self, vectors: Array, level: Real) -> Family:
+        """What a new policyholder at this level is priced with."""
+        return self.model(vectors, level)
+
     def variables(self, vectors: Array) -> dict[str, Array]:
         """Named values: the family's own parameters at base levels, then what else is fitted."""
         model = self.model(vectors, np.exp(vectors[..., :1]) * self.unit, self.reference)
@@ -174,14 +189,19 @@ class Structure:
     def is_positive(self) -> Array:
         """Which rows of the parameter table cannot be negative."""
         own = self.model(np.zeros(self.size), 1.0).parameters()
-        others = np.zeros(self.varying + len(self.rating.names), bool)
-        return np.r_[[name not in self.family.signed for name in own], others]
+        signed = [self.is_signed(name) for name in [*own, *self._parts]]
+        return ~np.r_[signed, np.ones(len(self.rating.names), bool)]
+
+    @property
+    def _parts(self) -> list[str]:
+        """The scalars that are not the family's."""
+        return self.scalars[len(self.family.hyperpriors) :]
 
     def reported(self, vectors: Array) -> dict[str, Array]:
         """One entry for each row of the parameter table."""
         found = self.variables(vectors)
         own = self.model(vectors, 1.0).parameters()
-        rows = {name: found[name] for name in ([*own, SLOPE] if self.varying else own)}
+        rows = {name: found[name] for name in [*own, *self._parts]}
         for position, name in enumerate(self.rating.names):
             rows[f"{name} (factor)" if name in rows else name] = found[COEFFICIENT][..., position]
         return rows

@@ -15,6 +15,7 @@ TICKS = f"(exposure * {TICKS_PER_YEAR})::BIGINT"
 TOTAL_AMOUNT = exact_sum("amount")
 # The columns in which policies of one history agree.
 HISTORY = "by_claims, by_exposure, claims, is_open"
+_HAS_CLAIMS = "(claims > 0 OR amount <> 0)"
 
 
 def _is_panel(book: Book) -> bool:
@@ -64,12 +65,14 @@ def policies_of(book: Book, cells: str) -> str:
     if not _is_panel(book):
         kind = "min(segment) AS by_claims, min(ticks) AS by_exposure"
     sizes = ", sizes" if book.ledgers[1:] else ""
+    whole = f"hash(hash(period, segment, ticks, claims, amount + 0{sizes}))"
+    claimed = whole if "amount" in book.roles else "hash(hash(ticks, claims))"
     return book.database.table(
         "policies",
         f"SELECT policy, {kind}, sum(claims)::BIGINT AS claims, bool_or(is_open) AS is_open, "
         f"greatest({TOTAL_AMOUNT}, 0) AS amount, max(weight) AS weight, count(*) AS periods, "
-        f"sum(hash(hash(period, segment, ticks, claims, amount + 0{sizes}))::HUGEINT) AS whole, "
-        "sum(CASE WHEN claims > 0 THEN hash(hash(ticks, claims))::HUGEINT END) AS claims_only "
+        f"sum({whole}::HUGEINT) AS whole, "
+        f"sum(CASE WHEN {_HAS_CLAIMS} THEN {claimed}::HUGEINT END) AS claims_only "
         f"FROM {cells} JOIN {book.database.register('markers', lookup)} USING (segment) "
         "GROUP BY policy",
     )
@@ -94,14 +97,14 @@ def records_of(book: Book, cells: str, policies: str) -> Records:
         f"FROM {kinds if is_complete else kinds_by('claims_only')}",
     )
     kept = "period, segment, amount, sizes"
-    if not is_complete:
+    if not (is_complete or "amount" in book.roles):
         kept = "'nan'::DOUBLE AS period, 0 AS segment, 'nan'::DOUBLE AS amount, sizes[:0] AS sizes"
     columns = "period, segment, ticks, claims, amount, sizes"
     periods = database.table(
         "periods",
         f"SELECT record, hash(hash({columns})) AS key, {columns} FROM "
         f"(SELECT record, ticks, claims, {kept} FROM {cells} JOIN {kinds} USING (policy)) "
-        f"WHERE {is_complete} OR claims > 0",
+        f"WHERE {is_complete} OR {_HAS_CLAIMS}",
     )
     events = database.table(
         "events",

@@ -23,8 +23,8 @@ class Records:
     # event, claims, amount: one row for each listed claim, or for claims listed together
     sizes: pd.DataFrame
     grain: Grain = "number"
-    # False for a very large book, of which only the exposure and count of periods with claims are
-    # kept. Scoring any family period by period needs no more.
+    # False for a very large book, of which only the periods with claims or amounts are kept, and
+    # without amounts only their exposure and count. Scoring any family needs no more.
     is_complete: bool = True
 
     FRAMES = ("policies", "events", "links", "sizes")

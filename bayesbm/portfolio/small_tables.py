@@ -1,4 +1,4 @@
-"""The small tables that settings refer to: rules, a grid of risks, and observed shares."""
+"""The small tables that settings refer to: rules, a grid of risks, shares, and groups' ratios."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesbm import limits
-from bayesbm.errors import InputError
+from bayesbm.errors import InputError, counted
 from bayesbm.numerics import Array
 from bayesbm.portfolio.cells.numbers import claim_count, number
 from bayesbm.portfolio.database import open_database
@@ -23,6 +23,7 @@ class SmallTable:
     def __init__(self, sheet: Sheet) -> None:
         self._sheet, self.name, self.columns = sheet, sheet.name, sheet.names
         self.notes = sheet.notes + sheet.warnings
+        self.set_aside = sheet.set_aside
         texts = (f"coalesce(trimmed({c.text}), '') AS {c.sql}" for c in sheet.columns)
         cells = self._select(", ".join(["line", *texts]))
         self._lines = cells.pop("line").to_numpy()
@@ -45,12 +46,22 @@ class SmallTable:
         column = self._sheet.column(name)
         return self._finite(name, number(self._sheet, column, whole=whole, percent=percent))
 
+    def numbers_where(self, name: str, is_needed: Array) -> Array:
+        """0 in the other rows, whatever they hold."""
+        return self._finite(name, number(self._sheet, self._sheet.column(name)), is_needed)
+
+    def labels(self, name: str) -> Array:
+        labels = self._select(f"label_of({self._sheet.column(name).text}) AS label")["label"]
+        self.reject(name, labels.isna(), "no name")
+        return labels.to_numpy(object)
+
     def counts(self, name: str) -> Array:
         """An open cell is read as its least count."""
         return self._finite(name, claim_count(self._sheet, self._sheet.column(name))[0])
 
-    def _finite(self, name: str, sql: str) -> Array:
+    def _finite(self, name: str, sql: str, is_needed: Array | bool = True) -> Array:
         values = self._select(f"{sql} AS value")["value"].to_numpy(float, na_value=np.nan)
+        values = np.where(is_needed, values, 0)
         self.reject(name, ~np.isfinite(values), "no number")
         return values
 
@@ -64,7 +75,11 @@ class SmallTable:
 
 @contextmanager
 def open_small(
-    source: Source, headings: set[str], summed: Sequence[str] = (), page: str | None = None
+    source: Source,
+    headings: set[str],
+    summed: Sequence[str] = (),
+    page: str | None = None,
+    most_rows: int = limits.GRID_POINTS,
 ) -> Iterator[SmallTable]:
     """`summed` has the possible names of the one column that a totals row would add up."""
     with open_database() as database:
@@ -80,9 +95,9 @@ def open_small(
         shape.elsewhere = [column for column in columns[:3] if column not in [*shape.keys, total]]
         set_aside_untidy(sheet, shape)
         (rows,) = database.row(f"SELECT count(*) FROM {sheet.view}")
-        if sheet.find("class", "level") and not summed:
+        if "class" in headings and sheet.find("class", "level") and not summed:
             limits.enforce(f"Classes in {sheet.name}", rows, limits.CLASSES)
-        limits.enforce(f"Rows in {sheet.name}", rows, limits.GRID_POINTS)
+        limits.enforce(f"Rows in {sheet.name}", rows, most_rows)
         yield SmallTable(sheet)
 
 
@@ -93,6 +108,27 @@ def read_grid(source: Source) -> dict[str, Array]:
         table.reject(frequency, found["frequency"] <= 0, "a frequency that is not positive")
         table.reject(weight, found["weight"] < 0, "a negative weight")
     return found
+
+
+def read_ratios(
+    source: Source, group: str, ratio: str, weight: str | None, page: str | None
+) -> tuple[pd.DataFrame, str, list[str]]:
+    """Rows of group, ratio and weight; the file's name; and notes on how it was read."""
+    named = [name for name in (group, ratio, weight) if name is not None]
+    if len({*map(plain, named)}) < len(named):
+        raise InputError(f"The group, the ratio and the weight need a column each, not {named}.")
+    with open_small(source, {*map(plain, named)}, named[2:], page, limits.RATIO_ROWS) as table:
+        weights = np.ones(len(table))
+        if weight is not None:
+            weights = table.numbers(weight)
+            table.reject(weight, weights < 0, "a negative weight")
+        ratios = table.numbers_where(ratio, weights > 0)
+        rows = pd.DataFrame({"group": table.labels(group), "ratio": ratios, "weight": weights})
+        gone = [
+            f"Left out, as {why}: {counted(len(own), 'row')}."
+            for why, own in table.set_aside.items()
+        ]
+        return rows, table.name, table.notes + gone
 
 
 def read_shares(source: Source) -> pd.DataFrame:

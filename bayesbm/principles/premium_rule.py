@@ -53,11 +53,20 @@ class PremiumRule:
         return cls(first, second, shares)
 
     def for_sizes(
-        self, principle: Principle | str | None, collective: Principle | str | None
+        self,
+        principle: Principle | str | None,
+        collective: Principle | str | None,
+        sizes: Family,
+        always_pair: bool = False,
     ) -> "PremiumRule":
-        """The rule for claim sizes. Linex on the frequency pairs with Linex1, else net."""
-        paired = Linex1(self.collective.c) if isinstance(self.collective, Linex) else Net()
-        return PremiumRule.of(principle or "net", collective or paired)
+        """Net, but Linex on the frequency pairs with Linex1 where that is not below the net."""
+        if collective is None and isinstance(self.collective, Linex):
+            paired = PremiumRule.of(principle or "net", Linex1(self.collective.c))
+            plain = PremiumRule.of(principle or "net")
+            theirs, net = (rule.premiums(sizes, NEWCOMER)[0].item() for rule in (paired, plain))
+            if always_pair or np.isnan(net) or theirs > net * (1 + _NEGLIGIBLE):
+                return paired
+        return PremiumRule.of(principle or "net", collective or "net")
 
     def __str__(self) -> str:
         return f"{self.principle} on the risk and {self.collective} on the belief"

@@ -5,7 +5,9 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pandas as pd
 
-from bayesbm.book.backtest import Backtest
+from bayesbm.book.backtest_summary import Backtest
+from bayesbm.book.groups import Credibility
+from bayesbm.checks.costs import TOTAL, CostCheck
 from bayesbm.display import format_number
 from bayesbm.experts.pooling import PooledExperts
 from bayesbm.fitting.diagnostics import NO_SPREAD
@@ -16,6 +18,10 @@ from bayesbm.scales.scale import ScaleComparison
 from bayesbm.scales.summary import ClassScale
 from bayesbm.sensitivity.analysis import Sensitivity
 from bayesbm.tables.table import PremiumTable
+
+_PASSED = "The fit passed its checks."
+# How the notes on the credibility of amounts and on the cap begin.
+_ON_COSTS = ("A policy", "Large losses")
 
 
 def advice(contents: Contents) -> tuple[str, str]:
@@ -28,6 +34,22 @@ def advice(contents: Contents) -> tuple[str, str]:
             "Do not use this table for single policyholders: the rows of the data are groups. "
             "Its rating factors hold; for a bonus-malus table, get one row for each policy."
         )
+    failed = [name for check in contents.results_of(CostCheck).values() for name in check.failed]
+    if TOTAL in failed:
+        return "stop", (
+            "Do not charge the premiums in money: they do not add up to the book's cost. "
+            "Fit again with the default --size-family."
+        )
+    status, text = _advice_on_counts(contents, warnings)
+    if not failed:
+        return status, text
+    costs = f"Use the premiums in money with care, as these checks failed: {', '.join(failed)}."
+    if text.startswith(_PASSED):
+        return "care", f"{costs} The fit of the claim counts passed its own. Read the warnings."
+    return status, f"{text} {costs}"
+
+
+def _advice_on_counts(contents: Contents, warnings: list[str]) -> tuple[str, str]:
     if any(text.startswith(NO_SPREAD) for text in warnings):
         return "stop", "Keep a flat premium: these data do not support a bonus-malus system."
     if contents.predictive and contents.predictive.warnings:
@@ -46,11 +68,8 @@ def advice(contents: Contents) -> tuple[str, str]:
             "Check that model before you take the table to review."
         )
     if warnings:
-        return (
-            "care",
-            "The fit passed its checks. Read the warnings, then take the table to review.",
-        )
-    return "go", "The fit passed its checks. Take the table to review as the basis of the tariff."
+        return "care", f"{_PASSED} Read the warnings, then take the table to review."
+    return "go", f"{_PASSED} Take the table to review as the basis of the tariff."
 
 
 def _other_model(contents: Contents) -> str | None:
@@ -80,6 +99,11 @@ def _step_findings(contents: Contents) -> Iterator[tuple[str, str]]:
         if other := _other_model(contents):
             text += f" This is from {other}, not from the fit above."
         yield "Table", text
+    for check in contents.results_of(CostCheck).values():
+        yield (
+            "Claim costs",
+            " ".join(check.notes[:1] + [own for own in check.notes if own.startswith(_ON_COSTS)]),
+        )
     if pools := contents.results_of(PooledExperts):
         yield "Experts", _of_first(pools)
     if analyses := list(contents.results_of(Sensitivity).values()):
@@ -91,7 +115,11 @@ def _step_findings(contents: Contents) -> Iterator[tuple[str, str]]:
     if scales := contents.results_of(ClassScale):
         name, first = next(iter(scales.items()))
         yield "Class scale", f"{name}: {first.notes[0]}"
-    for topic, kind in (("Scales", ScaleComparison), ("Backtest", Backtest)):
+    for topic, kind in (
+        ("Scales", ScaleComparison),
+        ("Backtest", Backtest),
+        ("Credibility", Credibility),
+    ):
         yield from ((topic, result.notes[0]) for result in contents.results_of(kind).values())
 
 

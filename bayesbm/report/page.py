@@ -21,7 +21,7 @@ from bayesbm.version import __version__
 _MOST_ROWS = 60
 # Characters across a printed page.
 _WIDTH = 128
-_OPEN_TABLES = ("balance", "quality", "experts", "distortions")
+_OPEN_TABLES = ("balance", "quality", "experts", "distortions", "large losses")
 _MOST_RANGES = 20_000
 
 

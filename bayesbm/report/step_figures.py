@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from markupsafe import Markup
 
-from bayesbm.book.backtest import Backtest
+from bayesbm.book.backtest_summary import Backtest
 from bayesbm.errors import counted
 from bayesbm.experts.pooling import PooledExperts
 from bayesbm.numerics import evenly_spaced

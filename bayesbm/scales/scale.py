@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayesbm import limits
 from bayesbm.errors import InputError, check_choice, check_level, check_range
-from bayesbm.fitting.draws import Model, Segment, draws_of
+from bayesbm.fitting.draws import Model, Segment, draws_of, sizes_beside
 from bayesbm.portfolio.sources import Source
 from bayesbm.progress import announce
 from bayesbm.result import Result
@@ -148,6 +148,7 @@ def class_scale(
     draws, ladder = draws_of(model, segment, counts=True), read_rules(rules, classes, sheet)
     if severity is None and draws.fit:
         severity = draws.fit.severity
+    sizes = None if severity is None else sizes_beside(severity, draws)
     reference = None if reference_class is None else ladder.position(reference_class)
     _choose_entry(ladder, entry, reference)
     design = Design(ladder, method, balance, shape.constraints(ladder, reference), *weights, aim)
@@ -157,7 +158,7 @@ def class_scale(
     extras = (
         uncertainty_of(design, draws, settled, level, tolerance)
         + quality_of(design, draws, settled, years)
-        + retention_of(ladder, settled, severity, interest)
+        + retention_of(ladder, settled, sizes, interest)
     )
     return summarise(design, draws, settled, extras)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesbm.families.history import NEWCOMER
-from bayesbm.fitting.draws import Draws, Model, draws_of
+from bayesbm.fitting.draws import Draws
 from bayesbm.result import Extras, Result
 from bayesbm.scales import quality
 from bayesbm.scales.design import Design, Settled
@@ -102,16 +102,18 @@ def quality_of(design: Design, draws: Draws, settled: Settled, years: int) -> Ex
 
 
 def retention_of(
-    ladder: Ladder, settled: Settled, severity: Model | None, interest: float
+    ladder: Ladder, settled: Settled, severity: Draws | None, interest: float
 ) -> Extras:
     if not isinstance(ladder, Rules):
         return Extras()
     population = settled.population
-    sizes = None if severity is None else draws_of(severity, counts=False).centre
+    sizes = None if severity is None else severity.centre
     found = retentions(
         ladder, population.outcome, population.estimate.mean_rate, settled.scale, sizes, interest
     )
     unit = "mean claims, taken as exponential" if sizes is None else "money"
+    if severity is not None and severity.segment:
+        unit += f", for the claim sizes of {severity.segment}"
     note = (
         "retention is the claim size below which a policyholder of mean frequency does better "
         f"not to report, at {interest:.1%} interest, in {unit}. The scale assumes that all is "

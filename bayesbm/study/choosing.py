@@ -6,7 +6,9 @@ from bayesbm.checks.comparison import AUTO, Comparison, fit_candidates, rank
 from bayesbm.errors import InputError
 from bayesbm.fitting.diagnostics import NO_OVERDISPERSION
 from bayesbm.fitting.fit import Fit
-from bayesbm.fitting.fitting import Sampling, fit_posterior, fit_sizes, size_posterior, split_priors
+from bayesbm.fitting.sampling import Sampling, fit_posterior
+from bayesbm.fitting.severity import SizePlan
+from bayesbm.fitting.size_options import SizeOptions
 from bayesbm.portfolio.portfolio import Portfolio
 
 
@@ -20,15 +22,19 @@ def choose_fit(
     chains: int,
     priors: Mapping[str, str],
     severity: bool,
+    costs: SizeOptions,
 ) -> tuple[Fit, Comparison]:
     """The best family among those that converged, and the comparison behind that choice.
 
     Under "auto", only the family that is reported is sampled.
     """
     sampling = Sampling("nuts" if method == AUTO else method, seed, draws, chains)
-    priors, size_priors = split_priors(priors, severity)
-    sampling.check_priors(size_priors)
-    sizes = size_posterior(portfolio, size_priors) if severity else None
+    sampling.check_priors(priors)
+    if severity:
+        priors, costs = costs.with_priors(priors)
+    else:
+        costs.refuse_unused()
+    sizes = SizePlan.of(portfolio, costs, None) if severity else None
     comparison = rank(fit_candidates(portfolio, families, priors, sampling, method == AUTO))
     ranked = comparison.fits
     if not ranked[0].structure.family.outcome.counts:
@@ -38,7 +44,7 @@ def choose_fit(
         comparison.notes[0] += f" It failed its diagnostics, so {chosen.structure.title} is used."
     if chosen.family == "poisson" and len(ranked) > 1:
         chosen.warnings.append(NO_OVERDISPERSION)
-    chosen.severity = fit_sizes(sizes, sampling) if sizes else None
+    chosen.severity = sizes.fit_beside(chosen, sampling) if sizes else None
     return chosen, comparison
 
 

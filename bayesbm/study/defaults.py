@@ -13,7 +13,7 @@ from bayesbm.fitting.fit import Fit
 from bayesbm.portfolio.portfolio import Portfolio
 from bayesbm.principles.premium_rule import PremiumRule
 from bayesbm.study.locations import THE_FIT
-from bayesbm.study.settings import Setting, as_arguments
+from bayesbm.study.settings import COSTS, Setting, as_arguments
 
 Step = dict[str, Any]
 _SHARED = ("model", "max_years", "max_claims", "level", "segment")
@@ -24,6 +24,10 @@ def fit_settings(portfolio: Portfolio, given: Step) -> Step:
     defaults = {"families": default_families(portfolio), "method": "auto", "seed": 1}
     defaults |= {"draws": 1000, "chains": 4, "priors": {}, "severity": has_amounts}
     return defaults | as_arguments(given)
+
+
+def cost_settings(fit: Step) -> Step:
+    return {key: fit[key] for key in COSTS if key in fit}
 
 
 def with_defaults(step: Step, function: Callable[..., object], known: dict[str, Setting]) -> Step:

@@ -19,6 +19,7 @@ STEPS = {
     "experts": settings.EXPERTS,
     "sensitivity": settings.SENSITIVITY,
     "scale": settings.SCALE,
+    "credibility": settings.CREDIBILITY,
 }
 Study = dict[str, Any]
 
@@ -26,7 +27,7 @@ Study = dict[str, Any]
 def _section(own: dict[str, settings.Setting], **extra: Any) -> type[pydantic.BaseModel]:
     fields: dict[str, Any] = {name: (setting.kind, None) for name, setting in own.items()}
     config = pydantic.ConfigDict(extra="forbid", strict=True)
-    return pydantic.create_model("Section", __config__=config, **fields, **extra)
+    return pydantic.create_model("Section", __config__=config, **fields | extra)
 
 
 _NAME, _MODEL = {"name": (str, None)}, {"model": (str, None)}
@@ -38,6 +39,9 @@ _SECTIONS = {
     "experts": _section(STEPS["experts"], **_NAME, models=(list[str] | dict[str, str], ...)),
     "sensitivity": _section(STEPS["sensitivity"], **_NAME, **_MODEL),
     "scale": _section(STEPS["scale"], **_NAME, **_MODEL, rules=(str, ...)),
+    "credibility": _section(
+        STEPS["credibility"], **_NAME, **dict.fromkeys(("file", "group", "ratio"), (str, ...))
+    ),
 }
 _STUDY = _section(
     {},

@@ -75,7 +75,17 @@ SAMPLING = {
     "priors": Setting(dict[str, str], "A hyperprior, as dispersion=gamma:2,2.", "prior"),
 }
 FAMILIES = {"families": Setting(Names, "Families to compare, as a,b,c.")}
-FIT_SEVERITY = {"severity": Setting(bool, "Fit claim sizes too.")}
+COSTS = {
+    "size_family": Setting(
+        str, "gamma or lognormal, with +lasting or +flat; or exponential-invgamma. Default: auto."
+    ),
+    "large_loss": Setting(float | str, "The cap on a claim, or none. By default from the data."),
+    "deductible": Setting(float, "Taken off each claim, if the amounts are the whole losses."),
+    "threshold": Setting(float, "The amount below which no claim is reported."),
+    "inflation": Setting(float | str, "Yearly, as 3%, to bring amounts to one year's money."),
+    "money_year": Setting(int, "That year (default: the last of the data)."),
+}
+FIT_SEVERITY = {"severity": Setting(bool, "Fit claim sizes too."), **COSTS}
 _COMMON = {
     "max_years": Setting(int, "Years of history in the table (default 5)."),
     "max_claims": Setting(int, "Claims in the table (default 4)."),
@@ -156,6 +166,16 @@ BACKTEST = {
     "holdout": Setting(Label, "The period to predict (default: the last)."),
     **FAMILIES,
     "method": Setting(str, "ml (default), laplace, nuts or moments."),
+    "rolling": Setting(int, "Predict this many periods, each from those before it (default 1)."),
+    "severity": Setting(bool, "Score the cost too (default, with amounts)."),
+    **COSTS,
+}
+CREDIBILITY = {
+    "group": Setting(str, "Column that names a fleet or a scheme."),
+    "ratio": Setting(str, "Column with what is rated, such as a loss ratio."),
+    "weight": Setting(str, "Column with the volume behind each ratio."),
+    "level": _COMMON["level"],
+    "sheet": DATA["sheet"],
 }
 # What `run` takes with a data file.
 RUN_FIT = {**FAMILIES, **SAMPLING, **FIT_SEVERITY}

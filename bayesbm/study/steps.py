@@ -4,11 +4,15 @@ from collections.abc import Callable
 from functools import partial
 
 from bayesbm.book.backtest import backtest
+from bayesbm.book.groups import credibility
+from bayesbm.book.holdouts import check_rolling
+from bayesbm.checks.costs import cost_check
 from bayesbm.checks.counts import predictive_check
 from bayesbm.checks.hyperpriors import hyperprior_check
 from bayesbm.errors import InputError, check_level
 from bayesbm.experts.pooling import check_expert_count, pool_experts
 from bayesbm.fitting.draws import Model
+from bayesbm.fitting.size_options import SizeOptions
 from bayesbm.portfolio.reduction import read_portfolio
 from bayesbm.principles.principles import principle_type
 from bayesbm.progress import announce
@@ -31,6 +35,7 @@ _FUNCTIONS: dict[str, tuple[Callable[..., Result], str]] = {
     "experts": (pool_experts, "Pooled experts"),
     "sensitivity": (prior_sensitivity, "Sensitivity"),
     "scale": (class_scale, "Class scale"),
+    "credibility": (credibility, "Credibility"),
 }
 
 
@@ -43,6 +48,8 @@ def carry_out(study: Study, name: str, is_default: bool = False) -> tuple[Conten
 
 def _check_step(kind: str, step: defaults.Step, models: Models) -> None:
     check_level(step.get("level", 0.95))
+    if kind == "credibility":
+        return
     if kind == "scale":
         check_years(step.get("years", 1), step.get("horizon"))
         read_rules(step["rules"], step.get("classes"), step.get("sheet"))
@@ -76,8 +83,13 @@ class _Runner:
         self._steps("experts", study.get("experts", []))
         if bare:
             self._steps("table", defaults.further_tables(tables[0], contents.fit), optional=True)
+        if contents.fit and contents.fit.severity:
+            costs = cost_check(contents.fit)
+            contents.sections.append(Section(contents.unused_name("Claim costs"), costs))
+        if bare:
             self._steps("sensitivity", defaults.sensitivity_steps(tables[0]), optional=True)
         self._steps("sensitivity", study.get("sensitivity", []))
+        self._steps("credibility", study.get("credibility", []))
         if "scale" in study:
             self._steps("scale", study["scale"])
         elif bare:
@@ -95,6 +107,9 @@ class _Runner:
         for path in inputs_of(self.study):
             if not path.exists():
                 raise InputError(f"{path}: there is no such file.")
+        check_rolling(self.study.get("backtest", {}).get("rolling", 1))
+        for section in ("fit", "backtest"):
+            SizeOptions.of(**defaults.cost_settings(self.study.get(section, {})))
         for kind in STEPS:
             for step in self.study.get(kind, ()):
                 _check_step(kind, step, self.models)
@@ -108,7 +123,11 @@ class _Runner:
         read_as = {name: value for name, value in portfolio.origin["options"].items() if value}
         self.resolved["data"] = read_as | self.study["data"]
         self.resolved["fit"] = defaults.fit_settings(portfolio, self.study.get("fit", {}))
-        contents.fit, contents.comparison = choose_fit(portfolio, **self.resolved["fit"])
+        costs = defaults.cost_settings(self.resolved["fit"])
+        rest = {key: value for key, value in self.resolved["fit"].items() if key not in costs}
+        contents.fit, contents.comparison = choose_fit(
+            portfolio, **rest, costs=SizeOptions.of(**costs)
+        )
         self.models.fit = contents.fit
         announce("Checking the fit")
         contents.predictive = predictive_check(contents.fit)
@@ -135,7 +154,9 @@ class _Runner:
     def _step(self, kind: str, step: defaults.Step, name: str) -> None:
         function, arguments = _FUNCTIONS[kind][0], settings.as_arguments(step)
         arguments.pop("name", None)
-        subject = self._subject(arguments.pop("model", None), arguments.pop("models", None))
+        subject = arguments.pop("file", None) or self._subject(
+            arguments.pop("model", None), arguments.pop("models", None)
+        )
         if "severity" in arguments:
             arguments["severity"] = self.models.open(arguments["severity"])
         self.contents.sections.append(Section(name, function(subject, **arguments)))
@@ -153,7 +174,9 @@ class _Runner:
 
     def _backtest(self, step: defaults.Step) -> None:
         data, fitted = dict(self.study["data"]), self.resolved["fit"]
-        step = {"families": fitted["families"], "method": "ml", **step}
+        costs = defaults.cost_settings(fitted) if fitted["severity"] else {"severity": False}
+        costs = costs if step.get("severity", fitted["severity"]) == fitted["severity"] else {}
+        step = {"families": fitted["families"], "method": "ml", **costs, **step}
         result = backtest(
             data.pop("file"), **settings.as_arguments(step), seed=fitted["seed"], **data
         )

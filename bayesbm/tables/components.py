@@ -81,7 +81,9 @@ class Severity:
 
     def component(self, frequency_rule: PremiumRule, cells: History) -> Component:
         observed = cells.claims if self.by_claim else np.where(cells.claims > 0, cells.years, 0)
-        rule = frequency_rule.for_sizes(self.principle, self.collective)
+        # One amount a year is the paper's own setting, and its estimator is always the pair.
+        sizes, always_pair = self.draws.centre, not self.by_claim
+        rule = frequency_rule.for_sizes(self.principle, self.collective, sizes, always_pair)
         return Component.of(self.draws, rule, History.of(0, observed, cells.amount))
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayesbm.errors import InputError, Numbers, check_choice, check_level
 from bayesbm.families.history import NEWCOMER, History
-from bayesbm.fitting.draws import Draws, Model, Segment, draws_of
+from bayesbm.fitting.draws import Draws, Model, Segment, draws_of, sizes_beside
 from bayesbm.portfolio.sources import Source
 from bayesbm.principles.premium_rule import PremiumRule
 from bayesbm.principles.principles import Linex, Net, Principle
@@ -82,7 +82,8 @@ def premium_table(
     amounts_per : {"claim", "year"}
         Whether one amount is observed for each claim or for each year.
     severity_principle, severity_collective : Principle or str, optional
-        The two principles for claim sizes. Net by default, but Linex pairs with Linex1.
+        The two principles for claim sizes. Net by default. Linex pairs with Linex1 where that is
+        not below the net premium, and always with one amount a year.
     shares : "model", "observed", path or DataFrame, optional
         The policies by years and claims over which a balanced premium balances.
     target : float or str, optional
@@ -117,7 +118,7 @@ def premium_table(
     draws = draws_of(model, segment, counts=None if severity is None else True)
     observed, sizes = observed_shares(shares, draws), None
     if severity is not None:
-        size_draws = draws_of(severity, counts=False)
+        size_draws = sizes_beside(severity, draws)
         sizes = Severity(
             size_draws, severity_principle, severity_collective, amounts_per == "claim"
         )

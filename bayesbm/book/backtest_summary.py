@@ -1,0 +1,141 @@
+"""The rounds of a backtest as one result."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayesbm.book.predictions import AS_GIVEN, FLAT, TARIFF_MODEL
+from bayesbm.book.scores import calibration, lift, scores
+from bayesbm.display import format_number
+from bayesbm.errors import counted
+from bayesbm.fitting.fit import Fit
+from bayesbm.model.size_structure import SizeStructure
+from bayesbm.portfolio.reconciliation import Sums, summary_of
+from bayesbm.result import Result
+
+_DRIFT = 0.05
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class Backtest(Result):
+    """Models scored on periods that they have not seen.
+
+    Attributes
+    ----------
+    best : str
+        The model with the least deviance.
+    chosen : str
+        The model that `run` would have picked without seeing the period.
+    fits : dict of Fit
+        Each family's fit to the periods before the last. The chosen one has the claim sizes.
+    """
+
+    best: str
+    chosen: str
+    fits: dict[str, Fit]
+
+
+@dataclass(frozen=True)
+class Round:
+    """One period, predicted from those before it."""
+
+    label: str
+    fits: dict[str, Fit]
+    sizes: Fit | None
+    predictions: dict[str, pd.DataFrame]
+    chosen: str
+    used: Sums
+    warnings: list[str]
+
+    def scored(self) -> pd.DataFrame:
+        rows = pd.DataFrame(
+            {"holdout": self.label, "model": name, "chosen": name == self.chosen, **scores(own)}
+            for name, own in self.predictions.items()
+        )
+        if self.sizes is None:
+            return rows
+        structure = self.sizes.structure
+        cap = structure.basis.cap if isinstance(structure, SizeStructure) else np.inf
+        return rows.assign(size_family=structure.name, large_loss=cap)
+
+
+def summarise(
+    rounds: list[Round], reconciliation: pd.DataFrame, notes: list[str], warnings: list[str]
+) -> Backtest:
+    by_period = pd.concat([own.scored() for own in rounds], ignore_index=True)
+    names = [n for n in rounds[-1].predictions if all(n in own.predictions for own in rounds)]
+    picks = [own.chosen for own in rounds]
+    chosen = picks[0] if len({*picks}) == 1 else ", then ".join(picks)
+    models = {name: by_period[by_period["model"] == name] for name in names}
+    models[chosen] = by_period[by_period["chosen"]]
+    frame = pd.DataFrame({"model": name, **_over_periods(rows)} for name, rows in models.items())
+    frame.insert(4, "chosen", frame["model"] == chosen)
+    frame = frame.dropna(axis=1, how="all")
+    pooled = {
+        name: pd.concat([own.predictions[name] for own in rounds], ignore_index=True)
+        for name in names
+    }
+    best = frame.loc[frame["deviance"][: len(names)].idxmin()]
+    tables = {"calibration": calibration(pooled), "lift": lift(pooled[best["model"]])}
+    tables |= {"reconciliation": reconciliation, "by period": by_period}
+    label = " to ".join(dict.fromkeys([rounds[0].label, rounds[-1].label]))
+    rows, method = pooled[FLAT]["rows"], rounds[0].fits["poisson"].method
+    found = [
+        _finding(frame, best, label),
+        f"{counted(int(rows.sum()), 'row')} scored, with {method} fits to earlier ones.",
+        *notes,
+        summary_of(reconciliation),
+    ]
+    warnings = warnings + [text for own in rounds for text in own.warnings]
+    warnings += [text for own in rounds for text in _drift(own, best["model"])]
+    return Backtest(
+        f"Backtest on {label}",
+        frame,
+        tables,
+        found,
+        list(dict.fromkeys(warnings)),
+        best=best["model"],
+        chosen=chosen,
+        fits=rounds[-1].fits,
+    )
+
+
+def _over_periods(rows: pd.DataFrame) -> dict[str, float]:
+    """Each period weighs the same. A score that one of them lacks is left out."""
+    labels = ["holdout", "model", "chosen", "size_family", "large_loss"]
+    found = rows.drop(columns=labels, errors="ignore").mean(skipna=False).to_dict()
+    return found | {"deviance_se": float(np.linalg.norm(rows["deviance_se"])) / len(rows)}
+
+
+def _finding(frame: pd.DataFrame, best: pd.Series, label: str) -> str:
+    reference = frame[frame["model"].isin([FLAT, AS_GIVEN, TARIFF_MODEL])].iloc[-1]
+    chosen = frame[frame["chosen"]].iloc[0]
+    text = (
+        f"On {label}, {best['model']} predicts best: deviance {best['deviance']:.5f}, against "
+        f"{reference['deviance']:.5f} for the {reference['model']} rate. Its actual claims are "
+        f"{best['actual_to_expected']:.1%} of those it expected. "
+    )
+    if chosen["model"] == best["model"]:
+        text += "It is also the one chosen beforehand."
+    else:
+        text += f"Chosen beforehand: {chosen['model']}, with {chosen['deviance']:.5f}."
+    if "cost_deviance" in frame:
+        own, flat = (format_number(chosen[n]) for n in ("cost_deviance", "flat_cost_deviance"))
+        text += (
+            f" That model's cost deviance is {own}, against {flat} with one mean claim for all, "
+            f"and the cost was {chosen['cost_actual_to_expected']:.1%} of what it expected."
+        )
+    return text
+
+
+def _drift(held: Round, model: str) -> list[str]:
+    rows = held.predictions[model]
+    expected = rows["rows"] @ rows["predicted"]
+    excess = rows["rows"] @ rows["claims"] / expected - 1
+    if not abs(excess) > max(_DRIFT, 3 / np.sqrt(expected + 1)):
+        return []
+    return [
+        f"Claims in {held.label} were {abs(excess):.0%} {'above' if excess > 0 else 'below'} what "
+        "the earlier periods predict. The models have no trend: set the tariff's level separately."
+    ]

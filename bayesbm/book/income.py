@@ -1,0 +1,49 @@
+"""What a book's premiums come to, beside what its claims cost."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesbm.display import format_number
+from bayesbm.portfolio.portfolio import Portfolio
+from bayesbm.portfolio.reconciliation import Sums
+
+# How far apart they may be on the fitted book, and on another one with enough claims to tell.
+_FITTED_GAP, _OTHER_GAP, _LEAST_CLAIMS = 0.02, 0.05, 100
+
+
+@dataclass
+class Income:
+    # Every policy insured for one year.
+    yearly: float = 0.0
+    # Net premiums at each row's own exposure and factors.
+    net: float = 0.0
+    cost: float = 0.0
+
+    def note(self, has_amounts: bool) -> str:
+        text = f"The premiums come to {format_number(self.yearly)} a year."
+        if not (has_amounts and self.cost > 0 and np.isfinite(self.net)):
+            return text
+        return (
+            f"{text} At the book's own exposures and factors, net premiums come to "
+            f"{format_number(self.net)}, which is {self.net / self.cost:.1%} of its cost of "
+            f"{format_number(self.cost)}."
+        )
+
+    def warnings(self, used: Sums, fitted: Portfolio) -> list[str]:
+        if not self.cost > 0:
+            return []
+        if not np.isfinite(self.net):
+            return ["Some policies have no net premium, so the total cannot be checked."]
+        is_fitted = np.allclose([used.claims, used.exposure], [fitted.claims, fitted.exposure])
+        gap = abs(self.net / self.cost - 1)
+        if is_fitted and gap > _FITTED_GAP:
+            cause = (
+                "If these are the fitted amounts, the size model misprices them: fit again with "
+                "the default --size-family."
+            )
+        elif used.claims >= _LEAST_CLAIMS and gap > _OTHER_GAP:
+            cause = "Chance, large losses, inflation or a change in the book can do that."
+        else:
+            return []
+        return [f"Net premiums add up to {self.net / self.cost:.1%} of this book's cost. {cause}"]

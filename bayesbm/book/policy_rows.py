@@ -1,0 +1,98 @@
+"""One row for each policy of an open book, with all that its price depends on."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from bayesbm.book import experience
+from bayesbm.book.size_pricing import SizePricing
+from bayesbm.errors import counted
+from bayesbm.numerics import Array
+from bayesbm.portfolio.book import Book
+from bayesbm.portfolio.cells.labels import KEY_SEPARATOR
+from bayesbm.portfolio.database import exact_sum
+from bayesbm.portfolio.grouping import TICKS, TOTAL_AMOUNT
+
+_BATCH = 250_000
+
+
+@dataclass(frozen=True)
+class PolicyRows:
+    book: Book
+    rates: Array
+    sizes: SizePricing | None
+    # Whether to list each policy's segments, with its exposure in each.
+    with_parts: bool
+
+    def read(self) -> Iterator[pa.RecordBatch]:
+        """In the order of the file."""
+        book = self.book
+
+        def batches(is_repeated: str) -> pa.RecordBatchReader:
+            return book.database.connection.sql(self._query(is_repeated)).to_arrow_reader(_BATCH)
+
+        # Policies with several rows in a period come first, so a book without any needs one pass.
+        found = batches(book.repeat_test)
+        if not (first := next(found))["is_repeated"][0].as_py():
+            return itertools.chain([first], found)
+        found.close()
+        book.settle_repeats()
+        if len(book.segments) > 1 and (unordered := _unordered_policies(book)):
+            book.warnings.append(
+                f"{book.name}: {counted(unordered, 'policy', 'policies')} changed factors within "
+                "the last period, and the later row of the file was taken as current. If rows are "
+                "not in the order of time, name their first days with --start."
+            )
+        return batches("false")
+
+    def _query(self, is_repeated: str) -> str:
+        book, sizes = self.book, self.sizes
+        name = "arg_min(written, line)" if book.spells.is_respelt else book.key
+        is_split = book.repeats.exist or book.options.start
+        columns = [
+            f"{book.key} AS owner, min(line) AS first_line",
+            f"{name} AS name, {is_repeated} AS is_repeated, {experience.past_sums()}",
+            "max(weight) AS weight" if "weight" in book.roles else "1::DOUBLE AS weight",
+            f"arg_max(segment, {'(period, start, line)' if is_split else 'period'}) AS segment",
+            f"{TOTAL_AMOUNT if 'amount' in book.roles else '0::DOUBLE'} AS amount",
+        ]
+        if self.with_parts:
+            columns.append(f"list(segment) AS segments, list({TICKS}) AS ticks")
+        if sizes and (cost := sizes.cost_sql(book)) != "amount":
+            columns.append(f"sum({cost}) AS cost")
+        if sizes:
+            columns.append("sum(exposure * rate * level) AS expected_levels")
+        rows = experience.rated_rows(book, self.rates, sizes.levels if sizes else None)
+        policies = f"(SELECT {', '.join(columns)} FROM {rows} GROUP BY {book.key})"
+        kept = "* EXCLUDE (owner, first_line)"
+        if sizes and sizes.law and sizes.law.lasting:
+            policies += (
+                f" LEFT JOIN (SELECT owner, sum(size_claims)::BIGINT AS size_claims, "
+                f"{exact_sum('size_amount')} AS size_amount FROM {sizes.experience_rows(book)} "
+                "GROUP BY owner) USING (owner)"
+            )
+        return f"SELECT {kept} FROM {policies} ORDER BY is_repeated DESC, first_line"
+
+
+def _unordered_policies(book: Book) -> int:
+    latest = "rank() OVER (PARTITION BY policy ORDER BY period DESC, start DESC) = 1"
+    mixed = (
+        f"SELECT policy FROM (FROM {book.rows} QUALIFY {latest}) "
+        "GROUP BY policy HAVING min(segment) < max(segment)"
+    )
+    return book.database.row(f"SELECT count(*) FROM ({mixed})")[0]
+
+
+def policy_names(book: Book, names: pa.Array) -> tuple[dict[str, pa.Array], dict[str, pa.Array]]:
+    """The policy column, and for a policy named by several columns each of them too."""
+    columns = book.spells.layout.policy
+    if len(columns) < 2:
+        return {"policy": names}, {}
+    parts = pc.split_pattern(names, KEY_SEPARATOR)
+    return {"policy": pc.replace_substring(names, KEY_SEPARATOR, "|")}, {
+        f"policy {column.name}": pc.list_element(parts, position)
+        for position, column in enumerate(columns)
+    }

@@ -1,0 +1,139 @@
+"""Each held-out row's claims and cost, predicted from its policy's earlier rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayesbm.book import experience
+from bayesbm.book.holdouts import Holdout
+from bayesbm.book.scores import as_poisson
+from bayesbm.book.size_pricing import SizePricing
+from bayesbm.errors import InputError
+from bayesbm.families.history import History
+from bayesbm.fitting.balancing import ExpectedClaims, balance_of
+from bayesbm.fitting.fit import Fit
+from bayesbm.model.observations import cost_entries
+from bayesbm.model.size_likelihood import SizeLikelihood
+from bayesbm.model.size_structure import Balance
+from bayesbm.numerics import Array
+from bayesbm.portfolio.book import Book
+from bayesbm.portfolio.census import TARIFF
+from bayesbm.portfolio.database import exact_sum
+from bayesbm.portfolio.grouping import TICKS, TICKS_PER_YEAR
+
+FLAT, AS_GIVEN, TARIFF_MODEL = "flat", "tariff-as-given", "a-priori"
+
+
+@dataclass
+class Predictor:
+    """Earlier rows within the holdout count as a policy's past too."""
+
+    book: Book
+    held: Holdout
+    # By family, and "poisson" among them.
+    fits: dict[str, Fit]
+    sizes: Fit | None
+
+    def __post_init__(self) -> None:
+        self.segments = self.fits["poisson"].structure.rating.at_base_levels(self.book.segments)
+        self.pricing = SizePricing(self.sizes, self.segments) if self.sizes else None
+
+    def predictions(self) -> dict[str, pd.DataFrame]:
+        """First those that ignore a policy's claims, the best informed last; then each family's."""
+        found = {name: self._counts(fit) for name, fit in self.fits.items()}
+        plain, portfolio = found["poisson"], self.fits["poisson"].portfolio
+        rates = {FLAT: portfolio.claims / portfolio.exposure}
+        if TARIFF in self.segments:
+            rates[AS_GIVEN] = self.segments[TARIFF].to_numpy()[plain["segment"]]
+        baselines = {
+            name: as_poisson(plain, plain["exposure"] * own) for name, own in rates.items()
+        }
+        if self.pricing:
+            baselines, found = self._with_costs(self.pricing, baselines, found)
+        plain = found.pop("poisson")
+        return baselines | ({TARIFF_MODEL: plain} if len(self.segments.columns) else {}) | found
+
+    def _rows(self, rates: Array) -> pd.DataFrame:
+        book, pricing = self.book, self.pricing
+        # Rows of one policy, period and segment are one observation, as they are for a fit.
+        cost = f", {exact_sum(pricing.cost_sql(book))} AS cost" if pricing else ""
+        spells = (
+            "(SELECT policy AS owner, period, segment, rate, min(start) AS start, max(weight) AS "
+            f"weight, sum({TICKS}) / {TICKS_PER_YEAR} AS exposure, sum(claims)::BIGINT AS claims"
+            f"{cost} FROM {experience.rated_rows(book, rates)} WHERE period <= {self.held.last} "
+            "GROUP BY ALL)"
+        )
+        sums, kept = experience.past_sums("OVER earlier"), "years, expected, past_claims"
+        if pricing:
+            spells += f" LEFT JOIN {pricing.experience_rows(book)} USING (owner, period, segment)"
+            for name in ("size_claims", "size_amount"):
+                total = f"sum({name}::DECIMAL(38, 18)) OVER earlier"
+                sums += f", coalesce({total}, 0)::DOUBLE AS past_{name}"
+            kept += ", cost, past_size_claims, past_size_amount"
+        return book.database.frame(
+            f"SELECT segment, exposure, claims, {kept}, sum(weight) AS rows FROM "
+            f"(SELECT *, {sums} FROM {spells} WINDOW earlier AS (PARTITION BY owner "
+            "ORDER BY period, start GROUPS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING)) "
+            f"WHERE period >= {self.held.first} GROUP BY ALL ORDER BY ALL"
+        )
+
+    def _counts(self, fit: Fit) -> pd.DataFrame:
+        structure = fit.structure
+        rates = np.exp(structure.log_levels(fit.centre, self.segments))
+        rows = self._rows(rates)
+        rate, expected = rates[rows["segment"]], rows["expected"].to_numpy()
+        level = experience.past_level(expected, rows["years"].to_numpy(), rate)
+        model = structure.model(fit.centre, rate, level)
+        past = History.of(expected / rate, rows["past_claims"])
+        new = History.of(rows["exposure"], rows["claims"])
+        both = History.of(past.years + new.years, past.claims + new.claims)
+        log_score = model.log_kernel(both) - model.log_kernel(past)
+        exists, condition = model.moment_condition(1, past)
+        if not np.all(exists):
+            raise InputError(f"{structure.title} has no premium to score: it needs {condition}.")
+        return rows.assign(
+            predicted=new.years * model.moment(1, past),
+            a_priori=new.years * model.moment(1, History.of(0 * rate)),
+            log_score=log_score + model.outcome.log_constant(new),
+        )
+
+    def _with_costs(
+        self,
+        pricing: SizePricing,
+        baselines: dict[str, pd.DataFrame],
+        found: dict[str, pd.DataFrame],
+    ) -> tuple[dict[str, pd.DataFrame], dict[str, pd.DataFrame]]:
+        """Each family gets the loading that balances it. The baselines get one mean claim."""
+        sizes, portfolio = pricing.fit, pricing.fit.portfolio
+        entries = cost_entries(portfolio, pricing.basis)
+        mean_claim = entries["policies"] @ entries["cost"] / portfolio.claims
+
+        def costed(rows: pd.DataFrame, claim: float | Array) -> pd.DataFrame:
+            counts = rows["predicted"]
+            return rows.assign(predicted_cost=counts * claim, flat_cost=counts * mean_claim)
+
+        priced = {}
+        for name, rows in found.items():
+            balance = Balance()
+            if isinstance(sizes.likelihood, SizeLikelihood):
+                claims = ExpectedClaims.of(self.fits[name])
+                balance = balance_of(sizes.likelihood, sizes.centre, entries, claims)
+            means = _mean_claims(pricing, rows)
+            priced[name] = costed(rows, balance.floor + balance.loading * means)
+        return {name: costed(rows, mean_claim) for name, rows in baselines.items()}, priced
+
+
+def _mean_claims(pricing: SizePricing, rows: pd.DataFrame) -> Array:
+    segment = rows["segment"].to_numpy()
+    amount = rows["past_size_amount"].clip(lower=0) * pricing.levels[segment]
+    past, model = (
+        History.of(0, rows["past_size_claims"], amount)[:, None],
+        pricing.at_centre(segment),
+    )
+    exists, condition = model.moment_condition(1, past)
+    if not np.all(exists):
+        raise InputError(
+            f"{pricing.fit.structure.title} has no premium to score: it needs {condition}."
+        )
+    return model.moment(1, past)[:, 0]

@@ -1,0 +1,53 @@
+"""The distribution of claim sizes and its tail, against the model's."""
+
+import numpy as np
+import pandas as pd
+
+from bayesbm.fitting.fit import Fit
+from bayesbm.model.observations import Observations
+from bayesbm.model.random_claims import draw_claims
+from bayesbm.model.size_likelihood import SizeLikelihood
+from bayesbm.numerics import Array
+
+_QUANTILES = np.array([0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99, 0.999])
+_REPLICATES = 200_000
+_LEAST_BEYOND = 5
+# A miss must be this many standard errors, and as large as the share or the ratio that follow.
+_STANDARD_ERRORS, _MATERIAL_SHARE, _MATERIAL_RATIO = 4.0, 0.1, 2.0
+
+
+def size_distribution(sizes: Fit, seen: Observations) -> pd.DataFrame:
+    """The share of observations whose average claim reaches each amount, up to the cap."""
+    averages, likelihood = seen.excess / seen.claims, sizes.likelihood
+    cap, start = np.inf, 0.0
+    if isinstance(likelihood, SizeLikelihood):
+        cap, start = likelihood.structure.basis.cap, likelihood.structure.basis.threshold
+    probabilities = _QUANTILES[seen.count * np.minimum(1 - _QUANTILES, _QUANTILES) >= _LEAST_BEYOND]
+    amounts, first = np.unique(seen.quantiles(averages, probabilities), return_index=True)
+    is_modelled = start + amounts <= cap * (1 + 1e-9)
+    amounts, wanted = amounts[is_modelled], 1 - probabilities[first][is_modelled]
+    simulated = np.sort(_replicates(sizes, seen))
+    expected = 1 - np.searchsorted(simulated, amounts) / len(simulated)
+    # Where many claims have one amount, any share within that step agrees with them.
+    least, most = (
+        np.array([seen.total(averages >= own * factor) for own in amounts]) / seen.count
+        for factor in (1 + 1e-9, 1 - 1e-9)
+    )
+    nearest = np.clip(expected, least, most)
+    gap, larger = np.abs(nearest - expected), np.maximum(nearest, expected)
+    is_far = (wanted <= 0.1) & (larger > _MATERIAL_RATIO * np.minimum(nearest, expected))
+    is_real = gap > _STANDARD_ERRORS * np.sqrt(np.maximum(expected, wanted) / seen.count)
+    columns = {"amount": start + amounts, "observed": most, "expected": expected}
+    return pd.DataFrame({**columns, "fails": is_real & (is_far | (gap > _MATERIAL_SHARE))})
+
+
+def _replicates(sizes: Fit, seen: Observations) -> Array:
+    rng, likelihood, vector = np.random.default_rng(sizes.seed), sizes.likelihood, sizes.centre
+    weights = seen.weights[seen.owner]
+    rows = rng.choice(len(weights), _REPLICATES, p=weights / weights.sum())
+    claims, structure = seen.claims[rows], sizes.structure
+    if isinstance(likelihood, SizeLikelihood):
+        means = likelihood.means(vector, likelihood.rows)[rows]
+        return likelihood.family.of(means, np.exp(vector[1])).draw_totals(rng, claims) / claims
+    hyper = structure.hyper(vector, np.exp(structure.log_levels(vector)))
+    return draw_claims(structure.family, hyper, claims[:, None], rng)[:, 0] / claims

@@ -1,0 +1,79 @@
+"""Lognormal claim sizes, for a heavy tail."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar, Self
+
+import numpy as np
+
+from bayesbm.families.history import History
+from bayesbm.families.size_law import SIZE_PRIOR, SizeLaw
+from bayesbm.numerics import Array, Real, Tensor
+
+if TYPE_CHECKING:
+    from scipy.stats.distributions import rv_frozen
+
+
+@dataclass(eq=False)
+class LognormalSizes(SizeLaw):
+    """The log of a claim has the standard deviation `sigma`.
+
+    A total of several is taken as lognormal with its true mean and variance (Fenton, Wilkinson).
+    """
+
+    mean: Real
+    sigma: Real
+    name = "lognormal"
+    title = "Lognormal sizes"
+    hyperpriors: ClassVar[dict[str, str]] = {"size": SIZE_PRIOR, "sigma": "lognormal:0,1"}
+
+    def _log_variance(self, claims: Array) -> Array:
+        """log(1 + variation/claims), in a form that cannot overflow."""
+        square = self.sigma**2
+        return square + np.log1p(np.expm1(-square) * (1 - 1 / claims))
+
+    def _miss_and_variance(self, history: History) -> tuple[Array, Array]:
+        variance = self._log_variance(history.claims)
+        return np.log(history.amount / (history.claims * self.mean)) + variance / 2, variance
+
+    def log_kernel(self, history: History) -> Array:
+        miss, variance = self._miss_and_variance(history)
+        return -(miss**2 / variance + np.log(2 * np.pi * variance)) / 2 - np.log(history.amount)
+
+    @classmethod
+    def scores(cls, hyper: dict[str, Real], history: History) -> tuple[Array, list[Array]]:
+        model = cls.from_hyper(**hyper)
+        (miss, variance), square = model._miss_and_variance(history), model.sigma**2
+        by_variance = (miss**2 / variance - miss - 1) / (2 * variance)
+        growth = 2 * square / (1 + (history.claims - 1) * np.exp(-square))
+        return model.log_kernel(history), [miss / variance, by_variance * growth]
+
+    def kernel_graph(self, history: History) -> Tensor:
+        import pytensor.tensor as pt
+
+        from bayesbm.tensors import log_normal_density
+
+        square, log_amount = self.sigma**2, pt.log(history.amount)
+        variance = square + pt.log1p(pt.expm1(-square) * (1 - 1 / history.claims))
+        centre = pt.log(history.claims * self.mean) - variance / 2
+        return log_normal_density(log_amount, centre, variance) - log_amount
+
+    @property
+    def variation(self) -> Real:
+        return np.expm1(np.minimum(self.sigma**2, 50))
+
+    @classmethod
+    def with_variation(cls, mean: Real, variation: float) -> Self:
+        return cls.of(mean, np.sqrt(np.log1p(variation)))
+
+    def draw_totals(self, rng: np.random.Generator, claims: Array) -> Array:
+        variance = self._log_variance(claims)
+        return rng.lognormal(np.log(claims * self.mean) - variance / 2, np.sqrt(variance))
+
+    def one_claim(self) -> "rv_frozen":
+        from scipy import stats  # slow to import
+
+        return stats.lognorm(self.sigma, scale=self.mean * np.exp(-(self.sigma**2) / 2))
+
+    @staticmethod
+    def half_gap(log_variance: Array, mean_over_geometric: Array) -> Array:
+        return np.sqrt(log_variance)

@@ -1,0 +1,115 @@
+"""The loading at which a book's net premiums, at its own exposures, add up to its cost."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from bayesbm.errors import InputError
+from bayesbm.fitting.fit import Fit
+from bayesbm.model.observations import records_with_amounts
+from bayesbm.model.size_likelihood import SizeLikelihood
+from bayesbm.model.size_structure import Balance
+from bayesbm.numerics import Array
+from bayesbm.portfolio.portfolio import Portfolio
+
+
+@dataclass(frozen=True)
+class ExpectedClaims:
+    """The claims of one policy of each history (down) in each segment, as its premium has them."""
+
+    portfolio: Portfolio
+    matrix: sparse.csr_array
+
+    @classmethod
+    def actual(cls, portfolio: Portfolio) -> "ExpectedClaims":
+        parts, shape = portfolio.parts, (len(portfolio.histories), len(portfolio.segments))
+        at = (parts["history"].to_numpy(), parts["segment"].to_numpy())
+        return cls(portfolio, sparse.csr_array((parts["claims"].to_numpy(float), at), shape))
+
+    @classmethod
+    def of(cls, counts: Fit) -> "ExpectedClaims":
+        """The claims themselves, if the fit has no net premium."""
+        likelihood = counts.posterior.by_history
+        model, history = likelihood.model_and_history(counts.centre[None])
+        if not np.all(model.moment_condition(1, history)[0]):
+            return cls.actual(counts.portfolio)
+        own = np.broadcast_to(model.moment(1, history), (1, len(likelihood.weights)))[0]
+        matrix = sparse.diags_array(own) @ likelihood.exposures
+        if likelihood.family.takes_factors:
+            matrix = matrix @ sparse.diags_array(np.exp(counts.structure.log_levels(counts.centre)))
+        return cls(counts.portfolio, sparse.csr_array(matrix))
+
+    @cached_property
+    def history(self) -> Array:
+        return records_with_amounts(self.portfolio).policies["history"].to_numpy()
+
+    @cached_property
+    def policies(self) -> Array:
+        return records_with_amounts(self.portfolio).policies["policies"].to_numpy(float)
+
+    def by_record(self, by_segment: Array) -> Array:
+        """For one policy of each record: its claims, each at the value of its segment."""
+        return (self.matrix @ by_segment)[self.history]
+
+    def by_segment(self, by_record: Array) -> Array:
+        """For each segment: its claims, each at the value of its record."""
+        totals = np.bincount(self.history, self.policies * by_record, self.matrix.shape[0])
+        return self.matrix.T @ totals
+
+
+@dataclass(frozen=True)
+class ClaimPrices:
+    """A claim is priced at floor + its segment's level × its record's factor."""
+
+    floor: float
+    levels: Array
+    factors: Array
+
+    @classmethod
+    def of(
+        cls, sizes: SizeLikelihood, vector: Array, balance: Balance, records: int
+    ) -> "ClaimPrices":
+        factors = np.ones(records)
+        factors[sizes.seen.record] = sizes.policy_factors(vector)
+        levels = balance.loading * np.exp(sizes.structure.log_levels(vector))
+        return cls(balance.floor, levels, factors)
+
+    def premiums(self, claims: ExpectedClaims) -> Array:
+        """Of one policy of each record, over all its exposure."""
+        counts = claims.by_record(np.ones(len(self.levels)))
+        return self.floor * counts + self.factors * claims.by_record(self.levels)
+
+    def by_segment(self, claims: ExpectedClaims) -> Array:
+        counts = claims.by_segment(np.ones(len(self.factors)))
+        return self.floor * counts + self.levels * claims.by_segment(self.factors)
+
+
+def balance_of(
+    sizes: SizeLikelihood, vector: Array, entries: pd.DataFrame, claims: ExpectedClaims
+) -> Balance:
+    """`entries` are the book's `cost_entries`. Nil claims and recoveries lower the loading."""
+    seen, weights, records = sizes.seen, claims.policies, len(claims.policies)
+    costs = np.bincount(entries["record"], entries["cost"], records)
+    counted = entries["policies"] * entries["claims"]
+    floor = sizes.structure.basis.threshold * (counted @ (entries["cost"] > 0)) / counted.sum()
+    rest = weights @ (costs - floor * claims.by_record(np.ones(claims.matrix.shape[1])))
+    if not rest > 0:
+        raise InputError("The claims cost nothing above the threshold, net of their recoveries.")
+    plain = ClaimPrices.of(sizes, vector, Balance(), records).premiums(claims)
+    capped = np.zeros(records)
+    capped[seen.record] = seen.by_owner(sizes.rows.amount)
+    misses = costs / (weights @ costs) - capped / (weights @ capped)
+    error = np.sqrt(weights @ misses**2)
+    return Balance(*map(float, (rest / (weights @ plain), floor, error, _within(sizes, vector))))
+
+
+def _within(sizes: SizeLikelihood, vector: Array) -> float:
+    """The law's variation is of a newcomer's claim. A lasting effect takes its share of that."""
+    structure = sizes.structure
+    whole = structure.family.of(1.0, np.exp(vector[1])).variation
+    persistence = structure.persistence(vector).item()
+    between = whole * persistence / (1 + persistence)
+    return float((whole - between) / (1 + between))

@@ -1,0 +1,54 @@
+"""How well a size model predicts the claims of policies that it has not seen."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesbm.fitting.optimise import Optimum, posterior_mode
+from bayesbm.model.observations import Observations
+from bayesbm.model.size_likelihood import SizeLikelihood
+from bayesbm.model.size_structure import SizeStructure
+from bayesbm.numerics import Array
+
+FOLDS = 5
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """Each score is by policy. A deviance is the gamma's, which only the right mean minimises."""
+
+    structure: SizeStructure
+    mode: Optimum
+    weights: Array
+    capped_deviance: Array
+    cost_deviance: Array
+    log_score: Array
+
+    @classmethod
+    def of(cls, structure: SizeStructure, seen: Observations, near: Optimum | None) -> "HeldOut":
+        whole = SizeLikelihood(structure, seen)
+        mode, rows = posterior_mode(whole, near), whole.rows
+        scores = np.zeros((3, len(seen.weights)))
+        for held in _folds(seen.weights):
+            rest = seen.weighted(seen.weights - held)
+            vector = posterior_mode(SizeLikelihood(structure, rest), mode).vector
+            expected = rows.claims * whole.means(vector, rows)
+            for score, amounts in zip(scores, (rows.amount, seen.excess), strict=False):
+                # As for a price, the level is that at which the fitted policies add up.
+                ratio = amounts / (expected * rest.total(amounts) / rest.total(expected))
+                score += held * seen.by_owner(2 * rows.claims * (ratio - 1 - np.log(ratio)))
+            scores[2] += held * seen.by_owner(whole.log_densities(vector, rows))
+        return cls(structure, mode, seen.weights, *scores / seen.weights)
+
+
+def _folds(weights: Array) -> list[Array]:
+    """Policies are dealt out in turn. They come by their totals, so all folds are alike."""
+    ends = weights.cumsum()
+    return [(ends + fold) // FOLDS - (ends - weights + fold) // FOLDS for fold in range(FOLDS)]
+
+
+def difference(first: Array, second: Array, weights: Array) -> tuple[float, float]:
+    """The total of first − second over the policies, and its standard error."""
+    gaps = first - second
+    spread = weights @ (gaps - np.average(gaps, weights=weights)) ** 2
+    return float(weights @ gaps), float(np.sqrt(spread))

@@ -1,0 +1,80 @@
+"""From a posterior to a fit, by any method."""
+
+import platform
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from bayesbm import generations, limits
+from bayesbm.errors import InputError, check_choice, check_range
+from bayesbm.fitting import diagnostics
+from bayesbm.fitting.estimate import Estimate, Request
+from bayesbm.fitting.fit import Fit
+from bayesbm.fitting.methods import METHODS, POINT_METHODS
+from bayesbm.fitting.posterior import Posterior
+from bayesbm.progress import announce
+from bayesbm.version import __version__
+
+
+@dataclass(frozen=True)
+class Sampling:
+    method: str
+    seed: int
+    draws: int
+    chains: int
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, METHODS)
+        check_range("seed", self.seed, 0, 2**63 - 1)
+        check_range("chains", self.chains, 2 if self.method == "nuts" else 1, 64)
+        check_range("draws", self.draws, 50, limits.DRAWS // self.chains)
+
+    def check_priors(self, priors: Mapping[str, str]) -> None:
+        if priors and self.method == "moments":
+            raise InputError("The method of moments uses no priors.")
+
+
+def fit_posterior(posterior: Posterior, sampling: Sampling) -> Fit:
+    announce("Fitting %s by %s", posterior.structure.title, sampling.method)
+    request = Request(posterior, sampling.draws, sampling.chains, sampling.seed)
+    # Threads only slow these small products, and would make sums depend on the machine.
+    with threadpool_limits(1, "blas"):
+        estimate = METHODS[sampling.method](request)
+    return as_fit(posterior, estimate, sampling.method, sampling.seed)
+
+
+def as_fit(posterior: Posterior, estimate: Estimate, method: str, seed: int) -> Fit:
+    """The draws with their summary, their verdict and their warnings."""
+    structure, portfolio, likelihood = (
+        posterior.structure,
+        posterior.portfolio,
+        posterior.likelihood,
+    )
+    table = diagnostics.parameter_table(structure, estimate, method)
+    converged, verdict = diagnostics.verdict(table, estimate, method)
+    flat = estimate.vectors.reshape(-1, structure.size)
+    centre = flat[0] if method in POINT_METHODS else flat.mean(axis=0)
+    found = portfolio.warnings + estimate.warnings
+    found += diagnostics.model_warnings(likelihood, flat[:4000], centre, method)
+    if not converged:
+        found.insert(0, verdict)
+        warnings.warn(verdict, stacklevel=4)
+    result = Fit(
+        portfolio,
+        method,
+        seed,
+        converged,
+        verdict,
+        found,
+        float(likelihood.totals(np.atleast_2d(centre))[0]),
+        structure,
+        estimate.vectors,
+        table,
+        estimate.statistics,
+        {"bayesbm": __version__, "python": platform.python_version(), **generations.versions()},
+    )
+    result.posterior = posterior
+    return result

@@ -1,0 +1,131 @@
+"""What a user can say about claim costs, parsed."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from bayesbm import limits
+from bayesbm.errors import InputError, check_range, to_number, unknown
+from bayesbm.families.size_law import SIZE_LAWS
+from bayesbm.model.cost_basis import Basis, year_of
+from bayesbm.model.observations import records_with_amounts
+from bayesbm.model.size_structure import PART_PRIORS, SizeName
+from bayesbm.portfolio.portfolio import Portfolio
+
+PAPERS_SIZES = "exponential-invgamma"
+AUTO, NO_CAP = "auto", "none"
+_PREFIX = "severity_"
+
+
+@dataclass(frozen=True)
+class SizeOptions:
+    """None stands for what the data are to decide."""
+
+    family: str | None = None
+    cap: float | None = None
+    deductible: float = 0.0
+    threshold: float = 0.0
+    inflation: float = 0.0
+    money_year: int | None = None
+    priors: Mapping[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls,
+        size_family: str | None = None,
+        large_loss: float | str | None = None,
+        deductible: float | None = None,
+        threshold: float | None = None,
+        inflation: float | str | None = None,
+        money_year: int | None = None,
+    ) -> "SizeOptions":
+        family = (size_family or AUTO).strip().lower()
+        if family not in (AUTO, PAPERS_SIZES) and SizeName.parse(family) is None:
+            raise unknown("size family", family, [AUTO, *SIZE_LAWS, PAPERS_SIZES])
+        options = cls(
+            None if family == AUTO else family,
+            _cap(large_loss),
+            to_number(deductible or 0, "--deductible"),
+            to_number(threshold or 0, "--threshold"),
+            _rate(inflation or 0),
+            money_year,
+        )
+        options._check()
+        return options
+
+    def _check(self) -> None:
+        check_range("--deductible", self.deductible, 0, limits.AMOUNT)
+        check_range("--threshold", self.threshold, 0, limits.AMOUNT)
+        if self.deductible and self.threshold:
+            raise InputError("Give --deductible or --threshold, not both.")
+        if self.cap is not None and self.cap <= self.threshold:
+            raise InputError(f"--large-loss must be above {self.threshold:,g}, not {self.cap:,g}.")
+        if self.money_year is not None and not self.inflation:
+            raise InputError("--money-year needs an --inflation.")
+        changes = (
+            self.deductible or self.threshold or self.inflation or np.isfinite(self.cap or np.inf)
+        )
+        if self.family == PAPERS_SIZES and changes:
+            raise InputError(
+                f"{PAPERS_SIZES} takes the amounts as they are, with no cap, deductible, threshold "
+                f"or inflation. For those, use {' or '.join(SIZE_LAWS)}."
+            )
+
+    def refuse_unused(self) -> None:
+        if self != SizeOptions():
+            raise InputError(
+                "An option for claim costs was given, but no claim sizes are being fitted. "
+                "Give --severity, and name the amounts with --amount."
+            )
+
+    def with_priors(self, priors: Mapping[str, str]) -> tuple[dict[str, str], "SizeOptions"]:
+        """The hyperpriors of the claim counts, and these options with those of the sizes."""
+        counts = {name: text for name, text in priors.items() if not name.startswith(_PREFIX)}
+        own = {name.removeprefix(_PREFIX): priors[name] for name in priors if name not in counts}
+        # Only the papers' model has a dispersion, so a prior for that asks for it.
+        family = self.family or (PAPERS_SIZES if "dispersion" in own else None)
+        known = [*(name for law in SIZE_LAWS.values() for name in law.hyperpriors), *PART_PRIORS]
+        if family is None and (others := [name for name in own if name not in known]):
+            raise unknown("parameter of the claim sizes", others[0], dict.fromkeys(known))
+        options = replace(self, family=family, priors=own)
+        options._check()
+        return counts, options
+
+    def basis(self, portfolio: Portfolio) -> Basis:
+        """Without its cap."""
+        events, name = records_with_amounts(portfolio).events, portfolio.origin["name"]
+        paid = events[(events["amount"] > 0) & (events["claims"] > 0)]
+        least = (paid["amount"] / paid["claims"])[paid["claims"] == 1].min()
+        if least < self.threshold * (1 - 1e-9):
+            raise InputError(
+                f"{name} has a claim of {least:,g}, below the --threshold of {self.threshold:,g}. "
+                "If the insurer pays only what lies above that amount, give it as --deductible."
+            )
+        basis = Basis(deductible=self.deductible, threshold=self.threshold)
+        if not self.inflation:
+            return basis
+        if "period" not in portfolio.origin["roles"]:
+            raise InputError(f"--inflation needs the year of each row of {name}: give --period.")
+        years = year_of(events["period"].to_numpy())
+        year = int(years.max()) if self.money_year is None else self.money_year
+        way_out = "--inflation is by the year: are the periods and --money-year years?"
+        limits.enforce("Years of inflation", np.abs(year - years).max(), limits.YEARS, way_out)
+        return replace(basis, inflation=self.inflation, money_year=year)
+
+
+def _cap(large_loss: float | str | None) -> float | None:
+    word = str(large_loss).strip().lower()
+    if large_loss is None or word == AUTO:
+        return None
+    return np.inf if word == NO_CAP else to_number(large_loss, "--large-loss")
+
+
+def _rate(inflation: float | str) -> float:
+    text = str(inflation).strip()
+    rate = to_number(text.removesuffix("%"), "--inflation") / (100 if "%" in text else 1)
+    if not -0.5 <= rate < 1:
+        raise InputError(
+            f"--inflation must be from -50% to below 100% a year, as 0.03 or 3%, not {inflation}."
+        )
+    return rate
