@@ -40,6 +40,11 @@ def around(ends: Array, estimate: Array) -> Array:
     return np.stack([np.minimum(ends[0], estimate), np.maximum(ends[1], estimate)])
 
 
+def tweedie_deviance(actual: Array, expected: Array) -> Array:
+    """With power 1.5, between the Poisson's and the gamma's."""
+    return 4 * (np.sqrt(actual) - np.sqrt(expected)) ** 2 / np.sqrt(expected)
+
+
 def delta_method(function: Callable[[Array], Array], point: Array, root: Array) -> Array:
     """Standard errors of a function of rows of vectors, given a root of the point's covariance."""
     ahead, behind = (function(point + sign * DIFFERENCE_STEP * root.T) for sign in (1, -1))

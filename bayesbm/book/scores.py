@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayesbm.numerics import Array
+from bayesbm.numerics import Array, tweedie_deviance
 
 _BANDS = 10
 
@@ -32,18 +32,18 @@ def scores(rows: pd.DataFrame) -> dict[str, float]:
     if "predicted_cost" not in rows:
         return found
     return found | {
-        "cost_deviance": _tweedie_deviance(rows, rows["predicted_cost"]),
-        "flat_cost_deviance": _tweedie_deviance(rows, rows["flat_cost"]),
+        "cost_deviance": _cost_deviance(rows, "predicted_cost"),
+        "flat_cost_deviance": _cost_deviance(rows, "flat_cost"),
         "cost_actual_to_expected": float(
             weights @ rows["cost"] / (weights @ rows["predicted_cost"])
         ),
     }
 
 
-def _tweedie_deviance(rows: pd.DataFrame, predicted: pd.Series) -> float:
-    """With power 1.5. A row whose recoveries exceed its payments counts as nil."""
-    actual, expected = np.sqrt(rows["cost"].clip(lower=0)), np.sqrt(predicted)
-    return float(np.average(4 * (actual - expected) ** 2 / expected, weights=rows["rows"]))
+def _cost_deviance(rows: pd.DataFrame, predicted: str) -> float:
+    """A row whose recoveries exceed its payments counts as nil."""
+    each = tweedie_deviance(rows["cost"].clip(lower=0), rows[predicted])
+    return float(np.average(each, weights=rows["rows"]))
 
 
 def _bands(rows: pd.DataFrame, score: pd.Series) -> pd.DataFrame:

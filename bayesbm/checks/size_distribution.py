@@ -47,7 +47,8 @@ def _replicates(sizes: Fit, seen: Observations) -> Array:
     rows = rng.choice(len(weights), _REPLICATES, p=weights / weights.sum())
     claims, structure = seen.claims[rows], sizes.structure
     if isinstance(likelihood, SizeLikelihood):
-        means = likelihood.means(vector, likelihood.rows)[rows]
-        return likelihood.family.of(means, np.exp(vector[1])).draw_totals(rng, claims) / claims
+        laws = likelihood.hyper(vector, likelihood.rows)
+        picked = {name: np.broadcast_to(own, len(weights))[rows] for name, own in laws.items()}
+        return likelihood.family.from_hyper(**picked).draw_totals(rng, claims) / claims
     hyper = structure.hyper(vector, np.exp(structure.log_levels(vector)))
     return draw_claims(structure.family, hyper, claims[:, None], rng)[:, 0] / claims

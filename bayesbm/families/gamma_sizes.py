@@ -1,13 +1,13 @@
 """Gamma claim sizes with a free shape."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from scipy import special
 
 from bayesbm.families.history import History
-from bayesbm.families.size_law import SIZE_PRIOR, SizeLaw
+from bayesbm.families.size_law import SizeLaw
 from bayesbm.numerics import Array, Real, Tensor, once_per_count
 
 if TYPE_CHECKING:
@@ -25,7 +25,10 @@ class GammaSizes(SizeLaw):
     claim_shape: Real
     name = "gamma"
     title = "Gamma sizes"
-    hyperpriors: ClassVar[dict[str, str]] = {"size": SIZE_PRIOR, "claim_shape": "lognormal:0,2"}
+
+    @classmethod
+    def of(cls, mean: Real, variation: Real) -> Self:
+        return cls.unchecked(mean=mean, claim_shape=1 / variation)
 
     def log_kernel(self, history: History) -> Array:
         scaled = history.amount * (self.claim_shape / self.mean)
@@ -41,8 +44,8 @@ class GammaSizes(SizeLaw):
         shape = model.claim_shape * history.claims
         scaled = history.amount * (model.claim_shape / model.mean)
         digamma = once_per_count(lambda s, n: special.psi(s * n), model.claim_shape, history.claims)
-        spread = shape * (np.log(scaled) + 1 - digamma) - scaled
-        return model.log_kernel(history), [scaled - shape, spread]
+        by_shape = shape * (np.log(scaled) + 1 - digamma) - scaled
+        return model.log_kernel(history), [scaled - shape, -by_shape]
 
     def kernel_graph(self, history: History) -> Tensor:
         import pytensor.tensor as pt
@@ -57,10 +60,6 @@ class GammaSizes(SizeLaw):
     @property
     def variation(self) -> Real:
         return 1 / self.claim_shape
-
-    @classmethod
-    def with_variation(cls, mean: Real, variation: float) -> Self:
-        return cls.of(mean, 1 / variation)
 
     def draw_totals(self, rng: np.random.Generator, claims: Array) -> Array:
         return rng.gamma(self.claim_shape * claims, self.mean / self.claim_shape)

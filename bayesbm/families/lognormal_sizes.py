@@ -1,12 +1,12 @@
 """Lognormal claim sizes, for a heavy tail."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from bayesbm.families.history import History
-from bayesbm.families.size_law import SIZE_PRIOR, SizeLaw
+from bayesbm.families.size_law import SizeLaw
 from bayesbm.numerics import Array, Real, Tensor
 
 if TYPE_CHECKING:
@@ -24,12 +24,13 @@ class LognormalSizes(SizeLaw):
     sigma: Real
     name = "lognormal"
     title = "Lognormal sizes"
-    hyperpriors: ClassVar[dict[str, str]] = {"size": SIZE_PRIOR, "sigma": "lognormal:0,1"}
+
+    @classmethod
+    def of(cls, mean: Real, variation: Real) -> Self:
+        return cls.unchecked(mean=mean, sigma=np.log1p(variation) ** 0.5)
 
     def _log_variance(self, claims: Array) -> Array:
-        """log(1 + variation/claims), in a form that cannot overflow."""
-        square = self.sigma**2
-        return square + np.log1p(np.expm1(-square) * (1 - 1 / claims))
+        return np.log1p(self.variation / claims)
 
     def _miss_and_variance(self, history: History) -> tuple[Array, Array]:
         variance = self._log_variance(history.claims)
@@ -42,9 +43,9 @@ class LognormalSizes(SizeLaw):
     @classmethod
     def scores(cls, hyper: dict[str, Real], history: History) -> tuple[Array, list[Array]]:
         model = cls.from_hyper(**hyper)
-        (miss, variance), square = model._miss_and_variance(history), model.sigma**2
+        miss, variance = model._miss_and_variance(history)
         by_variance = (miss**2 / variance - miss - 1) / (2 * variance)
-        growth = 2 * square / (1 + (history.claims - 1) * np.exp(-square))
+        growth = hyper["variation"] / (history.claims + hyper["variation"])
         return model.log_kernel(history), [miss / variance, by_variance * growth]
 
     def kernel_graph(self, history: History) -> Tensor:
@@ -52,18 +53,13 @@ class LognormalSizes(SizeLaw):
 
         from bayesbm.tensors import log_normal_density
 
-        square, log_amount = self.sigma**2, pt.log(history.amount)
-        variance = square + pt.log1p(pt.expm1(-square) * (1 - 1 / history.claims))
+        variance, log_amount = pt.log1p(self.variation / history.claims), pt.log(history.amount)
         centre = pt.log(history.claims * self.mean) - variance / 2
         return log_normal_density(log_amount, centre, variance) - log_amount
 
     @property
     def variation(self) -> Real:
-        return np.expm1(np.minimum(self.sigma**2, 50))
-
-    @classmethod
-    def with_variation(cls, mean: Real, variation: float) -> Self:
-        return cls.of(mean, np.sqrt(np.log1p(variation)))
+        return np.expm1(self.sigma**2)
 
     def draw_totals(self, rng: np.random.Generator, claims: Array) -> Array:
         variance = self._log_variance(claims)

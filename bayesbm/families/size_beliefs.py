@@ -61,7 +61,7 @@ class ClaimCosts(Outcome):
     @cached_property
     def _nodes(self) -> tuple[Array, Array]:
         """Values of ε at evenly spaced normal scores, and the log probability above each."""
-        claim, tail = self.law.with_variation(1.0, self.variation).one_claim(), special.ndtr
+        claim, tail = self.law.of(1.0, self.variation).one_claim(), special.ndtr
         values = np.where(_SCORES < 0, claim.ppf(tail(_SCORES)), claim.isf(tail(-_SCORES)))
         return np.maximum(values, 1e-300), special.log_ndtr(-_SCORES)
 
@@ -72,14 +72,14 @@ class ClaimCosts(Outcome):
         return self.mean(risk * (np.nan if still_open else values @ weights))
 
     def survival(self, x: Array, risk: Array) -> Array:
-        claim = self.law.with_variation(1.0, self.variation).one_claim()
+        claim = self.law.of(1.0, self.variation).one_claim()
         return claim.sf((x - self.floor) / (self.loading * risk))
 
     def quadrature(self, risk: Array) -> tuple[Array, Array]:
         return self.mean(risk * self._nodes[0][:, None]), -(_SCORES[:, None] ** 2) / 2
 
     def sample(self, rng: np.random.Generator, risk: Array, size: Array) -> Array:
-        totals = self.law.with_variation(risk, self.variation).draw_totals(rng, size)
+        totals = self.law.of(risk, self.variation).draw_totals(rng, size)
         return self.floor * size + self.loading * totals
 
 

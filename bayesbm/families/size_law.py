@@ -1,7 +1,7 @@
 """Laws by which claims vary around their mean for reasons other than the policyholder."""
 
 from abc import abstractmethod
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 
@@ -14,38 +14,50 @@ if TYPE_CHECKING:
     from scipy.stats.distributions import rv_frozen
 
 SIZE_LAWS: dict[str, type["SizeLaw"]] = {}
-SIZE_PRIOR = "lognormal:0,2"
+
+
+def given_earlier(
+    persistence: Real, earlier_means: Real, earlier_claims: Real, claims: Real
+) -> tuple[Real, Real]:
+    """By what a lasting policy effect multiplies the mean and the variation of a policy's next
+    `claims`, after earlier ones that cost so many of their means. It works on tensors too.
+
+    These are Bühlmann's prediction and its error. A first claim is left as it is.
+    """
+    known = 1 + persistence * earlier_claims
+    widening = (1 + persistence * claims / known) / (1 + persistence)
+    return (1 + persistence * earlier_means) / known, widening
 
 
 class SizeLaw(Family):
     """Its kernel is the whole log density of `amount`, as the total of `claims` claims.
 
-    It is fitted as `size`, in mean claims of the book, and one parameter of spread. It is no
-    prior: `size_beliefs` has what a fit of it prices with.
+    It is fitted as `size`, in mean claims of the book, and `variation`, a claim's variance over
+    its squared mean. It is no prior: `size_beliefs` has what a fit of it prices with.
     """
 
     mean: Real
     # Of this, only `counts` is asked.
     outcome = ExponentialSizes()
+    hyperpriors: ClassVar[dict[str, str]] = {
+        "size": "lognormal:0,2",
+        "variation": "lognormal:0.5,2.5",
+    }
 
     def __init_subclass__(cls) -> None:
         cls.has_graph = "kernel_graph" in vars(cls)
         SIZE_LAWS[cls.name] = cls
 
     @classmethod
-    def spread_name(cls) -> str:
-        return list(cls.hyperpriors)[1]
-
-    @classmethod
-    def of(cls, mean: Real, spread: Real) -> Self:
-        return cls.unchecked(mean=mean, **{cls.spread_name(): spread})
+    @abstractmethod
+    def of(cls, mean: Real, variation: Real) -> Self: ...
 
     @classmethod
     def from_hyper(cls, **hyper: Real) -> Self:
-        return cls.of(hyper["size"], hyper[cls.spread_name()])
+        return cls.of(hyper["size"], hyper["variation"])
 
     def to_hyper(self) -> dict[str, Real]:
-        return dict(zip(self.hyperpriors, self.parameters().values(), strict=True))
+        return {"size": self.mean, "variation": self.variation}
 
     def moment(self, order: int, history: History) -> Array:
         return np.asarray(self.mean) ** order
@@ -55,12 +67,7 @@ class SizeLaw(Family):
 
     @property
     @abstractmethod
-    def variation(self) -> Real:
-        """A claim's variance over its squared mean."""
-
-    @classmethod
-    @abstractmethod
-    def with_variation(cls, mean: Real, variation: float) -> Self: ...
+    def variation(self) -> Real: ...
 
     @abstractmethod
     def draw_totals(self, rng: np.random.Generator, claims: Array) -> Array:

@@ -108,8 +108,6 @@ def balance_of(
 
 def _within(sizes: SizeLikelihood, vector: Array) -> float:
     """The law's variation is of a newcomer's claim. A lasting effect takes its share of that."""
-    structure = sizes.structure
-    whole = structure.family.of(1.0, np.exp(vector[1])).variation
-    persistence = structure.persistence(vector).item()
+    whole, persistence = np.exp(vector[1]), sizes.structure.persistence(vector).item()
     between = whole * persistence / (1 + persistence)
     return float((whole - between) / (1 + between))

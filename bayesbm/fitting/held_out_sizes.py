@@ -8,14 +8,14 @@ from bayesbm.fitting.optimise import Optimum, posterior_mode
 from bayesbm.model.observations import Observations
 from bayesbm.model.size_likelihood import SizeLikelihood
 from bayesbm.model.size_structure import SizeStructure
-from bayesbm.numerics import Array
+from bayesbm.numerics import Array, tweedie_deviance
 
 FOLDS = 5
 
 
 @dataclass(frozen=True)
 class HeldOut:
-    """Each score is by policy. A deviance is the gamma's, which only the right mean minimises."""
+    """Each score is by policy. A deviance is Tweedie's, which only the right mean minimises."""
 
     structure: SizeStructure
     mode: Optimum
@@ -35,8 +35,9 @@ class HeldOut:
             expected = rows.claims * whole.means(vector, rows)
             for score, amounts in zip(scores, (rows.amount, seen.excess), strict=False):
                 # As for a price, the level is that at which the fitted policies add up.
-                ratio = amounts / (expected * rest.total(amounts) / rest.total(expected))
-                score += held * seen.by_owner(2 * rows.claims * (ratio - 1 - np.log(ratio)))
+                scaled = expected * rest.total(amounts) / rest.total(expected)
+                unit = seen.total(amounts) / seen.total(rows.claims)
+                score += held * seen.by_owner(tweedie_deviance(amounts, scaled) / unit**0.5)
             scores[2] += held * seen.by_owner(whole.log_densities(vector, rows))
         return cls(structure, mode, seen.weights, *scores / seen.weights)
 

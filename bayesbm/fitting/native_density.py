@@ -216,7 +216,7 @@ def _add_segment_slopes(data: Data, pulls: Array, gradient: Array) -> None:
 def _add_sizes(key: str, data: Data, vector: Array, gradient: Array) -> float:
     """As `SizeLikelihood.value_and_gradient`. A row has one part, which is its segment."""
     is_lasting, rows = len(data.is_log) > 2, len(data.policies)
-    values, slopes = np.exp(vector[:2]), np.zeros(2)
+    values, slopes, variation = np.empty(2), np.zeros(2), math.exp(vector[1])
     persistence = math.exp(vector[2]) if is_lasting else 0.0
     means, total, earlier = np.exp(_log_rates(data, vector)), 0.0, 0.0
     pulls, onward = np.zeros(len(means)), np.empty(rows)
@@ -226,19 +226,22 @@ def _add_sizes(key: str, data: Data, vector: Array, gradient: Array) -> float:
         if data.earlier_claims[row] == 0:
             earlier = 0.0
         above, below = 1 + persistence * earlier, 1 + persistence * data.earlier_claims[row]
-        level = means[segment] * above / below
+        level, after = means[segment] * above / below, below + persistence * claims
+        values[1], slopes[1] = variation * after / (below * (1 + persistence)), 0.0
         value, pull = _kernel(key, values, slopes, weight, level, 0.0, claims, amount)
         total, pull = total + weight * value, weight * pull * level
+        spread = slopes[1] * values[1]
         pulls[segment] += pull
+        gradient[1] += spread
         if is_lasting:
             gradient[2] += pull * (1 / below - 1 / above)
+            gradient[2] += spread * (1 / below - 1 / after - persistence / (1 + persistence))
             onward[row], earlier = pull / above, earlier + amount / means[segment]
     later = 0.0
     for row in range(rows - 1 if is_lasting else -1, -1, -1):
         segment = data.part_segments[row]
         pulls[segment] -= later * persistence * data.amounts[row] / means[segment]
         later = later + onward[row] if data.earlier_claims[row] else 0.0
-    gradient[1] += slopes[1] * values[1]
     _add_segment_slopes(data, pulls, gradient)
     return total
 

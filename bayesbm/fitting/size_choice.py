@@ -113,17 +113,19 @@ class _Contest:
     def _best_parts(self, may_last: bool) -> SizeName:
         """Under the lowest cap, where large losses drown the least."""
         names = [
-            SizeName(_ROBUST_LAW, lasting, flat)
+            SizeName(law, lasting, flat)
+            for law in SIZE_LAWS
             for lasting in dict.fromkeys([False, may_last])
             for flat in dict.fromkeys([bool(self.rating.names), False])
         ]
         weights = self.sample.weights
         return min(names, key=lambda name: weights @ self.score(name, self.caps[0]).capped_deviance)
 
-    def _best_law(self, robust: SizeName) -> SizeName:
-        """Another law must describe the claims better, and predict their cost no worse."""
-        weights, names = self.sample.weights, [replace(robust, law=law) for law in SIZE_LAWS]
-        standard = self.score(robust, self._best_cap(robust)).cost_deviance
+    def _best_law(self, parts: SizeName) -> SizeName:
+        """The one that describes the claims best, unless another predicts their cost better."""
+        weights, names = self.sample.weights, [replace(parts, law=law) for law in SIZE_LAWS]
+        costs = (self.score(name, self._best_cap(name)).cost_deviance for name in names)
+        standard = min(costs, key=lambda own: weights @ own)
 
         def is_as_good(name: SizeName) -> bool:
             own = self.score(name, self._best_cap(name)).cost_deviance

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from bayesbm.errors import InputError
 from bayesbm.families.history import History
+from bayesbm.families.size_law import given_earlier
 from bayesbm.model import kernels
 from bayesbm.model.distributions import ClaimsDistribution
 from bayesbm.model.hyperpriors import LAWS
@@ -209,13 +210,13 @@ def _observe_sizes(
     )
     if policies.others.any():
         seen, rows = likelihood.seen, likelihood.rows
-        own, amount = means[seen.segment], pytensor.shared(rows.amount)
+        own, variation = means[seen.segment], hyper["variation"]
+        claims, amount = (pytensor.shared(1.0 * column) for column in (rows.claims, rows.amount))
         if structure.lasting:
-            earlier, weight = earlier_sums(amount / own, rows.first), hyper[PERSISTENCE]
-            own *= (1 + weight * earlier) / (1 + weight * rows.earlier_claims)
-        claims = pytensor.shared(rows.claims.astype(float))
-        law = structure.family.of(own, hyper[structure.scalars[1]])
-        each = law.kernel_graph(History(claims, claims, amount))
+            earlier = earlier_sums(amount / own, rows.first), rows.earlier_claims
+            shift, widening = given_earlier(hyper[PERSISTENCE], *earlier, claims)
+            own, variation = own * shift, variation * widening
+        each = structure.family.of(own, variation).kernel_graph(History(claims, claims, amount))
         pm.Potential("other_policies", (policies.others[seen.owner] * each).sum())
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesbm import limits
 from bayesbm.families.base import Family
-from bayesbm.families.size_law import SizeLaw
+from bayesbm.families.size_law import SizeLaw, given_earlier
 from bayesbm.numerics import Array, Real
 
 # A vague prior holds risks that overflow. Those past these bounds are drawn at the bound.
@@ -38,7 +38,7 @@ def draw_amounts(
     law: type[SizeLaw],
     claims: Array,
     means: Array,
-    spread: Real,
+    variation: Real,
     persistence: Real,
     rng: np.random.Generator,
 ) -> Array:
@@ -47,8 +47,8 @@ def draw_amounts(
     relative, counted = np.zeros((2, *claims.shape[:-1]))
     for spell in range(claims.shape[-1]):
         number, mean = claims[..., spell], means[..., spell]
-        own = mean * (1 + persistence * relative) / (1 + persistence * counted)
-        totals = law.of(own, spread).draw_totals(rng, np.maximum(number, 1))
+        shift, widening = given_earlier(persistence, relative, counted, number)
+        totals = law.of(mean * shift, variation * widening).draw_totals(rng, np.maximum(number, 1))
         found[..., spell] = np.where(number > 0, np.clip(totals, _LEAST_AMOUNT, limits.AMOUNT), 0)
         relative, counted = relative + found[..., spell] / mean, counted + number
     return found

@@ -11,7 +11,7 @@ from pytensor.tensor import TensorVariable as Tensor
 
 from bayesbm.errors import InputError
 from bayesbm.families.history import History
-from bayesbm.families.size_law import SizeLaw
+from bayesbm.families.size_law import SizeLaw, given_earlier
 from bayesbm.model.distributions import PYMC_OPTIONS, Value, as_input
 from bayesbm.model.random_claims import draw_amounts
 from bayesbm.model.size_structure import PERSISTENCE
@@ -44,7 +44,9 @@ class SizeDistribution:
                 f"{', '.join(['claims', *PYMC_OPTIONS])}. It got {', '.join(arguments)}."
             )
         given = (arguments.get("claims", 1), *(arguments[name] for name in names[:2]))
-        claims, size, spread, persistence = map(as_input, (*given, arguments.get(PERSISTENCE, 0)))
+        claims, size, variation, persistence = map(
+            as_input, (*given, arguments.get(PERSISTENCE, 0))
+        )
         claims, size = pt.broadcast_arrays(claims, size)
         if self.by_spell and not claims.ndim:
             raise InputError("A policy's observations need a last axis of claims or of size.")
@@ -57,7 +59,7 @@ class SizeDistribution:
             "class_name": self.law.__name__,
         }
         options |= {key: arguments[key] for key in PYMC_OPTIONS if key in arguments}
-        return [claims, size, spread, persistence], options
+        return [claims, size, variation, persistence], options
 
     def _draw(
         self, claims: Array, means: Array, *shared: Array, rng: np.random.Generator, size: Array
@@ -71,20 +73,21 @@ class SizeDistribution:
         return drawn if self.by_spell else drawn[..., 0]
 
     def _log_density(
-        self, value: Tensor, claims: Tensor, size: Tensor, spread: Tensor, persistence: Tensor
+        self, value: Tensor, claims: Tensor, size: Tensor, variation: Tensor, persistence: Tensor
     ) -> Tensor:
-        is_valid = [claims >= 0, size > 0, spread > 0, persistence >= 0]
+        is_valid = [claims >= 0, size > 0, variation > 0, persistence >= 0]
         if not self.by_spell:
             value, claims, size = value[..., None], claims[..., None], size[..., None]
         value, claims, size = pt.broadcast_arrays(value, claims, size)
+        variation = variation[..., None]
         if self.lasting:
-            weight = persistence[..., None]
-            relative, counted = (own.cumsum(axis=-1) - own for own in (value / size, claims))
-            size = size * (1 + weight * relative) / (1 + weight * counted)
+            means, counted = (own.cumsum(axis=-1) - own for own in (value / size, claims))
+            shift, widening = given_earlier(persistence[..., None], means, counted, claims)
+            size, variation = size * shift, variation * widening
         is_seen = (claims > 0) & (value > 0)
         # An empty spell is scored as some claim and then dropped, which keeps the gradient finite.
         spells = History(claims, pt.switch(is_seen, claims, 1.0), pt.switch(is_seen, value, size))
-        densities = self.law.of(size, spread[..., None]).kernel_graph(spells)
+        densities = self.law.of(size, variation).kernel_graph(spells)
         empty = pt.switch(pt.eq(claims, 0) & pt.eq(value, 0), 0.0, -np.inf)
         total = pt.switch(is_seen, densities, empty).sum(axis=-1)
         return check_parameters(total, *is_valid, msg="parameters > 0, and claims >= 0")

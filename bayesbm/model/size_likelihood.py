@@ -1,6 +1,6 @@
 """The likelihood of claim sizes, each observation given the earlier ones of its policy.
 
-A policy's first observation is scored without the persistence, so a heavy tail cannot pass for
+A policy's only claim is scored without the persistence, so a heavy tail cannot pass for
 a difference between policyholders.
 """
 
@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 
 from bayesbm.families.history import History
+from bayesbm.families.size_law import given_earlier
 from bayesbm.model.likelihood import Likelihood
 from bayesbm.model.observations import Observations, cost_entries
 from bayesbm.model.size_structure import PERSISTENCE, SizeStructure
 from bayesbm.model.structure import LinearTerms, Structure
-from bayesbm.numerics import CACHED_ELEMENTS, DIFFERENCE_STEP, Array, blocks
+from bayesbm.numerics import CACHED_ELEMENTS, DIFFERENCE_STEP, Array, Real, blocks
 from bayesbm.parallel import in_parallel
 from bayesbm.portfolio.portfolio import Portfolio
 
@@ -109,23 +110,27 @@ class SizeLikelihood:
         """Each row's mean claim by its rating factors alone."""
         return np.exp(self.structure.log_levels_at(vectors, rows.terms))[..., rows.segment]
 
-    def means(self, vectors: Array, rows: Rows) -> Array:
-        """Each row's mean claim, given the earlier rows of its policy too."""
+    def hyper(self, vectors: Array, rows: Rows) -> dict[str, Real]:
+        """The law of each row, given the earlier rows of its policy."""
         means = self.segment_means(vectors, rows)
+        hyper = self.structure.hyper(vectors, means)
         if not self.structure.lasting:
-            return means
-        weight = self.structure.persistence(vectors)
-        earlier = earlier_sums(rows.amount / means, rows.first)
-        return means * (1 + weight * earlier) / (1 + weight * rows.earlier_claims)
+            return hyper
+        earlier = earlier_sums(rows.amount / means, rows.first), rows.earlier_claims
+        shift, widening = given_earlier(self.structure.persistence(vectors), *earlier, rows.claims)
+        return {"size": means * shift, "variation": hyper["variation"] * widening}
+
+    def means(self, vectors: Array, rows: Rows) -> Array:
+        return np.asarray(self.hyper(vectors, rows)["size"])
 
     def policy_factors(self, vector: Array) -> Array:
         """Each policy's mean claim over its segment's, given all its observations."""
         rows, weight = self.rows, self.structure.persistence(vector)
         relative = self.seen.by_owner(rows.amount / self.segment_means(vector, rows))
-        return (1 + weight * relative) / (1 + weight * self.seen.by_owner(rows.claims))
+        return np.asarray(given_earlier(weight, relative, self.seen.by_owner(rows.claims), 1)[0])
 
     def log_densities(self, vectors: Array, rows: Rows) -> Array:
-        return self.structure.model(vectors, self.means(vectors, rows)).log_kernel(rows.history)
+        return self.family.from_hyper(**self.hyper(vectors, rows)).log_kernel(rows.history)
 
     def pointwise(self, vectors: Array, policies: Array) -> Array:
         """The log likelihood of each of these policies, one row a draw."""
@@ -145,15 +150,16 @@ class SizeLikelihood:
 
     def value_and_gradient(self, vector: Array) -> tuple[float, Array]:
         structure, rows, gradient = self.structure, self.pooled, np.empty(len(vector))
-        hyper = structure.hyper(vector, self.means(vector, rows))
+        hyper = self.hyper(vector, rows)
         densities, (pull, spread) = self.family.scores(hyper, rows.history)
         pull, gradient[1] = rows.weights * pull, rows.weights @ spread
         if structure.lasting:
             weight = structure.persistence(vector)
             relative = rows.amount / self.segment_means(vector, rows)
             own_share = 1 / (1 + weight * earlier_sums(relative, rows.first))
-            slopes = 1 / (1 + weight * rows.earlier_claims) - own_share
-            gradient[structure.position(PERSISTENCE)] = pull @ slopes
+            before, after = (1 / (1 + weight * (rows.earlier_claims + n)) for n in (0, rows.claims))
+            by_widening = (rows.weights * spread) @ (before - after - weight / (1 + weight))
+            gradient[structure.position(PERSISTENCE)] = pull @ (before - own_share) + by_widening
             # A row's segment also sets how large that row looks to the later ones.
             running = (pull * own_share * (rows.earlier_claims > 0)).cumsum()
             pull = pull - weight * relative * (running[rows.last] - running)

@@ -63,8 +63,7 @@ class Balance:
 class SizeStructure(Structure):
     """The vector holds the law's two coordinates, any log persistence, and the coefficients.
 
-    With a policy effect, earlier claims of number N and of R means move the next one's mean by
-    the factor (1 + persistence · R)/(1 + persistence · N).
+    The persistence is the variance between policyholders over that within one.
     """
 
     family: type[SizeLaw]
