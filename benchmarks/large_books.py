@@ -17,7 +17,8 @@ PART_ROWS, YEARS = 2_500_000, 5
 FACTORS = "region,vehicle"
 
 
-def simulate(folder: Path, rows: int) -> None:
+def simulate(folder: Path, rows: int, spread: float | None) -> None:
+    """With a `spread` of the policies' log mean claims, it has lognormal amounts too."""
     folder.mkdir()
     for part in range(rows // PART_ROWS):
         rng, policies = np.random.default_rng(part), PART_ROWS // YEARS
@@ -32,6 +33,11 @@ def simulate(folder: Path, rows: int) -> None:
             "region": pd.Categorical.from_codes(region, list("ABCDEFGHIJ")),
             "vehicle": pd.Categorical.from_codes(vehicle, list("vwxyz")),
         }
+        if spread is not None:
+            row = np.arange(PART_ROWS).repeat(columns["claims"])
+            centres = 7 + 0.1 * vehicle + rng.normal(0, spread, policies).repeat(YEARS)
+            amounts = np.bincount(row, rng.lognormal(centres[row], 1.2), PART_ROWS)
+            columns["amount"] = amounts.round(2)
         pd.DataFrame(columns).to_parquet(folder / f"part-{part}.parquet")
 
 
@@ -48,7 +54,7 @@ def engine(folder: Path) -> None:
     ) as con:
         con.execute("SET enable_progress_bar = false")
         con.sql(
-            "SELECT policy, sum(exposure), sum(claims), arg_max(region, year), "
+            "SELECT policy, sum(COLUMNS('exposure|claims|amount')), arg_max(region, year), "
             f"arg_max(vehicle, year) FROM {source}(?) GROUP BY policy",
             params=[str(book / "*.parquet" if book.is_dir() else book)],
         ).write_parquet(str(folder / "engine.parquet"))
@@ -61,7 +67,10 @@ def convert(folder: Path) -> None:
 
 def fit(folder: Path) -> None:
     portfolio = bm.read_portfolio(book_in(folder), factors=FACTORS)
-    bm.save_fit(bm.fit(portfolio, method="ml"), folder / "fit.nc")
+    fitted = bm.fit(portfolio, method="ml", severity=portfolio.amounts is not None)
+    if fitted.severity:
+        print(f"Sizes: {fitted.severity.family}")
+    bm.save_fit(fitted, folder / "fit.nc")
 
 
 def price(folder: Path) -> None:
@@ -85,9 +94,9 @@ def measured(step: str, folder: Path) -> tuple[float, float]:
     return float((folder / "seconds").read_text()), usage.ru_maxrss * 1024 / 1e9
 
 
-def compare(millions: int, as_csv: bool) -> None:
+def compare(millions: int, as_csv: bool, spread: float | None) -> None:
     with tempfile.TemporaryDirectory() as name:
-        simulate(Path(name) / "book", millions * 10**6)
+        simulate(Path(name) / "book", millions * 10**6, spread)
         if as_csv:
             measured("convert", Path(name))
         peer, fitting, pricing = (measured(step, Path(name)) for step in ("engine", "fit", "price"))
@@ -106,6 +115,7 @@ if __name__ == "__main__":
         "--step", choices=["convert", "engine", "fit", "price"], help=argparse.SUPPRESS
     )
     parser.add_argument("--csv", action="store_true", help="one CSV file, not Parquet parts")
+    parser.add_argument("--costs", type=float, help="add amounts, whose log means spread by this")
     parser.add_argument("--folder", type=Path, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.step:
@@ -114,4 +124,4 @@ if __name__ == "__main__":
         (options.folder / "seconds").write_text(str(seconds))
     else:
         for millions in options.millions:
-            compare(millions, options.csv)
+            compare(millions, options.csv, options.costs)

@@ -130,7 +130,9 @@ def book():
 @pytest.fixture(scope="session")
 def book_fit(book):
     portfolio = bm.read_portfolio(book, factors="region,car")
-    return bm.fit(portfolio, method="ml", draws=100, severity=True)
+    return bm.fit(
+        portfolio, method="ml", draws=100, severity=True, size_family="exponential-invgamma"
+    )
 
 
 @pytest.fixture
@@ -164,3 +166,41 @@ def own_gamma():
 
     yield OwnGamma
     del FAMILIES["own-gamma"]
+
+
+def costed_book(seed=1, law="gamma", spread=0.0, policies=3000, years=4, rate=0.4, dear=1.0):
+    """A panel, its listing of claims, and each policy's true mean claim.
+
+    The log of that mean has the standard deviation `spread`, and zone b's is `dear` times a's.
+    """
+    rng = np.random.default_rng(seed)
+    is_b = np.arange(policies) % 2
+    means = 1000 * rng.lognormal(-(spread**2) / 2, spread, policies) * np.where(is_b, dear, 1)
+    rows = pd.DataFrame(
+        {
+            "policy": np.arange(policies).repeat(years),
+            "year": np.tile(2020 + np.arange(years), policies),
+            "zone": np.array(["a", "b"])[is_b].repeat(years),
+            "claims": rng.poisson(rate * rng.gamma(1.5, 1 / 1.5, policies).repeat(years)),
+        }
+    )
+    listing = rows.loc[rows.index.repeat(rows["claims"]), ["policy", "year"]]
+    noise = {
+        "gamma": lambda: rng.gamma(2, 0.5, len(listing)),
+        "lognormal": lambda: rng.lognormal(-1.125, 1.5, len(listing)),
+        "pareto": lambda: rng.pareto(1.5, len(listing)) / 2,
+    }
+    listing["amount"] = noise[law]() * means[listing["policy"]]
+    rows["amount"] = listing.groupby(level=0)["amount"].sum().reindex(rows.index, fill_value=0)
+    return rows, listing.reset_index(drop=True), means
+
+
+def quick_costs(rows, factors=(), claims_file=None, **options):
+    portfolio = bm.read_portfolio(rows, factors=factors, claims_file=claims_file)
+    return bm.fit(portfolio, **{"method": "ml", "draws": 50, "severity": True, **options})
+
+
+def claim_prices(fit, rows, **options):
+    """Each policy's premium in money over its premium in claims."""
+    money = bm.price(fit, rows, **options).frame["premium"]
+    return (money / bm.price(fit, rows, severity=False, **options).frame["premium"]).to_numpy()

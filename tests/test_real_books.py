@@ -110,6 +110,11 @@ def test_from_the_untouched_files_to_a_report_and_prices(name, real_data, cli, t
     priced = pd.read_parquet(tmp_path / "a.parquet")
     expected = [exposure, claims - 4 * len(dropped)]
     assert list(priced[["years", "claims"]].sum()) == pytest.approx(expected, rel=1e-9)
+    if amount is not None:
+        assert "100.0% of its cost" in " ".join(outcome.out.split())
+    # Wisconsin's covers grow, so next year's premium is not that of its past years.
+    if amount is not None and name != "wisconsin":
+        assert priced["premium"] @ priced["years"] == pytest.approx(amount, rel=0.01)
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ def test_belgium(real_data):
     portfolio = bm.read_portfolio(
         real_data / "belgium-1997.parquet", factors="coverage,fuel,use,sex,age_band"
     )
-    fit = bm.fit(portfolio, method="ml", severity=True)
+    fit = bm.fit(portfolio, method="ml", severity=True, size_family="exponential-invgamma")
     found = fit.summary().set_index("parameter")["estimate"]
     assert fit.log_likelihood == pytest.approx(-62892.303, abs=1e-3)
     assert list(found[["shape", "fuel[gasoline]", "severity_shape"]]) == pytest.approx(
@@ -36,6 +36,16 @@ def test_france(real_data):
     known = {"flat": 0.64322, "a-priori": 0.52789, "poisson-gamma": 0.48620, "poisson-ig": 0.48585}
     assert dict(deviance[list(known)]) == pytest.approx(known, abs=1e-5)
     assert deviance.min() <= 0.4830
+
+
+def test_wisconsin_s_cost(real_data):
+    """LightGBM's 537.7 is from `benchmarks.wisconsin`."""
+    path, factors = real_data / "wisconsin-2006-2011.csv", "type,log_cover,log_deductible"
+    result = bm.backtest(path, factors=factors, rolling=3, families=["poisson-gamma"])
+    years = result.tables["by period"].query("chosen")
+    assert list(years["flat_cost_deviance"]) == pytest.approx([333.9, 1021.4, 431.9], abs=0.5)
+    assert years["cost_deviance"].mean() < 537.7
+    assert (years["cost_deviance"] < 1.01 * years["flat_cost_deviance"]).all()
 
 
 def test_sweden(real_data):

@@ -138,9 +138,12 @@ def fit_candidates(
 def _by_record(fit: Fit, records: Records | None) -> tuple[Array, float, Array]:
     """`pointwise_elpd` for one policy of each record, so that all score the same counts."""
     elpd, parameters, k_hat = pointwise_elpd(fit)
-    if records is None or not fit.structure.family.outcome.counts:
+    likelihood = fit.likelihood
+    if isinstance(likelihood, SizeLikelihood):
         return elpd, parameters, k_hat
-    likelihood = fit.posterior.by_history
+    if records is None or not likelihood.family.outcome.counts:
+        totals = likelihood.family.outcome.log_total_constant(likelihood.history)
+        return elpd + totals, parameters, k_hat
     history = records.policies["history"].to_numpy()
     own = likelihood.constants_of(records)
     return (elpd - likelihood.constants)[history] + own, parameters, k_hat[history]

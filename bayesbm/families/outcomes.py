@@ -32,6 +32,10 @@ class Outcome(ABC):
         """The rest of that log probability."""
         return 0.0
 
+    def log_total_constant(self, history: History) -> Array:
+        """For sizes, the rest of the log density of the total, and not of the single claims."""
+        return np.zeros(history.claims.shape)
+
     def constant_graph(self, history: History) -> Tensor:
         """In PyTensor, what makes the kernel a law of the count, or of the total amount."""
         return 0.0 * history.claims
@@ -210,6 +214,10 @@ class ExponentialSizes(Outcome):
 
     def log_likelihood(self, log_risk: Array, history: History) -> Array:
         return -history.claims * log_risk - history.amount * np.exp(np.minimum(-log_risk, 600))
+
+    def log_total_constant(self, history: History) -> Array:
+        spread = special.xlogy(history.claims - 1, history.amount) - special.gammaln(history.claims)
+        return np.where((history.amount > 0) & (history.claims > 0), spread, 0.0)
 
     def constant_graph(self, history: History) -> Tensor:
         import pytensor.tensor as pt

@@ -77,7 +77,7 @@ class PoissonLognormal(PoissonMixture):
             return claims * x - years * pt.exp(x) + tensors.log_normal_density(x, centre, variance)
 
         # Wright's omega: Winitzki's approximation, then two of Newton's steps.
-        level = pt.maximum(pt.log(years * variance) + centre + claims * variance, -300)
+        level = pt.maximum(pt.log(years * variance + 1e-300) + centre + claims * variance, -300)
         pull = pt.maximum(level, 0) + pt.log1p(pt.exp(-pt.abs(level)))
         pull *= 1 - pt.log1p(pull) / (2 + pull)
         for _ in range(2):

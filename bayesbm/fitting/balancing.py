@@ -15,6 +15,8 @@ from bayesbm.model.size_structure import Balance
 from bayesbm.numerics import Array
 from bayesbm.portfolio.portfolio import Portfolio
 
+_LEAST_VARIATION = 1e-6
+
 
 @dataclass(frozen=True)
 class ExpectedClaims:
@@ -107,7 +109,13 @@ def balance_of(
 
 
 def _within(sizes: SizeLikelihood, vector: Array) -> float:
-    """The law's variation is of a newcomer's claim. A lasting effect takes its share of that."""
-    whole, persistence = np.exp(vector[1]), sizes.structure.persistence(vector).item()
+    """Of a claim given its policyholder. A lasting effect has its share of a newcomer's."""
+    if not sizes.structure.lasting:
+        return float(np.exp(vector[1]))
+    # A mix of policyholders has a heavier tail than the law, whose estimate is then too low.
+    rows, laws = sizes.rows, sizes.hyper(vector, sizes.rows)
+    misses = (rows.amount / laws["size"] - rows.claims) ** 2 / rows.claims
+    whole = np.exp(vector[1]) * np.average(misses / laws["variation"], weights=rows.weights)
+    persistence = sizes.structure.persistence(vector).item()
     between = whole * persistence / (1 + persistence)
-    return float((whole - between) / (1 + between))
+    return float(max((whole - between) / (1 + between), _LEAST_VARIATION))

@@ -17,8 +17,9 @@ from bayesbm.fitting.posterior import Posterior
 from bayesbm.generations import Trace
 from bayesbm.model.policies import USUAL_POLICIES, Policies
 from bayesbm.model.size_likelihood import AnyLikelihood
+from bayesbm.model.size_structure import SizeStructure
 from bayesbm.model.structure import COEFFICIENT, Structure
-from bayesbm.numerics import Array, evenly_spaced
+from bayesbm.numerics import Array, around, evenly_spaced
 from bayesbm.portfolio.census import TARIFF
 from bayesbm.portfolio.portfolio import Portfolio
 
@@ -89,7 +90,14 @@ class Fit:
         table, rating = self.estimates.copy(), self.structure.rating
         if any(rating.centres):
             table["centre"] = np.r_[np.full(len(table) - len(rating.names), np.nan), rating.centres]
-        return table
+        if not isinstance(self.structure, SizeStructure):
+            return table
+        rows = []
+        for name, values in self.structure.in_papers_form(self.draws).items():
+            estimate = values[0] if self.is_point else values.mean()
+            ends = around(np.quantile(values, [0.025, 0.975]), estimate)
+            rows.append((name, estimate, *ends, values.std()))
+        return pd.concat([table, pd.DataFrame(rows, columns=table.columns[:5])], ignore_index=True)
 
     def rate_notes(self) -> list[str]:
         """How the printed parameters make a policy's a priori rate."""
@@ -168,9 +176,12 @@ class Fit:
     def groups(self) -> dict[str, xr.Dataset]:
         dims = ("chain", "draw")
         coords = {dim: np.arange(size) for dim, size in zip(dims, self.vectors.shape, strict=False)}
+        named = self.structure.variables(self.vectors)
+        if isinstance(self.structure, SizeStructure):
+            named |= self.structure.in_papers_form(self.vectors)
         variables = {
             name: ((*dims, "term") if name == COEFFICIENT else dims, values)
-            for name, values in self.structure.variables(self.vectors).items()
+            for name, values in named.items()
         }
         terms = {"term": names} if (names := self.structure.rating.names) else {}
         groups = {"posterior": xr.Dataset(variables, coords | terms)}

@@ -20,7 +20,7 @@ from bayesbm.fitting.severity import SizePlan
 from bayesbm.fitting.size_options import PAPERS_SIZES, SizeOptions
 from bayesbm.generations import Trace
 from bayesbm.model.building import portfolio_for
-from bayesbm.model.size_structure import LASTING, PERSISTENCE, SizeName
+from bayesbm.model.size_structure import LASTING, PERSISTENCE, SizeName, SizeStructure
 from bayesbm.model.structure import COEFFICIENT, SLOPE, VARYING, Structure
 from bayesbm.numerics import Array, Real
 from bayesbm.portfolio.portfolio import Portfolio
@@ -108,6 +108,8 @@ def _as_fit(trace: Trace | xr.Dataset, posterior: Posterior) -> Fit:
         diverging = statistics["diverging"].reindex_like(draws, fill_value=False)
         estimate.statistics["diverging"] = diverging.transpose("chain", "draw").to_numpy()
     known = {*structure.hyperpriors, *_own_names(structure)}
+    if isinstance(structure, SizeStructure):
+        known |= structure.in_papers_form(estimate.vectors).keys()
     if unused := [str(name) for name in draws.data_vars if name not in known]:
         estimate.remark = f"These variables of the model reach no premium: {', '.join(unused)}."
     estimate.warnings = _misfit(posterior, estimate)

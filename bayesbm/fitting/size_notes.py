@@ -57,6 +57,10 @@ def cost_notes(choice: SizeChoice, vector: Array, is_cap_chosen: bool) -> list[s
         f"A claim is priced at {floor}{balance.loading:.6g} × the modelled mean, at which net "
         f"premiums add up to the book's cost of {format_number(float(weights @ costs))}."
     )
+    found.append(
+        "The rows shape and scale restate the credibility and the base levels' price of a claim as "
+        "an Exponential–InverseGamma's. A shape of a million means no credibility."
+    )
     return found
 
 

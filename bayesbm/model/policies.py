@@ -63,9 +63,12 @@ class Policies:
         return f"a random sample of {len(self):,} of the {total:,.0f} policies"
 
     def constants(self) -> Array:
-        """What each policy's own periods add to the log likelihood of its history."""
-        if self.record is None or isinstance(self.likelihood, SizeLikelihood):
+        """What makes the log likelihood of each policy's history that of what is observed of it."""
+        if isinstance(self.likelihood, SizeLikelihood):
             return np.zeros(len(self))
+        if self.record is None:
+            history = self.likelihood.history[self.history]
+            return self.likelihood.family.outcome.log_total_constant(history)
         own = self.likelihood.record_constants[self.record]
         return own - self.likelihood.constants[self.history]
 

@@ -21,6 +21,7 @@ from bayesbm.portfolio.portfolio import Portfolio
 
 LASTING, FLAT = "lasting", "flat"
 PERSISTENCE = "persistence"
+_NO_PERSISTENCE = 1e-6
 PART_PRIORS = {PERSISTENCE: "lognormal:-2,2", COEFFICIENT: "normal:0,1"}
 
 
@@ -117,6 +118,13 @@ class SizeStructure(Structure):
         if not self.lasting:
             return np.zeros((*vectors.shape[:-1], 1))
         return np.exp(vectors[..., self.position(PERSISTENCE), None])
+
+    def in_papers_form(self, vectors: Array) -> dict[str, Array]:
+        """The Exponential–InverseGamma with the same credibility, and at the base levels the same
+        price of a newcomer's claim. Programs read a severity by these names."""
+        constant = 1 / np.maximum(self.persistence(vectors)[..., 0], _NO_PERSISTENCE)
+        mean = self.balance.floor + self.balance.loading * self.unit * np.exp(vectors[..., 0])
+        return {"shape": constant + 1, "scale": constant * mean}
 
     def belief(self, vectors: Array, level: Real, *, is_capped: bool = False) -> Family:
         """With `is_capped`, histories are experience already, and not amounts as they came."""

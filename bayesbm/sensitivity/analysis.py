@@ -206,7 +206,7 @@ def _by_segment(question: _Question, source: Draws) -> tuple[pd.DataFrame, str]:
     rows = pd.DataFrame(largest_segments(source.fit, _MOST_SEGMENTS))
     rates, frames = np.exp(structure.log_levels(centre, rows)), []
     for position in range(len(rows)):
-        model = structure.model(centre, rates[:, [position]])
+        model = structure.belief(centre, rates[:, [position]])
         own = replace(source, model=model, centre=model, row=rows.iloc[[position]])
         frames.append(_segment_rows(question, own))
     note = (
@@ -222,7 +222,7 @@ def _segment_rows(question: _Question, own: Draws) -> pd.DataFrame:
     bounds = priors.bounds(own.centre, cells.history, base)
     frame = cells.frame()
     frame.insert(0, "segment", own.segment)
-    frame.insert(1, "a_priori", own.centre.prior_mean().item())
+    frame.insert(1, "a_priori", own.centre.outcome.mean(own.centre.prior_mean()).item())
     frame["relativity"] = 100 * base[0] / base[0, 0]
     for kind in ("", "outer_") if "outer_min" in bounds else ("",):
         low, high = bounds[f"{kind}min"], bounds[f"{kind}max"]

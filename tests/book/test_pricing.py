@@ -113,7 +113,7 @@ def test_backtest_scores_by_hand(book):
     predicted, claims = held["expected"] * shape / rate, held["claims"]
     frame = result.to_frame().set_index("model")
     assert list(frame.index) == ["flat", "a-priori", "poisson-gamma"]
-    assert dict(frame.loc["poisson-gamma"]) == pytest.approx(
+    assert dict(frame.loc["poisson-gamma"].iloc[:3]) == pytest.approx(
         {
             "deviance": 2
             * np.mean(

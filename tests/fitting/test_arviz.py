@@ -29,7 +29,14 @@ def rated(book):
 
 @pytest.fixture(scope="module")
 def rated_fit(rated):
-    return bm.fit(rated, "poisson-gamma+varying", method="laplace", draws=250, severity=True)
+    return bm.fit(
+        rated,
+        "poisson-gamma+varying",
+        method="laplace",
+        draws=250,
+        severity=True,
+        size_family="exponential-invgamma",
+    )
 
 
 def test_arviz_ranks_a_count_table_as_we_do():
@@ -56,6 +63,14 @@ def test_arviz_s_loo_on_a_panel_is_ours(rated_fit, name):
     each, ours = pointwise_loo(fit.to_arviz(), name), bm.compare([fit]).to_frame().iloc[0]
     found = [each.sum(), np.sqrt(len(each) * each.var())]
     assert found == pytest.approx([ours["elpd"], ours["se"]], abs=0.05)
+
+
+def test_an_amount_is_scored_as_the_total_that_it_is(rated_fit):
+    trace = rated_fit.severity.to_arviz(draws=50)
+    shape, scale = (float(trace["posterior"][name][0, 7]) for name in ("shape", "scale"))
+    amounts, claims = trace["observed_data"]["amount"], trace["constant_data"]["claims"]
+    expected = stats.betaprime.logpdf(amounts, claims, shape, scale=scale)
+    np.testing.assert_allclose(trace["log_likelihood"]["amount"][0, 7], expected)
 
 
 def test_replicates_are_policies_like_the_observed(rated_fit, book):

@@ -139,3 +139,17 @@ def test_wrong_arguments_are_named():
         bm.distribution("pareto-uniform")
     with pytest.raises(bm.InputError, match="one entry a spell"):
         bm.distribution("poisson", by_spell=True).dist(mean=1)
+
+
+def test_a_policy_without_exposure_leaves_the_gradient_finite():
+    with pm.Model() as model:
+        bm.distribution("poisson-lognormal", by_spell=True)(
+            "claims",
+            mean=pm.LogNormal("mean", -1, 1),
+            dispersion=0.8,
+            exposure=[[1, 0], [0, 0], [2, 1]],
+            observed=np.array([[1, 0], [0, 0], [3, 0]]),
+        )
+    # The likelihood's slope in the mean, by quadrature, and then the prior's in its log.
+    expected = 0.3 * 6.38497 - (np.log(0.3) + 1)
+    assert model.compile_dlogp()({"mean_log__": np.log(0.3)}) == pytest.approx(expected, rel=1e-5)

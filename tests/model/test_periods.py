@@ -143,9 +143,9 @@ def test_a_backtest_uses_earlier_rows_within_the_holdout():
 
 
 def test_a_backtest_adds_up_a_period_s_rows_and_ignores_next_year_s(book):
-    half = book.assign(exposure=book["exposure"] / 2, claims=book["claims"] // 2)
-    rest = half.assign(claims=book["claims"] - half["claims"])
-    stated = book[:5].assign(year=2023, exposure=0, claims=0)
+    half = book.assign(exposure=book["exposure"] / 2, claims=book["claims"] // 2, amount=0.0)
+    rest = half.assign(claims=book["claims"] - half["claims"], amount=book["amount"])
+    stated = book[:5].assign(year=2023, exposure=0, claims=0, amount=0.0)
     frames = (
         bm.backtest(d, families=PAIR).to_frame() for d in (book, pd.concat([half, rest, stated]))
     )
