@@ -10,6 +10,7 @@ from bayesbm.book.group_intervals import GroupSums, posterior_summary
 from bayesbm.display import format_number
 from bayesbm.errors import InputError, check_level, counted
 from bayesbm.numerics import Array
+from bayesbm.portfolio.options import DataOptions
 from bayesbm.portfolio.small_tables import read_ratios
 from bayesbm.portfolio.sources import Source
 from bayesbm.result import Result
@@ -40,6 +41,8 @@ def credibility(
     *,
     level: float = 0.95,
     sheet: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
 ) -> Credibility:
     """Bühlmann and Straub's premium for each fleet or scheme, with a Bayesian interval beside it.
 
@@ -53,8 +56,8 @@ def credibility(
         The column with the volume behind each ratio. Without it, all rows weigh the same.
     level : float
         The probability of the intervals.
-    sheet : str, optional
-        The sheet of a workbook.
+    sheet, encoding, decimal : str, optional
+        A workbook's sheet, the code page, and the decimal mark.
 
     Returns
     -------
@@ -72,7 +75,8 @@ def credibility(
     [5.2, 10.0, 14.8]
     """
     check_level(level)
-    rows, name, notes = read_ratios(data, group, ratio, weight, sheet)
+    options = DataOptions.of(sheet=sheet, encoding=encoding, decimal=decimal)
+    rows, name, notes = read_ratios(data, group, ratio, weight, options)
     if empty := int((rows["weight"] == 0).sum()):
         notes.append(f"{counted(empty, 'row')} without weight: left out of the estimates.")
     number, groups = pd.factorize(rows["group"])

@@ -43,7 +43,7 @@ class SizePricing:
 
     @cached_property
     def levels(self) -> Array:
-        """Each segment's mean capped claim, in which a policy's amounts are measured."""
+        """Each segment's modelled mean claim, in which a policy's amounts are measured."""
         if self.law is None:
             return np.ones(len(self.segments))
         return np.exp(self.law.log_levels_at(self.fit.centre, self._terms))

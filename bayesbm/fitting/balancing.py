@@ -1,6 +1,6 @@
 """The loading at which a book's net premiums, at its own exposures, add up to its cost."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from bayesbm.errors import InputError
+from bayesbm.families.size_law import given_earlier
 from bayesbm.fitting.fit import Fit
 from bayesbm.model.observations import records_with_amounts
 from bayesbm.model.size_likelihood import SizeLikelihood
@@ -75,8 +76,13 @@ class ClaimPrices:
         cls, sizes: SizeLikelihood, vector: Array, balance: Balance, records: int
     ) -> "ClaimPrices":
         factors = np.ones(records)
-        factors[sizes.seen.record] = sizes.policy_factors(vector)
-        levels = balance.loading * np.exp(sizes.structure.log_levels(vector))
+        (relative, claims), persistence = (
+            sizes.policy_sums(vector),
+            sizes.structure.persistence(vector),
+        )
+        shifts, _ = given_earlier(persistence, relative / balance.collective, claims, 1)
+        factors[sizes.seen.record] = shifts
+        levels = balance.loading * balance.collective * np.exp(sizes.structure.log_levels(vector))
         return cls(balance.floor, levels, factors)
 
     def premiums(self, claims: ExpectedClaims) -> Array:
@@ -100,12 +106,21 @@ def balance_of(
     rest = weights @ (costs - floor * claims.by_record(np.ones(claims.matrix.shape[1])))
     if not rest > 0:
         raise InputError("The claims cost nothing above the threshold, net of their recoveries.")
-    plain = ClaimPrices.of(sizes, vector, Balance(), records).premiums(claims)
+    unloaded = Balance(variation=_within(sizes, vector), collective=_collective(sizes, vector))
+    plain = ClaimPrices.of(sizes, vector, unloaded, records).premiums(claims)
     capped = np.zeros(records)
     capped[seen.record] = seen.by_owner(sizes.rows.amount)
     misses = costs / (weights @ costs) - capped / (weights @ capped)
     error = np.sqrt(weights @ misses**2)
-    return Balance(*map(float, (rest / (weights @ plain), floor, error, _within(sizes, vector))))
+    loading = rest / (weights @ plain)
+    return replace(unloaded, loading=float(loading), floor=float(floor), error=float(error))
+
+
+def _collective(sizes: SizeLikelihood, vector: Array) -> float:
+    """Bühlmann and Straub's, so that amounts raise as many premiums as they lower."""
+    relative, claims = sizes.policy_sums(vector)
+    weights = sizes.weights / (1 + sizes.structure.persistence(vector) * claims)
+    return float(weights @ relative / (weights @ claims))
 
 
 def _within(sizes: SizeLikelihood, vector: Array) -> float:

@@ -54,8 +54,9 @@ def cost_notes(choice: SizeChoice, vector: Array, is_cap_chosen: bool) -> list[s
         found.append(f"Negative amounts of {format_number(recovered)} come off all premiums.")
     floor = f"{balance.floor:.6g} + " if balance.floor else ""
     found.append(
-        f"A claim is priced at {floor}{balance.loading:.6g} × the modelled mean, at which net "
-        f"premiums add up to the book's cost of {format_number(float(weights @ costs))}."
+        f"The mean capped claim is {balance.collective:.6g} × the modelled mean. A claim is priced "
+        f"at {floor}{balance.loading:.6g} × that, at which net premiums add up to the book's cost "
+        f"of {format_number(float(weights @ costs))}."
     )
     found.append(
         "The rows shape and scale restate the credibility and the base levels' price of a claim as "

@@ -18,8 +18,7 @@ from bayesbm.portfolio.sources import Source
 if TYPE_CHECKING:
     import pymc
 
-    from bayesbm.model.distributions import ClaimsDistribution
-    from bayesbm.model.size_distribution import SizeDistribution
+    from bayesbm.model.distributions import Distribution
 
 
 def build_model(
@@ -76,7 +75,7 @@ def build_model(
     return policy_model(observed, explicit)
 
 
-def distribution(family: str, *, by_spell: bool = False) -> "ClaimsDistribution | SizeDistribution":
+def distribution(family: str, *, by_spell: bool = False) -> "Distribution":
     """A hierarchy as a PyMC distribution, with the policyholder's risk integrated out.
 
     Call the result with a name inside a `pymc.Model`, or use its ``dist`` outside one. It takes
@@ -95,7 +94,7 @@ def distribution(family: str, *, by_spell: bool = False) -> "ClaimsDistribution 
 
     Returns
     -------
-    ClaimsDistribution or SizeDistribution
+    Distribution
 
     Examples
     --------

@@ -1,5 +1,6 @@
 """Each hierarchy as a PyMC distribution, with the policyholder's risk integrated out."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -27,12 +28,8 @@ def as_input(value: Value) -> Tensor:
     return pt.as_tensor(given).astype("float64")
 
 
-@dataclass(frozen=True)
-class ClaimsDistribution:
+class Distribution(ABC):
     """Made by `bayesbm.distribution`, which describes its arguments."""
-
-    family: type[Family]
-    by_spell: bool = False
 
     def __call__(self, name: str, **arguments: Value | str | Sequence[str]) -> Tensor:
         """A variable of the PyMC model that is being built."""
@@ -43,6 +40,16 @@ class ClaimsDistribution:
         """A variable outside any model, for `pm.logp` and `pm.draw`."""
         inputs, options = self._split(arguments)
         return pm.CustomDist.dist(*inputs, **options)
+
+    @abstractmethod
+    def _split(self, arguments: dict[str, Value]) -> tuple[list[Tensor], dict[str, object]]:
+        """The inputs and the options of `pm.CustomDist`."""
+
+
+@dataclass(frozen=True)
+class ClaimsDistribution(Distribution):
+    family: type[Family]
+    by_spell: bool = False
 
     def _split(self, arguments: dict[str, Value]) -> tuple[list[Tensor], dict[str, object]]:
         """The inputs are the exposure or the claims, the family's parameters, and any open rows."""

@@ -1,10 +1,8 @@
 """Each size law as a PyMC distribution, with or without a lasting policy effect."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pytensor.tensor import TensorVariable as Tensor
@@ -12,29 +10,17 @@ from pytensor.tensor import TensorVariable as Tensor
 from bayesbm.errors import InputError
 from bayesbm.families.history import History
 from bayesbm.families.size_law import SizeLaw, given_earlier
-from bayesbm.model.distributions import PYMC_OPTIONS, Value, as_input
+from bayesbm.model.distributions import PYMC_OPTIONS, Distribution, Value, as_input
 from bayesbm.model.random_claims import draw_amounts
 from bayesbm.model.size_structure import PERSISTENCE
 from bayesbm.numerics import Array
 
 
 @dataclass(frozen=True)
-class SizeDistribution:
-    """Made by `bayesbm.distribution`, which describes its arguments."""
-
+class SizeDistribution(Distribution):
     law: type[SizeLaw]
     lasting: bool = False
     by_spell: bool = False
-
-    def __call__(self, name: str, **arguments: Value | str | Sequence[str]) -> Tensor:
-        """A variable of the PyMC model that is being built."""
-        inputs, options = self._split(arguments)
-        return pm.CustomDist(name, *inputs, **options)
-
-    def dist(self, **arguments: Value) -> Tensor:
-        """A variable outside any model, for `pm.logp` and `pm.draw`."""
-        inputs, options = self._split(arguments)
-        return pm.CustomDist.dist(*inputs, **options)
 
     def _split(self, arguments: dict[str, Value]) -> tuple[list[Tensor], dict[str, object]]:
         names = [*self.law.hyperpriors, *([PERSISTENCE] if self.lasting else [])]

@@ -123,11 +123,10 @@ class SizeLikelihood:
     def means(self, vectors: Array, rows: Rows) -> Array:
         return np.asarray(self.hyper(vectors, rows)["size"])
 
-    def policy_factors(self, vector: Array) -> Array:
-        """Each policy's mean claim over its segment's, given all its observations."""
-        rows, weight = self.rows, self.structure.persistence(vector)
-        relative = self.seen.by_owner(rows.amount / self.segment_means(vector, rows))
-        return np.asarray(given_earlier(weight, relative, self.seen.by_owner(rows.claims), 1)[0])
+    def policy_sums(self, vector: Array) -> tuple[Array, Array]:
+        """Each policy's amounts, in mean claims of their segments, and its claims."""
+        relative = self.rows.amount / self.segment_means(vector, self.rows)
+        return self.seen.by_owner(relative), self.seen.by_owner(self.rows.claims)
 
     def log_densities(self, vectors: Array, rows: Rows) -> Array:
         return self.family.from_hyper(**self.hyper(vectors, rows)).log_kernel(rows.history)

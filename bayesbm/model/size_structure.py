@@ -50,7 +50,10 @@ class SizeName:
 
 @dataclass(frozen=True)
 class Balance:
-    """A claim costs floor + loading × the policy's mean capped claim."""
+    """A claim costs floor + loading × the policy's mean capped claim.
+
+    A newcomer's is `collective` times the law's mean, which capped claims need not have.
+    """
 
     loading: float = 1.0
     floor: float = 0.0
@@ -58,6 +61,7 @@ class Balance:
     error: float = 0.0
     # Of a claim, given its policyholder: the variance over the squared mean.
     variation: float = 1.0
+    collective: float = 1.0
 
 
 @dataclass
@@ -123,7 +127,8 @@ class SizeStructure(Structure):
         """The Exponential–InverseGamma with the same credibility, and at the base levels the same
         price of a newcomer's claim. Programs read a severity by these names."""
         constant = 1 / np.maximum(self.persistence(vectors)[..., 0], _NO_PERSISTENCE)
-        mean = self.balance.floor + self.balance.loading * self.unit * np.exp(vectors[..., 0])
+        capped = self.balance.collective * self.unit * np.exp(vectors[..., 0])
+        mean = self.balance.floor + self.balance.loading * capped
         return {"shape": constant + 1, "scale": constant * mean}
 
     def belief(self, vectors: Array, level: Real, *, is_capped: bool = False) -> Family:
@@ -133,9 +138,10 @@ class SizeStructure(Structure):
         outcome = ClaimCosts(
             self.family, balance.variation, balance.loading, balance.floor, start, basis.room
         )
+        mean = balance.collective * level
         if self.lasting:
-            return LastingSize.of(level, self.persistence(vectors), outcome)
-        return KnownSize.unchecked(mean=level).with_outcome(outcome)
+            return LastingSize.of(mean, self.persistence(vectors), outcome)
+        return KnownSize.unchecked(mean=mean).with_outcome(outcome)
 
 
 def size_rating(portfolio: Portfolio, seen: Observations, formula: str | None) -> Rating:

@@ -8,7 +8,7 @@ from bayesbm.errors import InputError, counted
 from bayesbm.portfolio.cells.labels import look_of
 from bayesbm.portfolio.headings import role_of
 from bayesbm.portfolio.options import NO_COLUMN, split_assignment
-from bayesbm.portfolio.sheet import plain
+from bayesbm.portfolio.sheet import Sheet, plain
 from bayesbm.portfolio.spells import Spells
 from bayesbm.portfolio.totals import REASON as TOTALS
 
@@ -83,7 +83,7 @@ def suspicions(spells: Spells, census: pd.DataFrame) -> list[str]:
         )
     for position, (factor, numeric) in enumerate(spells.numeric.items()):
         levels = pd.Series([] if numeric else census[f"f{position}"].unique(), dtype=object)
-        _refuse_garbled(spells, factor, "|".join(levels))
+        refuse_garbled(spells.sheet, factor, "|".join(levels))
         if (twins := levels[levels.map(look_of).duplicated(keep=False)]).size:
             found.append(
                 f'{name}, column "{factor}": levels that look alike are kept '
@@ -109,12 +109,10 @@ def _unlike_the_fit(spells: Spells) -> list[str]:
     return found
 
 
-def _refuse_garbled(spells: Spells, factor: str, levels: str) -> None:
+def refuse_garbled(sheet: Sheet, factor: str, levels: str) -> None:
     """Western words have few accents in a row. Other scripts in Windows-1252 have nothing else."""
-    if spells.sheet.is_code_page_guessed and (
-        garbled := re.search(r"[^|]*[^\0-\x7f]{4}[^|]*", levels)
-    ):
+    if sheet.is_code_page_guessed and (garbled := re.search(r"[^|]*[^\0-\x7f]{4}[^|]*", levels)):
         raise InputError(
-            f'{spells.sheet.name}, column "{factor}": "{garbled[0][:40]}" is hardly Windows-1252. '
+            f'{sheet.name}, column "{factor}": "{garbled[0][:40]}" is hardly Windows-1252. '
             "Name the code page with --encoding, such as cp1251, gbk or cp932."
         )

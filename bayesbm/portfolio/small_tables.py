@@ -11,6 +11,8 @@ from bayesbm.errors import InputError, counted
 from bayesbm.numerics import Array
 from bayesbm.portfolio.cells.numbers import claim_count, number
 from bayesbm.portfolio.database import open_database
+from bayesbm.portfolio.notes import refuse_garbled
+from bayesbm.portfolio.options import DataOptions
 from bayesbm.portfolio.sheet import Sheet, plain
 from bayesbm.portfolio.sources import Source, open_sheet
 from bayesbm.portfolio.totals import Shape
@@ -53,6 +55,7 @@ class SmallTable:
     def labels(self, name: str) -> Array:
         labels = self._select(f"label_of({self._sheet.column(name).text}) AS label")["label"]
         self.reject(name, labels.isna(), "no name")
+        refuse_garbled(self._sheet, name, "|".join(labels.unique()))
         return labels.to_numpy(object)
 
     def counts(self, name: str) -> Array:
@@ -80,10 +83,14 @@ def open_small(
     summed: Sequence[str] = (),
     page: str | None = None,
     most_rows: int = limits.GRID_POINTS,
+    encoding: str | None = None,
+    decimal: str | None = None,
 ) -> Iterator[SmallTable]:
     """`summed` has the possible names of the one column that a totals row would add up."""
     with open_database() as database:
-        sheet = open_sheet(database, source, lambda text: plain(text) in headings, page)
+        sheet = open_sheet(
+            database, source, lambda text: plain(text) in headings, page, encoding, decimal
+        )
         sheet.with_rows()
         limits.enforce(f"Columns in {sheet.name}", len(sheet.columns), limits.SMALL_TABLE_COLUMNS)
         columns = [sheet.column(name) for name in sheet.names]
@@ -111,13 +118,14 @@ def read_grid(source: Source) -> dict[str, Array]:
 
 
 def read_ratios(
-    source: Source, group: str, ratio: str, weight: str | None, page: str | None
+    source: Source, group: str, ratio: str, weight: str | None, options: DataOptions
 ) -> tuple[pd.DataFrame, str, list[str]]:
     """Rows of group, ratio and weight; the file's name; and notes on how it was read."""
     named = [name for name in (group, ratio, weight) if name is not None]
     if len({*map(plain, named)}) < len(named):
         raise InputError(f"The group, the ratio and the weight need a column each, not {named}.")
-    with open_small(source, {*map(plain, named)}, named[2:], page, limits.RATIO_ROWS) as table:
+    reading = (options.sheet, limits.RATIO_ROWS, options.encoding, options.decimal)
+    with open_small(source, {*map(plain, named)}, named[2:], *reading) as table:
         weights = np.ones(len(table))
         if weight is not None:
             weights = table.numbers(weight)

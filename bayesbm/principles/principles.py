@@ -245,7 +245,7 @@ class Linex1(Principle):
     Parameters
     ----------
     c : float
-        The asymmetry of the loss, of either sign. A larger c lowers the estimate.
+        The asymmetry of the loss, of either sign. A larger c raises the estimate.
 
     Examples
     --------

@@ -99,7 +99,9 @@ def test_a_price_by_hand_with_every_option(is_listed):
     claims["relative"] = np.minimum(cost, 3000 * claims["claims"]) / claims["zone"].map(means)
     sums = claims[cost > 0].groupby("policy")[["claims", "relative"]].sum()
     sums = sums.reindex(range(600), fill_value=0) * own["persistence"]
-    factor = (1 + sums["relative"]) / (1 + sums["claims"])
+    shares = 1 / (1 + sums["claims"])
+    collective = shares @ sums["relative"] / (shares @ sums["claims"])
+    factor = (collective + sums["relative"]) / (1 + sums["claims"])
     counts = fit.summary().set_index("parameter")["estimate"]
     rate = counts["shape"] / counts["rate"] * np.exp(counts["zone[b]"] * (rows["zone"] == "b"))
     by_policy = rows.assign(rate=rate, money=rate * rows["zone"].map(means)).groupby("policy")

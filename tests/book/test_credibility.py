@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import ROOT, table
+from conftest import ROOT, table, write
 from scipy import special
 
 import bayesbm as bm
@@ -62,6 +62,14 @@ def test_groups_that_do_not_differ_get_the_collective():
     assert list(result.frame["group"]) == ["007", "b", "new"]
     assert list(result.frame["premium"]) == [5.25] * 3 and not result.frame["credibility"].any()
     assert "no more than chance" in result.warnings[0] and "1 row without weight" in result.notes[2]
+
+
+def test_a_code_page_and_a_decimal_comma(tmp_path):
+    path = write(tmp_path, "g;r\nСевер;1,5\nСевер;2,5\nЮг;8\nЮг;9\n".encode("cp1251"))
+    with pytest.raises(bm.InputError, match="--encoding"):
+        bm.credibility(path, "g", "r")
+    frame = bm.credibility(path, "g", "r", encoding="cp1251").frame
+    assert dict(zip(frame["group"], frame["mean"], strict=True)) == {"Север": 2, "Юг": 8.5}
 
 
 def test_it_is_a_step_of_a_study(tmp_path):
