@@ -43,6 +43,7 @@ def credibility(
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    totals: str | None = None,
 ) -> Credibility:
     """Bühlmann and Straub's premium for each fleet or scheme, with a Bayesian interval beside it.
 
@@ -58,6 +59,8 @@ def credibility(
         The probability of the intervals.
     sheet, encoding, decimal : str, optional
         A workbook's sheet, the code page, and the decimal mark.
+    totals : {"keep", "drop"}, optional
+        For rows that look like totals.
 
     Returns
     -------
@@ -75,7 +78,7 @@ def credibility(
     [5.2, 10.0, 14.8]
     """
     check_level(level)
-    options = DataOptions.of(sheet=sheet, encoding=encoding, decimal=decimal)
+    options = DataOptions.of(sheet=sheet, encoding=encoding, decimal=decimal, totals=totals)
     rows, name, notes = read_ratios(data, group, ratio, weight, options)
     if empty := int((rows["weight"] == 0).sum()):
         notes.append(f"{counted(empty, 'row')} without weight: left out of the estimates.")

@@ -61,16 +61,15 @@ class PolicyRows:
         ]
         if self.with_parts:
             columns.append(f"list(segment) AS segments, list({TICKS}) AS ticks")
-        if sizes and (cost := sizes.cost_sql(book)) != "amount":
-            columns.append(f"sum({cost}) AS cost")
         if sizes:
             columns.append("sum(exposure * rate * level) AS expected_levels")
-        rows = experience.rated_rows(book, self.rates, sizes.levels if sizes else None)
+        rows = experience.rated_rows(book, self.rates, sizes.priced_levels if sizes else None)
         policies = f"(SELECT {', '.join(columns)} FROM {rows} GROUP BY {book.key})"
         kept = "* EXCLUDE (owner, first_line)"
-        if sizes and sizes.law and sizes.law.lasting:
+        if sizes and sizes.needs_rows:
             policies += (
-                f" LEFT JOIN (SELECT owner, sum(size_claims)::BIGINT AS size_claims, "
+                " LEFT JOIN (SELECT owner, sum(cost) AS cost, "
+                "sum(size_claims)::BIGINT AS size_claims, "
                 f"{exact_sum('size_amount')} AS size_amount FROM {sizes.experience_rows(book)} "
                 "GROUP BY owner) USING (owner)"
             )

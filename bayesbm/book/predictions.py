@@ -19,7 +19,6 @@ from bayesbm.model.size_structure import Balance
 from bayesbm.numerics import Array
 from bayesbm.portfolio.book import Book
 from bayesbm.portfolio.census import TARIFF
-from bayesbm.portfolio.database import exact_sum
 from bayesbm.portfolio.grouping import TICKS, TICKS_PER_YEAR
 
 FLAT, AS_GIVEN, TARIFF_MODEL = "flat", "tariff-as-given", "a-priori"
@@ -57,11 +56,10 @@ class Predictor:
     def _rows(self, rates: Array) -> pd.DataFrame:
         book, pricing = self.book, self.pricing
         # Rows of one policy, period and segment are one observation, as they are for a fit.
-        cost = f", {exact_sum(pricing.cost_sql(book))} AS cost" if pricing else ""
         spells = (
             "(SELECT policy AS owner, period, segment, rate, min(start) AS start, max(weight) AS "
             f"weight, sum({TICKS}) / {TICKS_PER_YEAR} AS exposure, sum(claims)::BIGINT AS claims"
-            f"{cost} FROM {experience.rated_rows(book, rates)} WHERE period <= {self.held.last} "
+            f" FROM {experience.rated_rows(book, rates)} WHERE period <= {self.held.last} "
             "GROUP BY ALL)"
         )
         sums, kept = experience.past_sums("OVER earlier"), "years, expected, past_claims"
@@ -70,7 +68,7 @@ class Predictor:
             for name in ("size_claims", "size_amount"):
                 total = f"sum({name}::DECIMAL(38, 18)) OVER earlier"
                 sums += f", coalesce({total}, 0)::DOUBLE AS past_{name}"
-            kept += ", cost, past_size_claims, past_size_amount"
+            kept += ", coalesce(cost, 0) AS cost, past_size_claims, past_size_amount"
         return book.database.frame(
             f"SELECT segment, exposure, claims, {kept}, sum(weight) AS rows FROM "
             f"(SELECT *, {sums} FROM {spells} WINDOW earlier AS (PARTITION BY owner "
@@ -126,7 +124,7 @@ class Predictor:
 
 def _mean_claims(pricing: SizePricing, rows: pd.DataFrame) -> Array:
     segment = rows["segment"].to_numpy()
-    amount = rows["past_size_amount"].clip(lower=0) * pricing.levels[segment]
+    amount = rows["past_size_amount"].clip(lower=0) * pricing.priced_levels[segment]
     past, model = (
         History.of(0, rows["past_size_claims"], amount)[:, None],
         pricing.at_centre(segment),

@@ -80,10 +80,12 @@ class Pricer:
         paid = self._size_history(batch, past)
         if self.sizes:
             sizes = self.sizes.at_centre(segment), paid
-            both *= _premiums(self.size_rule, *sizes)
-            is_net = self.rule.is_net and self.size_rule.is_net
-            net = premium if is_net else _net_premiums(*counts) * _net_premiums(*sizes)
-            self._add_income(batch, premium, net / (rates * self.sizes.levels)[segment])
+            per_claim = _premiums(self.size_rule, *sizes)
+            frequency = premium if self.rule.is_net else _net_premiums(*counts)
+            size = per_claim[1] if self.size_rule.is_net else _net_premiums(*sizes)
+            self._add_net_income(batch, self.sizes, frequency / rates[segment], size)
+            both *= per_claim
+            self.income.yearly += float((batch["weight"].to_numpy() * premium).sum())
         found = {"base_rate": base, "relativity": 100 * premium / base, "premium": premium}
         found |= {"years": past.years[:, 0], "claims": past.claims[:, 0]}
         return found | (self._intervals(batch, past, paid, self.level) if self.level else {})
@@ -95,14 +97,20 @@ class Pricer:
         if not self.sizes.law.lasting:
             return History(past.years, 0 * past.claims, 0 * past.amount)
         claims, amount = (batch[n].fill_null(0).to_numpy() for n in ("size_claims", "size_amount"))
-        amount = amount * self.sizes.levels[batch["segment"].to_numpy()]
+        amount = amount * self.sizes.priced_levels[batch["segment"].to_numpy()]
         return History(past.years, claims[:, None], amount[:, None])
 
-    def _add_income(self, batch: pa.RecordBatch, premium: Array, net_per_level: Array) -> None:
-        cost = "cost" if "cost" in batch.schema.names else "amount"
-        weight, levels, costs = (batch[n].to_numpy() for n in ("weight", "expected_levels", cost))
-        self.income.yearly += float((weight * premium).sum())
-        self.income.net += float((weight * levels * net_per_level).sum())
+    def _add_net_income(
+        self, batch: pa.RecordBatch, sizes: SizePricing, relativity: Array, size: Array
+    ) -> None:
+        """Each of a policy's rows is priced in its own segment."""
+        names = ("weight", "expected", "expected_levels", "cost" if sizes.needs_rows else "amount")
+        weight, claims, levels, costs = (batch[name].fill_null(0).to_numpy() for name in names)
+        floor = sizes.law.balance.floor if sizes.law else 0.0
+        per_level = (size - floor) / sizes.priced_levels[batch["segment"].to_numpy()]
+        self.income.net += float(
+            (weight * relativity * (floor * claims + per_level * levels)).sum()
+        )
         self.income.cost += float((weight * costs).sum())
 
     def _counts(

@@ -10,7 +10,7 @@ import pandas as pd
 from bayesbm.errors import InputError
 from bayesbm.families.base import Family
 from bayesbm.fitting.fit import Fit
-from bayesbm.model.cost_basis import Basis
+from bayesbm.model.cost_basis import Basis, check_years
 from bayesbm.model.size_structure import SizeStructure
 from bayesbm.model.structure import LinearTerms
 from bayesbm.numerics import Array
@@ -48,23 +48,34 @@ class SizePricing:
             return np.ones(len(self.segments))
         return np.exp(self.law.log_levels_at(self.fit.centre, self._terms))
 
+    @cached_property
+    def paid_shares(self) -> Array:
+        return self.law.paid_shares(self._terms) if self.law else np.ones(len(self.segments))
+
+    @cached_property
+    def priced_levels(self) -> Array:
+        """Each segment's mean over all claims, paid or not. Beliefs and histories are in these."""
+        return self.levels * self.paid_shares
+
     def check(self, book: Book) -> None:
         if self.needs_amounts and "amount" not in book.roles:
             raise InputError(
                 f"The fit prices claim sizes, but {book.name} has no amounts. "
                 "Name them with --amount, or price the frequency alone with --no-severity."
             )
-        if self.basis.inflation and "amount" in book.roles and "period" not in book.roles:
+        if not (self.basis.inflation and "amount" in book.roles):
+            return
+        if "period" not in book.roles:
             raise InputError(
                 f"The fit has inflation, so {book.name} needs its years: give --period."
             )
+        check_years(np.array([book.first_period, book.last_period]), self.basis.money_year)
 
     def at_centre(self, segment: Array) -> Family:
         """One row for each of these segments, or one for all."""
         if self.law is None:
-            vector = self.fit.centre[None]
-            return self.fit.structure.belief(vector, np.exp(self.fit.structure.log_levels(vector)))
-        return self.law.belief(self.fit.centre, self.levels[segment, None], is_capped=True)
+            return self.fit.structure.belief(self.fit.centre[None], self.fit.structure.segments)
+        return self.law.belief_at(self.fit.centre, self.priced_levels[segment, None], 1, Basis())
 
     def at_draws(self, segment: Array, count: int) -> tuple[Family, Array]:
         """`count` rows for each of these segments, and each row's error in the loading."""
@@ -72,23 +83,22 @@ class SizePricing:
         vectors = draws[np.arange(count) * len(draws) // count]
         tiled = np.tile(vectors, (len(segment), 1))
         if self.law is None:
-            return structure.belief(tiled, np.exp(structure.log_levels(tiled))), np.ones(len(tiled))
-        levels = np.exp(structure.log_levels_at(vectors, self._terms, segment)).T.reshape(-1, 1)
+            return structure.belief(tiled, structure.segments), np.ones(len(tiled))
+        levels = np.exp(structure.log_levels_at(vectors, self._terms, segment))
+        levels = (levels * self.paid_shares[segment]).T.reshape(-1, 1)
         scores = np.random.default_rng(self.fit.seed).standard_normal(count)
         errors = np.exp(self.law.balance.error * np.r_[0, scores[1:]])
-        return self.law.belief(tiled, levels, is_capped=True), np.tile(errors, len(segment))
+        return self.law.belief_at(tiled, levels, 1, Basis()), np.tile(errors, len(segment))
 
-    def cost_sql(self, book: Book) -> str:
-        """The cost of a row."""
-        is_linear = not self.basis.deductible
-        return (
-            self.basis.cost_sql("claims", "amount")
-            if is_linear
-            else _by_claim(book, self.basis.cost_sql)
+    @property
+    def needs_rows(self) -> bool:
+        """Whether a policy's totals are not enough for its price and its cost."""
+        return bool(
+            self.law and (self.law.lasting or self.basis.inflation or self.basis.deductible)
         )
 
     def experience_rows(self, book: Book) -> str:
-        """For each `owner`, period and segment: `size_claims`, and their `size_amount` in levels.
+        """For each `owner`, period and segment: `cost`, `size_claims`, and `size_amount` in levels.
 
         Rows of one policy, period and segment are one observation, as they are for a fit.
         """
@@ -112,7 +122,8 @@ class SizePricing:
             "levels", pd.DataFrame({"segment": numbers, "level": self.levels})
         )
         return (
-            f"(SELECT owner, period, segment, {claims} AS size_claims, {amount} / level AS "
+            f"(SELECT owner, period, segment, {_by_claim(book, self.basis.cost_sql)} AS cost, "
+            f"{claims} AS size_claims, {amount} / level AS "
             f"size_amount FROM (SELECT {book.key} AS owner, period, segment, {measures} {rows}) "
             f"JOIN {levels} USING (segment))"
         )

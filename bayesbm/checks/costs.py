@@ -140,7 +140,7 @@ def _relativities(table: pd.DataFrame) -> _Finding:
         f"{counted(int(own['claims']), 'claim')}."
     )
     if own["size_relativity"] > _MOST_RELATIVITY and own["claims"] < _CREDIBLE_CLAIMS:
-        return False, f"{text} Cap claims with --large-loss, under the default --size-family."
+        return False, f"{text} See whether claims are listed twice, and try a lower --large-loss."
     return True, text
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 from scipy import special
@@ -56,7 +56,7 @@ class ClaimCosts(Outcome):
         return order >= 0 or self.floor > 0, "a finite mean of 1/X, but X can be next to 0"
 
     def mgf_condition(self, c: Real) -> Condition:
-        return c <= 0, "c ≤ 0, as E exp(cX) is infinite for large enough claims"
+        return c <= 0, "c ≤ 0, as it must price every mean claim, and large ones have no E exp(cX)"
 
     @cached_property
     def _nodes(self) -> tuple[Array, Array]:
@@ -121,6 +121,7 @@ class LastingSize(_FittedBelief, ExponentialInvGamma):  # type: ignore[misc]
     """An inverse gamma risk under gamma claims, whose posterior mean is Bühlmann's premium."""
 
     title = "A lasting mean claim"
+    hyperpriors: ClassVar[dict[str, str]] = {}
 
     @classmethod
     def of(cls, mean: Real, persistence: Real, outcome: ClaimCosts) -> Self:

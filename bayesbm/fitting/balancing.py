@@ -83,6 +83,7 @@ class ClaimPrices:
         shifts, _ = given_earlier(persistence, relative / balance.collective, claims, 1)
         factors[sizes.seen.record] = shifts
         levels = balance.loading * balance.collective * np.exp(sizes.structure.log_levels(vector))
+        levels *= sizes.structure.paid_shares(sizes.structure.linear_terms)
         return cls(balance.floor, levels, factors)
 
     def premiums(self, claims: ExpectedClaims) -> Array:
@@ -124,12 +125,11 @@ def _collective(sizes: SizeLikelihood, vector: Array) -> float:
 
 
 def _within(sizes: SizeLikelihood, vector: Array) -> float:
-    """Of a claim given its policyholder. A lasting effect has its share of a newcomer's."""
-    if not sizes.structure.lasting:
-        return float(np.exp(vector[1]))
-    # A mix of policyholders has a heavier tail than the law, whose estimate is then too low.
+    """Of a capped claim given its policyholder, by moments: the law's own knows of no cap."""
     rows, laws = sizes.rows, sizes.hyper(vector, sizes.rows)
-    misses = (rows.amount / laws["size"] - rows.claims) ** 2 / rows.claims
+    relative = rows.amount / laws["size"]
+    relative *= (rows.weights @ rows.claims) / (rows.weights @ relative)
+    misses = (relative - rows.claims) ** 2 / rows.claims
     whole = np.exp(vector[1]) * np.average(misses / laws["variation"], weights=rows.weights)
     persistence = sizes.structure.persistence(vector).item()
     between = whole * persistence / (1 + persistence)

@@ -10,6 +10,7 @@ from bayesbm.errors import InputError
 from bayesbm.families.size_law import SIZE_LAWS
 from bayesbm.fitting.held_out_sizes import FOLDS, HeldOut, difference
 from bayesbm.fitting.optimise import posterior_mode
+from bayesbm.fitting.paid_shares import paid_log_odds
 from bayesbm.fitting.persistence import Persistence
 from bayesbm.fitting.size_options import SizeOptions
 from bayesbm.model.observations import Observations, cost_entries
@@ -58,6 +59,7 @@ class _Contest:
                 "no cost to price. Correct them, or use counts alone with --amount none."
             )
         self.rating = size_rating(portfolio, self.seen, formula)
+        self.paid_log_odds = paid_log_odds(self.entries, self.rating, portfolio.segments)
         self.sample = self.seen.take(evenly_spaced(len(self.seen.weights), _MOST_COMPARED))
         self.scored: dict[tuple[SizeName, float], HeldOut] = {}
 
@@ -73,6 +75,7 @@ class _Contest:
     def structure(self, name: SizeName, cap: float) -> SizeStructure:
         basis = replace(self.basis, cap=cap)
         own = SizeStructure.named(name, self.portfolio, self.seen, self.rating, basis)
+        own.paid_log_odds = self.paid_log_odds if own.rating.names else []
         if self.options.family and name == SizeName.parse(self.options.family):
             return own.with_priors(self.options.priors)
         return own.with_priors({k: v for k, v in self.options.priors.items() if k in own.priors})
@@ -116,7 +119,7 @@ class _Contest:
             SizeName(law, lasting, flat)
             for law in SIZE_LAWS
             for lasting in dict.fromkeys([False, may_last])
-            for flat in dict.fromkeys([bool(self.rating.names), False])
+            for flat in dict.fromkeys([bool(self.rating.names) and not self.paid_log_odds, False])
         ]
         weights = self.sample.weights
         return min(names, key=lambda name: weights @ self.score(name, self.caps[0]).capped_deviance)

@@ -50,6 +50,15 @@ def cost_notes(choice: SizeChoice, vector: Array, is_cap_chosen: bool) -> list[s
         found.append(
             f"Nil claims: {nil:,.0f}. They count as claims, and lower the mean cost of all."
         )
+    if structure.paid_log_odds:
+        base, *others = structure.paid_log_odds
+        terms = ", ".join(
+            f"{n} {own:.6g}" for n, own in zip(structure.rating.names, others, strict=True)
+        )
+        found.append(
+            f"The log odds that a claim costs something are {base:.6g} at the base levels, with "
+            f"the coefficients {terms}. The loading follows that share."
+        )
     if recovered := -(weights @ costs.clip(upper=0)):
         found.append(f"Negative amounts of {format_number(recovered)} come off all premiums.")
     floor = f"{balance.floor:.6g} + " if balance.floor else ""

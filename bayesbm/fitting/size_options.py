@@ -8,7 +8,7 @@ import numpy as np
 from bayesbm import limits
 from bayesbm.errors import InputError, check_range, to_number, unknown
 from bayesbm.families.size_law import SIZE_LAWS
-from bayesbm.model.cost_basis import Basis, year_of
+from bayesbm.model.cost_basis import Basis, check_years, year_of
 from bayesbm.model.observations import records_with_amounts
 from bayesbm.model.size_structure import PART_PRIORS, SizeName
 from bayesbm.portfolio.portfolio import Portfolio
@@ -109,8 +109,7 @@ class SizeOptions:
             raise InputError(f"--inflation needs the year of each row of {name}: give --period.")
         years = year_of(events["period"].to_numpy())
         year = int(years.max()) if self.money_year is None else self.money_year
-        way_out = "--inflation is by the year: are the periods and --money-year years?"
-        limits.enforce("Years of inflation", np.abs(year - years).max(), limits.YEARS, way_out)
+        check_years(years, year)
         return replace(basis, inflation=self.inflation, money_year=year)
 
 

@@ -120,6 +120,7 @@ def _describe_sizes(structure: SizeStructure) -> dict[str, object]:
         "flat": structure.flat,
         "basis": asdict(structure.basis),
         "balance": asdict(structure.balance),
+        "paid_log_odds": structure.paid_log_odds,
     }
 
 

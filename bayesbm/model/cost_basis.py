@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayesbm import limits
 from bayesbm.numerics import Array
 from bayesbm.portfolio.cells.dates import FIRST_DATE, ONE_YEAR
 
@@ -13,6 +14,12 @@ _ROUNDING = 1e-9
 
 def year_of(period: Array) -> Array:
     return np.where(period >= FIRST_DATE, period // ONE_YEAR, period)
+
+
+def check_years(periods: Array, money_year: int) -> None:
+    way_out = f"Amounts are brought to the money of {money_year}: are the periods such years?"
+    furthest = np.abs(money_year - year_of(periods)).max()
+    limits.enforce("Years of inflation", furthest, limits.YEARS, way_out)
 
 
 @dataclass(frozen=True)

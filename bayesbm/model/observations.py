@@ -18,8 +18,10 @@ _COLUMNS = ("period", "segment", "claims", "excess")
 
 def records_with_amounts(portfolio: Portfolio) -> Records:
     name, records = portfolio.origin["name"], portfolio.records
-    if portfolio.amounts is None or not portfolio.amounts["amount"].any():
+    if portfolio.amounts is None:
         raise InputError(f"{name} has no claim amounts to fit. Name them with --amount.")
+    if not portfolio.amounts["amount"].any():
+        raise InputError(f"{name} has no claim amounts to fit: all that were read are nil.")
     if records is None or records.events["amount"].hasnans:
         raise InputError(f"This saved portfolio has each policy's total only. Read {name} again.")
     return records

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from bayesbm.errors import InputError, unknown
 from bayesbm.families.base import Family
@@ -76,6 +77,8 @@ class SizeStructure(Structure):
     flat: bool = False
     basis: Basis = field(default_factory=Basis)
     balance: Balance = field(default_factory=Balance)
+    # Of a claim's costing something: the intercept, then the coefficients. Empty if all alike.
+    paid_log_odds: list[float] = field(default_factory=list)
 
     @classmethod
     def named(
@@ -131,14 +134,25 @@ class SizeStructure(Structure):
         mean = self.balance.floor + self.balance.loading * capped
         return {"shape": constant + 1, "scale": constant * mean}
 
-    def belief(self, vectors: Array, level: Real, *, is_capped: bool = False) -> Family:
-        """With `is_capped`, histories are experience already, and not amounts as they came."""
-        balance, basis = self.balance, Basis() if is_capped else self.basis
-        start = basis.deductible + basis.threshold
+    def paid_shares(self, terms: LinearTerms) -> Array:
+        """Each segment's share of claims that cost something, over that at the base levels."""
+        if not self.paid_log_odds:
+            return np.ones(len(terms[1]))
+        base, *coefficients = self.paid_log_odds
+        return special.expit(base + terms[0] @ np.array(coefficients)) / special.expit(base)
+
+    def belief(self, vectors: Array, segment: pd.DataFrame) -> Family:
+        terms = self.terms_of(segment)
+        level, share = np.exp(self.log_levels_at(vectors, terms)), self.paid_shares(terms).item()
+        return self.belief_at(vectors, level, share, self.basis)
+
+    def belief_at(self, vectors: Array, level: Real, paid_share: float, basis: Basis) -> Family:
+        """`basis` is what makes experience of the histories that it will be given."""
+        balance, start = self.balance, basis.deductible + basis.threshold
+        mean, loading = balance.collective * level, balance.loading * paid_share
         outcome = ClaimCosts(
-            self.family, balance.variation, balance.loading, balance.floor, start, basis.room
+            self.family, balance.variation, loading, balance.floor, start, basis.room
         )
-        mean = balance.collective * level
         if self.lasting:
             return LastingSize.of(mean, self.persistence(vectors), outcome)
         return KnownSize.unchecked(mean=mean).with_outcome(outcome)

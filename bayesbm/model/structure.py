@@ -173,9 +173,9 @@ class Structure:
     def model(self, vectors: Array, level: Real, past_level: Real | None = None) -> Family:
         return self.family.from_hyper(**self.hyper(vectors, level, past_level))
 
-    def belief(self, vectors: Array, level: Real) -> Family:
-        """What a new policyholder at this level is priced with."""
-        return self.model(vectors, level)
+    def belief(self, vectors: Array, segment: pd.DataFrame) -> Family:
+        """What a new policyholder of one segment is priced with."""
+        return self.model(vectors, np.exp(self.log_levels(vectors, segment)))
 
     def variables(self, vectors: Array) -> dict[str, Array]:
         """Named values: the family's own parameters at base levels, then what else is fitted."""

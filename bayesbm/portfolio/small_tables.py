@@ -83,10 +83,11 @@ def open_small(
     summed: Sequence[str] = (),
     page: str | None = None,
     most_rows: int = limits.GRID_POINTS,
-    encoding: str | None = None,
-    decimal: str | None = None,
+    options: DataOptions | None = None,
 ) -> Iterator[SmallTable]:
     """`summed` has the possible names of the one column that a totals row would add up."""
+    options = options or DataOptions()
+    encoding, decimal = options.encoding, options.decimal
     with open_database() as database:
         sheet = open_sheet(
             database, source, lambda text: plain(text) in headings, page, encoding, decimal
@@ -100,7 +101,7 @@ def open_small(
             shape.keys = [c for c in columns if c != total and plain(c.name) in headings]
             shape.wordless = shape.keys
         shape.elsewhere = [column for column in columns[:3] if column not in [*shape.keys, total]]
-        set_aside_untidy(sheet, shape)
+        set_aside_untidy(sheet, shape, options.totals)
         (rows,) = database.row(f"SELECT count(*) FROM {sheet.view}")
         if "class" in headings and sheet.find("class", "level") and not summed:
             limits.enforce(f"Classes in {sheet.name}", rows, limits.CLASSES)
@@ -124,12 +125,16 @@ def read_ratios(
     named = [name for name in (group, ratio, weight) if name is not None]
     if len({*map(plain, named)}) < len(named):
         raise InputError(f"The group, the ratio and the weight need a column each, not {named}.")
-    reading = (options.sheet, limits.RATIO_ROWS, options.encoding, options.decimal)
+    reading = (options.sheet, limits.RATIO_ROWS, options)
     with open_small(source, {*map(plain, named)}, named[2:], *reading) as table:
         weights = np.ones(len(table))
         if weight is not None:
             weights = table.numbers(weight)
             table.reject(weight, weights < 0, "a negative weight")
+            is_total = np.isclose(2 * weights, weights.sum(), rtol=1e-9) & (len(weights) > 4)
+            if options.totals != "keep" and weights.any():
+                problem = "half of all weight, as a total has (for data, give --totals keep)"
+                table.reject(weight, is_total, problem)
         ratios = table.numbers_where(ratio, weights > 0)
         rows = pd.DataFrame({"group": table.labels(group), "ratio": ratios, "weight": weights})
         gone = [

@@ -204,9 +204,9 @@ def _by_segment(question: _Question, source: Draws) -> tuple[pd.DataFrame, str]:
         # A file of shares describes one segment only.
         question = replace(question, shares=None)
     rows = pd.DataFrame(largest_segments(source.fit, _MOST_SEGMENTS))
-    rates, frames = np.exp(structure.log_levels(centre, rows)), []
+    frames = []
     for position in range(len(rows)):
-        model = structure.belief(centre, rates[:, [position]])
+        model = structure.belief(centre, rows.iloc[[position]])
         own = replace(source, model=model, centre=model, row=rows.iloc[[position]])
         frames.append(_segment_rows(question, own))
     note = (

@@ -175,7 +175,7 @@ CREDIBILITY = {
     "ratio": Setting(str, "Column with what is rated, such as a loss ratio."),
     "weight": Setting(str, "Column with the volume behind each ratio."),
     "level": _COMMON["level"],
-    **_pick(DATA, "sheet", "encoding", "decimal"),
+    **_pick(DATA, "sheet", "encoding", "decimal", "totals"),
 }
 # What `run` takes with a data file.
 RUN_FIT = {**FAMILIES, **SAMPLING, **FIT_SEVERITY}

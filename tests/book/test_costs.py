@@ -6,7 +6,7 @@ import pytest
 from conftest import ROOT, SIZES, cell, claim_prices, costed_book, quick_costs
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 import bayesbm as bm
 from bayesbm import limits
@@ -55,6 +55,46 @@ def test_premiums_follow_sizes_that_persist(lasting):
     assert slope == pytest.approx(best_slope, abs=0.1)
     assert np.mean((prices - means) ** 2) < 1.15 * np.mean((best - means) ** 2)
     assert income(fit, rows) == pytest.approx(rows["amount"].sum(), rel=1e-9)
+
+
+def test_a_heavy_tail_under_a_cap_does_not_favour_frequent_claimants():
+    rows, listing, _ = costed_book(law="lognormal", spread=0.8, policies=6000, rate=0.8)
+    claims, rows = rows.groupby("policy")["claims"].sum().to_numpy(), rows[["policy", "year"]]
+    fit = quick_costs(rows, claims_file=listing, size_family="lognormal+lasting", large_loss=2000)
+    prices = claim_prices(fit, rows, claims_file=listing)
+    assert prices[claims > 5].mean() == pytest.approx(prices[claims == 0].mean(), rel=0.03)
+
+
+@pytest.mark.parametrize("law", ["gamma", "lognormal"])
+def test_a_deductible_leaves_each_segment_its_own_share_of_paid_claims(law, tmp_path):
+    rows, listing, _ = costed_book(law=law, dear=2, rate=1)
+    paid = (listing["amount"] - 1500).clip(lower=0).groupby(listing["policy"] % 2).mean()
+    rows = rows[["policy", "year", "zone"]]
+    bm.save_fit(
+        quick_costs(rows, "zone", listing, deductible=1500, large_loss="none"),
+        path := tmp_path / "f.nc",
+    )
+    prices = claim_prices(path, rows, claims_file=listing)
+    assert prices[:2] == pytest.approx(paid.to_numpy(), rel=0.02 if law == "gamma" else 0.1)
+    sizes = bm.load_fit(path).severity
+    tables = [bm.premium_table(sizes, segment={"zone": zone}).frame["premium"][0] for zone in "ab"]
+    assert tables == pytest.approx(prices[:2])
+
+
+def test_the_total_is_right_with_a_threshold_and_policies_that_move():
+    rows = costed_book(dear=4)[0].eval("amount = amount + 2000 * claims")
+    rows["zone"] = rows["zone"].mask(rows["year"] == 2023, "b")
+    fit = quick_costs(rows, "zone", threshold=2000, inflation="0.1%")
+    assert bm.price(fit, rows, collective="esscher:0.1").premium_to_cost == pytest.approx(1)
+    with pytest.raises(bm.InputError, match="are the periods such years"):
+        bm.price(fit, rows.eval("year = year - 2019"))
+
+
+def test_experts_can_hold_a_size_fit(lasting):
+    sizes = lasting[-1].severity
+    pooled = bm.pool_experts([sizes, sizes], amounts=[1e6], max_claims=1).frame["premium"]
+    own = bm.premium_table(sizes, amounts=[1e6], max_claims=1).frame["premium"]
+    np.testing.assert_allclose(pooled, own, rtol=0.01)
 
 
 def test_a_listing_of_one_year_shows_persistence():
@@ -108,12 +148,15 @@ def test_a_price_by_hand_with_every_option(is_listed):
     frequency = (counts["shape"] + by_policy["claims"].sum()) / (
         counts["shape"] + by_policy["rate"].sum()
     )
+    if odds := fit.severity.structure.paid_log_odds:
+        shares = special.expit(odds[0] + odds[1] * (rows["zone"] == "b"))
+        by_policy = by_policy.obj.assign(money=by_policy.obj["money"] * shares).groupby("policy")
     loading = cost.sum() / (frequency * factor * by_policy["money"].sum()).sum()
     priced = bm.price(fit, data, **options)
     expected = loading * frequency * factor * by_policy["money"].last()
     np.testing.assert_allclose(priced.frame["premium"], expected, rtol=1e-7)
     assert priced.total_premium == pytest.approx(expected.sum())
-    assert not is_listed or priced.premium_to_cost == pytest.approx(1)
+    assert priced.premium_to_cost == pytest.approx(1)
 
 
 @pytest.mark.parametrize("unit", [1e-3, 1 / 7, 1e6])
@@ -219,20 +262,22 @@ def test_a_policyholder_s_own_interval_holds_their_mean_claim():
 
 @pytest.mark.parametrize("law", ["gamma", "lognormal"])
 def test_principles_on_a_claim_s_size(law):
-    fit = bm.fit(costed_book()[0], law, method="ml", draws=50)
-    mean, spread = fit.summary()["estimate"][:2]
-    claim = stats.gamma(spread, scale=mean / spread)
+    rows = costed_book(law="lognormal")[0].query("claims < 2")
+    fit = bm.fit(rows, law, method="ml", draws=50, large_loss=3000)
+    capped = rows["amount"][rows["claims"] == 1].clip(upper=3000)
+    variation = capped.var(ddof=0) / capped.mean() ** 2
+    claim = stats.gamma(1 / variation, scale=variation)
     if law == "lognormal":
-        claim = stats.lognorm(spread, scale=mean * np.exp(-(spread**2) / 2))
+        claim = stats.lognorm(np.log1p(variation) ** 0.5, scale=(1 + variation) ** -0.5)
     net = bm.premium_table(fit).frame["premium"][0]
     expected = {
         "sd:0.5": claim.mean() + 0.5 * claim.std(),
-        "ph:1.5": integrate.quad(lambda x: claim.sf(x * mean) ** (1 / 1.5) * mean, 0, np.inf)[0],
+        "ph:1.5": integrate.quad(lambda x: claim.sf(x) ** (1 / 1.5), 0, np.inf)[0],
         "modified-variance": claim.moment(2) / claim.mean(),
     }
     for principle, premium in expected.items():
         found = bm.premium_table(fit, principle=principle).frame["premium"][0]
-        assert found / net == pytest.approx(premium / mean, rel=1e-6)
+        assert found / net == pytest.approx(premium, rel=1e-6)
 
 
 @pytest.mark.parametrize("kind", ["distorted", "contamination", "unimodal"])

@@ -72,6 +72,11 @@ def test_a_code_page_and_a_decimal_comma(tmp_path):
     assert dict(zip(frame["group"], frame["mean"], strict=True)) == {"Север": 2, "Юг": 8.5}
 
 
+def test_a_group_may_be_called_total():
+    rows = table("g,r,w a,1,1 a,2,2 Total,8,3 Total,9,5")
+    assert list(bm.credibility(rows, "g", "r", "w", totals="keep").frame["weight"]) == [3, 8]
+
+
 def test_it_is_a_step_of_a_study(tmp_path):
     step = f"[[credibility]]\nfile = '{DATA}'\ngroup = 'state'\nratio = 'ratio'\nweight = 'weight'"
     (tmp_path / "study.toml").write_text(step)
@@ -87,6 +92,7 @@ def test_it_is_a_step_of_a_study(tmp_path):
         ("g,r,w a,1,1 a,2,1", "at least two groups"),
         ("g,r,w a,1,1 a,,1 b,2,1", '"r": 1 row has no number'),
         ("g,r,w a,1,1 a,2,-1 b,2,1", "a negative weight"),
+        ("g,r,w a,1,1 a,2,2 b,2,3 b,3,4 every,2.3,10", "as a total has"),
         ("g,r,w a,1,1 ,2,1 b,2,1 b,3,1", "no name"),
     ],
 )
