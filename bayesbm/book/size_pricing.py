@@ -74,7 +74,7 @@ class SizePricing:
     def at_centre(self, segment: Array) -> Family:
         """One row for each of these segments, or one for all."""
         if self.law is None:
-            return self.fit.structure.belief(self.fit.centre[None], self.fit.structure.segments)
+            return self.fit.structure.beliefs(self.fit.centre[None], self.fit.structure.segments)[0]
         return self.law.belief_at(self.fit.centre, self.priced_levels[segment, None], 1, Basis())
 
     def at_draws(self, segment: Array, count: int) -> tuple[Family, Array]:
@@ -83,7 +83,7 @@ class SizePricing:
         vectors = draws[np.arange(count) * len(draws) // count]
         tiled = np.tile(vectors, (len(segment), 1))
         if self.law is None:
-            return structure.belief(tiled, structure.segments), np.ones(len(tiled))
+            return structure.beliefs(tiled, structure.segments)[0], np.ones(len(tiled))
         levels = np.exp(structure.log_levels_at(vectors, self._terms, segment))
         levels = (levels * self.paid_shares[segment]).T.reshape(-1, 1)
         scores = np.random.default_rng(self.fit.seed).standard_normal(count)

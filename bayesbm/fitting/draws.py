@@ -123,7 +123,9 @@ def _from_prior(model: Family) -> Draws:
 def _from_fit(fit: Fit, segment: Segment) -> Draws:
     structure = fit.structure
     row = find_segment(fit, segment)
-    model, centre = (structure.belief(vectors, row) for vectors in (fit.draws, fit.centre[None]))
+    model, centre = (
+        structure.beliefs(vectors, row)[0] for vectors in (fit.draws, fit.centre[None])
+    )
     label = f"{structure.title} fitted by {fit.method}"
     draws = Draws(model, centre, label, len(fit.vectors), fit.is_point, fit, row)
     draws.warnings = list(fit.warnings)

@@ -141,10 +141,13 @@ class SizeStructure(Structure):
         base, *coefficients = self.paid_log_odds
         return special.expit(base + terms[0] @ np.array(coefficients)) / special.expit(base)
 
-    def belief(self, vectors: Array, segment: pd.DataFrame) -> Family:
-        terms = self.terms_of(segment)
-        level, share = np.exp(self.log_levels_at(vectors, terms)), self.paid_shares(terms).item()
-        return self.belief_at(vectors, level, share, self.basis)
+    def beliefs(self, vectors: Array, segments: pd.DataFrame) -> list[Family]:
+        terms = self.terms_of(segments)
+        levels, shares = np.exp(self.log_levels_at(vectors, terms)), self.paid_shares(terms)
+        return [
+            self.belief_at(vectors, levels[:, [at]], float(share), self.basis)
+            for at, share in enumerate(shares)
+        ]
 
     def belief_at(self, vectors: Array, level: Real, paid_share: float, basis: Basis) -> Family:
         """`basis` is what makes experience of the histories that it will be given."""

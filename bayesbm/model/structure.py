@@ -173,9 +173,10 @@ class Structure:
     def model(self, vectors: Array, level: Real, past_level: Real | None = None) -> Family:
         return self.family.from_hyper(**self.hyper(vectors, level, past_level))
 
-    def belief(self, vectors: Array, segment: pd.DataFrame) -> Family:
-        """What a new policyholder of one segment is priced with."""
-        return self.model(vectors, np.exp(self.log_levels(vectors, segment)))
+    def beliefs(self, vectors: Array, segments: pd.DataFrame) -> list[Family]:
+        """What a new policyholder of each segment is priced with."""
+        levels = np.exp(self.log_levels(vectors, segments))
+        return [self.model(vectors, levels[:, [at]]) for at in range(len(segments))]
 
     def variables(self, vectors: Array) -> dict[str, Array]:
         """Named values: the family's own parameters at base levels, then what else is fitted."""

@@ -205,8 +205,7 @@ def _by_segment(question: _Question, source: Draws) -> tuple[pd.DataFrame, str]:
         question = replace(question, shares=None)
     rows = pd.DataFrame(largest_segments(source.fit, _MOST_SEGMENTS))
     frames = []
-    for position in range(len(rows)):
-        model = structure.belief(centre, rows.iloc[[position]])
+    for position, model in enumerate(structure.beliefs(centre, rows)):
         own = replace(source, model=model, centre=model, row=rows.iloc[[position]])
         frames.append(_segment_rows(question, own))
     note = (
