@@ -129,7 +129,8 @@ def band(fit: bm.Fit) -> None:
     ours = timed(lambda: bm.prior_sensitivity(model, concave=1.5, convex=1.5), 3)[0]
     peer, expected = timed(by_quad)
     report("5 × 5 band over 1,000 draws", ours, peer, "quad")
-    found = ends.bounds(model, History.of(years, claims))
+    cells = History.of(years, claims)
+    found = ends.bounds(model, cells, ends.rule.premiums(model, cells)[0])
     difference = np.abs(np.array([found["min"], found["max"]]) / expected - 1).max()
     print(f"  largest relative difference {difference:.1e}")
 

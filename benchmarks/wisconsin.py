@@ -53,7 +53,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     data = pd.read_csv(real_data("wisconsin-2006-2011.csv")).sort_values(["policy", "year"])
     ours = chosen(data, len(YEARS))
-    print(ours[["holdout", "model", "size_family", "large_loss", "cost_actual_to_expected"]])
+    print(ours[["holdout", "model", "size_family", "large_loss"]].to_string())
     table = pd.DataFrame(
         {
             "chosen": ours["cost_deviance"].to_numpy(),

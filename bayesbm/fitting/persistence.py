@@ -10,8 +10,8 @@ from bayesbm.model.cost_basis import year_of
 from bayesbm.model.size_likelihood import SizeLikelihood
 from bayesbm.numerics import Array
 
-# Sizes that do not persist pass this in fewer than one book of 200.
-_STANDARD_ERRORS = 2.6
+# By the normal law, sizes that do not persist pass this in one book of 700.
+_STANDARD_ERRORS = 3
 _CENTRING_ROUNDS = 3
 
 
