@@ -39,7 +39,7 @@ def test_france(real_data):
 
 
 def test_wisconsin_s_cost(real_data):
-    """537.7 is the best that LightGBM has been seen to reach on these years."""
+    """537.7 is the target: a LightGBM with other settings than the benchmark's reaches it."""
     path, factors = real_data / "wisconsin-2006-2011.csv", "type,log_cover,log_deductible"
     result = bm.backtest(path, factors=factors, rolling=3, families=["poisson-gamma"])
     years = result.tables["by period"].query("chosen")

@@ -83,17 +83,14 @@ class CostedBook:
         sums = pd.DataFrame(
             {k: np.bincount(rows["segment"], weights * v, count) for k, v in parts.items()}
         )
-        sums["claims"], sums["expected"] = (
-            portfolio.by_segment("claims"),
-            self.prices.by_segment(self.claims),
-        )
+        sums["claims"] = portfolio.by_segment("claims")
+        sums["expected"] = self.prices.by_segment(self.claims)
         sums["expected_claims"] = self.claims.by_segment(np.ones(len(self.claims.policies)))
         exposure = portfolio.by_segment("exposure")
+        factors = portfolio.segments.rename(columns={TARIFF: TARIFF.strip("()")})
         groups = {
-            name.strip("()") if name == TARIFF else name: sums.groupby(
-                _levels(values, exposure), observed=True
-            ).sum()
-            for name, values in portfolio.segments.items()
+            name: sums.groupby(_levels(values, exposure), observed=True).sum()
+            for name, values in factors.items()
         }
         table = pd.concat(groups, names=["factor", "level"]).reset_index().astype({"level": str})
         expected = table["expected"] * sums["trimmed"].sum() / sums["expected"].sum()
@@ -109,10 +106,8 @@ class CostedBook:
     def by_number_of_claims(self) -> pd.DataFrame:
         """By the claims that the policy had in the period. Each row is tested against the first."""
         rows = self._tested.query("claims > 0")
-        weights, level = (
-            rows["policies"],
-            (rows["policies"] @ rows["trimmed"]) / (rows["policies"] @ rows["priced"]),
-        )
+        weights = rows["policies"]
+        level = (weights @ rows["trimmed"]) / (weights @ rows["priced"])
         misses = (rows["trimmed"] - level * rows["priced"]) ** 2
         usual = rows["each"] * rows["priced"]
         usual *= np.average(misses / usual, weights=weights)
@@ -133,14 +128,11 @@ class CostedBook:
 
     def relativities(self) -> pd.DataFrame:
         """The largest few, and the largest that comes of amounts."""
-        model, history = self.counts.posterior.by_history.model_and_history(
-            self.counts.centre[None]
-        )
+        likelihood = self.counts.posterior.by_history
+        model, history = likelihood.model_and_history(self.counts.centre[None])
         with np.errstate(all="ignore"):
             own = model.moment(1, history) / model.prior_mean()
-        frequency = np.broadcast_to(own, (1, len(self.counts.portfolio.histories)))[0][
-            self.claims.history
-        ]
+        frequency = np.broadcast_to(own, (1, len(history)))[0, self.claims.history]
         floor, level = self.prices.floor, self.prices.levels.mean()
         size = (floor + level * self.prices.factors) / (floor + level)
         total = frequency * size

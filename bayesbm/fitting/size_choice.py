@@ -146,9 +146,8 @@ class _Contest:
 
         def cautious_loss(cap: float) -> float:
             loss, error = difference(self.score(name, cap).cost_deviance, lowest, weights)
-            return (
-                loss + _CAUTION * error + (0 if cap == self.caps[0] else _rounding(lowest, weights))
-            )
+            hurdle = 0 if cap == self.caps[0] else _rounding(lowest, weights)
+            return loss + _CAUTION * error + hurdle
 
         return min(self.caps, key=cautious_loss)
 
