@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import table
+from conftest import quick_costs, table
 from scipy import special, stats
 
 import bayesbm as bm
@@ -103,16 +103,13 @@ def test_a_policy_s_row_is_the_same_alone_as_in_any_book(moving_tariff, collecti
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1e-6, 1e6])
-def test_prices_are_free_of_the_unit_of_money(book, book_fit, unit):
-    data = book.assign(amount=unit * book["amount"])
-    fit = bm.fit(
-        bm.read_portfolio(data, factors="region,car"), method="ml", draws=50, severity=True
-    )
-    np.testing.assert_allclose(
-        bm.price(fit, data).to_frame()["premium"] / unit,
-        bm.price(book_fit, book).to_frame()["premium"],
-        rtol=1e-6,
-    )
+@pytest.mark.parametrize("sizes", ["auto", "exponential-invgamma"])
+def test_prices_are_free_of_the_unit_of_money(book, sizes, unit):
+    def prices(data):
+        return bm.price(quick_costs(data, "region,car", size_family=sizes), data).frame["premium"]
+
+    found = prices(book.assign(amount=unit * book["amount"]))
+    np.testing.assert_allclose(found / unit, prices(book), rtol=1e-6)
 
 
 def test_the_latest_row_within_a_period_sets_the_factors(book_fit):
