@@ -11,7 +11,7 @@ from bayesbm.book import experience
 from bayesbm.book.backtest_summary import Backtest, Round, summarise
 from bayesbm.book.holdouts import Holdout, check_rolling, holdouts
 from bayesbm.book.predictions import FLAT, TARIFF_MODEL, Predictor
-from bayesbm.checks.comparison import default_families, fit_candidates, rank
+from bayesbm.checks.comparison import contenders, default_families, fit_candidates, rank
 from bayesbm.errors import InputError
 from bayesbm.fitting.fit import Fit
 from bayesbm.fitting.fitting import fit as fit_family
@@ -161,8 +161,7 @@ class _Trial:
             return names[0]
         sampling = replace(self.sampling, method="nuts")
         ranked = rank(fit_candidates(portfolio, names, {}, sampling, True, self.formula)).fits
-        mixtures = [fit for fit in ranked[1:] if fit.family != "poisson"]
-        winner = next((fit for fit in (ranked[0], *mixtures) if fit.converged), ranked[0])
+        winner = next((fit for fit in contenders(ranked) if fit.converged), ranked[0])
         return next(name for name, fit in fits.items() if fit.family == winner.family)
 
     def _sizes(self, counts: Fit, held: Holdout) -> Fit | None:

@@ -76,7 +76,7 @@ class Pricer:
     def _price(self, batch: pa.RecordBatch, past: History, rates: Array) -> dict[str, Array]:
         segment, expected = (batch[name].to_numpy() for name in ("segment", "expected"))
         counts = self._counts(self.fit.centre[None], rates[segment, None], expected[:, None], past)
-        base, premium = both = _premiums(self.rule, *counts)
+        base, premium = _premiums(self.rule, *counts)
         paid = self._size_history(batch, past)
         if self.sizes:
             sizes = self.sizes.at_centre(segment), paid
@@ -84,7 +84,7 @@ class Pricer:
             frequency = premium if self.rule.is_net else _net_premiums(*counts)
             size = per_claim[1] if self.size_rule.is_net else _net_premiums(*sizes)
             self._add_net_income(batch, self.sizes, frequency / rates[segment], size)
-            both *= per_claim
+            base, premium = base * per_claim[0], premium * per_claim[1]
             self.income.yearly += float((batch["weight"].to_numpy() * premium).sum())
         found = {"base_rate": base, "relativity": 100 * premium / base, "premium": premium}
         found |= {"years": past.years[:, 0], "claims": past.claims[:, 0]}
@@ -148,10 +148,11 @@ class Pricer:
                 (ticks[rows][:, needed] @ rates / TICKS_PER_YEAR).reshape(-1, 1),
                 past[rows.repeat(count)],
             )
-            base, premium = both = _premiums(self.rule, *counts)
+            base, premium = _premiums(self.rule, *counts)
             if self.sizes:
                 sizes, errors = self.sizes.at_draws(segment[rows], count)
-                both *= errors * _premiums(self.size_rule, sizes, paid[rows.repeat(count)])
+                per_claim = errors * _premiums(self.size_rule, sizes, paid[rows.repeat(count)])
+                base, premium = base * per_claim[0], premium * per_claim[1]
             values = np.stack([100 * premium / base, premium]).reshape(2, -1, count)
             ends[:, :, part] = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=-1)
             if self.fit.is_point:

@@ -36,6 +36,12 @@ class Comparison(Result):
     fits: list[Fit] = field(default_factory=list)
 
 
+def contenders(ranked: Sequence[Fit]) -> list[Fit]:
+    """In the order to try them. A flat Poisson table never stands in for a mixture that beat it."""
+    best, *others = ranked
+    return [best, *(fit for fit in others if fit.family != "poisson")]
+
+
 def default_families(portfolio: Portfolio) -> list[str]:
     mixtures = ["poisson-gamma", "poisson-ig"]
     if portfolio.segments.columns.empty:

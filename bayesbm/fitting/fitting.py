@@ -8,7 +8,7 @@ from bayesbm.fitting.fit import Fit
 from bayesbm.fitting.posterior import Posterior
 from bayesbm.fitting.sampling import Sampling, fit_posterior
 from bayesbm.fitting.severity import SizePlan
-from bayesbm.fitting.size_options import PAPERS_SIZES, SizeOptions
+from bayesbm.fitting.size_options import NO_CAP, PAPERS_SIZES, SizeOptions
 from bayesbm.model.building import portfolio_for
 from bayesbm.model.size_structure import SizeName
 from bayesbm.model.structure import Structure
@@ -89,7 +89,7 @@ def fit(
     if family.strip().lower() == PAPERS_SIZES or SizeName.parse(family):
         if options.family:
             raise InputError(f"{family} is a size family itself, so it takes no --size-family.")
-        cap = "none" if large_loss is None else large_loss
+        cap = NO_CAP if large_loss is None else large_loss
         alone = SizeOptions.of(family, cap, deductible, threshold, inflation, money_year)
         return SizePlan.of(portfolio, replace(alone, priors=priors), formula).fit_alone(sampling)
     if severity:

@@ -17,7 +17,7 @@ from bayesbm.fitting.optimise import likelihood_objective, maximise
 from bayesbm.fitting.posterior import Posterior
 from bayesbm.fitting.sampling import as_fit
 from bayesbm.fitting.severity import SizePlan
-from bayesbm.fitting.size_options import PAPERS_SIZES, SizeOptions
+from bayesbm.fitting.size_options import AUTO, NO_CAP, PAPERS_SIZES, SizeOptions
 from bayesbm.generations import Trace
 from bayesbm.model.building import portfolio_for
 from bayesbm.model.size_structure import LASTING, PERSISTENCE, SizeName, SizeStructure
@@ -74,7 +74,7 @@ def from_draws(
     portfolio = portfolio_for(data, formula)
 
     def size_fit(trace: Trace | xr.Dataset, name: str, claims: ExpectedClaims) -> Fit:
-        plan = SizePlan.of(portfolio, SizeOptions.of(name, "none"), formula)
+        plan = SizePlan.of(portfolio, SizeOptions.of(name, NO_CAP), formula)
         return plan.balanced(_as_fit(trace, plan.posterior), claims)
 
     if SizeName.parse(family):
@@ -84,7 +84,7 @@ def from_draws(
     if severity is not None:
         if not result.structure.family.outcome.counts:
             raise InputError("The first draws must be of claim counts when a severity is given.")
-        if size_family == "auto":
+        if size_family == AUTO:
             raise InputError("Name the size family that the severity's draws are of.")
         result.severity = size_fit(severity, size_family, ExpectedClaims.of(result))
         _shift_draws(result.severity)

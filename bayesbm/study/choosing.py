@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from bayesbm.checks.comparison import AUTO, Comparison, fit_candidates, rank
+from bayesbm.checks.comparison import AUTO, Comparison, contenders, fit_candidates, rank
 from bayesbm.errors import InputError
 from bayesbm.fitting.diagnostics import NO_OVERDISPERSION
 from bayesbm.fitting.fit import Fit
@@ -49,10 +49,9 @@ def choose_fit(
 
 
 def _first_that_converges(comparison: Comparison, sampling: Sampling) -> Fit:
-    """Or else the best. A flat Poisson table never stands in for a mixture that beat it."""
-    best, *others = comparison.fits
+    """Or else the best."""
     failed: list[Fit] = []
-    for candidate in (best, *(own for own in others if own.family != "poisson")):
+    for candidate in contenders(comparison.fits):
         fit = candidate
         if fit.method != sampling.method:
             fit = fit_posterior(candidate.posterior, sampling)
