@@ -1,7 +1,8 @@
 """All that differs between ArviZ 0 with PyMC 5 and ArviZ 1 with PyMC 6."""
 
+import inspect
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from importlib import metadata
@@ -11,7 +12,7 @@ from typing import Protocol
 import numpy as np
 import xarray as xr
 
-from bayesbm.numerics import Array
+from bayesbm.numerics import Array, Tensor
 
 
 class Trace(Protocol):
@@ -26,6 +27,15 @@ def _second_generation() -> bool:
 
 
 # PyTensor 3 renamed the method that gives an Op's gradient; the arguments are the same.
+def scan(step: Callable[..., object], sequences: list[Tensor], first: list[Tensor]) -> list[Tensor]:
+    """`pytensor.scan`'s outputs. The older one gives its updates too."""
+    import pytensor
+
+    if "return_updates" in inspect.signature(pytensor.scan).parameters:
+        return pytensor.scan(step, sequences, first, return_updates=False)
+    return pytensor.scan(step, sequences, first)[0]
+
+
 def gradient_method() -> str:
     return "pullback" if _second_generation() else "L_op"
 

@@ -11,7 +11,9 @@ from bayesbm.book import experience
 from bayesbm.book.backtest_summary import Backtest, Round, summarise
 from bayesbm.book.holdouts import Holdout, check_rolling, holdouts
 from bayesbm.book.predictions import FLAT, TARIFF_MODEL, Predictor
-from bayesbm.checks.comparison import contenders, default_families, fit_candidates, rank
+from bayesbm.checks.comparison import default_families
+from bayesbm.checks.part_choice import PartChoice, choose_parts, parts_to_try
+from bayesbm.checks.selection import fit_chosen, rough_approximation, select
 from bayesbm.errors import InputError
 from bayesbm.fitting.fit import Fit
 from bayesbm.fitting.fitting import fit as fit_family
@@ -36,6 +38,7 @@ def backtest(
     holdout: int | str | None = None,
     *,
     families: Sequence[str] | None = None,
+    parts: str | Sequence[str] | None = None,
     method: str = "ml",
     formula: str | None = None,
     seed: int = 1,
@@ -59,6 +62,8 @@ def backtest(
         The period to predict. By default the last.
     families : list of str, optional
         The families to fit. One flat rate and the a priori tariff are always scored beside them.
+    parts : list of str, optional
+        The parts to try on the best of them before each period, as for `compare`.
     method : {"ml", "laplace", "nuts", "moments"}
         How to fit them.
     formula : str, optional
@@ -80,7 +85,7 @@ def backtest(
         One row a model, with the means over the periods. `deviance` is the mean Poisson deviance
         of a row, `log_score` the mean log probability of its claims, and `cost_deviance` the mean
         Tweedie deviance (power 1.5) of its cost. `chosen` marks what `run` would have picked.
-        `tables` has "by period", "calibration", "lift" and "reconciliation".
+        `tables` has "by period", "parts", "calibration", "lift" and "reconciliation".
 
     Examples
     --------
@@ -90,6 +95,7 @@ def backtest(
     'poisson-gamma'
     """
     check_rolling(rolling)
+    tried = parts_to_try(parts, families)
     sampling = Sampling(method, seed, draws=1000, chains=4)
     costs = SizeOptions.of(size_family, large_loss, deductible, threshold, inflation, money_year)
     if severity is False:
@@ -104,7 +110,7 @@ def backtest(
         book.prepare_for_fitting()
         periods = holdouts(book, holdout, rolling)
         book.set_aside("after the holdout", f"period > {periods[-1].last}")
-        trial = _Trial(book, families, formula, sampling, costs, must_cost)
+        trial = _Trial(book, families, tried, formula, sampling, costs, must_cost)
         rounds = [trial.round(held) for held in periods]
         return summarise(rounds, book.reconcile(rounds[-1].used)[0], book.notes[:1], warnings)
 
@@ -126,6 +132,7 @@ def _opened(
 class _Trial:
     book: Book
     families: Sequence[str] | None
+    parts: Sequence[str]
     formula: str | None
     sampling: Sampling
     costs: SizeOptions
@@ -139,7 +146,10 @@ class _Trial:
             name: fit_family(portfolio, name, method=method, seed=seed, formula=self.formula)
             for name in dict.fromkeys(["poisson", *names])
         }
-        picked, warnings = self._picked(portfolio, names, fits), _doubts(book, fits)
+        picked, choice = self._picked(portfolio, names, fits)
+        if choice and choice.posterior:
+            fits[picked] = fit_chosen(choice.posterior, self.sampling)
+        warnings = _doubts(book, fits)
         announce("Scoring %s", held.label)
         try:
             sizes = self._sizes(fits[picked], held)
@@ -153,16 +163,22 @@ class _Trial:
         if picked == "poisson":
             picked = TARIFF_MODEL if TARIFF_MODEL in predictions else FLAT
         used = _used(book, fitted, predictions[FLAT], held)
-        return Round(held.label, fits, sizes, predictions, picked, used, warnings)
+        return Round(held.label, fits, sizes, predictions, picked, used, warnings, choice)
 
-    def _picked(self, portfolio: Portfolio, names: list[str], fits: dict[str, Fit]) -> str:
+    def _picked(
+        self, portfolio: Portfolio, names: list[str], fits: dict[str, Fit]
+    ) -> tuple[str, PartChoice | None]:
         """As a default run picks, whatever the method of the fits that are scored."""
-        if len(names) == 1:
-            return names[0]
-        sampling = replace(self.sampling, method="nuts")
-        ranked = rank(fit_candidates(portfolio, names, {}, sampling, True, self.formula)).fits
-        winner = next((fit for fit in contenders(ranked) if fit.converged), ranked[0])
-        return next(name for name, fit in fits.items() if fit.family == winner.family)
+        picked = names[0]
+        if len(names) > 1:
+            sampling = replace(self.sampling, method="nuts")
+            rough = rough_approximation(portfolio, sampling)
+            winner = select(portfolio, names, (), {}, sampling, rough, self.formula).leader
+            picked = next(name for name, fit in fits.items() if fit.family == winner.family)
+        if not self.parts:
+            return picked, None
+        choice = choose_parts(fits[picked].posterior, self.parts, {}, self.sampling.method)
+        return choice.posterior.structure.name if choice.posterior else picked, choice
 
     def _sizes(self, counts: Fit, held: Holdout) -> Fit | None:
         if not (self.must_cost or "amount" in self.book.roles):

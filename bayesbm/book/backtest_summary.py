@@ -7,6 +7,7 @@ import pandas as pd
 
 from bayesbm.book.predictions import AS_GIVEN, FLAT, TARIFF_MODEL
 from bayesbm.book.scores import calibration, lift, scores
+from bayesbm.checks.part_choice import PartChoice
 from bayesbm.display import format_number
 from bayesbm.errors import counted
 from bayesbm.fitting.fit import Fit
@@ -47,6 +48,7 @@ class Round:
     chosen: str
     used: Sums
     warnings: list[str]
+    choice: PartChoice | None
 
     def scored(self) -> pd.DataFrame:
         rows = pd.DataFrame(
@@ -79,11 +81,15 @@ def summarise(
     best = frame.loc[frame["deviance"][: len(names)].idxmin()]
     tables = {"calibration": calibration(pooled), "lift": lift(pooled[best["model"]])}
     tables |= {"reconciliation": reconciliation, "by period": by_period}
+    if choices := {own.label: own.choice for own in rounds if own.choice}:
+        each = {label: own.frame for label, own in choices.items()}
+        tables["parts"] = pd.concat(each, names=["holdout"]).reset_index(0).reset_index(drop=True)
     label = " to ".join(dict.fromkeys([rounds[0].label, rounds[-1].label]))
     rows, method = pooled[FLAT]["rows"], rounds[0].fits["poisson"].method
     found = [
         _finding(frame, best, label),
         f"{counted(int(rows.sum()), 'row')} scored, with {method} fits to earlier ones.",
+        *(f"Before {label}: {own.note}" for label, own in choices.items()),
         *notes,
         summary_of(reconciliation),
     ]
@@ -137,5 +143,5 @@ def _drift(held: Round, model: str) -> list[str]:
         return []
     return [
         f"Claims in {held.label} were {abs(excess):.0%} {'above' if excess > 0 else 'below'} what "
-        "the earlier periods predict. The models have no trend: set the tariff's level separately."
+        "the earlier periods predict. The level moves: judge it, and set it with --next-level."
     ]

@@ -18,19 +18,29 @@ from bayesbm.portfolio.sheet import plain
 # Readings that hold for any file of the same book, unless the user gives others.
 _CARRIED_OVER = ("year_starts", "blank_level", "repeats", "totals")
 _EXPECTED_TICKS = 1e12
+_EXPECTED = f"(exposure * rate * {_EXPECTED_TICKS})::BIGINT"
 
 
 def options_like_fit(fit: Fit, given: dict[str, object]) -> DataOptions:
     """Factors as they were fitted. Other columns take the fitted names where the file has them."""
     fitted, segments = fit.portfolio.origin["options"], fit.portfolio.segments
     options = DataOptions.of(**given)
-    known = DataOptions.of(factors=fitted["factors"], bands=fitted.get("bands"))
-    named = {*map(plain, (*options.factors, *known.band_edges()))}
-    if options.factors and named != {*map(plain, (*known.factors, *known.band_edges()))}:
+    known = DataOptions.of(
+        factors=fitted["factors"], bands=fitted.get("bands"), smooth=fitted.get("smooth")
+    )
+    shaped = (*known.band_edges(), *known.chosen_bands(), *known.smooth)
+    named = {*map(plain, (*options.factors, *shaped))}
+    if options.factors and named != {*map(plain, (*known.factors, *shaped))}:
         raise InputError(f"The fit has the factors {list(known.factors)}; they cannot be changed.")
     edges = {plain(name): own for name, own in known.band_edges().items()}
     if any(edges.get(plain(name)) != own for name, own in options.band_edges().items()):
         raise InputError(f"The fit has the bands {list(known.bands)}; they cannot be changed.")
+    for given_names, own in (
+        (options.smooth, known.smooth),
+        (options.chosen_bands(), known.chosen_bands()),
+    ):
+        if others := [name for name in given_names if plain(name) not in map(plain, own)]:
+            raise InputError(f'The fit did not shape "{others[0]}" so; that cannot be changed.')
     numeric = {name: segments[name].dtype.kind == "f" for name in segments}
     longest = fit.portfolio.histories["exposure"].max()
     declined = ["exposure"] if options.claims_file is None else ["exposure", "claims"]
@@ -45,6 +55,7 @@ def options_like_fit(fit: Fit, given: dict[str, object]) -> DataOptions:
         tariff=options.tariff or fitted["tariff"],
         factors=known.factors,
         bands=known.bands,
+        smooth=known.smooth,
         fitted=Fitted(fitted, numeric, fit.portfolio.claims / fit.portfolio.exposure, longest),
     )
 
@@ -98,14 +109,21 @@ def rated_rows(book: Book, rates: Array, levels: Array | None = None) -> str:
 
 def past_sums(window: str = "") -> str:
     """Sums over a policy's rated rows. Integers keep them free of the order of rows."""
-    expected = f"(exposure * rate * {_EXPECTED_TICKS})::BIGINT"
     return (
         f"coalesce(sum({TICKS}) {window}, 0)::DOUBLE / {TICKS_PER_YEAR} AS years, "
-        f"coalesce(sum({expected}) {window}, 0)::DOUBLE / {_EXPECTED_TICKS} AS expected, "
+        f"coalesce(sum({_EXPECTED}) {window}, 0)::DOUBLE / {_EXPECTED_TICKS} AS expected, "
         f"coalesce(sum(claims) {window}, 0)::BIGINT AS past_claims"
     )
 
 
-def past_level(expected: Array, years: Array, current: Array) -> Array:
-    """The a priori rate averaged over a policy's past; for a new policy, the current one."""
-    return np.where(expected > 0, expected / np.maximum(years, 1e-300), current)
+def year_sums(years: int, window: str = "") -> dict[str, str]:
+    """The columns expected_N and claims_N, over rated rows whose `year` is N."""
+    found = {}
+    for year in range(years):
+        for name, value, unit in (
+            ("expected", _EXPECTED, _EXPECTED_TICKS),
+            ("claims", "claims", 1),
+        ):
+            total = f"sum(CASE WHEN year = {year} THEN {value} END) {window}"
+            found[f"{name}_{year}"] = f"coalesce({total}, 0)::DOUBLE / {unit}"
+    return found

@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 
 from bayesbm.book import experience
 from bayesbm.book.size_pricing import SizePricing
+from bayesbm.book.timeline import Timeline
 from bayesbm.errors import counted
 from bayesbm.numerics import Array
 from bayesbm.portfolio.book import Book
@@ -23,8 +24,9 @@ _BATCH = 250_000
 class PolicyRows:
     book: Book
     rates: Array
+    timeline: Timeline
     sizes: SizePricing | None
-    # Whether to list each policy's segments, with its exposure in each.
+    # Whether to list each policy's segments by year, with its exposure in each.
     with_parts: bool
 
     def read(self) -> Iterator[pa.RecordBatch]:
@@ -59,11 +61,14 @@ class PolicyRows:
             f"arg_max(segment, {'(period, start, line)' if is_split else 'period'}) AS segment",
             f"{TOTAL_AMOUNT if 'amount' in book.roles else '0::DOUBLE'} AS amount",
         ]
+        columns += [f"{sql} AS {name}" for name, sql in self.timeline.sums().items()]
         if self.with_parts:
-            columns.append(f"list(segment) AS segments, list({TICKS}) AS ticks")
+            cell = f"segment::BIGINT * {len(self.timeline.years)} + year"
+            columns.append(f"list({cell}) AS cells, list({TICKS}) AS ticks")
         if sizes:
             columns.append("sum(exposure * rate * level) AS expected_levels")
         rows = experience.rated_rows(book, self.rates, sizes.priced_levels if sizes else None)
+        rows = self.timeline.dated(rows)
         policies = f"(SELECT {', '.join(columns)} FROM {rows} GROUP BY {book.key})"
         kept = "* EXCLUDE (owner, first_line)"
         if sizes and sizes.needs_rows:

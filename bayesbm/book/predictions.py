@@ -9,11 +9,13 @@ from bayesbm.book import experience
 from bayesbm.book.holdouts import Holdout
 from bayesbm.book.scores import as_poisson
 from bayesbm.book.size_pricing import SizePricing
+from bayesbm.book.timeline import Timeline
 from bayesbm.errors import InputError
 from bayesbm.families.history import History
 from bayesbm.fitting.balancing import ExpectedClaims, balance_of
 from bayesbm.fitting.fit import Fit
 from bayesbm.model.observations import cost_entries
+from bayesbm.model.pasts import Past
 from bayesbm.model.size_likelihood import SizeLikelihood
 from bayesbm.model.size_structure import Balance
 from bayesbm.numerics import Array
@@ -53,16 +55,19 @@ class Predictor:
         plain = found.pop("poisson")
         return baselines | ({TARIFF_MODEL: plain} if len(self.segments.columns) else {}) | found
 
-    def _rows(self, rates: Array) -> pd.DataFrame:
+    def _rows(self, rates: Array, timeline: Timeline) -> pd.DataFrame:
         book, pricing = self.book, self.pricing
+        rated = timeline.dated(experience.rated_rows(book, rates))
         # Rows of one policy, period and segment are one observation, as they are for a fit.
         spells = (
-            "(SELECT policy AS owner, period, segment, rate, min(start) AS start, max(weight) AS "
-            f"weight, sum({TICKS}) / {TICKS_PER_YEAR} AS exposure, sum(claims)::BIGINT AS claims"
-            f" FROM {experience.rated_rows(book, rates)} WHERE period <= {self.held.last} "
+            "(SELECT policy AS owner, period, segment, rate, year, min(start) AS start, "
+            f"max(weight) AS weight, sum({TICKS}) / {TICKS_PER_YEAR} AS exposure, "
+            f"sum(claims)::BIGINT AS claims FROM {rated} WHERE period <= {self.held.last} "
             "GROUP BY ALL)"
         )
-        sums, kept = experience.past_sums("OVER earlier"), "years, expected, past_claims"
+        sums, kept = experience.past_sums("OVER earlier"), "rate, years, expected, past_claims"
+        for name, sql in timeline.sums("OVER earlier").items():
+            sums, kept = f"{sums}, {sql} AS {name}", f"{kept}, {name}"
         if pricing:
             spells += f" LEFT JOIN {pricing.experience_rows(book)} USING (owner, period, segment)"
             for name in ("size_claims", "size_amount"):
@@ -79,18 +84,24 @@ class Predictor:
     def _counts(self, fit: Fit) -> pd.DataFrame:
         structure = fit.structure
         rates = np.exp(structure.log_levels(fit.centre, self.segments))
-        rows = self._rows(rates)
-        rate, expected = rates[rows["segment"]], rows["expected"].to_numpy()
-        level = experience.past_level(expected, rows["years"].to_numpy(), rate)
-        model = structure.model(fit.centre, rate, level)
-        past = History.of(expected / rate, rows["past_claims"])
+        timeline = Timeline.up_to(fit, self.book, self.held.first)
+        rows = self._rows(rates, timeline)
+        rate, years, expected, claims = (
+            rows[n].to_numpy() for n in ("rate", "years", "expected", "past_claims")
+        )
+        by_year = timeline.by_year(rows)
+        known = Past(years, expected, claims, by_year and (by_year[0][..., 0], by_year[1][..., 0]))
+        model, past = known.belief(structure, fit.centre, rate)
         new = History.of(rows["exposure"], rows["claims"])
-        both = History.of(past.years + new.years, past.claims + new.claims)
-        log_score = model.log_kernel(both) - model.log_kernel(past)
+        if updated := model.updated(past):
+            log_score = updated.log_kernel(new)
+        else:
+            both = History.of(past.years + new.years, past.claims + new.claims)
+            log_score = model.log_kernel(both) - model.log_kernel(past)
         exists, condition = model.moment_condition(1, past)
         if not np.all(exists):
             raise InputError(f"{structure.title} has no premium to score: it needs {condition}.")
-        return rows.assign(
+        return rows.drop(columns=list(timeline.sums())).assign(
             predicted=new.years * model.moment(1, past),
             a_priori=new.years * model.moment(1, History.of(0 * rate)),
             log_score=log_score + model.outcome.log_constant(new),

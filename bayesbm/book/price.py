@@ -10,6 +10,7 @@ from bayesbm.book import experience
 from bayesbm.book.price_files import check_suffix, write_prices
 from bayesbm.book.pricer import Pricer
 from bayesbm.book.size_pricing import SizePricing
+from bayesbm.book.timeline import Timeline
 from bayesbm.errors import InputError, check_choice, check_level, counted
 from bayesbm.files import PathLike, protect_inputs
 from bayesbm.fitting.draws import draws_of, open_model
@@ -60,6 +61,7 @@ def price(
     intervals: bool = False,
     level: float = 0.95,
     unseen: str = "error",
+    next_level: float | str | None = None,
     **options: object,
 ) -> PricedBook:
     """Next year's premium for every policy of a book, at the fit's estimate.
@@ -86,6 +88,8 @@ def price(
         Their probability.
     unseen : {"error", "base"}
         Whether a level that the fit has not seen is an error, or is priced as the base level.
+    next_level : float or str, optional
+        For a fit with "+trend", next year's level over the last fitted year's, as 1.05 or "+5%".
     **options
         How to read the data, as for `read_portfolio`. By default as the fitted data were read.
 
@@ -104,7 +108,7 @@ def price(
     """
     check_level(level)
     check_choice("treatment of unseen levels", unseen, ("error", "base"))
-    fitted, path = _fit_of_counts(fit), None if out is None else Path(out)
+    fitted, path = _fit_of_counts(fit).at_level(next_level), None if out is None else Path(out)
     if path:
         check_suffix(path)
         inputs = (fit, data, options.get("claims_file"))
@@ -124,7 +128,11 @@ def price(
         pricing = SizePricing(fitted.severity, segments) if sizes and fitted.severity else None
         if pricing:
             pricing.check(book)
-        pricer = Pricer(fitted, segments, rule, pricing, size_rule, level if intervals else None)
+        timeline = Timeline.for_pricing(fitted, book)
+        doubts += timeline.warnings
+        pricer = Pricer(
+            fitted, segments, timeline, rule, pricing, size_rule, level if intervals else None
+        )
         return _priced(pricer, book, path, fitted.warnings + doubts)
 
 
@@ -151,7 +159,7 @@ def _priced(pricer: Pricer, book: Book, path: Path | None, doubts: list[str]) ->
     summary = f"{count} priced in {unit} a year, with {pricer.rule}."
     if path:
         summary += f" All are in {path.name}; the first are shown."
-    notes = [*book.notes, summary_of(reconciliation), summary]
+    notes = [*book.notes, summary_of(reconciliation), *pricer.timeline.notes, summary]
     priced = PricedBook(
         "Premiums by policy", frame, tables, notes, warnings, policies=pricer.priced, path=path
     )

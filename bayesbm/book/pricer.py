@@ -9,14 +9,15 @@ import pandas as pd
 import pyarrow as pa
 from scipy import sparse
 
-from bayesbm.book import experience
 from bayesbm.book.income import Income
 from bayesbm.book.policy_rows import PolicyRows, policy_names
 from bayesbm.book.size_pricing import SizePricing
+from bayesbm.book.timeline import Timeline
 from bayesbm.errors import InputError
 from bayesbm.families.base import Family
 from bayesbm.families.history import History
 from bayesbm.fitting.fit import Fit
+from bayesbm.model.pasts import Past
 from bayesbm.model.structure import LinearTerms
 from bayesbm.numerics import Array, around, blocks, evenly_spaced
 from bayesbm.portfolio.book import Book
@@ -35,6 +36,7 @@ _QUADRATURE_WIDTH = 1000
 class Pricer:
     fit: Fit
     segments: pd.DataFrame
+    timeline: Timeline
     rule: PremiumRule
     sizes: SizePricing | None
     size_rule: PremiumRule
@@ -49,7 +51,7 @@ class Pricer:
 
     def batches(self, book: Book) -> Iterator[pa.Table]:
         rates = np.exp(self.fit.structure.log_levels_at(self.fit.centre, self._terms))
-        policies = PolicyRows(book, rates, self.sizes, self.level is not None).read()
+        policies = PolicyRows(book, rates, self.timeline, self.sizes, self.level is not None).read()
         return self._tables(book, policies, rates)
 
     def _tables(
@@ -75,13 +77,16 @@ class Pricer:
 
     def _price(self, batch: pa.RecordBatch, past: History, rates: Array) -> dict[str, Array]:
         segment, expected = (batch[name].to_numpy() for name in ("segment", "expected"))
-        counts = self._counts(self.fit.centre[None], rates[segment, None], expected[:, None], past)
+        known = Past(past.years, expected[:, None], past.claims, self.timeline.by_year(batch))
+        counts = known.belief(self.fit.structure, self.fit.centre[None], rates[segment, None])
         base, premium = _premiums(self.rule, *counts)
         paid = self._size_history(batch, past)
         if self.sizes:
             sizes = self.sizes.at_centre(segment), paid
             per_claim = _premiums(self.size_rule, *sizes)
-            frequency = premium if self.rule.is_net else _net_premiums(*counts)
+            # Past years are judged as the loading was found: by all their claims alike.
+            is_at_hand = self.rule.is_net and not self.fit.structure.ages
+            frequency = premium if is_at_hand else _net_premiums(counts[0].lasting(), counts[1])
             size = per_claim[1] if self.size_rule.is_net else _net_premiums(*sizes)
             self._add_net_income(batch, self.sizes, frequency / rates[segment], size)
             base, premium = base * per_claim[0], premium * per_claim[1]
@@ -113,45 +118,32 @@ class Pricer:
         )
         self.income.cost += float((weight * costs).sum())
 
-    def _counts(
-        self, vectors: Array, rate: Array, expected: Array, past: History
-    ) -> tuple[Family, History]:
-        """Every argument has one row a policy."""
-        level = experience.past_level(expected, past.years, rate)
-        # Years at other a priori rates count as so many years at the current one.
-        history = History(expected / rate, past.claims, past.amount)
-        return self.fit.structure.model(vectors, rate, level), history
-
     def _intervals(
         self, batch: pa.RecordBatch, past: History, paid: History, level: float
     ) -> dict[str, Array]:
         """Bounds on the relativity and the premium over draws of the fitted parameters."""
         vectors = self.fit.draws[evenly_spaced(len(self.fit.draws), _INTERVAL_DRAWS)]
-        count, lists = len(vectors), batch["segments"]
+        count, lists, years = len(vectors), batch["cells"], len(self.timeline.years)
         layout = (lists.values.to_numpy(), lists.offsets.to_numpy())
-        ticks = sparse.csr_array(
-            (batch["ticks"].values.to_numpy(), *layout), (len(batch), len(self.segments)), copy=True
-        )
+        shape = (len(batch), len(self.segments) * years)
+        ticks = sparse.csr_array((batch["ticks"].values.to_numpy(), *layout), shape, copy=True)
         ticks.sum_duplicates()
-        segment = batch["segment"].to_numpy()
-        totals = np.column_stack([segment, past.claims, paid.claims, paid.amount])
-        first, position = _alike(totals, ticks)
+        segment, by_year = batch["segment"].to_numpy(), self.timeline.by_year(batch)
+        totals = [segment, past.claims, paid.claims, paid.amount, *(by_year[1] if by_year else ())]
+        first, position = _alike(np.column_stack(totals), ticks)
         ends = np.empty((2, 2, len(first)))
-        for part in blocks(len(first), count * (8 + vectors.shape[1])):
+        scalars = vectors[:, : len(self.fit.structure.scalars)]
+        for part in blocks(len(first), count * (12 + 2 * years)):
             rows = first[part]
-            # A continuous tariff has too many segments to rate them all under every draw.
-            needed = np.union1d(ticks[rows].indices, segment[rows])
-            rates = np.exp(self.fit.structure.log_levels_at(vectors, self._terms, needed)).T
-            counts = self._counts(
-                np.tile(vectors, (len(rows), 1)),
-                rates[np.searchsorted(needed, segment[rows])].reshape(-1, 1),
-                (ticks[rows][:, needed] @ rates / TICKS_PER_YEAR).reshape(-1, 1),
-                past[rows.repeat(count)],
-            )
+            each = rows.repeat(count)
+            rate, expected = self._rated(vectors, segment[rows], ticks[rows])
+            dated = (expected, by_year[1][:, each]) if by_year else None
+            known = Past(past.years[each], expected.sum(axis=0), past.claims[each], dated)
+            counts = known.belief(self.fit.structure, np.tile(scalars, (len(rows), 1)), rate)
             base, premium = _premiums(self.rule, *counts)
             if self.sizes:
                 sizes, errors = self.sizes.at_draws(segment[rows], count)
-                per_claim = errors * _premiums(self.size_rule, sizes, paid[rows.repeat(count)])
+                per_claim = errors * _premiums(self.size_rule, sizes, paid[each])
                 base, premium = base * per_claim[0], premium * per_claim[1]
             values = np.stack([100 * premium / base, premium]).reshape(2, -1, count)
             ends[:, :, part] = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=-1)
@@ -164,6 +156,22 @@ class Pricer:
             "premium_lower": premium_lower,
             "premium_upper": premium_upper,
         }
+
+    def _rated(
+        self, vectors: Array, segment: Array, ticks: sparse.csr_array
+    ) -> tuple[Array, Array]:
+        """For each policy under each vector: its current rate, and its expected claims by year."""
+        structure, years, parts = self.fit.structure, self.timeline.years, ticks.tocoo()
+        own, year = np.divmod(parts.col, len(years))
+        # A continuous tariff has too many segments to rate them all under every draw.
+        needed = np.union1d(own, segment)
+        rates = np.exp(structure.log_levels_at(vectors, self._terms, needed)).T
+        at = year * len(segment) + parts.row, np.searchsorted(needed, own)
+        exposure = sparse.csr_array((parts.data, at), (len(years) * len(segment), len(needed)))
+        expected = (exposure @ rates / TICKS_PER_YEAR).reshape(len(years), len(segment), -1)
+        expected *= structure.year_factors(vectors, years).T[:, None]
+        current = rates[np.searchsorted(needed, segment)].reshape(-1, 1)
+        return current, expected.reshape(len(years), -1, 1)
 
 
 def _premiums(rule: PremiumRule, model: Family, history: History) -> Array:

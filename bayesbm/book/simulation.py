@@ -5,6 +5,7 @@ import pandas as pd
 
 from bayesbm import limits
 from bayesbm.errors import InputError, check_range
+from bayesbm.families.ageing import AgeingGamma
 from bayesbm.fitting.draws import Model, Segment, draws_of, sizes_beside
 
 
@@ -35,7 +36,8 @@ def simulate(
     Returns
     -------
     DataFrame
-        One row for each policy and year, with the policy's true `risk`. With claim sizes there
+        One row for each policy and year, with the policy's true `risk`; under ageing, a risk
+        that is drawn for that year from its past. With claim sizes there
         are also `amount`, the year's total, and the true `size_risk`.
 
     Examples
@@ -58,7 +60,11 @@ def simulate(
             "claims": 1,
         }
     )
-    if prior.outcome.counts:
+    if isinstance(prior, AgeingGamma):
+        whole = np.ones((policies, years))
+        risk, claims = prior.simulate(rng, whole, whole).reshape(2, -1)
+        frame["claims"], frame["risk"] = claims.astype(np.int64), risk
+    elif prior.outcome.counts:
         risk = np.repeat(prior.sample(rng, policies), years)
         frame["claims"], frame["risk"] = prior.outcome.sample(rng, risk, np.ones(1)), risk
     elif sizes is not None:

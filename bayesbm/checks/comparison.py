@@ -1,32 +1,27 @@
 """Leave-one-policy-out comparison of families."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from bayesbm.checks.leave_one_out import pointwise_elpd
 from bayesbm.errors import InputError, counted
-from bayesbm.families import family_named
 from bayesbm.fitting.balancing import ExpectedClaims, balance_of
 from bayesbm.fitting.fit import Fit
 from bayesbm.fitting.methods import WORST_K_HAT, PoorApproximationError
 from bayesbm.fitting.posterior import Posterior
 from bayesbm.fitting.sampling import Sampling, fit_posterior
+from bayesbm.model.names import VARYING, ModelName
 from bayesbm.model.observations import cost_entries
 from bayesbm.model.size_likelihood import SizeLikelihood
 from bayesbm.model.size_structure import SizeName, structure_of
-from bayesbm.model.structure import VARYING
 from bayesbm.numerics import Array
 from bayesbm.portfolio.portfolio import Portfolio
 from bayesbm.portfolio.records import Records
-from bayesbm.portfolio.reduction import as_portfolio
-from bayesbm.portfolio.sources import Source
 from bayesbm.progress import announce, tracked
 from bayesbm.result import Result
-
-AUTO = "auto"
 
 
 @dataclass(repr=False, eq=False)
@@ -49,55 +44,8 @@ def default_families(portfolio: Portfolio) -> list[str]:
     return [
         "poisson",
         *mixtures,
-        *(name + VARYING for name in mixtures if len(portfolio.segments) > 2),
+        *(f"{name}+{VARYING}" for name in mixtures if len(portfolio.segments) > 2),
     ]
-
-
-def compare(
-    data: Portfolio | Source | list[Fit] | tuple[Fit, ...],
-    families: Sequence[str] | None = None,
-    *,
-    method: str = "auto",
-    seed: int = 1,
-    draws: int = 1000,
-    chains: int = 4,
-    priors: Mapping[str, str] | None = None,
-) -> Comparison:
-    """Rank families by how well they predict a policy that was left out.
-
-    Parameters
-    ----------
-    data : Portfolio, path, DataFrame, or a list of fits to one portfolio
-        Fits are ranked as they are, and the other arguments are then not used.
-    families : list of str, optional
-        By default, the usual ones that these data allow.
-    method : str
-        As for `fit`. "auto" is NUTS; with rating factors it is the Laplace approximation wherever
-        that holds. Under "ml" and "moments", elpd is the log-likelihood less the parameters.
-    seed, draws, chains
-        As for `fit`.
-    priors : mapping, optional
-        Each goes to the families that have its parameter.
-
-    Returns
-    -------
-    Result
-        One row a family, the best first, with ``elpd``, ``se``, ``elpd_diff`` and ``se_diff``.
-        Its `fits` are in that order.
-
-    Examples
-    --------
-    >>> import bayesbm as bm
-    >>> book = bm.simulate(bm.PoissonGamma(shape=1, rate=3), policies=5000)
-    >>> bm.compare(book, ["poisson", "poisson-gamma"], method="ml").fits[0].family
-    'poisson-gamma'
-    """
-    if isinstance(data, list | tuple):
-        return rank(data)
-    sampling = Sampling("nuts" if method == AUTO else method, seed, draws, chains)
-    portfolio = as_portfolio(data)
-    approximate = method == AUTO and len(portfolio.segments) > 1
-    return rank(fit_candidates(portfolio, families, priors or {}, sampling, approximate))
 
 
 def fit_candidates(
@@ -105,14 +53,14 @@ def fit_candidates(
     families: Sequence[str] | None,
     priors: Mapping[str, str],
     sampling: Sampling,
-    approximate: bool,
+    approximation: Sampling | None,
     formula: str | None = None,
 ) -> list[Fit]:
-    """With `approximate`, several families are fitted by Laplace's method wherever it holds."""
+    """Several families are fitted by the `approximation`, if there is one, wherever it holds."""
     names = list(dict.fromkeys(families or default_families(portfolio)))
     for name in names:
         if not SizeName.parse(name):
-            family_named(name.removesuffix(VARYING))
+            ModelName.parse(name)
     structures = [structure_of(portfolio, name, formula) for name in names]
     if unused := [key for key in priors if not any(key in own.priors for own in structures)]:
         raise InputError(
@@ -125,14 +73,14 @@ def fit_candidates(
     ]
 
     def fitted(posterior: Posterior) -> Fit:
-        if approximate and len(names) > 1:
+        if approximation and len(names) > 1:
             try:
-                return fit_posterior(posterior, replace(sampling, method="laplace"))
+                return fit_posterior(posterior, approximation)
             except PoorApproximationError:
                 announce("The Laplace approximation is poor here")
         return fit_posterior(posterior, sampling)
 
-    fits = [fitted(Posterior(structure, portfolio)) for structure in structures]
+    fits = [fitted(Posterior.learnt(structure, portfolio)) for structure in structures]
     for fit in fits:
         if isinstance(sizes := fit.likelihood, SizeLikelihood):
             entries = cost_entries(portfolio, sizes.structure.basis)
@@ -151,25 +99,44 @@ def _by_record(fit: Fit, records: Records | None) -> tuple[Array, float, Array]:
         totals = likelihood.family.outcome.log_total_constant(likelihood.history)
         return elpd + totals, parameters, k_hat
     history = records.policies["history"].to_numpy()
+    if likelihood.yearly:
+        return elpd, parameters, k_hat
     own = likelihood.constants_of(records)
     return (elpd - likelihood.constants)[history] + own, parameters, k_hat[history]
 
 
-def rank(fits: Sequence[Fit]) -> Comparison:
-    announce("Comparing the families")
-    if not fits or not all(
-        isinstance(fit, Fit) and _same_observations(fit, fits[0]) for fit in fits
-    ):
-        raise InputError(
-            "Only fits to the same observations can be compared. To compare formulas, read one "
-            "portfolio with all their factors, and fit each to that."
-        )
-    records = next((f.portfolio.records for f in fits if f.portfolio.records), None)
+class Ranking:
+    """Scores each fit once, however often the result is asked for."""
+
+    def __init__(self, fits: Sequence[Fit]) -> None:
+        announce("Comparing the families")
+        if not fits or not all(
+            isinstance(fit, Fit) and _same_observations(fit, fits[0]) for fit in fits
+        ):
+            raise InputError(
+                "Only fits to the same observations can be compared. To compare formulas, read one "
+                "portfolio with all their factors, and fit each to that."
+            )
+        self._records = next((f.portfolio.records for f in fits if f.portfolio.records), None)
+        self._scored: list[tuple[Fit, Array, float, Array]] = []
+        self.add(fits)
+
+    def add(self, fits: Sequence[Fit]) -> None:
+        each = tracked(fits, "Leaving out each policy")
+        self._scored += [(fit, *_by_record(fit, self._records)) for fit in each]
+
+    def result(self) -> Comparison:
+        return _comparison(self._scored, self._records)
+
+
+def _comparison(
+    scored: list[tuple[Fit, Array, float, Array]], records: Records | None
+) -> Comparison:
+    fits = [entry[0] for entry in scored]
     weights = fits[0].likelihood.weights
     if records and fits[0].structure.family.outcome.counts:
         weights = records.policies["policies"].to_numpy(float)
-    scored = [(fit, *_by_record(fit, records)) for fit in tracked(fits, "Leaving out each policy")]
-    scored.sort(key=lambda entry: -(weights @ entry[1]))
+    scored = sorted(scored, key=lambda entry: -(weights @ entry[1]))
 
     def error(values: Array) -> float:
         return float(np.sqrt(weights @ (values - np.average(values, weights=weights)) ** 2))
@@ -220,7 +187,7 @@ def _same_observations(fit: Fit, other: Fit) -> bool:
     ours, theirs = fit.likelihood, other.likelihood
     if isinstance(ours, SizeLikelihood) and isinstance(theirs, SizeLikelihood):
         return np.array_equal(ours.rows.amount, theirs.rows.amount)
-    if type(ours) is not type(theirs):
+    if isinstance(ours, SizeLikelihood) or isinstance(theirs, SizeLikelihood):
         return False
     first, second = fit.portfolio, other.portfolio
     if first is second or not first.histories.equals(second.histories):
@@ -229,6 +196,8 @@ def _same_observations(fit: Fit, other: Fit) -> bool:
         return first.amounts is not None and first.amounts.equals(second.amounts)
     if first.records is None or second.records is None:
         return True
+    if fit.structure.is_timed or other.structure.is_timed:
+        return first.records.periods.equals(second.records.periods)
     return first.records.counts_by_period().equals(second.records.counts_by_period())
 
 

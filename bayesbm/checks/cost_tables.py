@@ -11,7 +11,9 @@ from bayesbm.families.history import NEWCOMER, History
 from bayesbm.fitting.balancing import ClaimPrices, ExpectedClaims
 from bayesbm.fitting.fit import Fit
 from bayesbm.model.cost_basis import Basis
+from bayesbm.model.likelihood import Likelihood
 from bayesbm.model.observations import cost_entries
+from bayesbm.model.pasts import panels
 from bayesbm.model.size_likelihood import SizeLikelihood
 from bayesbm.numerics import Array
 from bayesbm.portfolio.census import TARIFF
@@ -129,16 +131,13 @@ class CostedBook:
     def relativities(self) -> pd.DataFrame:
         """The largest few, and the largest that comes of amounts."""
         likelihood = self.counts.posterior.by_history
-        model, history = likelihood.model_and_history(self.counts.centre[None])
-        with np.errstate(all="ignore"):
-            own = model.moment(1, history) / model.prior_mean()
-        frequency = np.broadcast_to(own, (1, len(history)))[0, self.claims.history]
+        frequency = _frequency_relativities(likelihood, self.counts.centre)[self.claims.history]
         floor, level = self.prices.floor, self.prices.levels.mean()
         size = (floor + level * self.prices.factors) / (floor + level)
         total = frequency * size
         largest = dict.fromkeys([*np.argsort(-total, kind="stable")[:_LARGEST], size.argmax()])
         at = np.array(list(largest))
-        years = self.counts.portfolio.histories["exposure"].to_numpy()[self.claims.history[at]]
+        years = likelihood.history.years[self.claims.history[at]]
         columns = {"years": years, "claims": self._by_record("claims")[at].astype(int)}
         columns |= {
             "cost": self._by_record("cost")[at],
@@ -147,6 +146,16 @@ class CostedBook:
         return pd.DataFrame(
             {**columns, "size_relativity": 100 * size[at], "relativity": 100 * total[at]}
         )
+
+
+def _frequency_relativities(likelihood: Likelihood, vector: Array) -> Array:
+    """Next year's, for each history."""
+    if likelihood.structure.ages and likelihood.yearly:
+        each = panels(likelihood.structure, vector, likelihood.yearly)
+        return np.concatenate([panel.relativities(len(panel.claims)) for panel in each])
+    model, history = likelihood.model_and_history(vector[None])
+    with np.errstate(all="ignore"):
+        return np.broadcast_to(model.moment(1, history) / model.prior_mean(), (1, len(history)))[0]
 
 
 def _fails(miss: pd.Series, error: pd.Series) -> pd.Series:

@@ -3,9 +3,12 @@
 import numpy as np
 import pandas as pd
 
+from bayesbm import limits
 from bayesbm.errors import InputError
+from bayesbm.families.ageing import AgeingGamma
 from bayesbm.families.history import History
 from bayesbm.fitting.fit import Fit
+from bayesbm.model.pasts import panels
 from bayesbm.numerics import CACHED_ELEMENTS, Array, blocks, evenly_spaced
 from bayesbm.parallel import in_parallel
 from bayesbm.progress import working
@@ -46,6 +49,10 @@ def predictive_check(fit: Fit) -> Result:
     expected, simulated = np.zeros((2, len(vectors), top + 1))
 
     def replicate(part: slice) -> int:
+        rng = np.random.default_rng([fit.seed, part.start])
+        if fit.structure.ages:
+            simulated[part] = [_aged_counts(fit, vector, top, rng) for vector in vectors[part]]
+            return part.stop
         model, history = likelihood.model_and_history(vectors[part])
         shares = np.zeros((len(vectors[part]), len(weights), top + 1))
         for count in range(top):
@@ -53,7 +60,6 @@ def predictive_check(fit: Fit) -> Result:
             shares[..., count] = np.exp(model.log_marginal(cells))
         shares[..., top] = np.maximum(1 - shares.sum(axis=-1), 0)
         shares /= shares.sum(axis=-1, keepdims=True)
-        rng = np.random.default_rng([fit.seed, part.start])
         expected[part] = weights @ shares
         simulated[part] = rng.multinomial(weights.astype(np.int64), shares).sum(axis=1)
         return part.stop
@@ -61,6 +67,9 @@ def predictive_check(fit: Fit) -> Result:
     with working("Simulating the portfolio", len(vectors)) as report:
         for done in in_parallel(replicate, blocks(len(vectors), len(weights), CACHED_ELEMENTS)):
             report(done)
+    if fit.structure.ages:
+        # A total over the years then has no law in closed form.
+        expected[:] = simulated.mean(axis=0)
     observed = np.bincount(np.minimum(claims, top), weights, top + 1)
     frame = pd.DataFrame(
         {
@@ -86,3 +95,18 @@ def predictive_check(fit: Fit) -> Result:
     result = Result("Observed and expected policies", frame, notes=[verdict])
     result.warnings = [] if fits else [verdict]
     return result
+
+
+def _aged_counts(fit: Fit, vector: Array, top: int, rng: np.random.Generator) -> Array:
+    """The policies by their total claims, in one simulation of the book."""
+    found, portfolio = np.zeros(top + 1), fit.portfolio
+    limits.enforce("Simulated policies", portfolio.policies, limits.SIMULATED_ROWS)
+    for panel in panels(fit.structure, vector, portfolio.yearly):
+        prior, years = panel.prior, len(panel.expected)
+        each = np.arange(len(panel.weights)).repeat(panel.weights.round().astype(np.int64))
+        for part in blocks(len(each), years):
+            model, expected = prior.take(each[part]), panel.expected[:, each[part]].T
+            assert isinstance(model, AgeingGamma)
+            totals = model.simulate(rng, expected, np.ones((1, years)))[1].sum(axis=1)
+            found += np.bincount(np.minimum(totals, top).astype(int), minlength=top + 1)
+    return found

@@ -1,5 +1,7 @@
 """Whether the hyperpriors or the data decide a fit."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 
@@ -7,6 +9,7 @@ from bayesbm import generations
 from bayesbm.checks.leave_one_out import checking_draws
 from bayesbm.fitting.fit import Fit
 from bayesbm.fitting.methods import GIVEN
+from bayesbm.model.structure import INTERACTION, SHOCK
 from bayesbm.result import Result
 
 _SENSITIVE = 0.05
@@ -36,9 +39,17 @@ def hyperprior_check(fit: Fit) -> Result | None:
         return None
     structure, draws = fit.structure, checking_draws(fit)
     reported = structure.reported(draws)
+    # These are meant to be shrunk, or no data bear on them.
+    is_scaled = np.ones(structure.size, bool)
+    for name in structure.blocks.keys() & {INTERACTION, SHOCK}:
+        is_scaled[structure.place(name)] = False
+    is_shown = np.r_[
+        np.ones(len(reported) - structure.width, bool), is_scaled[len(structure.scalars) :]
+    ]
+    reported = dict(itertools.compress(reported.items(), is_shown))
     prior, data = generations.power_scale(
         np.stack(list(reported.values()), axis=-1)[None],
-        structure.log_prior(draws)[0].sum(axis=1)[None],
+        structure.log_prior(draws)[0][:, is_scaled].sum(axis=1)[None],
         fit.posterior.cheap_likelihood.totals(draws)[None],
     )
     sensitive = prior >= _SENSITIVE

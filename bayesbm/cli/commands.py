@@ -88,10 +88,12 @@ def run(
 
 
 @app.command()
-@with_flags(settings.DATA, settings.SAMPLING, settings.FIT_SEVERITY)
+@with_flags(settings.DATA, settings.SAMPLING, settings.NEXT_LEVEL, settings.FIT_SEVERITY)
 def fit(
     data: Data,
-    family: Annotated[str, typer.Option(help="Such as poisson-ig.")] = "poisson-gamma",
+    family: Annotated[
+        str, typer.Option(help="Such as poisson-ig or poisson-gamma+trend+ageing.")
+    ] = "poisson-gamma",
     out: Annotated[Path | None, typer.Option(help="Save the fit to this netCDF file.")] = None,
     form: Format = Form.grid,
     show: Show = None,
@@ -113,13 +115,16 @@ def fit(
         costs = bm.cost_check(fitted)
         tables |= {"cost checks": costs.frame, **costs.tables}
         warnings, notes = warnings + costs.warnings, [*notes, costs.notes[0]]
+    if fitted.structure.family.outcome.counts:
+        checks = bm.tariff_check(fitted)
+        tables["tariff checks"], warnings = checks.frame, warnings + checks.warnings
     _print(bm.Result(title, frame, tables, notes, warnings), form, show)
 
 
 @app.command()
 @with_flags(settings.DATA, settings.FAMILIES, settings.SAMPLING)
 def compare(data: Data, form: Format = Form.grid, show: Show = None, **options: Any) -> None:
-    """Rank families by leave-one-policy-out prediction."""
+    """Rank families by leave-one-policy-out prediction, and choose their parts."""
     portfolio = _read(data, options)
     _print(bm.compare(portfolio, **options), form, show)
 
@@ -129,6 +134,20 @@ def compare(data: Data, form: Format = Form.grid, show: Show = None, **options: 
 def table(model: Model, form: Format = Form.grid, show: Show = None, **options: Any) -> None:
     """The bonus-malus table by years and claims."""
     _print(bm.premium_table(model, **options), form, show)
+
+
+@app.command()
+@with_flags(settings.TARIFF)
+def tariff(
+    fit: Annotated[Path, typer.Argument(help="A saved fit.")],
+    form: Format = Form.grid,
+    show: Show = None,
+    **options: Any,
+) -> None:
+    """The base rate and each level's relativity, with the checks of the tariff."""
+    result = bm.tariff(fit, **options)
+    result.tables |= {"checks": result.checks.frame, **result.checks.tables}
+    _print(result, form, show)
 
 
 @app.command()

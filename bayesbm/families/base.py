@@ -145,6 +145,14 @@ class Family(ABC):
     def linex1(self, c: Real, history: History) -> Array | None:
         return None
 
+    def updated(self, history: History) -> "Family | None":
+        """The belief as a model of its own, where that is not the prior times the likelihood."""
+        return None
+
+    def lasting(self) -> "Family":
+        """The same prior, for a risk that never changes."""
+        return self
+
     def credibility(self, years: Array) -> Array | None:
         """The weight of the policy's own experience, if the net premium is linear in it."""
         return None

@@ -10,7 +10,7 @@ from scipy import fft
 
 from bayesbm.families.base import Family
 from bayesbm.families.grid import GriddedPrior, RiskGrid
-from bayesbm.families.history import History
+from bayesbm.families.history import NEWCOMER, History
 from bayesbm.families.log_sums import judge, product_sums, residue_sums
 from bayesbm.numerics import Array, blocks, evenly_spaced, interpolate_rows, log_sum_exp
 
@@ -70,6 +70,8 @@ class Belief(ABC):
 
     @staticmethod
     def given(prior: GriddedPrior, history: History, reweighting: Reweighting | None) -> "Belief":
+        if reweighting is None and (updated := prior.model.updated(history)):
+            return _UpdatedBelief(prior, history, updated)
         kind = _GridBelief if prior.model.atoms() is None else _AtomicBelief
         return kind(prior, history, reweighting)
 
@@ -99,6 +101,41 @@ class Belief(ABC):
 
     @abstractmethod
     def log_quantiles_at_once(self, probabilities: Array) -> Array: ...
+
+
+class _UpdatedBelief(Belief):
+    """Each history has a model of its own, in which nothing has been observed yet."""
+
+    def __init__(self, prior: GriddedPrior, history: History, updated: Family) -> None:
+        super().__init__(prior, history, None)
+        self._updated = updated
+
+    @cached_property
+    def _each(self) -> list[Belief]:
+        known = {k: np.broadcast_to(v, self.shape) for k, v in self._updated.parameters().items()}
+        return [
+            Belief.of(
+                self._updated.unchecked(**{k: v[:, [at]] for k, v in known.items()}), NEWCOMER
+            )
+            for at in range(self.shape[1])
+        ]
+
+    def log_expect(self, log_function: Integrand) -> Array:
+        def of_column(at: int, log_risk: Array) -> Array:
+            values = log_function(log_risk)
+            return values[..., [at]] if np.shape(values)[-1:] > (1,) else values
+
+        each = enumerate(self._each)
+        return np.hstack([own.log_expect(partial(of_column, at)) for at, own in each])
+
+    def hazard_mean(self, index: float, log_function: Integrand, log_slope: Integrand) -> Array:
+        return np.hstack([own.hazard_mean(index, log_function, log_slope) for own in self._each])
+
+    def log_quantiles(self, probabilities: Array) -> Array:
+        return self.log_quantiles_at_once(probabilities)
+
+    def log_quantiles_at_once(self, probabilities: Array) -> Array:
+        return np.vstack([own.log_quantiles(probabilities) for own in self._each])
 
 
 class _AtomicBelief(Belief):

@@ -25,6 +25,8 @@ class ExpectedClaims:
 
     portfolio: Portfolio
     matrix: sparse.csr_array
+    # Year by year, each record is a history of its own.
+    is_by_record: bool = False
 
     @classmethod
     def actual(cls, portfolio: Portfolio) -> "ExpectedClaims":
@@ -37,17 +39,24 @@ class ExpectedClaims:
         """The claims themselves, if the fit has no net premium."""
         likelihood = counts.posterior.by_history
         model, history = likelihood.model_and_history(counts.centre[None])
+        # What a policy's past years cost is told by all of them alike, however they then age.
+        model = model.lasting()
         if not np.all(model.moment_condition(1, history)[0]):
             return cls.actual(counts.portfolio)
         own = np.broadcast_to(model.moment(1, history), (1, len(likelihood.weights)))[0]
         matrix = sparse.diags_array(own) @ likelihood.exposures
         if likelihood.family.takes_factors:
-            matrix = matrix @ sparse.diags_array(np.exp(counts.structure.log_levels(counts.centre)))
-        return cls(counts.portfolio, sparse.csr_array(matrix))
+            matrix = matrix @ sparse.diags_array(np.exp(likelihood.log_levels(counts.centre)))
+        if yearly := likelihood.yearly:
+            matrix = (
+                matrix @ sparse.eye_array(len(counts.portfolio.segments)).tocsr()[yearly.segment]
+            )
+        return cls(counts.portfolio, sparse.csr_array(matrix), yearly is not None)
 
     @cached_property
     def history(self) -> Array:
-        return records_with_amounts(self.portfolio).policies["history"].to_numpy()
+        history = records_with_amounts(self.portfolio).policies["history"].to_numpy()
+        return np.arange(len(history)) if self.is_by_record else history
 
     @cached_property
     def policies(self) -> Array:

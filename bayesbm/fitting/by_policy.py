@@ -1,13 +1,17 @@
 """A fit's log likelihood and its replicates for single policies, as ArviZ's tools need them."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import xarray as xr
 
+from bayesbm.families.ageing import AgeingGamma
+from bayesbm.model.likelihood import Likelihood
 from bayesbm.model.policies import Policies
 from bayesbm.model.random_claims import draw_amounts, draw_claims
 from bayesbm.model.size_likelihood import AnyLikelihood, SizeLikelihood
+from bayesbm.model.structure import DIMENSIONS
 from bayesbm.numerics import CACHED_ELEMENTS, Array, blocks
 from bayesbm.parallel import in_parallel
 from bayesbm.progress import working
@@ -82,6 +86,9 @@ def _replicator(policies: Policies) -> Callable[[Array, np.random.Generator], Ar
 
         return amounts
 
+    if likelihood.structure.ages:
+        return partial(_aged_totals, likelihood, policies.spells())
+
     def totals(vector: Array, rng: np.random.Generator) -> Array:
         hyper, history = policies.by_history.hyper_and_history(vector[None], policies.history)
         sizes = history.years if likelihood.family.outcome.counts else history.claims
@@ -90,12 +97,22 @@ def _replicator(policies: Policies) -> Callable[[Array, np.random.Generator], Ar
     return totals
 
 
+def _aged_totals(
+    likelihood: Likelihood, spells: dict[str, Array], vector: Array, rng: np.random.Generator
+) -> Array:
+    expected = spells["exposure"] * np.exp(likelihood.log_levels(vector))[spells["segment"]]
+    level = expected.sum(axis=1) / spells["exposure"].sum(axis=1)
+    model = likelihood.structure.model(vector, 1.0, level)
+    assert isinstance(model, AgeingGamma)
+    return model.simulate(rng, expected, spells["gap"])[1].sum(axis=1)
+
+
 def prior_group(likelihood: AnyLikelihood, vectors: Array) -> xr.Dataset:
     """Each hyperprior's log density in the fitted coordinate, as `hyperprior_check` scales it."""
     structure = likelihood.structure
     values = structure.log_prior(vectors)[0]
     found = {name: values[..., structure.place(name)] for name in structure.hyperpriors}
     coords = {dim: np.arange(size) for dim, size in zip(_BY_DRAW, vectors.shape, strict=False)}
-    if names := structure.rating.names:
-        coords["term"] = np.array(names, object)
-    return xr.Dataset({k: ((*_BY_DRAW, "term")[: v.ndim], v) for k, v in found.items()}, coords)
+    coords |= {DIMENSIONS[name]: np.array(own, object) for name, own in structure.blocks.items()}
+    dims = {k: (*_BY_DRAW, DIMENSIONS[k]) if k in DIMENSIONS else _BY_DRAW for k in found}
+    return xr.Dataset({name: (dims[name], own) for name, own in found.items()}, coords)

@@ -20,30 +20,44 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from bayesbm import generations
+from bayesbm.families.ageing import AgeingGamma
 from bayesbm.families.base import Family
 from bayesbm.fitting import native_density
-from bayesbm.fitting.optimise import Optimum
+from bayesbm.fitting.thinning import Thinned
 from bayesbm.model.likelihood import Likelihood
+from bayesbm.model.optimise import Optimum
+from bayesbm.model.panel_likelihood import PanelLikelihood
 from bayesbm.model.size_likelihood import AnyLikelihood, SizeLikelihood
 from bayesbm.numerics import Array
 from bayesbm.progress import announce
 
 _PACKAGE = Path(__file__).parent.parent
 _SOURCES = ("tensors.py", "families/*.py", "model/*.py", "fitting/row_code.py")
-_PLACES = ("term_starts", "term_numbers", "part_starts", "part_segments")
+_PLACES = (
+    "term_starts",
+    "term_numbers",
+    "part_starts",
+    "part_segments",
+    "part_claims",
+    "segment_years",
+    "row_order",
+)
 
 
 class CompiledDensity:
     """`density` and `record` are for nutpie, which hands them `table`."""
 
-    def __init__(self, likelihood: AnyLikelihood, mode: Optimum) -> None:
+    def __init__(
+        self, likelihood: AnyLikelihood, mode: Optimum, thinned: Thinned | None = None
+    ) -> None:
         structure = likelihood.structure
-        key = _key(structure.family)
+        is_panel = isinstance(likelihood, PanelLikelihood)
+        key = _key(AgeingGamma if is_panel else structure.family)
         native_density.RECIPES[key] = cache(partial(_row_functions, structure.family))
-        self.density = _density(key, isinstance(likelihood, SizeLikelihood))
+        self.density = _density(key, isinstance(likelihood, SizeLikelihood), is_panel)
         self.record = _record()
         # The table holds their addresses, so the data must live as long as it does.
-        self.size, self.data = structure.size, _data(likelihood, mode)
+        self.size, self.data = structure.size, _data(likelihood, mode, thinned)
         self.table = np.array([(own.ctypes.data, len(own)) for own in self.data], np.int64)
 
     def __call__(self, point: Array) -> tuple[float, Array]:
@@ -53,18 +67,23 @@ class CompiledDensity:
         return np.nan if failed else float(arrays[2][0]), arrays[1]
 
 
-def _data(likelihood: AnyLikelihood, mode: Optimum) -> native_density.Data:
+def _data(likelihood: AnyLikelihood, mode: Optimum, thinned: Thinned | None) -> native_density.Data:
     """What a likelihood has no use for is left empty."""
     structure = likelihood.structure
     if isinstance(likelihood, SizeLikelihood):
         (matrix, offsets), own = likelihood.pooled.terms, _size_rows(likelihood)
     else:
-        (matrix, offsets), own = structure.linear_terms, _history_rows(likelihood)
-    terms = sparse.csr_array(matrix)
+        own = (
+            _panel_rows(likelihood)
+            if isinstance(likelihood, PanelLikelihood)
+            else _history_rows(likelihood)
+        )
+        matrix, offsets = likelihood.terms
+    terms, whitening = sparse.csr_array(matrix), mode.whitening()
     own |= {
         "draws_made": [0],
         "mode": mode.vector,
-        "whitening": mode.whitening(),
+        "whitening": [whitening, whitening.T],
         "prior_terms": structure.prior_terms,
         "is_log": [not structure.is_signed(name) for name in structure.scalars],
         "offsets": offsets,
@@ -72,8 +91,10 @@ def _data(likelihood: AnyLikelihood, mode: Optimum) -> native_density.Data:
         "term_starts": terms.indptr,
         "term_numbers": terms.indices,
     }
+    if thinned and thinned.bend.any():
+        own["correction"] = np.vstack([thinned.bend, thinned.slope])
     return native_density.Data._make(
-        np.array(own.get(name, []), np.uint64 if name in _PLACES else float).ravel()
+        np.array(own.get(name, []), np.uint32 if name in _PLACES else float).ravel()
         for name in native_density.Data._fields
     )
 
@@ -96,6 +117,21 @@ def _history_rows(likelihood: Likelihood) -> dict[str, ArrayLike]:
         "part_exposures": parts.data,
         "part_starts": parts.indptr,
         "part_segments": parts.indices,
+    }
+
+
+def _panel_rows(likelihood: PanelLikelihood) -> dict[str, ArrayLike]:
+    data = likelihood.data
+    return {
+        "settings": np.r_[likelihood.usual_settings, likelihood.places],
+        "segment_claims": likelihood.segment_claims,
+        "policies": data.weights,
+        "part_exposures": data.exposures,
+        "part_starts": data.starts,
+        "part_segments": data.cells,
+        "part_claims": data.claims,
+        "segment_years": data.years,
+        "row_order": data.rows,
     }
 
 
@@ -129,8 +165,9 @@ def _row_functions(family: type[Family]) -> dict[str, Callable[..., object]]:
 
 
 @cache
-def _density(key: str, is_size_law: bool) -> CFunc:
-    return _compile(native_density.density_function(key, is_size_law), native_density.DENSITY)
+def _density(key: str, is_size_law: bool, is_panel: bool) -> CFunc:
+    function = native_density.density_function(key, is_size_law, is_panel)
+    return _compile(function, native_density.DENSITY)
 
 
 @cache

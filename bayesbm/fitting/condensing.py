@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayesbm.fitting.optimise import Optimum
 from bayesbm.model.likelihood import Likelihood
+from bayesbm.model.optimise import Optimum
 from bayesbm.model.size_likelihood import AnyLikelihood
 from bayesbm.numerics import Array, evenly_spaced, gauss_rules
 from bayesbm.portfolio.portfolio import Portfolio

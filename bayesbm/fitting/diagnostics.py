@@ -4,12 +4,13 @@ import numpy as np
 import pandas as pd
 
 from bayesbm import generations
+from bayesbm.families.ageing import FORGETTING
 from bayesbm.families.history import NEWCOMER
 from bayesbm.fitting.estimate import Estimate
 from bayesbm.fitting.methods import GIVEN, POINT_METHODS, WORST_K_HAT
-from bayesbm.fitting.optimise import LEAST_DISPERSION
 from bayesbm.fitting.profile import NORMAL_975
 from bayesbm.model.likelihood import Likelihood
+from bayesbm.model.optimise import LEAST_DISPERSION
 from bayesbm.model.size_likelihood import AnyLikelihood
 from bayesbm.model.structure import SLOPE, Structure
 from bayesbm.numerics import Array, around, delta_method
@@ -44,6 +45,11 @@ def parameter_table(structure: Structure, estimate: Estimate, method: str) -> pd
         table["lower"], table["upper"] = estimate.bounds
         is_open = np.isinf(table["upper"]) | (structure.is_positive() & (table["lower"] == 0))
         table["std_error"] = table["std_error"].mask(is_open)
+    if structure.ages and method in POINT_METHODS:
+        # A share cannot pass 1, as an interval on its own log scale could.
+        rows, ends = list(reported), ["lower", "upper"]
+        forgetting = table.loc[rows.index(FORGETTING), ends].to_numpy(float)
+        table.loc[rows.index("ageing"), ends] = np.exp(-forgetting[::-1])
     if method in POINT_METHODS:
         table["lower"], table["upper"] = around(table[["lower", "upper"]].to_numpy().T, flat[0])
     if method not in ("nuts", GIVEN):

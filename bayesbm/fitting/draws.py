@@ -12,6 +12,7 @@ import pandas as pd
 from bayesbm.errors import InputError, to_number, unknown
 from bayesbm.families.base import Family
 from bayesbm.fitting.fit import Fit
+from bayesbm.fitting.part_notes import next_level_note
 from bayesbm.fitting.storage import load_fit
 from bayesbm.model.literals import is_literal, parse_literal
 from bayesbm.model.rating import band_edges
@@ -87,9 +88,19 @@ def open_model(model: Model) -> Family | Fit:
     return parse_literal(str(model)) if is_literal(str(model)) else load_fit(model)
 
 
-def draws_of(model: Model, segment: Segment = None, *, counts: bool | None = None) -> Draws:
+def draws_of(
+    model: Model,
+    segment: Segment = None,
+    *,
+    counts: bool | None = None,
+    next_level: float | str | None = None,
+) -> Draws:
     """`counts` asks for a model of claim counts (True) or of claim sizes (False)."""
     source = open_model(model)
+    if next_level is not None:
+        if not isinstance(source, Fit):
+            raise InputError("--next-level needs a fit with +trend, and this is a fixed prior.")
+        source = source.at_level(next_level)
     if counts is False and isinstance(source, Fit) and source.severity:
         source = source.severity
     if segment and not (isinstance(source, Fit) and len(source.structure.segments.columns)):
@@ -135,6 +146,8 @@ def _from_fit(fit: Fit, segment: Segment) -> Draws:
         unit = f"{rate:.4g} claims a year" if centre.outcome.counts else f"{rate:,.6g} a claim"
         choice = "" if segment else " It is the largest; choose another with --segment."
         draws.notes.append(f"Segment: {draws.segment}, a priori {unit}.{choice}")
+    if structure.trend:
+        draws.notes.append(next_level_note(structure.trend, fit.centre, fit.draws))
     return draws
 
 
@@ -162,12 +175,22 @@ def find_segment(fit: Fit, segment: Segment) -> pd.DataFrame:
     for key, value in _segment_items(segment):
         name = match_column(key, segments.columns, "the fitted factors")
         if segments[name].dtype.kind == "f":
+            value = _number_in_band(fit, name, value)
             row[name] = number = to_number(value, f"Segment {name}")
             if name == TARIFF and number <= 0:
                 raise InputError(f"A segment's tariff must be positive, not {value}.")
         else:
             row[name] = _level_named(fit, name, value)
     return pd.DataFrame([row])
+
+
+def _number_in_band(fit: Fit, factor: str, value: str | float) -> str | float:
+    """For a factor in chosen bands, a band's name stands for its least fitted value."""
+    structure = fit.structure
+    if factor not in structure.rating.edges:
+        return value
+    inside = structure.rating.values(structure.segments, factor) == str(value).strip()
+    return structure.segments[factor][inside].min() if inside.any() else value
 
 
 def _level_named(fit: Fit, factor: str, value: object) -> str:

@@ -1,7 +1,7 @@
 """A fitted model: its draws, its diagnostics and the reduced data behind them."""
 
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,12 +13,13 @@ from bayesbm.display import as_html, as_text
 from bayesbm.errors import InputError, check_range
 from bayesbm.fitting import by_policy
 from bayesbm.fitting.methods import GIVEN, POINT_METHODS
+from bayesbm.fitting.part_notes import part_notes
 from bayesbm.fitting.posterior import Posterior
 from bayesbm.generations import Trace
 from bayesbm.model.policies import USUAL_POLICIES, Policies
 from bayesbm.model.size_likelihood import AnyLikelihood
 from bayesbm.model.size_structure import SizeStructure
-from bayesbm.model.structure import COEFFICIENT, Structure
+from bayesbm.model.structure import DIMENSIONS, Structure
 from bayesbm.numerics import Array, around, evenly_spaced
 from bayesbm.portfolio.census import TARIFF
 from bayesbm.portfolio.portfolio import Portfolio
@@ -89,7 +90,8 @@ class Fit:
     def own_summary(self) -> pd.DataFrame:
         table, rating = self.estimates.copy(), self.structure.rating
         if any(rating.centres):
-            table["centre"] = np.r_[np.full(len(table) - len(rating.names), np.nan), rating.centres]
+            first = len(table) - self.structure.width
+            table["centre"] = pd.Series(rating.centres, first + np.arange(len(rating.names)))
         if not isinstance(self.structure, SizeStructure):
             return table
         rows = []
@@ -99,7 +101,15 @@ class Fit:
             rows.append((name, estimate, *ends, values.std()))
         return pd.concat([table, pd.DataFrame(rows, columns=table.columns[:5])], ignore_index=True)
 
+    def at_level(self, next_level: float | str | None) -> "Fit":
+        if next_level is None:
+            return self
+        return replace(self, structure=self.structure.at_level(next_level))
+
     def rate_notes(self) -> list[str]:
+        return [*self._rate_formula(), *part_notes(self.structure, self.centre, self.draws)]
+
+    def _rate_formula(self) -> list[str]:
         """How the printed parameters make a policy's a priori rate."""
         structure, rating = self.structure, self.structure.rating
         if not rating.names:
@@ -112,6 +122,10 @@ class Fit:
         value = "(value − centre)" if any(rating.centres) else "value"
         levels = ", ".join(f"{term}={own[0]}" for term, own in rating.levels.items())
         text = f"{subject} = {base:.8g}{tariff} × exp(Σ estimate × {value})."
+        if structure.trend:
+            text = f"In {structure.trend.labels[-2]}: {text}"
+        if rating.knots:
+            text += " A smoothed factor's estimates are points on its curve."
         if levels:
             text += f" A level's value is 1 or 0, and the base levels are {levels}."
         return [" ".join([text, *(f"{own}." for own in rating.constants(structure.segments))])]
@@ -180,10 +194,10 @@ class Fit:
         if isinstance(self.structure, SizeStructure):
             named |= self.structure.in_papers_form(self.vectors)
         variables = {
-            name: ((*dims, "term") if name == COEFFICIENT else dims, values)
+            name: ((*dims, DIMENSIONS[name]) if name in DIMENSIONS else dims, values)
             for name, values in named.items()
         }
-        terms = {"term": names} if (names := self.structure.rating.names) else {}
+        terms = {DIMENSIONS[name]: labels for name, labels in self.structure.blocks.items()}
         groups = {"posterior": xr.Dataset(variables, coords | terms)}
         if self.statistics:
             statistics = {name: (dims, values) for name, values in self.statistics.items()}

@@ -26,6 +26,7 @@ def fit(
     chains: int = 4,
     priors: Mapping[str, str] | None = None,
     formula: str | None = None,
+    next_level: float | str | None = None,
     severity: bool = False,
     size_family: str | None = None,
     large_loss: float | str | None = None,
@@ -41,9 +42,10 @@ def fit(
     data : Portfolio, path or DataFrame
         A result of `read_portfolio`, or data whose columns can be guessed.
     family : str
-        Such as "poisson-gamma", "poisson-ig" or "geometric-beta". Add "+varying" to let the
-        heterogeneity depend on the a priori rate. A size family fits the sizes alone, and then has
-        no cap unless `large_loss` gives one.
+        Such as "poisson-gamma", "poisson-ig" or "geometric-beta". Suffixes add parts, in any
+        order: "+varying" lets the heterogeneity follow the a priori rate, "+trend" gives each year
+        a level, "+ageing" lets old claims count for less, and "+pairs" adds interactions. A size
+        family fits the sizes alone, and then has no cap unless `large_loss` gives one.
     method : {"nuts", "laplace", "ml", "moments"}
         The first two give a posterior, and the others an estimate with its sampling error.
     seed : int
@@ -54,6 +56,8 @@ def fit(
         Hyperpriors by name, as in ``{"dispersion": "gamma:2,2"}``.
     formula : str, optional
         The a priori rate, as in ``"~ region + log(age)"``. By default, the portfolio's factors.
+    next_level : float or str, optional
+        With "+trend", next year's level over the last year's, as 1.05 or "+5%".
     severity : bool
         Fit claim sizes too. The names of their priors begin with ``severity_``.
     size_family : str, optional
@@ -87,6 +91,8 @@ def fit(
     options = SizeOptions.of(size_family, large_loss, deductible, threshold, inflation, money_year)
     portfolio = portfolio_for(data, formula)
     if family.strip().lower() == PAPERS_SIZES or SizeName.parse(family):
+        if next_level is not None:
+            raise InputError(f"--next-level is of claim counts, and {family} is a size family.")
         if options.family:
             raise InputError(f"{family} is a size family itself, so it takes no --size-family.")
         cap = NO_CAP if large_loss is None else large_loss
@@ -96,9 +102,9 @@ def fit(
         priors, options = options.with_priors(priors)
     else:
         options.refuse_unused()
-    structure = Structure.of(portfolio, family, formula, priors)
+    structure = Structure.of(portfolio, family, formula, priors).at_level(next_level)
     with_sizes = severity and structure.family.outcome.counts
     plan = SizePlan.of(portfolio, options, formula) if with_sizes else None
-    result = fit_posterior(Posterior(structure, portfolio), sampling)
+    result = fit_posterior(Posterior.learnt(structure, portfolio), sampling)
     result.severity = plan.fit_beside(result, sampling) if plan else None
     return result

@@ -7,21 +7,23 @@ import xarray as xr
 
 from bayesbm import limits
 from bayesbm.errors import InputError
+from bayesbm.families.ageing import FORGETTING
 from bayesbm.families.base import Family
 from bayesbm.families.size_law import SIZE_LAWS
 from bayesbm.fitting.balancing import ExpectedClaims
 from bayesbm.fitting.estimate import Estimate
 from bayesbm.fitting.fit import Fit
 from bayesbm.fitting.methods import GIVEN
-from bayesbm.fitting.optimise import likelihood_objective, maximise
 from bayesbm.fitting.posterior import Posterior
 from bayesbm.fitting.sampling import as_fit
 from bayesbm.fitting.severity import SizePlan
 from bayesbm.fitting.size_options import AUTO, NO_CAP, PAPERS_SIZES, SizeOptions
 from bayesbm.generations import Trace
 from bayesbm.model.building import portfolio_for
+from bayesbm.model.names import AGEING, PAIRS, TREND, VARYING
+from bayesbm.model.optimise import likelihood_objective, maximise
 from bayesbm.model.size_structure import LASTING, PERSISTENCE, SizeName, SizeStructure
-from bayesbm.model.structure import COEFFICIENT, SLOPE, VARYING, Structure
+from bayesbm.model.structure import COEFFICIENT, INTERACTION, LEVEL, SLOPE, Structure
 from bayesbm.numerics import Array, Real
 from bayesbm.portfolio.portfolio import Portfolio
 from bayesbm.portfolio.sources import Source
@@ -80,7 +82,8 @@ def from_draws(
     if SizeName.parse(family):
         result = size_fit(draws, family, ExpectedClaims.actual(portfolio))
     else:
-        result = _as_fit(draws, Posterior(Structure.of(portfolio, family, formula), portfolio))
+        structure = Structure.of(portfolio, family, formula)
+        result = _as_fit(draws, Posterior.learnt(structure, portfolio))
     if severity is not None:
         if not result.structure.family.outcome.counts:
             raise InputError("The first draws must be of claim counts when a severity is given.")
@@ -151,12 +154,15 @@ def _vectors(draws: xr.Dataset, structure: Structure) -> Array:
     hyper |= {k: _scalar(draws, k, structure) for k in structure.scalars if k not in hyper}
     columns = [hyper[k] if structure.is_signed(k) else np.log(hyper[k]) for k in structure.scalars]
     _refuse_dropped(draws, structure)
-    return np.concatenate([np.stack(columns, axis=-1), _coefficients(draws, structure)], axis=-1)
+    blocks = (_block(draws, *own) for own in structure.blocks.items())
+    return np.concatenate([np.stack(columns, axis=-1), *blocks], axis=-1)
 
 
 def _refuse_dropped(draws: xr.Dataset, structure: Structure) -> None:
-    if SLOPE in draws and not structure.varying:
-        raise InputError(f"The draws have a {SLOPE}: name the family {structure.name}{VARYING}.")
+    parts = {SLOPE: VARYING, FORGETTING: AGEING, INTERACTION: PAIRS, LEVEL: TREND}
+    for name, part in parts.items():
+        if name in draws and name not in structure.hyperpriors:
+            raise InputError(f'The draws have "{name}": name the family {structure.name}+{part}.')
     if PERSISTENCE in draws and structure.family.name in SIZE_LAWS and not structure.heterogeneity:
         raise InputError(f"The draws have a {PERSISTENCE}: name it {structure.name}+{LASTING}.")
     if COEFFICIENT in draws and not structure.rating.names:
@@ -171,17 +177,14 @@ def _scalar(draws: xr.Dataset, name: str, structure: Structure) -> Array:
     return _checked(draws[name].transpose("chain", "draw"), structure.is_signed(name))
 
 
-def _coefficients(draws: xr.Dataset, structure: Structure) -> Array:
+def _block(draws: xr.Dataset, name: str, names: list[str]) -> Array:
     """Matched by name, as the user's order need not be ours."""
-    names = structure.rating.names
-    if not names:
-        return np.empty((draws.sizes["chain"], draws.sizes["draw"], 0))
-    found = draws.get(COEFFICIENT)
+    found = draws.get(name)
     across = [] if found is None else [dim for dim in found.dims if dim not in ("chain", "draw")]
     labels = [str(x) for x in draws[across[0]].to_numpy()] if len(across) == 1 else []
     if found is None or found.ndim != 3 or sorted(labels) != sorted(names):
         raise InputError(
-            f'The draws need "{COEFFICIENT}" over one dimension with these terms: '
+            f'The draws need "{name}" over one dimension with these terms: '
             f"{', '.join(names)}. They have {', '.join(labels) or 'none'}."
         )
     values = _checked(found.transpose("chain", "draw", across[0]), is_signed=True)

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesbm.fitting.optimise import Optimum, posterior_mode
 from bayesbm.model.observations import Observations
+from bayesbm.model.optimise import Optimum, posterior_mode
 from bayesbm.model.size_likelihood import SizeLikelihood
 from bayesbm.model.size_structure import SizeStructure
 from bayesbm.numerics import Array, tweedie_deviance

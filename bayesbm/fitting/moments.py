@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from bayesbm.errors import InputError
+from bayesbm.families.poisson import Poisson
 from bayesbm.fitting.estimate import Estimate, Request
 from bayesbm.fitting.maximum_likelihood import maximum_likelihood
-from bayesbm.fitting.optimise import LEAST_DISPERSION, likelihood_objective, maximise
 from bayesbm.model.likelihood import Likelihood
-from bayesbm.model.structure import Structure
+from bayesbm.model.optimise import LEAST_DISPERSION, likelihood_objective, maximise
 from bayesbm.numerics import Array
 
 
@@ -22,12 +22,14 @@ def moments(request: Request) -> Estimate:
     structure = request.posterior.structure
     if structure.varying:
         raise InputError("The method of moments has no varying heterogeneity. Use ml or nuts.")
+    if structure.ages:
+        raise InputError("The method of moments has no ageing. Use ml or nuts.")
     structure.family.hyper_from_moments(1.0, 1.0)
     likelihood, vector = request.posterior.by_history, np.zeros(structure.size)
-    if structure.rating.names:
+    if structure.width:
         vector[len(structure.scalars) :] = _poisson_coefficients(request)
     if structure.family.outcome.counts:
-        mean, dispersion = _count_moments(likelihood, np.exp(structure.log_levels(vector)))
+        mean, dispersion = _count_moments(likelihood, np.exp(likelihood.log_levels(vector)))
     else:
         mean, dispersion = _size_moments(likelihood)
     hyper = structure.family.hyper_from_moments(mean, max(dispersion, LEAST_DISPERSION))
@@ -39,9 +41,11 @@ def moments(request: Request) -> Estimate:
 
 def _poisson_coefficients(request: Request) -> Array:
     """The Poisson model's a priori rates are right in the mean for any mixture."""
-    portfolio = request.posterior.portfolio
-    plain = Structure.of(portfolio, "poisson", request.posterior.structure.rating.formula)
-    closed = replace(portfolio, histories=portfolio.histories.assign(is_open=False))
+    structure = request.posterior.structure
+    priors = {name: text for name, text in structure.priors.items() if name != "dispersion"}
+    plain = replace(structure, family=Poisson, priors=priors)
+    data = request.posterior.by_history.yearly or request.posterior.portfolio
+    closed = replace(data, histories=data.histories.assign(is_open=False))
     return maximise(likelihood_objective(Likelihood(plain, closed))).vector[1:]
 
 

@@ -16,6 +16,7 @@ from numba.extending import intrinsic, overload, register_jitable
 
 from bayesbm.model.hyperpriors import log_density
 from bayesbm.model.likelihood import TAIL_TERMS, THIN_TAIL
+from bayesbm.model.panel_kernel import Histories, add_histories
 from bayesbm.numerics import Array
 
 # Dividing by way of a reciprocal is safe. Reordering sums is not, and is left out.
@@ -36,6 +37,7 @@ class Data(NamedTuple):
     # fitted vector of a dispersion that varies, or else 0.
     settings: Array
     mode: Array
+    # The matrix, and then its transpose.
     whitening: Array
     prior_terms: Array
     # For each scalar of the fitted vector, whether it is a logarithm.
@@ -51,10 +53,16 @@ class Data(NamedTuple):
     part_exposures: Array
     # For a size law: the claims in the policy's rows before this one.
     earlier_claims: Array
+    # For a thinned panel: the rows of its bend, and then its slope.
+    correction: Array
     term_starts: Array
     term_numbers: Array
     part_starts: Array
     part_segments: Array
+    # For a panel, whose segments are cells, and whose settings are its kernel's and their places.
+    part_claims: Array
+    segment_years: Array
+    row_order: Array
 
 
 _FIELDS = len(Data._fields)
@@ -97,7 +105,7 @@ def _reals(table: Array, field: int) -> Array:
 
 @register_jitable
 def _places(table: Array, field: int) -> Array:
-    return numba.carray(_pointer(table[field, 0]), table[field, 1], np.uint64)
+    return numba.carray(_pointer(table[field, 0]), table[field, 1], np.uint32)
 
 
 @register_jitable
@@ -106,8 +114,9 @@ def _unpack(addresses: Array) -> Data:
     return Data(
         *(_reals(t, 0), _reals(t, 1), _reals(t, 2), _reals(t, 3), _reals(t, 4), _reals(t, 5)),
         *(_reals(t, 6), _reals(t, 7), _reals(t, 8), _reals(t, 9), _reals(t, 10), _reals(t, 11)),
-        *(_reals(t, 12), _reals(t, 13), _reals(t, 14), _reals(t, 15)),
-        *(_places(t, 16), _places(t, 17), _places(t, 18), _places(t, 19)),
+        *(_reals(t, 12), _reals(t, 13), _reals(t, 14), _reals(t, 15), _reals(t, 16)),
+        *(_places(t, 17), _places(t, 18), _places(t, 19)),
+        *(_places(t, 20), _places(t, 21), _places(t, 22), _places(t, 23)),
     )
 
 
@@ -246,27 +255,66 @@ def _add_sizes(key: str, data: Data, vector: Array, gradient: Array) -> float:
     return total
 
 
-def density_function(key: str, is_size_law: bool) -> Callable[..., int]:
+@register_jitable
+def _add_panel(data: Data, vector: Array, gradient: Array) -> float:
+    """As `PanelLikelihood.value_and_gradient`."""
+    log_rates, settings, places = (
+        _log_rates(data, vector),
+        data.settings[:4].copy(),
+        data.settings[4:],
+    )
+    for at, place in enumerate(places):
+        if place > 0:
+            settings[at] = vector[int(place)]
+    parts = data.part_starts, data.part_segments, data.part_exposures, data.part_claims
+    histories = Histories(data.row_order, data.policies, *parts, data.segment_years)
+    rates, pulls, slopes = np.exp(log_rates), np.zeros(len(log_rates)), np.zeros(3)
+    values, total = np.empty(len(data.policies)), (data.segment_claims * log_rates).sum()
+    add_histories(histories, rates, settings, values, pulls, slopes)
+    for at, place in enumerate(places):
+        if place > 0:
+            gradient[int(place)] += slopes[at]
+    _add_segment_slopes(data, pulls * rates + data.segment_claims, gradient)
+    for at, row in enumerate(data.row_order):
+        total += data.policies[row] * values[at]
+    return total
+
+
+@register_jitable
+def _add_product(vector: Array, matrix: Array, found: Array) -> None:
+    """Row by row, which the processor does several columns at a time."""
+    for row, factor in enumerate(vector):
+        entries = matrix[row * len(found) :]
+        for column in range(len(found)):
+            found[column] += factor * entries[column]
+
+
+def density_function(key: str, is_size_law: bool, is_panel: bool) -> Callable[..., int]:
     """In coordinates that the curvature at the mode has whitened."""
 
     def density(length: int, point: Array, slopes: Array, value: Array, addresses: Array) -> int:
         data, size = _unpack(addresses), numba.int64(length)
         vector, gradient, total = data.mode.copy(), np.empty(size), 0.0
+        position, found = numba.carray(point, size), numba.carray(slopes, size)
+        found[:] = 0
+        _add_product(position, data.whitening[size * size :], vector)
         for row in range(size):
-            for column in range(size):
-                vector[row] += data.whitening[row * size + column] * point[column]
             prior, gradient[row] = _log_prior(vector[row], data.prior_terms[row::size])
-            total, slopes[row] = total + prior, 0.0
+            total += prior
+        if len(data.correction):
+            _add_product(position, data.correction, found)
+            for row, slope in enumerate(data.correction[size * size :]):
+                total += position[row] * (slope - found[row] / 2)
+                found[row] = slope - found[row]
         if is_size_law:
             total += _add_sizes(key, data, vector, gradient)
+        elif is_panel:
+            total += _add_panel(data, vector, gradient)
         else:
             total += _add_likelihood(key, data, vector, gradient)
-        value[0] = check = total
-        for row in range(size):
-            check += gradient[row]
-            for column in range(size):
-                slopes[column] += gradient[row] * data.whitening[row * size + column]
-        return 0 if math.isfinite(check) else _NOT_FINITE
+        value[0] = total
+        _add_product(gradient, data.whitening, found)
+        return 0 if math.isfinite(total + gradient.sum()) else _NOT_FINITE
 
     # Numba names its files after the function, and runs that share a file can mix up its entries.
     density.__qualname__ = f"density_{key}"

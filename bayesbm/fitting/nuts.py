@@ -11,8 +11,9 @@ import numpy as np
 
 from bayesbm.fitting.compiled import CompiledDensity
 from bayesbm.fitting.estimate import Estimate, Request
-from bayesbm.fitting.optimise import Objective, Optimum
+from bayesbm.fitting.thinning import Thinned, thin
 from bayesbm.generations import arviz_defaults
+from bayesbm.model.optimise import Objective, Optimum
 from bayesbm.numerics import Array
 from bayesbm.parallel import cores
 from bayesbm.progress import announce, working
@@ -47,13 +48,15 @@ class _Target:
 def nuts(request: Request) -> Estimate:
     posterior = request.posterior
     mode, whitening = posterior.mode, posterior.mode.whitening()
-    target = _target(Objective(posterior.cheap_likelihood, np.ones(len(mode.vector))), mode)
+    thinned = thin(posterior.cheap_likelihood, mode)
+    target = _target(thinned, mode)
     for rate in (_first_acceptance_rate(len(mode.vector)), *_CAREFUL_RATES):
         points, statistics = _sample(target, request, rate)
         if not statistics["diverging"].any():
             break
         announce("Some transitions diverged at an acceptance rate of %s", rate)
-    return Estimate(mode.vector + points @ whitening.T, statistics, {"target_accept": rate})
+    vectors = mode.vector + points @ whitening.T
+    return Estimate(vectors, statistics, {"target_accept": rate}, remark=thinned.remark)
 
 
 def _first_acceptance_rate(size: int) -> float:
@@ -63,18 +66,21 @@ def _first_acceptance_rate(size: int) -> float:
     return 0.6 if size <= 20 else 0.7
 
 
-def _target(objective: Objective, mode: Optimum) -> _Target:
+def _target(thinned: Thinned, mode: Optimum) -> _Target:
     """Machine code where the family has a graph, and otherwise NumPy on one core."""
-    likelihood, whitening = objective.likelihood, mode.whitening()
+    likelihood, whitening = thinned.likelihood, mode.whitening()
+    objective = Objective(likelihood, np.ones(len(mode.vector)))
     height = objective(mode.vector)[0]
 
     def by_numpy(point: Array) -> tuple[float, Array]:
         value, gradient = objective(mode.vector + whitening @ point)
-        return float(value - height), gradient @ whitening
+        pull = thinned.bend @ point
+        value += point @ (thinned.slope - pull / 2)
+        return float(value - height), gradient @ whitening + thinned.slope - pull
 
-    if likelihood.family.has_graph:
+    if likelihood.family.has_graph or likelihood.structure.ages:
         try:
-            compiled = CompiledDensity(likelihood, mode)
+            compiled = CompiledDensity(likelihood, mode, thinned)
             _check_agreement(compiled, by_numpy, compiled.size)
             return _compiled_target(compiled)
         except Exception as error:  # Numba raises nearly anything, and the slower route is as good

@@ -1,13 +1,14 @@
 """The profile likelihood of the dispersion, for when it lies on or near its boundary of 0.
 
 The likelihood is then far from normal in the dispersion, but given that it is normal in the rest.
+The same holds for the forgetting of a model that ages.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayesbm.fitting.optimise import (
+from bayesbm.model.optimise import (
     LEAST_DISPERSION,
     MOST_DISPERSION,
     Objective,
@@ -40,10 +41,11 @@ def _along(roots: Array, values: Array, wanted: Array) -> Array:
 
 
 class Profile:
-    def __init__(self, objective: Objective, best: Optimum) -> None:
+    def __init__(self, objective: Objective, best: Optimum, scalar: str) -> None:
         self.structure = objective.likelihood.structure
         self._objective = replace(objective, anchor=best.vector)
-        self._at = self.structure.position(self.structure.heterogeneity or "")
+        self._at = self.structure.position(scalar)
+        self._is_heterogeneity = scalar == self.structure.heterogeneity
         self._top = objective(best.vector)[0]
         self._best, self._knots = best.vector, dict[float, _Knot]()
         place = highest = float(best.vector[self._at])
@@ -139,7 +141,7 @@ class Profile:
                 step = side * np.eye(len(self._best))[[self._at]]
                 drift = (scaled(knot.vector + step) - scaled(knot.vector[None]))[0]
                 ends[0, drift < -0.5], ends[1, drift > 0.5] = -np.inf, np.inf
-        if self.reaches_boundary:
+        if self.reaches_boundary and self._is_heterogeneity:
             # With no dispersion, any order or slope of it fits as well as any other.
             idle = [name for name in self.structure.scalars if self.structure.is_signed(name)]
             is_idle = np.isin(list(self.structure.reported(self._best[None])), idle)

@@ -9,11 +9,11 @@ import pandas as pd
 from bayesbm.errors import InputError
 from bayesbm.families.size_law import SIZE_LAWS
 from bayesbm.fitting.held_out_sizes import FOLDS, HeldOut, difference
-from bayesbm.fitting.optimise import posterior_mode
 from bayesbm.fitting.paid_shares import paid_log_odds
 from bayesbm.fitting.persistence import Persistence
 from bayesbm.fitting.size_options import SizeOptions
 from bayesbm.model.observations import Observations, cost_entries
+from bayesbm.model.optimise import posterior_mode
 from bayesbm.model.size_likelihood import SizeLikelihood
 from bayesbm.model.size_structure import SizeName, SizeStructure, size_rating
 from bayesbm.numerics import Array, evenly_spaced

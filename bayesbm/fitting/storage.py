@@ -20,15 +20,17 @@ from bayesbm.files import PathLike, atomic_file
 from bayesbm.fitting.fit import Fit
 from bayesbm.model.cost_basis import Basis
 from bayesbm.model.formula import adds_comparisons
+from bayesbm.model.pairs import Pairs
 from bayesbm.model.rating import Rating
 from bayesbm.model.size_structure import Balance, SizeStructure
 from bayesbm.model.structure import Structure
+from bayesbm.model.trend import Trend
 from bayesbm.numerics import Array
 from bayesbm.portfolio.portfolio import Portfolio
 from bayesbm.portfolio.reconciliation import with_whole_numbers
 from bayesbm.portfolio.records import Records
 
-FORMAT = 2
+FORMAT = 3
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _SEVERITY, _RECORDS = "severity_", "record_"
 _FIT_FIELDS = ("method", "seed", "converged", "verdict", "warnings", "log_likelihood")
@@ -90,10 +92,10 @@ def _without_cells(warnings: list[str]) -> list[str]:
     return [re.sub(quoted, r"\1).", text) for text in warnings]
 
 
-def _as_bytes(tree: xr.DataTree) -> bytes:
+def _as_bytes(tree: xr.DataTree) -> memoryview:
     buffer = io.BytesIO()
     tree.to_netcdf(buffer, engine="h5netcdf")  # type: ignore[call-overload]
-    return buffer.getvalue()
+    return buffer.getbuffer()
 
 
 def _describe(fit: Fit) -> dict[str, Any]:
@@ -106,6 +108,9 @@ def _describe(fit: Fit) -> dict[str, Any]:
         "reference": structure.reference,
         "priors": structure.priors,
         "design": asdict(structure.rating),
+        "pairs": asdict(structure.pairs) if structure.pairs else None,
+        "trend": asdict(structure.trend) if structure.trend else None,
+        "learns_spread": structure.learns_spread,
         "summary": fit.estimates.to_dict("list"),
         "versions": fit.versions,
         "notes": fit.notes,
@@ -131,14 +136,22 @@ def _structure(own: dict, portfolio: Portfolio) -> Structure:
         return SizeStructure(SIZE_LAWS[own["family"]], rating, portfolio.segments, *rest, **sizes)
     family = family_named(own["family"])
     segments = portfolio.segments if family.outcome.counts else pd.DataFrame(index=[0])
-    return Structure(family, rating, segments, *rest)
+    return Structure(
+        family,
+        rating,
+        segments,
+        *rest,
+        pairs=Pairs(**own["pairs"]) if own.get("pairs") else None,
+        trend=Trend(**own["trend"]) if own.get("trend") else None,
+        learns_spread=own.get("learns_spread", False),
+    )
 
 
 def _checksum(groups: dict[str, xr.Dataset]) -> str:
     digest = hashlib.sha256()
     for name in sorted(groups):
         for variable in sorted(map(str, groups[name].data_vars)):
-            digest.update(groups[name][variable].to_numpy().astype("<f8", copy=False).tobytes())
+            digest.update(groups[name][variable].to_numpy().astype("<f8", copy=False).ravel().data)
     return digest.hexdigest()
 
 
@@ -222,7 +235,7 @@ def _from_format_1(described: dict) -> dict:
 
 def _rebuild(groups: dict[str, xr.Dataset], described: dict) -> Fit:
     def frame(name: str) -> pd.DataFrame:
-        return pd.DataFrame({key: values.to_numpy() for key, values in groups[name].items()})
+        return pd.DataFrame({key: own.to_numpy() for key, own in groups[name].items()}, copy=False)
 
     portfolio = Portfolio(
         frame("observed_data"),

@@ -5,9 +5,10 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from bayesbm.errors import InputError
-from bayesbm.families import family_named
 from bayesbm.families.size_law import SIZE_LAWS
 from bayesbm.model.formula import formula_columns
+from bayesbm.model.learning import learn
+from bayesbm.model.names import AGEING, ModelName
 from bayesbm.model.policies import USUAL_POLICIES, Policies
 from bayesbm.model.size_likelihood import likelihood_of
 from bayesbm.model.size_structure import SizeName, structure_of
@@ -63,6 +64,7 @@ def build_model(
     """
     portfolio = portfolio_for(data, formula)
     likelihood = likelihood_of(structure_of(portfolio, family, formula, priors), portfolio)
+    learn(likelihood)
     observed = Policies.of(likelihood, USUAL_POLICIES if policies is None else policies, seed)
     if policies is None and observed.others.any():
         warnings.warn(
@@ -82,7 +84,9 @@ def distribution(family: str, *, by_spell: bool = False) -> "Distribution":
     the family's fitted parameters, such as ``mean`` and ``dispersion``, and PyMC's ``observed``,
     ``dims`` and ``shape``. Counts also take ``exposure`` in years, and ``is_open`` for those that
     stand for that many claims or more. Amounts take ``claims``, the number that they total.
-    A size law with "+lasting" also takes ``persistence``, and is always by spell.
+    A size law with "+lasting" also takes ``persistence``, and is always by spell. So is
+    "poisson-gamma+ageing", which takes ``forgetting``, and ``gap``: the years from each spell's
+    predecessor to it, by default 1.
 
     Parameters
     ----------
@@ -108,7 +112,14 @@ def distribution(family: str, *, by_spell: bool = False) -> "Distribution":
         from bayesbm.model.size_distribution import SizeDistribution
 
         return SizeDistribution(SIZE_LAWS[name.law], name.lasting, by_spell or name.lasting)
-    kind = family_named(family)
+    model = ModelName.parse(family)
+    kind = model.family
+    if others := sorted(model.parts - {AGEING}):
+        raise InputError(f"+{others[0]} is no part of a distribution: put it in its parameters.")
+    if AGEING in model:
+        from bayesbm.model.ageing_distribution import AgeingDistribution
+
+        return AgeingDistribution()
     if not kind.hyperpriors:
         raise InputError(f"{kind.name} is a fixed prior and has no PyMC distribution.")
     from bayesbm.model.distributions import ClaimsDistribution

@@ -129,6 +129,8 @@ class FormulaColumns:
     values: sparse.csc_array
     # What center, scale and the bases took from the fitted data, in words.
     constants: list[str]
+    # For each column, those of the data that it is made from.
+    sources: list[tuple[str, ...]]
 
 
 def formula_matrix(
@@ -191,4 +193,9 @@ def formula_matrix(
         for key in ("center", "scale", "knots", "alpha", "norms2")
         if state.get(key) is not None
     ]
-    return FormulaColumns(names, columns, constants)
+    used = {
+        position: tuple(n for n, alias in aliases.items() if re.search(rf"\b{alias}", str(term)))
+        for term, own in spec.term_indices.items()
+        for position in own
+    }
+    return FormulaColumns(names, columns, constants, [used[position] for position in positions])

@@ -1,6 +1,9 @@
 """The marginal likelihood of a portfolio: the one function behind every method of fitting."""
 
+from functools import cached_property
+
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from bayesbm.families.base import Family, differentiate
@@ -18,6 +21,7 @@ from bayesbm.numerics import (
 from bayesbm.parallel import in_parallel
 from bayesbm.portfolio.portfolio import Portfolio
 from bayesbm.portfolio.records import Records
+from bayesbm.portfolio.years import Yearly
 
 # Below this log probability, a tail is summed over so many terms.
 THIN_TAIL, TAIL_TERMS = -14, 60
@@ -48,41 +52,59 @@ class Likelihood:
     The periods enter only through a constant, so the work is done on the histories' totals.
     A Poisson mixture sees a history only through its claims and its a priori expected claims, so
     it is evaluated at mean 1 with those as the years. Rates are formed once a segment.
+    Year by year, the segments are the cells of a `Yearly`.
     """
 
-    def __init__(self, structure: Structure, portfolio: Portfolio) -> None:
+    def __init__(self, structure: Structure, data: Portfolio | Yearly) -> None:
         self.structure, self.family = structure, structure.family
-        self.records = portfolio.records if self.family.outcome.counts else None
+        self.yearly = data if isinstance(data, Yearly) else None
+        self.terms = structure.terms_in(self.yearly) if self.yearly else structure.linear_terms
+        self.records = data.records if self.family.outcome.counts else None
         if self.family.outcome.counts:
-            rows, parts = portfolio.histories, portfolio.parts
+            rows, parts = data.histories, data.parts
             self.history = History.of(rows["exposure"], rows["claims"])
             self.is_open = rows["is_open"].to_numpy(bool)
         else:
-            assert portfolio.amounts is not None
-            rows = portfolio.amounts
+            assert isinstance(data, Portfolio) and data.amounts is not None
+            rows = data.amounts
             parts = rows.assign(history=np.arange(len(rows)), segment=0, exposure=1.0)
             self.history = History.of(1.0, rows["claims"], rows["amount"])
             self.is_open = np.zeros(len(rows), bool)
         self.parts, self.weights = parts, rows["policies"].to_numpy(float)
-        at = (parts["history"].to_numpy(), parts["segment"].to_numpy())
-        shape = (len(rows), len(structure.segments))
-        self.exposures = sparse.csr_array((parts["exposure"].to_numpy(float), at), shape)
-        closed_claims = parts["claims"].to_numpy(float) * ~self.is_open[at[0]]
-        self.closed_claims = sparse.csr_array((closed_claims, at), shape)
-        by_part = History.of(parts["exposure"], closed_claims)
-        constants = np.broadcast_to(self.family.outcome.log_constant(by_part), len(parts))
-        self.constants = np.bincount(at[0], constants, len(rows))
+        claimed = parts[(parts["claims"] > 0) & ~self.is_open[parts["history"]]]
+        self.closed_claims = self._by_segment(claimed, "claims")
         if self.records is not None:
             # A history's constant is the mean over its records.
             history, policies = (self.records.policies[name] for name in ("history", "policies"))
             self.record_constants = self.constants_of(self.records)
             totals = np.bincount(history, policies * self.record_constants, len(rows))
             self.constants = totals / self.weights
-        self._constant = self.weights @ self.constants
+        else:
+            closed = parts["claims"] * ~self.is_open[parts["history"]]
+            constants = self.family.outcome.log_constant(History.of(parts["exposure"], closed))
+            constants = np.broadcast_to(constants, len(parts))
+            self.constants = np.bincount(parts["history"], constants, len(rows))
+        self.constant = self.weights @ self.constants
         self.segment_claims = self.closed_claims.T @ self.weights
-        self._exposures_by_segment = self.exposures.T.tocsr()
-        self._design_by_coefficient = structure.linear_terms[0].T
         self._open = np.flatnonzero(self.is_open)
+
+    def _by_segment(self, parts: pd.DataFrame, column: str) -> sparse.csr_array:
+        at = (parts["history"].to_numpy(), parts["segment"].to_numpy())
+        shape = (len(self.weights), len(self.terms[1]))
+        return sparse.csr_array((parts[column].to_numpy(float), at), shape)
+
+    @cached_property
+    def exposures(self) -> sparse.csr_array:
+        return self._by_segment(self.parts, "exposure")
+
+    @property
+    def segment_exposures(self) -> Array:
+        if self.yearly:
+            return self.yearly.totals["exposure"].to_numpy()
+        return self.weights @ self.exposures
+
+    def log_levels(self, vectors: Array) -> Array:
+        return self.structure.log_levels_at(vectors, self.terms)
 
     def constants_of(self, records: Records) -> Array:
         """The part of each record's log probability that no parameter moves."""
@@ -102,7 +124,7 @@ class Likelihood:
     def hyper_and_history(
         self, vectors: Array, rows: Array | slice
     ) -> tuple[dict[str, Real], History]:
-        levels, history = np.exp(self.structure.log_levels(vectors)), self.history[rows]
+        levels, history = np.exp(self.log_levels(vectors)), self.history[rows]
         if not self.family.takes_factors:
             return self.structure.hyper(vectors, levels), history
         expected = (self.exposures[rows] @ levels.T).T
@@ -115,7 +137,7 @@ class Likelihood:
         model, history = self.model_and_history(vectors, rows)
         values = model.log_kernel(history) + self.constants[rows]
         if self.family.takes_factors:
-            values += (self.closed_claims[rows] @ self.structure.log_levels(vectors).T).T
+            values += (self.closed_claims[rows] @ self.log_levels(vectors).T).T
         if (is_open := self.is_open[rows]).any():
             values[:, is_open] = log_tail(*self.model_and_history(vectors, rows[is_open]))
         return values
@@ -149,19 +171,21 @@ class Likelihood:
 
     def _among_coefficients(self, vector: Array, bend: Array) -> Array:
         """`bend` is each history's second derivative in its log expected claims."""
-        pull, design = self._slopes(vector)[2], self.structure.linear_terms[0]
-        expected = self.exposures @ sparse.diags_array(np.exp(self.structure.log_levels(vector)))
+        pull, design = self._slopes(vector)[2], self.terms[0]
+        expected = self.exposures @ sparse.diags_array(np.exp(self.log_levels(vector)))
         shares = sparse.diags_array(1 / expected.sum(axis=1)) @ expected
-        between = shares.T @ sparse.diags_array(self.weights * (bend - pull)) @ shares
-        between += sparse.diags_array(shares.T @ (self.weights * pull))
-        product = design.T @ (between @ design)
-        return product.toarray() if sparse.issparse(product) else product
+        total, stiffness = np.zeros((design.shape[1],) * 2), self.weights * (bend - pull)
+        total += design.T @ (sparse.diags_array((self.weights * pull) @ shares) @ design)
+        for rows in blocks(len(pull), min(design.shape[1], 40)):
+            means = shares[rows] @ design
+            total += means.T @ (sparse.diags_array(stiffness[rows]) @ means)
+        return total
 
     def _slopes(self, vector: Array) -> tuple[float, Array, Array]:
         """The value, the gradient, and each history's slope in its log expected claims."""
         structure, history, weights = self.structure, self.history, self.weights
-        log_levels = structure.log_levels(vector)
-        levels, value = np.exp(log_levels), self._constant
+        log_levels = self.log_levels(vector)
+        levels, value = np.exp(log_levels), self.constant
         scaled = self.family.takes_factors
         if scaled:
             expected = self.exposures @ levels
@@ -193,8 +217,8 @@ class Likelihood:
                 expected / self.history.years / structure.reference
             )
             pull = pull - vector[at] * spread
-        by_segment = levels * (self._exposures_by_segment @ (weights * pull / expected))
+        by_segment = levels * ((weights * pull / expected) @ self.exposures)
         by_segment += self.segment_claims
         gradient[0] = by_segment.sum()
-        gradient[len(structure.scalars) :] = self._design_by_coefficient @ by_segment
+        gradient[len(structure.scalars) :] = self.terms[0].T @ by_segment
         return value + weights @ kernel, gradient, pull

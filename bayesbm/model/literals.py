@@ -18,7 +18,7 @@ GRID_PREFIX = f"{PoissonDiscrete.name}:"
 
 
 def is_literal(text: str) -> bool:
-    looks_like = re.match(r"\s*[A-Za-z][\w-]+:", text) or text.strip().lower() in FAMILIES
+    looks_like = re.match(r"\s*[A-Za-z][\w+-]+:", text) or text.strip().lower() in FAMILIES
     return bool(looks_like) and not Path(text[:250]).is_file()
 
 

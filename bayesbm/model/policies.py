@@ -98,4 +98,8 @@ class Policies:
                 table = np.zeros((len(wanted), width), rows[name].dtype)
                 table[down, across] = rows[name]
                 found[name] = table[position]
+        if self.likelihood.structure.ages:
+            assert self.by_history.yearly
+            years = self.by_history.yearly.year[found["segment"]]
+            found["gap"] = np.maximum(np.diff(years, prepend=years[:, :1]), 0).astype(float)
         return found

@@ -7,10 +7,13 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable as Tensor
 from scipy import sparse
 
+from bayesbm import limits
 from bayesbm.errors import InputError
+from bayesbm.families.ageing import FORGETTING
 from bayesbm.families.history import History
 from bayesbm.families.size_law import given_earlier
 from bayesbm.model import kernels
+from bayesbm.model.ageing_distribution import AgeingDistribution, log_kernels
 from bayesbm.model.distributions import ClaimsDistribution
 from bayesbm.model.hyperpriors import LAWS
 from bayesbm.model.policies import Policies
@@ -18,9 +21,9 @@ from bayesbm.model.random_claims import most_risk
 from bayesbm.model.size_distribution import SizeDistribution
 from bayesbm.model.size_likelihood import SizeLikelihood, earlier_sums
 from bayesbm.model.size_structure import PERSISTENCE
-from bayesbm.model.structure import COEFFICIENT, SLOPE, Structure
+from bayesbm.model.structure import COEFFICIENT, DIMENSIONS, SLOPE, LinearTerms, Structure
 
-POLICY, SPELL, SEGMENT, TERM = "policy", "spell", "segment", "term"
+POLICY, SPELL, SEGMENT = "policy", "spell", "segment"
 # PyMC's negative binomial cannot take the 0 years of an empty spell.
 _LEAST_EXPOSURE = 1e-12
 
@@ -30,10 +33,11 @@ def policy_model(policies: Policies, explicit: bool) -> pm.Model:
     likelihood = policies.likelihood
     structure, family = likelihood.structure, likelihood.family
     with pm.Model(coords={POLICY: np.arange(len(policies))}) as model:
-        if structure.rating.names:
-            model.add_coord(TERM, structure.rating.names)
+        for name, labels in structure.blocks.items():
+            model.add_coord(DIMENSIONS[name], labels)
         hyper = _hyperpriors(structure)
-        log_rates = _log_rates(model, structure, hyper)
+        terms = policies.by_history.terms if structure.is_timed else structure.linear_terms
+        log_rates = _log_rates(model, structure, terms, hyper)
         _add_own_parameters(structure, hyper)
         if isinstance(likelihood, SizeLikelihood):
             _observe_sizes(model, policies, likelihood, hyper, log_rates, explicit)
@@ -53,32 +57,41 @@ def _hyperpriors(structure: Structure) -> kernels.Hyper:
         law, keys = LAWS[prior.law]
         # Not shared: PyMC takes shared values to have changed, and predicts from the prior.
         values = dict(zip(keys, prior.values, strict=True))
-        found[name] = getattr(pm, law)(name, **values, dims=TERM if name == COEFFICIENT else None)
+        found[name] = getattr(pm, law)(name, **values, dims=DIMENSIONS.get(name))
     return found
 
 
-def _log_rates(model: pm.Model, structure: Structure, hyper: kernels.Hyper) -> Tensor:
-    matrix, offset = structure.linear_terms
+def _log_rates(
+    model: pm.Model, structure: Structure, terms: LinearTerms, hyper: kernels.Hyper
+) -> Tensor:
+    matrix, offset = terms
     log_rates = pt.log(hyper[structure.scalars[0]])
-    if structure.segments.columns.empty:
+    if _has_one_rate(structure):
         return log_rates + offset
     model.add_coord(SEGMENT, np.arange(len(offset)))
     is_counts = structure.family.outcome.counts
     log_rates += pm.Data("log_tariff", offset, dims=SEGMENT) if is_counts else offset
-    if structure.rating.names:
-        dense = (
-            matrix.toarray()
-            if isinstance(matrix, sparse.csr_array)
-            else np.ascontiguousarray(matrix)
-        )
-        log_rates += pm.Data("rating_terms", dense, dims=(SEGMENT, TERM)) @ hyper[COEFFICIENT]
+    matrix = matrix.toarray() if isinstance(matrix, sparse.csr_array) else matrix
+    blocks = np.split(matrix, np.cumsum([*map(len, structure.blocks.values())]), axis=1)
+    for name, columns in zip(structure.blocks, blocks, strict=False):
+        label = "rating_terms" if name == COEFFICIENT else f"{name}_terms"
+        data = pm.Data(label, np.ascontiguousarray(columns), dims=(SEGMENT, DIMENSIONS[name]))
+        log_rates += data @ hyper[name]
     return log_rates
+
+
+def _has_one_rate(structure: Structure) -> bool:
+    return structure.segments.columns.empty and not structure.is_timed
 
 
 def _add_own_parameters(structure: Structure, hyper: kernels.Hyper) -> None:
     """Such as a gamma's shape and rate, at the base levels, as a fit reports them."""
     family = structure.family
-    if family.has_graph:
+    if structure.ages:
+        shape = pm.Deterministic("shape", 1 / hyper["dispersion"])
+        pm.Deterministic("rate", shape / hyper["mean"])
+        pm.Deterministic("ageing", pt.exp(-hyper[FORGETTING]))
+    elif family.has_graph:
         own = _at_level(structure, hyper, hyper[structure.scalars[0]] * structure.unit)
         for name, value in family.from_hyper(**own).parameters().items():
             if name not in hyper:
@@ -112,6 +125,14 @@ def _weighted_total(policies: Policies, hyper: kernels.Hyper, log_rates: Tensor)
         own = _at_level(structure, hyper, 1.0, expected / rows.years)
         rows = History(expected, rows.claims, rows.amount)
         total = (shared(likelihood.closed_claims.T @ weights) * log_rates).sum()
+    if structure.ages and (yearly := likelihood.yearly):
+        shape = len(weights), int(np.ptp(yearly.year)) + 1
+        limits.enforce("Histories × years", shape[0] * shape[1], limits.SINGLE_SPELLS)
+        position = yearly.year - yearly.year[0]
+        by_year = pt.zeros(shape)[shared(parts.row), shared(position[parts.col])].inc(by_part)
+        claims = likelihood.closed_claims @ np.eye(shape[1])[position]
+        known = by_year, shared(claims), pt.ones(shape[1]), own["dispersion"], own[FORGETTING]
+        return total + (shared(weights) * log_kernels(*known)).sum()
     each = kernels.log_kernel(family, own, rows)
     if likelihood.is_open.any():
         each = kernels.with_open_cells(each, family, own, rows, shared(likelihood.is_open))
@@ -122,7 +143,7 @@ def _observe_counts(
     model: pm.Model, policies: Policies, hyper: kernels.Hyper, log_rates: Tensor, explicit: bool
 ) -> None:
     structure, spells = policies.likelihood.structure, policies.spells()
-    family, by_spell = structure.family, spells["claims"].shape[1] > 1
+    family, by_spell = structure.family, spells["claims"].shape[1] > 1 or structure.ages
     dims = (POLICY, SPELL) if by_spell else (POLICY,)
     if by_spell:
         model.add_coord(SPELL, np.arange(spells["claims"].shape[1]))
@@ -132,7 +153,7 @@ def _observe_counts(
         spells = {name: column[:, 0] for name, column in spells.items()}
     claims = pm.Data("observed_claims", spells["claims"], dims=dims)
     exposure = pm.Data("exposure", spells["exposure"], dims=dims)
-    if structure.segments.columns.empty:
+    if _has_one_rate(structure):
         own = _at_level(structure, hyper, pt.exp(log_rates[0]))
     else:
         # At mean 1, a spell's exposure is its expected claims, and its risk a relativity.
@@ -141,6 +162,17 @@ def _observe_counts(
         rate = exposure.sum(axis=1) / years.sum(axis=1) if by_spell else exposure / years
         own = _at_level(structure, hyper, 1.0, rate)
     is_open = policies.by_history.is_open[policies.history]
+    if structure.ages:
+        if explicit:
+            raise InputError(
+                "+ageing has no variable for a policy's risk: it scores each year given the "
+                "policy's earlier ones."
+            )
+        gap = pm.Data("gap", spells["gap"], dims=dims)
+        AgeingDistribution()(
+            "claims", exposure=exposure, gap=gap, **own, observed=claims, dims=dims
+        )
+        return
     if not explicit:
         if is_open.any():
             own["is_open"] = pm.Data("is_open", is_open, dims=POLICY)

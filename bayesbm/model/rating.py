@@ -10,6 +10,7 @@ from scipy import linalg, sparse
 
 from bayesbm import limits
 from bayesbm.errors import InputError, unknown
+from bayesbm.model import curves
 from bayesbm.model.formula import curved_columns, formula_columns
 from bayesbm.model.formula_matrix import (
     FormulaColumns,
@@ -45,6 +46,9 @@ class Rating:
     thin: list[bool] = field(default_factory=list)
     # Only in a fit of format 1, in whose formula a sum of comparisons is at most 1.
     logical_sums: bool = False
+    # Numeric factors in bands that were chosen here, and those that follow a curve.
+    edges: dict[str, list[float]] = field(default_factory=dict)
+    knots: dict[str, list[float]] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -55,11 +59,13 @@ class Rating:
         claims, exposure = portfolio.by_segment("claims"), portfolio.by_segment("exposure")
         observed = claims if observed is None else observed
         terms = formula_columns(formula) if formula else portfolio.origin["options"]["factors"]
-        rating, bands = cls(list(terms), formula), band_edges(portfolio)
+        rating = cls(list(terms), formula)
+        rating._shape_numbers(portfolio, claims, exposure)
+        bands = band_edges(portfolio) | rating.edges
         for term in terms:
             if missing := [name for name in term.split(":") if name not in segments]:
                 raise unknown("factor of the portfolio", missing[0], segments.columns)
-            values = _term_values(segments, term)
+            values = rating.values(segments, term)
             if values.dtype.kind != "f":
                 totals = pd.Series(claims).groupby(values.to_numpy()).sum()
                 limits.enforce(f'Levels of "{term}"', len(totals), limits.LEVELS)
@@ -75,11 +81,14 @@ class Rating:
         entries = width * len(segments)
         limits.enforce("Segments × coefficients", entries, limits.DESIGN_ENTRIES, "Band factors.")
         rating.names, columns = rating._columns(segments, segments)
-        for start, stop in itertools.pairwise(columns.indptr):
+        curved = {name for term in rating.knots for name in rating.names_of(term)}
+        for name, (start, stop) in zip(
+            rating.names, itertools.pairwise(columns.indptr), strict=True
+        ):
             rows, values = columns.indices[start:stop], columns.data[start:stop]
             indicator = np.isin(values, (0, 1)).all()
             centre, spread = 0.0, 1.0
-            if not indicator:
+            if not indicator and name not in curved:
                 column = np.bincount(rows, values, len(segments))
                 centre = np.average(column, weights=exposure)
                 spread = np.sqrt(np.average((column - centre) ** 2, weights=exposure))
@@ -94,6 +103,42 @@ class Rating:
         rating.thin = (np.array(rating.thin, bool) | unbounded).tolist()
         return rating
 
+    def _shape_numbers(self, portfolio: Portfolio, claims: Array, exposure: Array) -> None:
+        segments, given = portfolio.segments, portfolio.origin["options"]
+        options = DataOptions.of(bands=given.get("bands"), smooth=given.get("smooth"))
+        for name in (*options.chosen_bands(), *options.smooth):
+            if self.formula and name in self.terms:
+                raise InputError(
+                    f'A formula shapes "{name}" itself, as in cr({name}, df=5). '
+                    "Leave out the smoothing or the automatic bands."
+                )
+            if segments[name].dtype.kind != "f" or segments[name].nunique() < 2:
+                raise InputError(f'"{name}" has no range of numbers to smooth or to put in bands.')
+        if self.formula:
+            return
+        for name in options.chosen_bands():
+            factors = {term: _term_values(segments, term) for term in self.terms}
+            basis = exposure * np.exp(log_tariff(segments))
+            self.edges[name] = curves.best_edges(name, factors, claims, basis)
+        for name in options.smooth:
+            self.knots[name] = curves.knots_for(segments[name], exposure, claims.sum())
+            if len(self.knots[name]) < 3:
+                raise InputError(f'"{name}" has too few values to smooth. Put it in --bands.')
+
+    def values(self, segments: pd.DataFrame, term: str) -> pd.Series:
+        """Each segment's level, or its number."""
+        if term in self.edges:
+            return pd.Series(curves.in_bands(segments[term], self.edges[term]), segments.index)
+        return _term_values(segments, term)
+
+    def names_of(self, term: str) -> list[str]:
+        """A curve's coefficients are its values at the knots, less that at the middle one."""
+        if knots := self.knots.get(term):
+            return [f"{term}[at {knot:.12g}]" for knot in np.delete(knots, len(knots) // 2)]
+        if term in self.levels:
+            return [f"{term}[{level}]" for level in self.levels[term][1:]]
+        return [term]
+
     def _columns(
         self, training: pd.DataFrame, segments: pd.DataFrame
     ) -> tuple[list[str], sparse.csc_array]:
@@ -104,18 +149,19 @@ class Rating:
         if self.formula:
             found = self._formula_columns(self.formula, training, segments)
             return found.names, found.values
-        names: list[str] = []
         parts, rows = [sparse.csc_array((len(segments), 0))], np.arange(len(segments))
         for term in self.terms:
-            values = _term_values(segments, term).to_numpy()
+            values = self.values(segments, term).to_numpy()
             if levels := self.levels.get(term):
                 at = (rows, pd.Index(levels).get_indexer(values))
                 every = sparse.csc_array((np.ones(len(rows)), at), (len(rows), len(levels)))
                 parts.append(every[:, 1:])
-                names += [f"{term}[{level}]" for level in levels[1:]]
+            elif knots := self.knots.get(term):
+                every = curves.spline_columns(segments[term], knots)
+                parts.append(sparse.csc_array(np.delete(every, len(knots) // 2, axis=1)))
             else:
                 parts.append(sparse.csc_array(values.astype(float)[:, None]))
-                names.append(term)
+        names = [name for term in self.terms for name in self.names_of(term)]
         return names, sparse.hstack(parts, format="csc")
 
     def _formula_columns(
@@ -125,6 +171,12 @@ class Rating:
         known = training.astype(kinds)
         wanted = known if segments is training else segments.astype(kinds)
         return formula_matrix(formula, known, wanted, self.logical_sums)
+
+    def sources(self, training: pd.DataFrame) -> list[tuple[str, ...]]:
+        """For each coefficient, the terms that it is of. Only a formula's has several."""
+        if self.formula:
+            return self._formula_columns(self.formula, training, training).sources
+        return [(term,) for term in self.terms for _ in self.names_of(term)]
 
     def constants(self, training: pd.DataFrame) -> list[str]:
         """What a formula's functions took from the fitted data, in words."""
@@ -152,13 +204,11 @@ class Rating:
         return columns - ones @ sparse.csc_array(np.array([self.centres]))
 
     def matrix(self, training: pd.DataFrame, segments: pd.DataFrame) -> Array | sparse.csr_array:
-        """Dense if it is narrow, which the sampler multiplies faster; else sparse."""
-        centred = self._centred(self._columns(training, segments)[1])
-        return centred.toarray(order="F") if len(self.names) <= _NARROW else centred.tocsr()
+        return side_by_side(self._centred(self._columns(training, segments)[1]))
 
     def unseen(self, segments: pd.DataFrame) -> Iterator[tuple[str, str]]:
         for term, levels in self.levels.items():
-            yield from ((term, new) for new in sorted({*_term_values(segments, term)} - {*levels}))
+            yield from ((term, new) for new in sorted({*self.values(segments, term)} - {*levels}))
 
     def at_base_levels(self, segments: pd.DataFrame) -> pd.DataFrame:
         """The segments with every unseen level replaced by its factor's base level."""
@@ -185,6 +235,13 @@ class Rating:
                 f"These factors are collinear or constant: {', '.join(names)}. The data cannot "
                 "tell their effects apart, so leave one out or merge their levels."
             )
+
+
+def side_by_side(*columns: Array | sparse.sparray) -> Array | sparse.csr_array:
+    """Dense if it is narrow, which is multiplied faster; else sparse."""
+    matrix = sparse.hstack([sparse.csc_array(own) for own in columns])
+    is_small = matrix.shape[1] <= _NARROW and np.prod(matrix.shape) <= limits.DESIGN_ENTRIES
+    return matrix.toarray(order="F") if is_small else matrix.tocsr()
 
 
 def band_edges(portfolio: Portfolio) -> dict[str, list[float]]:

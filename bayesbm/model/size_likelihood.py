@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayesbm.families.history import History
+from bayesbm.families.poisson_gamma import PoissonGamma
 from bayesbm.families.size_law import given_earlier
 from bayesbm.model.likelihood import Likelihood
 from bayesbm.model.observations import Observations, cost_entries
@@ -19,6 +20,7 @@ from bayesbm.model.structure import LinearTerms, Structure
 from bayesbm.numerics import CACHED_ELEMENTS, DIFFERENCE_STEP, Array, Real, blocks
 from bayesbm.parallel import in_parallel
 from bayesbm.portfolio.portfolio import Portfolio
+from bayesbm.portfolio.years import Yearly
 
 # Claims that are all equal, as fixed benefits are, would have no finite estimate of their spread.
 _LEAST_HALF_GAP = 1e-3
@@ -184,4 +186,15 @@ AnyLikelihood = Likelihood | SizeLikelihood
 def likelihood_of(structure: Structure, portfolio: Portfolio) -> AnyLikelihood:
     if isinstance(structure, SizeStructure):
         return SizeLikelihood(structure, Observations.of(cost_entries(portfolio, structure.basis)))
+    if structure.is_timed:
+        return yearly_likelihood(structure, portfolio.yearly)
     return Likelihood(structure, portfolio)
+
+
+def yearly_likelihood(structure: Structure, yearly: Yearly) -> Likelihood:
+    is_gamma = structure.family is PoissonGamma and not yearly.histories["is_open"].any()
+    if not (structure.ages or is_gamma):
+        return Likelihood(structure, yearly)
+    from bayesbm.model.panel_likelihood import PanelLikelihood  # slow to import
+
+    return PanelLikelihood(structure, yearly)

@@ -1,7 +1,7 @@
 """The vector that is fitted, and how it turns into a model for any segment."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -9,25 +9,33 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from bayesbm import limits
 from bayesbm.errors import InputError, check_choice
-from bayesbm.families import FAMILIES, family_named
+from bayesbm.families import FAMILIES
+from bayesbm.families.ageing import FORGETTING
 from bayesbm.families.base import Family
 from bayesbm.model.hyperpriors import Hyperprior, log_density
-from bayesbm.model.rating import Rating, log_tariff
+from bayesbm.model.names import AGEING, PAIRS, TREND, VARYING, ModelName
+from bayesbm.model.pairs import Pairs
+from bayesbm.model.rating import Rating, log_tariff, side_by_side
+from bayesbm.model.trend import Trend, as_level
 from bayesbm.numerics import Array, Real
 from bayesbm.portfolio.averages import refuse_likely_averages
 from bayesbm.portfolio.census import TARIFF
 from bayesbm.portfolio.portfolio import Portfolio
+from bayesbm.portfolio.years import Yearly
 
-VARYING = "+varying"
 SLOPE, COEFFICIENT = "heterogeneity_slope", "coefficient"
+INTERACTION, LEVEL, SHOCK = "interaction", "level", "level_shock"
+# What has several coordinates, and its dimension.
+DIMENSIONS = {COEFFICIENT: "term", INTERACTION: "pair", LEVEL: "year", SHOCK: "next_year"}
 # The design matrix of some segments, and their offsets.
 LinearTerms = tuple[Array | sparse.csr_array, Array]
 
 
 @dataclass
 class Structure:
-    """The vector holds the family's coordinates, then the slope if any, then the coefficients.
+    """The vector holds the family's coordinates, then the slope if any, then the `blocks`.
 
     With a slope, log dispersion = its fitted value − slope · log(a priori rate / `reference`).
     """
@@ -40,6 +48,11 @@ class Structure:
     # The portfolio's claim frequency; for claim sizes, its mean claim, which is then their unit.
     reference: float = 1.0
 
+    pairs: Pairs | None = field(default=None, kw_only=True)
+    trend: Trend | None = field(default=None, kw_only=True)
+    # Whether the prior of the interactions comes from the data, and not from the user.
+    learns_spread: bool = field(default=False, kw_only=True)
+
     @classmethod
     def of(
         cls,
@@ -48,43 +61,86 @@ class Structure:
         formula: str | None = None,
         priors: Mapping[str, str] | None = None,
     ) -> "Structure":
-        family, varying = family_named(name.removesuffix(VARYING)), name.endswith(VARYING)
+        model = ModelName.parse(name)
+        family, varying = model.family, VARYING in model
         if not family.hyperpriors:
             raise InputError(f"{family.name} is a fixed prior and cannot be fitted.")
+        _refuse_unscaled(model, portfolio)
         segments, defaults = portfolio.segments, dict(family.hyperpriors)
         if family.outcome.counts:
-            reference = portfolio.claims / portfolio.exposure
-            if len(segments.columns) and not family.takes_factors:
-                able = [n for n, f in FAMILIES.items() if f.takes_factors and f.hyperpriors]
-                raise InputError(
-                    f"{family.title} cannot take rating factors or a tariff: its risk does not "
-                    f"scale with an a priori rate. Leave them out, or use {', '.join(able)}."
-                )
-            rating = Rating.of(portfolio, formula)
+            reference, rating = portfolio.claims / portfolio.exposure, Rating.of(portfolio, formula)
         else:
             segments, rating = pd.DataFrame(index=[0]), Rating()
             reference = _mean_claim(portfolio)
         if varying and ("dispersion" not in defaults or len(segments) < 2):
             raise InputError(f"{name} needs a family with a dispersion, and factors or a tariff.")
+        _refuse_timeless(model, portfolio)
         defaults |= {"mean": "lognormal:0,3"} if TARIFF in segments else {}
         defaults |= {SLOPE: "normal:0,1"} if varying else {}
         defaults |= {COEFFICIENT: "normal:0,1"} if rating.names else {}
-        return cls(family, rating, segments, defaults, varying, reference).with_priors(priors or {})
+        structure = cls(family, rating, segments, defaults, varying, reference)
+        if PAIRS in model:
+            expected = reference * portfolio.by_segment("exposure")
+            structure.pairs, structure.learns_spread = Pairs.of(rating, segments, expected), True
+            defaults[INTERACTION] = "normal:0,0.2"
+            width = len(rating.names) + len(structure.pairs.names)
+            limits.enforce("Coefficients with +pairs", width, limits.COEFFICIENTS, "Group levels.")
+        if TREND in model:
+            structure.trend = Trend.of(portfolio.yearly, portfolio.calendar)
+            defaults |= {LEVEL: "normal:0,1", SHOCK: "normal:0,1"}
+        return structure.with_priors(priors or {})
 
     def with_priors(self, priors: Mapping[str, str]) -> Self:
         for parameter in priors:
             check_choice(f"parameter with a prior in {self.name}", parameter, self.priors)
-        structure = replace(self, priors={**self.priors, **priors})
+        learns = self.learns_spread and INTERACTION not in priors
+        structure = replace(self, priors={**self.priors, **priors}, learns_spread=learns)
         structure.hyperpriors  # noqa: B018 (parses them now, so that errors come early)
         return structure
 
+    def at_level(self, next_level: float | str | None) -> Self:
+        if next_level is None:
+            return self
+        if self.trend is None:
+            raise InputError(f"--next-level needs a model with +trend, and this is {self.name}.")
+        return replace(self, trend=replace(self.trend, given=as_level(next_level)))
+
+    @property
+    def ages(self) -> bool:
+        return FORGETTING in self.family.hyperpriors
+
+    @property
+    def is_timed(self) -> bool:
+        return self.ages or self.trend is not None
+
+    @property
+    def model_name(self) -> ModelName:
+        has = {VARYING: self.varying, TREND: self.trend, AGEING: self.ages, PAIRS: self.pairs}
+        parts = frozenset(part for part, is_present in has.items() if is_present)
+        return ModelName(self.family.name.removesuffix(f"+{AGEING}"), parts)
+
     @property
     def name(self) -> str:
-        return self.family.name + VARYING if self.varying else self.family.name
+        return str(self.model_name)
 
     @property
     def title(self) -> str:
-        return self.family.title + (" with varying heterogeneity" if self.varying else "")
+        return self.model_name.title if self.model_name.parts else self.family.title
+
+    @cached_property
+    def blocks(self) -> dict[str, list[str]]:
+        """The labels of the coordinates after the scalars, which are linear in the log rate."""
+        found = {
+            COEFFICIENT: self.rating.names,
+            INTERACTION: self.pairs.names if self.pairs else [],
+        }
+        if self.trend:
+            found |= {LEVEL: self.trend.labels[:-2], SHOCK: self.trend.labels[-1:]}
+        return {name: labels for name, labels in found.items() if labels}
+
+    @property
+    def width(self) -> int:
+        return sum(map(len, self.blocks.values()))
 
     @cached_property
     def scalars(self) -> list[str]:
@@ -98,11 +154,19 @@ class Structure:
     @property
     def units(self) -> Array:
         """A change of moderate size in each coordinate."""
-        return np.r_[np.ones(len(self.scalars)), 1 / np.array(self.rating.spreads)]
+        others = np.ones(self.width - len(self.rating.names))
+        return np.r_[np.ones(len(self.scalars)), 1 / np.array(self.rating.spreads), others]
+
+    @property
+    def always_shrunk(self) -> Array:
+        """The coordinates that keep their prior under maximum likelihood too."""
+        pairs = np.ones(len(self.pairs.names) if self.pairs else 0)
+        years = [*self.trend.thin, True] if self.trend else []
+        return np.r_[np.zeros(len(self.scalars)), self.rating.thin, pairs, years]
 
     @property
     def size(self) -> int:
-        return len(self.scalars) + len(self.rating.names)
+        return len(self.scalars) + self.width
 
     @property
     def unit(self) -> float:
@@ -110,7 +174,7 @@ class Structure:
         return 1.0 if self.family.outcome.counts else self.reference
 
     def is_signed(self, name: str) -> bool:
-        return name in (*self.family.signed, SLOPE, COEFFICIENT)
+        return name in (*self.family.signed, SLOPE, *DIMENSIONS)
 
     @cached_property
     def hyperpriors(self) -> dict[str, Hyperprior]:
@@ -139,14 +203,47 @@ class Structure:
 
     def place(self, name: str) -> int | slice:
         """Of whatever has a hyperprior."""
-        return slice(len(self.scalars), None) if name == COEFFICIENT else self.position(name)
+        start = len(self.scalars)
+        for block, labels in self.blocks.items():
+            if block == name:
+                return slice(start, start + len(labels))
+            start += len(labels)
+        return self.position(name)
 
     @cached_property
     def linear_terms(self) -> LinearTerms:
         return self.terms_of(self.segments)
 
     def terms_of(self, segments: pd.DataFrame) -> LinearTerms:
-        return self.rating.matrix(self.segments, segments), log_tariff(segments) + np.log(self.unit)
+        """With a trend, at the level of the next year."""
+        terms = self._timeless_terms(segments)
+        if self.trend is None:
+            return terms
+        return self._in_years(terms, np.arange(len(segments)), np.full(len(segments), np.inf))
+
+    def terms_in(self, yearly: Yearly) -> LinearTerms:
+        """Of each cell."""
+        return self._in_years(self._timeless_terms(self.segments), yearly.segment, yearly.year)
+
+    def _timeless_terms(self, segments: pd.DataFrame) -> LinearTerms:
+        matrix = self.rating.matrix(self.segments, segments)
+        if self.pairs:
+            matrix = side_by_side(matrix, self.pairs.columns(self.rating, segments))
+        return matrix, log_tariff(segments) + np.log(self.unit)
+
+    def _in_years(self, terms: LinearTerms, rows: Array, years: Array) -> LinearTerms:
+        matrix, offset = sparse.csr_array(terms[0])[rows], terms[1][rows]
+        if self.trend is None:
+            return side_by_side(matrix), offset
+        columns, levels = self.trend.terms(years)
+        return side_by_side(matrix, columns), offset + levels
+
+    def year_factors(self, vectors: Array, years: Array) -> Array:
+        """Each year's level (across) over the next year's, at which segments are rated."""
+        if self.trend is None:
+            return np.ones((*vectors.shape[:-1], len(years)))
+        logs = self.trend.log_levels(vectors, np.r_[years, np.inf])
+        return np.exp(logs[..., :-1] - logs[..., -1:])
 
     def log_levels(self, vectors: Array, segments: pd.DataFrame | None = None) -> Array:
         """The log a priori rate of one vector or of rows of them; segments run across."""
@@ -191,24 +288,53 @@ class Structure:
         """Which rows of the parameter table cannot be negative."""
         own = self.model(np.zeros(self.size), 1.0).parameters()
         signed = [self.is_signed(name) for name in [*own, *self._parts]]
-        return ~np.r_[signed, np.ones(len(self.rating.names), bool)]
+        return ~np.r_[signed, np.ones(self.width, bool)]
 
     @property
     def _parts(self) -> list[str]:
-        """The scalars that are not the family's."""
-        return self.scalars[len(self.family.hyperpriors) :]
+        """The scalars that are reported beside the family's own parameters."""
+        others = self.scalars[len(self.family.hyperpriors) :]
+        return [FORGETTING, *others] if self.ages else others
 
     def reported(self, vectors: Array) -> dict[str, Array]:
         """One entry for each row of the parameter table."""
         found = self.variables(vectors)
         own = self.model(vectors, 1.0).parameters()
         rows = {name: found[name] for name in [*own, *self._parts]}
-        for position, name in enumerate(self.rating.names):
-            rows[f"{name} (factor)" if name in rows else name] = found[COEFFICIENT][..., position]
+        for block, labels in self.blocks.items():
+            for position, label in enumerate(labels):
+                name = f"{block}[{label}]" if block in (LEVEL, SHOCK) else label
+                rows[f"{name} (factor)" if name in rows else name] = found[block][..., position]
         return rows
 
     def reported_array(self, vectors: Array) -> Array:
         return np.stack(list(self.reported(vectors).values()), axis=-1)
+
+
+def _refuse_unscaled(model: ModelName, portfolio: Portfolio) -> None:
+    family = model.family
+    wanted = [f"+{part}" for part in (TREND, PAIRS) if part in model]
+    if family.outcome.counts and len(portfolio.segments.columns):
+        wanted = ["rating factors or a tariff"]
+    if wanted and not family.takes_factors:
+        able = [
+            n for n, f in FAMILIES.items() if f.takes_factors and f.hyperpriors and "+" not in n
+        ]
+        raise InputError(
+            f"{family.title} cannot take {wanted[0]}: its risk does not "
+            f"scale with an a priori rate. Leave them out, or use {', '.join(able)}."
+        )
+
+
+def _refuse_timeless(model: ModelName, portfolio: Portfolio) -> None:
+    for part in (TREND, AGEING):
+        if part in model and (reason := portfolio.why_not_yearly()):
+            raise InputError(f"+{part} needs several years, and {reason}.")
+    if AGEING in model and not portfolio.yearly.repeated:
+        raise InputError(
+            f"+ageing needs policies that are seen in several years, and "
+            f"{portfolio.origin['name']} has none. Name them with --policy."
+        )
 
 
 def _mean_claim(portfolio: Portfolio) -> float:

@@ -33,7 +33,7 @@ class Census:
         if "tariff" in spells.roles or not self._keys:
             self._keys.append("tariff")
         found = spells.sheet.database.frame(self._query()).astype({"fault": float})
-        limits.enforce("Segments", len(found), limits.HISTORIES, "Band the numeric factors.")
+        limits.enforce("Segments", len(found), limits.SEGMENTS, "Band the numeric factors.")
         self._codes = sorted(map(int, found["fault"].dropna().unique()))
         self.valid = found[found["fault"].isna()]
 
@@ -54,7 +54,7 @@ class Census:
         ]
         groups = (
             f"SELECT {self._row_fault} AS fault, {keys}, {', '.join(sums)} FROM {spells.view} "
-            f"GROUP BY fault, {keys} LIMIT {limits.HISTORIES + 1}"
+            f"GROUP BY fault, {keys} LIMIT {limits.SEGMENTS + 1}"
         )
         return (
             f"SELECT * REPLACE ({', '.join(tidied)}), hash({keys}) AS key "

@@ -128,7 +128,7 @@ def _fixed_columns(
 
 
 def _with_factors_spelt(sheet: Sheet, options: DataOptions, free: list[Column]) -> DataOptions:
-    """A banded column is a factor, whether or not it is listed as one."""
+    """A banded or smoothed column is a factor, whether or not it is listed as one."""
     by_year = {plain(found[0]): found[0] for name in sheet.names if (found := year_in(name))}
     by_year = by_year if len(free) < len(sheet.columns) else {}
 
@@ -138,11 +138,15 @@ def _with_factors_spelt(sheet: Sheet, options: DataOptions, free: list[Column]) 
 
     bands = {spelt(name): edges for name, edges in map(split_assignment, options.bands)}
     terms = [":".join(map(spelt, term.split(":"))) for term in options.factors]
-    terms += [name for name in bands if not any(name in term.split(":") for term in terms)]
+    smooth = tuple(map(spelt, options.smooth))
+    terms += [
+        name for name in (*bands, *smooth) if not any(name in term.split(":") for term in terms)
+    ]
     return replace(
         options,
         factors=tuple(dict.fromkeys(terms)),
         categorical=tuple(map(spelt, options.categorical)),
+        smooth=smooth,
         bands=tuple(f"{name}={edges}" for name, edges in bands.items()),
     )
 

@@ -28,6 +28,7 @@ _CHOICES = {
     "repeats": ("treatment of repeated rows", ("add", "drop")),
     "totals": ("treatment of totals rows", ("keep", "drop")),
 }
+_AUTO = "auto"
 _NOT_STORED = ("claims_file", "fitted")
 
 
@@ -58,6 +59,7 @@ class DataOptions:
     end: str | None = None
     factors: tuple[str, ...] = ()
     categorical: tuple[str, ...] = ()
+    smooth: tuple[str, ...] = ()
     # As the user writes them: "age=25,35,60" and "cover=TPL".
     bands: tuple[str, ...] = ()
     only: tuple[str, ...] = ()
@@ -92,7 +94,7 @@ class DataOptions:
         given = {name: value for name, value in given.items() if value is not None}
         for name in given.keys() & _CHOICES.keys():
             check_choice(_CHOICES[name][0], str(given[name]), _CHOICES[name][1])
-        tidy = {name: _names(given.get(name, ())) for name in ("factors", "categorical")}
+        tidy = {name: _names(given.get(name, ())) for name in ("factors", "categorical", "smooth")}
         tidy |= {name: _assignments(name, given.get(name, ())) for name in ("bands", "only")}
         if not isinstance(given.get("policy", ""), str):
             tidy["policy"] = _names(given["policy"])
@@ -104,6 +106,15 @@ class DataOptions:
 
     def _check(self) -> None:
         self.band_edges(), self.year_start(), self.last_day()
+        crossed = {name for term in self.factors if ":" in term for name in term.split(":")}
+        taken = {*crossed, *self.categorical, *self.band_edges()}
+        for name in (*self.smooth, *self.chosen_bands()):
+            if name in taken:
+                raise InputError(
+                    f'"{name}" can be smoothed or put in automatic bands only as a plain number: '
+                    "not both, and not if it is crossed, categorical or has bands of its own."
+                )
+            taken.add(name)
         if self.as_at and not self.end:
             raise InputError("--as-at needs --start and --end.")
         if self.end and not self.start:
@@ -127,14 +138,21 @@ class DataOptions:
         return list(dict.fromkeys(name for term in self.factors for name in term.split(":")))
 
     def band_edges(self) -> dict[str, list[float]]:
+        """Those that were given."""
         found = {}
         for name, listed in map(split_assignment, self.bands):
+            if listed.lower() == _AUTO:
+                continue
             edges = to_numbers(listed, f"Bands of {name}")
             limits.enforce(f"Bands of {name}", len(edges) + 1, limits.LEVELS)
             if name in found or any(low >= high for low, high in itertools.pairwise(edges)):
                 raise InputError(f"Give the bands of {name} once, with rising edges, not {listed}.")
             found[name] = edges
         return found
+
+    def chosen_bands(self) -> list[str]:
+        """The factors whose edges a fit chooses. They are read as numbers."""
+        return [name for name, own in map(split_assignment, self.bands) if own.lower() == _AUTO]
 
     def last_day(self) -> datetime.date | None:
         try:

@@ -1,15 +1,21 @@
 """A portfolio reduced to what a likelihood needs."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
 
+from bayesbm import limits
 from bayesbm.display import as_html, as_text
 from bayesbm.errors import counted
 from bayesbm.numerics import Array
+from bayesbm.portfolio.options import DataOptions
 from bayesbm.portfolio.records import Records
+from bayesbm.portfolio.years import Calendar, Yearly
+
+_MOST_OF_A_YEAR = 0.75
 
 
 class Origin(TypedDict):
@@ -76,6 +82,47 @@ class Portfolio:
         weights = self.histories["policies"].to_numpy()[self.parts["history"]]
         totals = weights * self.parts[column].to_numpy()
         return np.bincount(self.parts["segment"], totals, len(self.segments))
+
+    @property
+    def calendar(self) -> Calendar:
+        start = DataOptions(year_starts=self.origin["options"].get("year_starts")).year_start()
+        return Calendar(self.records.grain if self.records else "number", start)
+
+    @cached_property
+    def years(self) -> list[int]:
+        """Those with exposure; none if the periods were not kept."""
+        if not (self.records and self.records.is_complete and "period" in self.origin["roles"]):
+            return []
+        return np.unique(self.calendar.years(self.records.events["period"].unique())).tolist()
+
+    @cached_property
+    def yearly(self) -> Yearly:
+        """If the periods were not kept, or are no years, all is in one."""
+        if self.records and not self.why_not_yearly():
+            return Yearly.of(self.records, self.histories, self.calendar)
+        each = np.arange(len(self.segments))
+        return Yearly(self.histories, self.parts, None, each, 0 * each)
+
+    def why_not_yearly(self) -> str:
+        """What keeps several years from being told apart, as the end of a sentence; or nothing."""
+        name, records = self.origin["name"], self.records
+        if "period" not in self.origin["roles"]:
+            return f"{name} has no periods"
+        if records is None or not records.is_complete:
+            return f"the periods of {name} were not kept"
+        if len(self.years) < 2:
+            return f"{name} has one year"
+        if self.years[-1] - self.years[0] >= limits.YEARS:
+            return f"the periods of {name} span more than {limits.YEARS} years"
+        is_whole = records.grain == "number" and records.events["period"].nunique() == len(
+            self.years
+        )
+        if is_whole and records.events["exposure"].max() < _MOST_OF_A_YEAR:
+            return (
+                f"the numbered periods of {name} seem shorter than a year: write them as months, "
+                "quarters or dates"
+            )
+        return ""
 
     def headline(self) -> str:
         return (

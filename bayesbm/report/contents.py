@@ -18,6 +18,7 @@ _FIXED_TABLES = (
     "hyperpriors",
     "set-aside",
     "reconciliation",
+    "parts",
 )
 
 
@@ -80,6 +81,7 @@ class Contents:
             checks = (self.comparison, self.predictive, self.hyperpriors)
             frames = [self.fit.summary(), *(c.frame if c else None for c in checks)]
             frames += [self.fit.portfolio.set_aside, self.fit.portfolio.reconciliation]
+            frames.append(self.comparison.tables.get("parts") if self.comparison else None)
             pairs = zip(_FIXED_TABLES, frames, strict=True)
             found |= {name: frame for name, frame in pairs if frame is not None and len(frame)}
         return found

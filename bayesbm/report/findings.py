@@ -8,6 +8,7 @@ import pandas as pd
 from bayesbm.book.backtest_summary import Backtest
 from bayesbm.book.groups import Credibility
 from bayesbm.checks.costs import TOTAL, CostCheck
+from bayesbm.checks.tariff import TariffCheck
 from bayesbm.display import format_number
 from bayesbm.experts.pooling import PooledExperts
 from bayesbm.fitting.diagnostics import NO_SPREAD
@@ -52,7 +53,16 @@ def advice(contents: Contents) -> tuple[str, str]:
 def _advice_on_counts(contents: Contents, warnings: list[str]) -> tuple[str, str]:
     if any(text.startswith(NO_SPREAD) for text in warnings):
         return "stop", "Keep a flat premium: these data do not support a bonus-malus system."
-    if contents.predictive and contents.predictive.warnings:
+    failed = [name for check in contents.results_of(TariffCheck).values() for name in check.failed]
+    if failed:
+        counts = (
+            " Nor does it reproduce the observed claim counts." if _misses_counts(contents) else ""
+        )
+        return "care", (
+            f"Use the premiums with care, as the model failed these checks: {', '.join(failed)}."
+            f"{counts} The warnings say where, and what to try."
+        )
+    if _misses_counts(contents):
         return "care", (
             "Use the table with care: the best model does not reproduce the observed claim counts. "
             "Have it reviewed, and consider other families or rating factors."
@@ -72,6 +82,10 @@ def _advice_on_counts(contents: Contents, warnings: list[str]) -> tuple[str, str
     return "go", f"{_PASSED} Take the table to review as the basis of the tariff."
 
 
+def _misses_counts(contents: Contents) -> bool:
+    return bool(contents.predictive and contents.predictive.warnings)
+
+
 def _other_model(contents: Contents) -> str | None:
     """The first table's model, if the study has a fit and that table does not use it."""
     first = next(iter(contents.results_of(PremiumTable).values()), None)
@@ -89,7 +103,13 @@ def findings(contents: Contents) -> list[tuple[str, str]]:
     found = [("What to do", advice(contents)[1])]
     if contents.fit and contents.comparison and contents.predictive:
         found.append(("Model", contents.comparison.notes[0]))
+        parts = contents.comparison.tables.get("parts")
+        if parts is not None and parts["gain"].notna().any():
+            found.append(("Model parts", contents.comparison.notes[1]))
         found.append(("Checks", f"{contents.fit.verdict} {contents.predictive.notes[0]}"))
+    for check in contents.results_of(TariffCheck).values():
+        if (check.frame["verdict"] != "not possible").any():
+            found.append(("Tariff checks", check.notes[0]))
     return [*found, *_step_findings(contents)]
 
 

@@ -17,7 +17,7 @@ def posterior_figure(fit: Fit) -> Markup | None:
     if fit.is_point:
         return None
     reported, summary = fit.structure.reported(fit.vectors), fit.estimates
-    own = len(reported) - len(fit.structure.rating.names)
+    own = len(reported) - fit.structure.width
     names, sampled = list(reported)[:own], fit.method == "nuts"
     if sampled and len(reported) > own:
         names.append(summary["parameter"][summary["ess_bulk"][own:].idxmin()])

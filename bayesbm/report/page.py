@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 from markupsafe import Markup
 
+from bayesbm.book.tariff import INTERACTIONS
+from bayesbm.checks.tariff import AFTER_CLAIMS, BY_LAG
 from bayesbm.display import in_parts
 from bayesbm.report import fit_figures
 from bayesbm.report.contents import Contents, Section
@@ -21,7 +23,18 @@ from bayesbm.version import __version__
 _MOST_ROWS = 60
 # Characters across a printed page.
 _WIDTH = 128
-_OPEN_TABLES = ("balance", "quality", "experts", "distortions", "large losses")
+_OPEN_TABLES = (
+    "balance",
+    "quality",
+    "experts",
+    "distortions",
+    "large losses",
+    "claim by age",
+    INTERACTIONS,
+    "levels",
+    AFTER_CLAIMS,
+    BY_LAG,
+)
 _MOST_RANGES = 20_000
 
 

@@ -7,12 +7,15 @@ import pandas as pd
 from markupsafe import Markup
 
 from bayesbm.book.backtest_summary import Backtest
+from bayesbm.book.tariff import Tariff
+from bayesbm.checks.tariff import TariffCheck
 from bayesbm.errors import counted
 from bayesbm.experts.pooling import PooledExperts
 from bayesbm.numerics import evenly_spaced
 from bayesbm.principles.premium_rule import PremiumRule
 from bayesbm.principles.principles import Linex, Linex1
 from bayesbm.report.drawing import COLOURS, Panels, figure, label, series
+from bayesbm.report.tariff_figures import check_figures, tariff_figures
 from bayesbm.result import Result
 from bayesbm.scales.summary import ClassScale
 from bayesbm.sensitivity.analysis import Sensitivity
@@ -23,6 +26,10 @@ from bayesbm.tables.table import PremiumTable
 def figures_of(result: Result) -> list[Markup]:
     """Each type of result registers its own figures below."""
     return []
+
+
+figures_of.register(Tariff, tariff_figures)
+figures_of.register(TariffCheck, check_figures)
 
 
 @figures_of.register

@@ -10,6 +10,7 @@ from bayesbm.errors import InputError, check_range, to_number
 from bayesbm.numerics import Array
 from bayesbm.principles.risk import Function
 from bayesbm.scales import solvers
+from bayesbm.scales.ageing import AgedPopulation, ages
 from bayesbm.scales.constraints import (
     Constraint,
     System,
@@ -17,7 +18,7 @@ from bayesbm.scales.constraints import (
     refuse_conflict,
     straight_line,
 )
-from bayesbm.scales.ladder import Ladder
+from bayesbm.scales.ladder import Ladder, Rules
 from bayesbm.scales.population import Band, Mix, Population
 
 METHODS = ("bayes", "linear", "goal", "given")
@@ -158,6 +159,9 @@ class Design:
 
     def settle(self, bands: list[Band]) -> Settled:
         """Refine the population's grid until the scale stops moving."""
+        if ages(bands) and isinstance(self.ladder, Rules):
+            aged = AgedPopulation(bands, self.ladder, self.horizon.weights)
+            return Settled(aged, aged.laws, self.solve(aged.estimate, aged.laws))
         previous, fineness = None, 1
         while True:
             population = Population(bands, fineness)

@@ -1,12 +1,14 @@
 """How good a scale is, in the limit and on the way there."""
 
 import itertools
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
 from bayesbm.numerics import Array
 from bayesbm.scales import chain
+from bayesbm.scales.ageing import AgedPopulation
 from bayesbm.scales.design import Settled
 from bayesbm.scales.ladder import Ladder, Rules
 from bayesbm.scales.population import Population
@@ -48,19 +50,24 @@ def by_risk(settled: Settled, elasticity: Array) -> pd.DataFrame:
     return frame
 
 
-def by_year(
-    rules: Rules, population: Population, limit: Array, scale: Array, years: int
-) -> tuple[pd.DataFrame, pd.DataFrame, float]:
-    """The drift and the class shares of a cohort from entry, and when its shares have settled."""
+def _yearly_shares(rules: Rules, population: Population) -> Iterator[Array]:
     assert rules.entry is not None
+    if isinstance(population, AgedPopulation):
+        return population.yearly_shares()
     mix = population.estimate
     kept = mix.tariff > _NEGLIGIBLE
     chances = np.exp(rules.log_chances(population.outcome, mix.risks[kept]))
     chances[chances * mix.tariff[kept] < _NEGLIGIBLE_FLOW] = 0
-    yearly = chain.yearly_laws(rules.moves, chances, rules.entry)
+    return (mix.tariff[kept] @ law for law in chain.yearly_laws(rules.moves, chances, rules.entry))
+
+
+def by_year(
+    rules: Rules, population: Population, limit: Array, scale: Array, years: int
+) -> tuple[pd.DataFrame, pd.DataFrame, float]:
+    """The drift and the class shares of a cohort from entry, and when its shares have settled."""
     shares, distances = [], []
-    for year, law in enumerate(itertools.islice(yearly, _MOST_YEARS)):
-        shares.append(mix.tariff[kept] @ law)
+    for year, own in enumerate(itertools.islice(_yearly_shares(rules, population), _MOST_YEARS)):
+        shares.append(own)
         distances.append(np.abs(shares[-1] - limit).sum() / 2)
         if year >= years and distances[-1] < _CONVERGED:
             break

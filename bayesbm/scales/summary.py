@@ -9,11 +9,16 @@ from bayesbm.families.history import NEWCOMER
 from bayesbm.fitting.draws import Draws
 from bayesbm.result import Extras, Result
 from bayesbm.scales import quality
+from bayesbm.scales.ageing import AgedPopulation
 from bayesbm.scales.design import Design, Settled
 from bayesbm.scales.ladder import Ladder, Rules
 from bayesbm.scales.retention import retentions
 from bayesbm.scales.uncertainty import balance_table, scale_draws
 
+_AGEING_NOTE = (
+    "Risks drift, and each class is judged by its policies' risk of the coming year. Only "
+    "efficiency and retention are those of a policyholder whose risk stays as it is."
+)
 _SEGMENTS_NOTE = (
     "The scale serves the whole portfolio, taken at {} a priori rates, and multiplies each "
     "policy's own rate. share is of the a priori premium, and policy_share of the policies."
@@ -54,6 +59,8 @@ def summarise(design: Design, draws: Draws, settled: Settled, extras: Extras) ->
     else:
         title = draws.title(subject)
         notes += draws.notes
+    if isinstance(population, AgedPopulation):
+        notes.append(_AGEING_NOTE)
     if design.constraints:
         notes.append(f"Constraints: {'; '.join(c.name for c in design.constraints)}.")
     warnings = draws.warnings + ladder.warnings + _doubts(ladder, settled)
@@ -81,9 +88,13 @@ def uncertainty_of(
 
 def quality_of(design: Design, draws: Draws, settled: Settled, years: int) -> Extras:
     ladder, population, scale = design.ladder, settled.population, settled.scale
-    mix, limit, tables = population.estimate, settled, {}
-    if design.horizon.years:
-        limit = Settled(population, ladder.laws(population.outcome, mix.risks), scale)
+    limit, tables = settled, {}
+    if design.horizon.years and isinstance(population, AgedPopulation):
+        population = AgedPopulation(population.bands, population.rules, None)
+        limit = Settled(population, population.laws, scale)
+    elif design.horizon.years:
+        limit = Settled(population, ladder.laws(population.outcome, population.risks), scale)
+    mix = population.estimate
     found = quality.measures(ladder, limit)
     if not np.all(draws.centre.moment_condition(2, NEWCOMER)[0]):
         found["mean_squared_error"] = np.inf

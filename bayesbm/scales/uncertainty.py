@@ -9,12 +9,14 @@ from bayesbm.errors import InputError
 from bayesbm.numerics import Array, evenly_spaced
 from bayesbm.principles.premium_rule import PremiumRule
 from bayesbm.progress import tracked
+from bayesbm.scales.ageing import AgedPopulation
 from bayesbm.scales.design import Design, Settled
 from bayesbm.scales.population import Population
 from bayesbm.sensitivity.distortions import calibrate
 
 _SOLVED_DRAWS = 200
 _SOLVED_NODES = 200_000
+_AGED_CHAINS = 600
 
 
 @dataclass
@@ -30,6 +32,8 @@ class ScaleDraws:
 
 def scale_draws(design: Design, settled: Settled) -> ScaleDraws:
     population, laws, chosen = settled.population, settled.laws, settled.scale
+    if isinstance(population, AgedPopulation):
+        return _aged_draws(design, population, chosen)
     if design.method == "goal" and not population.is_exact:
         # The kinks of the goal's loss need a fine grid, but the ends of an interval do not.
         population = Population(population.bands, 2 if len(population.bands) == 1 else 1)
@@ -51,6 +55,29 @@ def scale_draws(design: Design, settled: Settled) -> ScaleDraws:
     return found
 
 
+def _aged_draws(design: Design, population: AgedPopulation, chosen: Array) -> ScaleDraws:
+    """Each draw has a chain of its own."""
+    bands, found = population.bands, []
+    most = int(np.clip(_AGED_CHAINS // len(bands), 40, _SOLVED_DRAWS))
+    rows = evenly_spaced(population.rows - 1, most) + 1 if population.rows > 1 else [0]
+    for row in tracked(list(rows), "Designing the scale for each draw"):
+        own = (
+            AgedPopulation(bands, population.rules, design.horizon.weights, row)
+            if row
+            else population
+        )
+        mix = own.estimate
+        try:
+            scale = design.solve(mix, own.laws, explain=False) if row else chosen
+        except InputError:
+            scale = np.full(len(chosen), np.nan)
+        shares = mix.tariff @ own.laws
+        found.append((shares, scale, shares @ chosen, mix.mean_rate))
+    shares, scales, balance, mean_rates = map(np.array, zip(*found, strict=True))
+    notes = _notes_on_solving(scales) if population.rows > 1 else []
+    return ScaleDraws(shares, scales, balance, mean_rates, notes)
+
+
 def _solve_some(found: ScaleDraws, design: Design, population: Population, laws: Array) -> None:
     most = int(np.clip(_SOLVED_NODES // len(population.risks), 40, _SOLVED_DRAWS))
     rows, scales = evenly_spaced(len(found.shares), most), []
@@ -60,11 +87,14 @@ def _solve_some(found: ScaleDraws, design: Design, population: Population, laws:
         except InputError:
             scales.append(np.full(len(design.ladder), np.nan))
     found.scales, found.mean_rates = np.array(scales), found.mean_rates[rows]
-    found.notes.append(f"The scale's intervals solve its program anew for {len(rows)} draws.")
-    if failed := np.isnan(found.scales[:, 0]).sum():
-        found.notes.append(
-            f"The constraints conflict in {failed} of them, so there is no interval."
-        )
+    found.notes += _notes_on_solving(found.scales)
+
+
+def _notes_on_solving(scales: Array) -> list[str]:
+    notes = [f"The scale's intervals solve its program anew for {len(scales)} draws."]
+    if failed := np.isnan(scales[:, 0]).sum():
+        notes.append(f"The constraints conflict in {failed} of them, so there is no interval.")
+    return notes
 
 
 def balance_table(
@@ -72,7 +102,7 @@ def balance_table(
 ) -> tuple[pd.DataFrame, str]:
     """Income over claims at the estimate, and if the prior is at either end of the band."""
     population, paid = settled.population, settled.paid
-    largest = max(population.bands, key=lambda band: band.weight).model.take([0])
+    largest = max(population.bands, key=lambda band: band.weight).model.take([0]).lasting()
     cases: dict[str, Array] = {"fitted prior": population.estimate.policies}
     try:
         concave, convex = calibrate(largest, PremiumRule.of(), tolerance)

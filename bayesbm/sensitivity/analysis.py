@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayesbm import limits
 from bayesbm.errors import InputError, Numbers, check_level, check_range
+from bayesbm.families.ageing import AgeingGamma
 from bayesbm.fitting.draws import Draws, Model, Segment, draws_of, largest_segments
 from bayesbm.numerics import evenly_spaced
 from bayesbm.portfolio.sources import Source
@@ -16,6 +17,7 @@ from bayesbm.principles.principles import Principle
 from bayesbm.principles.risk import Function
 from bayesbm.progress import announce
 from bayesbm.result import Result
+from bayesbm.sensitivity.aged import AgedClass
 from bayesbm.sensitivity.choices import ClassChoice, choose_class
 from bayesbm.sensitivity.conditions import GivenCondition
 from bayesbm.sensitivity.prior_class import PriorClass
@@ -55,7 +57,10 @@ class _Question:
 
     def put_to(self, draws: Draws) -> tuple[PremiumRule, PriorClass]:
         rule = PremiumRule.of(self.principle, self.collective, observed_shares(self.shares, draws))
-        return rule, self.choice.around(draws.centre, rule)
+        priors = self.choice.around(draws.centre.lasting(), rule)
+        if isinstance(draws.centre, AgeingGamma):
+            priors = AgedClass(priors, rule, draws.centre, self.cells)
+        return rule, priors
 
 
 def prior_sensitivity(

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesbm.checks.comparison import default_families
+from bayesbm.checks.part_choice import parts_to_try
 from bayesbm.fitting.draws import largest_segments
 from bayesbm.fitting.fit import Fit
 from bayesbm.portfolio.portfolio import Portfolio
@@ -23,7 +24,8 @@ def fit_settings(portfolio: Portfolio, given: Step) -> Step:
     has_amounts = portfolio.amounts is not None and bool(portfolio.amounts["amount"].any())
     defaults = {"families": default_families(portfolio), "method": "auto", "seed": 1}
     defaults |= {"draws": 1000, "chains": 4, "priors": {}, "severity": has_amounts}
-    return defaults | as_arguments(given)
+    parts = parts_to_try(given.get("parts"), given.get("families"))
+    return defaults | as_arguments(given) | {"parts": parts}
 
 
 def cost_settings(fit: Step) -> Step:

@@ -51,7 +51,7 @@ def run(source: PathLike, out: PathLike, **options: object) -> StudyRun:
 
         title : str
             The report's title.
-        families, method, seed, draws, chains, priors, severity
+        families, parts, method, seed, draws, chains, priors, next_level, severity
             The families to compare and how to fit them, as for `compare` and `fit`.
         max_years, max_claims, principle, collective, level, segment, target
             The table, as for `premium_table`.

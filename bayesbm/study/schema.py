@@ -16,6 +16,7 @@ from bayesbm.study import settings
 FORMAT = 1
 STEPS = {
     "table": settings.TABLE,
+    "tariff": settings.TARIFF,
     "experts": settings.EXPERTS,
     "sensitivity": settings.SENSITIVITY,
     "scale": settings.SCALE,
@@ -36,6 +37,7 @@ _SECTIONS = {
     "fit": _section(settings.RUN_FIT),
     "backtest": _section(settings.BACKTEST),
     "table": _section(STEPS["table"], **_NAME, **_MODEL),
+    "tariff": _section(STEPS["tariff"], **_NAME, **_MODEL),
     "experts": _section(STEPS["experts"], **_NAME, models=(list[str] | dict[str, str], ...)),
     "sensitivity": _section(STEPS["sensitivity"], **_NAME, **_MODEL),
     "scale": _section(STEPS["scale"], **_NAME, **_MODEL, rules=(str, ...)),

@@ -46,7 +46,10 @@ DATA = {
     "tariff": Setting(str, "Column with an existing a priori rate."),
     "factors": Setting(Names, "Rating factors, as a,b,c. a:b crosses two."),
     "categorical": Setting(Names, "Factors whose numbers are labels."),
-    "bands": Setting(Names | dict[str, Numbers], "A factor in bands, as age=25,35,60.", "bands"),
+    "bands": Setting(
+        Names | dict[str, Numbers], "A factor in bands, as age=25,35,60 or age=auto.", "bands"
+    ),
+    "smooth": Setting(Names, "Numeric factors that follow a curve, as age,power."),
     "blank_level": Setting(str, "The level that a factor's empty cells form."),
     "only": Setting(
         Names | dict[str, Label | list[Label]], "Keep only rows with a value, as cover=TPL.", "only"
@@ -74,7 +77,13 @@ SAMPLING = {
     "chains": Setting(int, "Chains (default 4)."),
     "priors": Setting(dict[str, str], "A hyperprior, as dispersion=gamma:2,2.", "prior"),
 }
-FAMILIES = {"families": Setting(Names, "Families to compare, as a,b,c.")}
+FAMILIES = {
+    "families": Setting(Names, "Families to compare, as a,b,c."),
+    "parts": Setting(Names, "Parts to try: trend,pairs,ageing (all, without --families) or none."),
+}
+NEXT_LEVEL = {
+    "next_level": Setting(float | str, "With +trend, next year's level over the last, as +5%."),
+}
 COSTS = {
     "size_family": Setting(
         str, "gamma or lognormal, with +lasting or +flat; or exponential-invgamma. Default: auto."
@@ -108,7 +117,9 @@ TABLE = {
     "target": Setting(float | str, "Solve the principle for this relativity, as 140 or +40%."),
     "target_cell": Setting(Numbers, "The target's years,claims (default 1,1)."),
     "base": Setting(str, "What has relativity 100: the collective (default) or the net premium."),
+    **NEXT_LEVEL,
 }
+TARIFF = {**_pick(_COMMON, "level"), **NEXT_LEVEL}
 EXPERTS = {
     "owa": Setting(Numbers, "sum, max, min, median, range, hurwicz:A, centrum:K, or weights."),
     "confidence": Setting(Numbers, "Confidence in each expert, as 2,1,1."),
@@ -161,6 +172,7 @@ PRICE = {
     **_SIZE_PRINCIPLES,
     "intervals": Setting(bool, "Add intervals over the fitted parameters."),
     "unseen": Setting(str, "An unseen factor level is an error (default), or priced as base."),
+    **NEXT_LEVEL,
 }
 BACKTEST = {
     "holdout": Setting(Label, "The period to predict (default: the last)."),
@@ -178,7 +190,7 @@ CREDIBILITY = {
     **_pick(DATA, "sheet", "encoding", "decimal", "totals"),
 }
 # What `run` takes with a data file.
-RUN_FIT = {**FAMILIES, **SAMPLING, **FIT_SEVERITY}
+RUN_FIT = {**FAMILIES, **SAMPLING, **NEXT_LEVEL, **FIT_SEVERITY}
 RUN_TABLE = _pick(
     TABLE, "max_years", "max_claims", "principle", "collective", "level", "segment", "target"
 )

@@ -6,13 +6,18 @@ from functools import partial
 from bayesbm.book.backtest import backtest
 from bayesbm.book.groups import credibility
 from bayesbm.book.holdouts import check_rolling
+from bayesbm.book.tariff import Tariff, tariff
 from bayesbm.checks.costs import cost_check
 from bayesbm.checks.counts import predictive_check
 from bayesbm.checks.hyperpriors import hyperprior_check
+from bayesbm.checks.part_choice import parts_to_try
+from bayesbm.checks.tariff import tariff_check
 from bayesbm.errors import InputError, check_level
 from bayesbm.experts.pooling import check_expert_count, pool_experts
 from bayesbm.fitting.draws import Model
+from bayesbm.fitting.fit import Fit
 from bayesbm.fitting.size_options import SizeOptions
+from bayesbm.model.trend import as_level
 from bayesbm.portfolio.reduction import read_portfolio
 from bayesbm.principles.principles import principle_type
 from bayesbm.progress import announce
@@ -32,6 +37,7 @@ from bayesbm.tables.table import premium_table
 
 _FUNCTIONS: dict[str, tuple[Callable[..., Result], str]] = {
     "table": (premium_table, "Bonus-malus table"),
+    "tariff": (tariff, "Tariff"),
     "experts": (pool_experts, "Pooled experts"),
     "sensitivity": (prior_sensitivity, "Sensitivity"),
     "scale": (class_scale, "Class scale"),
@@ -48,7 +54,7 @@ def carry_out(study: Study, name: str, is_default: bool = False) -> tuple[Conten
 
 def _check_step(kind: str, step: defaults.Step, models: Models) -> None:
     check_level(step.get("level", 0.95))
-    if kind == "credibility":
+    if kind in ("credibility", "tariff"):
         return
     if kind == "scale":
         check_years(step.get("years", 1), step.get("horizon"))
@@ -83,6 +89,9 @@ class _Runner:
         self._steps("experts", study.get("experts", []))
         if bare:
             self._steps("table", defaults.further_tables(tables[0], contents.fit), optional=True)
+        self._steps("tariff", study.get("tariff", []))
+        if contents.fit:
+            self._check_tariff(contents.fit, bare)
         if contents.fit and contents.fit.severity:
             costs = cost_check(contents.fit)
             contents.sections.append(Section(contents.unused_name("Claim costs"), costs))
@@ -110,6 +119,8 @@ class _Runner:
         check_rolling(self.study.get("backtest", {}).get("rolling", 1))
         for section in ("fit", "backtest"):
             SizeOptions.of(**defaults.cost_settings(self.study.get(section, {})))
+            parts_to_try(self.study.get(section, {}).get("parts"), None)
+        as_level(self.study.get("fit", {}).get("next_level", 1))
         for kind in STEPS:
             for step in self.study.get(kind, ()):
                 _check_step(kind, step, self.models)
@@ -132,6 +143,14 @@ class _Runner:
         announce("Checking the fit")
         contents.predictive = predictive_check(contents.fit)
         contents.hyperpriors = hyperprior_check(contents.fit)
+
+    def _check_tariff(self, fit: Fit, bare: bool) -> None:
+        contents = self.contents
+        if bare and fit.structure.width:
+            self._steps("tariff", [{}], optional=True)
+        own = (found.checks for found in contents.results_of(Tariff).values())
+        checks = next((found for found in own if found.fit is fit), None) or tariff_check(fit)
+        contents.sections.append(Section(contents.unused_name("Tariff checks"), checks))
 
     def _attempt(self, name: str, action: Callable[[], None]) -> None:
         """A step that nobody asked for must not cost the user the rest."""
@@ -176,7 +195,8 @@ class _Runner:
         data, fitted = dict(self.study["data"]), self.resolved["fit"]
         costs = defaults.cost_settings(fitted) if fitted["severity"] else {"severity": False}
         costs = costs if step.get("severity", fitted["severity"]) == fitted["severity"] else {}
-        step = {"families": fitted["families"], "method": "ml", **costs, **step}
+        parts = {} if "families" in step else {"parts": fitted["parts"]}
+        step = {"families": fitted["families"], **parts, "method": "ml", **costs, **step}
         result = backtest(
             data.pop("file"), **settings.as_arguments(step), seed=fitted["seed"], **data
         )

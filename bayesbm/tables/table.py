@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesbm.errors import InputError, Numbers, check_choice, check_level
+from bayesbm.families.ageing import AgeingGamma
 from bayesbm.families.history import NEWCOMER, History
 from bayesbm.fitting.draws import Draws, Model, Segment, draws_of, sizes_beside
 from bayesbm.portfolio.sources import Source
@@ -15,6 +16,7 @@ from bayesbm.principles.principles import Linex, Net, Principle
 from bayesbm.result import Result
 from bayesbm.tables.balance import table_balance
 from bayesbm.tables.cells import Amounts, Cells, CountCells, explain_missing, table_cells
+from bayesbm.tables.claim_ages import claim_by_age
 from bayesbm.tables.components import Component, Premiums, Recipe, Severity
 from bayesbm.tables.datasets import as_dataset
 from bayesbm.tables.shares import observed_shares
@@ -58,6 +60,7 @@ def premium_table(
     target: float | str | None = None,
     target_cell: Numbers = (1, 1),
     base: str = "collective",
+    next_level: float | str | None = None,
 ) -> PremiumTable:
     """Premiums and relativities by years and claims, from a fit or a fixed prior.
 
@@ -93,13 +96,16 @@ def premium_table(
         The cell that must meet the target.
     base : {"collective", "net"}
         Which premium of a new policyholder has relativity 100.
+    next_level : float or str, optional
+        For a fit with "+trend", next year's level over the last fitted year's, as 1.05 or "+5%".
 
     Returns
     -------
     PremiumTable
         One row a cell. `lower` and `upper` bound the relativity over the fitted parameters;
         `risk_lower` and `risk_upper` bound the policyholder's own risk premium. For claim counts,
-        `tables["balance"]` has each year's mean premium.
+        `tables["balance"]` has each year's mean premium, and with ageing `tables["claim by age"]`
+        has what a claim costs as it grows older.
 
     Examples
     --------
@@ -115,7 +121,9 @@ def premium_table(
     check_level(level)
     check_choice("base", base, ("collective", "net"))
     check_choice("amounts_per", amounts_per, ("claim", "year"))
-    draws = draws_of(model, segment, counts=None if severity is None else True)
+    draws = draws_of(
+        model, segment, counts=None if severity is None else True, next_level=next_level
+    )
     observed, sizes = observed_shares(shares, draws), None
     if severity is not None:
         size_draws = sizes_beside(severity, draws)
@@ -164,12 +172,15 @@ def _table(
     draws, premiums = recipe.draws, recipe.premiums(rule, cells.history)
     frame = _rows(premiums, recipe.lead, cells, level)
     per_draw = {"premium": premiums.values, "relativity": premiums.relativities}
+    tables = {"balance": _balance(recipe, rule, cells)} if isinstance(cells, CountCells) else {}
+    if isinstance(draws.model, AgeingGamma) and cells.max_years:
+        tables["claim by age"] = claim_by_age(draws, rule, cells.max_years, level)
     return PremiumTable(
         draws.title("Bonus-malus table"),
         frame,
         warnings=list(_warnings(premiums, frame)),
         notes=[*draws.notes, *solved, *_notes(recipe, premiums, cells, level)],
-        tables={"balance": _balance(recipe, rule, cells)} if isinstance(cells, CountCells) else {},
+        tables=tables,
         data=as_dataset(frame, cells.axes, per_draw, recipe.lead.chains),
         level=level,
         segment=draws.segment,
@@ -214,6 +225,11 @@ def _notes(recipe: Recipe, premiums: Premiums, cells: Cells, level: float) -> It
         f"{100 * level:g}% intervals: lower and upper bound the relativity over the fitted "
         "parameters; risk_lower and risk_upper bound the policyholder's own risk premium."
     )
+    if isinstance(recipe.draws.model, AgeingGamma):
+        yield (
+            "Claims age, and a cell has its claims spread evenly over its years. A recent claim "
+            "costs more than that, and an old one less: see the table of a claim by its age."
+        )
     if rule.shares is not None:
         seen = set(rule.shares["years"][rule.shares["policies"] > 0])
         if unseen := [str(year) for year in range(1, cells.max_years + 1) if year not in seen]:

@@ -17,8 +17,8 @@ from bayesbm.fitting import nuts
 from bayesbm.fitting.compiled import CompiledDensity
 from bayesbm.fitting.condensing import Condensed
 from bayesbm.fitting.methods import METHODS
-from bayesbm.fitting.optimise import Objective
 from bayesbm.fitting.posterior import Posterior
+from bayesbm.model.optimise import Objective
 from bayesbm.model.structure import Structure
 
 TABLE = pd.DataFrame({"claims": ["0", "1", "2", "3+"], "policies": [300, 70, 22, 9]})

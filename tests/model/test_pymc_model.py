@@ -11,8 +11,8 @@ from scipy import special
 
 import bayesbm as bm
 from bayesbm import limits
-from bayesbm.fitting.optimise import Objective
 from bayesbm.model.likelihood import Likelihood
+from bayesbm.model.optimise import Objective
 from bayesbm.model.structure import Structure
 
 pytestmark = pytest.mark.generation

@@ -9,7 +9,7 @@ from scipy import optimize, stats
 
 import bayesbm as bm
 from bayesbm.fitting.compiled import CompiledDensity
-from bayesbm.fitting.optimise import Objective
+from bayesbm.model.optimise import Objective
 
 NAMES = ["gamma", "lognormal", "gamma+lasting", "lognormal+lasting"]
 

@@ -8,7 +8,9 @@ import numpy as np
 from scipy import linalg
 
 from bayesbm.errors import InputError
+from bayesbm.families.ageing import FORGETTING
 from bayesbm.model.size_likelihood import AnyLikelihood, SizeLikelihood
+from bayesbm.model.structure import SLOPE
 from bayesbm.numerics import DIFFERENCE_STEP, Array
 
 LEAST_DISPERSION = 1e-6
@@ -46,7 +48,7 @@ class Objective:
     def _stiffness(self) -> Array:
         structure = self.likelihood.structure
         signed = [structure.is_signed(name) for name in structure.scalars]
-        return np.r_[signed, np.zeros(len(structure.rating.names))] / _ANCHOR_SPREAD**2
+        return np.r_[signed, np.zeros(structure.width)] / _ANCHOR_SPREAD**2
 
     def __call__(self, vector: Array) -> tuple[float, Array]:
         with np.errstate(all="ignore"):
@@ -76,15 +78,19 @@ class Objective:
         return curvature
 
 
-def posterior_mode(likelihood: AnyLikelihood, near: Optimum | None = None) -> Optimum:
+def posterior_mode(
+    likelihood: AnyLikelihood, near: Optimum | None = None, start: Array | None = None
+) -> Optimum:
     """`near` is the mode of a posterior that is much like this one. Its curvature then serves."""
     objective = Objective(likelihood, np.ones(likelihood.structure.size))
-    return maximise(objective, near.vector, like=near.curvature) if near else maximise(objective)
+    if near:
+        return maximise(objective, near.vector, like=near.curvature)
+    return maximise(objective, start)
 
 
 def likelihood_objective(likelihood: AnyLikelihood) -> Objective:
     structure = likelihood.structure
-    with_prior = np.r_[np.zeros(len(structure.scalars)), structure.rating.thin]
+    with_prior = structure.always_shrunk
     if isinstance(likelihood, SizeLikelihood) and likelihood.seen.count < _FEW_SIZES:
         with_prior[1:] = 1
     return Objective(likelihood, with_prior)
@@ -103,9 +109,12 @@ def maximise(
     likelihood = objective.likelihood
     structure, units = likelihood.structure, likelihood.structure.units
     vector = _start(likelihood) if start is None else start
+    if start is None and structure.varying:
+        # While all rates are alike nothing holds the slope, and it can lead to a lesser maximum.
+        vector = maximise(objective, vector, structure.position(SLOPE)).vector
     low, high = np.full(structure.size, -np.inf), np.full(structure.size, np.inf)
-    if structure.heterogeneity:
-        at = structure.position(structure.heterogeneity)
+    for name in {structure.heterogeneity, FORGETTING}.intersection(structure.scalars):
+        at = structure.position(str(name))
         low[at], high[at] = np.log(LEAST_DISPERSION), np.log(MOST_DISPERSION)
     value, gradient = objective(vector)
     if not np.isfinite(value):
@@ -150,9 +159,11 @@ def _start(likelihood: AnyLikelihood) -> Array:
         vector[2 : len(structure.scalars)] = -2.0
         return vector
     if structure.family.outcome.counts:
-        expected = likelihood.exposures @ np.exp(structure.log_levels(vector))
-        vector[0] = np.log(weights @ likelihood.history.claims / (weights @ expected))
+        expected = likelihood.segment_exposures @ np.exp(likelihood.log_levels(vector))
+        vector[0] = np.log(weights @ likelihood.history.claims / expected)
     vector[1 : len(structure.family.hyperpriors)] = -0.5
+    if structure.ages:
+        vector[structure.position(FORGETTING)] = -2.0
     return vector
 
 

@@ -1,0 +1,220 @@
+"""Which parts a model should have, by how well it predicts later years from earlier ones.
+
+Parts are tried one after another, and each is kept or dropped for good.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from threadpoolctl import threadpool_limits
+
+from bayesbm.errors import InputError, check_choice
+from bayesbm.families.history import History
+from bayesbm.fitting.posterior import Posterior
+from bayesbm.model.learning import learn
+from bayesbm.model.names import AGEING, PAIRS, TREND, ModelName
+from bayesbm.model.optimise import Objective, posterior_mode
+from bayesbm.model.pasts import panels
+from bayesbm.model.size_likelihood import yearly_likelihood
+from bayesbm.model.structure import Structure
+from bayesbm.model.trend import Trend
+from bayesbm.numerics import Array
+from bayesbm.portfolio.portfolio import Portfolio
+from bayesbm.progress import announce
+
+CHOOSABLE = (TREND, PAIRS, AGEING)
+_MOST_YEARS = 3
+# In log score. A part must gain this, and its standard error.
+_LEAST_GAIN = 2.0
+_CELLS = {"one_claim": (1, 1), "five_clean_years": (5, 0)}
+
+
+def parts_to_try(parts: str | Sequence[str] | None, families: Sequence[str] | None) -> list[str]:
+    """By default all; but families that are named are taken as they are."""
+    if parts is None:
+        return [] if families else list(CHOOSABLE)
+    listed = parts.split(",") if isinstance(parts, str) else parts
+    names = [name.strip().lower().removeprefix("+") for name in listed]
+    for name in names:
+        check_choice("part", name, (*CHOOSABLE, "none"))
+    return [part for part in CHOOSABLE if part in names]
+
+
+@dataclass
+class PartChoice:
+    # None if no part was kept.
+    posterior: Posterior | None
+    # One row for the start, and one for each part.
+    frame: pd.DataFrame
+    note: str
+
+
+def choose_parts(
+    start: Posterior,
+    parts: Sequence[str],
+    priors: Mapping[str, str],
+    method: str,
+    sets_level: bool = False,
+) -> PartChoice:
+    """Setting the next level takes a trend, which is then kept whatever it gains."""
+    trial, best = _Trial(start.portfolio, priors, method), start
+    rows = [{"part": "", "model": start.structure.name, "kept": True, **_table_of(start)}]
+    if sets_level and not start.structure.trend:
+        parts = list(dict.fromkeys([TREND, *parts]))
+    for part in (part for part in parts if part not in start.structure.model_name):
+        is_forced = part == TREND and sets_level
+        try:
+            structure = trial.structure_with(best.structure, part)
+        except InputError as error:
+            if is_forced:
+                raise InputError(f"--next-level takes +trend. {error}") from None
+            rows.append({"part": part, "model": "", "kept": False, "reason": str(error)})
+            continue
+        announce("Trying %s", structure.name)
+        with threadpool_limits(1, "blas"):
+            gain, error_of_gain, test = trial.gain(best.structure, structure)
+        is_better = gain > max(error_of_gain, _LEAST_GAIN)
+        row = {"part": part, "model": structure.name, "kept": is_better or is_forced}
+        row |= {"gain": gain, "std_error": error_of_gain, "tested_on": test}
+        if row["kept"]:
+            best = trial.whole(structure)
+            row |= _table_of(best)
+        if not is_better:
+            row["reason"] = "The level was set." if is_forced else "It predicts no better."
+        rows.append(row)
+    columns = ["part", "model", "kept", "gain", "std_error", "tested_on", "premium", *_CELLS]
+    frame = pd.DataFrame(rows, columns=[*columns, "reason"])
+    frame = frame.fillna({"tested_on": "", "reason": ""})
+    return PartChoice(None if best is start else best, frame, _in_words(frame))
+
+
+@dataclass
+class _Trial:
+    """Keeps each model's scores, and the latest mode as the start of the next search."""
+
+    portfolio: Portfolio
+    priors: Mapping[str, str]
+    method: str
+    _scores: dict[tuple[str, int], Array] = field(default_factory=dict)
+    _whole: dict[str, Posterior] = field(default_factory=dict)
+    _latest: dict[tuple[str, str], float] = field(default_factory=dict)
+
+    def structure_with(self, structure: Structure, part: str) -> Structure:
+        name = structure.model_name.plus(part)
+        if part == AGEING or not structure.family.takes_factors:
+            name = ModelName("poisson-gamma", name.parts)
+        own = Structure.of(self.portfolio, str(name), structure.rating.formula)
+        if part == AGEING and structure.family.name == "poisson":
+            raise InputError("+ageing needs policyholders who differ, and these do not.")
+        if part == AGEING and self.method == "moments":
+            raise InputError("+ageing cannot be fitted by moments.")
+        return own.with_priors({k: text for k, text in self.priors.items() if k in own.priors})
+
+    def whole(self, structure: Structure) -> Posterior:
+        if structure.name not in self._whole:
+            posterior = Posterior.learnt(structure, self.portfolio, self._start(structure))
+            self._whole[structure.name] = posterior
+        return self._whole[structure.name]
+
+    def gain(self, before: Structure, after: Structure) -> tuple[float, float, str]:
+        """In log score, with its standard error over the policies, and what was predicted."""
+        portfolio = self.portfolio
+        if years := self._years_to_predict(after):
+            gains = sum(self._score(after, year) - self._score(before, year) for year in years)
+            labels = map(portfolio.calendar.label, [years[0], years[-1]])
+            test = " to ".join(dict.fromkeys(labels))
+        else:
+            gains, test = self._left_out(after) - self._left_out(before), "left-out policies"
+        weights = portfolio.yearly.histories["policies"].to_numpy(float)
+        total = float(weights @ gains)
+        return total, float(np.sqrt(weights @ (gains - total / weights.sum()) ** 2)), test
+
+    def _years_to_predict(self, structure: Structure) -> list[int]:
+        """The last few before which the model could have been fitted."""
+        if self.portfolio.why_not_yearly():
+            return []
+        yearly = self.portfolio.yearly
+        found = []
+        for year in yearly.years[2 if structure.is_timed else 1 :][-_MOST_YEARS:].tolist():
+            has_claims = yearly.totals["claims"][yearly.year < year].any()
+            if has_claims and (not structure.ages or yearly.before(year).repeated):
+                found.append(year)
+        return found
+
+    def _score(self, structure: Structure, year: int) -> Array:
+        """Each history's Poisson log score in a year, which judges the premium and nothing else."""
+        if (key := (structure.name, year)) not in self._scores:
+            yearly = self.portfolio.yearly
+            known = yearly.before(year)
+            trend = Trend.of(known, self.portfolio.calendar) if structure.trend else None
+            own = replace(structure, trend=trend)
+            likelihood, start = yearly_likelihood(own, known), self._start(own)
+            vector = (learn(likelihood, start) or posterior_mode(likelihood, start=start)).vector
+            self._latest = dict(zip(_coordinates(own), vector, strict=True))
+            position = year - yearly.years[0]
+            found = []
+            for panel in panels(likelihood.structure, vector, yearly):
+                predicted = panel.predicted(position)
+                found.append(special.xlogy(panel.claims[position], predicted) - predicted)
+            self._scores[key] = np.concatenate(found)
+        return self._scores[key]
+
+    def _left_out(self, structure: Structure) -> Array:
+        """Each history's log likelihood, less an equal share of the effective parameters."""
+        posterior = self.whole(structure)
+        mode, yearly = posterior.mode, self.portfolio.yearly
+        likelihood = yearly_likelihood(posterior.structure, yearly)
+        information = Objective(likelihood, np.zeros(len(mode.vector))).curvature(mode.vector)
+        whitening = mode.whitening()
+        parameters = max(np.trace(whitening.T @ information @ whitening), 0)
+        values = likelihood.pointwise(mode.vector[None], np.arange(len(likelihood.weights)))[0]
+        return values - parameters / likelihood.weights.sum()
+
+    def _start(self, structure: Structure) -> Array | None:
+        if not self._latest or not structure.family.takes_factors:
+            return None
+        usual = {"dispersion": -0.5, "forgetting": -2.5}
+        return np.array(
+            [self._latest.get(k, usual.get(k[0], 0.0)) for k in _coordinates(structure)]
+        )
+
+
+def _coordinates(structure: Structure) -> list[tuple[str, str]]:
+    blocks = ((name, label) for name, labels in structure.blocks.items() for label in labels)
+    return [*((name, "") for name in structure.scalars), *blocks]
+
+
+def _table_of(posterior: Posterior) -> dict[str, float]:
+    """A newcomer's premium and two relativities, at the book's mean a priori rate."""
+    structure, vector = posterior.structure, posterior.mode.vector
+    exposure = posterior.portfolio.by_segment("exposure")
+    level = np.average(np.exp(structure.log_levels(vector)), weights=exposure)
+    cells = History.of(*zip((0, 0), *_CELLS.values(), strict=True))
+    first, *others = np.ravel(structure.model(vector, level).moment(1, cells))
+    return {"premium": first, **dict(zip(_CELLS, 100 * np.array(others) / first, strict=True))}
+
+
+def _in_words(frame: pd.DataFrame) -> str:
+    sentences = []
+    for row in frame[1:].itertuples():
+        if not row.model:
+            sentences.append(row.reason)
+            continue
+        result = (
+            f"{row.gain:+,.1f} in log score on {row.tested_on}, standard error {row.std_error:,.1f}"
+        )
+        sentences.append(f"+{row.part} is {'kept' if row.kept else 'left out'} ({result}).")
+    before, after = frame.iloc[0], frame[frame["kept"]].iloc[-1]
+    if after["part"]:
+        sentences.insert(0, f"Chosen: {after['model']}.")
+        sentences.append(
+            f"At the book's mean rate, that takes a newcomer's premium from "
+            f"{before['premium']:.4g} to {after['premium']:.4g} claims a year, the relativity "
+            f"after a claim in the first year from {before['one_claim']:.1f} to "
+            f"{after['one_claim']:.1f}, and that after five clean years from "
+            f"{before['five_clean_years']:.1f} to {after['five_clean_years']:.1f}."
+        )
+    return " ".join(sentences)

@@ -1,0 +1,163 @@
+"""Actual against a priori expected claims, by factor, by year and by exposure."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from bayesbm.checks.misses import LEAST_EXPECTED, fails
+from bayesbm.families.history import History
+from bayesbm.fitting.fit import Fit
+from bayesbm.model.curves import in_bands, quantile_edges
+from bayesbm.model.pasts import a_priori_rates, panels
+from bayesbm.model.rating import band_edges
+from bayesbm.numerics import Array
+from bayesbm.portfolio.cells.labels import band_names
+from bayesbm.portfolio.census import TARIFF
+
+_NUMERIC_BANDS = 10
+# In years. A whole year is often written as 365/366 or 366/365.
+_EXPOSURE_EDGES = (0.25, 0.5, 0.75, 0.98, 1.02, 2.5)
+_EXPOSURE_BANDS = ("<0.25", "0.25-0.5", "0.5-0.75", "0.75-1", "1", "1-2.5", "2.5+")
+
+
+@dataclass(frozen=True)
+class _Grouping:
+    levels: list[str]
+    # Each cell's level; or None to go by each part's exposure.
+    of_cell: Array | None
+
+
+@dataclass
+class Residuals:
+    fit: Fit
+
+    @cached_property
+    def rates(self) -> Array:
+        return a_priori_rates(self.fit.structure, self.fit.centre, self.fit.portfolio.yearly)
+
+    @cached_property
+    def _claims(self) -> Array:
+        """Of each part. An open cell has the mean of its tail."""
+        yearly = self.fit.portfolio.yearly
+        claims = yearly.parts["claims"].to_numpy()
+        if not (rows := np.flatnonzero(yearly.histories["is_open"])).size:
+            return claims
+        at, claims = yearly.starts[rows], claims.astype(float)
+        exposure, least = yearly.parts["exposure"].to_numpy()[at], claims[at]
+        rates, structure = self.rates[yearly.parts["segment"].to_numpy()[at]], self.fit.structure
+        level = rates if structure.family.takes_factors else np.exp(self.fit.centre[0])
+        counts = np.arange(least.max()).astype(int)[:, None]
+        model = structure.model(self.fit.centre, level)
+        chances = np.exp(model.log_marginal(History(exposure, counts, 0 * exposure)))
+        chances *= counts < least
+        rest = 1 - chances.sum(axis=0)
+        means = (exposure * rates - (counts * chances).sum(axis=0)) / np.maximum(rest, 1e-9)
+        claims[at] = np.where(rest > 1e-9, np.maximum(means, least), least)
+        return claims
+
+    @cached_property
+    def by_cell(self) -> pd.DataFrame:
+        """`claims` are as they were read, and `actual` has those of open cells at their mean."""
+        yearly = self.fit.portfolio.yearly
+        totals = yearly.totals.assign(expected=yearly.totals["exposure"] * self.rates)
+        if not yearly.histories["is_open"].any():
+            return totals.assign(actual=totals["claims"])
+        weights = yearly.histories["policies"].to_numpy()[yearly.parts["history"]]
+        return totals.assign(actual=np.bincount(yearly.parts["segment"], weights * self._claims))
+
+    @cached_property
+    def overall(self) -> float:
+        return self.by_cell["actual"].sum() / self.by_cell["expected"].sum()
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """Those that the data allow."""
+        portfolio, yearly = self.fit.portfolio, self.fit.portfolio.yearly
+        factors = self._factors()
+        years, position = np.unique(yearly.year, return_inverse=True)
+        periods = _Grouping([portfolio.calendar.label(year) for year in years], position)
+        *by_factor, by_period, by_exposure = self._tables(
+            [*factors.values(), periods, _Grouping(list(_EXPOSURE_BANDS), None)]
+        )
+        found = {}
+        if factors:
+            each = dict(zip(factors, by_factor, strict=True))
+            found["by factor"] = pd.concat(each, names=["factor"]).reset_index(0)
+        found["by period"] = by_period.rename(columns={"level": "period"})
+        found["by exposure"] = by_exposure.rename(columns={"level": "years_insured"})
+        found = {name: own.reset_index(drop=True) for name, own in found.items() if len(own) > 1}
+        for table in found.values():
+            table["fails"] = fails(table["actual_to_expected"] - self.overall, table["std_error"])
+        return found
+
+    def _factors(self) -> dict[str, _Grouping]:
+        """Numbers go in bands of about equal exposure."""
+        portfolio, found = self.fit.portfolio, {}
+        exposure = portfolio.by_segment("exposure")
+        for name, values in portfolio.segments.items():
+            edges = band_edges(portfolio).get(name, [])
+            if values.dtype.kind == "f":
+                edges = quantile_edges(values, exposure, _NUMERIC_BANDS)
+                is_short = values.nunique() <= _NUMERIC_BANDS
+                order = [f"{own:.12g}" for own in np.unique(values)] if is_short else None
+                values = pd.Series(
+                    values.map("{:.12g}".format) if order else in_bands(values, edges)
+                )
+            else:
+                order = None
+            order = order or (band_names(edges) if edges else [])
+            present = set(values)
+            levels = [own for own in dict.fromkeys([*order, *sorted(present)]) if own in present]
+            codes = pd.Index(levels).get_indexer(values)[portfolio.yearly.segment]
+            found[name.strip("()") if name == TARIFF else name] = _Grouping(levels, codes)
+        return found
+
+    def _tables(self, groupings: list[_Grouping]) -> list[pd.DataFrame]:
+        """Each level is set against the book as a whole, with policies as the units of chance."""
+        fit, yearly = self.fit, self.fit.portfolio.yearly
+        sums = [np.zeros((10, len(own.levels))) for own in groupings]
+        for panel in panels(fit.structure, fit.centre, yearly):
+            starts = yearly.starts[panel.rows.start : panel.rows.stop + 1]
+            at, starts = slice(starts[0], starts[-1]), starts - starts[0]
+            cell, exposure, claims = (
+                yearly.parts[name].to_numpy()[at] for name in ("segment", "exposure", "claims")
+            )
+            expected = exposure * self.rates[cell]
+            weights = panel.weights.repeat(np.diff(starts))
+            plain = [weights * own for own in (exposure, claims, self._claims[at], expected)]
+            # The variance is found twice: from the residuals, and from the model.
+            scaled = self.overall * expected
+            heterogeneity = panel.weights * np.nan_to_num(panel.dispersions)
+            ways = (self._claims[at] - scaled, panel.weights), (scaled, heterogeneity)
+            for grouping, found in zip(groupings, sums, strict=True):
+                size, of_cell = len(grouping.levels), grouping.of_cell
+                level = np.digitize(exposure, _EXPOSURE_EDGES) if of_cell is None else of_cell[cell]
+                squares = [_squares(own, by, level, starts, size) for own, by in ways]
+                found += np.vstack([*(np.bincount(level, own, size) for own in plain), *squares])
+        return [self._table(own.levels, found) for own, found in zip(groupings, sums, strict=True)]
+
+    def _table(self, levels: list[str], sums: Array) -> pd.DataFrame:
+        exposure, claims, actual, expected = sums[:4]
+        share = expected / expected.sum()
+        seen, between = (a - 2 * share * b + share**2 * c for a, b, c in (sums[4:7], sums[7:]))
+        variance = np.maximum(seen, between + self.overall * expected * (1 - share))
+        columns = {"level": levels, "exposure": exposure, "claims": claims.round().astype(int)}
+        table = pd.DataFrame({**columns, "expected": expected})
+        table["actual_to_expected"] = actual / table["expected"]
+        error = np.sqrt(np.maximum(variance, 0)) / table["expected"]
+        table["std_error"] = error.where(
+            np.minimum(expected, expected.sum() - expected) >= LEAST_EXPECTED
+        )
+        return table[exposure > 0]
+
+
+def _squares(values: Array, weights: Array, level: Array, starts: Array, size: int) -> Array:
+    """Weighted sums over the histories of a², a · t and t², with a at a level and t in total."""
+    own = sparse.csr_array((values, level, starts), (len(weights), size), copy=True)
+    own.sum_duplicates()
+    totals = own.sum(axis=1)
+    return np.array(
+        [weights @ own.power(2), (weights * totals) @ own, np.full(size, weights @ totals**2)]
+    )

@@ -1,0 +1,145 @@
+"""From the data to one model: the best family, and then the parts that earn their place."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from bayesbm.checks.comparison import Comparison, Ranking, contenders, fit_candidates
+from bayesbm.checks.part_choice import PartChoice, choose_parts, parts_to_try
+from bayesbm.families.ageing import FORGETTING
+from bayesbm.fitting.fit import Fit
+from bayesbm.fitting.methods import PoorApproximationError
+from bayesbm.fitting.posterior import Posterior
+from bayesbm.fitting.sampling import Sampling, fit_posterior
+from bayesbm.model.names import AGEING, PAIRS, TREND
+from bayesbm.model.structure import INTERACTION, LEVEL, SHOCK
+from bayesbm.portfolio.portfolio import Portfolio
+from bayesbm.portfolio.reduction import as_portfolio
+from bayesbm.portfolio.sources import Source
+from bayesbm.progress import announce
+
+AUTO = "auto"
+_PART_OF_PRIOR = {FORGETTING: AGEING, INTERACTION: PAIRS, LEVEL: TREND, SHOCK: TREND}
+
+
+@dataclass
+class Selection:
+    ranking: Ranking
+    # The best family that converged, or else the best.
+    leader: Fit
+    choice: PartChoice | None
+
+    @property
+    def with_parts(self) -> Posterior | None:
+        return self.choice.posterior if self.choice else None
+
+    def comparison(self, chosen: Fit) -> Comparison:
+        """The ranking, with the chosen model in it."""
+        result = self.ranking.result()
+        if chosen.family not in list(result.frame["family"]):
+            self.ranking.add([chosen])
+            result = self.ranking.result()
+        result.frame["chosen"] = result.frame["family"] == chosen.family
+        if self.choice:
+            result.tables["parts"] = self.choice.frame
+            result.notes.insert(1, self.choice.note)
+        return result
+
+
+def select(
+    portfolio: Portfolio,
+    families: Sequence[str] | None,
+    parts: Sequence[str],
+    priors: Mapping[str, str],
+    sampling: Sampling,
+    approximation: Sampling | None,
+    formula: str | None = None,
+    next_level: float | str | None = None,
+) -> Selection:
+    named = "+".join(families or ())
+    own = {
+        key: text
+        for key, text in priors.items()
+        if _PART_OF_PRIOR.get(key) not in parts or _PART_OF_PRIOR[key] in named
+    }
+    ranking = Ranking(fit_candidates(portfolio, families, own, sampling, approximation, formula))
+    ranked = ranking.result().fits
+    leader = next((fit for fit in contenders(ranked) if fit.converged), ranked[0])
+    if not leader.structure.family.outcome.counts or not (parts or next_level is not None):
+        return Selection(ranking, leader, None)
+    choice = choose_parts(leader.posterior, parts, priors, sampling.method, next_level is not None)
+    return Selection(ranking, leader, choice)
+
+
+def rough_approximation(portfolio: Portfolio, sampling: Sampling) -> Sampling:
+    """For fits that are only ranked. Of a large book, leaving one out uses 1,000 draws at most."""
+    draws = sampling.draws
+    if len(portfolio.histories) >= 5000:
+        draws = min(draws, max(1000 // sampling.chains, 50))
+    return replace(sampling, method="laplace", draws=draws)
+
+
+def fit_chosen(posterior: Posterior, sampling: Sampling) -> Fit:
+    """The user did not name this model, so a method that cannot serve it gives way to NUTS."""
+    try:
+        return fit_posterior(posterior, sampling)
+    except PoorApproximationError:
+        announce("The Laplace approximation is poor here")
+        return fit_posterior(
+            posterior, replace(sampling, method="nuts", chains=max(sampling.chains, 2))
+        )
+
+
+def compare(
+    data: Portfolio | Source | list[Fit] | tuple[Fit, ...],
+    families: Sequence[str] | None = None,
+    *,
+    method: str = "auto",
+    seed: int = 1,
+    draws: int = 1000,
+    chains: int = 4,
+    priors: Mapping[str, str] | None = None,
+    parts: str | Sequence[str] | None = None,
+) -> Comparison:
+    """Rank families by how well they predict a policy that was left out, and choose their parts.
+
+    Parameters
+    ----------
+    data : Portfolio, path, DataFrame, or a list of fits to one portfolio
+        Fits are ranked as they are, and the other arguments are then not used.
+    families : list of str, optional
+        By default, the usual ones that these data allow.
+    method : str
+        As for `fit`. "auto" is NUTS; with rating factors it is the Laplace approximation wherever
+        that holds. Under "ml" and "moments", elpd is the log-likelihood less the parameters.
+    seed, draws, chains
+        As for `fit`.
+    priors : mapping, optional
+        Each goes to the families that have its parameter.
+    parts : list of str, optional
+        Those of "trend", "pairs" and "ageing" to try on the best family, or "none". By default
+        all, unless `families` are named.
+
+    Returns
+    -------
+    Result
+        One row a family, the best first, with ``elpd``, ``se``, ``elpd_diff`` and ``se_diff``.
+        Its `fits` are in that order. ``chosen`` marks what `run` would use, and `tables["parts"]`
+        says what each part gained.
+
+    Examples
+    --------
+    >>> import bayesbm as bm
+    >>> book = bm.simulate(bm.PoissonGamma(shape=1, rate=3), policies=5000)
+    >>> bm.compare(book, ["poisson", "poisson-gamma"], method="ml").fits[0].family
+    'poisson-gamma'
+    """
+    if isinstance(data, list | tuple):
+        return Ranking(data).result()
+    sampling = Sampling("nuts" if method == AUTO else method, seed, draws, chains)
+    tried, portfolio = parts_to_try(parts, families), as_portfolio(data)
+    is_approximate = method == AUTO and len(portfolio.segments) > 1
+    approximation = replace(sampling, method="laplace") if is_approximate else None
+    found = select(portfolio, families, tried, priors or {}, sampling, approximation)
+    if found.with_parts is None:
+        return found.comparison(found.leader)
+    return found.comparison(fit_chosen(found.with_parts, approximation or sampling))

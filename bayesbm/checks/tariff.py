@@ -1,0 +1,176 @@
+"""Whether a fit's a priori rates and its table hold on the data, in words."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayesbm.checks.misses import Finding
+from bayesbm.checks.persistence import after_claims, by_lag
+from bayesbm.checks.residuals import Residuals
+from bayesbm.errors import InputError
+from bayesbm.fitting.fit import Fit
+from bayesbm.result import Result
+
+_VERDICTS = {True: "passed", False: "failed", None: "not possible"}
+_NAMED = 3
+_TOO_FEW = "Too few claims are expected to tell."
+AFTER_CLAIMS, BY_LAG = "persistence after claims", "persistence by lag"
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class TariffCheck(Result):
+    """The checks of a fit's a priori rates, and of how risk persists.
+
+    Attributes
+    ----------
+    failed : list of str
+        The names of those that failed. Each has a warning too.
+    """
+
+    failed: list[str]
+    fit: Fit
+
+
+def tariff_check(fit: Fit) -> TariffCheck:
+    """Actual against expected claims by factor, period and exposure; and on a panel, persistence.
+
+    Parameters
+    ----------
+    fit : Fit
+        A fit of claim counts.
+
+    Returns
+    -------
+    TariffCheck
+        One row a check, with its ``verdict`` ("passed", "failed" or "not possible") and its
+        ``detail``. `tables` has the figures behind those that were possible.
+
+    Examples
+    --------
+    >>> import bayesbm as bm
+    >>> book = bm.simulate(bm.PoissonGamma(shape=1, rate=3), policies=5000, years=3)
+    >>> bm.tariff_check(bm.fit(book, "poisson", method="ml")).failed
+    ['persistence after claims']
+    """
+    if not isinstance(fit, Fit) or not fit.structure.family.outcome.counts:
+        raise InputError("A tariff needs a fit of claim counts. Make one with `bayesbm fit --out`.")
+    residuals, notes = Residuals(fit), []
+    if np.isfinite(residuals.overall):
+        tables = residuals.tables()
+        found = [*_factors(fit, tables), _periods(fit, tables), _exposure(tables)]
+        found += _persistence(fit, residuals, tables)
+        notes.append(
+            f"Over the whole book, claims are {residuals.overall:.1%} of those that the a priori "
+            "rates expect. Each level is tested against that."
+        )
+    else:
+        tables, found = {}, [Finding("all", None, "The model has no mean claim frequency.")]
+    frame = pd.DataFrame(
+        {"check": own.check, "verdict": _VERDICTS[own.passed], "detail": own.detail}
+        for own in found
+    )
+    failures = [own for own in found if own.passed is False]
+    named = frame.groupby("verdict")["check"].agg(", ".join)
+    order = [verdict for verdict in ("failed", "passed", "not possible") if verdict in named]
+    summary = " ".join(f"{verdict.capitalize()}: {named[verdict]}." for verdict in order)
+    return TariffCheck(
+        "Checks of the tariff",
+        frame,
+        tables,
+        [summary, *notes],
+        [f'The check "{own.check}" failed. {own.detail}' for own in failures],
+        failed=[own.check for own in failures],
+        fit=fit,
+    )
+
+
+def _judged(check: str, table: pd.DataFrame, place: str, advice: str) -> Finding:
+    """`place` words the label of a row, which is in the table's first column."""
+    if table["std_error"].isna().all():
+        return Finding(check, None, _TOO_FEW)
+    if not table["fails"].any():
+        return Finding(check, True, "No gap is both beyond chance and large enough to matter.")
+    rows = table[table["fails"]]
+    overall = np.average(table["actual_to_expected"], weights=table["expected"])
+    worst = ((rows["actual_to_expected"] - overall).abs() / rows["std_error"]).nlargest(_NAMED)
+    listed = ", ".join(
+        f"{row['actual_to_expected']:.0%} {place.format(row.iloc[0])}"
+        for _, row in rows.loc[sorted(worst.index)].iterrows()
+    )
+    more = f", and {len(rows) - _NAMED} more fail" if len(rows) > _NAMED else ""
+    return Finding(check, False, f"Actual to expected claims are {listed}{more}. {advice}")
+
+
+def _factors(fit: Fit, tables: dict[str, pd.DataFrame]) -> Iterator[Finding]:
+    if "by factor" not in tables:
+        yield Finding("factors", None, "There are no rating factors.")
+        return
+    for name, table in tables["by factor"].groupby("factor", sort=False):
+        advice = _advice_on(fit, str(name))
+        yield _judged(f"factor {name}", table.drop(columns="factor"), "at {}", advice)
+
+
+def _advice_on(fit: Fit, name: str) -> str:
+    rating, segments = fit.structure.rating, fit.portfolio.segments
+    if name not in segments:
+        return "The given tariff is too steep or too flat: add rating factors to it."
+    if name not in {column for term in rating.terms for column in term.split(":")}:
+        return f'"{name}" is not in the model: add it.'
+    if segments[name].dtype.kind != "f":
+        return "Its claims may follow the time insured, or another factor: try +pairs."
+    if rating.formula:
+        return f"Give it a freer curve in the formula, such as cr({name}, df=6)."
+    if name in rating.knots or name in rating.edges:
+        return f"Its shape still misses: give edges of your own with --bands {name}=…"
+    return f'"{name}" is far from log-linear: give --smooth {name}, or --bands {name}=auto.'
+
+
+def _periods(fit: Fit, tables: dict[str, pd.DataFrame]) -> Finding:
+    if "by period" not in tables:
+        return Finding("period", None, _needs_years(fit))
+    advice = "The level moves from year to year: add +trend, and judge --next-level."
+    if fit.structure.trend:
+        advice = "Those who leave or join differ from the others, beyond their factors."
+    return _judged("period", tables["by period"], "in {}", advice)
+
+
+def _needs_years(fit: Fit) -> str:
+    return f"It needs several years, and {fit.portfolio.why_not_yearly()}."
+
+
+def _exposure(tables: dict[str, pd.DataFrame]) -> Finding:
+    if "by exposure" not in tables:
+        return Finding("exposure", None, "All policies were insured for about as long.")
+    advice = (
+        "Claims are not in proportion to the time insured, as when a claim ends the cover or "
+        "newcomers differ. Check the exposures, or add a factor that tells such policies apart."
+    )
+    return _judged("exposure", tables["by exposure"], "at {} years insured", advice)
+
+
+def _persistence(fit: Fit, residuals: Residuals, tables: dict[str, pd.DataFrame]) -> list[Finding]:
+    """Its tables are added to the others."""
+    portfolio, reason = fit.portfolio, ""
+    if portfolio.why_not_yearly():
+        reason = _needs_years(fit)
+    elif not portfolio.yearly.repeated:
+        reason = "No policy is seen in several years."
+    if reason:
+        reason += " That risk persists is assumed, and not shown."
+        return [Finding(check, None, reason) for check in (AFTER_CLAIMS, BY_LAG)]
+    advice = "Try another family." if fit.structure.ages else "Try +ageing, or another family."
+    after, lags = after_claims(fit), by_lag(fit, residuals)
+    tables |= {name: own for name, own in ((AFTER_CLAIMS, after), (BY_LAG, lags)) if len(own)}
+    first = _judged(AFTER_CLAIMS, after, "after a year with {} claims", advice)
+    if lags["std_error"].isna().all():
+        return [first, Finding(BY_LAG, None, _TOO_FEW)]
+    if not lags["fails"].any():
+        return [first, Finding(BY_LAG, True, "The covariance follows the model's from lag to lag.")]
+    listed = ", ".join(
+        f"{row.covariance:.2f} against {row.model:.2f} at lag {row.lag}"
+        for row in lags[lags["fails"]][:_NAMED].itertuples()
+    )
+    detail = f"The covariance of the risk does not follow the model's: {listed}. {advice}"
+    return [first, Finding(BY_LAG, False, detail)]

@@ -1,0 +1,168 @@
+"""A gamma risk that drifts, so that old claims count for less.
+
+After Ahn, Jeong, Lu and Wüthrich, "A classification of observation-driven state-space count
+models for panel data". The belief about the risk, relative to the a priori rate, is always a gamma.
+It is held as its `mean` and its `scale`, in which a year's passing is linear.
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from bayesbm.errors import InputError
+from bayesbm.families.history import History
+from bayesbm.families.mixture import PoissonMixture
+from bayesbm.families.outcomes import Condition
+from bayesbm.families.poisson_gamma import PoissonGamma
+from bayesbm.numerics import Array, Real
+
+FORGETTING = "forgetting"
+# A vague prior holds risks that overflow a Poisson draw.
+_MOST_CLAIMS = 1e9
+
+
+class RelativeRisk(NamedTuple):
+    """Numbers, arrays or tensors. A newcomer's is (1, dispersion)."""
+
+    mean: Real
+    scale: Real
+
+    def given(self, expected: Real, claims: Real) -> "RelativeRisk":
+        shrink = 1 / (1 + expected * self.scale)
+        return RelativeRisk((self.mean + claims * self.scale) * shrink, self.scale * shrink)
+
+    def aged(self, dispersion: Real, kept: Real) -> "RelativeRisk":
+        scale = dispersion + kept**2 * (self.scale - dispersion)
+        return RelativeRisk(1 + kept * (self.mean - 1), scale)
+
+
+@dataclass(frozen=True)
+class DatedHistory(History):
+    """One whose claims have known years, with the belief that they lead to."""
+
+    belief: RelativeRisk
+
+    def __getitem__(self, index: Array | slice | tuple[slice, None]) -> "DatedHistory":
+        belief = RelativeRisk(*(np.asarray(part)[index] for part in self.belief))
+        return DatedHistory(self.years[index], self.claims[index], self.amount[index], belief)
+
+
+@dataclass(eq=False)
+class AgeingGamma(PoissonMixture):
+    """`ageing` is the share of a bonus or a malus that outlasts a year, and exp(−forgetting).
+
+    A history without dates has its claims spread evenly over its years.
+    """
+
+    shape: Real
+    rate: Real
+    ageing: Real
+    name = "poisson-gamma+ageing"
+    title = "Poisson–Gamma with ageing"
+    hyperpriors: ClassVar[dict[str, str]] = PoissonGamma.hyperpriors | {
+        FORGETTING: "lognormal:-2.3,1.5"
+    }
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if np.max(self.ageing) > 1:
+            raise InputError(f"{self.name}: ageing must be at most 1, not {np.max(self.ageing)}.")
+
+    @classmethod
+    def from_hyper(cls, **hyper: Real) -> Self:
+        lasting = PoissonGamma.from_hyper(**hyper)
+        kept = np.maximum(np.exp(-hyper[FORGETTING]), 1e-100)
+        return cls.unchecked(**lasting.parameters(), ageing=kept)
+
+    def lasting(self) -> PoissonGamma:
+        return PoissonGamma.unchecked(shape=self.shape, rate=self.rate)
+
+    def belief_after(self, expected: Array, claims: Array) -> RelativeRisk:
+        """At the end of the last of some consecutive years, which run down the first axis."""
+        belief = RelativeRisk(1.0, 1 / self.shape)
+        for own in zip(expected, claims, strict=True):
+            belief = belief.aged(1 / self.shape, self.ageing).given(*own)
+        return belief
+
+    def _belief(self, history: History) -> RelativeRisk:
+        if isinstance(history, DatedHistory):
+            return history.belief
+        belief = RelativeRisk(1 + 0.0 * history.claims, 1 / self.shape)
+        yearly = history.claims / np.maximum(history.years, 1e-300)
+        for age in range(max(int(np.ceil(history.years.max())), 1), 0, -1):
+            insured = np.clip(history.years - (age - 1), 0, 1)
+            belief = belief.given(insured * self.shape / self.rate, insured * yearly)
+            belief = belief.aged(1 / self.shape, self.ageing)
+        return belief
+
+    def updated(self, history: History) -> PoissonGamma:
+        mean, scale = self._belief(history)
+        return PoissonGamma.unchecked(shape=mean / scale, rate=self.rate / self.shape / scale)
+
+    def unaged_like(self, history: History) -> History:
+        """The history that gives the same belief without ageing, for a model with one row.
+
+        Where that would take fewer claims than none, it is the clean one with the same mean.
+        """
+        own = self.updated(history)
+        claims = np.where(history.years > 0, np.maximum(own.shape - self.shape, 0), 0)
+        years = np.maximum((self.shape + claims) * own.rate / own.shape - self.rate, 0)
+        return History((years * (history.years > 0)).ravel(), claims.ravel(), history.amount)
+
+    def log_kernel(self, history: History) -> Array:
+        """Of the total over the years, as the negative binomial with its mean and its variance."""
+        years = np.maximum(history.years, 1e-100)
+        lags = range(1, int(np.ceil(years.max())))
+        apart = sum(np.maximum(years - lag, 0) * self.ageing**lag for lag in lags)
+        correlation = (np.floor(years) + (years % 1) ** 2 + 2 * apart) / years**2
+        total = PoissonGamma.unchecked(shape=self.shape / correlation, rate=self.rate / correlation)
+        return total.log_kernel(history)
+
+    def moment(self, order: int, history: History) -> Array:
+        return self.updated(history).moment(order, _nothing_more(history))
+
+    def log_mgf(self, c: Real, history: History) -> Array:
+        return self.updated(history).log_mgf(c, _nothing_more(history))
+
+    def tilted_mean(self, c: Real, history: History) -> Array:
+        return self.updated(history).tilted_mean(c, _nothing_more(history))
+
+    def moment_condition(self, order: float, history: History) -> Condition:
+        return self.updated(history).shape > -order, f"a belief whose shape is above {-order:g}"
+
+    def mgf_condition(self, c: Real, history: History) -> Condition:
+        return self.updated(history).rate > c, f"a belief whose rate is above {np.max(c):g}"
+
+    def credibility(self, years: Array) -> Array:
+        return 1 - np.asarray(self._belief(History.of(years)).mean)
+
+    def log_density(self, log_risk: Array) -> Array:
+        return self.lasting().log_density(log_risk)
+
+    def locate(self) -> tuple[Real, Real]:
+        return self.lasting().locate()
+
+    def sample(self, rng: np.random.Generator, size: int) -> Array:
+        return self.lasting().sample(rng, size)
+
+    def simulate(self, rng: np.random.Generator, exposure: Array, gaps: Array) -> Array:
+        """Risks and claims, each shaped (policy, spell). A gap is the years since the last spell.
+
+        Each risk is drawn from the belief, so only the claims have their true joint law.
+        """
+        shape, rate, ageing = map(np.ravel, (self.shape, self.rate, self.ageing))
+        found, belief = np.zeros((2, *exposure.T.shape)), RelativeRisk(1.0, 1 / shape)
+        for years, gap, relative, claims in zip(exposure.T, gaps.T, *found, strict=True):
+            mean, scale = belief = belief.aged(1 / shape, ageing**gap + 0 * years)
+            expected, insured = years * shape / rate, np.flatnonzero(years)
+            scale = np.asarray(scale)[insured]
+            relative[insured] = rng.gamma(np.asarray(mean)[insured] / scale, scale)
+            claims[insured] = rng.poisson(np.minimum((relative * expected)[insured], _MOST_CLAIMS))
+            belief = belief.given(expected, claims)
+        found[0] *= shape / rate
+        return found.swapaxes(1, 2)
+
+
+def _nothing_more(history: History) -> History:
+    return History(0 * history.years, 0 * history.claims, history.amount)

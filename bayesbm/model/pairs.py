@@ -1,0 +1,84 @@
+"""Interactions: one effect for each pair of levels of two factors, all shrunk to zero."""
+
+import itertools
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse, special
+
+from bayesbm.errors import InputError
+from bayesbm.model.curves import in_bands, quantile_edges
+from bayesbm.model.rating import Rating
+from bayesbm.numerics import Array
+
+# A pair of levels with less exposure than gives so many claims would be shrunk to about nothing.
+_LEAST_EXPECTED = 5
+_NUMERIC_BANDS = 4
+# The half-normal scale of the interactions' standard deviation, before the data.
+_SPREAD = 0.5
+
+
+@dataclass(frozen=True)
+class Pairs:
+    # Each effect's two factors and their levels.
+    cells: list[list[str]]
+    # A number interacts by its bands.
+    edges: dict[str, list[float]]
+
+    @classmethod
+    def of(cls, rating: Rating, segments: pd.DataFrame, expected: Array) -> Self:
+        """`expected` has each segment's claims at the book's mean frequency."""
+        numeric = (term for term in rating.terms if term not in rating.levels)
+        edges = {t: quantile_edges(segments[t], expected, _NUMERIC_BANDS) for t in numeric}
+        labels = cls([], edges).levels(rating, segments)
+        cells = []
+        for first, second in itertools.combinations(rating.terms, 2):
+            if not {*first.split(":")} & {*second.split(":")}:
+                totals = pd.Series(expected).groupby([labels[first], labels[second]]).sum()
+                cells += [[first, second, *own] for own in totals.index[totals >= _LEAST_EXPECTED]]
+        if len(rating.terms) < 2:
+            raise InputError("+pairs needs two rating factors or more.")
+        if not cells:
+            raise InputError(
+                f"+pairs needs a pair of levels with exposure for {_LEAST_EXPECTED} claims."
+            )
+        return cls(cells, edges)
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [f"{first}[{one}]:{second}[{other}]" for first, second, one, other in self.cells]
+
+    def levels(self, rating: Rating, segments: pd.DataFrame) -> dict[str, Array]:
+        return {
+            term: in_bands(segments[term], self.edges[term])
+            if term in self.edges
+            else rating.values(segments, term).to_numpy()
+            for term in rating.terms
+        }
+
+    def columns(self, rating: Rating, segments: pd.DataFrame) -> sparse.csr_array:
+        labels, parts = self.levels(rating, segments), []
+        for (first, second), cells in itertools.groupby(self.cells, lambda cell: cell[:2]):
+            known = pd.MultiIndex.from_tuples([tuple(cell[2:]) for cell in cells])
+            column = known.get_indexer(pd.MultiIndex.from_arrays([labels[first], labels[second]]))
+            rows = np.flatnonzero(column >= 0)
+            shape = (len(segments), len(known))
+            parts.append(sparse.csr_array((np.ones(len(rows)), (rows, column[rows])), shape))
+        return sparse.hstack(parts, format="csr")
+
+
+def learnt_spread(effects: Array, covariance: Array, spread: float) -> float:
+    """The root of the posterior mean of the effects' variance.
+
+    They and their covariance were fitted with `spread`, which leaves the likelihood as a normal.
+    """
+    variances, axes = np.linalg.eigh(covariance)
+    information, pulls = np.maximum(1 / variances - spread**-2, 0), effects @ axes / variances
+    spreads = np.geomspace(1e-3, 5 * _SPREAD, 400)
+    widening = 1 + spreads[:, None] ** 2 * information
+    evidence = ((spreads[:, None] * pulls) ** 2 / widening - np.log(widening)).sum(axis=1) / 2
+    weights = special.softmax(evidence + np.log(spreads) - (spreads / _SPREAD) ** 2 / 2)
+    return float(np.sqrt(weights @ spreads**2))

@@ -1,0 +1,108 @@
+"""From what policies have had to what a fitted model then believes of each."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesbm.families.ageing import AgeingGamma, DatedHistory
+from bayesbm.families.base import Family
+from bayesbm.families.history import History
+from bayesbm.model.structure import Structure
+from bayesbm.numerics import Array, blocks
+from bayesbm.portfolio.years import Yearly
+
+_BLOCK_YEARS = 1_000_000
+
+
+@dataclass(frozen=True)
+class Past:
+    """Every array has one row a policy. `expected` is of the a priori rates."""
+
+    years: Array
+    expected: Array
+    claims: Array
+    # For ageing: the expected and the actual claims in each year (down) up to the one priced.
+    by_year: tuple[Array, Array] | None = None
+
+    def belief(self, structure: Structure, vectors: Array, rate: Array) -> tuple[Family, History]:
+        """Years at other a priori rates count as so many years at the current one."""
+        level = np.where(self.expected > 0, self.expected / np.maximum(self.years, 1e-300), rate)
+        model = structure.model(vectors, rate, level)
+        totals = self.expected / rate, self.claims, np.zeros(self.claims.shape)
+        if not isinstance(model, AgeingGamma) or self.by_year is None:
+            return model, History(*totals)
+        return model, DatedHistory(*totals, model.belief_after(*self.by_year))
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Some histories (across) in consecutive years (down), under one fitted vector."""
+
+    structure: Structure
+    vector: Array
+    rows: slice
+    weights: Array
+    exposure: Array
+    # At the a priori rates, with each year's level.
+    expected: Array
+    claims: Array
+
+    def predicted(self, year: int) -> Array:
+        """Each policy's expected claims in the year at this position, given those before it."""
+        return self.expected[year] * self.relativities(year)
+
+    def relativities(self, year: int, order: int = 1) -> Array:
+        """A moment of each policy's risk over its a priori rate."""
+        sums = (own[:year].sum(axis=0) for own in (self.exposure, self.expected, self.claims))
+        years, expected, claims = sums
+        by_year = (np.vstack([own[:year], 0 * own[0]]) for own in (self.expected, self.claims))
+        past = Past(years, expected, claims, (next(by_year), next(by_year)))
+        if not self.structure.family.takes_factors:
+            model = self.structure.model(self.vector, np.exp(self.vector[0]))
+            return model.moment(order, History.of(years, claims)) / model.prior_mean() ** order
+        model, history = past.belief(self.structure, self.vector, np.ones(len(years)))
+        return model.moment(order, history)
+
+    @property
+    def prior(self) -> Family:
+        """Each policy's, at a rate of 1 if it can be scaled."""
+        if not self.structure.family.takes_factors:
+            return self.structure.model(self.vector, np.exp(self.vector[0]))
+        levels = self.expected.sum(axis=0) / self.exposure.sum(axis=0)
+        return self.structure.model(self.vector, 1.0, levels)
+
+    @property
+    def dispersions(self) -> Array:
+        """Each policy's variance of the risk over its squared mean; NaN if it is infinite."""
+        model, fresh = self.prior.lasting(), History.of(0 * self.weights)
+        with np.errstate(all="ignore"):
+            ratio = model.moment(2, fresh) / model.moment(1, fresh) ** 2
+        return np.where(model.moment_condition(2, fresh)[0], np.maximum(ratio - 1, 0), np.nan)
+
+
+def a_priori_rates(structure: Structure, vector: Array, yearly: Yearly) -> Array:
+    """Each cell's mean claims a year."""
+    levels = np.exp(structure.log_levels_at(vector, structure.terms_in(yearly)))
+    if structure.family.takes_factors:
+        return levels
+    return np.broadcast_to(structure.model(vector, levels[0]).prior_mean(), len(levels))
+
+
+def panels(structure: Structure, vector: Array, yearly: Yearly) -> Iterator[Panel]:
+    """The book in blocks. Years count from its first."""
+    rates, position = a_priori_rates(structure, vector, yearly), yearly.year - yearly.year[0]
+    span = int(position[-1]) + 1
+    for rows in blocks(len(yearly.histories), span, _BLOCK_YEARS):
+        parts = yearly.parts.iloc[yearly.starts[rows.start] : yearly.starts[rows.stop]]
+        history, cell, exposure, claims = (
+            parts[name].to_numpy() for name in ("history", "segment", "exposure", "claims")
+        )
+        count = rows.stop - rows.start
+        at = position[cell] * count + (history - rows.start)
+        exposure, expected, claims = (
+            np.bincount(at, own, span * count).reshape(span, count)
+            for own in (exposure, exposure * rates[cell], claims)
+        )
+        weights = yearly.histories["policies"].to_numpy(float)[rows]
+        yield Panel(structure, vector, rows, weights, exposure, expected, claims.astype(np.int64))

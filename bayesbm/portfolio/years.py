@@ -1,0 +1,117 @@
+"""Histories year by year, for models in which time matters."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from bayesbm.numerics import Array
+from bayesbm.portfolio.cells import dates
+from bayesbm.portfolio.cells.dates import Grain
+from bayesbm.portfolio.records import Records
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """A numbered period is a year. A dated one belongs to the policy year in which it begins."""
+
+    grain: Grain
+    year_start: int
+
+    def years(self, periods: Array | float) -> Array:
+        if dates.is_dated(self.grain):
+            periods = (periods - self.year_start) / dates.ONE_YEAR
+        return np.floor(periods).astype(np.int64)
+
+    @property
+    def year_sql(self) -> str:
+        is_dated = dates.is_dated(self.grain)
+        return dates.policy_year("period", self.year_start) if is_dated else "floor(period)"
+
+    def label(self, year: int) -> str:
+        is_split = dates.is_dated(self.grain) and self.year_start != dates.NEW_YEAR
+        is_split |= self.grain == "split year"
+        return dates.period_text(year, "split year" if is_split else "number")
+
+
+@dataclass(eq=False)
+class Yearly:
+    """As a portfolio's frames, but each record is a history and each cell stands as a segment.
+
+    A cell is one segment in one year. A history's parts are in the order of time.
+    """
+
+    histories: pd.DataFrame
+    parts: pd.DataFrame
+    records: Records | None
+    # Of each cell.
+    segment: Array
+    year: Array
+
+    @classmethod
+    def of(cls, records: Records, histories: pd.DataFrame, calendar: Calendar) -> Self:
+        events, links = records.events, records.links
+        years, segments = calendar.years(events["period"].to_numpy()), events["segment"].to_numpy()
+        width = int(segments.max()) + 1
+        cells, cell = np.unique((years - years.min()) * width + segments, return_inverse=True)
+        event = links["event"].to_numpy()
+        columns = {
+            "history": links["record"].to_numpy(),
+            "segment": cell.astype(np.int32)[event],
+            "exposure": events["exposure"].to_numpy()[event],
+            "claims": events["claims"].to_numpy(np.int32)[event],
+        }
+        parts = pd.DataFrame(columns, copy=False)
+        if events["period"].nunique() > len(np.unique(years)):
+            parts = parts.groupby(["history", "segment"], as_index=False).sum()
+        own = histories.iloc[records.policies["history"]].reset_index(drop=True)
+        own["policies"] = records.policies["policies"]
+        policies = records.policies.assign(history=np.arange(len(own)))
+        by_cell = replace(records, policies=policies, events=events.assign(segment=cell))
+        return cls(own, parts, by_cell, cells % width, cells // width + years.min())
+
+    @cached_property
+    def years(self) -> Array:
+        """Those with exposure."""
+        return np.unique(self.year)
+
+    @cached_property
+    def starts(self) -> Array:
+        """Where each history's parts begin, and last where they all end."""
+        history = self.parts["history"].to_numpy()
+        return np.searchsorted(history, np.arange(len(self.histories) + 1, dtype=history.dtype))
+
+    @cached_property
+    def totals(self) -> pd.DataFrame:
+        """The exposure and the claims of each cell."""
+        weights = self.histories["policies"].to_numpy()[self.parts["history"]]
+        cell, size = self.parts["segment"].to_numpy(), len(self.year)
+        names = ("exposure", "claims")
+        return pd.DataFrame({n: np.bincount(cell, weights * self.parts[n], size) for n in names})
+
+    @cached_property
+    def repeated(self) -> float:
+        """The policies that were insured in more than one year."""
+        cell = self.parts["segment"].to_numpy()
+        first, last = self.year[cell[self.starts[:-1]]], self.year[cell[self.starts[1:] - 1]]
+        return float(self.histories["policies"] @ (first < last))
+
+    def take(self, rows: Array, multiples: Array) -> Self:
+        """These histories, which must rise, each with so many times its policies."""
+        parts = self.parts[np.isin(self.parts["history"], rows)].reset_index(drop=True)
+        parts["history"] = np.searchsorted(rows, parts["history"])
+        histories = self.histories.iloc[rows].reset_index(drop=True)
+        histories["policies"] = histories["policies"] * multiples
+        return type(self)(histories, parts, None, self.segment, self.year)
+
+    def before(self, year: int) -> Self:
+        """What was known then. Cells are in the order of time, so they keep their numbers."""
+        cells = int(np.searchsorted(self.year, year))
+        parts = self.parts[self.parts["segment"] < cells]
+        used, history = np.unique(parts["history"], return_inverse=True)
+        sums = {name: np.bincount(history, parts[name]) for name in ("exposure", "claims")}
+        histories = self.histories.iloc[used].reset_index(drop=True).assign(**sums)
+        parts = parts.assign(history=history.astype(np.int32)).reset_index(drop=True)
+        return type(self)(histories, parts, None, self.segment[:cells], self.year[:cells])

@@ -1,0 +1,58 @@
+"""Any class of priors, around a model whose claims age."""
+
+import copy
+from dataclasses import dataclass
+
+import pandas as pd
+
+from bayesbm.errors import InputError
+from bayesbm.families.ageing import AgeingGamma
+from bayesbm.families.base import Family
+from bayesbm.families.history import History
+from bayesbm.numerics import Array
+from bayesbm.principles.premium_rule import PremiumRule
+from bayesbm.principles.principles import Balanced
+from bayesbm.result import Extras
+from bayesbm.sensitivity.prior_class import PriorClass
+from bayesbm.tables.cells import Cells
+
+_NOTE = (
+    "Claims age, so the class is of the prior of next year's risk, and each cell stands as the "
+    "shorter history that would give its belief without ageing."
+)
+
+
+@dataclass
+class AgedClass(PriorClass):
+    unaged: PriorClass
+    rule: PremiumRule
+    centre: AgeingGamma
+    cells: Cells
+
+    def __post_init__(self) -> None:
+        if isinstance(self.rule.collective, Balanced):
+            raise InputError(
+                "The class of the balanced premium is of whole years and counts, which ageing "
+                "does not keep. Use another principle, or the model without +ageing."
+            )
+        history = self.centre.unaged_like(self.cells.history)
+        self.cells = copy.copy(self.cells)
+        vars(self.cells)["history"] = history
+
+    @property
+    def most_draws(self) -> int:
+        return self.unaged.most_draws
+
+    def __str__(self) -> str:
+        return str(self.unaged)
+
+    def bounds(self, model: Family, cells: History, base: Array) -> dict[str, Array]:
+        """Each draw's premium moves by the ratio by which the unaged history's does."""
+        lasting, history = model.lasting(), self.cells.history
+        unaged = self.rule.premiums(lasting, history)[0]
+        found = self.unaged.bounds(lasting, history, unaged)
+        return {name: base * (values / unaged) for name, values in found.items()}
+
+    def extras(self, centre: Family, cells: Cells, frame: pd.DataFrame) -> Extras:
+        found = self.unaged.extras(centre.lasting(), self.cells, frame)
+        return found + Extras(notes=[_NOTE])
