@@ -117,9 +117,10 @@ def _over_periods(rows: pd.DataFrame) -> dict[str, float]:
 def _finding(frame: pd.DataFrame, best: pd.Series, label: str) -> str:
     reference = frame[frame["model"].isin([FLAT, AS_GIVEN, TARIFF_MODEL])].iloc[-1]
     chosen = frame[frame["chosen"]].iloc[0]
+    among = " of the single models" if chosen["deviance"] < best["deviance"] else ""
     text = (
-        f"On {label}, {best['model']} predicts best: deviance {best['deviance']:.5f}, against "
-        f"{reference['deviance']:.5f} for the {reference['model']} rate. Its actual claims are "
+        f"On {label}, {best['model']} predicts best{among}: deviance {best['deviance']:.5f}, "
+        f"against {reference['deviance']:.5f} for the {reference['model']} rate. Its actual claims are "
         f"{best['actual_to_expected']:.1%} of those it expected. "
     )
     if chosen["model"] == best["model"]:

@@ -9,7 +9,7 @@ from bayesbm.numerics import CACHED_ELEMENTS, Array, blocks, evenly_spaced, log_
 from bayesbm.parallel import in_parallel
 
 # Importance weights that vary less than this have no tail for smoothing to change.
-_STEADY_WEIGHTS = 0.1
+_STEADY_WEIGHTS = 0.3
 # The most that a history's log likelihood may differ when it is read off the condensed rows.
 _INTERPOLATION_ERROR = 1e-5
 

@@ -25,6 +25,8 @@ _MOST_WEIGHTS = 30_000_000
 _MOST_INTERVALS = 100_000
 _PADDING = 16
 _SCOUTS = 4
+# Enough for the quantiles of a mixture whose parts are far wider than they are apart.
+_MIXED_DRAWS = 500
 _WORTH_SCOUTING = 10 * _SCOUTS
 _NODES_OF_A_LONG_TABLE = 5000
 
@@ -135,7 +137,9 @@ class _UpdatedBelief(Belief):
         return self.log_quantiles_at_once(probabilities)
 
     def log_quantiles_at_once(self, probabilities: Array) -> Array:
-        return np.vstack([own.log_quantiles(probabilities) for own in self._each])
+        draws = evenly_spaced(self.shape[0], _MIXED_DRAWS)
+        each = (Belief.of(own.model.take(draws), NEWCOMER) for own in self._each)
+        return np.vstack([own.log_quantiles(probabilities) for own in each])
 
 
 class _AtomicBelief(Belief):

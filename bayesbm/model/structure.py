@@ -223,7 +223,11 @@ class Structure:
 
     def terms_in(self, yearly: Yearly) -> LinearTerms:
         """Of each cell."""
-        return self._in_years(self._timeless_terms(self.segments), yearly.segment, yearly.year)
+        return self._in_years(self._own_timeless_terms, yearly.segment, yearly.year)
+
+    @cached_property
+    def _own_timeless_terms(self) -> LinearTerms:
+        return self._timeless_terms(self.segments)
 
     def _timeless_terms(self, segments: pd.DataFrame) -> LinearTerms:
         matrix = self.rating.matrix(self.segments, segments)
