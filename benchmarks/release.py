@@ -20,6 +20,7 @@ def cases(out: Path) -> dict[str, list[object]]:
         "run on portfolio 1": ["run", ROOT / "data" / "portfolio-1.csv", "--out", out],
         "run on Germany's table": ["run", ROOT / "data" / "germany.csv", "--out", out],
         "run on Belgium": ["run", *belgium, "--out", out],
+        "run on France": ["run", *france, "--out", out],
         "fit on France": ["fit", *france, "--family", "poisson-gamma+varying"],
     }
 

@@ -2,46 +2,24 @@
 
 import warnings
 
-import lightgbm
 import numpy as np
 import pandas as pd
 
 import bayesbm as bm
 from bayesbm.numerics import tweedie_deviance
+from benchmarks import boosting
 from benchmarks.timing import real_data
 
 FACTORS = ["type", "log_cover", "log_deductible"]
 YEARS = (2009, 2010, 2011)
 SETTINGS = {"objective": "tweedie", "tweedie_variance_power": 1.5, "learning_rate": 0.03}
-SETTINGS |= {"num_leaves": 7, "seed": 1, "deterministic": True, "verbose": -1}
-
-
-def features(book: pd.DataFrame) -> pd.DataFrame:
-    """The factors, and what each row's policy had before it."""
-    earlier, found = book.groupby("policy"), book[FACTORS].astype({"type": "category"})
-    found["years"] = earlier.cumcount()
-    for name in ("claims", "amount"):
-        found[f"past_{name}"] = earlier[name].cumsum() - book[name]
-    return found.assign(**{f"claims_{lag}": earlier["claims"].shift(lag) for lag in (1, 2, 3)})
+SETTINGS |= {"num_leaves": 7}
 
 
 def by_lightgbm(book: pd.DataFrame, year: int) -> float:
-    """It stops early on the last year before the holdout, and is then fitted to all of them."""
-    columns = features(book)
-
-    def rows(is_used: pd.Series) -> lightgbm.Dataset:
-        return lightgbm.Dataset(columns[is_used], book["amount"][is_used])
-
-    stopped = lightgbm.train(
-        SETTINGS,
-        rows(book["year"] < year - 1),
-        2000,
-        [rows(book["year"] == year - 1)],
-        callbacks=[lightgbm.early_stopping(50, verbose=False)],
-    )
-    model = lightgbm.train(SETTINGS, rows(book["year"] < year), stopped.best_iteration)
-    held = book["year"] == year
-    return tweedie_deviance(book["amount"][held], model.predict(columns[held])).mean()
+    book = book.assign(exposure=1.0)
+    found = boosting.predicted(book, boosting.features(book, FACTORS), "amount", year, SETTINGS)
+    return tweedie_deviance(book["amount"][book["year"] == year], found).mean()
 
 
 def chosen(book: pd.DataFrame, rolling: int, **options: object) -> pd.DataFrame:

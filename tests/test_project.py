@@ -25,7 +25,7 @@ PUBLIC = """
     Principle Net ExpectedValue Variance StandardDeviation Exponential Esscher Linex Linex1 Kamps
     ModifiedVariance ProportionalHazard Balanced
     read_portfolio fit build_model distribution from_draws save_fit load_fit
-    compare predictive_check hyperprior_check cost_check credibility
+    compare predictive_check hyperprior_check cost_check tariff_check tariff credibility
     elicit simulate premium_table pool_experts price backtest prior_sensitivity class_scale
     compare_scales run
 """

@@ -120,8 +120,8 @@ def _finding(frame: pd.DataFrame, best: pd.Series, label: str) -> str:
     among = " of the single models" if chosen["deviance"] < best["deviance"] else ""
     text = (
         f"On {label}, {best['model']} predicts best{among}: deviance {best['deviance']:.5f}, "
-        f"against {reference['deviance']:.5f} for the {reference['model']} rate. Its actual claims are "
-        f"{best['actual_to_expected']:.1%} of those it expected. "
+        f"against {reference['deviance']:.5f} for the {reference['model']} rate. Its actual "
+        f"claims are {best['actual_to_expected']:.1%} of those it expected. "
     )
     if chosen["model"] == best["model"]:
         text += "It is also the one chosen beforehand."

@@ -94,7 +94,7 @@ def _judged(check: str, table: pd.DataFrame, place: str, advice: str) -> Finding
         return Finding(check, True, "No gap is both beyond chance and large enough to matter.")
     rows = table[table["fails"]]
     overall = np.average(table["actual_to_expected"], weights=table["expected"])
-    worst = ((rows["actual_to_expected"] - overall).abs() / rows["std_error"]).nlargest(_NAMED)
+    worst = (rows["actual_to_expected"] - overall).abs().nlargest(_NAMED)
     listed = ", ".join(
         f"{row['actual_to_expected']:.0%} {place.format(row.iloc[0])}"
         for _, row in rows.loc[sorted(worst.index)].iterrows()

@@ -4,14 +4,14 @@ import importlib
 import pkgutil
 
 from bayesbm.errors import unknown
-from bayesbm.families.base import FAMILIES, Family
+from bayesbm.families.base import FAMILIES, VARIANTS, Family
 
 for _module in pkgutil.iter_modules(__path__):
     importlib.import_module(f"{__name__}.{_module.name}")
 
 
 def family_named(name: str) -> type[Family]:
-    key = name.strip().lower()
-    if key not in FAMILIES:
-        raise unknown("family", name, sorted(FAMILIES))
-    return FAMILIES[key]
+    key, known = name.strip().lower(), FAMILIES | VARIANTS
+    if key not in known:
+        raise unknown("family", name, sorted(known))
+    return known[key]

@@ -13,6 +13,8 @@ from bayesbm.families.outcomes import ALWAYS, Condition, Outcome
 from bayesbm.numerics import DIFFERENCE_STEP, Array, Real, Tensor
 
 FAMILIES: dict[str, type["Family"]] = {}
+# Such as poisson-gamma+ageing, whose belief is not the prior times a likelihood of totals.
+VARIANTS: dict[str, type["Family"]] = {}
 DISPERSION_PRIOR = "lognormal:-0.7,2.5"
 
 
@@ -37,7 +39,7 @@ class Family(ABC):
     def __init_subclass__(cls) -> None:
         cls.has_graph = "kernel_graph" in vars(cls)
         if "name" in vars(cls):
-            FAMILIES[cls.name] = cls
+            (VARIANTS if cls.name.endswith("+ageing") else FAMILIES)[cls.name] = cls
 
     def __post_init__(self) -> None:
         for name, given in self.parameters().items():

@@ -5,7 +5,7 @@ from typing import Self
 
 from bayesbm.errors import InputError, check_choice
 from bayesbm.families import FAMILIES, family_named
-from bayesbm.families.base import Family
+from bayesbm.families.base import VARIANTS, Family
 
 VARYING, TREND, AGEING, PAIRS = PARTS = ("varying", "trend", "ageing", "pairs")
 _IN_WORDS = ("varying heterogeneity", "a trend", "ageing", "interactions")
@@ -36,12 +36,12 @@ class ModelName:
     def family(self) -> type[Family]:
         if AGEING not in self:
             return FAMILIES[self.base]
-        if f"{self.base}+{AGEING}" not in FAMILIES:
+        if f"{self.base}+{AGEING}" not in VARIANTS:
             raise InputError(
                 f"{self.base} cannot take +ageing: only a gamma belief keeps its form as it ages. "
                 f"Use {replace(self, base='poisson-gamma')}."
             )
-        return FAMILIES[f"{self.base}+{AGEING}"]
+        return VARIANTS[f"{self.base}+{AGEING}"]
 
     @property
     def title(self) -> str:

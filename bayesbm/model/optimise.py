@@ -106,12 +106,25 @@ def maximise(
 
     Given one that is `like` it, the search begins with that, and none is worked out at the end.
     """
-    likelihood = objective.likelihood
-    structure, units = likelihood.structure, likelihood.structure.units
-    vector = _start(likelihood) if start is None else start
-    if start is None and structure.varying:
-        # While all rates are alike nothing holds the slope, and it can lead to a lesser maximum.
-        vector = maximise(objective, vector, structure.position(SLOPE)).vector
+    structure = objective.likelihood.structure
+    if start is not None:
+        return _climb(objective, start, fixed, like)
+    start = _start(objective.likelihood)
+    if not structure.varying:
+        return _climb(objective, start, fixed, like)
+    # While all rates are alike nothing holds the slope, and it can lead to a lesser maximum.
+    rated = _climb(objective, start, structure.position(SLOPE), like)
+    staged = _climb(objective, rated.vector, fixed, like)
+    if structure.is_timed or structure.pairs:
+        return staged
+    # Where the direct way is as good, it gives the digits of release 1.0.0.
+    direct = _climb(objective, start, fixed, like)
+    return staged if objective(staged.vector)[0] > objective(direct.vector)[0] + 0.01 else direct
+
+
+def _climb(objective: Objective, vector: Array, fixed: int | None, like: Array | None) -> Optimum:
+    structure = objective.likelihood.structure
+    units = structure.units
     low, high = np.full(structure.size, -np.inf), np.full(structure.size, np.inf)
     for name in {structure.heterogeneity, FORGETTING}.intersection(structure.scalars):
         at = structure.position(str(name))

@@ -321,9 +321,7 @@ def _refuse_unscaled(model: ModelName, portfolio: Portfolio) -> None:
     if family.outcome.counts and len(portfolio.segments.columns):
         wanted = ["rating factors or a tariff"]
     if wanted and not family.takes_factors:
-        able = [
-            n for n, f in FAMILIES.items() if f.takes_factors and f.hyperpriors and "+" not in n
-        ]
+        able = [n for n, f in FAMILIES.items() if f.takes_factors and f.hyperpriors]
         raise InputError(
             f"{family.title} cannot take {wanted[0]}: its risk does not "
             f"scale with an a priori rate. Leave them out, or use {', '.join(able)}."

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse, special
 
-from bayesbm.errors import check_range, to_number
+from bayesbm.errors import InputError, check_range, to_number
 from bayesbm.numerics import Array
 from bayesbm.portfolio.years import Calendar, Yearly
 
@@ -79,6 +79,9 @@ def as_level(given: float | str) -> float:
     """1.05, 105% and +5% are one level."""
     text = str(given).strip()
     level = to_number(text.removesuffix("%"), "The next level") / (100 if text[-1:] == "%" else 1)
-    level += text[0] in "+-"
+    if text[0] in "+-":
+        if not text.endswith("%"):
+            raise InputError(f'Write the next level as 1.05, 105% or +5%, not "{text}".')
+        level += 1
     check_range("The next level, as a multiple of the last year's,", level, 0.1, 10)
     return level

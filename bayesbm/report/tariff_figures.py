@@ -43,13 +43,13 @@ def _one_way(name: str, seen: pd.DataFrame, rated: pd.DataFrame) -> Markup:
         actual = own["claims"] / own["exposure"]
         panels[0].plot(at, actual, linestyle="", label="actual", **series(1))
         panels[0].legend()
-        label(panels[0], "", "claims a year")
+        label(panels[0], name[:40], "claims a year")
         for own in sides[1:]:
             at = np.arange(len(own))
             panels[1].vlines(at, own["lower"], own["upper"], color="grey")
             panels[1].plot(at, own["relativity"], linestyle="", **series(0))
             panels[1].axhline(1, color="grey", linewidth=0.8)
-            label(panels[1], "", "relativity")
+            label(panels[1], name[:40], "relativity")
         for above, below, own in zip(panels, panels[len(sides) :], sides, strict=False):
             below.bar(np.arange(len(own)), own["exposure"], color=COLOURS[5])
             _name_levels(below, own["level"])
@@ -73,7 +73,7 @@ def _interactions(pairs: pd.DataFrame) -> Markup:
         panels[0].axvline(1, color="grey", linewidth=0.8)
         texts = pairs["factor"].str[:30] + "  " + pairs["level"].str[:30]
         panels[0].set_yticks(at, texts)
-        label(panels[0], "relativity", "")
+        label(panels[0], "relativity", "pair of levels")
 
     return figure("The interactions that move the most claims, with their intervals.", draw)
 

@@ -115,7 +115,9 @@ def test_a_graph_that_is_not_the_kernel_is_not_used(monkeypatch, caplog):
     expected = bm.fit(TABLE, "poisson-exponential", method="laplace").summary()
     # The compiled code is now another family's.
     other = Posterior(Structure.of(portfolio := bm.read_portfolio(TABLE), "poisson"), portfolio)
-    monkeypatch.setattr(nuts, "CompiledDensity", lambda _, m: CompiledDensity(other.likelihood, m))
+    monkeypatch.setattr(
+        nuts, "CompiledDensity", lambda _, *m: CompiledDensity(other.likelihood, *m)
+    )
     with caplog.at_level(logging.INFO, "bayesbm"):
         found = bm.fit(TABLE, "poisson-exponential", draws=500, chains=2).summary()
     assert "does not agree" in caplog.text

@@ -117,8 +117,8 @@ def test_newer_and_damaged_files(saved, tmp_path):
         with pytest.raises(bm.InputError, match=message):
             bm.load_fit(tmp_path / "bad.nc")
     with h5py.File(saved, "r+") as handle:
-        handle.attrs["bayesbm_format"] = 3
-    with pytest.raises(bm.InputError, match=r"has format 3.*Upgrade"):
+        handle.attrs["bayesbm_format"] = 4
+    with pytest.raises(bm.InputError, match=r"has format 4.*Upgrade"):
         bm.load_fit(saved)
 
 
@@ -289,3 +289,19 @@ def test_an_input_is_never_overwritten(cli, saved, book, tmp_path):
         outcome = cli(*arguments)
         assert outcome.code == 2 and "would change the input" in outcome.err
     assert (data.read_bytes(), report.read_bytes()) == before
+
+
+def test_a_fit_of_format_2_prices_as_it_did():
+    fit = bm.load_fit(FIXTURES / "format-2.nc")
+    assert (fit.family, fit.severity.family) == ("poisson-gamma+varying", "gamma+lasting")
+    total = bm.price(fit, FIXTURES / "book.csv").frame["premium"].sum()
+    assert total == pytest.approx(203263.35249995693, rel=1e-12)
+
+
+@pytest.mark.parametrize("name", ["pymc-5", "formula", "varying", "geometric"])
+def test_a_fit_of_format_1_has_a_tariff(name):
+    result = bm.tariff(FIXTURES / f"format-1-{name}.nc")
+    assert (
+        result.frame["claims"][0] == bm.load_fit(FIXTURES / f"format-1-{name}.nc").portfolio.claims
+    )
+    assert result.checks.frame.set_index("check")["verdict"]["period"] == "not possible"

@@ -1,0 +1,87 @@
+"""Each check of the tariff fails where it must, names the place, and changes the verdict."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayesbm as bm
+from benchmarks.panels import FACTORS, Truth
+
+FAULTS = {
+    "factor age": (Truth(bend=0.9), "at <2"),
+    "period": (Truth(levels=np.array([0, 0, 0.3, 0, 0])), "in 2017"),
+    "exposure": (Truth(power=0.6), "at <0.25 years insured"),
+    "persistence by lag": (Truth(10_000, ageing=0.6), "at lag 0"),
+    "persistence after claims": (Truth(10_000, rate=0.5, ageing=0.01), "after a year with"),
+}
+
+
+def checked(rows, family="poisson-gamma"):
+    portfolio = bm.read_portfolio(rows, factors=f"{FACTORS},age")
+    return bm.tariff_check(bm.fit(portfolio, family, method="ml", draws=50))
+
+
+@pytest.mark.parametrize("name", FAULTS)
+def test_a_fault_is_named_and_changes_the_verdict(name, tmp_path):
+    truth, place = FAULTS[name]
+    truth.draw(1).to_csv(tmp_path / "book.csv", index=False)
+    (tmp_path / "study.toml").write_text(
+        '[data]\nfile = "book.csv"\nfactors = "zone,car,age"\n[[table]]\nmax_years = 1\n'
+        '[fit]\nfamilies = "poisson-gamma"\nmethod = "ml"\ndraws = 50\n'
+    )
+    result = bm.run(tmp_path / "study.toml", tmp_path / "out")
+    assert "with care" in result.frame["finding"][0] and name in result.frame["finding"][0]
+    assert place in next(text for text in result.warnings if f'"{name}" failed' in text)
+    others = set(result.steps["Tariff checks"].failed) - {name}
+    assert all("persistence" in own and "persistence" in name for own in others)
+
+
+def test_sound_books_pass_and_a_part_mends_its_check():
+    for seed in range(8):
+        assert (checked(Truth().draw(seed)).frame["verdict"] == "passed").all()
+    assert checked(FAULTS["period"][0].draw(1), "poisson-gamma+trend").failed == []
+    assert checked(FAULTS["persistence by lag"][0].draw(1), "poisson-gamma+ageing").failed == []
+
+
+def test_one_year_cannot_show_persistence():
+    frame = checked(Truth(years=1).draw(1)).frame.set_index("check")
+    assert list(frame.index[frame["verdict"] == "not possible"]) == [
+        *("period", "persistence after claims", "persistence by lag")
+    ]
+    assert "assumed" in frame["detail"]["persistence by lag"]
+
+
+def test_the_tables_of_persistence_are_those_of_the_rows():
+    rows = Truth(ageing=0.7).draw(1)
+    fit = bm.fit(rows, "poisson-gamma+ageing", method="ml", draws=50)
+    tables, values = bm.tariff_check(fit).tables, fit.summary().set_index("parameter")["estimate"]
+    years = rows.groupby("year")[["claims", "exposure"]].transform("sum")
+    rows["expected"] = rows["exposure"] * years["claims"] / years["exposure"]
+    for lag in (1, 3):
+        both = rows.merge(rows.assign(year=rows["year"] + lag), on=["policy", "year"])
+        products = (both["claims_x"] - both["expected_x"]) @ (both["claims_y"] - both["expected_y"])
+        found = tables["persistence by lag"].set_index("lag").loc[lag]
+        assert found["covariance"] == pytest.approx(
+            products / (both["expected_x"] @ both["expected_y"])
+        )
+        assert found["model"] == pytest.approx(values["ageing"] ** lag / values["shape"])
+    both = rows.merge(rows.assign(year=rows["year"] + 1), on=["policy", "year"])
+    known = both.groupby(both["claims_y"].clip(upper=2))[["exposure_x", "claims_x"]].sum()
+    np.testing.assert_allclose(tables["persistence after claims"][["exposure", "claims"]], known)
+
+
+def test_an_open_cell_counts_at_the_mean_of_its_tail():
+    rng, zone = np.random.default_rng(1), np.repeat(["a", "b"], 100_000)
+    claims = rng.poisson(np.where(zone == "a", 0.2, 1.5) * rng.gamma(2, 0.5, len(zone)))
+    rows = pd.DataFrame({"zone": zone, "claims": np.where(claims < 3, claims.astype(str), "3+")})
+    table = rows.value_counts().rename("policies").reset_index()
+    result = bm.tariff_check(bm.fit(bm.read_portfolio(table, factors="zone"), method="ml"))
+    np.testing.assert_allclose(result.tables["by factor"]["actual_to_expected"], 1, atol=0.005)
+
+
+def test_the_predictive_check_under_ageing():
+    def fails(rows):
+        return bool(bm.predictive_check(bm.fit(rows, "poisson-gamma+ageing", method="ml")).warnings)
+
+    rows = bm.simulate("poisson-gamma+ageing:shape=1,rate=2,ageing=0.7", 1500, 4)
+    assert not fails(rows) and fails(rows.assign(claims=2 * rows["claims"]))

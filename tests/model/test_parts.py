@@ -1,0 +1,247 @@
+"""Trend, ageing and interactions in the likelihood, by every route."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from by_hand import at_estimate, follow
+from hypothesis import given
+from hypothesis import strategies as st
+
+import bayesbm as bm
+from bayesbm.fitting import thinning
+from bayesbm.fitting.compiled import CompiledDensity
+from bayesbm.model.optimise import Objective
+from bayesbm.model.size_likelihood import likelihood_of
+from bayesbm.model.structure import Structure
+from bayesbm.model.trend import as_level
+from benchmarks.panels import FACTORS, Truth
+
+PAIRS = np.random.default_rng(0).normal(0, 0.3, (5, 4))
+TRUTH = Truth(600, rate=0.6, ageing=0.7, levels=0.1 * np.arange(5), pairs=PAIRS)
+ROWS = TRUTH.draw(1)
+WHOLE = "poisson-gamma+varying+trend+ageing+pairs"
+MODELS = [WHOLE, "poisson-gamma+trend", "poisson-gamma+ageing", "poisson-gamma+pairs"]
+
+
+@pytest.fixture(scope="module")
+def portfolio():
+    return bm.read_portfolio(ROWS, factors=FACTORS)
+
+
+def quick(data, family, **options):
+    return bm.fit(data, family, **{"method": "ml", "draws": 50, **options})
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_the_likelihood_is_the_paper_s_recursion(portfolio, name):
+    fit = quick(portfolio, name)
+    known = follow(at_estimate(fit), ROWS, 2020, fit.structure.reference)
+    assert fit.converged and fit.family == name
+    assert fit.log_likelihood == pytest.approx(known["log_likelihood"].sum(), rel=1e-10)
+    each = fit.likelihood.pointwise(fit.centre[None], np.arange(len(fit.likelihood.weights)))[0]
+    assert each @ fit.likelihood.weights == pytest.approx(fit.log_likelihood, rel=1e-12)
+
+
+@given(st.floats(-4, 5), st.floats(-9, 3), st.floats(-9, 3))
+def test_the_kernel_holds_at_extremes(log_mean, log_dispersion, log_forgetting):
+    rows = ROWS[ROWS["policy"] < 40].copy()
+    rows.loc[rows.index[:8], "claims"] = [900, 700, 0, 1, 2, 300, 0, 40]
+    portfolio = bm.read_portfolio(rows)
+    structure = Structure.of(portfolio, "poisson-gamma+ageing")
+    vector = np.array([log_mean, log_dispersion, log_forgetting])
+    values = {name: own[0] for name, own in structure.reported(vector[None]).items()}
+    found = likelihood_of(structure, portfolio).value_and_gradient(vector)[0]
+    assert found == pytest.approx(follow(values, rows, 2020)["log_likelihood"].sum(), rel=1e-8)
+
+
+@pytest.mark.parametrize("name", [*MODELS, "poisson-ig+varying+trend+pairs"])
+def test_slopes_and_curvature_are_those_of_the_value(portfolio, name):
+    likelihood = likelihood_of(Structure.of(portfolio, name), portfolio)
+    vector = np.random.default_rng(2).normal(-0.1, 0.2, likelihood.structure.size)
+    steps = 1e-5 * np.eye(len(vector))
+    slopes = (likelihood.totals(vector + steps) - likelihood.totals(vector - steps)) / 2e-5
+    np.testing.assert_allclose(likelihood.value_and_gradient(vector)[1], slopes, atol=1e-5)
+    ahead, behind = (
+        np.array([likelihood.value_and_gradient(own)[1] for own in vector + sign * steps])
+        for sign in (1, -1)
+    )
+    np.testing.assert_allclose(likelihood.hessian(vector), (ahead - behind) / 2e-5, atol=2e-3)
+
+
+def test_no_ageing_is_the_papers_model(portfolio):
+    plain, aged = (quick(portfolio, name) for name in ("poisson-gamma", "poisson-gamma+ageing"))
+    vector = np.insert(plain.centre, 2, -50)
+    assert aged.likelihood.totals(vector[None])[0] == pytest.approx(plain.log_likelihood, rel=1e-12)
+
+
+def test_suffixes_go_in_any_order(portfolio):
+    assert Structure.of(portfolio, "Poisson-Gamma+pairs+ageing+varying+trend").name == WHOLE
+
+
+def test_the_compiled_density_is_the_likelihood(portfolio):
+    posterior = quick(portfolio, WHOLE).posterior
+    mode, objective = (
+        posterior.mode,
+        Objective(posterior.likelihood, np.ones(posterior.structure.size)),
+    )
+    compiled, point = (
+        CompiledDensity(posterior.likelihood, mode),
+        np.linspace(-1, 1, len(mode.vector)),
+    )
+    value, gradient = objective(mode.vector + mode.whitening() @ point)
+    assert compiled(point)[0] - compiled(0 * point)[0] == pytest.approx(
+        value - objective(mode.vector)[0]
+    )
+    np.testing.assert_allclose(compiled(point)[1], gradient @ mode.whitening(), atol=1e-8)
+
+
+@pytest.mark.generation
+@pytest.mark.parametrize(
+    ("name", "policies"), [(WHOLE, 600), (WHOLE, 50), ("poisson-ig+trend", 50)]
+)
+def test_the_pymc_model_has_the_same_posterior(portfolio, name, policies, uncompiled):
+    fit, model = quick(portfolio, name), bm.build_model(portfolio, name, policies=policies)
+    structure, density = fit.structure, model.compile_logp()
+    objective, gaps = Objective(fit.likelihood, np.ones(structure.size)), []
+    for vector in fit.draws[:3]:
+        point = {
+            key if structure.is_signed(key) else f"{key}_log__": vector[structure.place(key)]
+            for key in structure.hyperpriors
+        }
+        gaps.append(density(point) - objective(vector)[0])
+    assert np.ptp(gaps) < 1e-7 and (policies < 600 or abs(gaps[0]) < 1e-7)
+
+
+@pytest.mark.generation
+def test_the_distribution_with_ageing_simulates_and_has_slopes(uncompiled):
+    import pymc as pm
+    import pytensor
+    import pytensor.tensor as pt
+
+    make = bm.distribution("poisson-gamma+ageing").dist
+    given = {"mean": 0.8, "dispersion": 0.5, "exposure": [1, 0.5, 1], "gap": [0, 1, 2]}
+    books = pm.draw(make(**given, forgetting=0.3, shape=(200_000, 3)), random_seed=1)
+    between = (
+        0.5
+        * np.outer(*[[0.8, 0.4, 0.8]] * 2)
+        * np.exp(-0.3 * abs(np.subtract.outer(*[[0, 1, 3]] * 2)))
+    )
+    np.testing.assert_allclose(np.cov(books.T), between + np.diag([0.8, 0.4, 0.8]), atol=0.012)
+    forgetting = pt.dscalar()
+    density = pm.logp(make(**given, forgetting=forgetting), [2, 0, 1])
+    both = pytensor.function([forgetting], [density, pytensor.grad(density, forgetting)])
+    assert np.exp(both(0.3)[0]) == pytest.approx((books == [2, 0, 1]).all(axis=1).mean(), rel=0.05)
+    assert both(0.3)[1] == pytest.approx((both(0.3001)[0] - both(0.2999)[0]) / 2e-4, rel=1e-5)
+
+
+@pytest.fixture(scope="module")
+def large():
+    return bm.read_portfolio(replace(TRUTH, policies=6000).draw(3), factors=FACTORS)
+
+
+@pytest.mark.generation
+def test_a_thinned_panel_gives_the_whole_book_s_posterior(large, monkeypatch, caplog):
+    name = "poisson-gamma+trend+ageing"
+    exact = bm.fit(large, name, method="laplace").summary()
+    monkeypatch.setattr(thinning, "_FIRST_PARTS", 3000)
+    with caplog.at_level("INFO", "bayesbm"):
+        fit = bm.fit(large, name)
+    assert fit.converged and "The sampler worked on" in fit.verdict and "slower" not in caplog.text
+    found = fit.summary()
+    assert (abs(found["estimate"] - exact["estimate"]) < 0.12 * exact["std_error"]).all()
+    np.testing.assert_allclose(found["std_error"], exact["std_error"], rtol=0.08)
+    again = bm.from_draws(fit.idata, large, name)
+    pd.testing.assert_frame_equal(bm.tariff(again).frame, bm.tariff(fit).frame)
+    with pytest.raises(bm.InputError, match=r"name the family poisson-gamma\+trend\+ageing"):
+        bm.from_draws(fit.idata, large, "poisson-gamma+trend")
+    trace = fit.to_arviz(draws=50)
+    scores = trace["log_likelihood"]["claims"].sum("policy").to_numpy()
+    assert scores[0, 0] == pytest.approx(fit.likelihood.totals(fit.draws[:1])[0])
+    simulated = trace["posterior_predictive"]["claims"].to_numpy()
+    assert simulated.std() == pytest.approx(float(trace["observed_data"]["claims"].std()), rel=0.05)
+
+
+def test_a_sample_that_misses_is_not_used(large, monkeypatch):
+    posterior = quick(large, "poisson-gamma+ageing").posterior
+    monkeypatch.setattr(thinning, "_FIRST_PARTS", 3000)
+    monkeypatch.setattr(thinning, "TOLERANCE", 1e-9)
+    assert thinning.thin(posterior.likelihood, posterior.mode).likelihood is posterior.likelihood
+
+
+def test_each_part_is_recovered(large):
+    fit = quick(large, "poisson-gamma+trend+ageing+pairs", draws=500)
+    found = fit.summary().set_index("parameter")
+    true = {"ageing": 0.7, "shape": 1.2, **{f"level[{2015 + n}]": 0.1 * (n - 4) for n in range(4)}}
+    for name, value in true.items():
+        assert abs(found["estimate"][name] - value) < 3 * found["std_error"][name], name
+    pure = PAIRS - PAIRS.mean(axis=0) - PAIRS.mean(axis=1)[:, None] + PAIRS.mean()
+    spread = fit.structure.hyperpriors["interaction"].values[1]
+    assert spread == pytest.approx(np.sqrt((pure**2).sum() / 12), rel=0.3)
+    following = bm.tariff(fit).tables["levels"].iloc[-1]
+    assert following["lower"] < np.exp(0.1) < following["upper"] and following["level"] > 1.06
+
+
+def test_absent_parts_come_to_nothing():
+    portfolio = bm.read_portfolio(Truth(6000).draw(2), factors=FACTORS)
+    fit = quick(portfolio, "poisson-gamma+ageing+pairs", draws=200)
+    ageing = fit.summary().set_index("parameter").loc["ageing"]
+    assert fit.converged and ageing["upper"] == 1 and ageing["lower"] > 0.9
+    assert fit.structure.hyperpriors["interaction"].values[1] < 0.1
+    given = quick(portfolio, "poisson-gamma+pairs", priors={"interaction": "normal:0,0.2"})
+    assert given.structure.priors["interaction"] == "normal:0,0.2"
+
+
+def test_moments_serve_a_trend_and_interactions(large):
+    by_moments, by_ml = (
+        quick(large, "poisson-gamma+trend+pairs", method=own).summary()[2:]
+        for own in ("moments", "ml")
+    )
+    assert (abs(by_moments["estimate"] - by_ml["estimate"]) < 1.5 * by_ml["std_error"]).all()
+
+
+def test_months_and_dates_count_by_the_policy_year():
+    halves = [ROWS.assign(exposure=ROWS["exposure"] / 2) for _ in range(2)]
+    halves[0]["claims"] = ROWS["claims"] // 2
+    halves[1]["claims"] -= halves[0]["claims"]
+    halves[0]["year"] = ROWS["year"].astype(str) + "-07-01"
+    halves[1]["year"] = (ROWS["year"] + 1).astype(str) + "-01-01"
+    dated, name = pd.concat(halves), "poisson-gamma+trend+ageing"
+    split = quick(bm.read_portfolio(dated, period="year", year_starts="07-01"), name)
+    whole = quick(ROWS, name)
+    np.testing.assert_allclose(split.centre, whole.centre, atol=1e-5)
+    assert split.structure.trend.labels[-1] == "2020/21"
+    prices = bm.price(split, dated).frame, bm.price(whole, ROWS).frame
+    np.testing.assert_allclose(prices[0]["premium"], prices[1]["premium"], rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("rows", "options", "name", "message"),
+    [
+        (ROWS.query("year == 2016"), {}, "poisson-gamma+trend", "has one year"),
+        (ROWS.query("year == 2016").drop(columns="year"), {}, "poisson-gamma+ageing", "no periods"),
+        (ROWS.drop(columns="policy"), {}, "poisson-gamma+ageing", "seen in several years"),
+        (ROWS.assign(exposure=1 / 12), {}, "poisson-gamma+ageing", "shorter than a year"),
+        (
+            ROWS.assign(year=ROWS["year"] % 10 * 50),
+            {},
+            "poisson-gamma+trend",
+            "more than 100 years",
+        ),
+        (ROWS, {}, "poisson-ig+ageing", "only a gamma belief"),
+        (ROWS, {}, "geometric-beta+trend", r"cannot take \+trend"),
+        (ROWS, {"factors": "zone"}, "poisson-gamma+pairs", "two rating factors"),
+        (ROWS, {}, "poisson-gamma+aging", 'Did you mean "ageing"'),
+    ],
+)
+def test_a_part_that_cannot_serve_says_why(rows, options, name, message):
+    with pytest.raises(bm.InputError, match=message):
+        quick(bm.read_portfolio(rows, **options), name)
+
+
+def test_the_next_level_is_read_in_any_form():
+    assert [as_level(own) for own in (1.05, "105%", "+5%", "-5%")] == [1.05, 1.05, 1.05, 0.95]
+    for bad in ("5%", 105, "much", "", "-0.05", "+1.05", -0.05):
+        with pytest.raises(bm.InputError, match="next level"):
+            as_level(bad)
