@@ -173,13 +173,13 @@ class _Rows:
         structure = self.fit.structure
         if structure.pairs is None:
             return
-        members = structure.pairs.columns(structure.rating, structure.segments)
+        members = structure.pairs.members(structure.rating, structure.segments)
         places = np.arange(structure.size)[structure.place(INTERACTION)]
         cells = structure.pairs.cells
         for terms, positions in itertools.groupby(range(len(cells)), lambda at: cells[at][:2]):
             own = np.array(list(positions))
             level_of = (members[:, own] @ np.arange(1, len(own) + 1)).astype(int) - 1
-            found = self._effects(sparse.eye_array(len(own), format="csr"), places[own])
+            found = self._effects(structure.pairs.centring[own], places)
             labels = [" × ".join(cells[at][2:]) for at in own]
             yield self._rows(":".join(terms), labels, level_of, found)
 

@@ -56,9 +56,7 @@ def _scores(likelihood: AnyLikelihood, draws: Array, centre: Array, rows: Array)
         rough = np.flatnonzero(values.std(axis=1) > _STEADY_WEIGHTS)
         return part.start + rough, values[rough]
 
-    # Each block works out the rates of all segments, so it must not be much narrower than they.
-    elements = max(4 * CACHED_ELEMENTS, min(len(likelihood.structure.segments), 2000) * len(draws))
-    for rough, values in in_parallel(score, blocks(len(rows), len(draws), elements)):
+    for rough, values in in_parallel(score, blocks(len(rows), len(draws), 4 * CACHED_ELEMENTS)):
         if rough.size:
             log_weights, found[2, rough] = generations.pareto_smooth(-values)
             found[0, rough] = log_sum_exp(values + log_weights)

@@ -48,7 +48,7 @@ class _Target:
 def nuts(request: Request) -> Estimate:
     posterior = request.posterior
     mode, whitening = posterior.mode, posterior.mode.whitening()
-    thinned = thin(posterior.cheap_likelihood, mode)
+    thinned = thin(posterior)
     target = _target(thinned, mode)
     for rate in (_first_acceptance_rate(len(mode.vector)), *_CAREFUL_RATES):
         points, statistics = _sample(target, request, rate)

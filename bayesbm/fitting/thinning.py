@@ -1,4 +1,4 @@
-"""A long panel's likelihood from a weighted sample of its histories, for the sampler.
+"""A large book's likelihood from a weighted sample of its histories, for the sampler.
 
 A quadratic gives the sample the whole book's slope and curvature at the mode. What is then left to
 chance is of the third order, and is measured against the whole book before any use.
@@ -8,13 +8,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayesbm.fitting.posterior import Posterior
 from bayesbm.model.likelihood import Likelihood
-from bayesbm.model.optimise import Objective, Optimum
+from bayesbm.model.optimise import Objective
 from bayesbm.model.size_likelihood import AnyLikelihood, yearly_likelihood
 from bayesbm.numerics import Array, bisect, blocks
 
 # Samples grow by this ratio until one is good enough, or saves too little.
-_FIRST_PARTS, _GROWTH, _LEAST_SAVING = 25_000, 2, 1.5
+_FIRST_PARTS, _GROWTH, _LEAST_SAVING = 6_250, 2, 1.5
+_WORTH_IT = 30_000
 # The standard deviation of the log posterior's error, over so many typical points.
 TOLERANCE, _PROBES = 0.1, 50
 
@@ -34,11 +36,16 @@ class Thinned:
         return cls(likelihood, np.zeros(size), np.zeros((size, size)))
 
 
-def thin(likelihood: AnyLikelihood, mode: Optimum) -> Thinned:
-    yearly = likelihood.yearly if isinstance(likelihood, Likelihood) else None
-    if yearly is None or len(yearly.parts) < _LEAST_SAVING * _FIRST_PARTS:
-        return Thinned.unchanged(likelihood)
-    assert isinstance(likelihood, Likelihood)
+def thin(posterior: Posterior) -> Thinned:
+    """Only for a model with the further parts. The others are condensed without any chance."""
+    cheap, structure, mode = posterior.cheap_likelihood, posterior.structure, posterior.mode
+    rows = len(cheap.parts) if isinstance(cheap, Likelihood) else 0
+    if rows < _WORTH_IT or not (structure.is_timed or structure.pairs):
+        return Thinned.unchanged(cheap)
+    yearly = posterior.portfolio.yearly
+    likelihood = (
+        posterior.by_history if structure.is_timed else yearly_likelihood(structure, yearly)
+    )
     rng, whitening = np.random.default_rng(0), mode.whitening()
     points = rng.standard_normal((_PROBES, len(mode.vector)))
     probes = mode.vector + points @ whitening.T
@@ -48,7 +55,7 @@ def thin(likelihood: AnyLikelihood, mode: Optimum) -> Thinned:
     segment = yearly.segment[yearly.parts["segment"].to_numpy()[yearly.starts[:-1]]]
     order = np.lexsort([likelihood.history.years, likelihood.history.claims, segment])
     gradient = likelihood.value_and_gradient(mode.vector)[1]
-    while _LEAST_SAVING * parts <= len(yearly.parts):
+    while _LEAST_SAVING * parts <= rows:
         chances = _chances(influence / np.sqrt(lengths), lengths, parts)
         kept = np.sort(order[np.diff(np.floor(chances[order].cumsum() + 0.5), prepend=0) > 0])
         sample = yearly_likelihood(likelihood.structure, yearly.take(kept, 1 / chances[kept]))
@@ -63,7 +70,7 @@ def thin(likelihood: AnyLikelihood, mode: Optimum) -> Thinned:
             )
             return Thinned(sample, slope, bend, remark)
         parts *= _GROWTH
-    return Thinned.unchanged(likelihood)
+    return Thinned.unchanged(cheap)
 
 
 def _influence(likelihood: Likelihood, vector: Array, whitening: Array) -> Array:

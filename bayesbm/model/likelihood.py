@@ -1,5 +1,6 @@
 """The marginal likelihood of a portfolio: the one function behind every method of fitting."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -124,20 +125,30 @@ class Likelihood:
     def hyper_and_history(
         self, vectors: Array, rows: Array | slice
     ) -> tuple[dict[str, Real], History]:
-        levels, history = np.exp(self.log_levels(vectors)), self.history[rows]
+        history = self.history[rows]
         if not self.family.takes_factors:
-            return self.structure.hyper(vectors, levels), history
-        expected = (self.exposures[rows] @ levels.T).T
+            return self.structure.hyper(vectors, np.exp(self.log_levels(vectors))), history
+        expected = self._summed(self.exposures[rows], vectors, np.exp)
         past_level = expected / history.years if self.structure.varying else None
         hyper = self.structure.hyper(vectors, 1.0, past_level)
         return hyper, History(expected, history.claims, history.amount)
+
+    def _summed(
+        self, weights: sparse.csr_array, vectors: Array, function: Callable[[Array], Array]
+    ) -> Array:
+        """Each row's weighted sum over the segments of a function of their log rates."""
+        used = None
+        if weights.nnz < weights.shape[1] / 2:
+            used = np.unique(weights.indices)
+            weights = weights[:, used]
+        return (weights @ function(self.structure.log_levels_at(vectors, self.terms, used)).T).T
 
     def pointwise(self, vectors: Array, rows: Array) -> Array:
         """The log likelihood of one policy with each of these histories, one row a draw."""
         model, history = self.model_and_history(vectors, rows)
         values = model.log_kernel(history) + self.constants[rows]
         if self.family.takes_factors:
-            values += (self.closed_claims[rows] @ self.log_levels(vectors).T).T
+            values += self._summed(self.closed_claims[rows], vectors, np.asarray)
         if (is_open := self.is_open[rows]).any():
             values[:, is_open] = log_tail(*self.model_and_history(vectors, rows[is_open]))
         return values

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
+from bayesbm import limits
 from bayesbm.errors import InputError
 from bayesbm.model.curves import in_bands, quantile_edges
 from bayesbm.model.rating import Rating
@@ -27,25 +28,50 @@ class Pairs:
     cells: list[list[str]]
     # A number interacts by its bands.
     edges: dict[str, list[float]]
+    # Each cell's claims at the book's mean frequency.
+    weights: list[float]
 
     @classmethod
     def of(cls, rating: Rating, segments: pd.DataFrame, expected: Array) -> Self:
         """`expected` has each segment's claims at the book's mean frequency."""
         numeric = (term for term in rating.terms if term not in rating.levels)
         edges = {t: quantile_edges(segments[t], expected, _NUMERIC_BANDS) for t in numeric}
-        labels = cls([], edges).levels(rating, segments)
-        cells = []
+        labels = cls([], edges, []).levels(rating, segments)
+        cells, weights = [], []
         for first, second in itertools.combinations(rating.terms, 2):
             if not {*first.split(":")} & {*second.split(":")}:
                 totals = pd.Series(expected).groupby([labels[first], labels[second]]).sum()
-                cells += [[first, second, *own] for own in totals.index[totals >= _LEAST_EXPECTED]]
+                totals = totals[totals >= _LEAST_EXPECTED]
+                cells += [[first, second, *own] for own in totals.index]
+                weights += totals.tolist()
         if len(rating.terms) < 2:
             raise InputError("+pairs needs two rating factors or more.")
-        if not cells:
+        limits.enforce("Interactions", len(cells), limits.COEFFICIENTS, "Group levels for +pairs.")
+        free = np.flatnonzero(cls(cells, edges, weights).centring.diagonal()) if cells else ()
+        if not len(free):
             raise InputError(
-                f"+pairs needs a pair of levels with exposure for {_LEAST_EXPECTED} claims."
+                f"+pairs needs pairs of levels with exposure for {_LEAST_EXPECTED} claims each."
             )
-        return cls(cells, edges)
+        return cls([cells[at] for at in free], edges, [weights[at] for at in free])
+
+    @cached_property
+    def centring(self) -> sparse.csr_array:
+        """From coordinates to effects, which average to 0 in each band of a number.
+
+        They could otherwise stand in for that number's own curve, and hide that it is no line.
+        """
+        parts = []
+        for terms, own in itertools.groupby(
+            zip(self.cells, self.weights, strict=True), lambda entry: entry[0][:2]
+        ):
+            cells, weights = map(np.array, zip(*own, strict=True))
+            part = np.eye(len(cells))
+            if numeric := [2 + at for at, term in enumerate(terms) if term in self.edges]:
+                bands = pd.get_dummies(pd.DataFrame(cells[:, numeric])).to_numpy(float)
+                root = np.sqrt(weights)
+                part -= bands @ np.linalg.pinv(bands * root[:, None], 1e-10) * root
+            parts.append(sparse.csr_array(np.where(np.abs(part) > 1e-10, part, 0)))
+        return sparse.block_diag(parts, format="csr")
 
     @cached_property
     def names(self) -> list[str]:
@@ -60,6 +86,14 @@ class Pairs:
         }
 
     def columns(self, rating: Rating, segments: pd.DataFrame) -> sparse.csr_array:
+        return self.members(rating, segments) @ self.centring
+
+    def effects(self, coordinates: Array) -> Array:
+        flat = coordinates.reshape(-1, len(self.cells))
+        return (self.centring @ flat.T).T.reshape(coordinates.shape)
+
+    def members(self, rating: Rating, segments: pd.DataFrame) -> sparse.csr_array:
+        """1 where a segment (down) is in a cell."""
         labels, parts = self.levels(rating, segments), []
         for (first, second), cells in itertools.groupby(self.cells, lambda cell: cell[:2]):
             known = pd.MultiIndex.from_tuples([tuple(cell[2:]) for cell in cells])

@@ -286,6 +286,8 @@ class Structure:
         for name in self.hyperpriors:
             value = vectors[..., self.place(name)]
             found[name] = value if self.is_signed(name) else np.exp(value)
+        if self.pairs:
+            found[INTERACTION] = self.pairs.effects(found[INTERACTION])
         return found
 
     def is_positive(self) -> Array:

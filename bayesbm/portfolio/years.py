@@ -104,7 +104,8 @@ class Yearly:
         parts["history"] = np.searchsorted(rows, parts["history"])
         histories = self.histories.iloc[rows].reset_index(drop=True)
         histories["policies"] = histories["policies"] * multiples
-        return type(self)(histories, parts, None, self.segment, self.year)
+        cells, parts["segment"] = np.unique(parts["segment"], return_inverse=True)
+        return type(self)(histories, parts, None, self.segment[cells], self.year[cells])
 
     def before(self, year: int) -> Self:
         """What was known then. Cells are in the order of time, so they keep their numbers."""

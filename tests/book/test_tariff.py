@@ -121,3 +121,10 @@ def test_chosen_bands_find_a_step():
 def test_what_cannot_be_shaped_says_so(options, message):
     with pytest.raises(bm.InputError, match=message):
         bm.fit(bm.read_portfolio(ROWS, **options), method="ml")
+
+
+def test_interactions_do_not_stand_in_for_a_curve():
+    portfolio = bm.read_portfolio(Truth(6000, bend=0.9).draw(2), factors=f"{FACTORS},age")
+    fit = bm.fit(portfolio, "poisson-gamma+pairs", method="ml", draws=50)
+    assert bm.tariff_check(fit).failed == ["factor age"]
+    assert fit.structure.hyperpriors["interaction"].values[1] < 0.1

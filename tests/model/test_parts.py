@@ -145,7 +145,7 @@ def large():
 def test_a_thinned_panel_gives_the_whole_book_s_posterior(large, monkeypatch, caplog):
     name = "poisson-gamma+trend+ageing"
     exact = bm.fit(large, name, method="laplace").summary()
-    monkeypatch.setattr(thinning, "_FIRST_PARTS", 3000)
+    monkeypatch.setattr(thinning, "_WORTH_IT", 3000)
     with caplog.at_level("INFO", "bayesbm"):
         fit = bm.fit(large, name)
     assert fit.converged and "The sampler worked on" in fit.verdict and "slower" not in caplog.text
@@ -165,9 +165,9 @@ def test_a_thinned_panel_gives_the_whole_book_s_posterior(large, monkeypatch, ca
 
 def test_a_sample_that_misses_is_not_used(large, monkeypatch):
     posterior = quick(large, "poisson-gamma+ageing").posterior
-    monkeypatch.setattr(thinning, "_FIRST_PARTS", 3000)
+    monkeypatch.setattr(thinning, "_WORTH_IT", 3000)
     monkeypatch.setattr(thinning, "TOLERANCE", 1e-9)
-    assert thinning.thin(posterior.likelihood, posterior.mode).likelihood is posterior.likelihood
+    assert thinning.thin(posterior).likelihood is posterior.likelihood
 
 
 def test_each_part_is_recovered(large):
