@@ -24,6 +24,8 @@ class Truth:
     power: float = 1.0
     # The share of rows that are missing.
     gaps: float = 0.1
+    # The share who leave after a year with a claim.
+    lapses: float = 0.0
 
     def draw(self, seed: int) -> pd.DataFrame:
         """By the recursion of Ahn, Jeong, Lu and Wüthrich, in its shape a and its rate b."""
@@ -31,14 +33,18 @@ class Truth:
         zone, car = rng.integers(0, len(ZONES), size), rng.integers(0, len(CARS), size)
         age = rng.integers(18, 78, size)
         a, b = np.full((2, size), self.shape)
+        stays = np.ones(size, bool)
         for year in range(self.years):
             car = np.where(rng.random(size) < 0.1, rng.integers(0, len(CARS), size), car)
             level = 0 if self.levels is None else self.levels[year]
             effects = 0.15 * zone - 0.1 * car + self.pairs[zone, car]
             rate = self.rate * np.exp(level + effects + self.bend * ((age - 48) / 30) ** 2)
             exposure = rng.choice([0.2, 0.6, 1, 1, 1], size) * (rng.random(size) >= self.gaps)
+            exposure *= stays
             expected = rate * exposure**self.power
             claims = rng.poisson(expected * rng.gamma(a, 1 / b))
+            if self.lapses:
+                stays &= (claims == 0) | (rng.random(size) >= self.lapses)
             a, b = a + claims, b + expected
             mean = self.ageing * a / b + 1 - self.ageing
             b = b * self.shape / (self.ageing**2 * self.shape + (1 - self.ageing**2) * b)

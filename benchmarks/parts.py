@@ -89,6 +89,8 @@ def alarms(seed: int) -> dict[str, dict[str, float]]:
     }
     sound = {"sound": PLAIN, "sound, 300 policies": replace(PLAIN, policies=300)}
     sound["sound, shape 0.3"] = replace(PLAIN, shape=0.3)
+    sound["sound, claimants leave"] = replace(PLAIN, policies=20_000, lapses=0.35)
+    faults["no persistence"] = replace(PLAIN, ageing=0.01)
     found = {name: failed(truth, seed) for name, truth in (sound | faults).items()}
     whole = replace(PLAIN, ageing=0.7, levels=walk(seed))
     return {"sound, with parts": failed(whole, seed, "poisson-gamma+trend+ageing"), **found}

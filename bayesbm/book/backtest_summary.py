@@ -94,7 +94,7 @@ def summarise(
         summary_of(reconciliation),
     ]
     warnings = warnings + [text for own in rounds for text in own.warnings]
-    warnings += [text for own in rounds for text in _drift(own, best["model"])]
+    warnings += [text for own in rounds for text in _drift(own)]
     return Backtest(
         f"Backtest on {label}",
         frame,
@@ -136,13 +136,13 @@ def _finding(frame: pd.DataFrame, best: pd.Series, label: str) -> str:
     return text
 
 
-def _drift(held: Round, model: str) -> list[str]:
-    rows = held.predictions[model]
+def _drift(held: Round) -> list[str]:
+    rows = held.predictions[held.chosen]
     expected = rows["rows"] @ rows["predicted"]
     excess = rows["rows"] @ rows["claims"] / expected - 1
     if not abs(excess) > max(_DRIFT, 3 / np.sqrt(expected + 1)):
         return []
     return [
         f"Claims in {held.label} were {abs(excess):.0%} {'above' if excess > 0 else 'below'} what "
-        "the earlier periods predict. The level moves: judge it, and set it with --next-level."
+        "the earlier periods predict, by the chosen model. Its level can miss by as much again."
     ]

@@ -188,6 +188,8 @@ class _Rows:
         assert trend
         found = self._summary(np.exp(trend.log_levels(self._vectors, np.r_[trend.years, np.inf])))
         frame = pd.DataFrame(found, trend.labels, ["level", "lower", "upper"])
+        if trend.given is None:
+            frame["weight"] = [*trend.weights, 1 - sum(trend.weights), np.nan]
         return frame.rename_axis("period").reset_index()
 
 

@@ -1,5 +1,6 @@
 """A book's years as a fit sees them: each with its level, and counted up to the one priced."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Self
 
@@ -9,12 +10,13 @@ import pyarrow as pa
 
 from bayesbm import limits
 from bayesbm.book import experience
+from bayesbm.errors import counted
 from bayesbm.fitting.fit import Fit
 from bayesbm.fitting.part_notes import next_level_note
 from bayesbm.numerics import Array
 from bayesbm.portfolio.book import Book
 from bayesbm.portfolio.checks import LEAST_EXPOSURE
-from bayesbm.portfolio.years import Calendar
+from bayesbm.portfolio.years import MOST_OF_A_YEAR, SEVERAL_YEARS, Calendar
 
 
 @dataclass
@@ -42,39 +44,21 @@ class Timeline:
         structure = fit.structure
         if not structure.is_timed:
             return cls(fit, np.zeros(1))
-        fitted, label, calendar = fit.portfolio.years, fit.portfolio.calendar.label, _calendar(book)
+        fitted, calendar = fit.portfolio.years, _calendar(book)
         notes = [next_level_note(structure.trend, fit.centre, fit.draws)] if structure.trend else []
         first, last = calendar.years(np.array([book.first_period, book.last_period])).tolist()
-        if "period" not in book.roles or last - first > limits.YEARS:
-            taken = {
-                f"its rows are taken at the level of {label(fitted[-1])}": bool(structure.trend),
-                "each policy's claims are spread evenly over its years": structure.ages,
-            }
-            listed = " and ".join(text for text, applies in taken.items() if applies)
-            warning = f"{book.name} has no years, so {listed}. Name them with --period."
-            return cls(fit, np.array(fitted[-1:]), None, notes, [warning])
-        following, shift, warnings = max(last, _last_insured(book, calendar) + 1), 0, []
-        if following <= fitted[0] or following - fitted[-1] > limits.YEARS:
-            shift = fitted[-1] + 1 - following
-            warnings.append(
-                f"The periods of {book.name} lie outside the fitted ones, so its "
-                f"{calendar.label(following - 1)} is taken as the fit's {label(fitted[-1])}."
-            )
+        following = max(last, _last_insured(book, calendar) + 1)
+        is_apart = following <= fitted[0] or following - fitted[-1] > limits.YEARS
+        is_short = calendar.grain == "number" and book.census["longest"].max() < MOST_OF_A_YEAR
+        if "period" not in book.roles or last - first > limits.YEARS or (is_apart and is_short):
+            return cls(fit, np.array(fitted[-1:]), None, notes, [_without_years(fit, book)])
+        shift = fitted[-1] + 1 - following if is_apart else 0
         priced = max(following + shift, fitted[-1] + 1)
-        if following + shift < priced and structure.ages:
-            warnings.append(
-                f"{book.name} ends before the fitted data do. It is priced for {label(priced)}, "
-                "and its claims have aged until then."
-            )
-        if priced > fitted[-1] + 1 and structure.trend:
-            warnings.append(
-                f"{book.name} is priced for {label(priced)}, but every year after "
-                f"{label(fitted[-1])} is taken at the level of {label(fitted[-1] + 1)}. Fit again, "
-                "or give --next-level."
-            )
         if structure.ages:
-            notes.append(f"Claims have aged until {label(priced)}, through any gap in cover too.")
+            label = fit.portfolio.calendar.label(priced)
+            notes.append(f"Claims have aged until {label}, through any gap in cover too.")
         position = f"({calendar.year_sql} - {first})::INTEGER"
+        warnings = list(_doubts(fit, book, following, shift))
         return cls(fit, np.arange(first + shift, priced + 1), position, notes, warnings)
 
     def dated(self, rated: str) -> str:
@@ -97,6 +81,46 @@ class Timeline:
             return None
         both = np.stack([rows[name].to_numpy() for name in names])[..., None]
         return both[::2], both[1::2]
+
+
+def _without_years(fit: Fit, book: Book) -> str:
+    last = fit.portfolio.calendar.label(fit.portfolio.years[-1])
+    taken = {
+        f"its rows are taken at the level of {last}": bool(fit.structure.trend),
+        "each policy's claims are spread evenly over its years": fit.structure.ages,
+    }
+    listed = " and ".join(text for text, applies in taken.items() if applies)
+    return f"{book.name} has no years, so {listed}. Name years or dates with --period."
+
+
+def _doubts(fit: Fit, book: Book, following: int, shift: int) -> Iterator[str]:
+    """`following` is the year after the book's last, in its own numbers."""
+    label, last = fit.portfolio.calendar.label, fit.portfolio.years[-1]
+    if "end" in book.roles and book.census["longest"].max() > SEVERAL_YEARS:
+        yield f"Some rows of {book.name} last several years. Each counts in its first."
+    if shift:
+        yield (
+            f"The periods of {book.name} lie outside the fitted ones, so its "
+            f"{_calendar(book).label(following - 1)} is taken as the fit's {label(last)}."
+        )
+    elif following <= last and fit.structure.ages:
+        yield (
+            f"{book.name} ends before the fitted data do. It is priced for {label(last + 1)}, "
+            "and its claims have aged until then."
+        )
+    elif following > last + 1:
+        latest = f"SELECT count(*) FROM {book.rows} WHERE period = {book.last_period}"
+        rows = counted(book.database.row(latest)[0], "row")
+        text = (
+            f"{book.name} runs past the fitted years, with {rows} in its last period, so all its "
+            f"policies are priced for {label(following)}."
+        )
+        if fit.structure.trend:
+            text += (
+                f" Every year after {label(last)} is taken at the level of {label(last + 1)}: "
+                "fit again, or give --next-level."
+            )
+        yield text
 
 
 def _calendar(book: Book) -> Calendar:

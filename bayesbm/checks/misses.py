@@ -2,8 +2,11 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 from scipy import special
+
+from bayesbm.numerics import Array
 
 # For all the rows of one table together.
 _FALSE_ALARMS = 0.005
@@ -20,7 +23,17 @@ class Finding:
     detail: str
 
 
-def fails(miss: pd.Series, error: pd.Series, material: float = MATERIAL) -> pd.Series:
+def is_testable(expected: Array) -> Array:
+    """Whether a row, and the rest that it is set against, both expect enough."""
+    return np.minimum(expected, expected.sum() - expected) >= LEAST_EXPECTED
+
+
+def contrasted(variances: Array, shares: Array) -> Array:
+    """The variance of each of some independent sums, less its share of their total."""
+    return (1 - shares) ** 2 * variances + shares**2 * (variances.sum() - variances)
+
+
+def fails(gap: pd.Series, error: pd.Series, matters: pd.Series | Array) -> pd.Series:
     """A row without an error is not tested."""
     reach = -special.ndtri(_FALSE_ALARMS / 2 / max(error.count(), 1))
-    return (miss.abs() > reach * error) & (miss.abs() > material)
+    return (gap.abs() > reach * error) & matters

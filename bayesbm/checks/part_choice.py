@@ -57,11 +57,14 @@ def choose_parts(
     parts: Sequence[str],
     priors: Mapping[str, str],
     method: str,
-    sets_level: bool = False,
+    next_level: float | str | None = None,
 ) -> PartChoice:
     """Setting the next level takes a trend, which is then kept whatever it gains."""
     trial, best = _Trial(start.portfolio, priors, method), start
-    rows = [{"part": "", "model": start.structure.name, "kept": True, **_table_of(start)}]
+    sets_level = next_level is not None
+    rows = [
+        {"part": "", "model": start.structure.name, "kept": True, **_table_of(start, next_level)}
+    ]
     if sets_level and not start.structure.trend:
         parts = list(dict.fromkeys([TREND, *parts]))
     for part in (part for part in parts if part not in start.structure.model_name):
@@ -81,7 +84,7 @@ def choose_parts(
         row |= {"gain": gain, "std_error": error_of_gain, "tested_on": test}
         if row["kept"]:
             best = trial.whole(structure)
-            row |= _table_of(best)
+            row |= _table_of(best, next_level)
         if not is_better:
             row["reason"] = "The level was set." if is_forced else "It predicts no better."
         rows.append(row)
@@ -149,7 +152,7 @@ class _Trial:
         if (key := (structure.name, year)) not in self._scores:
             yearly = self.portfolio.yearly
             known = yearly.before(year)
-            trend = Trend.of(known, self.portfolio.calendar) if structure.trend else None
+            trend = Trend.of(known, self.portfolio) if structure.trend else None
             own = replace(structure, trend=trend)
             likelihood, start = yearly_likelihood(own, known), self._start(own)
             vector = (learn(likelihood, start) or posterior_mode(likelihood, start=start)).vector
@@ -187,9 +190,10 @@ def _coordinates(structure: Structure) -> list[tuple[str, str]]:
     return [*((name, "") for name in structure.scalars), *blocks]
 
 
-def _table_of(posterior: Posterior) -> dict[str, float]:
+def _table_of(posterior: Posterior, next_level: float | str | None) -> dict[str, float]:
     """A newcomer's premium and two relativities, at the book's mean a priori rate."""
     structure, vector = posterior.structure, posterior.mode.vector
+    structure = structure.at_level(next_level) if structure.trend else structure
     exposure = posterior.portfolio.by_segment("exposure")
     level = np.average(np.exp(structure.log_levels(vector)), weights=exposure)
     cells = History.of(*zip((0, 0), *_CELLS.values(), strict=True))

@@ -1,89 +1,138 @@
-"""Whether risk lasts as the table says: the direct test of a bonus-malus system."""
+"""Whether risk lasts as the table says: the direct test of a bonus-malus system.
+
+Each year is taken at its own level, so that a trend does not pass for a fault of the table.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from bayesbm.checks.misses import LEAST_EXPECTED, fails
-from bayesbm.checks.residuals import Residuals
+from bayesbm.checks.misses import LEAST_EXPECTED, MATERIAL, contrasted, fails, is_testable
+from bayesbm.families.history import History
 from bayesbm.fitting.fit import Fit
-from bayesbm.model.pasts import panels
+from bayesbm.model.pasts import Panel, panels
+from bayesbm.numerics import Array
 
 _GROUPS = ("0", "1", "2+")
 # A covariance must miss by this share of the largest, and by this much in any case.
 _MATERIAL_SHARE, _MATERIAL_COVARIANCE = 0.1, 0.05
 
 
-def after_claims(fit: Fit) -> pd.DataFrame:
-    """Each year's claims by those of the year before. Relativities are to the a priori rate.
+@dataclass(frozen=True)
+class _Years:
+    """A panel's years (down) at their own levels."""
 
-    Each year is taken at its own level, so that a trend does not pass for a fault of the table.
-    """
-    yearly = fit.portfolio.yearly
-    sums = np.zeros((6, int(np.ptp(yearly.year)) + 1, len(_GROUPS)))
-    for panel in panels(fit.structure, fit.centre, yearly):
-        for year in range(1, len(panel.claims)):
-            weights = panel.weights * (panel.exposure[year - 1] > 0)
-            claims, a_priori = panel.claims[year], panel.expected[year]
-            mean, square = (panel.relativities(year, order) for order in (1, 2))
-            predicted = a_priori * mean
-            variance = predicted + a_priori**2 * np.maximum(square - mean**2, 0)
-            group = np.minimum(panel.claims[year - 1], 2)
-            columns = panel.exposure[year], claims, predicted, a_priori
-            for found, own in zip(
-                sums, (*columns, (claims - predicted) ** 2, variance), strict=True
-            ):
-                found[year] += np.bincount(group, weights * own, len(_GROUPS))
-    levels = sums[1].sum(axis=1) / np.maximum(sums[2].sum(axis=1), 1e-300)
-    sums[2:4] *= levels[:, None]
-    exposure, claims, expected, a_priori, seen, modelled = sums.sum(axis=1)
-    variance, share = np.maximum(seen, modelled), expected / max(expected.sum(), 1e-300)
-    variance = (1 - share) ** 2 * variance + share**2 * (variance.sum() - variance)
-    table = pd.DataFrame({"last_year": _GROUPS, "exposure": exposure, "claims": claims})
-    table = table.assign(claims=claims.round().astype(int), expected=expected)
+    panel: Panel
+    a_priori: Array
+    # Given the years before.
+    predicted: Array
+    variance: Array
+
+    @classmethod
+    def of(cls, panel: Panel, levels: Array) -> "_Years":
+        a_priori, (mean, spread) = panel.expected * levels[:, None], panel.moments
+        return cls(
+            panel, a_priori, a_priori * mean, a_priori * (mean + a_priori * np.nan_to_num(spread))
+        )
+
+    def after_claims(self) -> Array:
+        """By the claims of the year before: sums of the columns that `_after_claims` takes."""
+        panel = self.panel
+        weights, group = panel.weights * (panel.exposure[:-1] > 0), np.minimum(panel.claims[:-1], 2)
+        squares = (panel.claims - self.predicted) ** 2
+        columns = (
+            panel.exposure,
+            panel.claims,
+            self.predicted,
+            self.a_priori,
+            squares,
+            self.variance,
+        )
+        return np.array(
+            [
+                np.bincount(group.ravel(), (weights * own[1:]).ravel(), len(_GROUPS))
+                for own in columns
+            ]
+        )
+
+    def at_lag(self, lag: int) -> Array:
+        """Sums of the columns that `_by_lag` takes."""
+        panel, a_priori = self.panel, self.a_priori
+        misses, earlier = panel.claims - a_priori, slice(len(a_priori) - lag)
+        weights = (a_priori[earlier] * a_priori[lag:]).sum(axis=0)
+        if lag:
+            products = misses[earlier] * misses[lag:]
+            expected = misses[earlier] * (self.predicted - a_priori)[lag:]
+            variance = misses[earlier] ** 2 * self.variance[lag:]
+        else:
+            mean, spread = panel.moments
+            products, expected = misses**2 - panel.claims, a_priori**2 * (spread + (mean - 1) ** 2)
+            # That of n(n − 1), with the higher moments of a gamma belief.
+            _, second, third, fourth = np.cumprod(
+                [a_priori * (mean + k * spread / mean) for k in range(4)], axis=0
+            )
+            variance = 2 * second + 4 * third + fourth - second**2
+        prior = panel.prior
+        kept = prior.parameters().get("ageing", 1.0) ** lag
+        modelled = weights * kept * _dispersions(panel)
+        products, expected, variance = (own.sum(axis=0) for own in (products, expected, variance))
+        return (
+            np.array([weights, products, expected, modelled, (products - expected) ** 2, variance])
+            @ panel.weights
+        )
+
+
+def _dispersions(panel: Panel) -> Array:
+    """NaN where the risk has no variance."""
+    model, fresh = panel.prior.lasting(), History.of(0 * panel.weights)
+    with np.errstate(all="ignore"):
+        ratio = model.moment(2, fresh) / model.moment(1, fresh) ** 2
+    return np.where(model.moment_condition(2, fresh)[0], np.maximum(ratio - 1, 0), np.nan)
+
+
+def persistence(fit: Fit, gaps: Array) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """By the claims of the year before, and by lag. `gaps` are those of the years' levels."""
+    yearly, structure = fit.portfolio.yearly, fit.structure
+    levels = np.ones(int(np.ptp(yearly.year)) + 1)
+    levels[yearly.years - yearly.years[0]] += gaps
+    # Within a year, only a Poisson's own variance can be told from the risk's.
+    lags = np.arange(0 if structure.family.takes_factors else 1, len(levels))
+    after, lagged = np.zeros((6, len(_GROUPS))), np.zeros((len(lags), 6))
+    for panel in panels(structure, fit.centre, yearly):
+        years = _Years.of(panel, levels)
+        after += years.after_claims()
+        lagged += [years.at_lag(lag) for lag in lags.tolist()]
+    return _after_claims(*after), _by_lag(lags, *lagged.T)
+
+
+def _after_claims(
+    exposure: Array, claims: Array, expected: Array, a_priori: Array, seen: Array, modelled: Array
+) -> pd.DataFrame:
+    """Relativities are to the a priori rate."""
+    columns = {"last_year": _GROUPS, "exposure": exposure, "claims": claims.round().astype(int)}
+    table, share = (
+        pd.DataFrame({**columns, "expected": expected}),
+        expected / max(expected.sum(), 1e-300),
+    )
     table["actual_relativity"] = 100 * table["claims"] / a_priori
     table["model_relativity"] = 100 * table["expected"] / a_priori
-    table["actual_to_expected"] = table["claims"] / table["expected"]
-    is_tested = np.minimum(expected, expected.sum() - expected) >= LEAST_EXPECTED
-    table["std_error"] = (np.sqrt(variance) / table["expected"]).where(is_tested)
-    table["fails"] = fails(table["actual_to_expected"] - 1, table["std_error"])
+    table["gap"] = table["claims"] / (share * claims.sum()) - 1
+    errors = np.sqrt(contrasted(np.maximum(seen, modelled), share)) / table["expected"]
+    table["std_error"] = errors.where(is_testable(expected))
+    table["fails"] = fails(table["gap"], table["std_error"], table["gap"].abs() > MATERIAL)
     return table[exposure > 0].reset_index(drop=True)
 
 
-def by_lag(fit: Fit, residuals: Residuals) -> pd.DataFrame:
-    """The covariance of the relative risk between two years.
-
-    A few policyholders rule its size, and they do so at every lag. So what is tested is how each
-    lag's miss differs from the miss over all.
-    """
-    yearly, structure = fit.portfolio.yearly, fit.structure
-    span, position = int(np.ptp(yearly.year)) + 1, yearly.year - yearly.year[0]
-    actual, due = (np.bincount(position, residuals.by_cell[n]) for n in ("actual", "expected"))
-    levels = (actual / np.maximum(due, 1e-300))[:, None]
-    # Within a year, only a Poisson's own variance can be told from the risk's.
-    lags = np.arange(0 if structure.family.takes_factors else 1, span)
-    sums, squares = np.zeros((3, len(lags))), np.zeros((len(lags), len(lags)))
-    for panel in panels(structure, fit.centre, yearly):
-        expected = panel.expected * levels
-        products, weights = (
-            np.array([(own[lag:] * own[: span - lag]).sum(axis=0) for lag in lags])
-            for own in (panel.claims - expected, expected)
-        )
-        products[lags == 0] -= panel.claims.sum(axis=0)
-        kept = panel.prior.parameters().get("ageing", 1.0)
-        modelled = weights * panel.dispersions * kept ** lags[:, None]
-        sums += np.array([products, modelled, weights]) @ panel.weights
-        squares += ((products - modelled) * panel.weights) @ (products - modelled).T
-    products, modelled, weights = sums
-    shares = weights / max(weights.sum(), 1e-300)
-    contrasts = np.eye(len(lags)) - shares[:, None]
-    variance = np.maximum(((contrasts @ squares) * contrasts).sum(axis=1), weights * (1 - shares))
-    weights = pd.Series(weights)
-    table = pd.DataFrame(
-        {"lag": lags, "covariance": products / weights, "model": modelled / weights}
-    )
-    is_tested = np.minimum(weights, weights.sum() - weights) >= LEAST_EXPECTED
-    table["std_error"] = (np.sqrt(variance) / weights).where(is_tested)
-    material = max(_MATERIAL_SHARE * table["model"].max(), _MATERIAL_COVARIANCE)
-    miss = contrasts @ (products - modelled) / weights
-    table["fails"] = fails(miss, table["std_error"], material)
+def _by_lag(lags: Array, weights: Array, *sums: Array) -> pd.DataFrame:
+    """`model` is for a book that nobody leaves, and `expected` for the policies that stayed."""
+    products, expected, modelled, seen, variance = sums
+    totals = {"covariance": products, "model": modelled, "expected": expected}
+    table = pd.DataFrame({**totals, "std_error": np.sqrt(np.maximum(seen, variance))})
+    table = table.div(weights, axis=0)
+    table["std_error"] = table["std_error"].where(weights >= LEAST_EXPECTED)
+    gap = table["covariance"] - table["expected"]
+    material = max(_MATERIAL_COVARIANCE, _MATERIAL_SHARE * table["model"].max())
+    table["fails"] = fails(gap, table["std_error"], gap.abs() > material)
+    table.insert(0, "lag", lags)
     return table[weights > 0].reset_index(drop=True)

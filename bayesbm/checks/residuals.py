@@ -1,4 +1,4 @@
-"""Actual against a priori expected claims, by factor, by year and by exposure."""
+"""Actual against expected claims, by factor, by year and by exposure."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayesbm.checks.misses import LEAST_EXPECTED, fails
+from bayesbm.checks.misses import MATERIAL, contrasted, fails, is_testable
 from bayesbm.families.history import History
 from bayesbm.fitting.fit import Fit
 from bayesbm.model.curves import in_bands, quantile_edges
@@ -89,7 +89,10 @@ class Residuals:
         found["by exposure"] = by_exposure.rename(columns={"level": "years_insured"})
         found = {name: own.reset_index(drop=True) for name, own in found.items() if len(own) > 1}
         for table in found.values():
-            table["fails"] = fails(table["actual_to_expected"] - self.overall, table["std_error"])
+            gaps = table["actual_to_expected"] / self.overall - 1, table["gap"]
+            table["fails"] = fails(
+                table["gap"], table["std_error"], np.maximum(*np.abs(gaps)) > MATERIAL
+            )
         return found
 
     def _factors(self) -> dict[str, _Grouping]:
@@ -115,42 +118,44 @@ class Residuals:
         return found
 
     def _tables(self, groupings: list[_Grouping]) -> list[pd.DataFrame]:
-        """Each level is set against the book as a whole, with policies as the units of chance."""
+        """The test is of what each policy would have been charged, given its earlier years."""
         fit, yearly = self.fit, self.fit.portfolio.yearly
-        sums = [np.zeros((10, len(own.levels))) for own in groupings]
+        sums = [np.zeros((9, len(own.levels))) for own in groupings]
         for panel in panels(fit.structure, fit.centre, yearly):
             starts = yearly.starts[panel.rows.start : panel.rows.stop + 1]
             at, starts = slice(starts[0], starts[-1]), starts - starts[0]
             cell, exposure, claims = (
                 yearly.parts[name].to_numpy()[at] for name in ("segment", "exposure", "claims")
             )
-            expected = exposure * self.rates[cell]
-            weights = panel.weights.repeat(np.diff(starts))
-            plain = [weights * own for own in (exposure, claims, self._claims[at], expected)]
-            # The variance is found twice: from the residuals, and from the model.
-            scaled = self.overall * expected
-            heterogeneity = panel.weights * np.nan_to_num(panel.dispersions)
-            ways = (self._claims[at] - scaled, panel.weights), (scaled, heterogeneity)
+            history = np.arange(len(panel.weights)).repeat(np.diff(starts))
+            mean, spread = (
+                own[yearly.year[cell] - yearly.year[0], history] for own in panel.moments
+            )
+            expected, actual = exposure * self.rates[cell], self._claims[at]
+            charged = expected * mean
+            variance = charged + expected**2 * np.nan_to_num(spread)
+            plain = panel.weights[history] * np.array(
+                [exposure, claims, actual, expected, charged, variance]
+            )
             for grouping, found in zip(groupings, sums, strict=True):
                 size, of_cell = len(grouping.levels), grouping.of_cell
                 level = np.digitize(exposure, _EXPOSURE_EDGES) if of_cell is None else of_cell[cell]
-                squares = [_squares(own, by, level, starts, size) for own, by in ways]
-                found += np.vstack([*(np.bincount(level, own, size) for own in plain), *squares])
-        return [self._table(own.levels, found) for own, found in zip(groupings, sums, strict=True)]
+                found[:6] += [np.bincount(level, own, size) for own in plain]
+                found[6:] += _squares(actual - charged, panel.weights, level, starts, size)
+        return [_table(own.levels, found) for own, found in zip(groupings, sums, strict=True)]
 
-    def _table(self, levels: list[str], sums: Array) -> pd.DataFrame:
-        exposure, claims, actual, expected = sums[:4]
-        share = expected / expected.sum()
-        seen, between = (a - 2 * share * b + share**2 * c for a, b, c in (sums[4:7], sums[7:]))
-        variance = np.maximum(seen, between + self.overall * expected * (1 - share))
-        columns = {"level": levels, "exposure": exposure, "claims": claims.round().astype(int)}
-        table = pd.DataFrame({**columns, "expected": expected})
-        table["actual_to_expected"] = actual / table["expected"]
-        error = np.sqrt(np.maximum(variance, 0)) / table["expected"]
-        table["std_error"] = error.where(
-            np.minimum(expected, expected.sum() - expected) >= LEAST_EXPECTED
-        )
-        return table[exposure > 0]
+
+def _table(levels: list[str], sums: Array) -> pd.DataFrame:
+    """Each level is set against the book as a whole, with policies as the units of chance."""
+    exposure, claims, actual, expected, charged, modelled, own, mixed, whole = sums
+    share = charged / charged.sum()
+    due = pd.Series(share * actual.sum())
+    variance = np.maximum(own - 2 * share * mixed + share**2 * whole, contrasted(modelled, share))
+    columns = {"level": levels, "exposure": exposure, "claims": claims.round().astype(int)}
+    table = pd.DataFrame({**columns, "expected": expected})
+    table["actual_to_expected"], table["gap"] = actual / table["expected"], actual / due - 1
+    table["std_error"] = (np.sqrt(variance) / due).where(is_testable(charged))
+    return table[exposure > 0]
 
 
 def _squares(values: Array, weights: Array, level: Array, starts: Array, size: int) -> Array:

@@ -66,7 +66,7 @@ def select(
     leader = next((fit for fit in contenders(ranked) if fit.converged), ranked[0])
     if not leader.structure.family.outcome.counts or not (parts or next_level is not None):
         return Selection(ranking, leader, None)
-    choice = choose_parts(leader.posterior, parts, priors, sampling.method, next_level is not None)
+    choice = choose_parts(leader.posterior, parts, priors, sampling.method, next_level)
     return Selection(ranking, leader, choice)
 
 

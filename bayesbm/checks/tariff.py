@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesbm.checks.misses import Finding
-from bayesbm.checks.persistence import after_claims, by_lag
+from bayesbm.checks.persistence import persistence
 from bayesbm.checks.residuals import Residuals
 from bayesbm.errors import InputError
 from bayesbm.fitting.fit import Fit
@@ -52,7 +52,7 @@ def tariff_check(fit: Fit) -> TariffCheck:
     >>> import bayesbm as bm
     >>> book = bm.simulate(bm.PoissonGamma(shape=1, rate=3), policies=5000, years=3)
     >>> bm.tariff_check(bm.fit(book, "poisson", method="ml")).failed
-    ['persistence after claims']
+    ['persistence after claims', 'persistence by lag']
     """
     if not isinstance(fit, Fit) or not fit.structure.family.outcome.counts:
         raise InputError("A tariff needs a fit of claim counts. Make one with `bayesbm fit --out`.")
@@ -60,10 +60,11 @@ def tariff_check(fit: Fit) -> TariffCheck:
     if np.isfinite(residuals.overall):
         tables = residuals.tables()
         found = [*_factors(fit, tables), _periods(fit, tables), _exposure(tables)]
-        found += _persistence(fit, residuals, tables)
+        found += _persistence(fit, tables)
         notes.append(
             f"Over the whole book, claims are {residuals.overall:.1%} of those that the a priori "
-            "rates expect. Each level is tested against that."
+            "rates expect. A gap is of a row's claims against what its policies would have been "
+            "charged, given their earlier years, beside the same for the whole book."
         )
     else:
         tables, found = {}, [Finding("all", None, "The model has no mean claim frequency.")]
@@ -93,14 +94,13 @@ def _judged(check: str, table: pd.DataFrame, place: str, advice: str) -> Finding
     if not table["fails"].any():
         return Finding(check, True, "No gap is both beyond chance and large enough to matter.")
     rows = table[table["fails"]]
-    overall = np.average(table["actual_to_expected"], weights=table["expected"])
-    worst = (rows["actual_to_expected"] - overall).abs().nlargest(_NAMED)
+    worst = rows["gap"].abs().nlargest(_NAMED)
     listed = ", ".join(
-        f"{row['actual_to_expected']:.0%} {place.format(row.iloc[0])}"
+        f"{row['gap']:+.0%} {place.format(row.iloc[0])}"
         for _, row in rows.loc[sorted(worst.index)].iterrows()
     )
     more = f", and {len(rows) - _NAMED} more fail" if len(rows) > _NAMED else ""
-    return Finding(check, False, f"Actual to expected claims are {listed}{more}. {advice}")
+    return Finding(check, False, f"Against the premiums, claims are {listed}{more}. {advice}")
 
 
 def _factors(fit: Fit, tables: dict[str, pd.DataFrame]) -> Iterator[Finding]:
@@ -132,7 +132,7 @@ def _periods(fit: Fit, tables: dict[str, pd.DataFrame]) -> Finding:
         return Finding("period", None, _needs_years(fit))
     advice = "The level moves from year to year: add +trend, and judge --next-level."
     if fit.structure.trend:
-        advice = "Those who leave or join differ from the others, beyond their factors."
+        advice = "Are that year's claims complete? If so, try another family."
     return _judged("period", tables["by period"], "in {}", advice)
 
 
@@ -150,7 +150,7 @@ def _exposure(tables: dict[str, pd.DataFrame]) -> Finding:
     return _judged("exposure", tables["by exposure"], "at {} years insured", advice)
 
 
-def _persistence(fit: Fit, residuals: Residuals, tables: dict[str, pd.DataFrame]) -> list[Finding]:
+def _persistence(fit: Fit, tables: dict[str, pd.DataFrame]) -> list[Finding]:
     """Its tables are added to the others."""
     portfolio, reason = fit.portfolio, ""
     if portfolio.why_not_yearly():
@@ -161,7 +161,7 @@ def _persistence(fit: Fit, residuals: Residuals, tables: dict[str, pd.DataFrame]
         reason += " That risk persists is assumed, and not shown."
         return [Finding(check, None, reason) for check in (AFTER_CLAIMS, BY_LAG)]
     advice = "Try another family." if fit.structure.ages else "Try +ageing, or another family."
-    after, lags = after_claims(fit), by_lag(fit, residuals)
+    after, lags = persistence(fit, tables["by period"]["gap"].to_numpy())
     tables |= {name: own for name, own in ((AFTER_CLAIMS, after), (BY_LAG, lags)) if len(own)}
     first = _judged(AFTER_CLAIMS, after, "after a year with {} claims", advice)
     if lags["std_error"].isna().all():
@@ -169,7 +169,7 @@ def _persistence(fit: Fit, residuals: Residuals, tables: dict[str, pd.DataFrame]
     if not lags["fails"].any():
         return [first, Finding(BY_LAG, True, "The covariance follows the model's from lag to lag.")]
     listed = ", ".join(
-        f"{row.covariance:.2f} against {row.model:.2f} at lag {row.lag}"
+        f"{row.covariance:.2f} against {row.expected:.2f} at lag {row.lag}"
         for row in lags[lags["fails"]][:_NAMED].itertuples()
     )
     detail = f"The covariance of the risk does not follow the model's: {listed}. {advice}"

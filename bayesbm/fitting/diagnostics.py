@@ -8,6 +8,7 @@ from bayesbm.families.ageing import FORGETTING
 from bayesbm.families.history import NEWCOMER
 from bayesbm.fitting.estimate import Estimate
 from bayesbm.fitting.methods import GIVEN, POINT_METHODS, WORST_K_HAT
+from bayesbm.fitting.part_notes import trend_warnings
 from bayesbm.fitting.profile import NORMAL_975
 from bayesbm.model.likelihood import Likelihood
 from bayesbm.model.optimise import LEAST_DISPERSION
@@ -134,6 +135,8 @@ def model_warnings(
             "heterogeneity_slope is steep, as happens when segments differ in heterogeneity and "
             "hardly in rate. Their rates may be bent to fit it: compare them without +varying."
         )
+    if structure.trend:
+        found += trend_warnings(structure.trend, vectors)
     if thin := [
         n for n, flag in zip(structure.rating.names, structure.rating.thin, strict=True) if flag
     ]:

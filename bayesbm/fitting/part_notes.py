@@ -9,6 +9,8 @@ from bayesbm.model.structure import INTERACTION, Structure
 from bayesbm.model.trend import Trend
 from bayesbm.numerics import Array
 
+_MOST_OF_A_YEAR, _SHARP_FALL = 0.9, 0.2
+
 
 def part_notes(structure: Structure, centre: Array, draws: Array) -> Iterator[str]:
     if structure.trend:
@@ -36,7 +38,21 @@ def next_level_note(trend: Trend, centre: Array, draws: Array) -> str:
         return f"{text}, as you set it."
     low, high = np.quantile(levels[1:], [0.025, 0.975])
     return (
-        f"{text} (95% interval {low:.1%} to {high:.1%}): the last level, carried on with "
-        f"{trend.carried:.0%} of the mean yearly change. Set another with --next-level, "
-        f"as you should if {last}'s claims are not all reported yet."
+        f"{text} (95% interval {low:.1%} to {high:.1%}): the recent levels, carried on by "
+        "the steady part of their change. Set another with --next-level."
     )
+
+
+def trend_warnings(trend: Trend, draws: Array) -> Iterator[str]:
+    """Where the last year is no sound start for the next."""
+    last, fall = trend.labels[-2], trend.log_levels(draws, np.array(trend.years[-2:-1]))
+    if trend.covered[-1] < _MOST_OF_A_YEAR:
+        yield (
+            f"The data cover only part of {last}, whose level may be that of a season. It counts "
+            "for less in the next level: judge that, and set it with --next-level."
+        )
+    elif fall.mean() > max(_SHARP_FALL, 3 * fall.std()):
+        yield (
+            f"The level fell by {-np.expm1(-fall.mean()):.0%} in {last}, and the next level "
+            "follows it, unless you give --next-level. Are that year's claims all reported?"
+        )

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bayesbm.model.likelihood import Likelihood
 from bayesbm.model.optimise import Optimum, posterior_mode
 from bayesbm.model.pairs import learnt_spread
 from bayesbm.model.size_likelihood import AnyLikelihood
@@ -29,9 +30,22 @@ def learn(likelihood: AnyLikelihood, start: Array | None = None) -> Optimum | No
         if abs(np.log(spread / before)) < np.log(_SETTLED):
             break
     if structure.trend:
-        trend = structure.trend.with_rule(*_marginal(mode, structure.place(LEVEL)))
+        trend = structure.trend.with_rule(*_yearly_rates(likelihood, mode))
         likelihood.structure = replace(structure, trend=trend)  # type: ignore[assignment]
     return mode
+
+
+def _yearly_rates(likelihood: AnyLikelihood, mode: Optimum) -> tuple[Array, Array]:
+    """Each year's log rate at the book's mean factors, and their covariance."""
+    assert isinstance(likelihood, Likelihood)
+    structure, exposure = likelihood.structure, likelihood.segment_exposures
+    place, scalars = structure.place(LEVEL), len(structure.scalars)
+    mean = np.r_[np.eye(scalars)[0], exposure @ likelihood.terms[0] / exposure.sum()]
+    years = len(structure.blocks[LEVEL]) + 1
+    rows = np.tile(mean, (years, 1))
+    rows[:, place] = np.eye(years, years - 1)
+    root = rows @ mode.whitening()
+    return rows @ mode.vector, root @ root.T
 
 
 def _marginal(mode: Optimum, place: int | slice) -> tuple[Array, Array]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -60,7 +61,10 @@ class Panel:
         past = Past(years, expected, claims, (next(by_year), next(by_year)))
         if not self.structure.family.takes_factors:
             model = self.structure.model(self.vector, np.exp(self.vector[0]))
-            return model.moment(order, History.of(years, claims)) / model.prior_mean() ** order
+            history = History.of(years, claims)
+            with np.errstate(all="ignore"):
+                found = model.moment(order, history) / model.prior_mean() ** order
+            return np.where(model.moment_condition(order, history)[0], found, np.nan)
         model, history = past.belief(self.structure, self.vector, np.ones(len(years)))
         return model.moment(order, history)
 
@@ -72,13 +76,16 @@ class Panel:
         levels = self.expected.sum(axis=0) / self.exposure.sum(axis=0)
         return self.structure.model(self.vector, 1.0, levels)
 
-    @property
-    def dispersions(self) -> Array:
-        """Each policy's variance of the risk over its squared mean; NaN if it is infinite."""
-        model, fresh = self.prior.lasting(), History.of(0 * self.weights)
-        with np.errstate(all="ignore"):
-            ratio = model.moment(2, fresh) / model.moment(1, fresh) ** 2
-        return np.where(model.moment_condition(2, fresh)[0], np.maximum(ratio - 1, 0), np.nan)
+    @cached_property
+    def moments(self) -> tuple[Array, Array]:
+        """The mean and the variance of the relative risk in each year, given those before it.
+
+        Whoever leaves or stays because of their claims, these hold for those who are there.
+        An infinite variance is NaN.
+        """
+        years = range(len(self.claims))
+        mean, square = (np.array([self.relativities(y, order) for y in years]) for order in (1, 2))
+        return mean, np.maximum(square - mean**2, 0)
 
 
 def a_priori_rates(structure: Structure, vector: Array, yearly: Yearly) -> Array:

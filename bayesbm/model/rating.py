@@ -219,18 +219,22 @@ class Rating:
             segments.loc[_term_values(segments, term) == level, names] = base
         return segments
 
-    def _undetermined(self, matrix: sparse.csc_array) -> Array:
-        """Which coefficients these rows of the design cannot tell apart."""
+    def _undetermined(self, matrix: sparse.sparray, given: sparse.sparray | None = None) -> Array:
+        """Which coefficients these rows cannot tell apart, beside an intercept or given columns."""
         if not self.names:
             return np.zeros(0, bool)
         scaled = matrix @ sparse.diags_array(1 / np.array(self.spreads))
-        columns = sparse.hstack([sparse.csc_array(np.ones((matrix.shape[0], 1))), scaled])
+        given = sparse.csc_array(np.ones((matrix.shape[0], 1))) if given is None else given
+        columns = sparse.hstack([given, scaled])
         values, vectors = linalg.eigh(normalised_gram(columns))
-        return np.abs(vectors[1:, values < 1e-11]).max(axis=1, initial=0) > 1e-4
+        return np.abs(vectors[given.shape[1] :, values < 1e-11]).max(axis=1, initial=0) > 1e-4
+
+    def confounded(self, matrix: sparse.sparray, given: sparse.sparray | None = None) -> list[str]:
+        involved = itertools.compress(self.names, self._undetermined(matrix, given))
+        return list(dict.fromkeys(name.split("[")[0] for name in involved))
 
     def _refuse_collinear(self, matrix: sparse.csc_array) -> None:
-        if (involved := self._undetermined(matrix)).any():
-            names = dict.fromkeys(name.split("[")[0] for name in np.array(self.names)[involved])
+        if names := self.confounded(matrix):
             raise InputError(
                 f"These factors are collinear or constant: {', '.join(names)}. The data cannot "
                 "tell their effects apart, so leave one out or merge their levels."

@@ -86,7 +86,8 @@ class Structure:
             width = len(rating.names) + len(structure.pairs.names)
             limits.enforce("Coefficients with +pairs", width, limits.COEFFICIENTS, "Group levels.")
         if TREND in model:
-            structure.trend = Trend.of(portfolio.yearly, portfolio.calendar)
+            structure.trend = Trend.of(portfolio.yearly, portfolio)
+            _refuse_confounded(rating, portfolio)
             defaults |= {LEVEL: "normal:0,1", SHOCK: "normal:0,1"}
         return structure.with_priors(priors or {})
 
@@ -328,6 +329,14 @@ def _refuse_unscaled(model: ModelName, portfolio: Portfolio) -> None:
             f"{family.title} cannot take {wanted[0]}: its risk does not "
             f"scale with an a priori rate. Leave them out, or use {', '.join(able)}."
         )
+
+
+def _refuse_confounded(rating: Rating, portfolio: Portfolio) -> None:
+    yearly, segments = portfolio.yearly, portfolio.segments
+    years = sparse.eye_array(len(yearly.years)).tocsr()[np.searchsorted(yearly.years, yearly.year)]
+    columns = sparse.csr_array(rating.matrix(segments, segments))[yearly.segment]
+    if names := rating.confounded(columns, years):
+        raise InputError(f"+trend cannot be told from {', '.join(names)}, which follows the year.")
 
 
 def _refuse_timeless(model: ModelName, portfolio: Portfolio) -> None:

@@ -8,11 +8,14 @@ from scipy import sparse, special
 
 from bayesbm.errors import InputError, check_range, to_number
 from bayesbm.numerics import Array
-from bayesbm.portfolio.years import Calendar, Yearly
+from bayesbm.portfolio.portfolio import Portfolio
+from bayesbm.portfolio.years import Yearly
 
 # Before the data: the standard deviation of a lasting yearly change in the log level, and the
 # half-normal scale of that of a single year's change around it.
 _DRIFT, _SCATTER = 0.05, 0.1
+# How far the seasons may put a few days' log level from their year's.
+_SEASON = 0.3
 _THIN_CLAIMS = 5
 
 
@@ -20,30 +23,34 @@ _THIN_CLAIMS = 5
 class Trend:
     """The coefficients are each earlier year's log level over the last's, and a standard shock.
 
-    next log level = `carried` × the mean yearly change + `spread` × the shock.
+    next log level = `weights` · the earlier log levels + `spread` × the shock.
     """
 
     years: list[int]
     # One more, for the next year.
     labels: list[str]
     thin: list[bool]
-    carried: float = 0.0
+    # How much of each year's calendar the rows cover, as a share of the fullest year's.
+    covered: list[float]
+    weights: list[float]
     spread: float = _SCATTER
     # The next level over the last, if the user has set it.
     given: float | None = None
 
     @classmethod
-    def of(cls, yearly: Yearly, calendar: Calendar) -> Self:
+    def of(cls, yearly: Yearly, portfolio: Portfolio) -> Self:
+        """`yearly` is the portfolio's, or its first years."""
+        assert portfolio.records
+        calendar = portfolio.calendar
+        covered = calendar.coverage(portfolio.records.events["period"].unique())
         years, claims = yearly.years.tolist(), yearly.totals["claims"].groupby(yearly.year).sum()
         thin = np.minimum(claims.to_numpy()[:-1], claims.iloc[-1]) < _THIN_CLAIMS
-        return cls(years, list(map(calendar.label, [*years, years[-1] + 1])), thin.tolist())
+        labels = list(map(calendar.label, [*years, years[-1] + 1]))
+        return cls(years, labels, thin.tolist(), covered[years].tolist(), [0.0] * len(thin))
 
     @property
     def _next_row(self) -> Array:
-        row = np.zeros(len(self.years))
-        if self.given is None:
-            row[0], row[-1] = -self.carried / (self.years[-1] - self.years[0]), self.spread
-        return row
+        return np.r_[self.weights, self.spread] * (self.given is None)
 
     def terms(self, years: Array) -> tuple[sparse.csr_array, Array]:
         """Columns and offsets. Any later year is the next; one not fitted is as the one before."""
@@ -58,30 +65,36 @@ class Trend:
         return vectors[..., -len(self.years) :] @ columns.toarray().T + offset
 
     def with_rule(self, levels: Array, covariance: Array) -> Self:
-        """From the earlier years' fitted log levels, taken as a random walk with drift."""
+        """From every year's fitted log rate, taken as a random walk with drift, seen with error."""
         gaps, count = np.diff(self.years).astype(float), len(levels)
-        differences = np.eye(count, k=1) - np.eye(count)
-        steps, noise = differences @ levels, differences @ covariance @ differences.T
+        seasons = np.diag((_SEASON * (1 - np.array(self.covered))) ** 2)
+        differences = np.diff(np.eye(count), axis=0)
+        steps, errors = differences @ levels, differences @ (covariance + seasons)
         variances = (_SCATTER * np.linspace(0.01, 10, 500)) ** 2
-        laws = noise + _DRIFT**2 * np.outer(gaps, gaps) + variances[:, None, None] * np.diag(gaps)
-        distances = np.linalg.solve(laws, steps[:, None])[..., 0] @ steps
-        weights = special.softmax(
-            -(np.linalg.slogdet(laws)[1] + distances + variances / _SCATTER**2) / 2
+        # The law of the true steps, the next one included, for each size of their scatter.
+        spans = np.r_[gaps, 1]
+        walks = _DRIFT**2 * np.outer(spans, spans) + variances[:, None, None] * np.diag(spans)
+        laws = walks[:, :-1, :-1] + errors @ differences.T
+        shared = _DRIFT**2 * gaps - errors[:, -1]
+        solved = np.linalg.solve(laws, np.column_stack([steps, shared])[None])
+        chances = special.softmax(
+            -(np.linalg.slogdet(laws)[1] + solved[..., 0] @ steps + variances / _SCATTER**2) / 2
         )
-        span = gaps.sum()
-        shares = _DRIFT**2 / (_DRIFT**2 + variances / span + covariance[0, 0] / span**2)
-        unknown_drift = 1 / (1 / _DRIFT**2 + span / variances)
-        spread = np.sqrt(weights @ (variances + unknown_drift))
-        return replace(self, carried=float(weights @ shares), spread=float(spread))
+        on_steps = chances @ solved[..., 1]
+        weights, miss = on_steps @ differences + np.eye(count)[-1], np.r_[-on_steps, 1]
+        variance = chances @ (walks @ miss @ miss) + weights @ seasons @ weights
+        return replace(self, weights=weights[:-1].tolist(), spread=float(np.sqrt(variance)))
 
 
 def as_level(given: float | str) -> float:
     """1.05, 105% and +5% are one level."""
     text = str(given).strip()
     level = to_number(text.removesuffix("%"), "The next level") / (100 if text[-1:] == "%" else 1)
-    if text[0] in "+-":
-        if not text.endswith("%"):
-            raise InputError(f'Write the next level as 1.05, 105% or +5%, not "{text}".')
-        level += 1
+    is_change = text[0] in "+-"
+    if not (text.endswith("%") if is_change else 0.5 <= level <= 2):
+        raise InputError(
+            f'Write the next level as a change like +5%, or a multiple of 0.5 to 2, not "{text}".'
+        )
+    level += is_change
     check_range("The next level, as a multiple of the last year's,", level, 0.1, 10)
     return level

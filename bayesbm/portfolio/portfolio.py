@@ -13,9 +13,7 @@ from bayesbm.errors import counted
 from bayesbm.numerics import Array
 from bayesbm.portfolio.options import DataOptions
 from bayesbm.portfolio.records import Records
-from bayesbm.portfolio.years import Calendar, Yearly
-
-_MOST_OF_A_YEAR = 0.75
+from bayesbm.portfolio.years import MOST_OF_A_YEAR, SEVERAL_YEARS, Calendar, Yearly
 
 
 class Origin(TypedDict):
@@ -117,11 +115,16 @@ class Portfolio:
         is_whole = records.grain == "number" and records.events["period"].nunique() == len(
             self.years
         )
-        if is_whole and records.events["exposure"].max() < _MOST_OF_A_YEAR:
+        if is_whole and records.events["exposure"].max() < MOST_OF_A_YEAR:
             return (
                 f"the numbered periods of {name} seem shorter than a year: write them as months, "
                 "quarters or dates"
             )
+        if "end" in self.origin["roles"]:
+            exposure = records.events["exposure"]
+            totals = exposure * np.bincount(records.links["event"], minlength=len(exposure))
+            if totals[exposure > SEVERAL_YEARS].sum() > totals.sum() / 10:
+                return f"many rows of {name} last several years: split them by year"
         return ""
 
     def headline(self) -> str:

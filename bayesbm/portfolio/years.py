@@ -12,6 +12,9 @@ from bayesbm.portfolio.cells import dates
 from bayesbm.portfolio.cells.dates import Grain
 from bayesbm.portfolio.records import Records
 
+# Exposures that a period of one year reaches, and does not pass.
+MOST_OF_A_YEAR, SEVERAL_YEARS = 0.75, 1.5
+
 
 @dataclass(frozen=True)
 class Calendar:
@@ -29,6 +32,13 @@ class Calendar:
     def year_sql(self) -> str:
         is_dated = dates.is_dated(self.grain)
         return dates.policy_year("period", self.year_start) if is_dated else "floor(period)"
+
+    def coverage(self, periods: Array) -> pd.Series:
+        """By year, the months from its first period to its last, over those of the fullest year."""
+        months = periods // dates.ONE_YEAR * 12 + periods // 100 % 100
+        ends = pd.Series(months * dates.is_dated(self.grain)).groupby(self.years(periods))
+        spans = ends.max() - ends.min() + dates.MONTHS_IN.get(self.grain, 1)
+        return spans / spans.max()
 
     def label(self, year: int) -> str:
         is_split = dates.is_dated(self.grain) and self.year_start != dates.NEW_YEAR

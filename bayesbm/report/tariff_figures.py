@@ -93,7 +93,7 @@ def check_figures(result: TariffCheck) -> list[Markup]:
                 after["actual_relativity"],
                 after["std_error"] * after["model_relativity"],
             ),
-            (panels[1], lags["lag"], lags["model"], lags["covariance"], lags["std_error"]),
+            (panels[1], lags["lag"], lags["expected"], lags["covariance"], lags["std_error"]),
         ):
             panel.plot(x, modelled, label="model", **series(0))
             panel.vlines(x, actual - 2 * error, actual + 2 * error, color="grey")

@@ -154,9 +154,10 @@ def _finding(frame: pd.DataFrame, balance: pd.DataFrame, design: Design) -> str:
     horizon, earned = design.horizon.years, balance["premium_to_claims"][0]
     low, high = frame["relativity"].agg(["min", "max"])
     fullest = frame.loc[frame["share"].idxmax()]
+    whole = "a priori premium" if "policy_share" in frame else "book"
     return (
         f"Relativities run from {low:.0f} to {high:.0f}. "
         f"{f'Over the first {horizon} years' if horizon else 'In the long run'} the scale earns "
         f"{earned:.1%} of expected claims, and class {fullest['class']} holds "
-        f"{fullest['share']:.0%} of the book."
+        f"{fullest['share']:.0%} of the {whole}."
     )

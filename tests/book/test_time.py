@@ -33,7 +33,8 @@ def premiums_by_hand(fit, values, rows, year, level):
 def test_prices_follow_the_recursion_through_gaps_and_lapses(fit, tmp_path):
     bm.save_fit(fit, tmp_path / "fit.nc")
     values, level = at_estimate(fit), bm.tariff(fit).tables["levels"]["level"].iloc[-1]
-    assert level == pytest.approx(np.exp(-fit.structure.trend.carried * values["level[2015]"] / 4))
+    levels = bm.tariff(fit).tables["levels"][:-1]
+    assert level == pytest.approx(np.prod(levels["level"] ** levels["weight"]))
     known, belief = premiums_by_hand(fit, values, ROWS, 2020, level)
     found = bm.price(tmp_path / "fit.nc", ROWS)
     np.testing.assert_allclose(found.frame["premium"], known, rtol=1e-9)
@@ -48,9 +49,8 @@ def test_intervals_are_those_of_each_draw_s_price(fit):
     rows, trend, each = ROWS[ROWS["policy"] < 6], fit.structure.trend, []
     for vector in fit.draws:
         values = {k: float(own[0]) for k, own in fit.structure.reported(vector[None]).items()}
-        step = (
-            -trend.carried * values["level[2015]"] / 4 + trend.spread * values["level_shock[2020]"]
-        )
+        step = trend.spread * values["level_shock[2020]"]
+        step += np.dot(trend.weights, [values[f"level[{year}]"] for year in range(2015, 2019)])
         each.append(premiums_by_hand(fit, values, rows, 2020, np.exp(step))[0])
     found = bm.price(fit, rows, intervals=True).frame[["premium_lower", "premium_upper"]]
     np.testing.assert_allclose(found.T, np.quantile(each, [0.025, 0.975], axis=0), rtol=1e-8)
@@ -168,3 +168,44 @@ def test_costs_add_up_under_every_part():
     )
     assert bm.price(fit, rows).premium_to_cost == pytest.approx(1, abs=1e-6)
     assert bm.cost_check(fit).failed == []
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_thin_last_year_does_not_set_the_level(seed):
+    rows = Truth(6000).draw(seed)
+    few = rows[rows["policy"] < 12].drop_duplicates("policy").assign(year=2020)
+    few["claims"] = seed % 2 * (few["policy"] < 6)
+    rates = [
+        bm.tariff(bm.fit(own, "poisson-gamma+trend", method="ml", draws=50)).base_rate
+        for own in (rows, pd.concat([rows, few]))
+    ]
+    assert rates[1] == pytest.approx(rates[0], rel=0.03)
+
+
+def test_a_season_does_not_pass_for_a_year():
+    rng, months = np.random.default_rng(1), pd.period_range("2020-01", "2024-02", freq="M")
+    rates = 0.5 * 1.08 ** (months.year - 2020) * (1 + 0.3 * np.cos(np.pi * (months.month - 1) / 6))
+    rows = pd.DataFrame({"period": months.astype(str).repeat(5000), "exposure": 1 / 12})
+    rows["claims"] = rng.poisson(np.repeat(rates, 5000) / 12)
+    fit = bm.fit(rows, "poisson+trend", method="ml", draws=50)
+    assert bm.tariff(fit).base_rate == pytest.approx(0.5 * 1.08**5, rel=0.05)
+    assert "only part of 2024" in fit.warnings[-1]
+
+
+def test_a_last_year_with_claims_missing_gets_a_warning():
+    rows = ROWS.assign(claims=np.where(ROWS["year"] == 2019, ROWS["claims"] // 2, ROWS["claims"]))
+    assert "claims all reported?" in bm.fit(rows, "poisson-gamma+trend", method="ml").warnings[0]
+
+
+def test_a_stray_row_that_moves_the_priced_year_is_named():
+    fit = bm.fit(ROWS, "poisson-gamma+ageing", method="ml", draws=50)
+    stray = ROWS[:1].assign(year=2032, exposure=0, claims=0)
+    assert "with 1 row in its last period" in bm.price(fit, pd.concat([ROWS, stray])).warnings[0]
+    halves = ROWS.assign(year=ROWS["year"] - 2014, exposure=ROWS["exposure"] / 2)
+    assert "has no years" in bm.price(fit, halves).warnings[0]
+
+
+def test_the_backtest_warns_of_the_chosen_model_s_level_only():
+    rows = Truth(8000, levels=0.1 * np.arange(5)).draw(1)
+    assert "above what" in bm.backtest(rows, families=["poisson-gamma"]).warnings[0]
+    assert bm.backtest(rows, families=["poisson-gamma"], parts="trend").warnings == []

@@ -43,6 +43,11 @@ def test_sound_books_pass_and_a_part_mends_its_check():
     assert checked(FAULTS["persistence by lag"][0].draw(1), "poisson-gamma+ageing").failed == []
 
 
+def test_claimants_who_leave_raise_no_alarm():
+    rows = Truth(30_000, lapses=0.4).draw(1)
+    assert checked(rows).failed == checked(rows, "poisson-gamma+trend").failed == []
+
+
 def test_one_year_cannot_show_persistence():
     frame = checked(Truth(years=1).draw(1)).frame.set_index("check")
     assert list(frame.index[frame["verdict"] == "not possible"]) == [
@@ -55,8 +60,8 @@ def test_the_tables_of_persistence_are_those_of_the_rows():
     rows = Truth(ageing=0.7).draw(1)
     fit = bm.fit(rows, "poisson-gamma+ageing", method="ml", draws=50)
     tables, values = bm.tariff_check(fit).tables, fit.summary().set_index("parameter")["estimate"]
-    years = rows.groupby("year")[["claims", "exposure"]].transform("sum")
-    rows["expected"] = rows["exposure"] * years["claims"] / years["exposure"]
+    levels = 1 + tables["by period"].set_index("period")["gap"][rows["year"].astype(str)].to_numpy()
+    rows["expected"] = rows["exposure"] * levels * values["shape"] / values["rate"]
     for lag in (1, 3):
         both = rows.merge(rows.assign(year=rows["year"] + lag), on=["policy", "year"])
         products = (both["claims_x"] - both["expected_x"]) @ (both["claims_y"] - both["expected_y"])

@@ -229,6 +229,21 @@ def test_months_and_dates_count_by_the_policy_year():
             "poisson-gamma+trend",
             "more than 100 years",
         ),
+        (
+            ROWS.assign(new=ROWS["year"] == 2019),
+            {"factors": "new"},
+            "poisson+trend",
+            "told from new",
+        ),
+        (
+            ROWS.assign(
+                to=(ROWS["year"] + 2).astype(str) + "-12-31",
+                since=ROWS["year"].astype(str) + "-01-01",
+            )[["since", "to", "claims"]],
+            {"start": "since", "end": "to"},
+            "poisson+trend",
+            "last several years",
+        ),
         (ROWS, {}, "poisson-ig+ageing", "only a gamma belief"),
         (ROWS, {}, "geometric-beta+trend", r"cannot take \+trend"),
         (ROWS, {"factors": "zone"}, "poisson-gamma+pairs", "two rating factors"),
@@ -242,6 +257,6 @@ def test_a_part_that_cannot_serve_says_why(rows, options, name, message):
 
 def test_the_next_level_is_read_in_any_form():
     assert [as_level(own) for own in (1.05, "105%", "+5%", "-5%")] == [1.05, 1.05, 1.05, 0.95]
-    for bad in ("5%", 105, "much", "", "-0.05", "+1.05", -0.05):
+    for bad in ("5%", "15%", 3, 105, "much", "", "-0.05", "+1.05", -0.05):
         with pytest.raises(bm.InputError, match="next level"):
             as_level(bad)
