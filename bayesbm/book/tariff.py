@@ -194,7 +194,7 @@ class _Rows:
 
 
 def _text(value: str | float) -> str:
-    return value if isinstance(value, str) else f"{value:.15g}"
+    return value if isinstance(value, str) else repr(float(value)).removesuffix(".0")
 
 
 def _largest(pairs: pd.DataFrame) -> pd.DataFrame:

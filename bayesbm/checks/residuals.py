@@ -10,7 +10,7 @@ from scipy import sparse
 from bayesbm.checks.misses import MATERIAL, contrasted, fails, is_testable
 from bayesbm.families.history import History
 from bayesbm.fitting.fit import Fit
-from bayesbm.model.curves import in_bands, quantile_edges
+from bayesbm.model.curves import quantile_edges
 from bayesbm.model.pasts import a_priori_rates, panels
 from bayesbm.model.rating import band_edges
 from bayesbm.numerics import Array
@@ -96,25 +96,12 @@ class Residuals:
         return found
 
     def _factors(self) -> dict[str, _Grouping]:
-        """Numbers go in bands of about equal exposure."""
         portfolio, found = self.fit.portfolio, {}
         exposure = portfolio.by_segment("exposure")
         for name, values in portfolio.segments.items():
-            edges = band_edges(portfolio).get(name, [])
-            if values.dtype.kind == "f":
-                edges = quantile_edges(values, exposure, _NUMERIC_BANDS)
-                is_short = values.nunique() <= _NUMERIC_BANDS
-                order = [f"{own:.12g}" for own in np.unique(values)] if is_short else None
-                values = pd.Series(
-                    values.map("{:.12g}".format) if order else in_bands(values, edges)
-                )
-            else:
-                order = None
-            order = order or (band_names(edges) if edges else [])
-            present = set(values)
-            levels = [own for own in dict.fromkeys([*order, *sorted(present)]) if own in present]
-            codes = pd.Index(levels).get_indexer(values)[portfolio.yearly.segment]
-            found[name.strip("()") if name == TARIFF else name] = _Grouping(levels, codes)
+            levels, codes = _levels(values, exposure, band_edges(portfolio).get(name))
+            grouping = _Grouping(levels, codes[portfolio.yearly.segment])
+            found[name.strip("()") if name == TARIFF else name] = grouping
         return found
 
     def _tables(self, groupings: list[_Grouping]) -> list[pd.DataFrame]:
@@ -143,6 +130,20 @@ class Residuals:
                 found[:6] += [np.bincount(level, own, size) for own in plain]
                 found[6:] += _squares(actual - charged, panel.weights, level, starts, size)
         return [_table(own.levels, found) for own, found in zip(groupings, sums, strict=True)]
+
+
+def _levels(
+    values: pd.Series, exposure: Array, edges: list[float] | None
+) -> tuple[list[str], Array]:
+    """In their order, and each segment's position. Numbers go in bands of about equal exposure."""
+    if values.dtype.kind == "f" and values.nunique() > _NUMERIC_BANDS:
+        edges = quantile_edges(values, exposure, _NUMERIC_BANDS)
+        return band_names(edges), np.searchsorted(edges, values, side="right")
+    if values.dtype.kind == "f":
+        distinct, codes = np.unique(values, return_inverse=True)
+        return [f"{own:.7g}" for own in distinct], codes
+    levels = list(dict.fromkeys([*(band_names(edges) if edges else ()), *sorted(set(values))]))
+    return levels, pd.Index(levels).get_indexer(values)
 
 
 def _table(levels: list[str], sums: Array) -> pd.DataFrame:

@@ -29,10 +29,22 @@ def quantile_edges(values: pd.Series, weights: Array, bands: int) -> list[float]
     """Bands of about equal weight, none of them empty. A few distinct values each get their own."""
     distinct = np.unique(values)
     if len(distinct) <= bands:
-        return distinct[1:].tolist()
+        return [_short(edge, distinct) for edge in distinct[1:]]
     edges = np.array(_quantiles(values, weights, np.arange(1, bands) / bands))
     filled = np.unique(np.searchsorted(edges, distinct, side="right"))
-    return edges[filled[1:] - 1].tolist() or distinct[1:2].tolist()
+    return [_short(edge, distinct) for edge in edges[filled[1:] - 1].tolist() or distinct[1:2]]
+
+
+def _short(edge: float, distinct: Array) -> float:
+    """An edge that parts the values alike, and is printed whole. A reader must find their band."""
+    at = np.searchsorted(distinct, edge)
+    if float(f"{edge:.6g}") == edge:
+        return float(edge)
+    for digits in range(3, 13):
+        for own in (edge, (distinct[at - 1] + distinct[at]) / 2):
+            if distinct[at - 1] < (rounded := float(f"{own:.{digits}g}")) <= distinct[at]:
+                return rounded
+    return float(edge)
 
 
 def in_bands(values: pd.Series, edges: list[float]) -> Array:

@@ -1,5 +1,7 @@
 """The figures of a tariff and of its checks."""
 
+import re
+
 import numpy as np
 import pandas as pd
 from markupsafe import Markup
@@ -26,7 +28,7 @@ def tariff_figures(result: Tariff) -> list[Markup]:
 
 def _name_levels(panel: Axes, levels: pd.Series) -> None:
     step = -(-len(levels) // _MOST_TICKS)
-    texts = [text[:_LONGEST_LABEL] for text in levels[::step]]
+    texts = [re.sub(r"^(-?\d+\.\d{3})\d+$", r"\1", own)[:_LONGEST_LABEL] for own in levels[::step]]
     panel.set_xticks(np.arange(len(levels))[::step], texts)
     if len(texts) * max(map(len, texts)) > 45:
         for text in panel.get_xticklabels():

@@ -10,6 +10,7 @@ from benchmarks.panels import FACTORS, Truth
 PAIRS = np.random.default_rng(0).normal(0, 0.3, (5, 4))
 ROWS = Truth(3000, levels=0.1 * np.arange(5), pairs=PAIRS, bend=0.9).draw(1)
 ROWS["value"] = np.random.default_rng(1).lognormal(0, 1, 3000)[ROWS["policy"]].round(3)
+ROWS["excess"] = np.log([500, 1000, 2500, 5000, 10_000, 25_000])[ROWS["policy"] % 6]
 ROWS["given"] = 0.2 + ROWS["policy"] % 7 / 20
 
 
@@ -38,7 +39,7 @@ def rebuilt(frame, rows):
 @pytest.mark.parametrize(
     ("family", "options", "formula"),
     [
-        ("poisson-gamma+trend+ageing+pairs", {"factors": "zone,car,age,value"}, None),
+        ("poisson-gamma+trend+ageing+pairs", {"factors": "zone,car,age,value,excess"}, None),
         ("poisson-ig+pairs", {"factors": "zone:car", "smooth": "age", "bands": "value=auto"}, None),
         ("poisson-gamma", {"factors": "zone", "bands": "age=25,60", "tariff": "given"}, None),
         (

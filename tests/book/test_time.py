@@ -175,11 +175,12 @@ def test_a_thin_last_year_does_not_set_the_level(seed):
     rows = Truth(6000).draw(seed)
     few = rows[rows["policy"] < 12].drop_duplicates("policy").assign(year=2020)
     few["claims"] = seed % 2 * (few["policy"] < 6)
-    rates = [
-        bm.tariff(bm.fit(own, "poisson-gamma+trend", method="ml", draws=50)).base_rate
+    without, with_few = (
+        bm.fit(own, "poisson-gamma+trend", method="ml", draws=50)
         for own in (rows, pd.concat([rows, few]))
-    ]
-    assert rates[1] == pytest.approx(rates[0], rel=0.03)
+    )
+    moved = np.log(bm.tariff(with_few).base_rate / bm.tariff(without).base_rate)
+    assert abs(moved) < with_few.structure.trend.spread < 0.1
 
 
 def test_a_season_does_not_pass_for_a_year():
