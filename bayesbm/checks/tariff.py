@@ -147,7 +147,7 @@ def _exposure(tables: dict[str, pd.DataFrame]) -> Finding:
         "Claims are not in proportion to the time insured, as when a claim ends the cover or "
         "newcomers differ. Check the exposures, or add a factor that tells such policies apart."
     )
-    return _judged("exposure", tables["by exposure"], "at {} years insured", advice)
+    return _judged("exposure", tables["by exposure"], "at an exposure of {}", advice)
 
 
 def _persistence(fit: Fit, tables: dict[str, pd.DataFrame]) -> list[Finding]:
@@ -163,7 +163,7 @@ def _persistence(fit: Fit, tables: dict[str, pd.DataFrame]) -> list[Finding]:
     advice = "Try another family." if fit.structure.ages else "Try +ageing, or another family."
     after, lags = persistence(fit, tables["by period"]["gap"].to_numpy())
     tables |= {name: own for name, own in ((AFTER_CLAIMS, after), (BY_LAG, lags)) if len(own)}
-    first = _judged(AFTER_CLAIMS, after, "after a year with {} claims", advice)
+    first = _judged(AFTER_CLAIMS, after, "after a year with a count of {}", advice)
     if lags["std_error"].isna().all():
         return [first, Finding(BY_LAG, None, _TOO_FEW)]
     if not lags["fails"].any():

@@ -9,7 +9,7 @@ from bayesbm.model.structure import INTERACTION, Structure
 from bayesbm.model.trend import Trend
 from bayesbm.numerics import Array
 
-_MOST_OF_A_YEAR, _SHARP_FALL = 0.9, 0.2
+_WHOLE_YEAR, _LOOSE_STEP, _SHARP_FALL = 0.9, 0.2, 0.2
 
 
 def part_notes(structure: Structure, centre: Array, draws: Array) -> Iterator[str]:
@@ -46,10 +46,15 @@ def next_level_note(trend: Trend, centre: Array, draws: Array) -> str:
 def trend_warnings(trend: Trend, draws: Array) -> Iterator[str]:
     """Where the last year is no sound start for the next."""
     last, fall = trend.labels[-2], trend.log_levels(draws, np.array(trend.years[-2:-1]))
-    if trend.covered[-1] < _MOST_OF_A_YEAR:
+    if trend.covered[-1] < _WHOLE_YEAR:
         yield (
             f"The data cover only part of {last}, whose level may be that of a season. It counts "
-            "for less in the next level: judge that, and set it with --next-level."
+            "for less in the next level, but --next-level is a multiple of it."
+        )
+    elif fall.std() > max(_LOOSE_STEP, fall.mean() / 3):
+        yield (
+            f"Few claims tell the level of {last} from the year's before. The next level allows "
+            f"for that, but one that you set with --next-level is a multiple of {last}'s."
         )
     elif fall.mean() > max(_SHARP_FALL, 3 * fall.std()):
         yield (

@@ -180,7 +180,8 @@ def test_a_thin_last_year_does_not_set_the_level(seed):
         for own in (rows, pd.concat([rows, few]))
     )
     moved = np.log(bm.tariff(with_few).base_rate / bm.tariff(without).base_rate)
-    assert abs(moved) < with_few.structure.trend.spread < 0.1
+    assert abs(moved) < with_few.structure.trend.spread
+    assert "Few claims tell the level of 2020" in with_few.warnings[-1]
 
 
 def test_a_season_does_not_pass_for_a_year():

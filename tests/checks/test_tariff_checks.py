@@ -10,7 +10,7 @@ from benchmarks.panels import FACTORS, Truth
 FAULTS = {
     "factor age": (Truth(bend=0.9), "at <2"),
     "period": (Truth(levels=np.array([0, 0, 0.3, 0, 0])), "in 2017"),
-    "exposure": (Truth(power=0.6), "at <0.25 years insured"),
+    "exposure": (Truth(power=0.6), "at an exposure of <0.25"),
     "persistence by lag": (Truth(10_000, ageing=0.6), "at lag 0"),
     "persistence after claims": (Truth(10_000, rate=0.5, ageing=0.01), "after a year with"),
 }
