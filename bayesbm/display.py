@@ -69,7 +69,7 @@ def grid_of(frame: pd.DataFrame, column: str) -> pd.DataFrame | None:
     cells = ["years", "claims"]
     if not {*cells, column} <= set(frame) or frame["years"].isna().any():
         return None
-    if frame.duplicated(cells).any() or frame[column].isna().all():
+    if "policy" in frame or frame.duplicated(cells).any() or frame[column].isna().all():
         return None
     return frame.pivot(index="years", columns="claims", values=column)
 

@@ -12,6 +12,7 @@ from scipy import special
 from threadpoolctl import threadpool_limits
 
 from bayesbm.errors import InputError, check_choice
+from bayesbm.families.ageing import FORGETTING
 from bayesbm.families.history import History
 from bayesbm.fitting.posterior import Posterior
 from bayesbm.model.learning import learn
@@ -71,14 +72,14 @@ def choose_parts(
         is_forced = part == TREND and sets_level
         try:
             structure = trial.structure_with(best.structure, part)
+            announce("Trying %s", structure.name)
+            with threadpool_limits(1, "blas"):
+                gain, error_of_gain, test = trial.gain(best.structure, structure)
         except InputError as error:
             if is_forced:
                 raise InputError(f"--next-level takes +trend. {error}") from None
             rows.append({"part": part, "model": "", "kept": False, "reason": str(error)})
             continue
-        announce("Trying %s", structure.name)
-        with threadpool_limits(1, "blas"):
-            gain, error_of_gain, test = trial.gain(best.structure, structure)
         is_better = gain > max(error_of_gain, _LEAST_GAIN)
         row = {"part": part, "model": structure.name, "kept": is_better or is_forced}
         row |= {"gain": gain, "std_error": error_of_gain, "tested_on": test}
@@ -179,7 +180,7 @@ class _Trial:
     def _start(self, structure: Structure) -> Array | None:
         if not self._latest or not structure.family.takes_factors:
             return None
-        usual = {"dispersion": -0.5, "forgetting": -2.5}
+        usual = {"dispersion": -0.5, FORGETTING: -2.5}
         return np.array(
             [self._latest.get(k, usual.get(k[0], 0.0)) for k in _coordinates(structure)]
         )

@@ -11,13 +11,13 @@ from scipy import sparse
 
 from bayesbm import limits
 from bayesbm.errors import InputError, check_choice
-from bayesbm.families import FAMILIES
 from bayesbm.families.ageing import FORGETTING
 from bayesbm.families.base import Family
 from bayesbm.model.hyperpriors import Hyperprior, log_density
 from bayesbm.model.names import AGEING, PAIRS, TREND, VARYING, ModelName
 from bayesbm.model.pairs import Pairs
 from bayesbm.model.rating import Rating, log_tariff, side_by_side
+from bayesbm.model.refusals import refuse_confounded, refuse_timeless, refuse_unscaled
 from bayesbm.model.trend import Trend, as_level
 from bayesbm.numerics import Array, Real
 from bayesbm.portfolio.averages import refuse_likely_averages
@@ -65,7 +65,7 @@ class Structure:
         family, varying = model.family, VARYING in model
         if not family.hyperpriors:
             raise InputError(f"{family.name} is a fixed prior and cannot be fitted.")
-        _refuse_unscaled(model, portfolio)
+        refuse_unscaled(model, portfolio)
         segments, defaults = portfolio.segments, dict(family.hyperpriors)
         if family.outcome.counts:
             reference, rating = portfolio.claims / portfolio.exposure, Rating.of(portfolio, formula)
@@ -74,7 +74,7 @@ class Structure:
             reference = _mean_claim(portfolio)
         if varying and ("dispersion" not in defaults or len(segments) < 2):
             raise InputError(f"{name} needs a family with a dispersion, and factors or a tariff.")
-        _refuse_timeless(model, portfolio)
+        refuse_timeless(model, portfolio)
         defaults |= {"mean": "lognormal:0,3"} if TARIFF in segments else {}
         defaults |= {SLOPE: "normal:0,1"} if varying else {}
         defaults |= {COEFFICIENT: "normal:0,1"} if rating.names else {}
@@ -87,7 +87,7 @@ class Structure:
             limits.enforce("Coefficients with +pairs", width, limits.COEFFICIENTS, "Group levels.")
         if TREND in model:
             structure.trend = Trend.of(portfolio.yearly, portfolio)
-            _refuse_confounded(rating, portfolio)
+            refuse_confounded(rating, portfolio)
             defaults |= {LEVEL: "normal:0,1", SHOCK: "normal:0,1"}
         return structure.with_priors(priors or {})
 
@@ -316,38 +316,6 @@ class Structure:
 
     def reported_array(self, vectors: Array) -> Array:
         return np.stack(list(self.reported(vectors).values()), axis=-1)
-
-
-def _refuse_unscaled(model: ModelName, portfolio: Portfolio) -> None:
-    family = model.family
-    wanted = [f"+{part}" for part in (TREND, PAIRS) if part in model]
-    if family.outcome.counts and len(portfolio.segments.columns):
-        wanted = ["rating factors or a tariff"]
-    if wanted and not family.takes_factors:
-        able = [n for n, f in FAMILIES.items() if f.takes_factors and f.hyperpriors]
-        raise InputError(
-            f"{family.title} cannot take {wanted[0]}: its risk does not "
-            f"scale with an a priori rate. Leave them out, or use {', '.join(able)}."
-        )
-
-
-def _refuse_confounded(rating: Rating, portfolio: Portfolio) -> None:
-    yearly, segments = portfolio.yearly, portfolio.segments
-    years = sparse.eye_array(len(yearly.years)).tocsr()[np.searchsorted(yearly.years, yearly.year)]
-    columns = sparse.csr_array(rating.matrix(segments, segments))[yearly.segment]
-    if names := rating.confounded(columns, years):
-        raise InputError(f"+trend cannot be told from {', '.join(names)}, which follows the year.")
-
-
-def _refuse_timeless(model: ModelName, portfolio: Portfolio) -> None:
-    for part in (TREND, AGEING):
-        if part in model and (reason := portfolio.why_not_yearly()):
-            raise InputError(f"+{part} needs several years, and {reason}.")
-    if AGEING in model and not portfolio.yearly.repeated:
-        raise InputError(
-            f"+ageing needs policies that are seen in several years, and "
-            f"{portfolio.origin['name']} has none. Name them with --policy."
-        )
 
 
 def _mean_claim(portfolio: Portfolio) -> float:

@@ -42,7 +42,7 @@ class Trend:
         """`yearly` is the portfolio's, or its first years."""
         assert portfolio.records
         calendar = portfolio.calendar
-        covered = calendar.coverage(portfolio.records.events["period"].unique())
+        covered = calendar.coverage(portfolio.records.events)
         years, claims = yearly.years.tolist(), yearly.totals["claims"].groupby(yearly.year).sum()
         thin = np.minimum(claims.to_numpy()[:-1], claims.iloc[-1]) < _THIN_CLAIMS
         labels = list(map(calendar.label, [*years, years[-1] + 1]))

@@ -33,11 +33,15 @@ class Calendar:
         is_dated = dates.is_dated(self.grain)
         return dates.policy_year("period", self.year_start) if is_dated else "floor(period)"
 
-    def coverage(self, periods: Array) -> pd.Series:
-        """By year, the months from its first period to its last, over those of the fullest year."""
-        months = periods // dates.ONE_YEAR * 12 + periods // 100 % 100
-        ends = pd.Series(months * dates.is_dated(self.grain)).groupby(self.years(periods))
-        spans = ends.max() - ends.min() + dates.MONTHS_IN.get(self.grain, 1)
+    def coverage(self, events: pd.DataFrame) -> pd.Series:
+        """By year, the months that its cover spans, over those of the fullest year."""
+        periods, lengths = events["period"].to_numpy(), 12 * events["exposure"].to_numpy()
+        years = self.years(periods)
+        if not dates.is_dated(self.grain):
+            return pd.Series(1.0, np.unique(years))
+        starts = periods // dates.ONE_YEAR * 12 + periods // 100 % 100 + periods % 100 / 31
+        ends = pd.Series(starts + dates.MONTHS_IN.get(self.grain, lengths)).groupby(years).max()
+        spans = np.minimum(ends - pd.Series(starts).groupby(years).min(), 12)
         return spans / spans.max()
 
     def label(self, year: int) -> str:

@@ -211,3 +211,10 @@ def test_the_backtest_warns_of_the_chosen_model_s_level_only():
     rows = Truth(8000, levels=0.1 * np.arange(5)).draw(1)
     assert "above what" in bm.backtest(rows, families=["poisson-gamma"]).warnings[0]
     assert bm.backtest(rows, families=["poisson-gamma"], parts="trend").warnings == []
+
+
+def test_a_year_of_whole_covers_from_one_day_is_no_season():
+    rows = ROWS.assign(since=ROWS["year"].astype(str) + "-01-01").drop(columns="year")
+    rows.loc[0, ["since", "exposure"]] = "2015-09-01", 0.3
+    fit = bm.fit(bm.read_portfolio(rows, period="since"), "poisson+trend", method="ml", draws=50)
+    assert fit.structure.trend.covered == [1] * 5
