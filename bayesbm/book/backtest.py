@@ -30,6 +30,7 @@ from bayesbm.portfolio.reduction import reduce_book
 from bayesbm.portfolio.sources import Source
 from bayesbm.progress import announce
 
+_WIDE_GAP = 30
 _NO_COSTS = "Costs are not scored. {}"
 
 
@@ -169,6 +170,11 @@ class _Trial:
         self, portfolio: Portfolio, names: list[str], fits: dict[str, Fit]
     ) -> tuple[str, PartChoice | None]:
         """As a default run picks, whatever the method of the fits that are scored."""
+        # Leaving one out costs about 1 a parameter, so it cannot close a much wider gap.
+        best = max(fits[name].log_likelihood for name in names)
+        if all(fits[name].converged and fits[name].method != "moments" for name in names):
+            reach = _WIDE_GAP + max(fits[name].structure.size for name in names)
+            names = [name for name in names if best - fits[name].log_likelihood < reach]
         picked = names[0]
         if len(names) > 1:
             sampling = replace(self.sampling, method="nuts")

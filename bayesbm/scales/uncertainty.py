@@ -7,6 +7,7 @@ import pandas as pd
 
 from bayesbm.errors import InputError
 from bayesbm.numerics import Array, evenly_spaced
+from bayesbm.parallel import in_parallel
 from bayesbm.principles.premium_rule import PremiumRule
 from bayesbm.progress import tracked
 from bayesbm.scales.ageing import AgedPopulation
@@ -60,12 +61,13 @@ def _aged_draws(design: Design, population: AgedPopulation, chosen: Array) -> Sc
     bands, found = population.bands, []
     most = int(np.clip(_AGED_CHAINS // len(bands), 40, _SOLVED_DRAWS))
     rows = evenly_spaced(population.rows - 1, most) + 1 if population.rows > 1 else [0]
-    for row in tracked(list(rows), "Designing the scale for each draw"):
-        own = (
-            AgedPopulation(bands, population.rules, design.horizon.weights, row)
-            if row
-            else population
-        )
+
+    def population_at(row: int) -> AgedPopulation:
+        weights = design.horizon.weights
+        return AgedPopulation(bands, population.rules, weights, row) if row else population
+
+    each = tracked(list(rows), "Designing the scale for each draw")
+    for row, own in zip(each, in_parallel(population_at, rows), strict=True):
         mix = own.estimate
         try:
             scale = design.solve(mix, own.laws, explain=False) if row else chosen

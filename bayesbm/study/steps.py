@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from functools import partial
 
+from threadpoolctl import threadpool_limits
+
 from bayesbm.book.backtest import backtest
 from bayesbm.book.groups import credibility
 from bayesbm.book.holdouts import check_rolling
@@ -48,7 +50,9 @@ _FUNCTIONS: dict[str, tuple[Callable[..., Result], str]] = {
 def carry_out(study: Study, name: str, is_default: bool = False) -> tuple[Contents, Study]:
     """The results, and the study with every guess and default written out."""
     runner = _Runner(study, Contents(study.get("title", name), study.get("description", "")))
-    runner.run_all(is_default)
+    # The work has threads of its own, which those of small products only get in the way of.
+    with threadpool_limits(1, "blas"):
+        runner.run_all(is_default)
     return runner.contents, runner.resolved
 
 
