@@ -91,7 +91,8 @@ def choose_parts(
         rows.append(row)
     columns = ["part", "model", "kept", "gain", "std_error", "tested_on", "premium", *_CELLS]
     frame = pd.DataFrame(rows, columns=[*columns, "reason"])
-    frame = frame.fillna({"tested_on": "", "reason": ""})
+    for name in ("tested_on", "reason"):
+        frame[name] = [row.get(name, "") for row in rows]
     return PartChoice(None if best is start else best, frame, _in_words(frame))
 
 
