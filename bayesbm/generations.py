@@ -26,7 +26,6 @@ def _second_generation() -> bool:
     return not metadata.version("arviz").startswith("0.")
 
 
-# PyTensor 3 renamed the method that gives an Op's gradient; the arguments are the same.
 def scan(step: Callable[..., object], sequences: list[Tensor], first: list[Tensor]) -> list[Tensor]:
     """`pytensor.scan`'s outputs. The older one gives its updates too."""
     import pytensor
@@ -36,6 +35,7 @@ def scan(step: Callable[..., object], sequences: list[Tensor], first: list[Tenso
     return pytensor.scan(step, sequences, first)[0]
 
 
+# PyTensor 3 renamed the method that gives an Op's gradient; the arguments are the same.
 def gradient_method() -> str:
     return "pullback" if _second_generation() else "L_op"
 
