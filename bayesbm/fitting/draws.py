@@ -73,6 +73,9 @@ class Draws:
     def thinned(self, most: int) -> "Draws":
         return replace(self, model=self.model.take(evenly_spaced(len(self), most)), chains=1)
 
+    def of_no_segment(self) -> "Draws":
+        return replace(self, row=_NO_FACTORS, notes=[])
+
     def at_centre(self) -> "Draws":
         return replace(self, model=self.centre, chains=1)
 

@@ -103,7 +103,7 @@ def open_small(
         shape.elsewhere = [column for column in columns[:3] if column not in [*shape.keys, total]]
         set_aside_untidy(sheet, shape, options.totals)
         (rows,) = database.row(f"SELECT count(*) FROM {sheet.view}")
-        if "class" in headings and sheet.find("class", "level") and not summed:
+        if "class" in headings and sheet.find("class", "level") and "entry" in headings:
             limits.enforce(f"Classes in {sheet.name}", rows, limits.CLASSES)
         limits.enforce(f"Rows in {sheet.name}", rows, most_rows)
         yield SmallTable(sheet)

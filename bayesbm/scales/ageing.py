@@ -29,7 +29,9 @@ class AgedPopulation(Population):
         self, bands: list[Band], rules: Rules, year_weights: Array | None, row: int = 0
     ) -> None:
         limits.enforce(
-            f"Entries of {rules.name}, under ageing", rules.moves.size, limits.AGED_RULES
+            f"Entries of {rules.name}, under ageing",
+            len(rules.moves) * rules.counts,
+            limits.AGED_RULES,
         )
         self.bands, self.rows, self.outcome = bands, bands[0].model.rows, AgeingGamma.outcome
         self.is_banded, self.is_exact, self.rules = len(bands) > 1, False, rules
@@ -49,6 +51,7 @@ class AgedPopulation(Population):
         totals = joint.sum(axis=-1, keepdims=True)
         self._within = totals[..., 0] / totals.sum(axis=1)
         self.laws = (joint / totals).reshape(-1, len(rules))
+        self.band = np.arange(len(bands)).repeat(chain.risks.shape[1])
         self.risks = (chain.rates * chain.risks).ravel()
 
     def mix(self, row: int, reweighting: Reweighting | None = None) -> Mix:
@@ -59,4 +62,5 @@ class AgedPopulation(Population):
     def yearly_shares(self) -> Iterator[Array]:
         """Of the a priori premium, from the year of entry on."""
         tariff = (self._shares * self._chain.rates).ravel()
-        return (tariff @ joint.sum(axis=1) / tariff.sum() for joint, _ in self._chain.from_entry())
+        years = (tariff @ joint.sum(axis=1) for joint, _ in self._chain.from_entry())
+        return (self.rules.by_class(states) / tariff.sum() for states in years)

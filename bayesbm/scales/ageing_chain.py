@@ -15,6 +15,7 @@ from bayesbm.errors import InputError
 from bayesbm.families.ageing import RelativeRisk
 from bayesbm.families.mixture import PoissonMixture
 from bayesbm.numerics import Array, log_rising
+from bayesbm.scales.chain import transition_matrix
 from bayesbm.scales.ladder import Rules
 
 _TAIL, _NEGLIGIBLE = 1e-10, 1e-15
@@ -25,7 +26,7 @@ _MOST_YEARS = 20_000
 
 @dataclass(frozen=True)
 class AgeingChain:
-    """Several a priori rates at once. A joint law is shaped (rate, node, class)."""
+    """Several a priori rates at once. A joint law is shaped (rate, node, state)."""
 
     rules: Rules
     # Columns, with a row for each rate.
@@ -63,8 +64,8 @@ class AgeingChain:
         return nodes.reshape(3, *targets.shape), shares.reshape(3, *targets.shape)
 
     def _year(self, scales: Array) -> sparse.csr_array:
-        """From each node (across) to each node and column of the rules."""
-        columns = self.rules.moves.shape[1]
+        """From each node (across) to each node and number of claims."""
+        columns = self.rules.counts
         exact, most = max(columns, _EXACT_COUNTS), 4 * (self.rates * self.means).max() + 30
         steps = _GROWTH ** np.arange(np.log1p(most * (_GROWTH - 1)) / np.log(_GROWTH))
         counts = np.r_[np.arange(exact), exact - 1 + steps.cumsum()]
@@ -90,9 +91,14 @@ class AgeingChain:
         return sparse.csr_array((values[kept], (targets[kept], origins[kept])), shape)
 
     @cached_property
-    def _moves(self) -> Array:
-        """From each column of the rules and class (down) to the next class."""
-        return np.eye(len(self.rules))[self.rules.moves.T.ravel()]
+    def _moves(self) -> sparse.csr_array:
+        """From each number of claims and state (down) to the next state."""
+        moves, mixing = self.rules.moves, self.rules.mixing
+        given = (np.eye(self.rules.counts) if mixing is None else mixing).T
+        each = (own[:, None].repeat(len(moves), axis=1) for own in given)
+        found = sparse.vstack([transition_matrix(moves, own) for own in each])
+        found.eliminate_zeros()
+        return found
 
     def _step(self, year: sparse.csr_array, joint: Array) -> Array:
         by_column = year @ joint.reshape(self.means.size, -1)
@@ -100,9 +106,9 @@ class AgeingChain:
 
     def from_entry(self) -> Iterator[tuple[Array, Array]]:
         """The joint law and the belief's scale, in the year of entry and in each later one."""
-        joint, scales = np.zeros((self.means.size, len(self.rules))), self.dispersions
+        joint, scales = np.zeros((self.means.size, len(self.rules.moves))), self.dispersions
         nodes, shares = self._shared(np.ones(len(self.rates)))
-        joint[nodes, self.rules.entry] = shares
+        joint[nodes, self.rules.first_state] = shares
         joint, used = joint.reshape(*self.means.shape, -1), 0 * scales
         while True:
             yield joint, scales
@@ -119,10 +125,10 @@ class AgeingChain:
         year, (count, size) = self._year(scales), self.means.shape
         # The belief settles slowly, but whatever the class. So it is solved for first.
         flows, alone = year.tocoo(), np.zeros((count, size, size))
-        rate, target = np.divmod(flows.row // self.rules.moves.shape[1], size)
+        rate, target = np.divmod(flows.row // self.rules.counts, size)
         np.add.at(alone, (rate, target, flows.col % size), flows.data)
         settled = np.linalg.solve(np.eye(size) - alone + 1, np.ones((count, size, 1)))
-        laws = self.rules.laws(PoissonMixture.outcome, (self.rates * self.means).ravel())
+        laws = self.rules.state_laws(PoissonMixture.outcome, (self.rates * self.means).ravel())
         joint = settled * laws.reshape(count, size, -1)
         for _ in range(_MOST_YEARS):
             before, joint = joint, self._step(year, joint)
@@ -132,7 +138,7 @@ class AgeingChain:
         raise InputError(f"Under ageing, {self.rules.name} does not settle. Give a --horizon.")
 
     def by_risk(self, joint: Array, scales: Array) -> Array:
-        """The law over `risks` in place of the belief's nodes, with the same mean."""
+        """The law over `risks` and classes, in place of nodes and states, with the same mean."""
         means, risks = self.means[..., None], self.risks[:, None]
         shapes, scaled = means / scales[..., None], risks / scales[..., None]
         above, worth = (
@@ -142,4 +148,4 @@ class AgeingChain:
         # The share beyond each node is the mean of the survival function up to the next.
         beyond = -np.diff(worth - risks * above) / np.diff(risks)
         shares = -np.diff(beyond, prepend=1, append=0)
-        return shares.swapaxes(1, 2) @ joint
+        return shares.swapaxes(1, 2) @ self.rules.by_class(joint)

@@ -3,20 +3,22 @@
 import itertools
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from bayesbm import limits
 from bayesbm.errors import InputError, check_range
 from bayesbm.numerics import Array
-from bayesbm.scales.ladder import Ladder
+from bayesbm.scales.ladder import Classes
 
 _TERM = re.compile(
     r"\s*([+-]?)\s*(\d+\.?\d*|\.\d+)?\s*\*?\s*(?:[Pp]\[([^\]]+)\]|[Pp]_?(\w+))?\s*(?=[+-]|$)"
 )
 BALANCES = ("equal", "at-least", "none")
 _MOST_SUBSETS = 1500
+_NONE = np.zeros(0)
 _TIGHT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 
 
@@ -34,23 +36,30 @@ class Constraint:
 class System:
     """Constraints stacked for a solver, with no relativity below 0."""
 
-    upper_rows: Array
+    upper_rows: sparse.csr_array
     upper: Array
     equal_rows: Array
     equal: Array
 
     @classmethod
     def of(cls, constraints: Sequence[Constraint], size: int) -> "System":
-        def stack(equalities: bool) -> tuple[Array, Array]:
-            own = [c for c in constraints if c.is_equality == equalities]
-            own.append(Constraint("", np.zeros((0, size)) if equalities else -np.eye(size)))
-            bounds = [np.broadcast_to(c.bounds, len(c.rows)) for c in own]
-            return np.vstack([c.rows for c in own]), np.concatenate(bounds)
+        positive = cls(-sparse.eye_array(size).tocsr(), np.zeros(size), np.zeros((0, size)), _NONE)
+        return positive.with_rows(constraints)
 
-        return cls(*stack(False), *stack(True))
+    def with_rows(self, constraints: Sequence[Constraint]) -> "System":
+        found = replace(self)
+        for own in constraints:
+            bounds = np.broadcast_to(own.bounds, len(own.rows))
+            if own.is_equality:
+                found.equal_rows = np.vstack([found.equal_rows, own.rows])
+                found.equal = np.r_[found.equal, bounds]
+            else:
+                found.upper_rows = sparse.vstack([found.upper_rows, sparse.csr_array(own.rows)])
+                found.upper = np.r_[found.upper, bounds]
+        return found
 
     def violation(self, scales: Array) -> Array:
-        over = (scales @ self.upper_rows.T - self.upper).max(axis=-1)
+        over = ((self.upper_rows @ scales.T).T - self.upper).max(axis=-1)
         return np.maximum(
             over, np.abs(scales @ self.equal_rows.T - self.equal).max(axis=-1, initial=0)
         )
@@ -60,7 +69,8 @@ class System:
         from scipy.optimize import linprog  # slow to import
 
         size = self.upper_rows.shape[1]
-        rows, bounds = np.vstack([self.upper_rows, -np.ones(size)]), np.r_[self.upper, -0.01]
+        rows = sparse.vstack([self.upper_rows, -np.ones((1, size))])
+        bounds = np.r_[self.upper, -0.01]
         found = linprog(np.zeros(size), rows, bounds, self.equal_rows, self.equal, options=_TIGHT)
         return bool(found.status == 0)
 
@@ -70,8 +80,9 @@ def balance_constraint(balance: str, shares: Array) -> list[Constraint]:
     return [] if balance == "none" else [Constraint(name, -shares[None], -1.0, balance == "equal")]
 
 
-def straight_line(size: int) -> Constraint:
-    return Constraint("a linear scale", np.diff(np.eye(size), 2, axis=0), is_equality=True)
+def straight_line(places: Array) -> Constraint:
+    slopes = np.diff(np.eye(len(places)), axis=0) / np.diff(places)[:, None]
+    return Constraint("a linear scale", np.diff(slopes, axis=0), is_equality=True)
 
 
 @dataclass(frozen=True)
@@ -89,7 +100,7 @@ class Shape:
     max_spread: float | None
     written: Sequence[str]
 
-    def constraints(self, ladder: Ladder, reference: int | None) -> list[Constraint]:
+    def constraints(self, ladder: Classes, reference: int | None) -> list[Constraint]:
         """Floor and cap are ratios to the reference class, or without one to the mean."""
         limits.enforce("Constraints", len(self.written), limits.CONSTRAINTS)
         each = np.eye(len(ladder))
@@ -115,7 +126,7 @@ class Shape:
         return found + [_parse(text, ladder) for text in self.written]
 
 
-def _parse(text: str, ladder: Ladder) -> Constraint:
+def _parse(text: str, ladder: Classes) -> Constraint:
     """Such as "P[5] <= 2 P[1] + 10", in points of relativity."""
     unreadable = InputError(
         f'The constraint "{text}" cannot be read. Write it like "P[5] - 2*P[1] <= 10", '

@@ -26,6 +26,8 @@ METHODS = ("bayes", "linear", "goal", "given")
 _SETTLED = {"goal": 2e-4}
 _SETTLED_SMOOTH = 1e-7
 _MOST_NODES = 20_000
+# The power of its a priori rate by which a policy's error in relativity is weighted.
+CRITERIA = {"rate": 1, "norberg": 0, "squared-rate": 2}
 
 # A number, a function of the frequency, or steps such as "0:1,0.5:3" (3 from 0.5 on).
 ErrorWeight = float | str | Function
@@ -82,6 +84,7 @@ class Design:
     over: Function
     under: Function
     horizon: Horizon
+    criterion: str = "rate"
 
     def __post_init__(self) -> None:
         ladder, years = self.ladder, self.horizon.years
@@ -111,13 +114,13 @@ class Design:
         return laws
 
     def unconstrained(self, shares: Array, claims: Array) -> Array:
-        """The Bayes or the linear scale, from each class's share of the tariff and of the claims.
+        """The Bayes or the linear scale, from each class's weight and its weighted claims.
 
         Classes run along the last axis.
         """
         if self.method != "linear":
             return claims / np.maximum(shares, 1e-300)
-        rank = np.arange(shares.shape[-1])
+        rank = self.ladder.places
         centred = rank - (shares @ rank)[..., None]
         variance = np.maximum((shares * centred**2).sum(axis=-1, keepdims=True), 1e-300)
         slope = (claims * centred).sum(axis=-1, keepdims=True) / variance
@@ -129,33 +132,57 @@ class Design:
 
     @cached_property
     def _nearest(self) -> solvers.NearestScale:
-        return solvers.NearestScale(self.method == "linear")
+        return solvers.NearestScale(self.ladder.places if self.method == "linear" else None)
 
     def solve(self, mix: Mix, laws: Array, explain: bool = True) -> Array:
         """With `explain`, constraints that conflict are named; that costs a program or more."""
         if self.method == "given":
             assert self.ladder.premiums is not None
             return self.ladder.premiums / 100
-        shares, claims = mix.tariff @ laws, (mix.tariff * mix.fair) @ laws
-        size, free = len(self.ladder), self.unconstrained(shares, claims)
-        if self.method != "goal" and self.system.violation(free) <= 0:
-            return free
-        balance = balance_constraint(self.balance, shares)
-        if explain:
-            line = [straight_line(size)] if self.method == "linear" and size > 2 else []
-            refuse_conflict(self.constraints + balance + line, size)
-        system = System.of(self.constraints + balance, size)
+        weights, tariff = mix.weighted(self.power), mix.tariff @ laws
         if self.method != "goal":
-            return self._nearest(free, shares, system)
-        over, under = (mix.tariff * weight(mix.risks) for weight in (self.over, self.under))
-        return solvers.goal_scale(laws, mix.fair, over, under, system)
+            return self.nearest(weights @ laws, (weights * mix.fair) @ laws, tariff, explain)
+        over, under = (weights * weight(mix.risks) for weight in (self.over, self.under))
+        return solvers.goal_scale(laws, mix.fair, over, under, self._balanced(tariff, explain))
+
+    @property
+    def power(self) -> int:
+        return CRITERIA[self.criterion]
+
+    def is_allowed(self, free: Array, tariff: Array) -> Array:
+        """Whether scales that were designed without the constraints meet them all the same."""
+        # Under the weights of the tariff they balance of themselves.
+        short = 0 if self.power == 1 else 1 - (free * tariff).sum(axis=-1)
+        off = {"equal": np.abs(short), "at-least": short, "none": 0}[self.balance]
+        return (self.system.violation(free) <= 0) & (off < 1e-10)
+
+    def nearest(self, shares: Array, claims: Array, tariff: Array, explain: bool) -> Array:
+        """The least-squares scale. `tariff` has each class's share of the a priori premium."""
+        free = self.unconstrained(shares, claims)
+        if self.is_allowed(free, tariff):
+            return free
+        return self._nearest(free, shares, self._balanced(tariff, explain))
+
+    def _balanced(self, tariff: Array, explain: bool) -> System:
+        balance = balance_constraint(self.balance, tariff)
+        if explain:
+            places = self.ladder.places
+            line = [straight_line(places)] if self.method == "linear" and len(places) > 2 else []
+            refuse_conflict(self.constraints + balance + line, len(places))
+        return self.system.with_rows(balance)
 
     def goal_value(self, settled: Settled) -> float:
         """The weighted mean of the rating errors, in claims a year."""
         mix = settled.population.estimate
         errors = settled.paid - mix.risks
         weights = np.where(errors > 0, self.over(mix.risks), -self.under(mix.risks))
-        return float(mix.policies @ (weights * errors))
+        policies = mix.weighted(self.power) * mix.mean_rate / mix.rates
+        return float(policies @ (weights * errors))
+
+    def weighted_error(self, mix: Mix, laws: Array, scale: Array) -> float:
+        """The criterion's mean squared error of relativity, times the mean squared rate."""
+        errors = (laws * (scale - mix.fair[:, None]) ** 2).sum(axis=1)
+        return float(mix.weighted(self.power) @ errors * (mix.policies @ mix.rates**2))
 
     def settle(self, bands: list[Band]) -> Settled:
         """Refine the population's grid until the scale stops moving."""

@@ -3,17 +3,24 @@
 import re
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
+from functools import cached_property, partial
 
 import numpy as np
+from scipy import sparse
 
 from bayesbm.errors import InputError, unknown
 from bayesbm.families.outcomes import Outcome
-from bayesbm.numerics import Array
+from bayesbm.numerics import Array, blocks, log_sum_exp
 from bayesbm.scales import chain
+from bayesbm.scales.curves import LawCurves
+from bayesbm.scales.elimination import Elimination
+
+# Below these sizes, solving the chain for every risk is quicker than interpolating.
+_FEW_STATES, _FEW_RISKS = 30, 600
 
 
 @dataclass(kw_only=True)
-class Ladder(ABC):
+class Classes:
     """Classes are held from the cheapest to the dearest. `listed` is the order the user gave."""
 
     name: str
@@ -37,8 +44,28 @@ class Ladder(ABC):
         raise unknown(f"class of {self.name}", str(label), self.labels)
 
     def named(self, positions: Array) -> str:
-        listed = ", ".join(self.labels[p] for p in positions[:12])
-        return f"{listed}, …" if len(positions) > 12 else listed
+        names = list(dict.fromkeys(self.labels[p] for p in positions))
+        return ", ".join(names[:12]) + (", …" if len(names) > 12 else "")
+
+
+@dataclass(kw_only=True)
+class Ladder(Classes, ABC):
+    """Classes that share a label are one visible class at its several premiums.
+
+    `listed` orders the visible classes.
+    """
+
+    # Each one's position among all the classes of the rules, by which a linear scale runs.
+    places: Array
+
+    @cached_property
+    def visible(self) -> Array:
+        """Whether each class (down) is each visible class."""
+        return (self.places[:, None] == np.unique(self.places)).astype(float)
+
+    @property
+    def visible_labels(self) -> list[str]:
+        return list(dict.fromkeys(self.labels))
 
     @abstractmethod
     def laws(self, outcome: Outcome, risks: Array, year_weights: Array | None = None) -> Array:
@@ -57,12 +84,22 @@ def class_key(label: object) -> str:
 
 @dataclass(kw_only=True)
 class Rules(Ladder):
+    """A chain of states, each of which lies in a class."""
+
     moves: Array
+    # The moves had there been one more claim.
+    onward: Array
+    class_of: Array
+    # A new policy's state, where the entry class does not tell it.
+    start: int | None = None
+    # With kinds of claim, the probability of each column (down) given the number of claims.
+    mixing: Array | None = None
+    _curves: dict[tuple[type, bytes], LawCurves] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
         closed = chain.closed_sets(self.moves)
         if len(closed) > 1:
-            groups = " and ".join(f"[{self.named(group)}]" for group in closed[:4])
+            groups = " and ".join(f"[{self.named(self.class_of[own])}]" for own in closed[:4])
             raise InputError(
                 f"{self.name} has {len(closed)} closed sets of classes that are never left, "
                 f"{groups}. The long run depends on where a policy starts, so there is no single "
@@ -73,32 +110,90 @@ class Rules(Ladder):
                 f"{self.name} is periodic: policies cycle through the classes every {period} "
                 "years and their shares never settle. Let some class keep its policyholders."
             )
-        if (transient := self.unvisited(None)).size:
+        never = np.setdiff1d(np.arange(len(self)), self.class_of)
+        if never.size:
+            self.warnings.append(
+                f"{self.name}: these classes cannot be reached from entry: {self.named(never)}."
+            )
+        if (transient := np.setdiff1d(self.unvisited(None), never)).size:
             self.warnings.append(
                 f"{self.name}: these classes are unreachable in the long run, as no policy that "
                 f"leaves them comes back: {self.named(transient)}."
             )
-        if (np.diff(self.moves, axis=1) < 0).any():
+        if (np.diff(self.places[self.class_of][[self.moves, self.onward]], axis=0) < 0).any():
             self.warnings.append(
                 f"{self.name}: in some class more claims lead to a better class, taking the order "
                 f"from best to worst as {self.named(np.arange(len(self)))}."
             )
 
-    def log_chances(self, outcome: Outcome, risks: Array) -> Array:
-        return chain.log_claim_chances(outcome, risks, self.moves.shape[1])
+    @property
+    def first_state(self) -> int:
+        state = self.entry if self.start is None else self.start
+        assert state is not None
+        return state
 
-    def laws(self, outcome: Outcome, risks: Array, year_weights: Array | None = None) -> Array:
+    @property
+    def has_memory(self) -> bool:
+        return len(self.moves) > len(np.unique(self.class_of))
+
+    @property
+    def counts(self) -> int:
+        """The numbers of claims that the rules tell apart, the last for that many or more."""
+        return (self.moves if self.mixing is None else self.mixing).shape[1]
+
+    def log_chances(self, outcome: Outcome, risks: Array) -> Array:
+        """Of each column (down)."""
+        return log_column_chances(outcome, risks, self.counts, self.mixing)
+
+    @cached_property
+    def _in_class(self) -> sparse.csr_array:
+        states = np.arange(len(self.moves))
+        shape = (len(states), len(self))
+        return sparse.csr_array((np.ones(len(states)), (states, self.class_of)), shape)
+
+    def by_class(self, by_state: Array) -> Array:
+        """Sums along the last axis."""
+        flat = by_state.reshape(-1, len(self.moves)) @ self._in_class
+        return flat.reshape(*by_state.shape[:-1], len(self))
+
+    @cached_property
+    def _elimination(self) -> Elimination:
+        return Elimination(self.moves)
+
+    def state_laws(
+        self, outcome: Outcome, risks: Array, year_weights: Array | None = None
+    ) -> Array:
         chances = self.log_chances(outcome, risks)
         if year_weights is None:
-            return chain.stationary_laws(self.moves, chances)
-        assert self.entry is not None
-        return chain.laws_over_years(self.moves, chances, self.entry, year_weights)
+            return self._elimination.laws(chances)
+        return chain.laws_over_years(self.moves, chances, self.first_state, year_weights)
+
+    def laws(self, outcome: Outcome, risks: Array, year_weights: Array | None = None) -> Array:
+        exact = partial(self._exact_laws, outcome, year_weights)
+        key = (type(outcome), b"" if year_weights is None else year_weights.tobytes())
+        if key not in self._curves and (len(self.moves) < _FEW_STATES or len(risks) < _FEW_RISKS):
+            return exact(risks)
+        return self._curves.setdefault(key, LawCurves(exact, len(self)))(risks)
+
+    def _exact_laws(self, outcome: Outcome, year_weights: Array | None, risks: Array) -> Array:
+        return self.by_class(self.state_laws(outcome, risks, year_weights))
 
     def unvisited(self, horizon: int | None) -> Array:
         if horizon is None:
-            return np.setdiff1d(np.arange(len(self)), chain.closed_sets(self.moves)[0])
-        assert self.entry is not None
-        return np.flatnonzero(chain.years_from(self.moves, self.entry) >= horizon)
+            visited = chain.closed_sets(self.moves)[0]
+        else:
+            visited = np.flatnonzero(chain.years_from(self.moves, self.first_state) < horizon)
+        return np.setdiff1d(np.arange(len(self)), self.class_of[visited])
+
+
+def log_column_chances(outcome: Outcome, risks: Array, counts: int, mixing: Array | None) -> Array:
+    chances = chain.log_claim_chances(outcome, risks, counts)
+    if mixing is None:
+        return chances
+    with np.errstate(divide="ignore"):
+        logs = np.log(mixing)[..., None]
+    parts = blocks(len(risks), mixing.size)
+    return np.hstack([log_sum_exp(logs + chances[:, part], axis=1) for part in parts])
 
 
 @dataclass(kw_only=True)

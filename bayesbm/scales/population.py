@@ -1,19 +1,21 @@
 """A portfolio's risks as weighted nodes that all draws share."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from bayesbm.errors import InputError
+from bayesbm.families.ageing import AgeingGamma
 from bayesbm.families.base import Family
 from bayesbm.families.belief import Reweighting, reweighted
 from bayesbm.families.grid import RiskGrid
 from bayesbm.families.history import NEWCOMER
+from bayesbm.families.poisson_discrete import PoissonDiscrete
 from bayesbm.fitting.draws import Draws
-from bayesbm.model.structure import Structure
 from bayesbm.numerics import Array, blocks, evenly_spaced, gauss_rules
 
 _EXACT_RATES = 24
@@ -37,25 +39,43 @@ class Band:
         return np.broadcast_to(self.model.prior_mean(), (self.model.rows, 1))[:, 0]
 
 
-def bands_of(draws: Draws, whole_portfolio: bool) -> list[Band]:
-    """One band, or for a fit with several segments those that stand for all its rates."""
+class RateMix(NamedTuple):
+    """A priori rates, and the exposure at each."""
+
+    rates: Array
+    weights: Array
+
+
+def bands_of(draws: Draws, whole_portfolio: bool, stated: RateMix | None = None) -> list[Band]:
+    """One band, or those that stand for the stated rates or for all of a fit's."""
     fit = draws.fit
+    if stated and not draws.centre.takes_factors:
+        raise InputError(f"--rates needs a Poisson mixture, and {draws.label} is not one.")
     if fit is None:
         centre = draws.centre.parameters()
         rows = {
             name: np.vstack([centre[name], np.broadcast_to(value, (len(draws), 1))])
             for name, value in (draws.model.parameters() if len(draws) > 1 else {}).items()
         }
-        bands = [Band(draws.model.unchecked(**rows) if rows else draws.model, 1.0)]
+        model = draws.model.unchecked(**rows) if rows else draws.model
+        bands = [Band(model, 1.0)]
+        if stated:
+            levels, weights = _stated_nodes(stated)
+            pairs = zip(levels[0], weights / weights.sum(), strict=True)
+            bands = [Band(_at_rate(model, rate), weight) for rate, weight in pairs]
     else:
         structure = fit.structure
         several = whole_portfolio and len(structure.segments) > 1
-        kept = evenly_spaced(len(draws), _BANDED_DRAWS if several else len(draws))
+        kept = evenly_spaced(len(draws), _BANDED_DRAWS if several or stated else len(draws))
         vectors = np.vstack([fit.centre, fit.draws[kept]])
-        levels = np.exp(structure.log_levels(vectors, draws.row))
-        weights: Array = np.ones(1)
-        if several:
-            levels, weights = _rate_nodes(structure, vectors, fit.portfolio.by_segment("exposure"))
+        if stated:
+            levels, weights = _stated_nodes(stated)
+            levels = levels.repeat(len(vectors), axis=0)
+        elif several:
+            exposure = fit.portfolio.by_segment("exposure")
+            levels, weights = _rate_nodes(structure.log_levels, vectors, exposure)
+        else:
+            levels, weights = np.exp(structure.log_levels(vectors, draws.row)), np.ones(1)
         bands = [
             Band(structure.model(vectors, level[:, None]), weight / weights.sum())
             for level, weight in zip(levels.T, weights, strict=True)
@@ -66,19 +86,35 @@ def bands_of(draws: Draws, whole_portfolio: bool) -> list[Band]:
     return bands
 
 
-def _rate_nodes(structure: Structure, vectors: Array, exposure: Array) -> tuple[Array, Array]:
+def _stated_nodes(stated: RateMix) -> tuple[Array, Array]:
+    return _rate_nodes(np.log, stated.rates[None], stated.weights)
+
+
+def _at_rate(model: Family, rate: float) -> Family:
+    """The same relative risks, around another mean."""
+    if isinstance(model, PoissonDiscrete):
+        return PoissonDiscrete(model.frequency * rate / model.prior_mean().item(), model.weight)
+    if isinstance(model, AgeingGamma):
+        return model.unchecked(shape=model.shape, rate=model.shape / rate, ageing=model.ageing)
+    level, *_ = hyper = model.to_hyper()
+    return model.from_hyper(**hyper | {level: rate + 0 * hyper[level]})
+
+
+def _rate_nodes(
+    log_levels: Callable[[Array], Array], vectors: Array, exposure: Array
+) -> tuple[Array, Array]:
     """A few rates under each vector, and their exposures. The first vector is the estimate.
 
     Bands have a fixed width, so that one far-off policy does not coarsen them for all the others.
     """
-    log_rates = structure.log_levels(vectors[0]).round(12)
+    log_rates = log_levels(vectors[0]).round(12)
     band = np.unique(log_rates, return_inverse=True)[1]
     if band.max() >= _EXACT_RATES:
         band = np.unique(log_rates // _BAND_WIDTH, return_inverse=True)[1]
     totals = np.bincount(band, exposure)
     mixing = sparse.csr_array((exposure / totals[band], (band, np.arange(len(band)))))
     parts = blocks(len(vectors), len(band))
-    means = np.vstack([(mixing @ np.exp(structure.log_levels(vectors[p])).T).T for p in parts])
+    means = np.vstack([(mixing @ np.exp(log_levels(vectors[p])).T).T for p in parts])
     relative = np.exp(log_rates) / means[0, band]
     is_spread = mixing @ (relative - 1) ** 2 > 1e-12
     if not is_spread.any():
@@ -135,7 +171,7 @@ class _Nodes:
 
 
 class Population:
-    """Each band has its own nodes; `risks` and `rates` list them all."""
+    """Each band has its own nodes; `risks` lists them all, and `band` says whose each is."""
 
     def __init__(self, bands: list[Band], fineness: int = 1) -> None:
         self._nodes = [_Nodes.of(band, fineness) for band in bands]
@@ -144,7 +180,7 @@ class Population:
         self.is_banded = len(bands) > 1
         self.is_exact = self._nodes[0].grid is None
         self.risks = np.concatenate([nodes.risks for nodes in self._nodes])
-        self._band = np.repeat(np.arange(len(bands)), [len(n.risks) for n in self._nodes])
+        self.band = np.repeat(np.arange(len(bands)), [len(n.risks) for n in self._nodes])
 
     @property
     def new_nodes(self) -> Array:
@@ -157,7 +193,7 @@ class Population:
 
     def rates(self, rows: Array) -> Array:
         """The a priori rate of each node's band."""
-        return np.column_stack([band.rates[rows] for band in self.bands])[:, self._band]
+        return np.column_stack([band.rates[rows] for band in self.bands])[:, self.band]
 
     @cached_property
     def estimate(self) -> "Mix":
@@ -189,6 +225,11 @@ class Mix:
     def tariff(self) -> Array:
         """Each node's share of the a priori premium."""
         return self.policies * self.rates / self.mean_rate
+
+    def weighted(self, power: int) -> Array:
+        """Each node's share of the policies, when each counts as this power of its rate."""
+        weights = self.policies * self.rates**power
+        return weights / weights.sum()
 
     @cached_property
     def fair(self) -> Array:

@@ -9,13 +9,14 @@ import pandas as pd
 from bayesbm.numerics import Array
 from bayesbm.scales import chain
 from bayesbm.scales.ageing import AgedPopulation
+from bayesbm.scales.curves import condensed
 from bayesbm.scales.design import Settled
 from bayesbm.scales.ladder import Ladder, Rules
 from bayesbm.scales.population import Population
 
 _CONVERGED = 0.01
 _MOST_YEARS = 300
-_NEGLIGIBLE = 1e-13
+_YEARLY_NODES = 96
 # A share of the book a year.
 _NEGLIGIBLE_FLOW = 1e-16
 _LISTED_RISKS = 40
@@ -51,14 +52,14 @@ def by_risk(settled: Settled, elasticity: Array) -> pd.DataFrame:
 
 
 def _yearly_shares(rules: Rules, population: Population) -> Iterator[Array]:
-    assert rules.entry is not None
     if isinstance(population, AgedPopulation):
         return population.yearly_shares()
     mix = population.estimate
-    kept = mix.tariff > _NEGLIGIBLE
-    chances = np.exp(rules.log_chances(population.outcome, mix.risks[kept]))
-    chances[chances * mix.tariff[kept] < _NEGLIGIBLE_FLOW] = 0
-    return (mix.tariff[kept] @ law for law in chain.yearly_laws(rules.moves, chances, rules.entry))
+    risks, (tariff,) = condensed(mix.risks, mix.tariff[None], _YEARLY_NODES)
+    chances = np.exp(rules.log_chances(population.outcome, risks))
+    chances[chances * tariff < _NEGLIGIBLE_FLOW] = 0
+    years = chain.yearly_laws(rules.moves, chances, rules.first_state)
+    return (rules.by_class(tariff @ law) for law in years)
 
 
 def by_year(
@@ -83,17 +84,19 @@ def by_year(
             "distance_to_limit": distances[: years + 1],
         }
     )
-    columns = {f"class {rules.labels[p]}": shown[:, p] for p in rules.listed}
+    labels, visible = rules.visible_labels, shown @ rules.visible
+    columns = {f"class {labels[p]}": visible[:, p] for p in rules.listed}
     return drift, pd.DataFrame({"years": drift["years"], **columns}), settled
 
 
 def measures(ladder: Ladder, settled: Settled) -> dict[str, float]:
-    mix, scale, shares = settled.population.estimate, settled.scale, settled.shares
+    mix, scale = settled.population.estimate, settled.scale
+    shares = mix.policies @ settled.laws
     mean, width = float(shares @ scale), np.ptp(scale)
     errors = mix.rates[:, None] * scale - mix.risks[:, None]
     return {
-        "classes": len(ladder),
-        "premium_to_claims": mean,
+        "classes": len(ladder.listed),
+        "premium_to_claims": settled.shares @ scale,
         "rsal": (mean - scale.min()) / width if width > 1e-9 else np.nan,
         "coefficient_of_variation": np.sqrt(shares @ (scale - mean) ** 2) / max(mean, 1e-300),
         "mean_absolute_error": mix.policies @ np.abs(settled.paid - mix.risks),

@@ -1,6 +1,7 @@
-"""Rules from a table, from a short form such as -1/+2, or by the name of a national system."""
+"""Rules from a file, from a short form such as -1/+2, or by the name of a national system."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,17 +11,21 @@ from bayesbm import bundled, limits
 from bayesbm.errors import InputError, check_range
 from bayesbm.numerics import Array
 from bayesbm.portfolio.cells.numbers import count_heading
+from bayesbm.portfolio.formats.toml import is_toml
 from bayesbm.portfolio.sheet import plain
 from bayesbm.portfolio.small_tables import SmallTable, open_small
 from bayesbm.portfolio.sources import Source
-from bayesbm.scales.ladder import GivenLaws, Ladder, Rules, class_key
+from bayesbm.scales.ladder import Classes, GivenLaws, Ladder, class_key
+from bayesbm.scales.population import RateMix
+from bayesbm.scales.rulebook import Rulebook
+from bayesbm.scales.written_rules import read_written_rules
 
 _SHORT_FORM = re.compile(r"([+-]?\d+(?:/(?:[+-]?\d+|top))+)(?::(\d+))?")
 _CLASS, _PREMIUM, _ENTRY = ("class", "level"), ("premium", "relativity"), ("entry",)
 
 
 def national_systems() -> dict[str, Path]:
-    return {path.stem: path for path in sorted((bundled.DATA / "rules").glob("*.csv"))}
+    return {path.stem: path for path in sorted((bundled.DATA / "rules").glob("*.*"))}
 
 
 def short_form(rules: str) -> re.Match[str] | None:
@@ -32,6 +37,78 @@ def is_file_name(rules: str) -> bool:
 
 
 def read_rules(rules: Source, classes: int | None = None, sheet: str | None = None) -> Ladder:
+    found = open_rules(rules, classes, sheet)
+    return found.ladder() if isinstance(found, Rulebook) else found
+
+
+def open_rulebook(
+    rules: Source,
+    classes: int | None = None,
+    sheet: str | None = None,
+    premiums: Source | None = None,
+) -> Rulebook:
+    found = open_rules(rules, classes, sheet, premiums)
+    if not isinstance(found, Rulebook):
+        raise InputError(f"{found.name} holds stationary laws, and no moves between its classes.")
+    return found
+
+
+def open_rules(
+    rules: Source,
+    classes: int | None = None,
+    sheet: str | None = None,
+    premiums: Source | None = None,
+) -> Rulebook | GivenLaws:
+    """`premiums` is a table by class that replaces those of the rules."""
+    found = _open(rules, classes, sheet)
+    if premiums is None:
+        return found
+    given = read_premiums(premiums)
+    assert given.premiums is not None
+    values = np.full(len(found), np.nan)
+    values[[found.position(label) for label in given.labels]] = given.premiums
+    found.notes += [*given.notes, f"The premiums are those of {given.name}."]
+    if (missing := np.flatnonzero(np.isnan(values))).size:
+        if not (isinstance(found, Rulebook) and found.is_coefficient):
+            raise InputError(f"{given.name} has no premium for the classes {found.named(missing)}.")
+        known = np.flatnonzero(np.isfinite(values))
+        values[missing] = np.interp(missing, known, values[known])
+        found.notes.append(
+            f"It lacks {len(missing)} values of the coefficient, whose premiums are interpolated."
+        )
+    if isinstance(found, Rulebook):
+        return found.with_premiums(values)
+    return replace(found, premiums=values)
+
+
+def read_premiums(source: Source) -> Classes:
+    """A premium for each class, in the order of the table."""
+    with open_small(source, {*_CLASS, *_PREMIUM}, most_rows=limits.WRITTEN_CLASSES) as table:
+        labels = _labels(table)
+        # What `scale` prints has both, and its premium is in claims a year.
+        if (premiums := _premiums(table, table.find("relativity"))) is None:
+            raise InputError(f'{table.name} needs a column "relativity" or "premium".')
+        return Classes(
+            name=table.name,
+            labels=list(labels),
+            listed=np.arange(len(labels)),
+            premiums=premiums,
+            notes=table.notes,
+        )
+
+
+def read_rates(source: Source) -> RateMix:
+    """A mix of a priori rates. A row without weight is no part of it."""
+    weighing = ("weight", "share", "exposure", "policies")
+    with open_small(source, {"rate", "frequency", *weighing}, weighing) as table:
+        rate, weight = table.require("rate", "frequency"), table.require(*weighing)
+        rates, weights = table.numbers(rate), table.numbers(weight)
+        table.reject(rate, (rates < 1e-9) | (rates > 1e4), "a rate outside 1e-9 to 10,000")
+        table.reject(weight, (weights < 0) | (not weights.any()), "a weight that is not positive")
+    return RateMix(rates[weights > 0], weights[weights > 0])
+
+
+def _open(rules: Source, classes: int | None, sheet: str | None) -> Rulebook | GivenLaws:
     if isinstance(rules, str) and (match := short_form(rules)):
         return _from_short_form(match[1], int(match[2]) if match[2] else classes)
     if classes is not None:
@@ -43,13 +120,15 @@ def read_rules(rules: Source, classes: int | None = None, sheet: str | None = No
                 f"or -1/top, or one of {', '.join(national_systems())}."
             )
         rules = national_systems()[rules.strip().lower()]
+    if isinstance(rules, str | Path) and is_toml(Path(rules)):
+        return read_written_rules(Path(rules))
     with open_small(rules, {*_CLASS, *_PREMIUM, *_ENTRY, "frequency"}, page=sheet) as table:
         if table.find("frequency") and not table.find(*_CLASS):
             return _from_laws(table)
         return _from_table(table)
 
 
-def _from_short_form(form: str, classes: int | None) -> Rules:
+def _from_short_form(form: str, classes: int | None) -> Rulebook:
     """Two parts are the move after a clean year and per claim; more give each count's move."""
     if classes is None:
         raise InputError(f"The rules {form} need a number of classes: give --classes.")
@@ -60,21 +139,26 @@ def _from_short_form(form: str, classes: int | None) -> Rules:
         raise InputError(f"In {form}, a clean year must move down and claims up, as in -1/+2.")
     if len(steps) == 2:
         steps = [steps[0], *range(steps[1], classes - 1 + steps[1], steps[1])]
-    return Rules(
+    return Rulebook(
         name=f"{form} with {classes} classes",
         labels=[str(number) for number in range(1, classes + 1)],
         listed=np.arange(classes),
         moves=np.clip(np.arange(classes)[:, None] + steps, 0, classes - 1),
+        caps=(len(steps) - 1,),
     )
 
 
-def _from_table(table: SmallTable) -> Rules:
-    class_column = table.require(*_CLASS)
-    labels = table.texts[class_column]
-    keys = labels.map(class_key)
-    table.reject(class_column, labels == "", "no class")
-    table.reject(class_column, keys.duplicated(), "a class that came before")
-    row_of = {key: row for row, key in enumerate(keys)}
+def _labels(table: SmallTable) -> pd.Series:
+    column = table.require(*_CLASS)
+    labels = table.texts[column]
+    table.reject(column, labels == "", "no class")
+    table.reject(column, labels.map(class_key).duplicated(), "a class that came before")
+    return labels
+
+
+def _from_table(table: SmallTable) -> Rulebook:
+    labels = _labels(table)
+    row_of = {key: row for row, key in enumerate(labels.map(class_key))}
     columns = []
     for column in _claim_columns(table):
         targets = table.texts[column].map(class_key).map(row_of)
@@ -84,13 +168,14 @@ def _from_table(table: SmallTable) -> Rules:
     order = _best_to_worst(labels, moves, premiums)
     position = np.argsort(order)
     entry = _entry(table, premiums)
-    return Rules(
+    return Rulebook(
         name=table.name.removesuffix(".csv"),
         labels=list(labels.iloc[order]),
         listed=position,
         premiums=None if premiums is None else premiums[order],
         entry=None if entry is None else int(position[entry]),
         moves=position[moves[order]],
+        caps=(len(columns) - 1,),
         notes=table.notes,
     )
 
@@ -113,8 +198,8 @@ def _claim_columns(table: SmallTable) -> list[str]:
     return columns
 
 
-def _premiums(table: SmallTable) -> Array | None:
-    column = next((c for c in table.columns if plain(c).startswith(_PREMIUM)), None)
+def _premiums(table: SmallTable, column: str | None = None) -> Array | None:
+    column = column or next((c for c in table.columns if plain(c).startswith(_PREMIUM)), None)
     if column is None:
         return None
     premiums = table.numbers(column, percent=1)
@@ -165,6 +250,7 @@ def _from_laws(table: SmallTable) -> GivenLaws:
         name=table.name.removesuffix(".csv"),
         labels=labels,
         listed=np.arange(len(labels)),
+        places=np.arange(len(labels)),
         frequencies=table.numbers(frequency),
         shares=shares / shares.sum(axis=1, keepdims=True),
     )

@@ -1,18 +1,47 @@
 """Lemaire's optimal retention: the claim size below which it pays not to report."""
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebpts1
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
 from bayesbm.families.base import Family
 from bayesbm.families.outcomes import ExponentialSizes, Outcome
 from bayesbm.numerics import Array, gauss_legendre
 from bayesbm.scales import chain
+from bayesbm.scales.curves import lagrange
+from bayesbm.scales.design import Settled
 from bayesbm.scales.ladder import Rules
 from bayesbm.scales.population import Band, Population
 
 _ROUNDS = 500
+# More a priori rates than these are interpolated.
+_RATES = 6
 
 
-def retentions(
+def retentions(rules: Rules, settled: Settled, sizes: Family | None, interest: float) -> Array:
+    """By class, the mean over its policies, each of which claims at its a priori rate."""
+    population, mix = settled.population, settled.population.estimate
+    rates = np.array([band.rates[0] for band in population.bands])
+
+    def at(frequency: float) -> Array:
+        by_state = _by_state(rules, population.outcome, frequency, settled.scale, sizes, interest)
+        # A state that nobody stays in counts only where its class has no other.
+        shares = rules.state_laws(population.outcome, np.array([frequency]))[0] + 1e-200
+        with np.errstate(invalid="ignore"):
+            return rules.by_class(shares * by_state) / rules.by_class(shares)
+
+    logs = np.log(rates)
+    if len(rates) <= _RATES or np.ptp(logs) < 1e-9:
+        found = np.array(list(map(at, rates)))
+    else:
+        nodes = np.interp(chebpts1(_RATES), [-1, 1], [logs.min(), logs.max()])
+        found = np.maximum(lagrange(nodes, logs) @ np.array(list(map(at, np.exp(nodes)))), 0)
+    policies = mix.policies[:, None] * (settled.laws + 1e-200)
+    return (policies * found[population.band]).sum(axis=0) / policies.sum(axis=0)
+
+
+def _by_state(
     rules: Rules,
     outcome: Outcome,
     frequency: float,
@@ -20,7 +49,7 @@ def retentions(
     sizes: Family | None,
     interest: float,
 ) -> Array:
-    """By class, for a first claim at the start of the year and a policyholder of mean frequency.
+    """For a first claim at the start of the year.
 
     Without `sizes`, claims are exponential with mean 1. NaN if the iteration does not settle.
     """
@@ -32,8 +61,7 @@ def retentions(
         mean = float(weights @ law.mean(risks))
     offsets, quadrature = gauss_legendre(24)
     moves, discount = rules.moves, 1 / (1 + interest)
-    onward = np.column_stack([moves[:, 1:], moves[:, -1]])
-    limits = np.zeros(len(rules))
+    limits, premiums = np.zeros(len(moves)), scale[rules.class_of] * mean
     for turn in range(_ROUNDS):
         points = limits[:, None] * np.r_[offsets, 1]
         survival = law.survival(points[..., None], risks) @ weights
@@ -42,14 +70,14 @@ def retentions(
             limits * (survival[:, :-1] @ quadrature - survival[:, -1]),
         )
         chances = np.exp(rules.log_chances(outcome, frequency * reported))
-        yearly = frequency * (scale * mean + discount**0.5 * unreported_cost)
-        staying = np.eye(len(rules)) - discount * chain.transition_matrix(moves, chances)
-        values = np.linalg.solve(staying, yearly)
+        yearly = frequency * (premiums + discount**0.5 * unreported_cost)
+        staying = sparse.eye_array(len(moves)) - discount * chain.transition_matrix(moves, chances)
+        values = spsolve(staying, yearly)
         better = np.maximum(
-            discount * (chances.T * (values[onward] - values[moves])).sum(axis=1), 0
+            discount * (chances.T * (values[rules.onward] - values[moves])).sum(axis=1), 0
         )
         if np.abs(better - limits).max() < 1e-9 * mean:
             return better
         # Damped after the first turns, in case the best reply swings back and forth.
         limits = better if turn < 30 else (limits + better) / 2
-    return np.full(len(rules), np.nan)
+    return np.full(len(moves), np.nan)

@@ -7,15 +7,16 @@ import pandas as pd
 
 from bayesbm import limits
 from bayesbm.errors import InputError, check_choice, check_level, check_range
-from bayesbm.fitting.draws import Model, Segment, draws_of, sizes_beside
+from bayesbm.fitting.draws import Draws, Model, Segment, draws_of, sizes_beside
 from bayesbm.portfolio.sources import Source
 from bayesbm.progress import announce
 from bayesbm.result import Result
 from bayesbm.scales.constraints import BALANCES, Shape
-from bayesbm.scales.design import METHODS, Design, ErrorWeight, Horizon, error_weight
-from bayesbm.scales.ladder import Ladder, Rules
-from bayesbm.scales.population import bands_of
-from bayesbm.scales.reading import read_rules
+from bayesbm.scales.design import CRITERIA, METHODS, Design, ErrorWeight, Horizon, error_weight
+from bayesbm.scales.ladder import Classes, GivenLaws
+from bayesbm.scales.population import Band, bands_of
+from bayesbm.scales.reading import open_rules, read_rates
+from bayesbm.scales.rulebook import Rulebook
 from bayesbm.scales.summary import ClassScale, quality_of, retention_of, summarise, uncertainty_of
 from bayesbm.sensitivity.distortions import DEFAULT_TOLERANCE, shift_of
 
@@ -37,7 +38,7 @@ def class_scale(
     entry: int | str | None = None,
     horizon: int | None = None,
     lapse: float = 0.0,
-    balance: str = "equal",
+    balance: str | None = None,
     monotone: bool | None = None,
     min_step: float | None = None,
     max_step: float | None = None,
@@ -57,6 +58,10 @@ def class_scale(
     years: int = 30,
     tolerance: float | str = DEFAULT_TOLERANCE,
     level: float = 0.95,
+    criterion: str = "rate",
+    rates: Source | None = None,
+    kinds: str | Mapping[str, float] | None = None,
+    premiums: Source | None = None,
 ) -> ClassScale:
     """A premium for each class of the rules, designed at the estimate, and how well it works.
 
@@ -65,7 +70,8 @@ def class_scale(
     model : Fit, prior, path or str
         A model of claim counts: a fit, a prior, a saved fit, or a prior as text.
     rules : str, path or DataFrame
-        A short form such as "-1/+2:9", a national system such as "brazil", or a table of moves.
+        A short form such as "-1/+2:9", a national system such as "france", a table of moves, or a
+        .toml file of rules with memory.
     method : {"bayes", "linear", "goal", "given"}
         Least squares over all scales or over straight lines; the least weighted rating error;
         or no design at all, to judge the premiums in the rules.
@@ -79,8 +85,8 @@ def class_scale(
         Aim at this many years from entry, and not at the long run.
     lapse : float
         The share of policies that leave in each year of the horizon.
-    balance : {"equal", "at-least", "none"}
-        How a constrained scale's income must stand to expected claims.
+    balance : {"equal", "at-least", "none"}, optional
+        How the income must stand to expected claims: "equal", or under another criterion "none".
     monotone : bool, optional
         A worse class never costs less. By default only under "goal".
     min_step, max_step : float, optional
@@ -110,6 +116,14 @@ def class_scale(
         The size of the distorted band under which the balance is tested.
     level : float
         The probability of the intervals.
+    criterion : {"rate", "norberg", "squared-rate"}
+        Whether a policy's error is weighted by its a priori rate, by nothing, or by its square.
+    rates : path or DataFrame, optional
+        A mix of a priori rates, as columns `rate` and `weight`, in place of the model's own.
+    kinds : dict or str, optional
+        The share of claims that are of each kind that the rules know, as "shared=0.2".
+    premiums : path or DataFrame, optional
+        For "given", columns `class` and `relativity` in place of the rules' own premiums.
 
     Returns
     -------
@@ -128,7 +142,9 @@ def class_scale(
     check_level(level)
     check_range("interest", interest, 1e-4, 1)
     aim = check_years(years, horizon, lapse)
-    check_choice("balance", balance, BALANCES)
+    balance = balance_under(criterion, balance)
+    if premiums is not None and method != "given":
+        raise InputError("--premiums states a scale to judge: give --method given too.")
     shift_of(tolerance, 1.0)
     weights = error_weight(over, "over"), error_weight(under, "under")
     if method != "goal" and (over, under) != (1, 1):
@@ -145,16 +161,24 @@ def class_scale(
         max_spread=max_spread,
         written=[constraints] if isinstance(constraints, str) else constraints,
     )
-    draws, ladder = draws_of(model, segment, counts=True), read_rules(rules, classes, sheet)
+    draws, opened = (
+        draws_of(model, segment, counts=True),
+        open_rules(rules, classes, sheet, premiums),
+    )
     if severity is None and draws.fit:
         severity = draws.fit.severity
     sizes = None if severity is None else sizes_beside(severity, draws)
+    choose_entry(opened, entry, reference_class)
+    if isinstance(opened, GivenLaws) and kinds:
+        raise InputError(f"{opened.name} has no kinds of claim, so it takes no --kinds.")
+    ladder = opened if isinstance(opened, GivenLaws) else opened.ladder(kinds, method == "given")
     reference = None if reference_class is None else ladder.position(reference_class)
-    _choose_entry(ladder, entry, reference)
-    design = Design(ladder, method, balance, shape.constraints(ladder, reference), *weights, aim)
+    asked = shape.constraints(ladder, reference)
+    design = Design(ladder, method, balance, asked, *weights, aim, criterion)
 
     announce("Working out the %s scale for %s", method, ladder.name)
-    settled = design.settle(bands_of(draws, whole_portfolio=not segment))
+    settled = design.settle(bands_for(draws, segment, rates))
+    draws = draws if rates is None else draws.of_no_segment()
     extras = (
         uncertainty_of(design, draws, settled, level, tolerance)
         + quality_of(design, draws, settled, years)
@@ -204,12 +228,27 @@ def compare_scales(scales: Sequence[ClassScale] | Mapping[str, ClassScale]) -> S
     return ScaleComparison("Scales compared", frame, {}, [note], warnings, best=best["scale"])
 
 
-def _choose_entry(ladder: Ladder, entry: int | str | None, reference: int | None) -> None:
+def balance_under(criterion: str, balance: str | None) -> str:
+    check_choice("criterion", criterion, CRITERIA)
+    balance = balance or ("equal" if criterion == "rate" else "none")
+    check_choice("balance", balance, BALANCES)
+    return balance
+
+
+def bands_for(draws: Draws, segment: Segment, rates: Source | None) -> list[Band]:
+    if rates is None:
+        return bands_of(draws, whole_portfolio=not segment)
+    if segment:
+        raise InputError("Give --segment or --rates, not both: each says whom the scale is for.")
+    return bands_of(draws, True, read_rates(rates))
+
+
+def choose_entry(rules: Classes, entry: int | str | None, reference: int | str | None) -> None:
     if entry is not None:
-        ladder.entry = ladder.position(entry)
-    elif ladder.entry is None and isinstance(ladder, Rules):
-        ladder.entry = ladder.position("middle") if reference is None else reference
-        ladder.notes.append(
-            f"New policies are taken to enter class {ladder.labels[ladder.entry]}; "
+        rules.entry = rules.position(entry)
+    elif rules.entry is None and isinstance(rules, Rulebook):
+        rules.entry = rules.position("middle" if reference is None else reference)
+        rules.notes.append(
+            f"New policies are taken to enter class {rules.labels[rules.entry]}; "
             "choose another with --entry."
         )

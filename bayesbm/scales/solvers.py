@@ -1,7 +1,7 @@
 """The two programs behind a designed scale: least squares, and the goal program."""
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from bayesbm.errors import InputError
 from bayesbm.numerics import Array
@@ -19,8 +19,9 @@ class NearestScale:
     It remembers which constraints bound, as the next draw's program is nearly the same.
     """
 
-    def __init__(self, linear: bool = False) -> None:
-        self.linear = linear
+    def __init__(self, places: Array | None = None) -> None:
+        """With `places`, the scale is a straight line over them."""
+        self.places = places
         self._binding: Array | None = None
 
     def __call__(self, target: Array, shares: Array, system: System) -> Array:
@@ -34,7 +35,7 @@ class NearestScale:
         room = system.upper - system.upper_rows @ free
         if room.min() >= -_SLACK / 10:
             return _checked(free, system)
-        rows = sparse.csr_array(system.upper_rows) @ moves
+        rows = system.upper_rows @ moves
         lengths = np.linalg.norm(rows, axis=1)
         lengths[lengths <= 1e-10] = np.inf
         rows, room = rows / lengths[:, None], room / lengths
@@ -46,7 +47,9 @@ class NearestScale:
 
     def _meeting_equalities(self, system: System, size: int) -> tuple[Array, Array]:
         """One scale that does, and the directions in which it can move."""
-        basis = np.vander(np.linspace(-1, 1, size), 2) if self.linear else np.eye(size)
+        basis = np.eye(size)
+        if (places := self.places) is not None:
+            basis = np.vander(np.interp(places, places[[0, -1]], [-1, 1]), 2)
         if not len(system.equal):
             return np.zeros(size), basis
         rows = system.equal_rows @ basis
@@ -100,7 +103,8 @@ def goal_scale(laws: Array, fair: Array, over: Array, under: Array, system: Syst
     kept = size > 1e-14 * size.sum()
     laws, fair, size, over = laws[kept], fair[kept], size[kept], over[kept]
     shares = np.maximum(size @ laws, _RAREST**0.5 * size.sum())
-    columns = np.vstack([size[:, None] * laws, system.upper_rows, system.equal_rows]) / shares
+    rows = [size[:, None] * laws, system.upper_rows.toarray(), system.equal_rows]
+    columns = np.vstack(rows) / shares
     bounds = np.vstack(
         [
             np.column_stack([over / size - 1, over / size]),

@@ -7,6 +7,7 @@ import pandas as pd
 
 from bayesbm.families.history import NEWCOMER
 from bayesbm.fitting.draws import Draws
+from bayesbm.numerics import Array
 from bayesbm.result import Extras, Result
 from bayesbm.scales import quality
 from bayesbm.scales.ageing import AgedPopulation
@@ -23,6 +24,13 @@ _SEGMENTS_NOTE = (
     "The scale serves the whole portfolio, taken at {} a priori rates, and multiplies each "
     "policy's own rate. share is of the a priori premium, and policy_share of the policies."
 )
+_CRITERION_NOTES = {
+    "rate": "Errors are weighted by the a priori rate, under which a scale balances of itself.",
+    "norberg": "Every policy's error counts alike. That overcharges a book of mixed rates, "
+    "unless --balance equal holds it.",
+    "squared-rate": "Errors are weighted by the squared a priori rate. That undercharges a book "
+    "of mixed rates, unless --balance equal holds it.",
+}
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -44,18 +52,27 @@ class ClassScale(Result):
 def summarise(design: Design, draws: Draws, settled: Settled, extras: Extras) -> ClassScale:
     """The extra columns run from the cheapest class; the result is in the order of the rules."""
     ladder, population = design.ladder, settled.population
+    scale = by_visible(ladder, settled.shares, settled.scale)
     columns = {
-        "class": ladder.labels,
-        "share": settled.shares,
-        "premium": population.estimate.mean_rate * settled.scale,
-        "relativity": 100 * settled.scale,
+        "class": ladder.visible_labels,
+        "share": settled.shares @ ladder.visible,
+        "premium": population.estimate.mean_rate * scale,
+        "relativity": 100 * scale,
     }
     frame = pd.DataFrame(columns | extras.columns).iloc[ladder.listed].reset_index(drop=True)
     subject = f"{design.method.capitalize()} scale for {ladder.name}"
     notes = [_finding(frame, extras.tables["balance"], design), *ladder.notes, *extras.notes]
+    if len(frame) < len(ladder):
+        levels = {"class": ladder.labels, "relativity": 100 * settled.scale}
+        extras.tables["premiums"] = pd.DataFrame(levels | {"share": settled.shares})
+        notes.append(
+            "Some classes have several premiums, and their relativity is the mean over those who "
+            "are there. The side table premiums has each."
+        )
     if population.is_banded:
         title = f"{subject}: {draws.label}"
         notes.append(_SEGMENTS_NOTE.format(len(population.bands)))
+        notes += [] if design.method == "given" else [_CRITERION_NOTES[design.criterion]]
     else:
         title = draws.title(subject)
         notes += draws.notes
@@ -63,7 +80,7 @@ def summarise(design: Design, draws: Draws, settled: Settled, extras: Extras) ->
         notes.append(_AGEING_NOTE)
     if design.constraints:
         notes.append(f"Constraints: {'; '.join(c.name for c in design.constraints)}.")
-    warnings = draws.warnings + ladder.warnings + _doubts(ladder, settled)
+    warnings = draws.warnings + ladder.warnings + _doubts(design, settled)
     name = f"{ladder.name}, {design.method}"
     return ClassScale(title, frame, extras.tables, notes, warnings, name=name, model=draws.label)
 
@@ -72,15 +89,19 @@ def uncertainty_of(
     design: Design, draws: Draws, settled: Settled, level: float, tolerance: float | str
 ) -> Extras:
     population, found, columns = settled.population, scale_draws(design, settled), {}
-    columns["lower"], columns["upper"] = draws.interval(100 * found.scales, level)
+    ladder, scales = design.ladder, found.scales
+    if len(ladder.listed) < len(ladder):
+        scales = by_visible(ladder, found.shares, scales)
+    columns["lower"], columns["upper"] = draws.interval(100 * scales, level)
     if population.rows > 1:
-        premiums = found.scales * found.mean_rates[:, None]
+        premiums, shares = scales * found.mean_rates[:, None], found.shares @ ladder.visible
         columns["premium_lower"], columns["premium_upper"] = draws.interval(premiums, level)
-        columns["share_lower"], columns["share_upper"] = draws.interval(found.shares, level)
+        columns["share_lower"], columns["share_upper"] = draws.interval(shares, level)
     if population.is_banded:
-        columns["policy_share"] = population.estimate.policies @ settled.laws
+        columns["policy_share"] = population.estimate.policies @ settled.laws @ ladder.visible
     if design.method == "given":
-        columns["balanced_relativity"] = 100 * settled.scale / (settled.shares @ settled.scale)
+        balanced = 100 * settled.scale / (settled.shares @ settled.scale)
+        columns["balanced_relativity"] = by_visible(ladder, settled.shares, balanced)
     ends = draws.interval(found.balance[:, None], level)[:, 0]
     balance, note = balance_table(settled, ends, tolerance)
     return Extras(columns, [*found.notes, note], {"balance": balance})
@@ -96,14 +117,18 @@ def quality_of(design: Design, draws: Draws, settled: Settled, years: int) -> Ex
         limit = Settled(population, ladder.laws(population.outcome, population.risks), scale)
     mix = population.estimate
     found = quality.measures(ladder, limit)
+    if population.is_banded or design.horizon.years:
+        aimed = settled.population.estimate
+        found["weighted_error"] = design.weighted_error(aimed, settled.laws, scale)
     if not np.all(draws.centre.moment_condition(2, NEWCOMER)[0]):
-        found["mean_squared_error"] = np.inf
+        found |= dict.fromkeys(found.keys() & {"mean_squared_error", "weighted_error"}, np.inf)
     if design.method == "goal":
         found["goal_value"] = design.goal_value(settled)
     elasticity = np.full(len(mix.risks), np.nan)
     if isinstance(ladder, Rules):
-        every = quality.efficiency(ladder, population, np.r_[mix.risks, mix.mean_rate], scale)
-        elasticity, found["efficiency"] = every[:-1], every[-1]
+        rates, weights = np.array([(band.rates[0], band.weight) for band in population.bands]).T
+        every = quality.efficiency(ladder, population, np.r_[mix.risks, rates], scale)
+        elasticity, found["efficiency"] = every[: -len(rates)], weights @ every[-len(rates) :]
         found["mean_efficiency"] = mix.policies @ elasticity
         tables["by year"], tables["shares by year"], found["years_to_converge"] = quality.by_year(
             ladder, population, limit.shares, scale, years
@@ -117,25 +142,30 @@ def retention_of(
 ) -> Extras:
     if not isinstance(ladder, Rules):
         return Extras()
-    population = settled.population
-    sizes = None if severity is None else severity.centre
-    found = retentions(
-        ladder, population.outcome, population.estimate.mean_rate, settled.scale, sizes, interest
-    )
-    unit = "mean claims, taken as exponential" if sizes is None else "money"
+    found = retentions(ladder, settled, None if severity is None else severity.centre, interest)
+    unit = "mean claims, taken as exponential" if severity is None else "money"
     if severity is not None and severity.segment:
         unit += f", for the claim sizes of {severity.segment}"
     note = (
-        "retention is the claim size below which a policyholder of mean frequency does better "
-        f"not to report, at {interest:.1%} interest, in {unit}. The scale assumes that all is "
-        "reported."
+        "retention is the claim size below which a policyholder who claims at the a priori rate "
+        f"does better not to report, at {interest:.1%} interest, in {unit}. The scale assumes that "
+        "all is reported."
     )
-    return Extras({"retention": found}, [note])
+    return Extras({"retention": by_visible(ladder, settled.shares, found)}, [note])
 
 
-def _doubts(ladder: Ladder, settled: Settled) -> list[str]:
-    scale, moved, found = settled.scale, settled.moved, []
-    if (falls := np.flatnonzero(np.diff(scale) < -1e-7) + 1).size:
+def by_visible(ladder: Ladder, shares: Array, values: Array) -> Array:
+    """For each visible class, the mean over its premiums."""
+    if len(ladder.listed) == len(ladder):
+        return values
+    shares = shares + 1e-200
+    return (shares * values) @ ladder.visible / (shares @ ladder.visible)
+
+
+def _doubts(design: Design, settled: Settled) -> list[str]:
+    ladder, scale, moved, found = design.ladder, settled.scale, settled.moved, []
+    falls = np.flatnonzero(np.diff(scale) < -1e-7) + 1
+    if falls.size and len(ladder.listed) == len(ladder):
         found.append(
             f"Classes {ladder.named(falls)} cost less than the next better class. "
             "--monotone rules that out."

@@ -1,5 +1,6 @@
 """What the fitted parameters, and the choice of prior, leave open about a scale."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,12 +13,13 @@ from bayesbm.principles.premium_rule import PremiumRule
 from bayesbm.progress import tracked
 from bayesbm.scales.ageing import AgedPopulation
 from bayesbm.scales.design import Design, Settled
-from bayesbm.scales.population import Population
+from bayesbm.scales.population import Mix, Population
 from bayesbm.sensitivity.distortions import calibrate
 
 _SOLVED_DRAWS = 200
 _SOLVED_NODES = 200_000
 _AGED_CHAINS = 600
+_DESIGNING = "Designing the scale for each draw"
 
 
 @dataclass
@@ -42,54 +44,54 @@ def scale_draws(design: Design, settled: Settled) -> ScaleDraws:
     paid = Settled(population, laws, chosen).paid
     parts = []
     for rows in population.draw_blocks():
-        weights = population.weights(rows)
-        tariff, costs = weights * population.rates(rows), weights * population.risks
-        mean = tariff.sum(axis=1, keepdims=True)
-        balance = weights @ paid / costs.sum(axis=1)
-        parts.append((tariff @ laws / mean, costs @ laws / mean, balance, mean[:, 0]))
-    shares, claims, balance, mean_rates = map(np.concatenate, zip(*parts, strict=True))
-    found = ScaleDraws(shares, design.unconstrained(shares, claims), balance, mean_rates, [])
+        policies, rates = population.weights(rows), population.rates(rows)
+        mean, weights = (policies * rates).sum(axis=1), policies * rates**design.power
+        weights /= weights.sum(axis=1, keepdims=True)
+        shares = weights @ laws
+        free = design.unconstrained(shares, (weights * population.risks / rates) @ laws)
+        if design.power != 1:
+            shares = (policies * rates) @ laws / mean[:, None]
+        parts.append((shares, free, policies @ paid / (policies @ population.risks), mean))
+    shares, scales, balance, mean_rates = map(np.concatenate, zip(*parts, strict=True))
     if design.method == "given" or population.rows == 1:
-        found.scales = np.broadcast_to(chosen, shares.shape)
-    elif design.method == "goal" or design.system.violation(found.scales).max() > 0:
-        _solve_some(found, design, population, laws)
-    return found
+        return ScaleDraws(shares, np.broadcast_to(chosen, shares.shape), balance, mean_rates, [])
+    if design.method != "goal" and design.is_allowed(scales, shares).all():
+        return ScaleDraws(shares, scales, balance, mean_rates, [])
+    most = int(np.clip(_SOLVED_NODES // len(population.risks), 40, _SOLVED_DRAWS))
+    rows = evenly_spaced(len(shares), most)
+    each = tracked(list(rows), _DESIGNING)
+    scales = np.array([_solved(design, population.mix(row + 1), laws) for row in each])
+    return ScaleDraws(shares, scales, balance, mean_rates[rows], _notes_on_solving(scales))
+
+
+def aged_populations(design: Design, population: AgedPopulation) -> Iterator[AgedPopulation]:
+    """Some of the draws, each with a chain of its own; for a fixed prior, the estimate."""
+    if population.rows == 1:
+        return iter([population])
+    bands, rules, weights = population.bands, population.rules, design.horizon.weights
+    most = int(np.clip(_AGED_CHAINS // len(bands), 40, _SOLVED_DRAWS))
+    rows = evenly_spaced(population.rows - 1, most) + 1
+    found = in_parallel(lambda row: AgedPopulation(bands, rules, weights, row), rows)
+    return (own for _, own in zip(tracked(list(rows), _DESIGNING), found, strict=True))
 
 
 def _aged_draws(design: Design, population: AgedPopulation, chosen: Array) -> ScaleDraws:
-    """Each draw has a chain of its own."""
-    bands, found = population.bands, []
-    most = int(np.clip(_AGED_CHAINS // len(bands), 40, _SOLVED_DRAWS))
-    rows = evenly_spaced(population.rows - 1, most) + 1 if population.rows > 1 else [0]
-
-    def population_at(row: int) -> AgedPopulation:
-        weights = design.horizon.weights
-        return AgedPopulation(bands, population.rules, weights, row) if row else population
-
-    each = tracked(list(rows), "Designing the scale for each draw")
-    for row, own in zip(each, in_parallel(population_at, rows), strict=True):
+    found = []
+    for own in aged_populations(design, population):
         mix = own.estimate
-        try:
-            scale = design.solve(mix, own.laws, explain=False) if row else chosen
-        except InputError:
-            scale = np.full(len(chosen), np.nan)
         shares = mix.tariff @ own.laws
+        scale = chosen if own is population else _solved(design, mix, own.laws)
         found.append((shares, scale, shares @ chosen, mix.mean_rate))
     shares, scales, balance, mean_rates = map(np.array, zip(*found, strict=True))
     notes = _notes_on_solving(scales) if population.rows > 1 else []
     return ScaleDraws(shares, scales, balance, mean_rates, notes)
 
 
-def _solve_some(found: ScaleDraws, design: Design, population: Population, laws: Array) -> None:
-    most = int(np.clip(_SOLVED_NODES // len(population.risks), 40, _SOLVED_DRAWS))
-    rows, scales = evenly_spaced(len(found.shares), most), []
-    for row in tracked(list(rows), "Designing the scale for each draw"):
-        try:
-            scales.append(design.solve(population.mix(row + 1), laws, explain=False))
-        except InputError:
-            scales.append(np.full(len(design.ladder), np.nan))
-    found.scales, found.mean_rates = np.array(scales), found.mean_rates[rows]
-    found.notes += _notes_on_solving(found.scales)
+def _solved(design: Design, mix: Mix, laws: Array) -> Array:
+    try:
+        return design.solve(mix, laws, explain=False)
+    except InputError:
+        return np.full(len(design.ladder), np.nan)
 
 
 def _notes_on_solving(scales: Array) -> list[str]:

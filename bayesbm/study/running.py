@@ -9,6 +9,7 @@ import tomli_w
 from bayesbm.errors import InputError, check_choice
 from bayesbm.files import PathLike
 from bayesbm.fitting.fit import Fit
+from bayesbm.portfolio.formats.toml import is_toml
 from bayesbm.progress import announce
 from bayesbm.report.findings import findings
 from bayesbm.report.outputs import check_folder, write_outputs
@@ -112,7 +113,7 @@ def _study_from(path: Path, options: dict[str, object]) -> tuple[Study, bool]:
         name: {k: options[k] for k in group if k in options} for name, group in groups.items()
     }
     titled = {"title": options["title"]} if "title" in options else {}
-    if not schema.is_study_file(path):
+    if not is_toml(path):
         given["data"] |= {"file": str(path)}
         given["data"] = {k: str(v) if isinstance(v, Path) else v for k, v in given["data"].items()}
         given |= {"scale": {"rules": options["rules"]}} if "rules" in options else {}

@@ -1,7 +1,5 @@
 """Reading and checking a study. A study is data: nothing in it is ever evaluated."""
 
-import re
-import tomllib
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +7,7 @@ import pydantic
 
 from bayesbm import limits
 from bayesbm.errors import InputError, unknown
-from bayesbm.portfolio.formats.decoding import decode, read_bytes
-from bayesbm.progress import LOGGER
+from bayesbm.portfolio.formats.toml import read_toml
 from bayesbm.study import settings
 
 FORMAT = 1
@@ -55,24 +52,8 @@ _STUDY = _section(
 )
 
 
-def is_study_file(path: Path) -> bool:
-    return ".toml" in [suffix.lower() for suffix in path.suffixes[-2:]]
-
-
 def read_study(path: Path) -> Study:
-    raw = read_bytes(path, limits.STUDY_FILE_BYTES + 1)
-    limits.enforce(f"Bytes in {path.name}", len(raw), limits.STUDY_FILE_BYTES)
-    text, codec = decode(raw, path.name)
-    if codec == "cp1252":
-        LOGGER.warning("%s is not UTF-8 and was read as Windows-1252.", path.name)
-    # Text pasted from a web page has no-break spaces around its equals signs.
-    text = re.sub(r"\r\n?", "\n", text).replace("\xa0=", " =").replace("=\xa0", "= ")
-    try:
-        return checked(tomllib.loads(text), path.name)
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        hint = " Write Windows paths with / or in 'single quotes'." if "\\" in text else ""
-        hint += ' Use straight quotes ("), not curly ones.' if {"“", "”"} & set(text) else ""
-        raise InputError(f"{path.name} is not valid TOML: {error}.{hint}") from None
+    return checked(read_toml(path), path.name)
 
 
 def checked(given: dict[str, Any], name: str) -> Study:

@@ -9,12 +9,13 @@ from scipy import special, stats
 
 from bayesbm.families.outcomes import PoissonCounts
 from bayesbm.scales import chain
+from bayesbm.scales.elimination import Elimination
 from bayesbm.scales.reading import read_rules
 
 
 def stationary(moves, frequency):
     chances = chain.log_claim_chances(PoissonCounts(), np.array([frequency]), moves.shape[1])
-    return chain.stationary_laws(moves, chances)[0]
+    return Elimination(moves).laws(chances)[0]
 
 
 def solved_exactly(moves, frequency, digits):

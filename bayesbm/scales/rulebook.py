@@ -1,0 +1,159 @@
+"""Rules in full: what a year's claims do to any class, whatever the rules remember.
+
+A state is a class with a value of each memory. Its number is the position of the class times
+`memory_size`, plus the raveled memories.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+
+from bayesbm.errors import InputError
+from bayesbm.numerics import Array
+from bayesbm.scales import chain
+from bayesbm.scales.kinds import kind_shares, mixing_of
+from bayesbm.scales.ladder import Classes, Rules
+
+
+@dataclass(frozen=True)
+class Memory:
+    """A whole number that the rules keep beside the class, such as the years without a claim."""
+
+    name: str
+    low: int
+    high: int
+    # A new policy's.
+    start: int
+
+    def __len__(self) -> int:
+        return self.high - self.low + 1
+
+
+@dataclass(kw_only=True)
+class Rulebook(Classes):
+    """`premiums` and `moves` have a row for each state."""
+
+    # The next state. A column is the raveled counts of ordinary claims and of each kind.
+    moves: Array
+    # For ordinary claims and then each kind, the count past which nothing changes.
+    caps: tuple[int, ...]
+    memories: list[Memory] = field(default_factory=list)
+    kinds: list[str] = field(default_factory=list)
+    # Whether the classes are all the values of a coefficient, of which some may never occur.
+    is_coefficient: bool = False
+
+    @property
+    def memory_size(self) -> int:
+        return math.prod(map(len, self.memories))
+
+    def memory_number(self, values: Mapping[str, Array | int]) -> Array:
+        """The memories raveled. Those that are not given are a new policy's."""
+        number = np.zeros((), np.int64)
+        for memory in self.memories:
+            number = number * len(memory) + values.get(memory.name, memory.start) - memory.low
+        return number
+
+    def memory_values(self, states: Array) -> dict[str, Array]:
+        found, stride = {}, self.memory_size
+        for memory in self.memories:
+            stride //= len(memory)
+            found[memory.name] = states // stride % len(memory) + memory.low
+        return found
+
+    def column_of(self, claims: Array, of_kinds: list[Array]) -> Array:
+        """`claims` are all of a year's, those of the kinds included."""
+        column = np.minimum(claims - sum(of_kinds), self.caps[0])
+        for counts, cap in zip(of_kinds, self.caps[1:], strict=True):
+            column = column * (cap + 1) + np.minimum(counts, cap)
+        return column
+
+    def with_premiums(self, by_class: Array) -> Self:
+        return replace(self, premiums=by_class.repeat(self.memory_size))
+
+    def columns(self, kinds: str | Mapping[str, float] | None) -> tuple[Array, Array, Array | None]:
+        """For these shares of the kinds: the distinct columns of moves that can occur, those after
+        one more ordinary claim, and each column's probability (down) given the number of claims.
+        """
+        shares = kind_shares(kinds, self.kinds, self.name)
+        grid = self.moves.reshape(len(self.moves), self.caps[0] + 1, -1)
+        onward = np.concatenate([grid[:, 1:], grid[:, -1:]], axis=1)
+        if not shares[1:].any():
+            return grid[..., 0], onward[..., 0], None
+        mixing = mixing_of(shares, self.caps)
+        both = np.vstack([self.moves, onward.reshape(self.moves.shape)])
+        possible = np.flatnonzero(mixing.any(axis=1))
+        first, alike = chain.alike_rows(both.T[possible])
+        merged = np.zeros((len(first), mixing.shape[1]))
+        np.add.at(merged, alike, mixing[possible])
+        # Past some number of claims, all lead to the same column.
+        varies = np.abs(merged - merged[:, -1:]).max(axis=0) > 1e-14
+        moves, onward = np.split(both[:, possible[first]], 2)
+        return moves, onward, merged[:, : np.flatnonzero(varies).max(initial=0) + 2]
+
+    def ladder(
+        self, kinds: str | Mapping[str, float] | None = None, by_premium: bool = False
+    ) -> Rules:
+        """The chain that policies follow from entry, with the fewest states that tell it.
+
+        With `by_premium`, a class that has several premiums is as many classes.
+        """
+        moves, onward, mixing = self.columns(kinds)
+        states, start = np.arange(len(moves)), None
+        if self.memories or self.is_coefficient:
+            assert self.entry is not None
+            start = self.entry * self.memory_size + int(self.memory_number({}))
+            both = np.hstack([moves, onward])
+            states = np.flatnonzero(np.isfinite(chain.years_from(both, start)))
+        own = states // self.memory_size
+        kept = np.unique(own) if self.is_coefficient else np.arange(len(self))
+        # A class that nobody reaches still has a premium.
+        absent = np.setdiff1d(kept, own) * self.memory_size + self.memory_number({})
+        priced = np.r_[states, absent]
+        paid = np.zeros(len(priced)) if self.premiums is None else self.premiums[priced]
+        pairs = np.column_stack([priced // self.memory_size, paid * by_premium])
+        cells, first, cell = np.unique(pairs, axis=0, return_index=True, return_inverse=True)
+        within = np.searchsorted(states, np.hstack([moves, onward])[states])
+        cell = cell.ravel()[: len(states)]
+        lead, group = chain.lumped(within, cell)
+        moves, onward = np.hsplit(group[within[lead]], 2)
+        start = None if start is None else int(group[np.searchsorted(states, start)])
+        shown = np.searchsorted(kept, cells[:, 0].astype(int))
+        return Rules(
+            name=self.name,
+            labels=[self.labels[position] for position in kept[shown]],
+            listed=np.searchsorted(kept, self.listed[np.isin(self.listed, kept)]),
+            premiums=None if self.premiums is None else paid[first],
+            entry=self.entry if start is None else int(cell[lead][start]),
+            notes=self.notes + self._chain_notes(kinds, len(kept)),
+            warnings=list(self.warnings),
+            places=kept[shown],
+            moves=moves,
+            onward=onward,
+            class_of=cell[lead],
+            start=start,
+            mixing=mixing,
+        )
+
+    def _chain_notes(self, kinds: str | Mapping[str, float] | None, reached: int) -> list[str]:
+        notes, shares = [], kind_shares(kinds, self.kinds, self.name)[1:]
+        if self.kinds:
+            listed = ", ".join(f"{s:.4g} {k}" for k, s in zip(self.kinds, shares, strict=True))
+            way = "" if kinds else f" Give another with --kinds {self.kinds[0]}=0.2."
+            notes.append(f"The share of claims by kind is taken as {listed}.{way}")
+        if reached < len(self):
+            notes.append(
+                f"Of the {len(self)} values of the coefficient, {len(self) - reached} cannot be "
+                "reached from entry by these claims, and are left out."
+            )
+        return notes
+
+    def doubts(self) -> list[str]:
+        """What would stop a scale or cast doubt on it. A renewal can go ahead all the same."""
+        shares = {kind: 1 / (len(self.kinds) + 1) for kind in self.kinds}
+        try:
+            return self.ladder(shares).warnings
+        except InputError as error:
+            return [*self.warnings, str(error)]

@@ -1,0 +1,268 @@
+"""Rules that are written as the steps of a year, in a TOML file. Nothing in it is evaluated."""
+
+import itertools
+import math
+import re
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+import pydantic
+
+from bayesbm import limits
+from bayesbm.errors import InputError, check_choice, check_range, unknown
+from bayesbm.numerics import Array
+from bayesbm.portfolio.formats.toml import read_toml
+from bayesbm.scales.ladder import class_key
+from bayesbm.scales.rulebook import Memory, Rulebook
+
+_CLASS, _CLAIM, _CLAIMS, _CHARGED = "class", "claim", "claims", "charged"
+# The other columns of a renewal.
+_TAKEN = ("policy", "relativity", "change", "premium", "assumed", "base_rate", "expected_cost")
+# So many claims show whether one more still changes anything.
+_VERY_MANY = 100_000
+# Products such as 60 × 0.95 fall a trace short of their whole number.
+_ROUNDING = 1e-9
+
+_Whole = Annotated[int, pydantic.Field(ge=-100_000, le=100_000)]
+_Positive = Annotated[float, pydantic.Field(gt=0, le=1e6)]
+_When = dict[str, _Whole | str]
+
+
+class _Part(pydantic.BaseModel):
+    model_config = pydantic.ConfigDict(extra="forbid", strict=True)
+
+
+class _Memory(_Part):
+    least: _Whole = 0
+    most: _Whole
+    start: _Whole | None = None
+
+
+class _Step(_Part):
+    """Its actions are taken in this order."""
+
+    when: _When = {}
+    for_each: str | None = None
+    forgive: Annotated[int, pydantic.Field(ge=0, le=100)] = 0
+    set: dict[str, _Whole | str] = {}
+    multiply: dict[str, _Positive] = {}
+    add: dict[str, _Whole] = {}
+    at_least: dict[str, _Whole] = {}
+    at_most: dict[str, _Whole] = {}
+
+
+class _OtherPremiums(_Part):
+    when: _When
+    premiums: list[_Positive]
+
+
+class _File(_Part):
+    best: _Whole
+    worst: _Whole
+    entry: _Whole
+    names: list[str] | None = None
+    premiums: list[_Positive] | str | None = None
+    other_premiums: list[_OtherPremiums] = []
+    kinds: list[str] = []
+    memory: dict[str, _Memory] = {}
+    step: list[_Step]
+    source: str = ""
+
+
+def read_written_rules(path: Path) -> Rulebook:
+    try:
+        file = _File.model_validate(read_toml(path))
+    except pydantic.ValidationError as error:
+        raise _explain(error, path.name) from None
+    try:
+        return _Year(file).rulebook(path.name.removesuffix(".toml"))
+    except InputError as error:
+        raise InputError(f"{path.name}: {error}") from None
+
+
+def _explain(error: pydantic.ValidationError, name: str) -> InputError:
+    first = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
+    path = [str(part + 1) if isinstance(part, int) else part for part in first["loc"]]
+    if first["type"] == "extra_forbidden":
+        parts: dict[str, type[_Part]] = {"step": _Step, "memory": _Memory}
+        parts["other_premiums"] = _OtherPremiums
+        known = parts.get(path[0], _File).model_fields if len(path) > 1 else _File.model_fields
+        return unknown(f"key in {' '.join([name, *path[:-1]])}:", path[-1], known)
+    place = " ".join(part for part in path if not part.startswith(("constrained-", "list[")))
+    return InputError(f'{name}, key "{place}": {first["msg"]}.')
+
+
+class _Year:
+    """Takes every state (down) through the steps, for every count of claims (across)."""
+
+    def __init__(self, file: _File) -> None:
+        self.file, self.low, self.high = file, *sorted((file.best, file.worst))
+        check_range("The number of classes", self.high - self.low + 1, 2, limits.WRITTEN_CLASSES)
+        check_range("entry", file.entry, self.low, self.high)
+        limits.enforce("Steps", len(file.step), limits.RULE_STEPS)
+        limits.enforce("Kinds of claim", len(file.kinds), limits.KINDS)
+        self._check_names([*file.memory, *file.kinds])
+        self.memories = {
+            name: Memory(name, own.least, own.most, own.least if own.start is None else own.start)
+            for name, own in file.memory.items()
+        }
+        for memory in self.memories.values():
+            check_range(f"The start of {memory.name}", memory.start, memory.low, memory.high)
+        self.way = 1 if file.worst > file.best else -1
+        self.numbers = np.arange(file.best, file.worst + self.way, self.way)
+        sizes = [len(self.numbers), *map(len, self.memories.values())]
+        limits.enforce("States, or classes × memories", math.prod(sizes), limits.STATES)
+        ranges = [self.numbers, *(np.arange(m.low, m.high + 1) for m in self.memories.values())]
+        grids = (grid.reshape(-1, 1) for grid in np.meshgrid(*ranges, indexing="ij"))
+        self.before = dict(zip([_CLASS, *self.memories], grids, strict=True))
+
+    @staticmethod
+    def _check_names(names: list[str]) -> None:
+        for name in names:
+            is_taken = name in (_CLASS, _CLAIM, _CLAIMS, _CHARGED, *_TAKEN) or names.count(name) > 1
+            if is_taken or not re.fullmatch(r"(?!next_)[a-z][a-z0-9_]{0,39}", name):
+                raise InputError(
+                    f'"{name}" cannot name a memory or a kind. Give each a name of its own, in '
+                    "small letters, digits and _."
+                )
+
+    def rulebook(self, name: str) -> Rulebook:
+        file, (moves, caps) = self.file, self._all_moves()
+        rising = np.argsort(self.numbers)
+        return Rulebook(
+            name=name,
+            labels=self._labels(),
+            listed=rising,
+            premiums=self._premiums(),
+            entry=abs(file.entry - file.best),
+            notes=[file.source] if file.source else [],
+            moves=moves,
+            caps=caps,
+            memories=list(self.memories.values()),
+            kinds=file.kinds,
+            is_coefficient=file.premiums == _CLASS,
+        )
+
+    def _one_each(self, listed: list[str] | list[float], what: str) -> Array:
+        if len(listed) != len(self.numbers):
+            raise InputError(f"There are {len(self.numbers)} classes, and {len(listed)} {what}.")
+        return np.array(listed)
+
+    def _labels(self) -> list[str]:
+        if self.file.names is None:
+            return list(map(str, self.numbers))
+        names = self._one_each(self.file.names, "names")[self.numbers - self.low]
+        if len({class_key(name) for name in names} - {""}) < len(names):
+            raise InputError("Each class needs a name of its own.")
+        return names.tolist()
+
+    def _premiums(self) -> Array | None:
+        given, own = self.file.premiums, self.before[_CLASS]
+        if given is None:
+            if self.file.other_premiums:
+                raise InputError("other_premiums needs premiums too.")
+            return None
+        if isinstance(given, str):
+            check_choice("premiums, if not a list,", given, [_CLASS])
+            check_range("A class that is its own premium", self.low, 1, np.inf)
+            found = own.astype(float)
+        else:
+            found = self._one_each(given, "premiums")[own - self.low]
+        for other in self.file.other_premiums:
+            premiums = self._one_each(other.premiums, "other premiums")[own - self.low]
+            found = np.where(_holds(other.when, self.before), premiums, found)
+        if found.max() < 10:
+            raise InputError("Give the premiums in per cent, as 100 and not 1.")
+        return found.ravel().astype(float)
+
+    def _all_moves(self) -> tuple[Array, tuple[int, ...]]:
+        """The caps grow until more claims change nothing, and are then cut to the least such."""
+        counted = (_CLAIMS, _CHARGED, *self.file.kinds)
+        steps = self.file.step
+        tests = [_ends(k, own) for s in steps for k, own in s.when.items() if k in counted]
+        named = max((end for ends in tests for end in ends if end < np.inf), default=0)
+        caps = np.full(1 + len(self.file.kinds), int(named) + sum(s.forgive for s in steps) + 2)
+        while True:
+            entries = len(self.before[_CLASS]) * math.prod((caps + 2).tolist())
+            limits.enforce("States × counts of claims", entries, limits.RULE_ENTRIES)
+            axes = [[*range(cap + 1), _VERY_MANY] for cap in caps]
+            moves = self._moves(np.array(list(itertools.product(*axes))).T)
+            moves = moves.reshape(-1, *(caps + 2))
+            least = np.array([_settled_at(moves, axis + 1) for axis in range(len(caps))])
+            if (least <= caps).all():
+                least[0] = max(least[0], 1)
+                kept = moves[(slice(None), *(slice(cap + 1) for cap in least))]
+                return kept.reshape(len(moves), -1), tuple(least.tolist())
+            caps = np.where(least <= caps, caps, caps + caps // 2 + 4)
+
+    def _moves(self, counts: Array) -> Array:
+        """`counts` has a row for ordinary claims, and one for each kind."""
+        kinds = self.file.kinds
+        values = self.before | dict(zip(kinds, counts[1:], strict=True))
+        values[_CLAIMS] = values[_CHARGED] = counts.sum(axis=0)
+        charged = dict(zip([_CLAIM, *kinds], counts, strict=True))
+        for number, step in enumerate(self.file.step, start=1):
+            try:
+                self._take(step, values, charged)
+            except InputError as error:
+                raise InputError(f"In step {number}: {error}") from None
+        own = np.clip(np.floor(values[_CLASS] + _ROUNDING), self.low, self.high)
+        state = (own - self.file.best) * self.way
+        for name, memory in self.memories.items():
+            state = state * len(memory) + values[name] - memory.low
+        return np.broadcast_to(state, (len(self.before[_CLASS]), counts.shape[1])).astype(np.int32)
+
+    def _take(self, step: _Step, values: dict[str, Array], charged: dict[str, Array]) -> None:
+        applies, times = _holds(step.when, values), np.ones(1)
+        pardons = step.forgive * applies
+        for kind, count in charged.items() if step.forgive else ():
+            charged[kind], pardons = np.maximum(count - pardons, 0), np.maximum(pardons - count, 0)
+        values[_CHARGED] = sum(charged.values(), np.zeros(1))
+        if step.for_each is not None:
+            check_choice("for_each", step.for_each, charged)
+            times = charged[step.for_each]
+            applies = applies & (times > 0)
+        before = dict(values)
+        actions = (step.set, step.multiply, step.add, step.at_least, step.at_most)
+        for name in dict.fromkeys(itertools.chain(*actions)):
+            check_choice("name", name, self.before)
+            value: Array = np.asarray(before[name], float)
+            if isinstance(source := step.set.get(name), str):
+                check_choice("name", source, self.before)
+                value = before[source]
+            elif source is not None:
+                value = np.asarray(source)
+            if name in step.multiply:
+                power = np.clip(times * np.log(step.multiply[name]), -60, 60)
+                value = value * np.exp(power)
+            value = np.maximum(
+                value + times * step.add.get(name, 0), step.at_least.get(name, -np.inf)
+            )
+            value = np.minimum(value, step.at_most.get(name, np.inf))
+            if memory := self.memories.get(name):
+                value = np.clip(np.floor(value + _ROUNDING), memory.low, memory.high)
+            values[name] = np.where(applies, value, before[name])
+
+
+def _settled_at(moves: Array, axis: int) -> int:
+    """The least count along an axis from which the moves stay as they are."""
+    along = np.moveaxis(moves, axis, 0).reshape(moves.shape[axis], -1)
+    return int(np.flatnonzero((along != along[-1]).any(axis=1)).max(initial=-1)) + 1
+
+
+def _ends(name: str, test: int | str) -> tuple[float, float]:
+    match = re.fullmatch(r"(-?\d{1,6})(?:(\+)|\.\.(-?\d{1,6}))?", str(test).replace(" ", ""))
+    if not match or int(match[3] or match[1]) < int(match[1]):
+        raise InputError(f'Write a test of {name} as 2, "2+" or "2..4", not "{test}".')
+    return int(match[1]), np.inf if match[2] else int(match[3] or match[1])
+
+
+def _holds(when: _When, values: dict[str, Array]) -> Array:
+    found = np.ones(1, bool)
+    for name, test in when.items():
+        check_choice("name", name, values)
+        low, high = _ends(name, test)
+        value = np.floor(values[name] + _ROUNDING)
+        found = found & (value >= low) & (value <= high)
+    return found
