@@ -45,6 +45,10 @@ _HOMES = {
     "book.backtest": ["backtest"],
     "sensitivity.analysis": ["prior_sensitivity"],
     "scales.scale": ["class_scale", "compare_scales"],
+    "scales.search.search": ["search_rules"],
+    "renewal.renew": ["renew"],
+    "renewal.judging": ["judge_scale"],
+    "calculator.workbook": ["calculator"],
     "study.running": ["run"],
 }
 _MODULES = {name: module for module, names in _HOMES.items() for name in names}

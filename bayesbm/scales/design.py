@@ -81,10 +81,11 @@ class Design:
     method: str
     balance: str
     constraints: list[Constraint]
-    over: Function
-    under: Function
     horizon: Horizon
-    criterion: str = "rate"
+    criterion: str
+    # For the goal: the weights of over- and undercharging.
+    over: Function = np.ones_like
+    under: Function = np.ones_like
 
     def __post_init__(self) -> None:
         ladder, years = self.ladder, self.horizon.years

@@ -139,13 +139,8 @@ def _from_short_form(form: str, classes: int | None) -> Rulebook:
         raise InputError(f"In {form}, a clean year must move down and claims up, as in -1/+2.")
     if len(steps) == 2:
         steps = [steps[0], *range(steps[1], classes - 1 + steps[1], steps[1])]
-    return Rulebook(
-        name=f"{form} with {classes} classes",
-        labels=[str(number) for number in range(1, classes + 1)],
-        listed=np.arange(classes),
-        moves=np.clip(np.arange(classes)[:, None] + steps, 0, classes - 1),
-        caps=(len(steps) - 1,),
-    )
+    moves = np.clip(np.arange(classes)[:, None] + steps, 0, classes - 1)
+    return Rulebook.numbered(f"{form} with {classes} classes", moves)
 
 
 def _labels(table: SmallTable) -> pd.Series:

@@ -45,6 +45,13 @@ class Rulebook(Classes):
     # Whether the classes are all the values of a coefficient, of which some may never occur.
     is_coefficient: bool = False
 
+    @classmethod
+    def numbered(cls, name: str, moves: Array) -> Self:
+        """Rules without memory, whose classes are 1 (the best) and up."""
+        labels = [str(number) for number in range(1, len(moves) + 1)]
+        listed, caps = np.arange(len(moves)), (moves.shape[1] - 1,)
+        return cls(name=name, labels=labels, listed=listed, moves=moves, caps=caps)
+
     @property
     def memory_size(self) -> int:
         return math.prod(map(len, self.memories))

@@ -174,7 +174,7 @@ def class_scale(
     ladder = opened if isinstance(opened, GivenLaws) else opened.ladder(kinds, method == "given")
     reference = None if reference_class is None else ladder.position(reference_class)
     asked = shape.constraints(ladder, reference)
-    design = Design(ladder, method, balance, asked, *weights, aim, criterion)
+    design = Design(ladder, method, balance, asked, aim, criterion, *weights)
 
     announce("Working out the %s scale for %s", method, ladder.name)
     settled = design.settle(bands_for(draws, segment, rates))

@@ -1,7 +1,8 @@
 """The two programs behind a designed scale: least squares, and the goal program."""
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
+from scipy.sparse.linalg import splu
 
 from bayesbm.errors import InputError
 from bayesbm.numerics import Array
@@ -11,6 +12,8 @@ _SLACK = 1e-9
 # A class rarer than this has no say in the objective, but still needs a scale in the solver.
 _RAREST = 1e-10
 _MOST_EXCHANGES = 30
+# Up to so many classes, dense algebra is the quicker.
+_SHORT = 50
 
 
 class NearestScale:
@@ -25,6 +28,12 @@ class NearestScale:
         self._binding: Array | None = None
 
     def __call__(self, target: Array, shares: Array, system: System) -> Array:
+        is_long = len(target) > _SHORT and self.places is None
+        if is_long and self._binding is not None:
+            known = _by_sparse_exchange(target, shares, system, self._binding)
+            if known is not None:
+                self._binding = known[1]
+                return _checked(known[0], system)
         start, basis = self._meeting_equalities(system, len(target))
         if not basis.size:
             return _checked(start, system)
@@ -90,6 +99,47 @@ def _by_exchange(rows: Array, room: Array, binding: Array) -> tuple[Array, Array
         else:
             return step, binding
     return None
+
+
+def _by_sparse_exchange(
+    target: Array, shares: Array, system: System, binding: Array
+) -> tuple[Array, Array] | None:
+    """The scale and the rows that bind, at a cost that follows the entries of those rows."""
+    rows = sparse.vstack([sparse.csr_array(system.equal_rows), system.upper_rows]).tocoo()
+    bounds, weights = np.r_[system.equal, system.upper], np.maximum(shares, _RAREST)
+    is_equality = np.arange(len(bounds)) < len(system.equal)
+    held = np.r_[is_equality[is_equality], binding]
+    for _ in range(len(target)):
+        if (found := _with_rows_held(target, weights, rows, bounds, held)) is None:
+            break
+        scale, multipliers = found
+        excess, pulls = rows @ scale - bounds, (multipliers < 0) & ~is_equality
+        if pulls.any():
+            held &= ~pulls
+        elif excess.max() > _SLACK / 100:
+            held[excess.argmax()] = True
+        else:
+            return scale, held[~is_equality]
+    return None
+
+
+def _with_rows_held(
+    target: Array, weights: Array, rows: sparse.coo_array, bounds: Array, held: Array
+) -> tuple[Array, Array] | None:
+    """The nearest scale at which these rows are equations, and every row's multiplier."""
+    size, each, own = len(target), np.arange(len(target)), held[rows.row]
+    at, columns, values = size + held.cumsum()[rows.row[own]] - 1, rows.col[own], rows.data[own]
+    entries = np.r_[weights, values, values], (np.r_[each, at, columns], np.r_[each, columns, at])
+    try:
+        factors = splu(sparse.csc_array(entries, (size + held.sum(),) * 2))
+    except RuntimeError:  # rows that depend on each other
+        return None
+    multipliers = np.zeros(len(bounds))
+    scale, multipliers[held] = np.split(
+        factors.solve(np.r_[weights * target, bounds[held]]), [size]
+    )
+    is_met = np.abs(rows @ scale - bounds)[held].max(initial=0) <= _SLACK / 100
+    return (scale, multipliers) if is_met else None
 
 
 def goal_scale(laws: Array, fair: Array, over: Array, under: Array, system: System) -> Array:

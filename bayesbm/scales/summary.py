@@ -24,7 +24,7 @@ _SEGMENTS_NOTE = (
     "The scale serves the whole portfolio, taken at {} a priori rates, and multiplies each "
     "policy's own rate. share is of the a priori premium, and policy_share of the policies."
 )
-_CRITERION_NOTES = {
+CRITERION_NOTES = {
     "rate": "Errors are weighted by the a priori rate, under which a scale balances of itself.",
     "norberg": "Every policy's error counts alike. That overcharges a book of mixed rates, "
     "unless --balance equal holds it.",
@@ -72,7 +72,7 @@ def summarise(design: Design, draws: Draws, settled: Settled, extras: Extras) ->
     if population.is_banded:
         title = f"{subject}: {draws.label}"
         notes.append(_SEGMENTS_NOTE.format(len(population.bands)))
-        notes += [] if design.method == "given" else [_CRITERION_NOTES[design.criterion]]
+        notes += [] if design.method == "given" else [CRITERION_NOTES[design.criterion]]
     else:
         title = draws.title(subject)
         notes += draws.notes
@@ -80,7 +80,7 @@ def summarise(design: Design, draws: Draws, settled: Settled, extras: Extras) ->
         notes.append(_AGEING_NOTE)
     if design.constraints:
         notes.append(f"Constraints: {'; '.join(c.name for c in design.constraints)}.")
-    warnings = draws.warnings + ladder.warnings + _doubts(design, settled)
+    warnings = draws.warnings + ladder.warnings + doubts_about(design, settled)
     name = f"{ladder.name}, {design.method}"
     return ClassScale(title, frame, extras.tables, notes, warnings, name=name, model=draws.label)
 
@@ -162,7 +162,7 @@ def by_visible(ladder: Ladder, shares: Array, values: Array) -> Array:
     return (shares * values) @ ladder.visible / (shares @ ladder.visible)
 
 
-def _doubts(design: Design, settled: Settled) -> list[str]:
+def doubts_about(design: Design, settled: Settled) -> list[str]:
     ladder, scale, moved, found = design.ladder, settled.scale, settled.moved, []
     falls = np.flatnonzero(np.diff(scale) < -1e-7) + 1
     if falls.size and len(ladder.listed) == len(ladder):

@@ -1,0 +1,1 @@
+"""Finding the transition rules themselves."""

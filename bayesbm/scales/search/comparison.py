@@ -1,0 +1,100 @@
+"""Rules scored exactly, beside the full Bayesian table and over the draws of a fit."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayesbm import limits
+from bayesbm.families.ageing import AgeingGamma, RelativeRisk
+from bayesbm.families.history import NEWCOMER, History
+from bayesbm.numerics import Array
+from bayesbm.scales.ageing import AgedPopulation, ages
+from bayesbm.scales.design import Design, Settled
+from bayesbm.scales.population import Band, Mix, Population
+from bayesbm.scales.uncertainty import aged_populations
+
+# Every count up to this, and beyond it steps that grow.
+_EXACT_COUNTS = 200
+
+
+@dataclass
+class Entry:
+    """One row of the comparison."""
+
+    name: str
+    kind: str
+    design: Design
+    settled: Settled
+    table: Array | None = None
+
+    @property
+    def error(self) -> float:
+        settled = self.settled
+        return self.design.weighted_error(settled.population.estimate, settled.laws, settled.scale)
+
+    @property
+    def squared_error(self) -> float:
+        """Of premiums, in claims a year."""
+        settled, design = self.settled, replace(self.design, criterion="squared-rate")
+        return design.weighted_error(settled.population.estimate, settled.laws, settled.scale)
+
+    def errors_by_draw(self, shared: Population) -> Array:
+        """With its premiums held. Lasting risks are judged on the `shared` nodes."""
+        design, population, scale = self.design, self.settled.population, self.settled.scale
+        if isinstance(population, AgedPopulation):
+            each = aged_populations(design, population)
+            return np.array([design.weighted_error(own.estimate, own.laws, scale) for own in each])
+        laws = self.settled.laws if population is shared else design.laws(shared)
+        mean, square, found = laws @ scale, laws @ scale**2, []
+        for rows in shared.draw_blocks():
+            policies, rates = shared.weights(rows), shared.rates(rows)
+            fair, weights = shared.risks / rates, policies * rates**design.power
+            errors = (weights * (square + fair * (fair - 2 * mean))).sum(axis=1)
+            found.append(errors / weights.sum(axis=1) * (policies * rates**2).sum(axis=1))
+        return np.concatenate(found)
+
+
+def settled_beside(design: Design, bands: list[Band], like: Settled | None) -> Settled:
+    """On the nodes of another scale, where there is one and risks last."""
+    if like is None or ages(bands):
+        return design.settle(bands)
+    laws = design.laws(like.population)
+    return Settled(like.population, laws, design.solve(like.population.estimate, laws))
+
+
+class FullTable:
+    """The errors of premiums that use every claim of a policy's history, and no classes."""
+
+    def __init__(self, bands: list[Band]) -> None:
+        self._models = [band.model.take([0]) for band in bands]
+        rates, weights = np.array([(band.rates[0], band.weight) for band in bands]).T
+        self._mix, self.ages = Mix(weights, rates, rates), ages(bands)
+
+    def errors(self, years: Array, power: int) -> Array:
+        """After each of these numbers of years, in the units of `Design.weighted_error`."""
+        mix = self._mix
+        variances = np.array([self._variance(own, years) for own in range(len(self._models))])
+        return mix.weighted(power) / mix.rates**2 @ variances * (mix.policies @ mix.rates**2)
+
+    def _variance(self, band: int, years: Array) -> Array:
+        """What is left of the variance of the risk, on average over the histories."""
+        model, rate = self._models[band], self._mix.rates[band]
+        if isinstance(model, AgeingGamma):
+            dispersion, kept = 1 / np.ravel(model.shape)[0], np.ravel(model.ageing)[0]
+            scales = [dispersion]
+            for _ in range(int(years.max())):
+                scales.append(
+                    RelativeRisk(1, scales[-1]).given(rate, 0).aged(dispersion, kept).scale
+                )
+            return rate**2 * np.array(scales)[years]
+        beyond = np.geomspace(_EXACT_COUNTS, limits.CLAIMS_PER_HISTORY, 150).round()
+        counts = np.unique(np.r_[np.arange(_EXACT_COUNTS), beyond])
+        if rate * years.max() < 1:
+            counts = counts[:_EXACT_COUNTS]
+        history = History.of(np.maximum(years, 1).repeat(len(counts)), np.tile(counts, len(years)))
+        with np.errstate(all="ignore"):
+            left = model.moment(2, history) - model.moment(1, history) ** 2
+            terms = np.nan_to_num(np.exp(model.log_marginal(history)) * left)
+        found = terms.reshape(len(years), -1) @ np.gradient(counts)
+        prior = np.ravel(model.moment(2, NEWCOMER))[0] - rate**2
+        return np.maximum(np.where(years > 0, found, prior), 0)

@@ -1,0 +1,92 @@
+"""The tables that deserve an exact scoring, for one number of classes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesbm import limits
+from bayesbm.errors import counted
+from bayesbm.numerics import Array
+from bayesbm.progress import working
+from bayesbm.scales.design import Design
+from bayesbm.scales.population import Band
+from bayesbm.scales.search import tables
+from bayesbm.scales.search.climbing import climb, explore
+from bayesbm.scales.search.ranking import Ranking, Scored
+from bayesbm.scales.search.screen import Screen
+
+USUAL_CLAIMS = 3
+# In the units of `Screen.work`.
+_WORK_A_CLASS = 16_000
+_LEAST_WORK, _MOST_WORK = 700_000, 20_000_000
+_FIXED_FINALISTS = 4
+
+
+@dataclass(frozen=True)
+class Plan:
+    # The most claims that a table tells apart. If None, fixed steps have all that they need.
+    max_claims: int | None
+    effort: float
+    seed: int
+
+    @property
+    def columns(self) -> int:
+        return (self.max_claims or USUAL_CLAIMS) + 1
+
+
+@dataclass
+class Finalists:
+    tables: list[Array]
+    # The best of those with fixed steps.
+    fixed: list[Array]
+    # How many tables there are, if all were tried.
+    every: int | None
+    tried: int
+
+
+def finalists(
+    design: Design, bands: list[Band], plan: Plan, fewer: Array | None = None
+) -> Finalists:
+    """`fewer` is the best table of one class less, from which a search for one more starts."""
+    classes = len(design.ladder)
+    work = plan.effort * np.clip(_WORK_A_CLASS * classes**2, _LEAST_WORK, _MOST_WORK)
+    work /= 1 if fewer is None else 2
+    ranking = Ranking(design, Screen.of(bands, design, nodes=14 + classes // 2))
+    stacks = tables.fixed_steps(classes, plan.columns if plan.max_claims else classes)
+    fixed = [own for stack in stacks for own in ranking.best(stack, _FIXED_FINALISTS)]
+    fixed.sort(key=lambda own: own.loss)
+    most = plan.effort * limits.ENUMERATED_RULES * (1 if fewer is None else 0.2)
+    every = tables.every_table(classes, plan.columns, design.horizon.years is None, int(most))
+    if every is not None:
+        ranking.best(every)
+    elif starts := _starts(ranking, fixed, plan.columns, fewer):
+        with working(f"Searching rules of {counted(classes, 'class', 'classes')}", work) as report:
+            explore(ranking, starts, work, plan.seed, report)
+    # Where claims are many, fixed steps may win by telling more of them apart.
+    if fixed and fixed[0].loss <= ranking.finalists()[0].loss:
+        climb(ranking, fixed[0])
+    return Finalists(
+        [own.table for own in ranking.finalists()],
+        [own.table for own in fixed[:_FIXED_FINALISTS]],
+        None if every is None else len(every),
+        ranking.tried,
+    )
+
+
+def _starts(
+    ranking: Ranking, fixed: list[Scored], columns: int, fewer: Array | None
+) -> list[Scored]:
+    classes, starts = len(ranking.design.ladder), []
+    if fewer is not None:
+        doubled = [tables.with_class_doubled(fewer, own) for own in range(len(fewer))]
+        ones = np.eye(doubled[0].size, dtype=np.int8).reshape(-1, *doubled[0].shape)
+        split = [table + ones[table.ravel() == own] for own, table in enumerate(doubled)]
+        starts = ranking.best(tables.distinct(tables.raised(np.vstack(split))), 2)
+    # Moves that do not depend on the class reach every class soonest, as a short horizon needs.
+    direct = np.linspace(0, classes - 1, columns).round().astype(np.int8)
+    towards = [
+        (share * direct + (1 - share) * np.arange(classes)[:, None]) // 1
+        for share in np.linspace(0.1, 1 - 1 / columns, 12)
+    ]
+    others = [tables.with_columns(own.table, columns) for own in fixed[:8]]
+    return starts + ranking.best(tables.distinct(tables.raised(np.array(others + towards))), 4)

@@ -1,0 +1,103 @@
+"""Monotone tables of moves, in stacks shaped (table, class, claims). Classes count from 0."""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from bayesbm.numerics import Array
+
+_MOST_COLUMNS = 3_000
+
+
+def every_table(classes: int, columns: int, returning: bool, most: int) -> Array | None:
+    """All monotone tables, or None if there are more than `most`.
+
+    With `returning`, only those in which a clean year leads down from every class but the best,
+    and enough claims lead up from every class but the worst.
+    """
+    if math.comb(2 * classes - 1, classes) > _MOST_COLUMNS:
+        return None
+    own = np.arange(classes)
+    rising = np.array(list(itertools.combinations_with_replacement(own, classes)), np.int8)
+    is_first = np.all(rising <= (np.maximum(own - 1, 0) if returning else own[-1]), axis=1)
+    is_last = np.all(rising >= (np.minimum(own + 1, own[-1]) if returning else 0), axis=1)
+    follows: Array = np.asarray(np.all(rising[:, None] <= rising, axis=2))
+    allowed = [*[follows] * (columns - 2), follows & is_last]
+    count = is_first.astype(float)
+    for step in allowed:
+        count = count @ step
+    if count.sum() > most:
+        return None
+    chosen = np.flatnonzero(is_first)[:, None]
+    for step in allowed:
+        before, column = np.nonzero(step[chosen[:, -1]])
+        chosen = np.column_stack([chosen[before], column])
+    return rising[chosen].swapaxes(1, 2)
+
+
+def fixed_steps(classes: int, most_columns: int) -> Iterator[Array]:
+    """For each rise per claim, a stack with every fall after a clean year."""
+    own, falls = np.arange(classes)[:, None], np.arange(1, classes)
+    for rise in range(1, classes):
+        columns = min(math.ceil((classes - 1) / rise) + 1, most_columns)
+        steps = np.tile(rise * np.arange(columns), (len(falls), 1))
+        steps[:, 0] = -falls
+        yield np.clip(own + steps[:, None], 0, classes - 1).astype(np.int8)
+
+
+def short_form_of(table: Array) -> str | None:
+    """Such as -1/+2:9, if the table has fixed steps."""
+    classes, table = len(table), trimmed(table)
+    fall, rise = classes - 1 - int(table[-1, 0]), int(table[0, 1])
+    steps = np.r_[-fall, rise * np.arange(1, classes)]
+    fixed = trimmed(np.clip(np.arange(classes)[:, None] + steps, 0, classes - 1))
+    return f"-{fall}/+{rise}:{classes}" if fall and rise and np.array_equal(table, fixed) else None
+
+
+def trimmed(table: Array) -> Array:
+    """Without the last columns that only repeat."""
+    differs = np.flatnonzero((table != table[:, -1:]).any(axis=0))
+    return table[:, : differs.max(initial=0) + 2]
+
+
+def with_columns(tables: Array, columns: int) -> Array:
+    return tables[..., np.minimum(np.arange(columns), tables.shape[-1] - 1)]
+
+
+def raised(tables: Array) -> Array:
+    """The least monotone tables that are nowhere below these."""
+    clipped = np.clip(tables, 0, tables.shape[-2] - 1)
+    return np.maximum.accumulate(np.maximum.accumulate(clipped, axis=-1), axis=-2).astype(np.int8)
+
+
+def lowered(tables: Array) -> Array:
+    top = tables.shape[-2] - 1
+    return top - raised(top - tables[..., ::-1, ::-1])[..., ::-1, ::-1]
+
+
+def neighbours(table: Array) -> Array:
+    """One move, or a run of them, goes a class up or down; others give way to stay monotone."""
+    classes, columns = table.shape
+    runs = np.vstack([np.eye(classes), np.tri(classes)[1:], np.tri(classes).T[1:-1]])
+    changes = np.einsum("ri,ck->rcik", runs, np.eye(columns)).reshape(-1, classes, columns)
+    changes = changes.astype(np.int8)
+    return distinct(np.vstack([raised(table + changes), lowered(table - changes)]))
+
+
+def distinct(tables: Array) -> Array:
+    first = {table.tobytes(): position for position, table in enumerate(tables)}
+    return tables[list(first.values())]
+
+
+def with_class_doubled(table: Array, position: int) -> Array:
+    """One class more, which nothing leads to yet."""
+    return np.insert(
+        table + (table > position), position, table[position] + (table[position] > position), axis=0
+    ).astype(np.int8)
+
+
+def without_class(table: Array, position: int) -> Array:
+    """Its policies go to the next better class, or the best class's to the next."""
+    return np.delete(table - (table >= max(position, 1)), position, axis=0).astype(np.int8)
