@@ -1,0 +1,1 @@
+"""A workbook whose formulas price one policy."""

@@ -1,0 +1,63 @@
+"""The workbook's premiums for the trial policies against the library's own."""
+
+import numpy as np
+
+from bayesbm.book.size_pricing import SizePricing
+from bayesbm.calculator.expressions import Expr
+from bayesbm.calculator.trials import Trials
+from bayesbm.errors import InputError
+from bayesbm.families.base import Family
+from bayesbm.families.history import History
+from bayesbm.fitting.fit import Fit
+from bayesbm.model.pasts import Past
+from bayesbm.numerics import Array
+from bayesbm.principles.premium_rule import PremiumRule
+
+_TOLERANCE = 1e-6
+
+
+def check_agreement(
+    fit: Fit, sizes: Fit | None, trials: Trials, base_rate: Expr, premium: Expr, problem: Expr
+) -> None:
+    wanted = _in_claims(fit, trials) * (_per_claim(sizes, trials) if sizes else 1)
+    found = np.array(np.broadcast_arrays(base_rate.values, premium.values))
+    gap, messages = np.abs(found / wanted - 1).max(), [own for own in problem.values if own]
+    if messages or not gap <= _TOLERANCE:
+        cause = f'it says "{messages[0]}"' if messages else f"it is off by {gap:.2g} of a premium"
+        raise InputError(
+            f"A calculator cannot be made to agree with this fit of {fit.family}: for a trial "
+            f"policy, {cause}. Use `price`, which has no such limit."
+        )
+
+
+def _net(model: Family, history: History) -> Array:
+    """A newcomer's premium, and below it the policy's own."""
+    fresh = History(0 * history.years, 0 * history.claims, 0 * history.amount)
+    return np.array([PremiumRule.of().premiums(model, own)[0][:, 0] for own in (fresh, history)])
+
+
+def _in_claims(fit: Fit, trials: Trials) -> Array:
+    structure, vector = fit.structure, fit.centre
+    rates = np.exp(structure.log_levels(vector, trials.segments))[:, None]
+    # The year that is priced has no cover yet.
+    exposure, claims = (
+        np.pad(np.nan_to_num(own), ((0, 1), (0, 0)))[..., None]
+        for own in (trials.exposure, trials.claims)
+    )
+    levels = structure.year_factors(vector, np.r_[trials.years, trials.years[-1] + 1])
+    expected = exposure * rates * levels[:, None, None]
+    counts = claims.sum(axis=0).astype(np.int64)
+    past = Past(exposure.sum(axis=0), expected.sum(axis=0), counts, (expected, claims))
+    return _net(*past.belief(structure, vector[None], rates))
+
+
+def _per_claim(fit: Fit, trials: Trials) -> Array:
+    pricing = SizePricing(fit, trials.segments)
+    claims, amount = np.nan_to_num(trials.claims), np.nan_to_num(trials.amount)
+    if pricing.law:
+        basis = pricing.basis
+        amount = basis.excess(claims, basis.cost(claims, amount, trials.years[:, None]))
+        amount = np.minimum(amount, np.maximum(claims, 1) * basis.room) * pricing.paid_shares
+        claims = claims * (amount > 0)
+    history = History.of(1.0, claims.sum(axis=0), amount.sum(axis=0))[:, None]
+    return _net(pricing.at_centre(np.arange(len(trials.segments))), history)

@@ -1,0 +1,247 @@
+"""The columns of a model's formula, translated into a spreadsheet's."""
+
+import ast
+import functools
+import itertools
+import operator
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from bayesbm.calculator.columns import Column
+from bayesbm.calculator.expressions import (
+    ABS,
+    EXP,
+    INT,
+    ISNUMBER,
+    LN,
+    MAX,
+    MOD,
+    POWER,
+    SQRT,
+    SUMPRODUCT,
+    Expr,
+    lift,
+)
+from bayesbm.calculator.factors import Factors
+from bayesbm.calculator.piecewise import piecewise
+from bayesbm.calculator.sheets import Category
+from bayesbm.errors import InputError
+from bayesbm.model.formula import is_code, terms_of
+from bayesbm.model.rating import Rating
+from bayesbm.numerics import Array
+
+if TYPE_CHECKING:
+    from formulaic.parser.types import Factor
+
+_FUNCTIONS: dict[str, Callable[..., Expr]] = {"I": lift, "log": LN, "exp": EXP, "sqrt": SQRT}
+_ARITHMETIC: dict[type, Callable[..., Expr]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: POWER,
+}
+# By a fraction, programs round these differently.
+_BY_WHOLE_NUMBERS: dict[type, Callable[..., Expr]] = {
+    ast.FloorDiv: lambda left, right: INT(left / right),
+    ast.Mod: MOD,
+}
+_LOGIC: dict[type, Callable[..., Expr]] = {
+    ast.BitAnd: operator.mul,
+    ast.BitOr: MAX,
+    ast.BitXor: lambda left, right: ABS(left - right),
+}
+_COMPARISONS: dict[type, Callable[..., Expr]] = {
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+    ast.Eq: Expr.equals,
+    ast.NotEq: Expr.differs,
+}
+
+
+def formula_columns(factors: Factors, rating: Rating) -> list[Column]:
+    """In the order of the rating's names, which are matched with those that each term can have."""
+    assert rating.formula
+    terms = [term.factors for term in terms_of(rating.formula) if str(term) != "1"]
+    distinct = {factor.expr: factor for term in terms for factor in term}
+    parts = {text: _Factor(factors, rating, own).columns() for text, own in distinct.items()}
+    known: dict[str, Column] = {}
+    for term in terms:
+        # An interaction brings the main effects that the formula lacks, so a part may be absent.
+        for chosen in itertools.product(*([None, *parts[own.expr].items()] for own in term)):
+            if present := [own for own in chosen if own]:
+                names, columns = zip(*present, strict=True)
+                name = ":".join(names).replace("[T.", "[")
+                known[name] = functools.reduce(operator.mul, columns)
+    if missing := [name for name in rating.names if name not in known]:
+        raise _refusal(missing[0])
+    return [known[name] for name in rating.names]
+
+
+def _refusal(part: str) -> InputError:
+    return InputError(
+        f'A calculator cannot hold "{part}" of the formula. '
+        "Compute it as a column of the data, and fit again."
+    )
+
+
+@dataclass
+class _Factor:
+    factors: Factors
+    rating: Rating
+    factor: "Factor"
+
+    def columns(self) -> dict[str, Column]:
+        """By name, all that it may bring to a term."""
+        text = self.factor.expr
+        quoted = re.sub(r"`([^`]*)`", lambda match: repr(match[1]), text)
+        node = ast.parse(quoted if is_code(self.factor) else repr(text), mode="eval").body
+        function = ast.unparse(node.func) if isinstance(node, ast.Call) else ""
+        inner = node.args[0] if isinstance(node, ast.Call) and node.args else node
+        if function in ("", "C") and (name := _column_name(inner)) in self.rating.levels:
+            category = self.factors.level_of(self.rating, name)
+            labels = enumerate(category.labels)
+            return {f"{text}[{label}]": Column((category,), (at,)) for at, label in labels}
+        if function == "C":
+            return self._distinct_values(inner)
+        if isinstance(node, ast.Call) and function in ("poly", "bs", "cr"):
+            return self._basis(node, function)
+        return {text: Column(numbers=(self._on_sheet(node, text),))}
+
+    def _on_sheet(self, node: ast.expr, label: str) -> Expr:
+        number = self._translated(node, self.factors.values)
+        number = self.factors.sheets.working.step(label, number)
+        self.factors.require(ISNUMBER(number), f"{label} has no value for these factors.")
+        return number
+
+    def _when_fitted(self, node: ast.expr) -> Array:
+        """Its value in each fitted segment, from which centres and knots were taken."""
+        fitted = self.factors.fitted
+        return self._translated(node, {n: Expr("", fitted[n].to_numpy()) for n in fitted}).values
+
+    def _distinct_values(self, node: ast.expr) -> dict[str, Column]:
+        text, sheets = self.factor.expr, self.factors.sheets
+        values = np.unique(self._when_fitted(node))
+        number = self._on_sheet(node, f"Within {text}")
+        is_it = sheets.table(f"{text}: values", values).equals(number)
+        position = SUMPRODUCT(is_it * sheets.table("position", np.arange(1, len(values) + 1)))
+        labels = [f"{value:.15g}" for value in values]
+        category = Category(text, labels, sheets.working.step(f"{text}: position", position))
+        self.factors.require(category.position > 0, f"The fitted data have no such {text}.")
+        found: dict[str, Column] = {}
+        for at, value in enumerate(values.tolist()):
+            spellings = [value]
+            if value.is_integer():
+                spellings += [int(value), bool(value)] if value in (0, 1) else [int(value)]
+            found |= {f"{text}[{own}]": Column((category,), (at,)) for own in spellings}
+        return found
+
+    def _basis(self, call: ast.Call, function: str) -> dict[str, Column]:
+        text, transform = self.factor.expr, self._transform(call, function)
+        fitted = self._when_fitted(call.args[0])
+        names = list(transform.columns(fitted))
+        if function == "poly":
+            knots, degree = [fitted.min(), fitted.max()], len(names)
+        else:
+            knots = np.ravel(transform.state["knots"]).tolist()
+            # A B-spline's first knot stands once more than its degree.
+            degree = max(knots.count(knots[0]) - 1, 3)
+        number = self._on_sheet(call.args[0], f"Within {text}")
+        curves = piecewise(self.factors.sheets, text, number, knots, degree, transform.matrix)
+        return {
+            f"{text}[{n}]": Column(numbers=(own,)) for n, own in zip(names, curves, strict=True)
+        }
+
+    def _transform(self, call: ast.Call, function: str) -> "_Transform":
+        try:
+            arguments = [ast.literal_eval(own) for own in call.args[1:]]
+            named = {str(own.arg): ast.literal_eval(own.value) for own in call.keywords}
+        except ValueError:
+            raise _refusal(self.factor.expr) from None
+        if not call.args:
+            raise _refusal(self.factor.expr)
+        if function == "bs":
+            named.setdefault("extrapolation", "clip")
+        return _Transform(function, arguments, named, {})
+
+    def _translated(self, node: ast.expr, values: dict[str, Expr]) -> Expr:
+        def of(part: ast.expr) -> Expr:
+            return self._translated(part, values)
+
+        if (name := _column_name(node)) in values and name not in self.rating.levels:
+            return values[name]
+        match node:
+            case ast.Constant(int(number) | float(number)):
+                return lift(number)
+            case ast.UnaryOp(ast.UAdd(), operand):
+                return of(operand)
+            case ast.UnaryOp(ast.USub(), operand):
+                return 0 - of(operand)
+            case ast.UnaryOp(ast.Invert(), operand) if _is_logical(operand):
+                return 1 - of(operand)
+            case ast.BinOp(left, ast.Add(), right) if self.rating.logical_sums and _is_logical(
+                node
+            ):
+                return MAX(of(left), of(right))
+            case ast.BinOp(left, sign, right) if type(sign) in _ARITHMETIC:
+                return _ARITHMETIC[type(sign)](of(left), of(right))
+            case ast.BinOp(left, sign, ast.Constant(int(by))) if type(sign) in _BY_WHOLE_NUMBERS:
+                return _BY_WHOLE_NUMBERS[type(sign)](of(left), by)
+            case ast.BinOp(left, sign, right) if type(sign) in _LOGIC and _is_logical(node):
+                return _LOGIC[type(sign)](of(left), of(right))
+            case ast.Compare(left, [sign], [right]) if type(sign) in _COMPARISONS:
+                return _COMPARISONS[type(sign)](of(left), of(right)) * 1
+            case ast.Call(ast.Name(function), [argument], []) if function in _FUNCTIONS:
+                return _FUNCTIONS[function](of(argument))
+            case ast.Call(ast.Name("center" | "scale" as function), [argument, *_]):
+                transform = self._transform(node, function)
+                transform.columns(self._when_fitted(argument))
+                centre, scale = transform.state["center"], transform.state["scale"]
+                return (of(argument) - float(centre or 0)) / float(scale or 1)
+        raise _refusal(self.factor.expr)
+
+
+@dataclass
+class _Transform:
+    """One of formulaic's. The first values that it meets settle its `state`."""
+
+    function: str
+    arguments: list[object]
+    named: dict[str, object]
+    state: dict[str, Array]
+
+    def columns(self, values: Array) -> dict[int, Array]:
+        from formulaic.transforms import TRANSFORMS
+
+        found = TRANSFORMS[self.function](values, *self.arguments, _state=self.state, **self.named)
+        if isinstance(found, dict):
+            return dict(found)
+        return dict(enumerate(np.atleast_2d(np.asarray(found).T), start=1))
+
+    def matrix(self, values: Array) -> Array:
+        return pd.DataFrame(self.columns(values)).to_numpy()
+
+
+def _is_logical(node: ast.expr) -> bool:
+    """Whether it is made of comparisons alone."""
+    if isinstance(node, ast.BinOp):
+        return _is_logical(node.left) and _is_logical(node.right)
+    return (
+        _is_logical(node.operand)
+        if isinstance(node, ast.UnaryOp)
+        else isinstance(node, ast.Compare)
+    )
+
+
+def _column_name(node: ast.expr) -> str:
+    """One in backticks has become a string. A formula can have no other."""
+    if isinstance(node, ast.Constant) and isinstance(node.value, str):
+        return node.value
+    return node.id if isinstance(node, ast.Name) else ""

@@ -1,0 +1,89 @@
+"""The years of cover that a reader enters."""
+
+from dataclasses import dataclass
+
+from bayesbm import limits
+from bayesbm.calculator.expressions import AND, INT, ISBLANK, ISNUMBER, OR, Expr, N
+from bayesbm.calculator.form import Form
+from bayesbm.calculator.sheets import Steps
+from bayesbm.calculator.trials import Trials
+from bayesbm.portfolio.checks import LEAST_EXPOSURE
+from bayesbm.portfolio.portfolio import Portfolio
+
+_MOST_EXPOSURE = 1e8
+
+
+@dataclass(frozen=True)
+class Year:
+    number: int
+    label: str
+    exposure: Expr
+    claims: Expr
+    # None where amounts do not move the premium.
+    amount: Expr | None
+
+
+def year_labels(portfolio: Portfolio, trials: Trials, is_dated: bool) -> list[str]:
+    if is_dated:
+        return [portfolio.calendar.label(year) for year in trials.years.tolist()]
+    return [*(f"{age} years ago" for age in range(len(trials.years), 1, -1)), "Last year"]
+
+
+def ask_history(form: Form, trials: Trials, labels: list[str], with_amounts: bool) -> list[Year]:
+    columns = {
+        "history_exposure": ("Exposure in years", trials.exposure),
+        "history_claims": ("Claims", trials.claims),
+    }
+    if with_amounts:
+        columns["history_amount"] = ("Their amount", trials.amount)
+    exposure, claims, *amounts = form.entries("Year", labels, columns).values()
+    return [
+        Year(number, labels[at], exposure[at], claims[at], amounts[0][at] if amounts else None)
+        for at, number in enumerate(trials.years.tolist())
+    ]
+
+
+def is_whole(cell: Expr, low: int, high: int) -> Expr:
+    return AND(ISNUMBER(cell), cell >= low, cell <= high, cell.equals(INT(cell)))
+
+
+def history_problem(checks: Steps, years: list[Year], problem: Expr) -> Expr:
+    """A year may be left empty. Otherwise it must be a row that `price` would read."""
+    for year in years:
+        for holds, message in _conditions(year):
+            problem = checks.require(problem, holds, f"{year.label}: {message}")
+    return problem
+
+
+def _conditions(year: Year) -> list[tuple[Expr, str]]:
+    exposure, claims, amount, most = (
+        year.exposure,
+        year.claims,
+        year.amount,
+        limits.CLAIMS_PER_HISTORY,
+    )
+    is_exposure = AND(ISNUMBER(exposure), exposure >= 0, exposure <= _MOST_EXPOSURE)
+    found = [
+        (
+            OR(ISBLANK(exposure), is_exposure),
+            "the exposure must be a number of years from 0 to 100 million.",
+        ),
+        (
+            OR(ISBLANK(claims), is_whole(claims, 0, most)),
+            f"the claims must be a whole number from 0 to {most:,}.",
+        ),
+        (
+            OR(N(claims).equals(0), N(exposure) >= LEAST_EXPOSURE),
+            "there are claims but no exposure.",
+        ),
+        (OR(N(exposure).equals(0), ISNUMBER(claims)), "enter the claims, with 0 for none."),
+    ]
+    if amount is None:
+        return found
+    is_amount = AND(ISNUMBER(amount), amount >= 0, amount <= limits.AMOUNT)
+    return [
+        *found,
+        (OR(ISBLANK(amount), is_amount), "the amount must be a number, and not negative."),
+        (OR(N(claims).equals(0), ISNUMBER(amount)), "there are claims but no amount."),
+        (OR(N(claims) > 0, N(amount).equals(0)), "there is an amount but no claims."),
+    ]

@@ -1,0 +1,171 @@
+"""The sheets behind the first: the working, the checks of the inputs, and the tables."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from xlsxwriter import Workbook
+from xlsxwriter.format import Format
+from xlsxwriter.utility import xl_col_to_name
+from xlsxwriter.worksheet import Worksheet
+
+from bayesbm import limits
+from bayesbm.calculator.expressions import (
+    EXACT,
+    IF,
+    IFERROR,
+    INDEX,
+    SUMPRODUCT,
+    Expr,
+    count,
+    lift,
+)
+from bayesbm.errors import InputError
+from bayesbm.numerics import Array
+
+HEADING = {"bold": True, "bg_color": "#1f3b57", "font_color": "white"}
+NO_PROBLEM = lift("")
+# Excel's own limits.
+LONGEST_TEXT, _LONGEST_FORMULA, _COLUMNS = 32_767, 8_192, 16_384
+
+
+def add_sheet(book: Workbook, name: str) -> Worksheet:
+    """Protected without a password, so that no formula is typed over by accident."""
+    sheet = book.add_worksheet(name)
+    sheet.protect("", {"format_columns": True, "format_rows": True})
+    return sheet
+
+
+def write_text(
+    sheet: Worksheet, row: int, column: int, text: str, style: Format | None = None
+) -> None:
+    limits.enforce("Characters in a cell of the calculator", len(text), LONGEST_TEXT)
+    if text.startswith("<r>") and text.endswith("</r>"):
+        # XlsxWriter would take it for its own XML.
+        sheet.write_rich_string(row, column, "<", "r", text[2:], *([style] if style else []))
+    else:
+        sheet.write_string(row, column, text, style)
+
+
+def write_formula(
+    sheet: Worksheet, row: int, column: int, formula: Expr, style: Format | None = None
+) -> None:
+    """With its value for the opening inputs, which LibreOffice shows without calculating."""
+    limits.enforce("Characters in a formula of the calculator", len(formula.text), _LONGEST_FORMULA)
+    value = formula.values[0]
+    if isinstance(value, str):
+        # XlsxWriter neither escapes control characters here, nor keeps "#N/A" as text.
+        stored: str | float = value if value.isprintable() and value[:1] != "#" else ""
+    else:
+        stored = float(value) if np.isfinite(value) else ""
+    sheet.write_formula(row, column, formula.text, style, stored)
+
+
+class Steps:
+    """A sheet with one labelled value a row."""
+
+    def __init__(self, book: Workbook, name: str, headings: tuple[str, str], width: int) -> None:
+        self.sheet, self._rows = add_sheet(book, name), 1
+        self._known: dict[str, Expr] = {}
+        self.sheet.write_row(0, 0, headings, book.add_format(HEADING))
+        self.sheet.set_column(0, 0, 75)
+        self.sheet.set_column(1, 1, width)
+        self.sheet.freeze_panes(1, 0)
+
+    def _cell(self, column: str) -> str:
+        return f"{self.sheet.name}!${column}${self._rows}"
+
+    def _begin(self, label: str) -> int:
+        write_text(self.sheet, self._rows, 0, label)
+        self._rows += 1
+        return self._rows - 1
+
+    def _write(self, row: int, formula: Expr) -> Expr:
+        own = Expr(formula.text.replace(f"{self.sheet.name}!", ""), formula.values)
+        write_formula(self.sheet, row, 1, own)
+        return Expr(self._cell("B"), formula.values)
+
+    def given(self, label: str, value: float) -> Expr:
+        if not np.isfinite(value):
+            raise InputError(f'The calculator needs a finite number for "{label}", not {value}.')
+        self.sheet.write_number(self._begin(label), 1, value)
+        return Expr(self._cell("B"), np.array([value], float))
+
+    def step(self, label: str, formula: Expr) -> Expr:
+        if formula.text not in self._known:
+            self._known[formula.text] = self._write(self._begin(label), formula)
+        return self._known[formula.text]
+
+    def total(self, label: str, terms: Sequence[tuple[str, Expr]]) -> Expr:
+        """Each term has a row, and their sum the next."""
+        first = self._rows + 1
+        cells = [self._write(self._begin(name), term).values for name, term in terms]
+        values = np.sum(np.broadcast_arrays(*cells), axis=0)
+        return self.step(label, Expr(f"SUM($B${first}:$B${self._rows})", values))
+
+    def require(self, earlier: Expr, holds: Expr, message: str) -> Expr:
+        """The first problem: an earlier one, or else this message unless the condition holds."""
+        row = self._begin(message)
+        text = Expr(self._cell("A"), np.array([message], object))
+        own = IFERROR(IF(holds, "", text), text)
+        if earlier is not NO_PROBLEM:
+            own = IF(earlier.equals(""), own, earlier)
+        return self._write(row, own)
+
+
+@dataclass(frozen=True, eq=False)
+class Category:
+    """One of some labels, by its position from 1. That is 0 if it is none of them."""
+
+    name: str
+    labels: list[str]
+    position: Expr
+
+
+class Sheets:
+    def __init__(self, book: Workbook) -> None:
+        self.working = Steps(book, "Working", ("Step", "Value"), 22)
+        self.checks = Steps(book, "Checks", ("Message", "The first problem so far"), 75)
+        self._tables, self._heading = add_sheet(book, "Tables"), book.add_format(HEADING)
+        self._tables.freeze_panes(1, 0)
+        self._known: dict[tuple[str, tuple[str | float, ...]], Expr] = {}
+
+    def table(self, heading: str, cells: Sequence[str] | Sequence[float] | Array) -> Expr:
+        """A column of constants."""
+        entries = tuple(cells.tolist() if isinstance(cells, np.ndarray) else cells)
+        if (heading, entries) in self._known:
+            return self._known[heading, entries]
+        limits.enforce(f"Calculator, rows of {heading}", len(entries), limits.CALCULATOR_ROWS)
+        column, is_text = len(self._known), isinstance(entries[0], str)
+        limits.enforce("Calculator, tables", column + 1, _COLUMNS)
+        write_text(self._tables, 0, column, heading, self._heading)
+        self._tables.set_column(column, column, min(max(len(heading) + 2, 14), 45))
+        for row, entry in enumerate(entries, start=1):
+            if isinstance(entry, str):
+                write_text(self._tables, row, column, entry)
+            else:
+                self._tables.write_number(row, column, entry)
+        letters = xl_col_to_name(column)
+        place = f"Tables!${letters}$2:${letters}${len(entries) + 1}"
+        values = np.array(entries, object if is_text else float)[:, None]
+        return self._known.setdefault((heading, entries), Expr(place, values))
+
+    def labels(self, name: str, labels: list[str]) -> Expr:
+        return self.table(f"{name}: labels", labels)
+
+    def find(self, name: str, labels: list[str], text: Expr) -> Category:
+        """MATCH would ignore case, and read * and ? as wildcards."""
+        is_it = EXACT(self.labels(name, labels), text.joined(""))
+        positions = self.table("position", np.arange(1, len(labels) + 1))
+        position = self.working.step(f"{name}: position", SUMPRODUCT(is_it * positions))
+        return Category(name, labels, position)
+
+    def interval(self, name: str, edges: Sequence[float], number: Expr) -> Expr:
+        """From 1, which is below the first edge. An interval holds its lower edge."""
+        if not len(edges):
+            return lift(1)
+        passed = count(self.table(f"{name}: edges", edges) <= number)
+        return self.working.step(f"{name}: interval", passed + 1)
+
+    def entry(self, heading: str, cells: Sequence[str] | Array, position: Expr) -> Expr:
+        return INDEX(self.table(heading, cells), position)

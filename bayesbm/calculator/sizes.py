@@ -1,0 +1,131 @@
+"""The price of one claim: a newcomer's, and that after a history's amounts."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bayesbm.calculator import rates
+from bayesbm.calculator.expressions import EXP, IF, MIN, POWER, Expr, N, lift
+from bayesbm.calculator.factors import Factors
+from bayesbm.calculator.history import Year
+from bayesbm.errors import InputError
+from bayesbm.families.exponential_invgamma import ExponentialInvGamma
+from bayesbm.fitting.fit import Fit
+from bayesbm.model.size_structure import SizeStructure
+
+# As in `Basis`: an amount this close to the deductible or the threshold is taken to equal it.
+_ROUNDING = 1e-9
+
+
+class PapersSizes:
+    """The Exponential–InverseGamma, which has no factors and takes amounts as they are."""
+
+    needs_amounts, needs_dates = True, False
+
+    def __init__(self, factors: Factors, fit: Fit) -> None:
+        self._working = working = factors.sheets.working
+        model = fit.structure.beliefs(fit.centre[None], fit.structure.segments)[0]
+        if not isinstance(model, ExponentialInvGamma) or not np.all(model.shape > 1):
+            raise InputError(
+                f"{model.describe()} has no net premium for a calculator. "
+                "Price the frequency alone with --no-severity."
+            )
+        self._shape = working.given("Claim sizes: shape", np.ravel(model.shape)[0])
+        self._scale = working.given("Claim sizes: scale", np.ravel(model.scale)[0])
+        self.newcomer = working.step("A newcomer's claim", self._scale / (self._shape - 1))
+
+    def after(self, years: list[Year]) -> Expr:
+        total = self._working.total
+        claims = total("Claims", [(f"{y.label}: claims", N(y.claims)) for y in years])
+        amount = total("Amount", [(f"{y.label}: amount", N(y.amount)) for y in years])
+        own = (self._scale + amount) / (self._shape + claims - 1)
+        return self._working.step("The policy's claim", own)
+
+
+class LawSizes:
+    """A claim costs floor + loading × the policy's mean capped claim, as `Balance` has it."""
+
+    def __init__(self, factors: Factors, fit: Fit, law: SizeStructure) -> None:
+        self._working, self._fit, self._law = factors.sheets.working, fit, law
+        self.needs_amounts = law.lasting
+        self.needs_dates = law.lasting and bool(law.basis.inflation)
+        given, balance = self._working.given, law.balance
+        level = rates.level(factors, law, fit.centre, "modelled mean claim")
+        self._mean = given("Collective over modelled mean claim", balance.collective) * level
+        self._loading = given("Loading", balance.loading) * self._paid_share(factors)
+        self._floor = given("Cost of a claim below the threshold", balance.floor)
+        self.newcomer = self._priced("A newcomer's claim", self._mean)
+
+    def _priced(self, label: str, mean: Expr) -> Expr:
+        return self._working.step(label, self._floor + self._loading * mean)
+
+    def _paid_share(self, factors: Factors) -> Expr:
+        if not self._law.paid_log_odds:
+            return lift(1)
+        base, *others = self._law.paid_log_odds
+        subject = "Log odds that a claim is paid"
+        odds = rates.linear(factors, self._law.rating, base, np.array(others), subject)
+        share = (1 + EXP(lift(-base))) / (1 + EXP(0 - odds))
+        return self._working.step("Share of claims paid, over that at the base levels", share)
+
+    def after(self, years: list[Year]) -> Expr:
+        if not self._law.lasting:
+            return self.newcomer
+        working = self._working
+        seen = list(zip(years, self._experience(years), strict=True))
+        counted = [
+            (f"{y.label}: claims that count", IF(own > 0, N(y.claims), 0)) for y, own in seen
+        ]
+        claims = working.total("Claims that count", counted)
+        amount = working.total(
+            "Amount that counts", [(f"{y.label}: amount", own) for y, own in seen]
+        )
+        weight = working.given("Persistence", self._law.persistence(self._fit.centre).item())
+        return self._priced(
+            "The policy's claim", (self._mean + weight * amount) / (1 + weight * claims)
+        )
+
+    def notes(self) -> Iterator[str]:
+        basis = self._law.basis
+        if basis.inflation:
+            yield f"Premiums are in the money of {basis.money_year}."
+        if not self._law.lasting:
+            yield "Past amounts do not move the premium, and so are not asked for."
+            return
+        if basis.inflation:
+            yield "Enter each amount in the money of the calendar year in which its row begins."
+        bounds = {"deductible": basis.deductible, "threshold": basis.threshold, "cap": basis.cap}
+        if used := [f"{name} of {own:,.2f}" for name, own in bounds.items() if 0 < own < np.inf]:
+            yield (
+                f"Enter a year's whole amount, before the {' and the '.join(used)} a claim. "
+                "Several claims in one year are taken to be of equal size, so bayesbm price with a "
+                "listing of those claims can differ."
+            )
+
+    def _experience(self, years: list[Year]) -> list[Expr]:
+        """As `Basis.experience_sql`: n claims have n deductibles, thresholds and caps."""
+        basis, given, step = self._law.basis, self._working.given, self._working.step
+        found = [N(year.amount) for year in years]
+        if basis.inflation:
+            growth = 1 + given("Inflation", basis.inflation)
+            for at, year in enumerate(years):
+                grown = found[at] * POWER(growth, basis.money_year - year.number)
+                found[at] = step(f"{year.label}: amount in the money of {basis.money_year}", grown)
+        for name, value in {"deductible": basis.deductible, "threshold": basis.threshold}.items():
+            if value:
+                each = given(name.capitalize(), value)
+                for at, year in enumerate(years):
+                    limit = N(year.claims) * each
+                    above = IF(found[at] > limit * (1 + _ROUNDING), found[at] - limit, 0)
+                    found[at] = step(f"{year.label}: amount above the {name}", above)
+        if np.isfinite(basis.cap):
+            room = given("Most that counts of one claim", basis.room)
+            for at, year in enumerate(years):
+                found[at] = step(f"{year.label}: capped", MIN(found[at], N(year.claims) * room))
+        return found
+
+
+def sizes_of(factors: Factors, fit: Fit) -> PapersSizes | LawSizes:
+    if isinstance(fit.structure, SizeStructure):
+        return LawSizes(factors, fit, fit.structure)
+    return PapersSizes(factors, fit)

@@ -1,0 +1,59 @@
+"""Trial policies, on which the formulas are checked. The workbook opens with the first."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from bayesbm.fitting.fit import Fit
+from bayesbm.model.size_structure import SizeStructure
+from bayesbm.numerics import Array, evenly_spaced
+
+_SPREAD_SEGMENTS, _LEAST_TRIALS, _LEAST_YEARS, _FEW_VALUES = 150, 24, 10, 500
+
+
+@dataclass(frozen=True)
+class Trials:
+    segments: pd.DataFrame
+    # Those of the history, which end with the last fitted one.
+    years: Array
+    # Years run down, and policies across. NaN is a blank.
+    exposure: Array
+    claims: Array
+    amount: Array
+
+    @classmethod
+    def of(cls, fit: Fit) -> Self:
+        """Every level of every factor, with seeded histories. The first is a usual newcomer."""
+        rows, years = _segment_rows(fit), _years(fit)
+        rng, shape = np.random.default_rng(1), (len(years), len(rows))
+        exposure = rng.choice([np.nan, 0.4, 1.0, 1.0], shape)
+        exposure[:, 0] = np.nan
+        claims = rng.poisson(rng.choice([0.05, 0.3, 2.0], len(rows)), shape) + 0 * exposure
+        usual = fit.severity.structure.reference if fit.severity else 1.0
+        amount = claims * usual * rng.lognormal(0, 2, shape)
+        segments = fit.portfolio.segments.iloc[rows].reset_index(drop=True)
+        return cls(segments, years, exposure, claims, amount)
+
+
+def _segment_rows(fit: Fit) -> Array:
+    segments = fit.portfolio.segments
+    rows = [evenly_spaced(len(segments), _SPREAD_SEGMENTS)]
+    for name in segments:
+        first = np.flatnonzero(~segments[name].duplicated())
+        if segments[name].dtype.kind == "f" and len(first) > _FEW_VALUES:
+            first = np.array([segments[name].argmin(), segments[name].argmax()])
+        rows.append(first)
+    largest = fit.portfolio.by_segment("exposure").argmax()
+    found = np.r_[largest, np.unique(np.concatenate(rows))]
+    return np.resize(found, max(len(found), _LEAST_TRIALS))
+
+
+def _years(fit: Fit) -> Array:
+    """All the fitted years if the model tells them apart, and at least ten."""
+    sizes = fit.severity.structure if fit.severity else None
+    money_year = sizes.basis.money_year if isinstance(sizes, SizeStructure) else 0
+    fitted = fit.portfolio.years or [money_year]
+    span = fitted[-1] - fitted[0] + 1 if fit.structure.is_timed else 0
+    return fitted[-1] + np.arange(1 - max(span, _LEAST_YEARS), 1)
