@@ -48,7 +48,7 @@ _HOMES = {
     "scales.search.search": ["search_rules"],
     "renewal.renew": ["renew"],
     "renewal.judging": ["judge_scale"],
-    "calculator.workbook": ["calculator"],
+    "spreadsheet.workbook": ["calculator"],
     "study.running": ["run"],
 }
 _MODULES = {name: module for module, names in _HOMES.items() for name in names}

@@ -8,5 +8,9 @@ MODELS = ROOT / "models"
 DATA = ROOT / "data"
 
 
+def rule_systems() -> dict[str, Path]:
+    return {path.stem: path for path in sorted((DATA / "rules").glob("*.*"))}
+
+
 def example_names() -> list[str]:
     return sorted(path.stem for path in MODELS.glob("*.toml"))

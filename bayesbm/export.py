@@ -16,12 +16,12 @@ _FORMULA_START = re.compile(r"^(?=\s*[=+\-@]|[\t\r])(?![+-]?\d+(?:\.\d+)?$)")
 SHEET_ROWS = 1_048_000
 
 
+def as_text(cell: object) -> object:
+    return _FORMULA_START.sub("'", cell) if isinstance(cell, str) else cell
+
+
 def spreadsheet_csv(frame: pd.DataFrame) -> str:
     """CSV at full precision. Text that a spreadsheet would evaluate gets a leading apostrophe."""
-
-    def as_text(cell: object) -> object:
-        return _FORMULA_START.sub("'", cell) if isinstance(cell, str) else cell
-
     cells = np.frompyfunc(as_text, 1, 1)(_marked(frame))
     safe = pd.DataFrame(cells, columns=[as_text(name) for name in frame], dtype=object)
     return safe.to_csv(index=False, lineterminator="\n")

@@ -27,12 +27,12 @@ PUBLIC = """
     read_portfolio fit build_model distribution from_draws save_fit load_fit
     compare predictive_check hyperprior_check cost_check tariff_check tariff credibility
     elicit simulate premium_table pool_experts price backtest prior_sensitivity class_scale
-    compare_scales run
+    compare_scales search_rules judge_scale renew calculator run
 """
 # A package may import only those of a lower layer, and the modules at the top of bayesbm.
 LAYERS = {"families": 1, "portfolio": 1, "model": 2, "principles": 2, "fitting": 3, "checks": 4}
-LAYERS |= {"tables": 4, "experts": 5, "sensitivity": 5, "book": 5, "scales": 6, "report": 7}
-LAYERS |= {"study": 8, "cli": 9, "__main__.py": 10}
+LAYERS |= {"tables": 4, "experts": 5, "sensitivity": 5, "book": 5, "scales": 6}
+LAYERS |= {"renewal": 7, "spreadsheet": 7, "report": 8, "study": 9, "cli": 10, "__main__.py": 11}
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -86,7 +86,9 @@ def test_the_manual_has_every_setting_and_limit():
     text = (ROOT / "docs" / "commands.md").read_text(encoding="utf-8")
     groups = [group for name, group in vars(settings).items() if name.isupper()]
     flags = {
-        (s.repeated or name).replace("_", "-") for group in groups for name, s in group.items()
+        (s.flag or s.repeated or name).replace("_", "-")
+        for group in groups
+        for name, s in group.items()
     }
     assert [flag for flag in flags if not re.search(rf"--{flag}(?![\w-])", text)] == []
     text = (ROOT / "docs" / "limits.md").read_text(encoding="utf-8")

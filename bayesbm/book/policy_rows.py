@@ -1,7 +1,7 @@
 """One row for each policy of an open book, with all that its price depends on."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import pyarrow as pa
@@ -28,6 +28,8 @@ class PolicyRows:
     sizes: SizePricing | None
     # Whether to list each policy's segments by year, with its exposure in each.
     with_parts: bool
+    # Further aggregates of a policy's rows, as SQL.
+    extra: Sequence[str] = ()
 
     def read(self) -> Iterator[pa.RecordBatch]:
         """In the order of the file."""
@@ -62,6 +64,7 @@ class PolicyRows:
             f"{TOTAL_AMOUNT if 'amount' in book.roles else '0::DOUBLE'} AS amount",
         ]
         columns += [f"{sql} AS {name}" for name, sql in self.timeline.sums().items()]
+        columns += self.extra
         if self.with_parts:
             cell = f"segment::BIGINT * {len(self.timeline.years)} + year"
             columns.append(f"list({cell}) AS cells, list({TICKS}) AS ticks")

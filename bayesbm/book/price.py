@@ -1,6 +1,6 @@
 """Next year's premium for every policy of a book."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import pandas as pd
@@ -13,7 +13,7 @@ from bayesbm.book.size_pricing import SizePricing
 from bayesbm.book.timeline import Timeline
 from bayesbm.errors import InputError, check_choice, check_level, counted
 from bayesbm.files import PathLike, protect_inputs
-from bayesbm.fitting.draws import draws_of, open_model
+from bayesbm.fitting.draws import draws_of, fit_of_counts
 from bayesbm.fitting.fit import Fit
 from bayesbm.portfolio.book import Book, open_book
 from bayesbm.portfolio.reconciliation import summary_of
@@ -108,7 +108,10 @@ def price(
     """
     check_level(level)
     check_choice("treatment of unseen levels", unseen, ("error", "base"))
-    fitted, path = _fit_of_counts(fit).at_level(next_level), None if out is None else Path(out)
+    fitted, path = (
+        fit_of_counts(fit, "Pricing").at_level(next_level),
+        None if out is None else Path(out),
+    )
     if path:
         check_suffix(path)
         inputs = (fit, data, options.get("claims_file"))
@@ -124,23 +127,19 @@ def price(
     )
     announce("Reading the policies")
     with open_book(data, experience.options_like_fit(fitted, options)) as book:
-        segments, doubts = _checked_segments(fitted, book, unseen)
-        pricing = SizePricing(fitted.severity, segments) if sizes and fitted.severity else None
-        if pricing:
-            pricing.check(book)
-        timeline = Timeline.for_pricing(fitted, book)
-        doubts += timeline.warnings
-        pricer = Pricer(
-            fitted, segments, timeline, rule, pricing, size_rule, level if intervals else None
-        )
+        pricer, doubts = pricer_for(fitted, book, unseen, with_sizes=bool(sizes))
+        pricer = replace(pricer, rule=rule, size_rule=size_rule, level=level if intervals else None)
         return _priced(pricer, book, path, fitted.warnings + doubts)
 
 
-def _fit_of_counts(fit: Fit | str | Path) -> Fit:
-    fitted = open_model(fit)
-    if not (isinstance(fitted, Fit) and fitted.structure.family.outcome.counts):
-        raise InputError("Pricing needs a fit of claim counts. Make one with `bayesbm fit --out`.")
-    return fitted
+def pricer_for(fit: Fit, book: Book, unseen: str, with_sizes: bool) -> tuple[Pricer, list[str]]:
+    """For net premiums, with warnings about how the book matches the fit."""
+    segments, doubts = _checked_segments(fit, book, unseen)
+    pricing = SizePricing(fit.severity, segments) if with_sizes and fit.severity else None
+    if pricing:
+        pricing.check(book)
+    timeline, net = Timeline.for_pricing(fit, book), PremiumRule.of()
+    return Pricer(fit, segments, timeline, net, pricing, net, None), doubts + timeline.warnings
 
 
 def _priced(pricer: Pricer, book: Book, path: Path | None, doubts: list[str]) -> PricedBook:

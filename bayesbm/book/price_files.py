@@ -14,6 +14,8 @@ from bayesbm.errors import InputError
 from bayesbm.export import SHEET_ROWS, spreadsheet_csv, write_workbook
 from bayesbm.files import atomic_file, write_behind
 
+_FEW_VALUES = ("claims", "class", "next_class")
+
 
 def check_suffix(path: Path) -> None:
     if path.suffix.lower() not in (".csv", ".parquet", ".xlsx"):
@@ -32,7 +34,8 @@ def write_prices(path: Path, batches: Iterator[pa.Table], warnings: list[str]) -
             _write_csv(draft, first.schema, batches, warnings)
         else:
             schema = first.schema.with_metadata({"bayesbm_warnings": "\n".join(warnings)})
-            with parquet.ParquetWriter(draft, schema, use_dictionary=["claims"]) as writer:
+            few = [name for name in schema.names if name in _FEW_VALUES]
+            with parquet.ParquetWriter(draft, schema, use_dictionary=few) as writer:
                 write_behind(batches, writer.write_table)
     return first.slice(0, 100).to_pandas()
 

@@ -1,6 +1,6 @@
 """The premium of each policy of an open book, a batch at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -49,21 +49,27 @@ class Pricer:
     def _terms(self) -> LinearTerms:
         return self.fit.structure.terms_of(self.segments)
 
-    def batches(self, book: Book) -> Iterator[pa.Table]:
-        rates = np.exp(self.fit.structure.log_levels_at(self.fit.centre, self._terms))
-        policies = PolicyRows(book, rates, self.timeline, self.sizes, self.level is not None).read()
-        return self._tables(book, policies, rates)
+    @cached_property
+    def rates(self) -> Array:
+        """Each segment's a priori level."""
+        return np.exp(self.fit.structure.log_levels_at(self.fit.centre, self._terms))
 
-    def _tables(
-        self, book: Book, policies: Iterator[pa.RecordBatch], rates: Array
-    ) -> Iterator[pa.Table]:
+    def policies(self, book: Book, extra: Sequence[str] = ()) -> Iterator[pa.RecordBatch]:
+        with_parts = self.level is not None
+        return PolicyRows(book, self.rates, self.timeline, self.sizes, with_parts, extra).read()
+
+    def batches(self, book: Book) -> Iterator[pa.Table]:
+        return self._tables(book, self.policies(book))
+
+    def _tables(self, book: Book, policies: Iterator[pa.RecordBatch]) -> Iterator[pa.Table]:
         # The number of policies is not known before the last, but their exposure is.
         with working("Pricing", book.census["exposure"].sum() or 1.0) as report:
             for batch in policies:
-                yield self._table(book, batch, rates)
+                name, parts = policy_names(book, batch["name"])
+                yield pa.table(name | self.prices(batch) | parts)
                 report(self.used.exposure)
 
-    def _table(self, book: Book, batch: pa.RecordBatch, rates: Array) -> pa.Table:
+    def prices(self, batch: pa.RecordBatch) -> dict[str, Array]:
         weight, years, claims, amount = (
             batch[name].to_numpy() for name in ("weight", "years", "past_claims", "amount")
         )
@@ -72,13 +78,18 @@ class Pricer:
         self.priced += len(batch)
         sums = ((weight * own[:, 0]).sum() for own in (past.years, past.claims, past.amount))
         self.used += Sums(0, weight.sum(), *sums)
-        name, parts = policy_names(book, batch["name"])
-        return pa.table(name | self._price(batch, past, rates) | parts)
+        return self._price(batch, past)
 
-    def _price(self, batch: pa.RecordBatch, past: History, rates: Array) -> dict[str, Array]:
-        segment, expected = (batch[name].to_numpy() for name in ("segment", "expected"))
-        known = Past(past.years, expected[:, None], past.claims, self.timeline.by_year(batch))
-        counts = known.belief(self.fit.structure, self.fit.centre[None], rates[segment, None])
+    def beliefs(self, batch: pa.RecordBatch) -> tuple[Family, History]:
+        """Each policy's prior for its claim counts, and what it has had."""
+        names = ("years", "expected", "past_claims")
+        years, expected, claims = (batch[name].to_numpy()[:, None] for name in names)
+        known = Past(years, expected, claims, self.timeline.by_year(batch))
+        rates = self.rates[batch["segment"].to_numpy(), None]
+        return known.belief(self.fit.structure, self.fit.centre[None], rates)
+
+    def _price(self, batch: pa.RecordBatch, past: History) -> dict[str, Array]:
+        segment, counts = batch["segment"].to_numpy(), self.beliefs(batch)
         base, premium = _premiums(self.rule, *counts)
         paid = self._size_history(batch, past)
         if self.sizes:
@@ -88,7 +99,7 @@ class Pricer:
             is_at_hand = self.rule.is_net and not self.fit.structure.ages
             frequency = premium if is_at_hand else _net_premiums(counts[0].lasting(), counts[1])
             size = per_claim[1] if self.size_rule.is_net else _net_premiums(*sizes)
-            self._add_net_income(batch, self.sizes, frequency / rates[segment], size)
+            self._add_net_income(batch, self.sizes, frequency / self.rates[segment], size)
             base, premium = base * per_claim[0], premium * per_claim[1]
             self.income.yearly += float((batch["weight"].to_numpy() * premium).sum())
         found = {"base_rate": base, "relativity": 100 * premium / base, "premium": premium}

@@ -13,8 +13,8 @@ from scipy import sparse
 from bayesbm import limits
 from bayesbm.checks.residuals import Residuals
 from bayesbm.checks.tariff import TariffCheck, tariff_check
-from bayesbm.errors import InputError, check_level
-from bayesbm.fitting.draws import Draws, draws_of, open_model
+from bayesbm.errors import check_level
+from bayesbm.fitting.draws import Draws, draws_of, fit_of_counts
 from bayesbm.fitting.fit import Fit
 from bayesbm.fitting.part_notes import part_notes
 from bayesbm.model.rating import band_edges
@@ -76,10 +76,7 @@ def tariff(
     ['rate', 'country', 'town']
     """
     check_level(level)
-    fitted = open_model(fit)
-    if not isinstance(fitted, Fit):
-        raise InputError("A tariff needs a fit of claim counts. Make one with `bayesbm fit --out`.")
-    fitted = fitted.at_level(next_level)
+    fitted = fit_of_counts(fit, "A tariff").at_level(next_level)
     checks, rows = tariff_check(fitted), _Rows(fitted, draws_of(fitted), level)
     pairs = list(rows.interactions())
     frame = pd.concat([rows.base(), *rows.factors(), *pairs], ignore_index=True)

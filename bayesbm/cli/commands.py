@@ -1,6 +1,8 @@
 """The commands. Each imports what it needs only when it runs, so that --help is quick."""
 
 import enum
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -37,12 +39,26 @@ Format = Annotated[Form, typer.Option("--format", help="A readable grid, or tidy
 Show = Annotated[str | None, typer.Option("--show", help="Print this side table instead.")]
 Data = Annotated[Path, typer.Argument(help="A claims file, or a folder of Parquet parts.")]
 Model = Annotated[str, typer.Argument(help="A saved fit, or as poisson-gamma:shape=0.77,rate=3.4.")]
+Report = Annotated[Path | None, typer.Option(help="A folder to write a report to.")]
+ClassColumn = Annotated[str, typer.Option("--class", help="Column with each row's class.")]
+_RULES = f"A file, a short form such as -1/+2:9, or one of {', '.join(bundled.rule_systems())}."
 
 
 def _print(result: "Result", form: Form, table: str | None = None) -> None:
     from bayesbm.cli.printing import print_result
 
     print_result(result, form.value, table)
+
+
+def _reported(
+    kind: str, step: dict[str, object], folder: Path | None, make: "Callable[[], Result]"
+) -> "Result":
+    """What `make` gives, and if there is a folder a report of it, as of a study with this step."""
+    if folder is None:
+        return make()
+    from bayesbm.study.running import report_on
+
+    return report_on(kind, step, folder, make)
 
 
 def _read(data: Path, options: dict[str, Any]) -> "Portfolio":
@@ -175,9 +191,7 @@ def scale(
     model: Model,
     rules: Annotated[
         list[str],
-        typer.Option(
-            help="A file, -1/+2, -1/top, brazil, malaysia or switzerland. Repeat to compare."
-        ),
+        typer.Option(help=f"{_RULES} Repeat to compare."),
     ],
     classes: Annotated[
         str | None, typer.Option(help="Classes of a short form; 5,7,9 compares.")
@@ -199,6 +213,70 @@ def scale(
         for size in (sizes if short_form(own) or not mixed else [None])
     ]
     _print(results[0] if len(results) == 1 else bm.compare_scales(results), form, show)
+
+
+@app.command()
+@with_flags(settings.SEARCH)
+def search(
+    model: Model,
+    classes: Annotated[int, typer.Option(help="The number of classes.")],
+    out: Annotated[Path | None, typer.Option(help="A .csv or .xlsx file for the rules.")] = None,
+    report: Report = None,
+    form: Format = Form.grid,
+    show: Show = None,
+    **options: Any,
+) -> None:
+    """Find the best transition rules for a number of classes."""
+    step = {"model": model, "classes": classes, "out": out, **options}
+    make = partial(bm.search_rules, model, classes, out, **options)
+    _print(_reported("search", step, report, make), form, show)
+
+
+@app.command()
+@with_flags(settings.DATA, settings.JUDGE)
+def judge(
+    data: Data,
+    class_column: ClassColumn,
+    rules: Annotated[str | None, typer.Option(help=_RULES)] = None,
+    report: Report = None,
+    form: Format = Form.grid,
+    show: Show = None,
+    **options: Any,
+) -> None:
+    """Which classes of a scale pay too much for their claims, and which too little."""
+    step = {"file": str(data), "rules": rules, "class": class_column, **options}
+    make = partial(bm.judge_scale, data, rules, class_column, **options)
+    _print(_reported("judge", step, report, make), form, show)
+
+
+@app.command()
+@with_flags(settings.DATA, settings.RENEW)
+def renew(
+    data: Data,
+    rules: Annotated[str, typer.Option(help=_RULES)],
+    class_column: ClassColumn,
+    out: Annotated[Path, typer.Option(help="A .csv, .parquet or .xlsx file.")],
+    report: Report = None,
+    form: Format = Form.grid,
+    show: Show = None,
+    **options: Any,
+) -> None:
+    """Next year's class and relativity for every policy, and who wins and loses."""
+    step = {"file": str(data), "rules": rules, "class": class_column, "out": out, **options}
+    make = partial(bm.renew, data, rules, class_column, out, **options)
+    _print(_reported("renew", step, report, make), form, show)
+
+
+@app.command()
+@with_flags(settings.CALCULATOR)
+def calculator(
+    fit: Annotated[Path, typer.Argument(help="A saved fit.")],
+    out: Annotated[Path, typer.Option(help="The .xlsx file.")],
+    form: Format = Form.grid,
+    **options: Any,
+) -> None:
+    """A workbook whose formulas give one policy's premium."""
+    _print(bm.calculator(fit, out, **options), form)
 
 
 @app.command()

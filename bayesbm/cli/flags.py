@@ -41,7 +41,7 @@ def with_flags(*groups: dict[str, Setting]) -> Callable[[Command], Command]:
 
 
 def _parameter(name: str, setting: Setting) -> inspect.Parameter:
-    flag = (setting.repeated or name).replace("_", "-")
+    flag = (setting.flag or setting.repeated or name).replace("_", "-")
     kind: Any = setting.kind if setting.kind in (int, float, bool) else str
     kind = list[str] if setting.repeated else kind
     spelling = f"--{flag}/--no-{flag}" if kind is bool else f"--{flag}"

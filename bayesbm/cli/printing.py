@@ -13,7 +13,7 @@ from bayesbm.export import mark_unbounded, spreadsheet_csv
 from bayesbm.fitting.diagnostics import FAILED
 from bayesbm.result import Result
 
-_ALWAYS_SHOWN = ("balance", "quality", "claim by age")
+_ALWAYS_SHOWN = ("balance", "quality", "claim by age", "best rules", "income", "by size")
 
 
 def print_result(result: Result, form: str, table: str | None = None) -> None:

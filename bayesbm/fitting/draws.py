@@ -91,6 +91,13 @@ def open_model(model: Model) -> Family | Fit:
     return parse_literal(str(model)) if is_literal(str(model)) else load_fit(model)
 
 
+def fit_of_counts(fit: Model, task: str) -> Fit:
+    fitted = open_model(fit)
+    if not (isinstance(fitted, Fit) and fitted.structure.family.outcome.counts):
+        raise InputError(f"{task} needs a fit of claim counts. Make one with `bayesbm fit --out`.")
+    return fitted
+
+
 def draws_of(
     model: Model,
     segment: Segment = None,

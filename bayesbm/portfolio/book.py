@@ -77,6 +77,7 @@ class Book:
         if census.valid.empty:
             raise InputError(f"{self.name} has no usable rows.")
         self.census, self.repeats = census.valid, Repeats()
+        self._is_settled = False
         self.first_period, self.last_period = self.census["first"].min(), self.census["last"].max()
         check_exposure(spells, self.census)
         self.segments, valid = census.segments()
@@ -84,8 +85,8 @@ class Book:
         self.rows = self.database.view(
             "rows",
             "SELECT line, policy, written, period, start, finish, exposure, weight, segment, "
-            f"claims::BIGINT AS claims, {is_open} AS is_open, coalesce(amount, 0) AS amount, sizes "
-            f"FROM {valid}",
+            f"claims::BIGINT AS claims, {is_open} AS is_open, coalesce(amount, 0) AS amount, "
+            f"{', '.join(['sizes', *spells.carried.values()])} FROM {valid}",
         )
         self._rows_left = int(self.census["rows"].sum())
         # Each reason for setting rows aside, with a query for those rows.
@@ -103,16 +104,19 @@ class Book:
 
     @property
     def repeat_test(self) -> str:
-        """Whether a policy may have several rows for one time, as SQL over its rows."""
+        """Whether a policy's rows may overlap in a way that is not settled, as SQL over them."""
+        if self._is_settled:
+            return "false"
         return is_repeated(self.spells, self.first_period, self.last_period)
 
     def settle_repeats(self) -> None:
         """This costs a pass, so pricing asks `repeat_test` within a pass of its own first."""
-        if not self.spells.layout.policy:
+        if self._is_settled or not self.spells.layout.policy:
             return
         # Where no row is faulty, the segments need not be looked up for this.
         rows = self.rows if self._left_out else self.spells.view
         self.repeats = settle_repeats(self.spells, rows, self._rows_left, self.repeat_test)
+        self._is_settled = True
         self.warnings += self.repeats.warnings
         if dropped := self.repeats.dropped:
             reason = f'"{self.spells.layout.policy[0].name}" has {REPEAT}'

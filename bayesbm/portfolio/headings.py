@@ -50,6 +50,7 @@ def wish(options: DataOptions, role: str) -> str | None:
 
 def is_heading(options: DataOptions, text: str) -> bool:
     named = [wish(options, role) or "" for role in ROLES] + options.factor_columns()
+    named += [own.heading for own in options.carried]
     named += _policy_names(options.policy or options.fitted.options.get("policy") or ())
     named += [split_assignment(own)[0] for own in (*options.bands, *options.only)]
     yearly = (found := year_in(text)) is not None and yearly_role(found[0], options) is not None

@@ -21,6 +21,8 @@ class Block:
     year: int | None = None
     # The claim count, and whether it is open.
     count: tuple[int, bool] | None = None
+    # By role.
+    carried: dict[str, Column] = field(default_factory=dict)
 
 
 @dataclass
@@ -39,6 +41,7 @@ class Layout:
 
     def spare(self, sheet: Sheet) -> list[Column]:
         used = [c for block in self.blocks for c in (*block.columns.values(), *block.factors)]
+        used += [column for block in self.blocks for column in block.carried.values()]
         return [column for column in sheet.columns if column not in (*used, *self.policy)]
 
     def shape(self, sheet: Sheet) -> Shape:
@@ -64,6 +67,28 @@ class Layout:
 
 
 def find_layout(sheet: Sheet, options: DataOptions) -> Layout:
+    layout = _arrangement(sheet, options)
+    for own in options.carried:
+        columns = [_carried_in(sheet, own.heading, block.year) for block in layout.blocks]
+        if own.is_needed or all(columns):
+            for block, column in zip(layout.blocks, columns, strict=True):
+                block.carried[own.role] = column = column or sheet.column(own.heading)
+                if column in (*layout.policy, *block.columns.values()):
+                    raise InputError(
+                        f'{sheet.name}: the column "{column.name}" cannot play two roles.'
+                    )
+    return layout
+
+
+def _carried_in(sheet: Sheet, heading: str, year: int | None) -> Column | None:
+    dated = ((column, year_in(column.name)) for column in sheet.columns)
+    own = (
+        c for c, found in dated if found and (plain(found[0]), found[1]) == (plain(heading), year)
+    )
+    return sheet.find(heading) or next(own, None)
+
+
+def _arrangement(sheet: Sheet, options: DataOptions) -> Layout:
     counts = {c: found for c in sheet.columns if (found := count_heading(c.name))}
     if len(counts) > 1 and next(iter(counts.values())) == (0, False):
         return _counts_across(sheet, options, counts)

@@ -29,7 +29,8 @@ _CHOICES = {
     "totals": ("treatment of totals rows", ("keep", "drop")),
 }
 _AUTO = "auto"
-_NOT_STORED = ("claims_file", "fitted")
+_INTERNAL = ("fitted", "carried")
+_NOT_STORED = ("claims_file", *_INTERNAL)
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,16 @@ class Fitted:
     frequency: float = math.inf
     # The most years of any fitted policy.
     longest: float = 0.0
+
+
+@dataclass(frozen=True)
+class Carried:
+    """A further column that goes along with each row, such as its class."""
+
+    role: str
+    heading: str
+    is_needed: bool
+    is_number: bool
 
 
 @dataclass(frozen=True)
@@ -84,13 +95,16 @@ class DataOptions:
     totals: str | None = None
     drop_unmatched: bool = False
     drop_invalid: bool = False
-    # Not an option for users.
+    # Not options for users.
     fitted: Fitted = field(default_factory=Fitted)
+    carried: tuple[Carried, ...] = ()
 
     @classmethod
     def of(cls, **given: object) -> "DataOptions":
         for name in given:
-            check_choice("data option", name, [option.name for option in fields(cls)[:-1]])
+            check_choice(
+                "data option", name, [own.name for own in fields(cls) if own.name not in _INTERNAL]
+            )
         given = {name: value for name, value in given.items() if value is not None}
         for name in given.keys() & _CHOICES.keys():
             check_choice(_CHOICES[name][0], str(given[name]), _CHOICES[name][1])

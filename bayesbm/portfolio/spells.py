@@ -7,6 +7,7 @@ The view has these columns.
     period, start, finish  as `cells.dates` holds them; the last two may be NULL throughout
     claims, is_open, exposure, amount, weight, tariff
     f0, f1, ...            the factors: numbers, or cells that are yet to be tidied into levels
+    x0, x1, ...            any carried columns
     sizes                  the claims and amount of each listed claim, or NULL
     outside                whether --only leaves the row out
 """
@@ -58,6 +59,11 @@ class Spells:
     # The options that the user set.
     given: frozenset[str]
 
+    @property
+    def carried(self) -> dict[str, str]:
+        """The view's name for each carried column that the sheet has, by role."""
+        return {role: f"x{n}" for n, role in enumerate(self.layout.blocks[0].carried)}
+
     def column_at(self, role: str, block: int) -> Column:
         """The column to name in a message about a role, or about a factor such as f0."""
         own = self.layout.blocks[block]
@@ -98,7 +104,7 @@ def read_spells(sheet: Sheet, layout: Layout, only: list[str], given: frozenset[
     selects = []
     for position, block in enumerate(layout.blocks):
         cells = shared | _measures(sheet, layout, block, options)
-        cells |= _factors(sheet, block, options, numeric)
+        cells |= _factors(sheet, block, options, numeric) | _carried(sheet, layout, block)
         is_vacant = _is_vacant(sheet, layout, block)
         if layout.kind == "years" and block is layout.blocks[-1]:
             # A policy that was never insured keeps one empty row, so that it is still priced.
@@ -194,6 +200,15 @@ def _is_numeric(sheet: Sheet, options: DataOptions, name: str, columns: list[Col
     if crossed or name in options.categorical or name in options.band_edges():
         return False
     return all(labels.holds_numbers(sheet, column) for column in dict.fromkeys(columns))
+
+
+def _carried(sheet: Sheet, layout: Layout, block: Block) -> dict[str, str]:
+    numbers, cells = [own.role for own in layout.options.carried if own.is_number], {}
+    for position, (role, column) in enumerate(block.carried.items()):
+        is_whole = all(own.carried[role].kind == "integer" for own in layout.blocks)
+        label = column.sql if is_whole else column.text
+        cells[f"x{position}"] = number(sheet, column) if role in numbers else label
+    return cells
 
 
 def _factors(

@@ -2,12 +2,14 @@
 
 import re
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TypeVar
 
 import pandas as pd
 
 from bayesbm.fitting.diagnostics import FAILED
 from bayesbm.fitting.fit import Fit
+from bayesbm.renewal.summary import Renewal
 from bayesbm.result import Result
 
 Kind = TypeVar("Kind", bound=Result)
@@ -44,6 +46,9 @@ class Contents:
     sections: list[Section] = field(default_factory=list)
     skipped: list[str] = field(default_factory=list)
     study_text: str = ""
+    # What steps have written, by its name beside the report; and which of that calculates.
+    files: dict[str, Path] = field(default_factory=dict)
+    calculators: list[str] = field(default_factory=list)
 
     def results_of(self, kind: type[Kind]) -> dict[str, Kind]:
         """The results of one type, by the names of their sections."""
@@ -72,7 +77,9 @@ class Contents:
         """Every table under a distinct name that is safe for a file."""
         found: dict[str, pd.DataFrame] = {}
         for section in self.sections:
-            for part, frame in {"": section.result.to_frame(), **section.result.tables}.items():
+            # A renewal's rows are only the first of its own file.
+            own = {} if isinstance(section.result, Renewal) else {"": section.result.to_frame()}
+            for part, frame in (own | section.result.tables).items():
                 name = f"{slug(section.name)}-{slug(part)}" if part else slug(section.name)
                 while name in found or name in _FIXED_TABLES:
                     name += "-2"

@@ -7,6 +7,8 @@ from typing import Any
 
 import matplotlib
 import matplotlib.style
+import numpy as np
+import pandas as pd
 from markupsafe import Markup, escape
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_svg import FigureCanvasSVG
@@ -50,6 +52,16 @@ def label(axes: Axes, x: str, y: str, title: str = "", whole_x: bool = False) ->
     axes.set(xlabel=x, ylabel=y, title=title)
     if whole_x:
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+
+
+def name_ticks(axes: Axes, names: pd.Series, most: int = 12) -> None:
+    """For things that are drawn at 0, 1, 2 and so on."""
+    ticks = np.arange(len(names))[:: -(-len(names) // most)]
+    texts = names.iloc[ticks].str[:16]
+    axes.set_xticks(ticks, texts)
+    if len(ticks) * texts.str.len().max() > 48:
+        for text in axes.get_xticklabels():
+            text.set(rotation=45, ha="right", rotation_mode="anchor")
 
 
 def figure(caption: str, draw: Callable[[Panels], None], columns: int = 1, rows: int = 1) -> Markup:

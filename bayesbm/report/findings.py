@@ -13,9 +13,13 @@ from bayesbm.display import format_number
 from bayesbm.experts.pooling import PooledExperts
 from bayesbm.fitting.diagnostics import NO_SPREAD
 from bayesbm.portfolio.aggregation import AGGREGATED
+from bayesbm.renewal.class_claims import finding_on
+from bayesbm.renewal.judging import JudgedScale
+from bayesbm.renewal.summary import Renewal
 from bayesbm.report.contents import Contents
 from bayesbm.result import Result
 from bayesbm.scales.scale import ScaleComparison
+from bayesbm.scales.search.summary import RuleSearch
 from bayesbm.scales.summary import ClassScale
 from bayesbm.sensitivity.analysis import Sensitivity
 from bayesbm.tables.table import PremiumTable
@@ -66,6 +70,11 @@ def _advice_on_counts(contents: Contents, warnings: list[str]) -> tuple[str, str
         return "care", (
             "Use the table with care: the best model does not reproduce the observed claim counts. "
             "Have it reviewed, and consider other families or rating factors."
+        )
+    if not contents.fit and contents.results_of(Renewal) | contents.results_of(JudgedScale):
+        return "care" if warnings else "go", (
+            f"Read {'the warnings, and ' if warnings else ''}who pays more or less, before you "
+            "charge these premiums. Any fit that they rest on was not checked again here."
         )
     if not contents.fit:
         return "care" if warnings else "go", (
@@ -137,10 +146,16 @@ def _step_findings(contents: Contents) -> Iterator[tuple[str, str]]:
         yield "Class scale", f"{name}: {first.notes[0]}"
     for topic, kind in (
         ("Scales", ScaleComparison),
+        ("Best rules", RuleSearch),
+        ("Scale and claims", JudgedScale),
+        ("Renewal", Renewal),
         ("Backtest", Backtest),
         ("Credibility", Credibility),
     ):
         yield from ((topic, result.notes[0]) for result in contents.results_of(kind).values())
+    for renewal in contents.results_of(Renewal).values():
+        if "claims by class" in renewal.tables:
+            yield "Present scale", finding_on(renewal.tables["claims by class"])
 
 
 def _of_first(tables: Mapping[str, Result]) -> str:

@@ -1,6 +1,7 @@
 """Writing a report's files together, or not at all."""
 
 import re
+import shutil
 from pathlib import Path
 
 import pandas as pd
@@ -13,6 +14,9 @@ from bayesbm.report.contents import Contents
 
 _ALWAYS = ("report.html", "tables.xlsx", "study.toml")
 _FIT = "fit.nc"
+FIXED_FILES = (*_ALWAYS, _FIT)
+# The name of a file that a step writes.
+OWN_FILE = r"\w[\w.-]*\.(csv|parquet|xlsx)"
 # Lists what a run wrote, so that the next one removes its stale tables and nothing else.
 _MANIFEST = ".bayesbm-files"
 
@@ -33,7 +37,7 @@ def write_outputs(contents: Contents, folder: Path, inputs: list[Path]) -> dict[
     if warnings:
         texts["tables/_warnings.csv"] = spreadsheet_csv(pd.DataFrame({"warning": warnings}))
     texts |= {"report.html": render(contents), "study.toml": contents.study_text}
-    names = [*texts, "tables.xlsx"]
+    names = [*texts, "tables.xlsx", *contents.files]
     if contents.fit:
         names.append(_FIT)
     protect_inputs([folder / name for name in names], inputs)
@@ -47,7 +51,9 @@ def write_outputs(contents: Contents, folder: Path, inputs: list[Path]) -> dict[
         write_workbook(draft / "tables.xlsx", sheets, warnings)
         if contents.fit:
             save_fit(contents.fit, draft / _FIT)
-        (draft / _MANIFEST).write_text("\n".join(names))
+        for name, path in contents.files.items():
+            shutil.move(path, draft / name)
+        (draft / _MANIFEST).write_text("\n".join(names), "utf-8")
     return tables
 
 
@@ -60,7 +66,9 @@ def _as_sheet(name: str, frame: pd.DataFrame) -> pd.DataFrame:
 
 def _stale(folder: Path, names: list[str], inputs: list[Path]) -> list[str]:
     manifest = folder / _MANIFEST
-    earlier = manifest.read_text(errors="replace").split() if manifest.is_file() else []
-    ours = [name for name in earlier if re.fullmatch(r"tables/[\w-]+\.csv|fit\.nc", name)]
+    earlier = manifest.read_text("utf-8", errors="replace").split() if manifest.is_file() else []
+    ours = [
+        name for name in earlier if re.fullmatch(rf"tables/[\w-]+\.csv|fit\.nc|{OWN_FILE}", name)
+    ]
     needed = {path.resolve() for path in inputs}
     return [name for name in ours if name not in names and (folder / name).resolve() not in needed]

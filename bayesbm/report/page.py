@@ -10,6 +10,7 @@ from markupsafe import Markup
 from bayesbm.book.tariff import INTERACTIONS
 from bayesbm.checks.tariff import AFTER_CLAIMS, BY_LAG
 from bayesbm.display import in_parts
+from bayesbm.renewal.summary import Renewal
 from bayesbm.report import fit_figures
 from bayesbm.report.contents import Contents, Section
 from bayesbm.report.findings import advice, findings
@@ -34,6 +35,11 @@ _OPEN_TABLES = (
     "levels",
     AFTER_CLAIMS,
     BY_LAG,
+    "best rules",
+    "income",
+    "by size",
+    "income by year",
+    "claims by class",
 )
 _MOST_RANGES = 20_000
 
@@ -48,6 +54,10 @@ class _Shown:
     figures: list[Markup]
     # Each side table's name and rows, and whether it starts open.
     tables: list[tuple[str, pd.DataFrame, bool]]
+
+    @property
+    def is_preview(self) -> bool:
+        return isinstance(self.result, Renewal)
 
 
 def render(contents: Contents) -> str:

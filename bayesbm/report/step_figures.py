@@ -14,9 +14,13 @@ from bayesbm.experts.pooling import PooledExperts
 from bayesbm.numerics import evenly_spaced
 from bayesbm.principles.premium_rule import PremiumRule
 from bayesbm.principles.principles import Linex, Linex1
+from bayesbm.renewal.judging import JudgedScale
+from bayesbm.renewal.summary import Renewal
+from bayesbm.report import renewal_figures, scale_figures
 from bayesbm.report.drawing import COLOURS, Panels, figure, label, series
 from bayesbm.report.tariff_figures import check_figures, tariff_figures
 from bayesbm.result import Result
+from bayesbm.scales.search.summary import RuleSearch
 from bayesbm.scales.summary import ClassScale
 from bayesbm.sensitivity.analysis import Sensitivity
 from bayesbm.tables.table import PremiumTable
@@ -30,6 +34,10 @@ def figures_of(result: Result) -> list[Markup]:
 
 figures_of.register(Tariff, tariff_figures)
 figures_of.register(TariffCheck, check_figures)
+figures_of.register(ClassScale, scale_figures.of_scale)
+figures_of.register(RuleSearch, scale_figures.of_search)
+figures_of.register(JudgedScale, renewal_figures.of_judgement)
+figures_of.register(Renewal, renewal_figures.of_renewal)
 
 
 @figures_of.register
@@ -217,36 +225,6 @@ def _by_segment(table: pd.DataFrame) -> Markup:
             panels[-1].legend(loc="upper left", bbox_to_anchor=(1, 1))
 
     return figure("RS after one year, by segment.", draw, len(columns))
-
-
-@figures_of.register
-def _scale(result: ClassScale) -> list[Markup]:
-    frame, risks, drift = result.frame, result.tables["by risk"], result.tables.get("by year")
-    at = np.arange(len(frame))
-    ticks = evenly_spaced(len(frame), 12)
-    slant = 45 if frame["class"].str.len().max() > 4 else 0
-
-    def draw(panels: Panels) -> None:
-        panels[0].bar(at, frame["relativity"], color=COLOURS[5])
-        panels[0].vlines(at, frame["lower"], frame["upper"], color="black")
-        panels[1].bar(at, 100 * frame["share"], color=COLOURS[0])
-        for panel, quantity in zip(panels, ("relativity", "share (%)"), strict=False):
-            panel.set_xticks(ticks, frame["class"].iloc[ticks].str[:14], rotation=slant)
-            label(panel, "class", quantity)
-        panels[2].plot(risks["frequency"], risks["rating_error"], linestyle="", **series(1))
-        panels[2].axhline(0, color="grey", linewidth=0.8)
-        label(panels[2], "true claims a year", "premium − claims")
-        if drift is None:
-            panels[3].remove()
-        else:
-            panels[3].plot(drift["years"], drift["mean_relativity"], color=COLOURS[2])
-            panels[3].axhline(100, color="grey", linewidth=0.8)
-            label(panels[3], "years since entry", "mean relativity", whole_x=True)
-
-    caption = (
-        "The scale and its shares; the long-run rating error by risk, and a cohort's mean premium."
-    )
-    return [figure(caption, draw, 2, 2)]
 
 
 @figures_of.register

@@ -77,7 +77,8 @@ class Ladder(Classes, ABC):
 
 
 def class_key(label: object) -> str:
-    text = " ".join(str(label).split()).casefold()
+    # The apostrophe is the guard that a CSV file puts before what looks like a formula.
+    text = " ".join(str(label).removeprefix("'").split()).casefold()
     whole = re.fullmatch(r"([+-]?\d{1,9})([.,]0+)?", text)
     return str(int(whole[1])) if whole else text
 

@@ -24,16 +24,12 @@ _SHORT_FORM = re.compile(r"([+-]?\d+(?:/(?:[+-]?\d+|top))+)(?::(\d+))?")
 _CLASS, _PREMIUM, _ENTRY = ("class", "level"), ("premium", "relativity"), ("entry",)
 
 
-def national_systems() -> dict[str, Path]:
-    return {path.stem: path for path in sorted((bundled.DATA / "rules").glob("*.*"))}
-
-
 def short_form(rules: str) -> re.Match[str] | None:
     return _SHORT_FORM.fullmatch("".join(rules.lower().replace("−", "-").split()))
 
 
 def is_file_name(rules: str) -> bool:
-    return not short_form(rules) and rules.strip().lower() not in national_systems()
+    return not short_form(rules) and rules.strip().lower() not in bundled.rule_systems()
 
 
 def read_rules(rules: Source, classes: int | None = None, sheet: str | None = None) -> Ladder:
@@ -117,9 +113,9 @@ def _open(rules: Source, classes: int | None, sheet: str | None) -> Rulebook | G
         if is_file_name(rules):
             raise InputError(
                 f'Rules "{rules}": there is no such file. Give a file, a short form such as -1/+2 '
-                f"or -1/top, or one of {', '.join(national_systems())}."
+                f"or -1/top, or one of {', '.join(bundled.rule_systems())}."
             )
-        rules = national_systems()[rules.strip().lower()]
+        rules = bundled.rule_systems()[rules.strip().lower()]
     if isinstance(rules, str | Path) and is_toml(Path(rules)):
         return read_written_rules(Path(rules))
     with open_small(rules, {*_CLASS, *_PREMIUM, *_ENTRY, "frequency"}, page=sheet) as table:

@@ -36,9 +36,9 @@ def with_defaults(step: Step, function: Callable[..., object], known: dict[str, 
     """The step with its defaults written out, so that it repeats in any later release."""
     parameters, filled = inspect.signature(function).parameters, dict(step)
     for key in known:
-        default = parameters[next(iter(as_arguments({key: None})))].default
-        if isinstance(default, str | int | float):
-            filled.setdefault(key, default)
+        parameter = parameters.get(next(iter(as_arguments({key: None}))))
+        if parameter and isinstance(parameter.default, str | int | float):
+            filled.setdefault(key, parameter.default)
     return filled
 
 
@@ -69,6 +69,14 @@ def sensitivity_steps(table: Step) -> list[Step]:
         {"name": f"Distorted band{label}", "class": "distorted", "tolerance": "5%", **shared},
         {"name": f"Unimodal contamination{label}", "class": "unimodal", "epsilon": 0.05, **shared},
     ]
+
+
+def calculator_steps(renewals: list[Step]) -> list[Step]:
+    """With the rules of a renewal, unless that charges other premiums than they have."""
+    for step in renewals:
+        if not step.keys() & {"to", "to_premiums", "rebase", "keep_income"}:
+            return [{key: step[key] for key in ("rules", "premiums") if key in step}]
+    return [{}]
 
 
 def scale_steps() -> list[Step]:

@@ -6,10 +6,11 @@ from collections.abc import Callable
 from pathlib import Path
 
 from bayesbm.model.literals import GRID_PREFIX, is_literal
+from bayesbm.renewal.moving import is_method
 from bayesbm.scales.reading import is_file_name
 from bayesbm.study.schema import STEPS, Study
 
-THE_FIT = "fit"
+THE_FIT, NO_FIT = "fit", "none"
 
 
 def with_paths(study: Study, change: Callable[[str], str]) -> Study:
@@ -20,19 +21,28 @@ def with_paths(study: Study, change: Callable[[str], str]) -> Study:
             return GRID_PREFIX + change(text.partition(":")[2].strip())
         return text if text == THE_FIT or is_literal(text) else change(text)
 
+    def rules(text: str) -> str:
+        return change(text) if is_file_name(text) and text not in searches else text
+
+    searches = [step["name"] for step in study.get("search", ()) if "name" in step]
     handlers: dict[str, Callable[[str], str]] = {
         "file": change,
         "claims_file": change,
         "model": model,
         "severity": model,
-        "rules": lambda text: change(text) if is_file_name(text) else text,
+        "fit": lambda text: text if text == NO_FIT else model(text),
+        "rules": rules,
+        "to": rules,
+        "mapping": lambda text: text if is_method(text) else change(text),
+        **dict.fromkeys(("rates", "premiums", "to_premiums"), change),
         "shares": lambda text: text if text in ("model", "observed") else change(text),
     }
     study = copy.deepcopy(study)
     steps = [step for kind in STEPS for step in study.get(kind, ())]
     for section in (study, study.get("data", {}), *steps):
         for key in section.keys() & handlers.keys():
-            section[key] = handlers[key](section[key])
+            if isinstance(section[key], str):
+                section[key] = handlers[key](section[key])
         if isinstance(models := section.get("models"), dict):
             section["models"] = {name: model(text) for name, text in models.items()}
         elif models:

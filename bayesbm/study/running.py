@@ -1,5 +1,7 @@
 """Running a study, and writing all that it makes."""
 
+import tempfile
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,12 +13,13 @@ from bayesbm.files import PathLike
 from bayesbm.fitting.fit import Fit
 from bayesbm.portfolio.formats.toml import is_toml
 from bayesbm.progress import announce
+from bayesbm.report.contents import Contents, Section
 from bayesbm.report.findings import findings
 from bayesbm.report.outputs import check_folder, write_outputs
 from bayesbm.result import Result
 from bayesbm.study import locations, schema, settings
 from bayesbm.study.schema import Study
-from bayesbm.study.steps import carry_out
+from bayesbm.study.steps import carry_out, step_name
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -46,7 +49,7 @@ def run(source: PathLike, out: PathLike, **options: object) -> StudyRun:
     source : path
         A claims file, or a study file (.toml).
     out : path
-        The folder for report.html, tables.xlsx, tables/, study.toml and fit.nc.
+        The folder for report.html, tables.xlsx, tables/, study.toml, fit.nc and what steps write.
     **options
         With a study file, only the first two groups.
 
@@ -56,8 +59,9 @@ def run(source: PathLike, out: PathLike, **options: object) -> StudyRun:
             The families to compare and how to fit them, as for `compare` and `fit`.
         max_years, max_claims, principle, collective, level, segment, target
             The table, as for `premium_table`.
-        rules, holdout
-            The rules of the class scale, and the period of the backtest.
+        rules, class_column, holdout
+            The rules of the class scale; a column of their classes, to renew the book by them;
+            and the period of the backtest.
 
         The options of `read_portfolio` say how to read a claims file.
 
@@ -83,10 +87,9 @@ def run(source: PathLike, out: PathLike, **options: object) -> StudyRun:
     study, is_default = _study_from(path, options)
     inputs = [path, *locations.inputs_of(study)]
     check_folder(folder, inputs, writes_fit="data" in study)
-    contents, resolved = carry_out(study, path.name, is_default)
-    contents.study_text = tomli_w.dumps(locations.relative_to(resolved, folder))
-    announce("Writing the report")
-    tables = write_outputs(contents, folder, inputs)
+    with tempfile.TemporaryDirectory(prefix="bayesbm-") as scratch:
+        contents, resolved = carry_out(study, path.name, is_default, Path(scratch))
+        tables = _write(contents, resolved, folder, inputs)
     frame = pd.DataFrame(findings(contents), columns=["topic", "finding"])
     report = folder / "report.html"
     return StudyRun(
@@ -99,6 +102,31 @@ def run(source: PathLike, out: PathLike, **options: object) -> StudyRun:
         fit=contents.fit,
         steps={section.name: section.result for section in contents.sections},
     )
+
+
+def report_on(
+    kind: str, step: dict[str, object], folder: Path, make: Callable[[], Result]
+) -> Result:
+    """What `make` gives, with the report of a study that has this one step."""
+    given = {key: value for key, value in step.items() if value is not None}
+    out = given.pop("out", None)
+    study = schema.checked({"format": schema.FORMAT, kind: given}, "the options")
+    inputs = [*locations.inputs_of(study), *([out] if isinstance(out, Path) else [])]
+    check_folder(folder, inputs, writes_fit=False)
+    result = make()
+    _write(
+        Contents(result.title, sections=[Section(step_name(kind), result)]), study, folder, inputs
+    )
+    result.notes.append(f"The report is {folder / 'report.html'}.")
+    return result
+
+
+def _write(
+    contents: Contents, study: Study, folder: Path, inputs: list[Path]
+) -> dict[str, pd.DataFrame]:
+    contents.study_text = tomli_w.dumps(locations.relative_to(study, folder))
+    announce("Writing the report")
+    return write_outputs(contents, folder, inputs)
 
 
 def _study_from(path: Path, options: dict[str, object]) -> tuple[Study, bool]:
@@ -117,6 +145,10 @@ def _study_from(path: Path, options: dict[str, object]) -> tuple[Study, bool]:
         given["data"] |= {"file": str(path)}
         given["data"] = {k: str(v) if isinstance(v, Path) else v for k, v in given["data"].items()}
         given |= {"scale": {"rules": options["rules"]}} if "rules" in options else {}
+        if "class_column" in options:
+            if "rules" not in options:
+                raise InputError("--class needs the --rules that the classes belong to.")
+            given["renew"] = {"rules": options["rules"], "class": options["class_column"]}
         given |= {"backtest": {"holdout": options["holdout"]}} if "holdout" in options else {}
         return schema.checked(given | titled, "the options"), True
     if others := sorted(options.keys() - settings.RUN_FIT.keys() - {"title"}):

@@ -18,6 +18,10 @@ STEPS = {
     "sensitivity": settings.SENSITIVITY,
     "scale": settings.SCALE,
     "credibility": settings.CREDIBILITY,
+    "search": settings.SEARCH,
+    "judge": settings.DATA | settings.JUDGE,
+    "renew": settings.DATA | settings.RENEW,
+    "calculator": settings.CALCULATOR,
 }
 Study = dict[str, Any]
 
@@ -29,6 +33,7 @@ def _section(own: dict[str, settings.Setting], **extra: Any) -> type[pydantic.Ba
 
 
 _NAME, _MODEL = {"name": (str, None)}, {"model": (str, None)}
+_BOOK, _OUT = {"file": (str, None), "class": (str, ...)}, {"out": (str, None)}
 _SECTIONS = {
     "data": _section(settings.DATA, file=(str, ...)),
     "fit": _section(settings.RUN_FIT),
@@ -41,6 +46,10 @@ _SECTIONS = {
     "credibility": _section(
         STEPS["credibility"], **_NAME, **dict.fromkeys(("file", "group", "ratio"), (str, ...))
     ),
+    "search": _section(STEPS["search"], **_NAME, **_MODEL, classes=(int, ...)),
+    "judge": _section(STEPS["judge"], **_NAME, **_BOOK, rules=(str, None)),
+    "renew": _section(STEPS["renew"], **_NAME, **_BOOK, **_OUT, rules=(str, ...)),
+    "calculator": _section(STEPS["calculator"], **_NAME, **_OUT, fit=(str, None)),
 }
 _STUDY = _section(
     {},

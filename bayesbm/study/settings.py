@@ -19,6 +19,8 @@ class Setting:
     help: str
     # The flag that is given once for each item, if the items may hold commas.
     repeated: str = ""
+    # The flag, if that is not the name.
+    flag: str = ""
 
 
 def _pick(settings: dict[str, Setting], *names: str) -> dict[str, Setting]:
@@ -146,7 +148,9 @@ SCALE = {
     "entry": Setting(Label, "The class of a new policy."),
     "horizon": Setting(int, "Aim at this many years from entry, not at the long run."),
     "lapse": Setting(float, "Share of policies that leave each year of the horizon."),
-    "balance": Setting(str, "equal (default), at-least or none."),
+    "balance": Setting(
+        str, "equal, at-least or none. Default: equal, or by another criterion none."
+    ),
     "monotone": Setting(bool, "A worse class never costs less (default for goal)."),
     "min_step": Setting(float, "Least ratio of a class to the next better one."),
     "max_step": Setting(float, "Greatest such ratio."),
@@ -165,6 +169,21 @@ SCALE = {
     "years": Setting(int, "Years of shares and drift to show (default 30)."),
     "tolerance": Setting(float | str, "Size of the distorted band (default 5%)."),
     **_pick(_COMMON, "level", "segment"),
+    "criterion": Setting(str, "Weight errors by the rate (default), norberg or squared-rate."),
+    "rates": Setting(str, "A file of a priori rates and their weights."),
+    "kinds": Setting(str | dict[str, float], "The share of claims of a kind, as shared=0.2."),
+    "premiums": Setting(str, "A file of class and relativity, in place of the rules' premiums."),
+}
+SEARCH = {
+    "rules": Setting(str, "The present rules, to show beside those that are found."),
+    "method": Setting(str, "bayes (default) or linear."),
+    "max_claims": Setting(int, "The most claims in a year that the rules tell apart (default 3)."),
+    "effort": Setting(float, "A multiple of the usual work (default 1)."),
+    "seed": Setting(int, "Seed of the heuristic (default 1)."),
+    **_pick(SCALE, "entry", "horizon", "lapse", "criterion", "rates", "segment", "balance"),
+    **_pick(SCALE, "monotone", "min_step", "max_step", "min_difference", "max_difference"),
+    **_pick(SCALE, "floor", "cap", "min_spread", "max_spread", "reference_class", "constraints"),
+    **_pick(SCALE, "kinds", "premiums", "level"),
 }
 PRICE = {
     **_pick(_COMMON, "principle", "collective", "level"),
@@ -173,6 +192,35 @@ PRICE = {
     "intervals": Setting(bool, "Add intervals over the fitted parameters."),
     "unseen": Setting(str, "An unseen factor level is an error (default), or priced as base."),
     **NEXT_LEVEL,
+}
+JUDGE = {
+    "fit": Setting(str, "A saved fit, for each policy's a priori rate."),
+    "premiums": SCALE["premiums"],
+    "columns": Setting(
+        Names | dict[str, str], "The column of a memory or a kind, as shared=Split.", "column"
+    ),
+    **_pick(PRICE, "level", "unseen"),
+}
+RENEW = {
+    **JUDGE,
+    "to": Setting(str, "Next year's rules, if they are others."),
+    "to_premiums": Setting(str, "A file of next year's class and relativity."),
+    "mapping": Setting(str, "Onto the new rules by relativity (default), same, rank, or a file."),
+    "max_increase": Setting(float | str, "The most that a relativity may rise, as 15%."),
+    "rebase": Setting(float | str, "Multiply the present scale; balanced makes its mean 100."),
+    "keep_income": Setting(bool, "Multiply next year's scale so that the income stays."),
+    "assume": Setting(
+        Names | dict[str, int], "A memory that is not known, as counter=0.", "assume"
+    ),
+    "relativity": Setting(str, "Column with the relativity paid now, if not that of the class."),
+    "lapsed": Setting(str, "renew (default) or drop policies without cover in the last period."),
+    "years": Setting(int, "Years of income to show (default 5)."),
+    **_pick(PRICE, "severity", "next_level"),
+}
+CALCULATOR = {
+    "rules": Setting(str, "Rules, for the workbook to move a class too."),
+    "premiums": SCALE["premiums"],
+    **_pick(PRICE, "severity", "next_level"),
 }
 BACKTEST = {
     "holdout": Setting(Label, "The period to predict (default: the last)."),
@@ -196,6 +244,7 @@ RUN_TABLE = _pick(
 )
 RUN_EXTRAS = {
     "rules": Setting(str, "Rules for the class scale (default -1/+2:9)."),
+    "class_column": Setting(str, "Column of classes, to renew the book by --rules.", flag="class"),
     "holdout": BACKTEST["holdout"],
     "title": Setting(str, "The report's title."),
 }

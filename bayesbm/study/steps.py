@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
@@ -23,13 +24,19 @@ from bayesbm.model.trend import as_level
 from bayesbm.portfolio.reduction import read_portfolio
 from bayesbm.principles.principles import principle_type
 from bayesbm.progress import announce
-from bayesbm.report.contents import Contents, Section
+from bayesbm.renewal.judging import judge_scale
+from bayesbm.renewal.renew import renew
+from bayesbm.report.contents import Contents, Section, slug
 from bayesbm.result import Result
 from bayesbm.scales.reading import read_rules
-from bayesbm.scales.scale import check_years, class_scale, compare_scales
+from bayesbm.scales.scale import balance_under, check_years, class_scale, compare_scales
+from bayesbm.scales.search.search import search_rules
+from bayesbm.scales.search.summary import RuleSearch
 from bayesbm.scales.summary import ClassScale
 from bayesbm.sensitivity.analysis import prior_sensitivity
+from bayesbm.spreadsheet.workbook import calculator
 from bayesbm.study import defaults, schema, settings
+from bayesbm.study.book_steps import BOOK_STEPS, BookSteps, check_book_step
 from bayesbm.study.choosing import choose_fit
 from bayesbm.study.locations import THE_FIT, inputs_of
 from bayesbm.study.models import Models
@@ -44,25 +51,45 @@ _FUNCTIONS: dict[str, tuple[Callable[..., Result], str]] = {
     "sensitivity": (prior_sensitivity, "Sensitivity"),
     "scale": (class_scale, "Class scale"),
     "credibility": (credibility, "Credibility"),
+    "search": (search_rules, "Search for rules"),
+    "judge": (judge_scale, "The scale and the claims"),
+    "renew": (renew, "Renewal"),
+    "calculator": (calculator, "Calculator"),
 }
 
 
-def carry_out(study: Study, name: str, is_default: bool = False) -> tuple[Contents, Study]:
-    """The results, and the study with every guess and default written out."""
-    runner = _Runner(study, Contents(study.get("title", name), study.get("description", "")))
+def step_name(kind: str) -> str:
+    return _FUNCTIONS[kind][1]
+
+
+def carry_out(
+    study: Study, name: str, is_default: bool = False, scratch: Path = Path()
+) -> tuple[Contents, Study]:
+    """The results, and the study with every guess and default written out.
+
+    Files that steps write go to `scratch`.
+    """
+    contents = Contents(study.get("title", name), study.get("description", ""))
+    runner = _Runner(study, contents, scratch)
     # The work has threads of its own, which those of small products only get in the way of.
     with threadpool_limits(1, "blas"):
         runner.run_all(is_default)
     return runner.contents, runner.resolved
 
 
-def _check_step(kind: str, step: defaults.Step, models: Models) -> None:
+def _check_step(kind: str, step: defaults.Step, models: Models, study: Study) -> None:
     check_level(step.get("level", 0.95))
     if kind in ("credibility", "tariff"):
         return
-    if kind == "scale":
+    if kind in BOOK_STEPS:
+        check_book_step(kind, step, study)
+        return
+    if kind in ("scale", "search"):
         check_years(step.get("years", 1), step.get("horizon"))
-        read_rules(step["rules"], step.get("classes"), step.get("sheet"))
+        balance_under(step.get("criterion", "rate"), step.get("balance"))
+        classes = step.get("classes") if kind == "scale" else None
+        if step.get("rules") not in [None, *(own.get("name") for own in study.get("search", ()))]:
+            read_rules(step["rules"], classes, step.get("sheet"))
         return
     model = step.get("model")
     if experts := step.get("models"):
@@ -75,9 +102,10 @@ def _check_step(kind: str, step: defaults.Step, models: Models) -> None:
 
 
 class _Runner:
-    def __init__(self, study: Study, contents: Contents) -> None:
+    def __init__(self, study: Study, contents: Contents, scratch: Path) -> None:
         self.study, self.contents, self.has_periods = study, contents, False
         self.models = Models(study.get("model", THE_FIT))
+        self.books = BookSteps(study, self.models, scratch, contents.files)
         kept: Study = {key: study[key] for key in ("description", "model") if key in study}
         self.resolved: Study = {"format": schema.FORMAT, "title": contents.title, **kept}
 
@@ -103,6 +131,7 @@ class _Runner:
             self._steps("sensitivity", defaults.sensitivity_steps(tables[0]), optional=True)
         self._steps("sensitivity", study.get("sensitivity", []))
         self._steps("credibility", study.get("credibility", []))
+        self._steps("search", study.get("search", []))
         if "scale" in study:
             self._steps("scale", study["scale"])
         elif bare:
@@ -110,6 +139,11 @@ class _Runner:
         scales = contents.results_of(ClassScale)
         if len(scales) > 1:
             contents.sections.append(Section("Scales compared", compare_scales(scales)))
+        for kind in BOOK_STEPS:
+            self._steps(kind, study.get(kind, []))
+        if bare and contents.fit:
+            steps = defaults.calculator_steps(study.get("renew", []))
+            self._steps("calculator", steps, optional=True)
         if "backtest" in study:
             self._backtest(study["backtest"])
         elif bare and self.has_periods:
@@ -127,7 +161,7 @@ class _Runner:
         as_level(self.study.get("fit", {}).get("next_level", 1))
         for kind in STEPS:
             for step in self.study.get(kind, ()):
-                _check_step(kind, step, self.models)
+                _check_step(kind, step, self.models, self.study)
 
     def _fit(self) -> None:
         given, contents = dict(self.study["data"]), self.contents
@@ -175,16 +209,35 @@ class _Runner:
                 raise InputError(f'In the step "{name}": {error}') from None
 
     def _step(self, kind: str, step: defaults.Step, name: str) -> None:
-        function, arguments = _FUNCTIONS[kind][0], settings.as_arguments(step)
-        arguments.pop("name", None)
-        subject = arguments.pop("file", None) or self._subject(
-            arguments.pop("model", None), arguments.pop("models", None)
-        )
-        if "severity" in arguments:
-            arguments["severity"] = self.models.open(arguments["severity"])
-        self.contents.sections.append(Section(name, function(subject, **arguments)))
+        function = _FUNCTIONS[kind][0]
+        given = step | {key: self._rules(step[key]) for key in step.keys() & {"rules", "to"}}
+        if kind in BOOK_STEPS:
+            arguments = self.books.arguments(kind, given, name)
+            result = function(**arguments)
+            if path := arguments.get("out"):
+                self.contents.files[path.name] = path
+        else:
+            arguments = settings.as_arguments(given)
+            arguments.pop("name", None)
+            subject = arguments.pop("file", None) or self._subject(
+                arguments.pop("model", None), arguments.pop("models", None)
+            )
+            if "severity" in arguments:
+                arguments["severity"] = self.models.open(arguments["severity"])
+            result = function(subject, **arguments)
+        if kind == "calculator":
+            self.contents.calculators.append(arguments["out"].name)
+        else:
+            self.contents.sections.append(Section(name, result))
         written = defaults.with_defaults({**step, "name": name}, function, STEPS[kind])
         self.resolved.setdefault(kind, []).append(written)
+
+    def _rules(self, text: str) -> str:
+        """The name of a search stands for the rules that it found."""
+        if (found := self.contents.results_of(RuleSearch).get(text)) is None:
+            return text
+        found.write(path := self.books.scratch / "rules" / f"{slug(text)}.csv")
+        return str(path)
 
     def _subject(
         self, model: str | None, experts: list[str] | dict[str, str] | None

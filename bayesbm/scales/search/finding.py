@@ -56,7 +56,7 @@ def finalists(
     fixed = [own for stack in stacks for own in ranking.best(stack, _FIXED_FINALISTS)]
     fixed.sort(key=lambda own: own.loss)
     most = plan.effort * limits.ENUMERATED_RULES * (1 if fewer is None else 0.2)
-    every = tables.every_table(classes, plan.columns, design.horizon.years is None, int(most))
+    every = tables.every_table(classes, plan.columns, int(most))
     if every is not None:
         ranking.best(every)
     elif starts := _starts(ranking, fixed, plan.columns, fewer):
@@ -83,10 +83,8 @@ def _starts(
         split = [table + ones[table.ravel() == own] for own, table in enumerate(doubled)]
         starts = ranking.best(tables.distinct(tables.raised(np.vstack(split))), 2)
     # Moves that do not depend on the class reach every class soonest, as a short horizon needs.
-    direct = np.linspace(0, classes - 1, columns).round().astype(np.int8)
-    towards = [
-        (share * direct + (1 - share) * np.arange(classes)[:, None]) // 1
-        for share in np.linspace(0.1, 1 - 1 / columns, 12)
-    ]
-    others = [tables.with_columns(own.table, columns) for own in fixed[:8]]
+    own, direct = np.arange(classes)[:, None], np.linspace(0, classes - 1, columns)
+    steps = [share * (direct - own) for share in np.linspace(0.1, 1, 12)]
+    towards = [own + np.sign(step) * np.ceil(np.abs(step)) for step in steps]
+    others = [tables.with_columns(scored.table, columns) for scored in fixed[:8]]
     return starts + ranking.best(tables.distinct(tables.raised(np.array(others + towards))), 4)

@@ -12,6 +12,7 @@ from bayesbm.scales.ageing import ages
 from bayesbm.scales.curves import condensed
 from bayesbm.scales.design import Design
 from bayesbm.scales.population import Band, Population
+from bayesbm.scales.search.tables import is_returning
 
 _BLOCK_ELEMENTS = 500_000
 # Where risks drift: groups by a priori rate, nodes in each, and the years that stand for the limit.
@@ -76,25 +77,16 @@ class Screen:
         return len(self.risks) * classes * (0.03 + 0.003 * classes + 0.012 * years) + 5
 
     def totals(self, tables: Array) -> Totals:
-        """Nothing but 0 for a table under which the long run depends on where a policy starts."""
+        """Nothing but 0 for a table in which some policies could never come back."""
         count, classes, columns = tables.shape
         chances = np.exp(chain.log_claim_chances(self.outcome, self.risks, columns))
         # So that no class is more than 1e280 times as common as another.
         chances = np.maximum(chances, 1e-100)
         chances[0] = np.maximum(chances[0], 10 ** (-280 / classes))
-        found, valid = np.zeros((count, classes, 3)), np.flatnonzero(self._settles(tables))
+        found, valid = np.zeros((count, classes, 3)), np.flatnonzero(is_returning(tables))
         for part in blocks(len(valid), classes**2 * len(self.risks), _BLOCK_ELEMENTS):
             found[valid[part]] = self._laws(tables[valid[part]], chances) @ self.weights.T
         return Totals(*np.moveaxis(found, -1, 0))
-
-    def _settles(self, tables: Array) -> Array:
-        own = np.arange(tables.shape[1])
-        # The worst class that clean years do not leave, and the best that claims do not.
-        floor = np.where(tables[..., 0] >= own, own, 0).max(axis=1)
-        ceiling = (tables[..., -1] <= own).argmax(axis=1)
-        if self.year_weights is None:
-            return (floor == 0) & (ceiling == own[-1])
-        return floor <= ceiling
 
     def _laws(self, tables: Array, chances: Array) -> Array:
         """Shaped (table, class, risk)."""

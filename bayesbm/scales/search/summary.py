@@ -149,6 +149,7 @@ def _finding(frame: pd.DataFrame) -> str:
 
 def _how(found: Finalists, plan: Plan, ages: bool) -> str:
     tables = f"monotone tables that tell up to {counted(plan.columns - 1, 'claim')} apart"
+    tables += ", and in which clean years always lead back to the best class"
     if found.every is not None and not ages:
         return f"The search is exact: it tried all {found.every:,} {tables}."
     text = (

@@ -11,18 +11,18 @@ from bayesbm.numerics import Array
 _MOST_COLUMNS = 3_000
 
 
-def every_table(classes: int, columns: int, returning: bool, most: int) -> Array | None:
+def every_table(classes: int, columns: int, most: int) -> Array | None:
     """All monotone tables, or None if there are more than `most`.
 
-    With `returning`, only those in which a clean year leads down from every class but the best,
-    and enough claims lead up from every class but the worst.
+    In each a clean year leads down from every class but the best, and enough claims lead up from
+    every class but the worst. Otherwise some policies could never come back.
     """
     if math.comb(2 * classes - 1, classes) > _MOST_COLUMNS:
         return None
     own = np.arange(classes)
     rising = np.array(list(itertools.combinations_with_replacement(own, classes)), np.int8)
-    is_first = np.all(rising <= (np.maximum(own - 1, 0) if returning else own[-1]), axis=1)
-    is_last = np.all(rising >= (np.minimum(own + 1, own[-1]) if returning else 0), axis=1)
+    is_first = np.all(rising <= np.maximum(own - 1, 0), axis=1)
+    is_last = np.all(rising >= np.minimum(own + 1, own[-1]), axis=1)
     follows: Array = np.asarray(np.all(rising[:, None] <= rising, axis=2))
     allowed = [*[follows] * (columns - 2), follows & is_last]
     count = is_first.astype(float)
@@ -35,6 +35,12 @@ def every_table(classes: int, columns: int, returning: bool, most: int) -> Array
         before, column = np.nonzero(step[chosen[:, -1]])
         chosen = np.column_stack([chosen[before], column])
     return rising[chosen].swapaxes(1, 2)
+
+
+def is_returning(tables: Array) -> Array:
+    """Whether each is of those that `every_table` lists, if it is monotone."""
+    own = np.arange(tables.shape[1])
+    return (tables[:, 1:, 0] < own[1:]).all(axis=1) & (tables[:, :-1, -1] > own[:-1]).all(axis=1)
 
 
 def fixed_steps(classes: int, most_columns: int) -> Iterator[Array]:

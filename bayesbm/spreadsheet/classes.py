@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesbm import limits
-from bayesbm.calculator.expressions import INDEX, INT, MID, MIN, MOD, VALUE, Expr, lift
-from bayesbm.calculator.form import Form
-from bayesbm.calculator.history import is_whole
-from bayesbm.calculator.sheets import LONGEST_TEXT, NO_PROBLEM, Sheets
 from bayesbm.numerics import Array
 from bayesbm.scales import chain
 from bayesbm.scales.rulebook import Rulebook
+from bayesbm.spreadsheet.expressions import INDEX, INT, MID, MIN, MOD, VALUE, Expr, lift
+from bayesbm.spreadsheet.form import Form
+from bayesbm.spreadsheet.history import is_whole
+from bayesbm.spreadsheet.sheets import LONGEST_TEXT, NO_PROBLEM, Sheets
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,6 @@
 import numpy as np
 
 from bayesbm.book.size_pricing import SizePricing
-from bayesbm.calculator.expressions import Expr
-from bayesbm.calculator.trials import Trials
 from bayesbm.errors import InputError
 from bayesbm.families.base import Family
 from bayesbm.families.history import History
@@ -12,6 +10,8 @@ from bayesbm.fitting.fit import Fit
 from bayesbm.model.pasts import Past
 from bayesbm.numerics import Array
 from bayesbm.principles.premium_rule import PremiumRule
+from bayesbm.spreadsheet.expressions import Expr
+from bayesbm.spreadsheet.trials import Trials
 
 _TOLERANCE = 1e-6
 

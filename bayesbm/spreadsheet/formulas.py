@@ -12,8 +12,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bayesbm.calculator.columns import Column
-from bayesbm.calculator.expressions import (
+from bayesbm.errors import InputError
+from bayesbm.model.formula import is_code, terms_of
+from bayesbm.model.rating import Rating
+from bayesbm.numerics import Array
+from bayesbm.spreadsheet.columns import Column
+from bayesbm.spreadsheet.expressions import (
     ABS,
     EXP,
     INT,
@@ -27,13 +31,9 @@ from bayesbm.calculator.expressions import (
     Expr,
     lift,
 )
-from bayesbm.calculator.factors import Factors
-from bayesbm.calculator.piecewise import piecewise
-from bayesbm.calculator.sheets import Category
-from bayesbm.errors import InputError
-from bayesbm.model.formula import is_code, terms_of
-from bayesbm.model.rating import Rating
-from bayesbm.numerics import Array
+from bayesbm.spreadsheet.factors import Factors
+from bayesbm.spreadsheet.piecewise import piecewise
+from bayesbm.spreadsheet.sheets import Category
 
 if TYPE_CHECKING:
     from formulaic.parser.types import Factor

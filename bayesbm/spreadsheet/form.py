@@ -9,9 +9,9 @@ import pandas as pd
 from xlsxwriter import Workbook
 from xlsxwriter.utility import xl_rowcol_to_cell
 
-from bayesbm.calculator.expressions import IF, Expr
-from bayesbm.calculator.sheets import HEADING, LONGEST_TEXT, add_sheet, write_formula, write_text
 from bayesbm.numerics import Array
+from bayesbm.spreadsheet.expressions import IF, Expr
+from bayesbm.spreadsheet.sheets import HEADING, LONGEST_TEXT, add_sheet, write_formula, write_text
 
 # A viewer that does not calculate may take an empty stored text for 0.
 ONLY_TEXT = ";;;@"

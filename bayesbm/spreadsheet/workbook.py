@@ -7,15 +7,14 @@ from pathlib import Path
 import numpy as np
 import xlsxwriter
 
-from bayesbm.calculator.page import Page
 from bayesbm.errors import InputError
 from bayesbm.files import PathLike, atomic_file, protect_inputs
-from bayesbm.fitting.draws import open_model
+from bayesbm.fitting.draws import fit_of_counts
 from bayesbm.fitting.fit import Fit
 from bayesbm.portfolio.sources import Source
 from bayesbm.result import Result
 from bayesbm.scales.reading import open_rulebook
-from bayesbm.scales.rulebook import Rulebook
+from bayesbm.spreadsheet.page import Page
 
 
 def calculator(
@@ -66,36 +65,13 @@ def calculator(
         raise InputError("--premiums are those of classes, so they need --rules.")
     inputs = [own for own in (fit, rules, premiums) if isinstance(own, str | os.PathLike)]
     protect_inputs([path], inputs)
-    fitted = _fit_of_counts(fit).at_level(next_level)
+    fitted = fit_of_counts(fit, "A calculator").at_level(next_level)
     rulebook = None if rules is None else open_rulebook(rules, premiums=premiums)
-    page = _write(path, fitted, rulebook, severity, 1.0)
-    return Result(f"The cells of {path.name}", page.form.names(), {}, page.notes, page.warnings)
-
-
-def write_calculator(
-    path: Path, fit: Fit, rulebook: Rulebook | None, severity: bool = True, base: float = 1.0
-) -> list[str]:
-    """The notes on its first sheet. `base` multiplies the premium of every class."""
-    return _write(path, _fit_of_counts(fit), rulebook, severity, base).notes
-
-
-def _fit_of_counts(fit: Fit | str | Path) -> Fit:
-    fitted = open_model(fit)
-    if not (isinstance(fitted, Fit) and fitted.structure.family.outcome.counts):
-        raise InputError(
-            "A calculator needs a fit of claim counts. Make one with `bayesbm fit --out`."
-        )
-    return fitted
-
-
-def _write(path: Path, fit: Fit, rulebook: Rulebook | None, severity: bool, base: float) -> Page:
-    if not 0 < base < np.inf:
-        raise InputError(f"The base of the class premiums must be a positive number, not {base}.")
     buffer = io.BytesIO()
     options = {"strings_to_formulas": False, "strings_to_urls": False, "in_memory": True}
     # As in a spreadsheet, both branches of an IF are values, and the unused one may be an error.
     with xlsxwriter.Workbook(buffer, options) as book, np.errstate(all="ignore"):
-        page = Page(book, fit, rulebook, severity, base)
+        page = Page(book, fitted, rulebook, severity)
     with atomic_file(path) as draft:
         draft.write_bytes(buffer.getvalue())
-    return page
+    return Result(f"The cells of {path.name}", page.form.names(), {}, page.notes, page.warnings)

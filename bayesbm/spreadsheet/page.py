@@ -5,29 +5,27 @@ from collections.abc import Iterator
 import numpy as np
 from xlsxwriter import Workbook
 
-from bayesbm.calculator import rates
-from bayesbm.calculator.agreement import check_agreement
-from bayesbm.calculator.classes import ClassInputs
-from bayesbm.calculator.counts import Counts
-from bayesbm.calculator.expressions import AND, IF, ISNUMBER, Expr
-from bayesbm.calculator.factors import Factors
-from bayesbm.calculator.form import ONLY_TEXT, Form
-from bayesbm.calculator.history import ask_history, history_problem, year_labels
-from bayesbm.calculator.sheets import NO_PROBLEM, Sheets
-from bayesbm.calculator.sizes import LawSizes, sizes_of
-from bayesbm.calculator.trials import Trials
 from bayesbm.errors import counted
 from bayesbm.fitting.fit import Fit
 from bayesbm.fitting.part_notes import next_level_note
 from bayesbm.scales.rulebook import Rulebook
+from bayesbm.spreadsheet import rates
+from bayesbm.spreadsheet.agreement import check_agreement
+from bayesbm.spreadsheet.classes import ClassInputs
+from bayesbm.spreadsheet.counts import Counts
+from bayesbm.spreadsheet.expressions import AND, IF, ISNUMBER, Expr
+from bayesbm.spreadsheet.factors import Factors
+from bayesbm.spreadsheet.form import ONLY_TEXT, Form
+from bayesbm.spreadsheet.history import ask_history, history_problem, year_labels
+from bayesbm.spreadsheet.sheets import NO_PROBLEM, Sheets
+from bayesbm.spreadsheet.sizes import LawSizes, sizes_of
+from bayesbm.spreadsheet.trials import Trials
 
 _PER_CENT = "0.00"
 
 
 class Page:
-    def __init__(
-        self, book: Workbook, fit: Fit, rules: Rulebook | None, severity: bool, base: float
-    ) -> None:
+    def __init__(self, book: Workbook, fit: Fit, rules: Rulebook | None, severity: bool) -> None:
         self._fit, self._size_fit = fit, fit.severity if severity else None
         self.form, self._sheets, self._trials = Form(book), Sheets(book), Trials.of(fit)
         self._unit, self._shown_as = (
@@ -39,7 +37,7 @@ class Page:
         self._rate_factors()
         self._from_history()
         if rules:
-            self._from_class(rules, base)
+            self._from_class(rules)
         self.notes = [*self._notes(), *(rules.notes if rules else [])]
         self._list("Warnings", self.warnings, "warning")
         self._list("Notes", self.notes, "note")
@@ -100,14 +98,14 @@ class Page:
         hint = "Base rate × relativity / 100."
         form.result("premium", "Premium", premium, problem, self._shown_as, hint)
 
-    def _from_class(self, rules: Rulebook, base: float) -> None:
+    def _from_class(self, rules: Rulebook) -> None:
         form = self.form
         form.heading(f"The premium from a class: {rules.name}")
         renewal = ClassInputs(form, self._sheets, rules).renewal()
         moved = problem = renewal.problem
         if renewal.relativities:
             hint = "A multiple of every class premium."
-            level = form.entry("class_base", "Base", np.array([base]), hint)
+            level = form.entry("class_base", "Base", np.ones(1), hint)
             message = "Enter a positive number for the base."
             problem = self._sheets.checks.require(moved, AND(ISNUMBER(level), level > 0), message)
             problem = IF(problem.equals(""), self._factors.problem, problem)

@@ -5,14 +5,14 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from bayesbm.calculator.expressions import AND, ISNUMBER, Expr
-from bayesbm.calculator.form import Form
-from bayesbm.calculator.sheets import NO_PROBLEM, Category, Sheets
 from bayesbm.model.rating import Rating, band_edges
 from bayesbm.numerics import Array
 from bayesbm.portfolio.cells.labels import band_names
 from bayesbm.portfolio.census import TARIFF
 from bayesbm.portfolio.portfolio import Portfolio
+from bayesbm.spreadsheet.expressions import AND, ISNUMBER, Expr
+from bayesbm.spreadsheet.form import Form
+from bayesbm.spreadsheet.sheets import NO_PROBLEM, Category, Sheets
 
 
 class Factors:

@@ -8,15 +8,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from bayesbm import limits
-from bayesbm.calculator.columns import Column, pair_columns, term_columns
-from bayesbm.calculator.expressions import EXP, SUMPRODUCT, Expr
-from bayesbm.calculator.factors import Factors
-from bayesbm.calculator.formulas import formula_columns
-from bayesbm.calculator.sheets import Category, Sheets
 from bayesbm.model.rating import Rating
 from bayesbm.model.structure import COEFFICIENT, INTERACTION, Structure
 from bayesbm.numerics import Array
 from bayesbm.portfolio.census import TARIFF
+from bayesbm.spreadsheet.columns import Column, pair_columns, term_columns
+from bayesbm.spreadsheet.expressions import EXP, SUMPRODUCT, Expr
+from bayesbm.spreadsheet.factors import Factors
+from bayesbm.spreadsheet.formulas import formula_columns
+from bayesbm.spreadsheet.sheets import Category, Sheets
 
 # A column's name, the column, and its coefficient.
 Effect = tuple[str, Column, float]

@@ -4,14 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bayesbm.calculator import rates
-from bayesbm.calculator.expressions import EXP, IF, MIN, POWER, Expr, N, lift
-from bayesbm.calculator.factors import Factors
-from bayesbm.calculator.history import Year
 from bayesbm.errors import InputError
 from bayesbm.families.exponential_invgamma import ExponentialInvGamma
 from bayesbm.fitting.fit import Fit
 from bayesbm.model.size_structure import SizeStructure
+from bayesbm.spreadsheet import rates
+from bayesbm.spreadsheet.expressions import EXP, IF, MIN, POWER, Expr, N, lift
+from bayesbm.spreadsheet.factors import Factors
+from bayesbm.spreadsheet.history import Year
 
 # As in `Basis`: an amount this close to the deductible or the threshold is taken to equal it.
 _ROUNDING = 1e-9

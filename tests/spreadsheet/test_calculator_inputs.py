@@ -7,8 +7,8 @@ from books import LEVELS, fitted
 from spreadsheets import answers, cells_of, fill, needs_office, recalculated, shown
 
 import bayesbm as bm
-from bayesbm.calculator.workbook import calculator, write_calculator
 from bayesbm.scales.reading import open_rulebook
+from bayesbm.spreadsheet.workbook import calculator
 
 pytestmark = needs_office
 READING = {"factors": "region,car:use,power", "bands": ("age=25,60",), "tariff": "manual"}
@@ -88,12 +88,11 @@ def folder(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def worked(fit, folder):
-    paths = {rules: folder / f"{rules}.xlsx" for rules in [*RENEWALS, "own", "based"]}
+    paths = {rules: folder / f"{rules}.xlsx" for rules in [*RENEWALS, "own"]}
     for rules in RENEWALS:
         calculator(fit, paths[rules], rules=rules)
     calculator(fit, paths["own"], rules=RULES)
-    write_calculator(paths["based"], fit, open_rulebook("brazil"), base=1.25)
-    cases = {("based", 0): ("based", class_inputs(RENEWALS["brazil"][0]))}
+    cases = {("based", 0): ("brazil", class_inputs(RENEWALS["brazil"][0]) | {"class_base": 1.25})}
     for n, level in enumerate(LEVELS):
         label = CLASSES[n % len(CLASSES)] if n else 11
         cases["text", n] = "own", {"factor_region": level, "current_class": label, "year_claims": 1}

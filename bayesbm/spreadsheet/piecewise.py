@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.polynomial import chebyshev, polynomial
 
-from bayesbm.calculator.expressions import INDEX, Expr
-from bayesbm.calculator.sheets import Sheets
 from bayesbm.errors import InputError
 from bayesbm.numerics import Array
+from bayesbm.spreadsheet.expressions import INDEX, Expr
+from bayesbm.spreadsheet.sheets import Sheets
 
 _ROUNDING, _TOLERANCE = 1e-11, 1e-9
 _BETWEEN, _FAR = np.array([-0.999, -0.37, 0.11, 0.999]), np.array([3.3, 41.7])

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesbm.calculator.expressions import (
+from bayesbm.families.base import Family
+from bayesbm.numerics import Array
+from bayesbm.spreadsheet.expressions import (
     ABS,
     AND,
     ASINH,
@@ -20,9 +22,7 @@ from bayesbm.calculator.expressions import (
     count,
     largest,
 )
-from bayesbm.calculator.sheets import Sheets
-from bayesbm.families.base import Family
-from bayesbm.numerics import Array
+from bayesbm.spreadsheet.sheets import Sheets
 
 _INTERVALS, _FIXED_INTERVALS = 400, 1200
 # A grid ends where the log density has fallen so far.

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayesbm.calculator.expressions import Expr
-from bayesbm.calculator.factors import Factors
-from bayesbm.calculator.piecewise import piecewise
-from bayesbm.calculator.sheets import Category
 from bayesbm.model import curves
 from bayesbm.model.pairs import Pairs
 from bayesbm.model.rating import Rating
+from bayesbm.spreadsheet.expressions import Expr
+from bayesbm.spreadsheet.factors import Factors
+from bayesbm.spreadsheet.piecewise import piecewise
+from bayesbm.spreadsheet.sheets import Category
 
 # A smoothed factor is a cubic of a cubic.
 _SMOOTH_DEGREE = 9

@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 
 from bayesbm import limits
-from bayesbm.calculator.expressions import AND, INT, ISBLANK, ISNUMBER, OR, Expr, N
-from bayesbm.calculator.form import Form
-from bayesbm.calculator.sheets import Steps
-from bayesbm.calculator.trials import Trials
 from bayesbm.portfolio.checks import LEAST_EXPOSURE
 from bayesbm.portfolio.portfolio import Portfolio
+from bayesbm.spreadsheet.expressions import AND, INT, ISBLANK, ISNUMBER, OR, Expr, N
+from bayesbm.spreadsheet.form import Form
+from bayesbm.spreadsheet.sheets import Steps
+from bayesbm.spreadsheet.trials import Trials
 
 _MOST_EXPOSURE = 1e8
 

@@ -4,10 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesbm.calculator.expressions import AND, IF, MAX, POWER, Expr, N, lift
-from bayesbm.calculator.history import Year
-from bayesbm.calculator.quadrature import Mean, fixed_grid_mean, gig_mean, lognormal_mean
-from bayesbm.calculator.sheets import Sheets
 from bayesbm.errors import InputError
 from bayesbm.families.ageing import AgeingGamma
 from bayesbm.families.base import Family
@@ -21,6 +17,10 @@ from bayesbm.families.poisson_sichel import PoissonSichel
 from bayesbm.fitting.fit import Fit
 from bayesbm.model.structure import SLOPE
 from bayesbm.numerics import Real
+from bayesbm.spreadsheet.expressions import AND, IF, MAX, POWER, Expr, N, lift
+from bayesbm.spreadsheet.history import Year
+from bayesbm.spreadsheet.quadrature import Mean, fixed_grid_mean, gig_mean, lognormal_mean
+from bayesbm.spreadsheet.sheets import Sheets
 
 # Below this, no history moves a premium, and a grid would be lost in rounding.
 _LEAST_DISPERSION = 1e-12

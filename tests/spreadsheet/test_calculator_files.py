@@ -14,11 +14,11 @@ from conftest import GAMMA, ROOT
 from spreadsheets import shown
 
 import bayesbm as bm
-from bayesbm.calculator import quadrature, rates
-from bayesbm.calculator.expressions import Expr, lift
-from bayesbm.calculator.sheets import Sheets
-from bayesbm.calculator.workbook import calculator
 from bayesbm.families.history import History
+from bayesbm.spreadsheet import quadrature, rates
+from bayesbm.spreadsheet.expressions import Expr, lift
+from bayesbm.spreadsheet.sheets import Sheets
+from bayesbm.spreadsheet.workbook import calculator
 
 EXCEL_2007 = """ABS AND ASINH EXACT EXP IF IFERROR INDEX INT ISBLANK ISNUMBER LN MAX MID MIN MOD
     N OR POWER SINH SQRT SUM SUMPRODUCT VALUE"""

@@ -10,9 +10,9 @@ from scipy import special
 from spreadsheets import answers, needs_office
 
 import bayesbm as bm
-from bayesbm.calculator.workbook import calculator
 from bayesbm.families import FAMILIES
 from bayesbm.families.mixture import MEAN_PRIOR, PoissonMixture
+from bayesbm.spreadsheet.workbook import calculator
 
 pytestmark = needs_office
 PLAIN = {"factors": "car,age"}

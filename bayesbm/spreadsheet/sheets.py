@@ -10,7 +10,9 @@ from xlsxwriter.utility import xl_col_to_name
 from xlsxwriter.worksheet import Worksheet
 
 from bayesbm import limits
-from bayesbm.calculator.expressions import (
+from bayesbm.errors import InputError
+from bayesbm.numerics import Array
+from bayesbm.spreadsheet.expressions import (
     EXACT,
     IF,
     IFERROR,
@@ -20,8 +22,6 @@ from bayesbm.calculator.expressions import (
     count,
     lift,
 )
-from bayesbm.errors import InputError
-from bayesbm.numerics import Array
 
 HEADING = {"bold": True, "bg_color": "#1f3b57", "font_color": "white"}
 NO_PROBLEM = lift("")

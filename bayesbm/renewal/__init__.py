@@ -1,0 +1,1 @@
+"""Moving a book through its rules, and who wins and loses."""

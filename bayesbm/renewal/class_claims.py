@@ -1,0 +1,148 @@
+"""A book's claims by class, beside what its a priori rates and its scale expect."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayesbm.book import experience
+from bayesbm.book.pricer import Pricer
+from bayesbm.numerics import Array
+from bayesbm.portfolio.census import TARIFF
+from bayesbm.renewal.classed_book import ClassedBook
+from bayesbm.scales.rulebook import Rulebook
+
+TOO_MUCH, TOO_LITTLE, IN_LINE = "pays too much", "pays too little", "no clear gap"
+
+
+@dataclass
+class ClassClaims:
+    """`sums` has a row for each class with exposure, by its position."""
+
+    rules: Rulebook
+    sums: pd.DataFrame
+
+    @classmethod
+    def of(
+        cls, classed: ClassedBook, rules: Rulebook, pricer: Pricer | None, assumed: dict[str, int]
+    ) -> Self:
+        book = classed.book
+        rows = f"(SELECT *, 1 AS rate FROM {book.rows})"
+        if pricer:
+            rows = pricer.timeline.dated(experience.rated_rows(book, pricer.rates))
+        elif TARIFF in book.segments:
+            rows = experience.rated_rows(book, book.segments[TARIFF].to_numpy())
+        if not classed.is_class_dated:
+            latest = "max(CASE WHEN exposure > 0 THEN period END) OVER (PARTITION BY policy)"
+            rows = f"(FROM {rows} QUALIFY period = {latest})"
+        own = "code, weight, exposure, claims, exposure * rate AS expected"
+        units = f"SELECT {own} FROM {rows}"
+        if book.key == "policy" and (book.first_period < book.last_period or book.repeats.exist):
+            # A policy's years in one class share its risk, so they are one observation.
+            units = (
+                "SELECT code, max(weight) AS weight, sum(exposure) AS exposure, sum(claims) AS "
+                f"claims, sum(exposure * rate) AS expected FROM {rows} GROUP BY code, policy"
+            )
+        values = {name: name for name in ("exposure", "claims", "expected")}
+        values |= {"claims_2": "claims * claims", "both": "claims * expected"}
+        values |= {"expected_2": "expected * expected"}
+        listed = ", ".join(f'fsum(weight * {sql}) AS "{name}"' for name, sql in values.items())
+        sums = book.database.frame(
+            f"SELECT code, {listed} FROM ({units}) GROUP BY code ORDER BY code"
+        )
+        codes = sums.pop("code").to_numpy()
+        if rules.premiums is not None:
+            states = classed.overridden(rules.memory_number(assumed) + 0 * codes, codes)
+            sums["charged"] = sums["expected"] * rules.premiums[states]
+        sums = sums.groupby(classed.classes_of(codes)).sum()
+        return cls(rules, sums[(sums.index >= 0) & (sums["exposure"] > 0)])
+
+    def _inflation(self) -> Array:
+        """Each class's variance of claims over the Poisson's, from one dispersion for all."""
+        own = self.sums
+        level = own["claims"] / own["expected"]
+        squares = level**2 * own["expected_2"]
+        excess = own["claims_2"] - 2 * level * own["both"] + squares - own["claims"]
+        dispersion = max(excess.sum() / max(squares.sum(), 1e-300), 0)
+        level = level.clip(lower=own["claims"].sum() / own["expected"].sum())
+        return (1 + dispersion * level * own["expected_2"] / own["expected"]).to_numpy()
+
+    def table(self, level: float) -> pd.DataFrame:
+        """Intervals are Clopper and Pearson's for a class's share of all claims, widened."""
+        own, rules, inflation = self.sums, self.rules, self._inflation()
+        claims, expected = own["claims"].to_numpy(), own["expected"].to_numpy()
+        charged = own["charged"].to_numpy() if "charged" in own else 100 * expected
+        inside, outside = claims / inflation, (claims.sum() - claims) / inflation
+        low = np.where(inside > 0, special.betaincinv(inside, outside + 1, (1 - level) / 2), 0)
+        high = np.where(outside > 0, special.betaincinv(inside + 1, outside, (1 + level) / 2), 1)
+        # The relativity at which a class would pay for all the claims of the book.
+        whole = charged.sum() / expected
+        frame = pd.DataFrame(
+            {
+                "class": np.array(rules.labels)[own.index],
+                "exposure": own["exposure"].to_numpy(),
+                "claims": claims.round().astype(int),
+                "relativity": charged / expected if "charged" in own else np.nan,
+                "observed_relativity": whole * claims / claims.sum(),
+                "lower": whole * low,
+                "upper": whole * high,
+            }
+        )
+        if "charged" in own:
+            frame["expected"] = claims.sum() * charged / charged.sum()
+            frame["actual_to_expected"] = frame["observed_relativity"] / frame["relativity"]
+            paid = frame["relativity"].round(9)
+            tests = [paid > frame["upper"].round(9), paid < frame["lower"].round(9)]
+            frame["verdict"] = np.select(tests, [TOO_MUCH, TOO_LITTLE], IN_LINE)
+        return frame.iloc[np.argsort(np.argsort(rules.listed)[own.index])].reset_index(drop=True)
+
+
+def notes_on(table: pd.DataFrame, classed: ClassedBook, has_fit: bool, level: float) -> list[str]:
+    """The finding, and how to read the table."""
+    rules, rates = classed.rules, "the fit's a priori rates"
+    if not has_fit:
+        rates = (
+            "the tariff" if "tariff" in classed.book.roles else "one flat rate (--fit gives others)"
+        )
+    notes = [
+        finding_on(table),
+        "observed_relativity is that at which a class would pay for its number of claims, on "
+        f"{rates} and for the same income. By chance, {1 - level:.0%} of fair classes get a "
+        "verdict too.",
+    ]
+    unread = [memory.name for memory in rules.memories if memory.name not in classed.sources]
+    if (
+        unread
+        and rules.premiums is not None
+        and np.ptp(rules.premiums.reshape(len(rules), -1), 1).any()
+    ):
+        notes.append(
+            f"Premiums depend on {', '.join(unread)}, which no column gives, so that is assumed."
+        )
+    return notes
+
+
+def finding_on(table: pd.DataFrame) -> str:
+    if "verdict" not in table:
+        low, high = table["observed_relativity"].agg(["min", "max"])
+        return (
+            f"There are no premiums to judge. Observed relativities run from {low:.0f} to "
+            f"{high:.0f}."
+        )
+    parts = []
+    for verdict, words, way in (
+        (TOO_MUCH, "too much", "fewer"),
+        (TOO_LITTLE, "too little", "more"),
+    ):
+        if len(own := table[table["verdict"] == verdict]):
+            gap = abs(own["claims"].sum() / own["expected"].sum() - 1)
+            names = ", ".join(own["class"][:15]) + (", …" if len(own) > 15 else "")
+            subject = f"Class {names} pays" if len(own) == 1 else f"Classes {names} pay"
+            share = own["exposure"].sum() / table["exposure"].sum()
+            parts.append(
+                f"{subject} {words}: that is {share:.1%} of the exposure, with {gap:.0%} {way} "
+                "claims than it pays for."
+            )
+    return " ".join(parts) or "No class clearly pays too much or too little for its claims."

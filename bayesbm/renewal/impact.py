@@ -1,0 +1,142 @@
+"""Who gains and who loses, summed a batch of policies at a time."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from bayesbm.numerics import Array
+from bayesbm.portfolio.census import TARIFF
+from bayesbm.scales.rulebook import Rulebook
+
+# Each band holds the edge that is further from 0.
+_FALLS, _RISES = np.array([0.05, 0.1, 0.2]), np.array([0.05, 0.1, 0.2, 0.5])
+_SIZES = (
+    *("falls over 20%", "falls 10 to 20%", "falls 5 to 10%", "falls up to 5%", "unchanged"),
+    *("rises up to 5%", "rises 5 to 10%", "rises 10 to 20%", "rises 20 to 50%", "rises over 50%"),
+)
+_UNCHANGED = _SIZES.index("unchanged")
+_TRACE = 1e-9
+_EDGES = np.r_[-_FALLS[::-1] - _TRACE, -_TRACE, _TRACE, _RISES + _TRACE]
+_LARGEST, _NUMERIC_BANDS = 10, 10
+
+
+class Changes(NamedTuple):
+    """Each has one value a policy. Premiums are `base` times a relativity, over 100."""
+
+    weight: Array
+    base: Array
+    position: Array
+    segment: Array
+    relativity: Array
+    next_relativity: Array
+    change: Array
+
+
+@dataclass
+class Impact:
+    rules: Rulebook
+    segments: pd.DataFrame
+    # Policies, income before and income after; by class and size, and by segment and direction.
+    _by_class: Array = field(init=False)
+    _by_segment: Array = field(init=False)
+    _largest: list[pd.DataFrame] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self._by_class = np.zeros((3, len(self.rules), len(_SIZES)))
+        self._by_segment = np.zeros((3, len(self.segments), 3))
+
+    def add(self, own: Changes, rows: pa.Table) -> None:
+        size, share = np.searchsorted(_EDGES, own.change), own.weight * own.base / 100
+        measures = (own.weight, share * own.relativity, share * own.next_relativity)
+        keyed = [(self._by_class, own.position * len(_SIZES) + size)]
+        if self._factors:
+            keyed.append((self._by_segment, own.segment * 3 + np.sign(size - _UNCHANGED) + 1))
+        for totals, key in keyed:
+            for total, values in zip(totals, measures, strict=True):
+                total += np.bincount(key, values, total.size).reshape(total.shape)
+        rise = own.base * (own.next_relativity - own.relativity) / 100
+        picked = np.union1d(_greatest(rise), _greatest(-rise))
+        self._largest.append(rows.take(picked).to_pandas().assign(premium_change=rise[picked]))
+
+    @property
+    def _factors(self) -> list[str]:
+        return [name for name in self.segments if name != TARIFF]
+
+    @property
+    def income(self) -> tuple[float, float]:
+        """Before and after."""
+        return float(self._by_class[1].sum()), float(self._by_class[2].sum())
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        policies, before, after = self._by_class.sum(axis=1)
+        by_size = pd.DataFrame(
+            {"size": _SIZES, "policies": policies, "share": policies / policies.sum()}
+        )
+        by_size = by_size.assign(
+            income_before=before, income_after=after, income_change=after - before
+        )
+        parts = np.split(self._by_class, [_UNCHANGED, _UNCHANGED + 1], axis=2)
+        by_class = _summary(np.stack([part.sum(axis=2) for part in parts], axis=2))
+        by_class.insert(0, "class", self.rules.labels)
+        found = {"by size": by_size, "by class": by_class.iloc[self.rules.listed]}
+        if self._factors:
+            found["by factor"] = pd.concat(map(self._by_factor, self._factors))
+        found = {name: _with_counts(own) for name, own in found.items()}
+        every = pd.concat(self._largest, ignore_index=True)
+        rises, falls = (
+            every.nlargest(_LARGEST, "premium_change"),
+            every.nsmallest(_LARGEST, "premium_change"),
+        )
+        largest = [rises[rises["change"] > _TRACE], falls[falls["change"] < -_TRACE]]
+        return found | {"largest changes": pd.concat(largest, ignore_index=True)}
+
+    def _by_factor(self, name: str) -> pd.DataFrame:
+        level, labels = _levels(self.segments[name], self._by_segment[0].sum(axis=1))
+        totals = np.zeros((3, len(labels), 3))
+        np.add.at(totals.swapaxes(0, 1), level, self._by_segment.swapaxes(0, 1))
+        return pd.concat(
+            [pd.DataFrame({"factor": name, "level": labels}), _summary(totals)], axis=1
+        )
+
+
+def _greatest(values: Array) -> Array:
+    """Among equals, the first."""
+    least = np.partition(values, -min(_LARGEST, len(values)))[-min(_LARGEST, len(values))]
+    return np.r_[np.flatnonzero(values > least), np.flatnonzero(values == least)[:_LARGEST]]
+
+
+def _summary(totals: Array) -> pd.DataFrame:
+    """From policies and incomes, by group and by whether the premium falls, stays or rises."""
+    policies, before, after = totals.sum(axis=2)
+    frame = pd.DataFrame(
+        {"policies": policies, "pay_less": totals[0, :, 0], "pay_more": totals[0, :, 2]}
+    )
+    frame = frame.assign(income_before=before, income_after=after)
+    return frame.assign(change=frame["income_after"] / frame["income_before"] - 1)
+
+
+def _with_counts(frame: pd.DataFrame) -> pd.DataFrame:
+    frame = frame[frame["policies"] > 0].reset_index(drop=True)
+    counts = [name for name in ("policies", "pay_less", "pay_more") if name in frame]
+    return frame.astype({name: int for name in counts if (frame[name] % 1 == 0).all()})
+
+
+def _levels(values: pd.Series, policies: Array) -> tuple[Array, list[str]]:
+    """Each segment's level. A number with many values is in bands of about equal size."""
+    level, distinct = pd.factorize(values, sort=True)
+    if values.dtype.kind != "f":
+        # Bands such as <25, 25-35 and 100+ go by their numbers.
+        numbers = distinct.astype(str).str.extract(r"^<?(-?\d+\.?\d*)")[0].astype(float).to_numpy()
+        order = np.lexsort((~distinct.astype(str).str.startswith("<"), numbers))
+        return np.argsort(order)[level], list(distinct[order])
+    totals = np.bincount(level, policies)
+    band = np.arange(len(totals))
+    if len(totals) > _NUMERIC_BANDS:
+        band = pd.factorize((totals.cumsum() - totals / 2) * _NUMERIC_BANDS // (totals.sum() + 1))[
+            0
+        ]
+    ends = pd.Series(distinct).groupby(band).agg(["min", "max"]).to_numpy()
+    return band[level], [f"{low:g} to {high:g}" if low < high else f"{low:g}" for low, high in ends]

@@ -1,0 +1,116 @@
+"""An existing scale against the book's own claims."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from bayesbm.book import experience
+from bayesbm.book.price import pricer_for
+from bayesbm.errors import InputError, check_choice, check_level
+from bayesbm.fitting.draws import fit_of_counts
+from bayesbm.fitting.fit import Fit
+from bayesbm.portfolio.options import DataOptions
+from bayesbm.portfolio.reconciliation import Sums, summary_of
+from bayesbm.portfolio.sources import Source
+from bayesbm.renewal.class_claims import ClassClaims, notes_on
+from bayesbm.renewal.classed_book import Headings, open_classed
+from bayesbm.renewal.replay import assumed_memories
+from bayesbm.result import Result
+from bayesbm.scales.kinds import Assignments
+from bayesbm.scales.reading import open_rulebook, read_premiums
+from bayesbm.scales.rulebook import Rulebook
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class JudgedScale(Result):
+    """One row for each class that the book has, with what its claims say of its premium."""
+
+
+def judge_scale(
+    data: Source,
+    rules: Source | None,
+    class_column: str,
+    *,
+    fit: Fit | str | Path | None = None,
+    premiums: Source | None = None,
+    columns: Assignments = None,
+    level: float = 0.95,
+    unseen: str = "error",
+    **options: object,
+) -> JudgedScale:
+    """Which classes pay too much for their claims, and which too little.
+
+    Parameters
+    ----------
+    data : path or DataFrame
+        The policies, each row with the class that it was in and its claims.
+    rules : str, path, DataFrame or None
+        The rules with their premiums, as for `class_scale`. None if `premiums` is given.
+    class_column : str
+        The column of classes.
+    fit : Fit or path, optional
+        The a priori rates that the scale multiplies. Without it they are flat, or the `tariff`.
+    premiums : path or DataFrame, optional
+        Columns `class` and `relativity`, in place of the rules' own premiums.
+    columns : dict or str, optional
+        The column of a memory on which the premium depends, as "counter=Years".
+    level : float
+        The probability of the intervals.
+    unseen : {"error", "base"}
+        As for `price`.
+    **options
+        How to read the data, as for `read_portfolio`.
+
+    Returns
+    -------
+    JudgedScale
+        One row a class, with its `relativity`, the `observed_relativity` at which it would pay
+        for its claims, that one's interval, and a `verdict`.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import bayesbm as bm
+    >>> book = pd.DataFrame({"ncd": [0, 50] * 500, "claims": [1, 0, 0, 0, 1, 1, 1, 0] * 125})
+    >>> bm.judge_scale(book, "singapore", "ncd").frame["verdict"].tolist()
+    ['pays too little', 'pays too much']
+    """
+    check_level(level)
+    check_choice("treatment of unseen levels", unseen, ("error", "base"))
+    scale = _scale_of(rules, premiums)
+    fitted = None if fit is None else fit_of_counts(fit, "Judging a scale")
+    options["amount"] = "none"
+    reading = experience.options_like_fit(fitted, options) if fitted else DataOptions.of(**options)
+    headings = Headings.of(scale, class_column, columns, "none")
+    with open_classed(data, reading, scale, headings) as classed:
+        book, assumed = classed.book, assumed_memories(scale, None)
+        classed.reject_classes(f"{classed.class_sql} = 0 AND exposure > 0", "no class")
+        pricer, doubts = pricer_for(fitted, book, unseen, False) if fitted else (None, [])
+        claims = ClassClaims.of(classed, scale, pricer, assumed)
+        if not claims.sums["claims"].any():
+            raise InputError(f"{book.name} has no claims to judge a scale by.")
+        policies = (
+            "SELECT max(weight) AS weight, sum(weight * exposure) AS exposure, "
+            f"sum(weight * claims) AS claims FROM {book.rows} GROUP BY {book.key}"
+        )
+        sums = book.database.row(f"SELECT sum(COLUMNS(*))::DOUBLE FROM ({policies})")
+        reconciliation, set_aside = book.reconcile(Sums(0, *sums))
+    frame = claims.table(level)
+    notes = [*notes_on(frame, classed, fitted is not None, level), *scale.notes, *book.notes]
+    tables = {"reconciliation": reconciliation} | (
+        {"set aside": set_aside} if len(set_aside) else {}
+    )
+    warnings = list(dict.fromkeys([*(fitted.warnings if fitted else []), *doubts, *book.warnings]))
+    title = f"{scale.name} against the claims of {book.name}"
+    return JudgedScale(title, frame, tables, [*notes, summary_of(reconciliation)], warnings)
+
+
+def _scale_of(rules: Source | None, premiums: Source | None) -> Rulebook:
+    if rules is not None:
+        return open_rulebook(rules, premiums=premiums)
+    if premiums is None:
+        raise InputError("Give the scale to judge, as --rules or as --premiums.")
+    given = read_premiums(premiums)
+    stays = np.arange(len(given))[:, None].repeat(2, axis=1)
+    return Rulebook(**vars(given), moves=stays, caps=(1,))

@@ -1,0 +1,203 @@
+"""Each policy's class and claims year by year, as one row a policy."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple, Self
+
+import numpy as np
+import pyarrow as pa
+
+from bayesbm import limits
+from bayesbm.errors import InputError
+from bayesbm.numerics import Array
+from bayesbm.portfolio.book import Book
+from bayesbm.portfolio.cells import dates
+from bayesbm.portfolio.checks import LEAST_EXPOSURE
+from bayesbm.portfolio.years import SEVERAL_YEARS, Calendar
+from bayesbm.renewal.classed_book import ClassedBook
+
+LAPSED = "no cover in the last period"
+# In place of a column of the rules, for a policy that has had no cover yet.
+STAYS = -1
+_INSURED = f"exposure >= {LEAST_EXPOSURE}"
+_BATCH = 250_000
+# A renewal may come this many days before the anniversary.
+_EARLY_DAYS = 7
+
+
+class _Aggregate(NamedTuple):
+    function: str
+    value: str
+    order: str = ""
+
+    def over_rows(self) -> str:
+        sql = f"{self.function}({', '.join(filter(None, (self.value, self.order)))})"
+        return f"{sql}::DOUBLE" if self.function == "sum" else sql
+
+
+class Year(NamedTuple):
+    """Of a batch of policies. The code is -1 without cover."""
+
+    code: Array
+    column: Array
+
+
+@dataclass
+class PolicyYears:
+    classed: ClassedBook
+    span: int
+    # A policy whose last period is before this one has left.
+    in_force_from: float
+    notes: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, classed: ClassedBook, drop_lapsed: bool) -> Self:
+        book = classed.book
+        _refuse_unrenewable(book)
+        last = book.last_period
+        if book.census["shortest"].min() < LEAST_EXPOSURE:
+            insured = f"SELECT max(period) FROM {book.rows} WHERE {_INSURED}"
+            last = book.database.row(insured)[0] or book.first_period
+        since = last - dates.ONE_YEAR + 1 if book.spells.grain == "date" else last
+        if drop_lapsed:
+            gone = f"SELECT {book.key} FROM {book.rows} GROUP BY ALL HAVING max(period) < {since}"
+            book.set_aside(LAPSED, f"{book.key} IN ({gone})")
+        year, span, notes = _year_of_row(book)
+        limits.enforce(f"Years of {book.name}", span, limits.YEARS)
+        book.rows = book.database.view(
+            "rows", f"SELECT *, ({year})::INTEGER AS policy_year FROM {book.rows}"
+        )
+        if book.census["shortest"].min() < 0.99:
+            notes.append("A policy year counts as a whole one, however short its cover was.")
+        found = cls(classed, span, since, notes)
+        found._refuse_mixed_classes()
+        return found
+
+    @property
+    def _is_lone(self) -> bool:
+        """Whether each policy has one row."""
+        book = self.classed.book
+        return book.key == "line" or (
+            book.first_period == book.last_period and not book.repeats.exist
+        )
+
+    def _in_last_year(self, having: str) -> str:
+        """A test for the rows of each policy's last year, where those rows meet a condition."""
+        book = self.classed.book
+        years = (
+            f"SELECT {book.key}, policy_year, {having} AS is_met FROM {book.rows} "
+            f"GROUP BY {book.key}, policy_year QUALIFY row_number() OVER (PARTITION BY {book.key} "
+            f"ORDER BY bool_or({_INSURED}) DESC, policy_year DESC) = 1"
+        )
+        return (
+            f"({book.key}, policy_year) IN (SELECT ({book.key}, policy_year) FROM ({years}) WHERE "
+            "is_met)"
+        )
+
+    def _refuse_mixed_classes(self) -> None:
+        classed, book = self.classed, self.classed.book
+        if self._is_lone or not (book.repeats.exist or dates.is_dated(book.spells.grain)):
+            return
+        own = f"CASE WHEN {_INSURED} THEN nullif({classed.class_sql}, 0) END"
+        classed.reject_classes(
+            self._in_last_year(f"min({own}) < max({own})"),
+            "a class that changes within its policy's last year",
+            "If the year begins on another day, give --year-starts; if these are several vehicles, "
+            "give --policy several columns.",
+        )
+
+    def refuse_blank_classes(self) -> None:
+        own = self.classed.class_sql
+        self.classed.reject_classes(self._in_last_year(f"max({own}) = 0"), "no class")
+        self.classed.reject_classes(f"{own} = 0", "no class")
+
+    def _aggregates(self) -> dict[str, _Aggregate]:
+        classed, found = self.classed, {}
+        for year in range(self.span):
+            values = {"code": "code", "count": "claims"}
+            values |= {f"kind_{name}": sql for name, sql in classed.kinds.items()}
+            for name, sql in values.items():
+                own = f"CASE WHEN policy_year = {year} AND {_INSURED} THEN ({sql})::INTEGER END"
+                found[f"{name}_{year}"] = _Aggregate("max" if name == "code" else "sum", own)
+        found["last_period"] = _Aggregate("max", "period")
+        if classed.book.census["shortest"].min() < LEAST_EXPOSURE:
+            found["new_code"] = _Aggregate("arg_max", "code", "(period, line)")
+        if paid := classed.paid:
+            order = f"({_INSURED}, policy_year, {paid} IS NOT NULL, period)"
+            found["paid"] = _Aggregate("arg_max", f"coalesce({paid}, 'nan'::DOUBLE)", order)
+        return found
+
+    def columns(self) -> list[str]:
+        """For a query that groups the book's rows by policy."""
+        return [f"{own.over_rows()} AS {name}" for name, own in self._aggregates().items()]
+
+    def batches(self) -> Iterator[pa.RecordBatch]:
+        """In the order of the file, with what a renewal needs if there is no fit."""
+        book = self.classed.book
+        is_split = book.repeats.exist or book.options.start
+        wanted = self._aggregates() | {
+            "first_line": _Aggregate("min", "line"),
+            "weight": _Aggregate("max", "weight"),
+            "segment": _Aggregate(
+                "arg_max", "segment", "(period, start, line)" if is_split else "period"
+            ),
+            "years": _Aggregate("sum", "exposure"),
+            "past_claims": _Aggregate("sum", "claims"),
+        }
+        wanted["name"] = _Aggregate("arg_min", "written", "line")
+        columns = {
+            name: own.value if self._is_lone else own.over_rows() for name, own in wanted.items()
+        }
+        columns |= {} if book.spells.is_respelt else {"name": book.key}
+        query = (
+            f"SELECT {', '.join(f'{sql} AS {name}' for name, sql in columns.items())} FROM "
+            f"{book.rows}"
+        )
+        query += "" if self._is_lone else f" GROUP BY {book.key}"
+        ordered = f"SELECT * EXCLUDE (first_line) FROM ({query}) ORDER BY first_line"
+        return book.database.connection.sql(ordered).to_arrow_reader(_BATCH)
+
+    def years_of(self, batch: pa.RecordBatch) -> Iterator[Year]:
+        rules, read = self.classed.rules, self.classed.kinds
+        codes = np.array([_whole(batch, f"code_{year}", -1) for year in range(self.span)])
+        if not self.classed.is_class_dated:
+            is_earlier = (codes[::-1] >= 0).cumsum(axis=0)[::-1] > 1
+            codes = np.where(is_earlier, np.minimum(codes, 0), codes)
+        for year, code in enumerate(codes):
+            claims = _whole(batch, f"count_{year}", 0)
+            kinds = [
+                _whole(batch, f"kind_{kind}_{year}", 0) if kind in read else 0 * claims
+                for kind in rules.kinds
+            ]
+            yield Year(code, rules.column_of(claims, kinds))
+        if "new_code" in batch.schema.names:
+            code = np.where((codes < 0).all(axis=0), _whole(batch, "new_code", 0), -1)
+            yield Year(code, np.full(len(code), STAYS))
+
+
+def _whole(batch: pa.RecordBatch, name: str, absent: int) -> Array:
+    return batch[name].fill_null(absent).to_numpy().astype(np.int64)
+
+
+def _refuse_unrenewable(book: Book) -> None:
+    if (longest := book.census["longest"].max()) > SEVERAL_YEARS:
+        raise InputError(
+            f"{book.name}: a row lasts {longest:,.1f} years, and rules move a policy once a year. "
+            "Give each year a row, or if the claims are one year's, give --exposure none."
+        )
+    if "weight" in book.roles and "policy" not in book.roles:
+        raise InputError(f"{book.name} is a count table. A renewal needs rows of policies.")
+
+
+def _year_of_row(book: Book) -> tuple[str, int, list[str]]:
+    """A row's policy year, from 0, as SQL; how many there may be; and notes."""
+    if book.first_period == book.last_period or book.key == "line":
+        return "0", 1, []
+    calendar = Calendar(book.spells.grain, book.options.year_start())
+    first, last = calendar.years(np.array([book.first_period, book.last_period])).tolist()
+    if book.spells.grain != "date" or book.options.year_starts:
+        return f"{calendar.year_sql} - {first}", last - first + 1, []
+    day = dates.as_date("period")
+    year = f"floor(({day} - min({day}) OVER (PARTITION BY policy) + {_EARLY_DAYS}) / 365.25)"
+    note = "A policy's years run from its first date. For a common day, give --year-starts."
+    return year, last - first + 2, [note]

@@ -1,0 +1,203 @@
+"""Next year's class and relativity for each policy of an open book, a batch at a time."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from bayesbm.book.income import Income
+from bayesbm.book.policy_rows import policy_names
+from bayesbm.book.pricer import Pricer
+from bayesbm.export import as_text
+from bayesbm.numerics import Array
+from bayesbm.portfolio.census import TARIFF
+from bayesbm.portfolio.reconciliation import Sums
+from bayesbm.progress import working
+from bayesbm.renewal.classed_book import NEXT
+from bayesbm.renewal.impact import Changes, Impact
+from bayesbm.renewal.outlook import Outlook
+from bayesbm.renewal.policy_years import PolicyYears
+from bayesbm.renewal.replay import Moves, Replay
+from bayesbm.scales.rulebook import Rulebook
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The rules of this year and of the next, with the premiums that are to be charged."""
+
+    old: Rulebook
+    new: Rulebook
+    # For each state of the old rules, that of the new.
+    moved: Array
+    max_increase: float | None = None
+
+    @property
+    def has_premiums(self) -> bool:
+        return self.old.premiums is not None and self.new.premiums is not None
+
+
+@dataclass
+class Totals:
+    """Sums over the policies. Incomes are a priori premiums times relativities."""
+
+    # Policies and their a priori premiums by old state: before the year's claims, and after.
+    policies: Array
+    before: Array
+    after: Array
+    rows: int = 0
+    # The income now of those whose relativity was read, and their a priori premiums by state.
+    paid: float = 0.0
+    paying: Array | float = 0.0
+    expected_cost: float = 0.0
+    capped: float = 0.0
+    forgone: float = 0.0
+    lapsed: int = 0
+    unsure: int = 0
+    assumed: int = 0
+    seen: int = 0
+    unruly: int = 0
+    used: Sums = field(default_factory=Sums)
+
+    def income_now(self, premiums: Array) -> float:
+        return float((self.before - self.paying) @ premiums) / 100 + self.paid
+
+
+@dataclass
+class Tally:
+    totals: Totals
+    impact: Impact | None
+    outlook: Outlook | None
+
+
+@dataclass
+class _Batch:
+    rows: pa.RecordBatch
+    moves: Moves
+    weight: Array
+    base: Array
+    # NaN where a policy pays its class's relativity.
+    paid: Array | None
+    prices: dict[str, Array] | None
+
+
+@dataclass
+class Renewer:
+    years: PolicyYears
+    replay: Replay
+    pricer: Pricer | None
+
+    def empty_totals(self) -> Totals:
+        return Totals(*np.zeros((3, len(self.years.classed.rules.moves))))
+
+    def survey(self) -> Totals:
+        """A pass that writes nothing, for terms that depend on the book."""
+        totals = self.empty_totals()
+        for _ in self._batches(totals, "Summing the premiums"):
+            pass
+        return totals
+
+    def renewed(self, terms: Terms, tally: Tally, for_csv: bool) -> Iterator[pa.Table]:
+        """The rows to write. `tally` is complete once they have all been taken."""
+        old, new, book = terms.old, terms.new, self.years.classed.book
+        labels, new_labels = _labels(old, for_csv), _labels(new, for_csv)
+        for batch in self._batches(tally.totals, "Renewing"):
+            moves, (name, parts) = batch.moves, policy_names(book, batch.rows["name"])
+            position, state = moves.before // old.memory_size, terms.moved[moves.after]
+            columns: dict[str, Array | pa.Array] = {
+                "class": labels.take(position),
+                "next_class": new_labels.take(state // new.memory_size),
+            }
+            now, uncapped, following = _relativities(terms, batch, state)
+            change = following / now - 1
+            columns |= {"relativity": now, "next_relativity": following, "change": change}
+            if terms.max_increase is not None:
+                columns["uncapped_relativity"] = uncapped
+                tally.totals.capped += float(batch.weight @ (uncapped > following))
+                tally.totals.forgone += (
+                    float(batch.weight * batch.base @ (uncapped - following)) / 100
+                )
+            if batch.prices or TARIFF in book.segments:
+                columns |= {"base_rate": batch.base, "premium": batch.base * following / 100}
+            columns |= {"expected_cost": batch.prices["premium"]} if batch.prices else {}
+            columns |= {
+                NEXT + k: own.astype(np.int32) for k, own in new.memory_values(state).items()
+            }
+            columns |= {"assumed": moves.is_assumed} if old.memories else {}
+            if not terms.has_premiums:
+                columns = {k: pa.array(own, from_pandas=True) for k, own in columns.items()}
+            table = pa.table(name | columns | parts)
+            if tally.impact:
+                segment = batch.rows["segment"].to_numpy()
+                own = Changes(batch.weight, batch.base, position, segment, now, following, change)
+                tally.impact.add(own, table)
+            if tally.outlook and self.pricer:
+                keys = pd.DataFrame({"state": moves.after, "first_class": moves.first_class})
+                tally.outlook.add(*self.pricer.beliefs(batch.rows), keys, batch.weight, batch.base)
+            yield table
+
+    def _batches(self, totals: Totals, task: str) -> Iterator[_Batch]:
+        book = self.years.classed.book
+        pricer = self.pricer and replace(self.pricer, priced=0, used=Sums(), income=Income())
+        tariff = book.segments[TARIFF].to_numpy() if TARIFF in book.segments else None
+        batches = pricer.policies(book, self.years.columns()) if pricer else self.years.batches()
+        with working(task, book.census["exposure"].sum() or 1.0) as report:
+            for rows in batches:
+                moves = self.replay.moves(self.years.years_of(rows))
+                if not moves.is_classed.all():
+                    self.years.refuse_blank_classes()
+                prices, weight = pricer.prices(rows) if pricer else None, rows["weight"].to_numpy()
+                base = np.ones(len(rows)) if tariff is None else tariff[rows["segment"].to_numpy()]
+                paid = rows["paid"].to_numpy() if "paid" in rows.schema.names else None
+                batch = _Batch(
+                    rows, moves, weight, prices["base_rate"] if prices else base, paid, prices
+                )
+                self._add(totals, batch)
+                totals.used = pricer.used if pricer else totals.used + _sums(rows)
+                yield batch
+                report(totals.used.exposure)
+
+    def _add(self, totals: Totals, batch: _Batch) -> None:
+        moves, premium, size = batch.moves, batch.weight * batch.base, len(totals.before)
+        totals.rows += len(premium)
+        totals.policies += np.bincount(moves.after, batch.weight, size)
+        totals.before += np.bincount(moves.before, premium, size)
+        totals.after += np.bincount(moves.after, premium, size)
+        if batch.paid is not None:
+            totals.paid += float(np.nansum(premium * batch.paid)) / 100
+            totals.paying += np.bincount(moves.before, premium * np.isfinite(batch.paid), size)
+        if batch.prices:
+            totals.expected_cost += float(batch.weight @ batch.prices["premium"])
+        totals.lapsed += int(
+            (batch.rows["last_period"].to_numpy() < self.years.in_force_from).sum()
+        )
+        totals.unsure += int(moves.is_unsure.sum())
+        totals.assumed += int(moves.is_assumed.sum())
+        totals.seen += int(moves.seen.sum())
+        totals.unruly += int(moves.unruly.sum())
+
+
+def _relativities(terms: Terms, batch: _Batch, state: Array) -> tuple[Array, Array, Array]:
+    """This year's, and next year's before and after the cap. NaN where rules have no premiums."""
+    now, uncapped = (
+        np.full(len(own), np.nan) if rules.premiums is None else rules.premiums[own]
+        for rules, own in ((terms.old, batch.moves.before), (terms.new, state))
+    )
+    now = now if batch.paid is None else np.where(np.isnan(batch.paid), now, batch.paid)
+    if terms.max_increase is None:
+        return now, uncapped, uncapped
+    most = now * (1 + terms.max_increase)
+    return now, uncapped, np.where(uncapped > most * (1 + 1e-12), most, uncapped)
+
+
+def _labels(rules: Rulebook, for_csv: bool) -> pa.Array:
+    if all(re.fullmatch(r"0|-?[1-9]\d{0,8}", label) for label in rules.labels):
+        return pa.array(list(map(int, rules.labels)), pa.int32())
+    return pa.array(list(map(as_text, rules.labels)) if for_csv else rules.labels)
+
+
+def _sums(rows: pa.RecordBatch) -> Sums:
+    weight, years, claims = (rows[name].to_numpy() for name in ("weight", "years", "past_claims"))
+    return Sums(0, weight.sum(), (weight * years).sum(), (weight * claims).sum())

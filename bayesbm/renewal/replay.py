@@ -1,0 +1,120 @@
+"""From a policy's years to its state before and after the last one.
+
+What the rules remembered before the first year is not known. So every possibility is followed, with
+the assumed one first, to see for whom the assumption matters.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayesbm.errors import check_choice, to_number
+from bayesbm.numerics import Array
+from bayesbm.renewal.classed_book import ClassedBook
+from bayesbm.renewal.policy_years import STAYS, Year
+from bayesbm.scales.kinds import Assignments, assignments
+from bayesbm.scales.rulebook import Rulebook
+
+
+class Moves(NamedTuple):
+    """Each has one value a policy."""
+
+    before: Array
+    after: Array
+    # The class in the first year in which it is known.
+    first_class: Array
+    # Whether the class of the last year is known.
+    is_classed: Array
+    # Whether some memory rests on the assumption, and whether a class or a premium does.
+    is_unsure: Array
+    is_assumed: Array
+    # The moves from one year to the next, and those of them that the rules cannot have made.
+    seen: Array
+    unruly: Array
+
+    def take(self, index: Array) -> "Moves":
+        return Moves(*(part[index] for part in self))
+
+
+def assumed_memories(rules: Rulebook, given: Assignments) -> dict[str, int]:
+    found = {memory.name: memory.start for memory in rules.memories}
+    for name, text in assignments(given, "assume", "clean_years=2").items():
+        check_choice(f"memory of {rules.name}", name, found)
+        memory = next(own for own in rules.memories if own.name == name)
+        value = to_number(text, f"The assumed {name}")
+        check_choice(f"value of {name}", f"{value:g}", map(str, range(memory.low, memory.high + 1)))
+        found[name] = int(value)
+    return found
+
+
+@dataclass
+class Replay:
+    classed: ClassedBook
+    assumed: dict[str, int]
+
+    @cached_property
+    def _first_states(self) -> Array:
+        """Where no class is given either, it may have been the worst or the best."""
+        rules = self.classed.rules
+        memories = np.r_[rules.memory_number(self.assumed), np.arange(rules.memory_size)]
+        worst = (len(rules) - 1) * rules.memory_size
+        return np.r_[worst + memories, memories[1:]] if rules.memories else memories[:1]
+
+    @cached_property
+    def _can_occur(self) -> Array:
+        """The states that a policy can be in after many years, or from entry."""
+        rules = self.classed.rules
+        found = np.ones(len(rules.moves), bool)
+        while True:
+            following = np.zeros(len(found), bool)
+            following[rules.moves[found]] = True
+            following[(rules.entry or 0) * rules.memory_size + rules.memory_number({})] = True
+            if (following == found).all():
+                return found
+            found = following
+
+    def moves(self, years: Iterable[Year]) -> Moves:
+        classed, rules = self.classed, self.classed.rules
+        # Policies with the same years so far are of one kind, and are followed as one.
+        kind: Array = np.zeros(1, np.int64)
+        before = after = self._first_states[None]
+        first, last, follows, seen, unruly = np.array([[-1], [-1], [0], [0], [0]])
+        for year in years:
+            kind, old, code, column = _refined(kind, year)
+            before, after, first, last = before[old], after[old], first[old], last[old]
+            is_covered, code = code >= 0, np.maximum(code, 0)
+            given = classed.classes_of(code)
+            is_checked = (follows[old] > 0) & (given >= 0)
+            is_off = (after // rules.memory_size != given[:, None]).all(axis=1)
+            seen, unruly = seen[old] + is_checked, unruly[old] + (is_checked & is_off)
+            start, column = classed.overridden(after, code[:, None]), column[:, None]
+            moved = np.where(column == STAYS, start, rules.moves[start, column])
+            before = np.where(is_covered[:, None], start, before)
+            after = np.where(is_covered[:, None], moved, after)
+            first, last = np.where(first < 0, given, first), np.where(is_covered, given, last)
+            follows = given >= 0
+        is_unsure, is_assumed = self._doubts(before, after)
+        states = (before[:, 0], after[:, 0])
+        return Moves(*states, first, last >= 0, is_unsure, is_assumed, seen, unruly).take(kind)
+
+    def _doubts(self, before: Array, after: Array) -> tuple[Array, Array]:
+        rules, is_possible = self.classed.rules, self._can_occur[before]
+
+        def varies(values: Array) -> Array:
+            return ((values != values[:, :1]) & is_possible).any(axis=1)
+
+        is_assumed = varies(after // rules.memory_size)
+        if rules.premiums is not None:
+            is_assumed |= varies(rules.premiums[before]) | varies(rules.premiums[after])
+        return varies(before), is_assumed
+
+
+def _refined(kind: Array, year: Year) -> tuple[Array, Array, Array, Array]:
+    """Each policy's kind after one more year; and each new kind's old one, code and column."""
+    codes, columns = int(year.code.max()) + 2, int(year.column.max()) + 2
+    found, keys = pd.factorize((kind * codes + year.code + 1) * columns + year.column + 1)
+    return found, keys // (codes * columns), keys // columns % codes - 1, keys % columns - 1

@@ -1,0 +1,130 @@
+"""What a renewal is to charge: the rules, their premiums, and any rebasing or cap."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+
+from bayesbm.errors import InputError, check_range, to_number
+from bayesbm.fitting.draws import draws_of
+from bayesbm.fitting.fit import Fit
+from bayesbm.portfolio.sources import Source
+from bayesbm.renewal import moving
+from bayesbm.renewal.renewer import Terms, Totals
+from bayesbm.scales.design import Design, Horizon
+from bayesbm.scales.population import bands_of
+from bayesbm.scales.reading import open_rulebook
+from bayesbm.scales.rulebook import Rulebook
+
+BALANCED = "balanced"
+
+
+@dataclass
+class Offer:
+    """The terms as they were asked for, before the book is known."""
+
+    old: Rulebook
+    new: Rulebook | None
+    mapping: Source
+    max_increase: float | None = None
+    rebase: float | str | None = None
+    keep_income: bool = False
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(
+        cls,
+        rules: Source,
+        premiums: Source | None,
+        to: Source | None,
+        to_premiums: Source | None,
+        mapping: Source | None,
+        fit: Fit | None,
+    ) -> Self:
+        old, new = open_rulebook(rules, premiums=premiums), None
+        if to is not None or to_premiums is not None:
+            new = open_rulebook(rules if to is None else to, premiums=to_premiums)
+        elif mapping is not None:
+            raise InputError("--mapping says how to move onto other rules: give --to too.")
+        default = "same" if to is None else "relativity"
+        offer = cls(old, new, default if mapping is None else mapping)
+        offer.old = offer._priced(old, fit, "--premiums")
+        offer.new = new and offer._priced(new, fit, "--to-premiums")
+        if offer.new:
+            moving.new_states(offer.old, offer.new, offer.mapping)  # so that its errors come early
+        return offer
+
+    def _priced(self, rules: Rulebook, fit: Fit | None, option: str) -> Rulebook:
+        self.notes += rules.notes
+        self.warnings += rules.doubts()
+        if rules.premiums is not None:
+            return rules
+        way_out = f"Give them with {option}"
+        if fit is None:
+            self.warnings.append(
+                f"{rules.name} has no premiums, so its relativities are empty. {way_out}."
+            )
+            return rules
+        try:
+            design = Design(rules.ladder(), "bayes", "equal", [], Horizon(None), "rate")
+        except InputError:
+            raise InputError(
+                f"{rules.name} has no premiums, and none can be designed. {way_out}."
+            ) from None
+        self.warnings.append(
+            f"{rules.name} has no premiums, so the fit's Bayes scale was designed for it. "
+            f"{way_out} to charge others."
+        )
+        return rules.with_premiums(100 * design.settle(bands_of(draws_of(fit), True)).scale)
+
+    def adjusted(
+        self, max_increase: float | str | None, rebase: float | str | None, keep_income: bool
+    ) -> Self:
+        if rebase is not None and rebase != BALANCED:
+            rebase = to_number(rebase, f'--rebase, if not "{BALANCED}",')
+            check_range("rebase", rebase, 0.01, 100)
+        is_adjusted = max_increase is not None or rebase is not None or keep_income
+        if is_adjusted and (bare := [r for r in (self.old, self.new) if r and r.premiums is None]):
+            raise InputError(f"{bare[0].name} has no premiums, so none can be capped or rebased.")
+        cap = None if max_increase is None else _increase(max_increase)
+        return replace(self, max_increase=cap, rebase=rebase, keep_income=keep_income)
+
+    def terms(self, survey: Callable[[], Totals]) -> Terms:
+        """`survey` costs a pass over the book, and is called only if the terms depend on it."""
+        old, factor = self.old, self.rebase
+        totals = survey() if factor == BALANCED or self.keep_income else None
+        if factor is not None and old.premiums is not None:
+            if totals and factor == BALANCED:
+                factor = 100 * totals.before.sum() / (totals.before @ old.premiums)
+            old = replace(old, premiums=float(factor) * old.premiums)
+            self.notes.append(f"The relativities of {old.name} are multiplied by {factor:.8g}.")
+        new, moved = old, np.arange(len(old.moves))
+        if self.new:
+            new, moved = self.new, moving.new_states(old, self.new, self.mapping)
+            how = (
+                moving.METHODS[str(self.mapping)]
+                if moving.is_method(self.mapping)
+                else "the class that --mapping lists"
+            )
+            self.notes.append(
+                f"The year's claims move a policy under {old.name}, and it then goes to {how} in "
+                f"{new.name}."
+            )
+        if totals and self.keep_income and old.premiums is not None and new.premiums is not None:
+            factor = 100 * totals.income_now(old.premiums) / (totals.after @ new.premiums[moved])
+            new = replace(new, premiums=factor * new.premiums)
+            self.notes.append(
+                f"To keep the income, next year's relativities are multiplied by {factor:.8g}. "
+                "To carry that on, give it as --rebase at the next renewal."
+            )
+        return Terms(old, new, moved, self.max_increase)
+
+
+def _increase(given: float | str) -> float:
+    text = str(given).strip()
+    value = to_number(text.removesuffix("%"), "--max-increase")
+    if value < 0 or (value >= 1 and not text.endswith("%")):
+        raise InputError(f'Write --max-increase as 15% or 0.15, not "{given}".')
+    return value / 100 if text.endswith("%") else value

@@ -1,0 +1,77 @@
+"""The steps that take a book or a fit and may write a file: judge, renew and calculator."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from bayesbm.book.price_files import check_suffix
+from bayesbm.errors import InputError
+from bayesbm.fitting.fit import Fit
+from bayesbm.renewal.classed_book import Headings
+from bayesbm.report.contents import slug
+from bayesbm.report.outputs import FIXED_FILES, OWN_FILE
+from bayesbm.scales.reading import open_rulebook
+from bayesbm.study.defaults import Step
+from bayesbm.study.locations import NO_FIT, THE_FIT
+from bayesbm.study.models import Models
+from bayesbm.study.schema import Study
+
+BOOK_STEPS = ("judge", "renew", "calculator")
+_SUFFIXES = {"renew": ".csv", "calculator": ".xlsx"}
+
+
+def check_book_step(kind: str, step: Step, study: Study) -> None:
+    """Mistakes that would otherwise show only after the sampling."""
+    if kind != "calculator" and "file" not in step and "data" not in study:
+        raise InputError(f"[[{kind}]] needs a file, or the study a [data] section.")
+    if name := step.get("out"):
+        check_suffix(Path(name))
+        if not re.fullmatch(OWN_FILE, name) or name.lower() in FIXED_FILES:
+            raise InputError(
+                f'In [[{kind}]], out is the name of a new file beside the report, and not "{name}".'
+            )
+    searches = [own.get("name") for own in study.get("search", ())]
+    for key, premiums in (("rules", "premiums"), ("to", "to_premiums")):
+        if key in step and step[key] not in searches:
+            rules = open_rulebook(step[key], premiums=step.get(premiums))
+            if key == "rules" and "class" in step:
+                Headings.of(rules, step["class"], step.get("columns"))
+
+
+@dataclass
+class BookSteps:
+    study: Study
+    models: Models
+    # Where files wait until the report is written, and those that are to go beside it.
+    scratch: Path
+    files: dict[str, Path]
+
+    def arguments(self, kind: str, step: Step, name: str) -> Step:
+        """As the step's function takes them. A step without a file has the study's data."""
+        found = {key: value for key, value in step.items() if key != "name"}
+        found["fit"] = self._fit(step.get("fit"), is_needed=kind == "calculator")
+        if kind in _SUFFIXES:
+            out = step.get("out", slug(name) + _SUFFIXES[kind])
+            if out.lower() in [*map(str.lower, self.files), *FIXED_FILES]:
+                raise InputError(f"{out} would be written twice. Give the step another out.")
+            found["out"] = self.scratch / out
+        if kind == "calculator":
+            return found
+        found = found if "file" in step else self.study["data"] | found
+        named = {"data": found.pop("file"), "class_column": found.pop("class"), "rules": None}
+        return named | found
+
+    def _fit(self, text: str | None, is_needed: bool) -> Fit | None:
+        is_absent = text == NO_FIT or (text is None and self.models.fit is None)
+        if is_absent and not is_needed:
+            return None
+        fit = (
+            None
+            if text == NO_FIT
+            else self.models.open(text or (THE_FIT if self.models.fit else None))
+        )
+        if not isinstance(fit, Fit):
+            raise InputError(
+                "It needs a fit. Name a saved one, or give the study a [data] section."
+            )
+        return fit
