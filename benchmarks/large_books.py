@@ -77,17 +77,11 @@ def price(folder: Path) -> None:
     bm.price(folder / "fit.nc", book_in(folder), folder / "prices.parquet")
 
 
-def measured(step: str, folder: Path) -> tuple[float, float]:
+def measured(
+    step: str, folder: Path, module: str = "benchmarks.large_books"
+) -> tuple[float, float]:
     """Seconds without the imports, and peak memory in GB, in a process of its own."""
-    arguments = [
-        sys.executable,
-        "-m",
-        "benchmarks.large_books",
-        "--step",
-        step,
-        "--folder",
-        str(folder),
-    ]
+    arguments = [sys.executable, "-m", module, "--step", step, "--folder", str(folder)]
     _, status, usage = os.wait4(os.spawnv(os.P_NOWAIT, sys.executable, arguments), 0)
     if status:
         sys.exit(f"The step {step} failed.")

@@ -54,13 +54,9 @@ class PolicyRows:
 
     def _query(self, is_repeated: str) -> str:
         book, sizes = self.book, self.sizes
-        name = "arg_min(written, line)" if book.spells.is_respelt else book.key
-        is_split = book.repeats.exist or book.options.start
         columns = [
-            f"{book.key} AS owner, min(line) AS first_line",
-            f"{name} AS name, {is_repeated} AS is_repeated, {experience.past_sums()}",
-            "max(weight) AS weight" if "weight" in book.roles else "1::DOUBLE AS weight",
-            f"arg_max(segment, {'(period, start, line)' if is_split else 'period'}) AS segment",
+            *identity_columns(book),
+            f"{book.key} AS owner, {is_repeated} AS is_repeated, {experience.past_sums()}",
             f"{TOTAL_AMOUNT if 'amount' in book.roles else '0::DOUBLE'} AS amount",
         ]
         columns += [f"{sql} AS {name}" for name, sql in self.timeline.sums().items()]
@@ -72,7 +68,7 @@ class PolicyRows:
             columns.append("sum(exposure * rate * level) AS expected_levels")
         rows = experience.rated_rows(book, self.rates, sizes.priced_levels if sizes else None)
         rows = self.timeline.dated(rows)
-        policies = f"(SELECT {', '.join(columns)} FROM {rows} GROUP BY {book.key})"
+        policies = f"({book.by_policy(columns, rows)})"
         kept = "* EXCLUDE (owner, first_line)"
         if sizes and sizes.needs_rows:
             policies += (
@@ -82,6 +78,18 @@ class PolicyRows:
                 "GROUP BY owner) USING (owner)"
             )
         return f"SELECT {kept} FROM {policies} ORDER BY is_repeated DESC, first_line"
+
+
+def identity_columns(book: Book) -> list[str]:
+    """Aggregates of a policy's rows: its first line, name and weight, and its current segment."""
+    is_split = book.repeats.exist or book.options.start
+    segment = f"arg_max(segment, {'(period, start, line)' if is_split else 'period'})"
+    return [
+        "min(line) AS first_line",
+        f"{'arg_min(written, line)' if book.spells.is_respelt else book.key} AS name",
+        f"{'max(weight)' if 'weight' in book.roles else '1::DOUBLE'} AS weight",
+        f"{segment if len(book.segments) > 1 else 0} AS segment",
+    ]
 
 
 def _unordered_policies(book: Book) -> int:

@@ -1,6 +1,6 @@
 """A checked claims file, open in DuckDB whatever its size."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -11,7 +11,7 @@ from bayesbm.errors import InputError, counted
 from bayesbm.portfolio import headings, reconciliation
 from bayesbm.portfolio.census import Census
 from bayesbm.portfolio.checks import LEAST_EXPOSURE, refuse_or_warn
-from bayesbm.portfolio.database import Database, exact_sum, literal, open_database
+from bayesbm.portfolio.database import Database, exact_sum, literal, of_one_row, open_database
 from bayesbm.portfolio.exposure import check_exposure
 from bayesbm.portfolio.layout_checks import check_layout
 from bayesbm.portfolio.layouts import find_layout
@@ -101,6 +101,14 @@ class Book:
     def key(self) -> str:
         """The column that tells policies apart. Without a policy column, each row is one."""
         return "policy" if "policy" in self.roles else "line"
+
+    def by_policy(self, columns: Iterable[str], rows: str) -> str:
+        """A query for aggregates of each policy's rows. Lone rows are spared the grouping."""
+        listed = ", ".join(columns)
+        is_one_period = self.first_period == self.last_period and not self.repeats.exist
+        if self.key == "line" or (self._is_settled and is_one_period):
+            return f"SELECT {of_one_row(listed)} FROM {rows}"
+        return f"SELECT {listed} FROM {rows} GROUP BY {self.key}"
 
     @property
     def repeat_test(self) -> str:

@@ -1,6 +1,7 @@
 """A scratch DuckDB database, in which files of any size are read in bounded memory."""
 
 import itertools
+import re
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -13,6 +14,8 @@ import pyarrow as pa
 from bayesbm.errors import InputError
 
 _MEMORY = "2GB"
+_OF_ONE_ROW = {"sum": "", "min": "", "max": "", "bool_or": "", "list": "list_value"}
+_OF_ONE_ROW |= {"arg_min": "only_value", "arg_max": "only_value"}
 
 
 def literal(text: object) -> str:
@@ -32,6 +35,11 @@ def exact_sum(value: str) -> str:
     """A sum of the finite values that does not depend on the order of rows."""
     exact = f"CASE WHEN {value} <> 0 THEN try_cast({value} AS DECIMAL(38, 18)) END"
     return f"coalesce(sum({exact}), 0)::DOUBLE"
+
+
+def of_one_row(aggregates: str) -> str:
+    """What aggregates give for a group of one row, as SQL over that row. They hold no text."""
+    return re.sub(r"\b(\w+)\(", lambda found: _OF_ONE_ROW.get(found[1], found[1]) + "(", aggregates)
 
 
 class Database:
@@ -81,6 +89,7 @@ def open_database() -> Iterator[Database]:
         }
         with duckdb.connect(config=config) as connection:  # type: ignore[arg-type]
             connection.execute("SET enable_progress_bar = false")
+            connection.execute("CREATE MACRO only_value(value, position) AS value")
             try:
                 yield Database(connection, Path(folder))
             except duckdb.OutOfMemoryException as error:

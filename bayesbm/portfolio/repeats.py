@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from bayesbm.errors import InputError
 from bayesbm.portfolio.cells.dates import MONTHS_IN, as_date
 from bayesbm.portfolio.spells import Spells
@@ -11,6 +13,8 @@ REPEAT = "a policy and period that came before"
 # Rounded exposures, and end dates that are counted twice, overfill a period a little.
 _SLACK = 1.05
 _RARE = 0.01
+# So many hashes take 400 MB.
+_SORTED_ROWS = 50_000_000
 
 
 @dataclass
@@ -37,6 +41,8 @@ def is_repeated(spells: Spells, first: float, last: float) -> str:
 def settle_repeats(spells: Spells, valid: str, rows: int, test: str) -> Repeats:
     """`valid` is the relation of the valid rows, and `test` is from `is_repeated`."""
     sheet, options, database = spells.sheet, spells.options, spells.sheet.database
+    if rows <= _SORTED_ROWS and _are_distinct(spells, valid):
+        return Repeats()
     repeating = database.table(
         "repeating", f"SELECT policy FROM {valid} GROUP BY policy HAVING {test}"
     )
@@ -67,6 +73,15 @@ def settle_repeats(spells: Spells, valid: str, rows: int, test: str) -> Repeats:
         "with --only. Otherwise give --repeats add, or for copies --repeats drop."
     )
     raise InputError(f"{sheet.describe(column, count, problem, line, quote=True)} {' '.join(ways)}")
+
+
+def _are_distinct(spells: Spells, valid: str) -> bool:
+    """Sorting hashes shows that there is no repeat in a third of the time that grouping takes."""
+    key = "policy" if "end" in spells.roles else "hash(policy), hash(period + 0)"
+    found = spells.sheet.database.connection.sql(f"SELECT hash({key}) AS key FROM {valid}")
+    keys = np.asarray(found.fetchnumpy()["key"])
+    keys.sort()
+    return bool((keys[1:] != keys[:-1]).all())
 
 
 def _refuse_subtotals(spells: Spells, repeated: str) -> None:

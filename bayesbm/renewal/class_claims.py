@@ -10,11 +10,14 @@ from scipy import special
 from bayesbm.book import experience
 from bayesbm.book.pricer import Pricer
 from bayesbm.numerics import Array
+from bayesbm.portfolio.book import Book
 from bayesbm.portfolio.census import TARIFF
 from bayesbm.renewal.classed_book import ClassedBook
 from bayesbm.scales.rulebook import Rulebook
 
 TOO_MUCH, TOO_LITTLE, IN_LINE = "pays too much", "pays too little", "no clear gap"
+# The dispersion of a longer panel is found from a sample of its policies.
+_SAMPLED_ROWS = 2_000_000
 
 
 @dataclass
@@ -23,6 +26,8 @@ class ClassClaims:
 
     rules: Rulebook
     sums: pd.DataFrame
+    # Each class's variance of claims, over the Poisson's.
+    inflation: Array
 
     @classmethod
     def of(
@@ -37,41 +42,27 @@ class ClassClaims:
         if not classed.is_class_dated:
             latest = "max(CASE WHEN exposure > 0 THEN period END) OVER (PARTITION BY policy)"
             rows = f"(FROM {rows} QUALIFY period = {latest})"
-        own = "code, weight, exposure, claims, exposure * rate AS expected"
-        units = f"SELECT {own} FROM {rows}"
-        if book.key == "policy" and (book.first_period < book.last_period or book.repeats.exist):
-            # A policy's years in one class share its risk, so they are one observation.
-            units = (
-                "SELECT code, max(weight) AS weight, sum(exposure) AS exposure, sum(claims) AS "
-                f"claims, sum(exposure * rate) AS expected FROM {rows} GROUP BY code, policy"
-            )
-        values = {name: name for name in ("exposure", "claims", "expected")}
-        values |= {"claims_2": "claims * claims", "both": "claims * expected"}
-        values |= {"expected_2": "expected * expected"}
-        listed = ", ".join(f'fsum(weight * {sql}) AS "{name}"' for name, sql in values.items())
-        sums = book.database.frame(
-            f"SELECT code, {listed} FROM ({units}) GROUP BY code ORDER BY code"
-        )
-        codes = sums.pop("code").to_numpy()
+        sums = _by_code(book, f"SELECT *, exposure * rate AS expected FROM {rows}")
+        codes = sums.index.to_numpy()
         if rules.premiums is not None:
             states = classed.overridden(rules.memory_number(assumed) + 0 * codes, codes)
             sums["charged"] = sums["expected"] * rules.premiums[states]
-        sums = sums.groupby(classed.classes_of(codes)).sum()
-        return cls(rules, sums[(sums.index >= 0) & (sums["exposure"] > 0)])
-
-    def _inflation(self) -> Array:
-        """Each class's variance of claims over the Poisson's, from one dispersion for all."""
-        own = self.sums
-        level = own["claims"] / own["expected"]
-        squares = level**2 * own["expected_2"]
-        excess = own["claims_2"] - 2 * level * own["both"] + squares - own["claims"]
-        dispersion = max(excess.sum() / max(squares.sum(), 1e-300), 0)
-        level = level.clip(lower=own["claims"].sum() / own["expected"].sum())
-        return (1 + dispersion * level * own["expected_2"] / own["expected"]).to_numpy()
+        sums = spreads = sums.groupby(classed.classes_of(codes)).sum()
+        sums = sums[(sums.index >= 0) & (sums["exposure"] > 0)]
+        if book.key == "policy" and (book.first_period < book.last_period or book.repeats.exist):
+            # A policy's years in one class share its risk, so they are one observation.
+            parts = int(book.census["rows"].sum() // _SAMPLED_ROWS) + 1
+            spreads = _by_code(
+                book,
+                f"SELECT {classed.class_sql} - 1 AS code, max(weight) AS weight, sum(exposure) AS "
+                f"exposure, sum(claims) AS claims, sum(exposure * rate) AS expected FROM {rows} "
+                f"WHERE hash(policy) % {parts} = 0 GROUP BY {classed.class_sql}, policy",
+            )
+        return cls(rules, sums, _inflation(spreads).reindex(sums.index, fill_value=1.0).to_numpy())
 
     def table(self, level: float) -> pd.DataFrame:
         """Intervals are Clopper and Pearson's for a class's share of all claims, widened."""
-        own, rules, inflation = self.sums, self.rules, self._inflation()
+        own, rules, inflation = self.sums, self.rules, self.inflation
         claims, expected = own["claims"].to_numpy(), own["expected"].to_numpy()
         charged = own["charged"].to_numpy() if "charged" in own else 100 * expected
         inside, outside = claims / inflation, (claims.sum() - claims) / inflation
@@ -97,6 +88,26 @@ class ClassClaims:
             tests = [paid > frame["upper"].round(9), paid < frame["lower"].round(9)]
             frame["verdict"] = np.select(tests, [TOO_MUCH, TOO_LITTLE], IN_LINE)
         return frame.iloc[np.argsort(np.argsort(rules.listed)[own.index])].reset_index(drop=True)
+
+
+def _by_code(book: Book, observations: str) -> pd.DataFrame:
+    values = {name: name for name in ("exposure", "claims", "expected")}
+    values |= {"claims_2": "claims * claims", "both": "claims * expected"}
+    values |= {"expected_2": "expected * expected"}
+    listed = ", ".join(f'fsum(weight * {sql}) AS "{name}"' for name, sql in values.items())
+    query = f"SELECT code, {listed} FROM ({observations}) GROUP BY code ORDER BY code"
+    return book.database.frame(query).set_index("code")
+
+
+def _inflation(sums: pd.DataFrame) -> pd.Series:
+    """From one dispersion for all classes, by the method of moments."""
+    own = sums[(sums.index >= 0) & (sums["expected"] > 0)]
+    level = own["claims"] / own["expected"]
+    squares = level**2 * own["expected_2"]
+    excess = own["claims_2"] - 2 * level * own["both"] + squares - own["claims"]
+    dispersion = max(excess.sum() / max(squares.sum(), 1e-300), 0)
+    level = level.clip(lower=own["claims"].sum() / max(own["expected"].sum(), 1e-300))
+    return 1 + dispersion * level * own["expected_2"] / own["expected"]
 
 
 def notes_on(table: pd.DataFrame, classed: ClassedBook, has_fit: bool, level: float) -> list[str]:

@@ -19,6 +19,7 @@ from bayesbm.families.history import NEWCOMER, History
 from bayesbm.fitting.draws import draws_of
 from bayesbm.fitting.fit import Fit
 from bayesbm.numerics import Array, blocks, evenly_spaced
+from bayesbm.renewal.replay import Moves
 from bayesbm.scales.ladder import log_column_chances
 from bayesbm.scales.population import bands_of
 from bayesbm.scales.rulebook import Rulebook
@@ -47,34 +48,42 @@ class Course:
 class Outlook:
     fit: Fit
     _groups: list[pd.DataFrame] = field(default_factory=list)
+    _has_variance: bool = True
 
     def add(
-        self, model: Family, history: History, policies: pd.DataFrame, weight: Array, base: Array
+        self, model: Family, history: History, moves: Moves, weight: Array, base: Array
     ) -> None:
-        """`policies` has the columns state and first_class."""
         parts = [_belief(model.take(rows), history[rows]) for rows in blocks(len(history), 100)]
         rate, dispersion, mean, variance = np.hstack(parts)
+        if not np.isfinite(dispersion + variance).all():
+            self._has_variance = False
+            return
         # As if a gamma prior had seen `evidence` claims where it expected `experience`.
         experience = np.maximum(mean / variance - 1 / dispersion, 0)
         evidence = mean * (experience + 1 / dispersion) - 1 / dispersion
-        bands = {
-            "rate_band": np.log(rate) // _RATE_BAND,
-            "experience_band": np.log(experience + 0.02) // _EXPERIENCE_BAND,
-            "claims_band": np.round(3 * np.arcsinh(evidence / 2)),
-        }
-        premium = weight * base
-        sums = dict(zip(_MEANS, premium * [rate, dispersion, experience, evidence], strict=True))
-        sums |= {"premium": premium, "square": premium * base}
-        sums |= {"expected": weight * rate * history.years[:, 0]}
-        sums |= {"claims": weight * history.claims[:, 0], "years": premium * history.years[:, 0]}
-        self._groups.append(policies.assign(**bands, **sums).groupby(_KEYS).sum())
+        keys = [moves.after, moves.first_class, np.log(rate) / _RATE_BAND]
+        keys += [np.log(experience + 0.02) / _EXPERIENCE_BAND, 3 * np.arcsinh(evidence / 2) + 0.5]
+        keys = [own if own.dtype.kind == "i" else np.floor(own).astype(np.int64) for own in keys]
+        least = np.array([[own.min()] for own in keys])
+        keys = [own - low for own, low in zip(keys, least[:, 0], strict=True)]
+        sizes = [own.max() + 1 for own in keys]
+        group, found = pd.factorize(np.ravel_multi_index(keys, sizes))
+        premium, years = weight * base, history.years[:, 0]
+        means = (rate, dispersion, experience, evidence)
+        sums = {name: premium * own for name, own in zip(_MEANS, means, strict=True)}
+        sums |= {"premium": premium, "square": premium * base, "years": premium * years}
+        sums |= {"expected": weight * rate * years, "claims": weight * history.claims[:, 0]}
+        columns = dict(zip(_KEYS, np.unravel_index(found, sizes) + least, strict=True))
+        self._groups.append(
+            pd.DataFrame(columns | {k: np.bincount(group, v) for k, v in sums.items()})
+        )
 
     def table(self, courses: list[Course], years: int, level: float) -> pd.DataFrame:
         """For each course and each year after the renewal's, without any cap on increases."""
+        if not self._has_variance:
+            raise InputError("Under this fit the risk has no variance.")
         groups = pd.concat(self._groups).groupby(_KEYS).sum().reset_index()
-        groups = groups[groups["premium"] > 0]
-        if not np.isfinite(groups.to_numpy(float)).all() or groups.empty:
-            raise InputError("The fit gives the risk no variance.")
+        groups = groups[groups["premium"] > 0].reset_index(drop=True)
         groups[_MEANS] = groups[_MEANS].div(groups["premium"], axis=0)
         rng = np.random.default_rng(self.fit.seed)
         risks, rows = _Risks(groups, _parameter_draws(self.fit), rng), []

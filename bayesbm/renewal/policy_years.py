@@ -1,5 +1,6 @@
 """Each policy's class and claims year by year, as one row a policy."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
@@ -8,11 +9,13 @@ import numpy as np
 import pyarrow as pa
 
 from bayesbm import limits
+from bayesbm.book.policy_rows import identity_columns
 from bayesbm.errors import InputError
 from bayesbm.numerics import Array
 from bayesbm.portfolio.book import Book
 from bayesbm.portfolio.cells import dates
 from bayesbm.portfolio.checks import LEAST_EXPOSURE
+from bayesbm.portfolio.reconciliation import Sums
 from bayesbm.portfolio.years import SEVERAL_YEARS, Calendar
 from bayesbm.renewal.classed_book import ClassedBook
 
@@ -23,16 +26,6 @@ _INSURED = f"exposure >= {LEAST_EXPOSURE}"
 _BATCH = 250_000
 # A renewal may come this many days before the anniversary.
 _EARLY_DAYS = 7
-
-
-class _Aggregate(NamedTuple):
-    function: str
-    value: str
-    order: str = ""
-
-    def over_rows(self) -> str:
-        sql = f"{self.function}({', '.join(filter(None, (self.value, self.order)))})"
-        return f"{sql}::DOUBLE" if self.function == "sum" else sql
 
 
 class Year(NamedTuple):
@@ -48,6 +41,8 @@ class PolicyYears:
     span: int
     # A policy whose last period is before this one has left.
     in_force_from: float
+    # Whether periods may be shorter than a year.
+    has_part_years: bool
     notes: list[str] = field(default_factory=list)
 
     @classmethod
@@ -69,17 +64,15 @@ class PolicyYears:
         )
         if book.census["shortest"].min() < 0.99:
             notes.append("A policy year counts as a whole one, however short its cover was.")
-        found = cls(classed, span, since, notes)
+        found = cls(classed, span, since, _has_part_years(book), notes)
         found._refuse_mixed_classes()
         return found
 
     @property
-    def _is_lone(self) -> bool:
-        """Whether each policy has one row."""
+    def _has_split_years(self) -> bool:
+        """Whether a policy may have several rows in a year."""
         book = self.classed.book
-        return book.key == "line" or (
-            book.first_period == book.last_period and not book.repeats.exist
-        )
+        return book.key == "policy" and (book.repeats.exist or self.has_part_years)
 
     def _in_last_year(self, having: str) -> str:
         """A test for the rows of each policy's last year, where those rows meet a condition."""
@@ -95,8 +88,8 @@ class PolicyYears:
         )
 
     def _refuse_mixed_classes(self) -> None:
-        classed, book = self.classed, self.classed.book
-        if self._is_lone or not (book.repeats.exist or dates.is_dated(book.spells.grain)):
+        classed = self.classed
+        if not self._has_split_years:
             return
         own = f"CASE WHEN {_INSURED} THEN nullif({classed.class_sql}, 0) END"
         classed.reject_classes(
@@ -111,51 +104,39 @@ class PolicyYears:
         self.classed.reject_classes(self._in_last_year(f"max({own}) = 0"), "no class")
         self.classed.reject_classes(f"{own} = 0", "no class")
 
-    def _aggregates(self) -> dict[str, _Aggregate]:
-        classed, found = self.classed, {}
-        for year in range(self.span):
-            values = {"code": "code", "count": "claims"}
-            values |= {f"kind_{name}": sql for name, sql in classed.kinds.items()}
-            for name, sql in values.items():
-                own = f"CASE WHEN policy_year = {year} AND {_INSURED} THEN ({sql})::INTEGER END"
-                found[f"{name}_{year}"] = _Aggregate("max" if name == "code" else "sum", own)
-        found["last_period"] = _Aggregate("max", "period")
+    def columns(self) -> list[str]:
+        """Aggregates of a policy's rows."""
+        classed, found = self.classed, []
+        # A maximum takes a third of the memory of a sum.
+        total = "sum" if self._has_split_years else "max"
+        values = {"code": "code", "count": "claims"}
+        values |= {f"kind_{name}": sql for name, sql in classed.kinds.items()}
+        for year, (name, sql) in itertools.product(range(self.span), values.items()):
+            own = f"CASE WHEN policy_year = {year} AND {_INSURED} THEN ({sql})::INTEGER END"
+            found.append(f"{'max' if name == 'code' else total}({own})::INTEGER AS {name}_{year}")
+        found.append(f"bool_or(period >= {self.in_force_from}) AS is_in_force")
         if classed.book.census["shortest"].min() < LEAST_EXPOSURE:
-            found["new_code"] = _Aggregate("arg_max", "code", "(period, line)")
+            found.append("arg_max(code, (period, line)) AS new_code")
         if paid := classed.paid:
             order = f"({_INSURED}, policy_year, {paid} IS NOT NULL, period)"
-            found["paid"] = _Aggregate("arg_max", f"coalesce({paid}, 'nan'::DOUBLE)", order)
+            found.append(f"arg_max(coalesce({paid}, 'nan'::DOUBLE), {order}) AS paid")
         return found
-
-    def columns(self) -> list[str]:
-        """For a query that groups the book's rows by policy."""
-        return [f"{own.over_rows()} AS {name}" for name, own in self._aggregates().items()]
 
     def batches(self) -> Iterator[pa.RecordBatch]:
         """In the order of the file, with what a renewal needs if there is no fit."""
         book = self.classed.book
-        is_split = book.repeats.exist or book.options.start
-        wanted = self._aggregates() | {
-            "first_line": _Aggregate("min", "line"),
-            "weight": _Aggregate("max", "weight"),
-            "segment": _Aggregate(
-                "arg_max", "segment", "(period, start, line)" if is_split else "period"
-            ),
-            "years": _Aggregate("sum", "exposure"),
-            "past_claims": _Aggregate("sum", "claims"),
-        }
-        wanted["name"] = _Aggregate("arg_min", "written", "line")
-        columns = {
-            name: own.value if self._is_lone else own.over_rows() for name, own in wanted.items()
-        }
-        columns |= {} if book.spells.is_respelt else {"name": book.key}
-        query = (
-            f"SELECT {', '.join(f'{sql} AS {name}' for name, sql in columns.items())} FROM "
-            f"{book.rows}"
-        )
-        query += "" if self._is_lone else f" GROUP BY {book.key}"
-        ordered = f"SELECT * EXCLUDE (first_line) FROM ({query}) ORDER BY first_line"
+        columns = [*self.columns(), *identity_columns(book), "sum(exposure) AS years"]
+        policies = book.by_policy(columns, book.rows)
+        ordered = f"SELECT * EXCLUDE (first_line) FROM ({policies}) ORDER BY first_line"
         return book.database.connection.sql(ordered).to_arrow_reader(_BATCH)
+
+    def used(self, batch: pa.RecordBatch) -> Sums:
+        """Of the claims that the years hold, so that the reconciliation would miss none."""
+        weight = batch["weight"].to_numpy()
+        claims = sum(_whole(batch, f"count_{year}", 0) for year in range(self.span))
+        return Sums(
+            0, weight.sum(), (weight * batch["years"].to_numpy()).sum(), (weight * claims).sum()
+        )
 
     def years_of(self, batch: pa.RecordBatch) -> Iterator[Year]:
         rules, read = self.classed.rules, self.classed.kinds
@@ -187,6 +168,13 @@ def _refuse_unrenewable(book: Book) -> None:
         )
     if "weight" in book.roles and "policy" not in book.roles:
         raise InputError(f"{book.name} is a count table. A renewal needs rows of policies.")
+
+
+def _has_part_years(book: Book) -> bool:
+    if book.first_period == book.last_period:
+        return False
+    fractions = f"FROM {book.rows} WHERE period <> floor(period)"
+    return dates.is_dated(book.spells.grain) or book.database.exists(fractions)
 
 
 def _year_of_row(book: Book) -> tuple[str, int, list[str]]:

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 
 from bayesbm.book.income import Income
@@ -134,8 +133,7 @@ class Renewer:
                 own = Changes(batch.weight, batch.base, position, segment, now, following, change)
                 tally.impact.add(own, table)
             if tally.outlook and self.pricer:
-                keys = pd.DataFrame({"state": moves.after, "first_class": moves.first_class})
-                tally.outlook.add(*self.pricer.beliefs(batch.rows), keys, batch.weight, batch.base)
+                tally.outlook.add(*self.pricer.beliefs(batch.rows), moves, batch.weight, batch.base)
             yield table
 
     def _batches(self, totals: Totals, task: str) -> Iterator[_Batch]:
@@ -155,7 +153,7 @@ class Renewer:
                     rows, moves, weight, prices["base_rate"] if prices else base, paid, prices
                 )
                 self._add(totals, batch)
-                totals.used = pricer.used if pricer else totals.used + _sums(rows)
+                totals.used = pricer.used if pricer else totals.used + self.years.used(rows)
                 yield batch
                 report(totals.used.exposure)
 
@@ -170,9 +168,7 @@ class Renewer:
             totals.paying += np.bincount(moves.before, premium * np.isfinite(batch.paid), size)
         if batch.prices:
             totals.expected_cost += float(batch.weight @ batch.prices["premium"])
-        totals.lapsed += int(
-            (batch.rows["last_period"].to_numpy() < self.years.in_force_from).sum()
-        )
+        totals.lapsed += batch.rows["is_in_force"].false_count
         totals.unsure += int(moves.is_unsure.sum())
         totals.assumed += int(moves.is_assumed.sum())
         totals.seen += int(moves.seen.sum())
@@ -196,8 +192,3 @@ def _labels(rules: Rulebook, for_csv: bool) -> pa.Array:
     if all(re.fullmatch(r"0|-?[1-9]\d{0,8}", label) for label in rules.labels):
         return pa.array(list(map(int, rules.labels)), pa.int32())
     return pa.array(list(map(as_text, rules.labels)) if for_csv else rules.labels)
-
-
-def _sums(rows: pa.RecordBatch) -> Sums:
-    weight, years, claims = (rows[name].to_numpy() for name in ("weight", "years", "past_claims"))
-    return Sums(0, weight.sum(), (weight * years).sum(), (weight * claims).sum())

@@ -40,7 +40,7 @@ def every_table(classes: int, columns: int, most: int) -> Array | None:
 def is_returning(tables: Array) -> Array:
     """Whether each is of those that `every_table` lists, if it is monotone."""
     own = np.arange(tables.shape[1])
-    return (tables[:, 1:, 0] < own[1:]).all(axis=1) & (tables[:, :-1, -1] > own[:-1]).all(axis=1)
+    return np.asarray(((tables[:, 1:, 0] < own[1:]) & (tables[:, :-1, -1] > own[:-1])).all(axis=1))
 
 
 def fixed_steps(classes: int, most_columns: int) -> Iterator[Array]:
