@@ -110,7 +110,7 @@ def search_rules(
     >>> import bayesbm as bm
     >>> found = bm.search_rules(bm.PoissonGamma(shape=2, rate=8), 3, max_claims=1)
     >>> found.is_exact, found.best[["0", "1+"]].to_numpy().tolist()
-    (True, [[1, 2], [1, 3], [2, 3]])
+    (True, [[1, 2], [1, 3], [1, 3]])
     """
     check_range("The number of classes to search", classes, 2, limits.SEARCHED_CLASSES)
     check_range("max_claims", 1 if max_claims is None else max_claims, 1, limits.SEARCHED_CLAIMS)
