@@ -75,6 +75,7 @@ class ClassedBook:
     # The carried column that each memory, each kind and the relativity is read from, if any.
     sources: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    has_blank_classes: bool = False
 
     @property
     def _radices(self) -> list[int]:
@@ -185,6 +186,9 @@ class ClassedBook:
         spelt = zip(map(class_key, lookup["cell"].tolist()), keys, strict=True)
         found = [codes.get(whole) or codes.get(key, -1 if key else 0) for whole, key in spelt]
         lookup = lookup.assign(class_code=np.array(found, np.int32))
+        self.has_blank_classes = 0 in found or book.database.exists(
+            f"FROM {book.rows} WHERE {cell} IS NULL"
+        )
         if lookup.empty:
             self.reject_classes("true", "no class")
         known = book.database.table("classes", f"FROM {book.database.register('spelt', lookup)}")

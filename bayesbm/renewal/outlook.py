@@ -170,9 +170,10 @@ class _Risks:
         faded = self.kept ** ((groups["years"].sum() / groups["premium"].sum() + 1) / 2)
         effects, square = 1 + faded * (effects - 1), 1 + faded**2 * (square - 1)
         rate, dispersion = level * rate, spread * dispersion
-        within = np.clip((1 + dispersion) / square - 1, dispersion / 20, dispersion)
-        shape = np.maximum(1 / within + evidence, 0.01 / within)
-        mean = rate * shape / (1 / (within * effects) + level * experience)
+        # As if each class stood for some claims in years that all have had.
+        scale = np.clip(dispersion - (square - 1), dispersion / 20, dispersion)
+        shape = np.maximum(effects / scale + evidence, 0.01 / scale)
+        mean = rate * shape / (1 / scale + level * experience)
         keys = np.column_stack([groups["state"], np.log(mean[0]) // _MEAN_BAND])
         keys, group = np.unique(keys, axis=0, return_inverse=True)
         premium, self.states = groups["premium"].to_numpy(), keys[:, 0].astype(int)

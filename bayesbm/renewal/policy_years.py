@@ -66,6 +66,7 @@ class PolicyYears:
             notes.append("A policy year counts as a whole one, however short its cover was.")
         found = cls(classed, span, since, _has_part_years(book), notes)
         found._refuse_mixed_classes()
+        found._refuse_blank_classes()
         return found
 
     @property
@@ -99,10 +100,13 @@ class PolicyYears:
             "give --policy several columns.",
         )
 
-    def refuse_blank_classes(self) -> None:
-        own = self.classed.class_sql
-        self.classed.reject_classes(self._in_last_year(f"max({own}) = 0"), "no class")
-        self.classed.reject_classes(f"{own} = 0", "no class")
+    def _refuse_blank_classes(self) -> None:
+        """Those of earlier years may be blank."""
+        classed = self.classed
+        if classed.has_blank_classes:
+            own = f"CASE WHEN {_INSURED} THEN {classed.class_sql} END"
+            known = f"coalesce(max({own}), arg_max({classed.class_sql}, (period, line)))"
+            classed.reject_classes(self._in_last_year(f"{known} = 0"), "no class")
 
     def columns(self) -> list[str]:
         """Aggregates of a policy's rows."""

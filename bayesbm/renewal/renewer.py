@@ -144,8 +144,6 @@ class Renewer:
         with working(task, book.census["exposure"].sum() or 1.0) as report:
             for rows in batches:
                 moves = self.replay.moves(self.years.years_of(rows))
-                if not moves.is_classed.all():
-                    self.years.refuse_blank_classes()
                 prices, weight = pricer.prices(rows) if pricer else None, rows["weight"].to_numpy()
                 base = np.ones(len(rows)) if tariff is None else tariff[rows["segment"].to_numpy()]
                 paid = rows["paid"].to_numpy() if "paid" in rows.schema.names else None

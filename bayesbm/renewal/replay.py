@@ -27,8 +27,6 @@ class Moves(NamedTuple):
     after: Array
     # The class in the first year in which it is known.
     first_class: Array
-    # Whether the class of the last year is known.
-    is_classed: Array
     # Whether some memory rests on the assumption, and whether a class or a premium does.
     is_unsure: Array
     is_assumed: Array
@@ -82,10 +80,10 @@ class Replay:
         # Policies with the same years so far are of one kind, and are followed as one.
         kind: Array = np.zeros(1, np.int64)
         before = after = self._first_states[None]
-        first, last, follows, seen, unruly = np.array([[-1], [-1], [0], [0], [0]])
+        first, follows, seen, unruly = np.array([[-1], [0], [0], [0]])
         for year in years:
             kind, old, code, column = _refined(kind, year)
-            before, after, first, last = before[old], after[old], first[old], last[old]
+            before, after, first = before[old], after[old], first[old]
             is_covered, code = code >= 0, np.maximum(code, 0)
             given = classed.classes_of(code)
             is_checked = (follows[old] > 0) & (given >= 0)
@@ -95,11 +93,10 @@ class Replay:
             moved = np.where(column == STAYS, start, rules.moves[start, column])
             before = np.where(is_covered[:, None], start, before)
             after = np.where(is_covered[:, None], moved, after)
-            first, last = np.where(first < 0, given, first), np.where(is_covered, given, last)
-            follows = given >= 0
+            first, follows = np.where(first < 0, given, first), given >= 0
         is_unsure, is_assumed = self._doubts(before, after)
         states = (before[:, 0], after[:, 0])
-        return Moves(*states, first, last >= 0, is_unsure, is_assumed, seen, unruly).take(kind)
+        return Moves(*states, first, is_unsure, is_assumed, seen, unruly).take(kind)
 
     def _doubts(self, before: Array, after: Array) -> tuple[Array, Array]:
         rules, is_possible = self.classed.rules, self._can_occur[before]
