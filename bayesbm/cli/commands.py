@@ -201,15 +201,16 @@ def scale(
     **options: Any,
 ) -> None:
     """Design or judge a class scale, or compare several."""
-    from bayesbm.scales.reading import short_form
+    from bayesbm.scales.reading import kinds_of_each, short_form
 
     if classes and not all(part.strip().isdecimal() for part in classes.split(",")):
         raise InputError(f'--classes takes whole numbers, not "{classes}".')
     sizes = [int(part) for part in classes.split(",")] if classes else [None]
     mixed = any(map(short_form, rules))
+    kinds = kinds_of_each(rules, options.pop("kinds", None), options.get("sheet"))
     results = [
-        bm.class_scale(model, own, classes=size, **options)
-        for own in rules
+        bm.class_scale(model, own, classes=size, kinds=shares, **options)
+        for own, shares in zip(rules, kinds, strict=True)
         for size in (sizes if short_form(own) or not mixed else [None])
     ]
     _print(results[0] if len(results) == 1 else bm.compare_scales(results), form, show)

@@ -73,8 +73,9 @@ class Draws:
     def thinned(self, most: int) -> "Draws":
         return replace(self, model=self.model.take(evenly_spaced(len(self), most)), chains=1)
 
-    def of_no_segment(self) -> "Draws":
-        return replace(self, row=_NO_FACTORS, notes=[])
+    def at_stated_rates(self, mean: float) -> "Draws":
+        label = f"{self.label}, at stated rates with a mean of {mean:.6g}"
+        return replace(self, label=label, row=_NO_FACTORS, notes=[])
 
     def at_centre(self) -> "Draws":
         return replace(self, model=self.centre, chains=1)

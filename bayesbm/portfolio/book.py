@@ -92,6 +92,7 @@ class Book:
         # Each reason for setting rows aside, with a query for those rows.
         self._left_out = {reason: rows for reason, rows, _ in left_out}
         self._valid_reasons: list[str] = []
+        self.invalid = [rows for _, rows, complaint in left_out if complaint]
         sheets = [spells.sheet, *([listing.sheet] if listing else [])]
         self.notes = reading_notes(spells) + [note for sheet in sheets for note in sheet.notes]
         self.warnings += [text for sheet in sheets for text in sheet.warnings]

@@ -70,7 +70,8 @@ def find_layout(sheet: Sheet, options: DataOptions) -> Layout:
     layout = _arrangement(sheet, options)
     for own in options.carried:
         columns = [_carried_in(sheet, own.heading, block.year) for block in layout.blocks]
-        if own.is_needed or all(columns):
+        may_be_listed = own.counts_claims and options.claims_file is not None
+        if all(columns) or (own.is_needed and not may_be_listed):
             for block, column in zip(layout.blocks, columns, strict=True):
                 block.carried[own.role] = column = column or sheet.column(own.heading)
                 if column in (*layout.policy, *block.columns.values()):

@@ -53,6 +53,8 @@ class Carried:
     heading: str
     is_needed: bool
     is_number: bool
+    # Whether it counts claims, so that a listing may have it instead.
+    counts_claims: bool = False
 
 
 @dataclass(frozen=True)

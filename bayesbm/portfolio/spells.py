@@ -12,7 +12,7 @@ The view has these columns.
     outside                whether --only leaves the row out
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from bayesbm.errors import InputError
 from bayesbm.portfolio.cells import labels
@@ -58,11 +58,15 @@ class Spells:
     is_respelt: bool
     # The options that the user set.
     given: frozenset[str]
+    # The carried columns that were summed from a listing, by role.
+    listed: dict[str, Column] = field(default_factory=dict)
 
     @property
     def carried(self) -> dict[str, str]:
-        """The view's name for each carried column that the sheet has, by role."""
-        return {role: f"x{n}" for n, role in enumerate(self.layout.blocks[0].carried)}
+        """The view's name for each carried column that the files have, by role."""
+        return {
+            role: f"x{n}" for n, role in enumerate([*self.layout.blocks[0].carried, *self.listed])
+        }
 
     def column_at(self, role: str, block: int) -> Column:
         """The column to name in a message about a role, or about a factor such as f0."""
@@ -207,7 +211,7 @@ def _carried(sheet: Sheet, layout: Layout, block: Block) -> dict[str, str]:
     for position, (role, column) in enumerate(block.carried.items()):
         is_whole = all(own.carried[role].kind == "integer" for own in layout.blocks)
         label = column.sql if is_whole else column.text
-        cells[f"x{position}"] = number(sheet, column) if role in numbers else label
+        cells[f"x{position}"] = number(sheet, column, percent=1) if role in numbers else label
     return cells
 
 

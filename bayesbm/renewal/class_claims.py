@@ -13,6 +13,8 @@ from bayesbm.numerics import Array
 from bayesbm.portfolio.book import Book
 from bayesbm.portfolio.census import TARIFF
 from bayesbm.renewal.classed_book import ClassedBook
+from bayesbm.renewal.policy_years import PolicyYears
+from bayesbm.renewal.replay import Replay
 from bayesbm.scales.rulebook import Rulebook
 
 TOO_MUCH, TOO_LITTLE, IN_LINE = "pays too much", "pays too little", "no clear gap"
@@ -28,12 +30,24 @@ class ClassClaims:
     sums: pd.DataFrame
     # Each class's variance of claims, over the Poisson's.
     inflation: Array
+    warnings: list[str]
 
     @classmethod
     def of(
-        cls, classed: ClassedBook, rules: Rulebook, pricer: Pricer | None, assumed: dict[str, int]
+        cls,
+        replay: Replay,
+        rules: Rulebook,
+        pricer: Pricer | None,
+        years: PolicyYears | None = None,
     ) -> Self:
-        book = classed.book
+        """`rules` have the premiums to judge."""
+        classed, book, warnings = replay.classed, replay.classed.book, []
+        is_panel = book.key == "policy" and book.first_period < book.last_period
+        unread = _unread_memories(classed)
+        if unread and is_panel and classed.is_class_dated:
+            years = years or PolicyYears.of(classed, drop_lapsed=False)
+        else:
+            years = None
         rows = f"(SELECT *, 1 AS rate FROM {book.rows})"
         if pricer:
             rows = pricer.timeline.dated(experience.rated_rows(book, pricer.rates))
@@ -45,11 +59,19 @@ class ClassClaims:
         sums = _by_code(book, f"SELECT *, exposure * rate AS expected FROM {rows}")
         codes = sums.index.to_numpy()
         if rules.premiums is not None:
-            states = classed.overridden(rules.memory_number(assumed) + 0 * codes, codes)
-            sums["charged"] = sums["expected"] * rules.premiums[states]
+            sums["charged"] = sums["expected"] * rules.premiums[replay.first_states(codes)]
         sums = spreads = sums.groupby(classed.classes_of(codes)).sum()
         sums = sums[(sums.index >= 0) & (sums["exposure"] > 0)]
-        if book.key == "policy" and (book.first_period < book.last_period or book.repeats.exist):
+        if years:
+            sums = sums.assign(charged=_charged_by_history(replay, rules, years, rows)[sums.index])
+        if unread:
+            listed = " and ".join(f"{name} = {replay.assumed[name]}" for name in unread)
+            warnings.append(
+                "The premium of a class depends on a memory that no column gives. The verdicts on "
+                f"the classes take {listed} "
+                f"{'in the first year of each policy' if years else 'throughout'}."
+            )
+        if is_panel or book.repeats.exist:
             # A policy's years in one class share its risk, so they are one observation.
             parts = int(book.census["rows"].sum() // _SAMPLED_ROWS) + 1
             spreads = _by_code(
@@ -58,7 +80,12 @@ class ClassClaims:
                 f"exposure, sum(claims) AS claims, sum(exposure * rate) AS expected FROM {rows} "
                 f"WHERE hash(policy) % {parts} = 0 GROUP BY {classed.class_sql}, policy",
             )
-        return cls(rules, sums, _inflation(spreads).reindex(sums.index, fill_value=1.0).to_numpy())
+        return cls(
+            rules,
+            sums,
+            _inflation(spreads).reindex(sums.index, fill_value=1.0).to_numpy(),
+            warnings,
+        )
 
     def table(self, level: float) -> pd.DataFrame:
         """Intervals are Clopper and Pearson's for a class's share of all claims, widened."""
@@ -90,6 +117,31 @@ class ClassClaims:
         return frame.iloc[np.argsort(np.argsort(rules.listed)[own.index])].reset_index(drop=True)
 
 
+def _unread_memories(classed: ClassedBook) -> list[str]:
+    """Those without a column, if the premiums depend on any."""
+    rules = classed.rules
+    if rules.premiums is None or not np.ptp(rules.premiums.reshape(len(rules), -1), axis=1).any():
+        return []
+    return [memory.name for memory in rules.memories if memory.name not in classed.sources]
+
+
+def _charged_by_history(replay: Replay, rules: Rulebook, years: PolicyYears, rated: str) -> Array:
+    """By class, the a priori claims times the relativity of the state that each year was in."""
+    assert rules.premiums is not None
+    names, expected = [f"expected_{year}" for year in range(years.span)], np.zeros(len(rules.moves))
+    sums = [
+        f"sum(CASE WHEN policy_year = {year} THEN weight * exposure * rate END) AS {name}"
+        for year, name in enumerate(names)
+    ]
+    for batch in years.batches(sums, rated):
+        each = list(years.years_of(batch))
+        for name, year, states in zip(names, each, replay.states(each), strict=False):
+            is_classed = replay.classed.classes_of(np.maximum(year.code, 0)) >= 0
+            own = batch[name].fill_null(0).to_numpy()
+            expected += np.bincount(states[is_classed], own[is_classed], len(expected))
+    return (expected * rules.premiums).reshape(len(rules), -1).sum(axis=1)
+
+
 def _by_code(book: Book, observations: str) -> pd.DataFrame:
     values = {name: name for name in ("exposure", "claims", "expected")}
     values |= {"claims_2": "claims * claims", "both": "claims * expected"}
@@ -112,27 +164,17 @@ def _inflation(sums: pd.DataFrame) -> pd.Series:
 
 def notes_on(table: pd.DataFrame, classed: ClassedBook, has_fit: bool, level: float) -> list[str]:
     """The finding, and how to read the table."""
-    rules, rates = classed.rules, "the fit's a priori rates"
+    rates = "the fit's a priori rates"
     if not has_fit:
         rates = (
             "the tariff" if "tariff" in classed.book.roles else "one flat rate (--fit gives others)"
         )
-    notes = [
+    return [
         finding_on(table),
         "observed_relativity is that at which a class would pay for its number of claims, on "
         f"{rates} and for the same income. By chance, {1 - level:.0%} of fair classes get a "
         "verdict too.",
     ]
-    unread = [memory.name for memory in rules.memories if memory.name not in classed.sources]
-    if (
-        unread
-        and rules.premiums is not None
-        and np.ptp(rules.premiums.reshape(len(rules), -1), 1).any()
-    ):
-        notes.append(
-            f"Premiums depend on {', '.join(unread)}, which no column gives, so that is assumed."
-        )
-    return notes
 
 
 def finding_on(table: pd.DataFrame) -> str:

@@ -7,60 +7,20 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from bayesbm.errors import InputError, check_choice
+from bayesbm.errors import InputError, counted
 from bayesbm.numerics import Array
 from bayesbm.portfolio.book import Book, open_book
-from bayesbm.portfolio.options import NO_COLUMN, Carried, DataOptions
+from bayesbm.portfolio.options import DataOptions
 from bayesbm.portfolio.sheet import plain
 from bayesbm.portfolio.sources import Source
-from bayesbm.scales.kinds import Assignments, assignments
+from bayesbm.renewal.headings import CLASS, NEXT, OR, REBASE, RELATIVITY, Headings
 from bayesbm.scales.ladder import class_key
-from bayesbm.scales.rulebook import Rulebook
+from bayesbm.scales.rulebook import Memory, Rulebook
 
-NEXT = "next_"
-_CLASS, _RELATIVITY = "class", "relativity"
 # Far more spellings than classes, so any that are left over are not classes.
 _MOST_SPELLINGS = 5_000
-
-
-@dataclass(frozen=True)
-class Headings:
-    """The columns that the user named."""
-
-    class_column: str
-    # By the name of a memory or of a kind of claim.
-    others: dict[str, str]
-    relativity: str | None
-
-    @classmethod
-    def of(
-        cls, rules: Rulebook, class_column: str, columns: Assignments, relativity: str | None = None
-    ) -> "Headings":
-        others = assignments(columns, "column", "clean_years=YearsClean")
-        known = [*(memory.name for memory in rules.memories), *rules.kinds]
-        if others and not known:
-            raise InputError(f"{rules.name} has no memory and no kinds, so it takes no --column.")
-        for name in others:
-            check_choice(f"memory or kind of claim in {rules.name}", name, known)
-        return cls(class_column, {k: str(v) for k, v in others.items()}, relativity)
-
-    def named(self, role: str) -> str | None:
-        return self.relativity if role == _RELATIVITY else self.others.get(role)
-
-    def carried(self, rules: Rulebook) -> tuple[Carried, ...]:
-        found = [
-            Carried(_CLASS, self.class_column, is_needed=True, is_number=False),
-            Carried(NEXT + _CLASS, NEXT + _CLASS, is_needed=False, is_number=False),
-        ]
-        for role in (*(memory.name for memory in rules.memories), *rules.kinds, _RELATIVITY):
-            if (heading := self.named(role)) is None:
-                # A column of relativities may be anything, unless a renewal wrote it.
-                own = [] if role == _RELATIVITY else [role]
-                own += [] if role in rules.kinds else [NEXT + role]
-                found += [Carried(name, name, is_needed=False, is_number=True) for name in own]
-            elif heading != NO_COLUMN:
-                found.append(Carried(role, heading, is_needed=True, is_number=True))
-        return tuple(found)
+# The least share of rows that must be in the class that the last renewal gave them.
+_FOLLOWING = 0.9
 
 
 @dataclass
@@ -72,14 +32,23 @@ class ClassedBook:
 
     book: Book
     rules: Rulebook
-    # The carried column that each memory, each kind and the relativity is read from, if any.
+    # The carried column that each memory, each kind and so on is read from, if any.
     sources: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     has_blank_classes: bool = False
+    # Whether a row is in the class that the last renewal gave it, as SQL.
+    _follows: str = "true"
+
+    @property
+    def _digits(self) -> list[tuple[str, Memory]]:
+        """After the class: each memory, and the other end of its range where that is read."""
+        memories = self.rules.memories
+        doubted = [(m.name + OR, m) for m in memories if m.name + OR in self.sources]
+        return [(memory.name, memory) for memory in memories] + doubted
 
     @property
     def _radices(self) -> list[int]:
-        return [len(self.rules) + 1, *(len(memory) + 1 for memory in self.rules.memories)]
+        return [len(self.rules) + 1, *(len(memory) + 1 for _, memory in self._digits)]
 
     @property
     def class_sql(self) -> str:
@@ -89,23 +58,47 @@ class ClassedBook:
     def kinds(self) -> dict[str, str]:
         """The count of each kind that the book has, as SQL."""
         read = (kind for kind in self.rules.kinds if kind in self.sources)
-        return {kind: f"coalesce({self._sql(kind)}, 0)" for kind in read}
+        return {kind: f"coalesce({self.sql(kind)}, 0)" for kind in read}
 
     @property
     def paid(self) -> str | None:
         """The relativity that a policy pays now, as SQL, if that is not its class's."""
-        return self._sql(_RELATIVITY) if _RELATIVITY in self.sources else None
+        return self.sql(RELATIVITY) if RELATIVITY in self.sources else None
 
-    def _sql(self, role: str) -> str:
-        return self.book.spells.carried[self.sources.get(role, role)]
+    def sql(self, role: str) -> str:
+        source = self.sources.get(role, role)
+        cell = self.book.spells.carried[source]
+        return f"(CASE WHEN {self._follows} THEN {cell} END)" if source.startswith(NEXT) else cell
+
+    def carried_rebase(self) -> float | None:
+        """The multiple of the scale that the last renewal charged, if it wrote one."""
+        if REBASE not in self.sources:
+            return None
+        own = self.sql(REBASE)
+        (most,) = self.book.database.row(f"SELECT max({own}) FROM {self.book.rows}")
+        if most is not None:
+            is_odd = f"NOT {own} BETWEEN {most * (1 - 1e-6)} AND 100 OR {own} < 0.01"
+            self.reject(REBASE, is_odd, "another multiple than the rest", "Give one as --rebase.")
+        return most
 
     def overridden(self, states: Array, codes: Array) -> Array:
-        """These states, but with whatever the codes give."""
-        rules, parts = self.rules, np.unravel_index(codes.ravel(), self._radices)
-        own, *given = (part.reshape(codes.shape) for part in parts)
-        values = rules.memory_values(states)
-        for memory, value in zip(rules.memories, given, strict=True):
-            values[memory.name] = np.where(value, value - 1 + memory.low, values[memory.name])
+        """These states, but with what each row's code gives.
+
+        The first column takes a memory's value, and the others stay within its range.
+        """
+        rules, (own, *parts) = (
+            self.rules,
+            (p[:, None] for p in np.unravel_index(codes, self._radices)),
+        )
+        given = dict(zip((role for role, _ in self._digits), parts, strict=True))
+        values, is_first = rules.memory_values(states), np.arange(states.shape[1]) == 0
+        for memory in rules.memories:
+            name, value = memory.name, given[memory.name]
+            other = given.get(name + OR, value)
+            other = np.where(is_first | (other == 0), value, other)
+            low, high = (end(value, other) - 1 + memory.low for end in (np.minimum, np.maximum))
+            held = np.clip(values[name], low, high)
+            values[name] = np.where(value, held, values[name])
         position = np.where(own, own - 1, states // rules.memory_size)
         return position * rules.memory_size + rules.memory_number(values)
 
@@ -122,22 +115,21 @@ class ClassedBook:
         if count:
             blocks = book.spells.layout.blocks
             block = next((own for own in blocks if own.year == first[1]), blocks[0])
-            column = block.carried[self.sources.get(role, role)]
+            column = block.carried.get(self.sources.get(role, role), block.carried[CLASS])
             found = book.spells.sheet.describe(column, count, problem, first[0], quote=True)
             raise InputError(f"{found} {way_out}")
 
     def reject_classes(self, test: str, problem: str, way_out: str = "Correct them.") -> None:
-        self.reject(_CLASS, test, problem, way_out)
+        self.reject(CLASS, test, problem, way_out)
 
     def read(self) -> None:
         self._choose_sources()
         book, code = self.book, self._class_codes()
-        for memory in self.rules.memories:
-            value = self._sql(memory.name) if memory.name in self.sources else "NULL"
-            if memory.name in self.sources:
+        for role, memory in self._digits:
+            value = self.sql(role) if role in self.sources else "NULL"
+            if role in self.sources:
                 is_odd = f"{value} % 1 <> 0 OR {value} NOT BETWEEN {memory.low} AND {memory.high}"
-                problem = f"no whole number from {memory.low} to {memory.high}"
-                self.reject(memory.name, is_odd, problem)
+                self.reject(role, is_odd, f"no whole number from {memory.low} to {memory.high}")
             code = f"({code}) * {len(memory) + 1} + coalesce({value} - {memory.low - 1}, 0)"
         for kind, count in self.kinds.items():
             self.reject(kind, f"{count} % 1 <> 0 OR {count} < 0", "no count of claims")
@@ -145,29 +137,45 @@ class ClassedBook:
             too_many = f"{' + '.join(self.kinds.values())} > claims"
             self.reject(kind, too_many, "more claims of the kinds than claims", way_out)
         if paid := self.paid:
-            self.reject(_RELATIVITY, f"NOT {paid} BETWEEN 5 AND 1e6", "no relativity in per cent")
+            self.reject(RELATIVITY, f"NOT {paid} BETWEEN 5 AND 1e6", "no relativity in per cent")
         book.rows = book.database.view(
             "rows", f"SELECT *, ({code})::INTEGER AS code FROM {book.rows}"
         )
 
-    def _choose_sources(self) -> None:
+    def _follows_a_renewal(self) -> bool:
         """What a renewal wrote for next year is read only together with next year's class."""
         book, carried = self.book, self.book.spells.carried
-        is_next = True
-        if NEXT + _CLASS in carried and any(role.startswith(NEXT) for role in carried):
-            own, following = (f"{carried[role]}::VARCHAR" for role in (_CLASS, NEXT + _CLASS))
-            differ = (
-                f"coalesce(try_cast({own} AS DOUBLE) <> try_cast({following} AS DOUBLE), {own} <> "
-                f"{following})"
+        written = [role for role in carried if role.startswith(NEXT) and role != NEXT + CLASS]
+        if NEXT + CLASS not in carried or not written:
+            return True
+        own, given = (f"{carried[role]}::VARCHAR" for role in (CLASS, NEXT + CLASS))
+        as_numbers = f"try_cast({own} AS DOUBLE) = try_cast({given} AS DOUBLE)"
+        self._follows = f"coalesce({as_numbers}, {own} = {given})"
+        same, others = book.database.row(
+            f"SELECT count(*) FILTER (WHERE {self._follows}), count(*) FILTER (WHERE NOT "
+            f"{self._follows} AND trimmed({given}) <> '') FROM {book.rows}"
+        )
+        is_read = same >= _FOLLOWING * (same + others)
+        if others:
+            book.warnings.append(
+                f"{book.name}: the class of {counted(others, 'row')} is not that in next_class, so "
+                f"{', '.join(written)} {'is' if len(written) == 1 else 'are'} not read for "
+                f"{'those' if is_read else 'any row'}. --column and --relativity can name them."
             )
-            is_next = not book.database.exists(f"FROM {book.rows} WHERE {differ}")
-        columns = book.spells.layout.blocks[-1].carried
-        for role in (*(m.name for m in self.rules.memories), *self.rules.kinds, _RELATIVITY):
+        return is_read
+
+    def _choose_sources(self) -> None:
+        spells, is_next = self.book.spells, self._follows_a_renewal()
+        columns = spells.layout.blocks[-1].carried | spells.listed
+        names = [memory.name for memory in self.rules.memories]
+        for role in (*names, *self.rules.kinds, RELATIVITY):
             choices = [NEXT + role, role] if is_next else [role]
-            if source := next((own for own in choices if own in carried), None):
+            if source := next((own for own in choices if own in columns), None):
                 self.sources[role] = source
-                what = "The relativity paid now" if role == _RELATIVITY else role
+                what = "The relativity paid now" if role == RELATIVITY else role
                 self.notes.append(f'{what} is read from the column "{columns[source].name}".')
+        for role in (*(name + OR for name in names), REBASE) if is_next else ():
+            self.sources |= {role: NEXT + role} if NEXT + role in columns else {}
         if unread := [kind for kind in self.rules.kinds if kind not in self.sources]:
             self.notes.append(
                 f"No claim is taken as {' or '.join(unread)}. Name a column that counts them with "
@@ -175,7 +183,7 @@ class ClassedBook:
             )
 
     def _class_codes(self) -> str:
-        book, rules, cell = self.book, self.rules, self._sql(_CLASS)
+        book, rules, cell = self.book, self.rules, self.sql(CLASS)
         distinct = f"SELECT DISTINCT {cell} AS cell FROM {book.rows} WHERE {cell} IS NOT NULL"
         lookup = book.database.frame(f"{distinct} LIMIT {_MOST_SPELLINGS}")
         codes = {class_key(label): code for code, label in enumerate(rules.labels, start=1)}
@@ -207,7 +215,7 @@ class ClassedBook:
     def is_class_dated(self) -> bool:
         """False where one column of classes stands beside a column of claims for each year."""
         blocks = self.book.spells.layout.blocks
-        return len({block.carried[_CLASS] for block in blocks}) == len(blocks)
+        return len({block.carried[CLASS] for block in blocks}) == len(blocks)
 
 
 def _in_hundredths(key: str) -> str:

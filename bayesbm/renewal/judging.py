@@ -14,8 +14,9 @@ from bayesbm.portfolio.options import DataOptions
 from bayesbm.portfolio.reconciliation import Sums, summary_of
 from bayesbm.portfolio.sources import Source
 from bayesbm.renewal.class_claims import ClassClaims, notes_on
-from bayesbm.renewal.classed_book import Headings, open_classed
-from bayesbm.renewal.replay import assumed_memories
+from bayesbm.renewal.classed_book import open_classed
+from bayesbm.renewal.headings import Headings
+from bayesbm.renewal.replay import Replay, assumed_memories
 from bayesbm.result import Result
 from bayesbm.scales.kinds import Assignments
 from bayesbm.scales.reading import open_rulebook, read_premiums
@@ -84,10 +85,10 @@ def judge_scale(
     reading = experience.options_like_fit(fitted, options) if fitted else DataOptions.of(**options)
     headings = Headings.of(scale, class_column, columns, "none")
     with open_classed(data, reading, scale, headings) as classed:
-        book, assumed = classed.book, assumed_memories(scale, None)
+        book, replay = classed.book, Replay(classed, assumed_memories(scale, None))
         classed.reject_classes(f"{classed.class_sql} = 0 AND exposure > 0", "no class")
         pricer, doubts = pricer_for(fitted, book, unseen, False) if fitted else (None, [])
-        claims = ClassClaims.of(classed, scale, pricer, assumed)
+        claims = ClassClaims.of(replay, scale, pricer)
         if not claims.sums["claims"].any():
             raise InputError(f"{book.name} has no claims to judge a scale by.")
         policies = (
@@ -101,7 +102,11 @@ def judge_scale(
     tables = {"reconciliation": reconciliation} | (
         {"set aside": set_aside} if len(set_aside) else {}
     )
-    warnings = list(dict.fromkeys([*(fitted.warnings if fitted else []), *doubts, *book.warnings]))
+    warnings = list(
+        dict.fromkeys(
+            [*(fitted.warnings if fitted else []), *doubts, *book.warnings, *claims.warnings]
+        )
+    )
     title = f"{scale.name} against the claims of {book.name}"
     return JudgedScale(title, frame, tables, [*notes, summary_of(reconciliation)], warnings)
 

@@ -1,7 +1,7 @@
 """Each policy's class and claims year by year, as one row a policy."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from bayesbm import limits
 from bayesbm.book.policy_rows import identity_columns
-from bayesbm.errors import InputError
+from bayesbm.errors import InputError, counted
 from bayesbm.numerics import Array
 from bayesbm.portfolio.book import Book
 from bayesbm.portfolio.cells import dates
@@ -39,8 +39,8 @@ class Year(NamedTuple):
 class PolicyYears:
     classed: ClassedBook
     span: int
-    # A policy whose last period is before this one has left.
-    in_force_from: float
+    # Whether a policy is still in the book, as an aggregate of its rows.
+    in_force: str
     # Whether periods may be shorter than a year.
     has_part_years: bool
     notes: list[str] = field(default_factory=list)
@@ -49,13 +49,10 @@ class PolicyYears:
     def of(cls, classed: ClassedBook, drop_lapsed: bool) -> Self:
         book = classed.book
         _refuse_unrenewable(book)
-        last = book.last_period
-        if book.census["shortest"].min() < LEAST_EXPOSURE:
-            insured = f"SELECT max(period) FROM {book.rows} WHERE {_INSURED}"
-            last = book.database.row(insured)[0] or book.first_period
-        since = last - dates.ONE_YEAR + 1 if book.spells.grain == "date" else last
+        _drop_incomplete(book)
+        in_force = _in_force(book)
         if drop_lapsed:
-            gone = f"SELECT {book.key} FROM {book.rows} GROUP BY ALL HAVING max(period) < {since}"
+            gone = f"SELECT {book.key} FROM {book.rows} GROUP BY ALL HAVING NOT ({in_force})"
             book.set_aside(LAPSED, f"{book.key} IN ({gone})")
         year, span, notes = _year_of_row(book)
         limits.enforce(f"Years of {book.name}", span, limits.YEARS)
@@ -64,7 +61,7 @@ class PolicyYears:
         )
         if book.census["shortest"].min() < 0.99:
             notes.append("A policy year counts as a whole one, however short its cover was.")
-        found = cls(classed, span, since, _has_part_years(book), notes)
+        found = cls(classed, span, in_force, _has_part_years(book), notes)
         found._refuse_mixed_classes()
         found._refuse_blank_classes()
         return found
@@ -99,6 +96,10 @@ class PolicyYears:
             "If the year begins on another day, give --year-starts; if these are several vehicles, "
             "give --policy several columns.",
         )
+        for role in sorted(classed.sources.keys() - classed.kinds.keys()):
+            own = f"CASE WHEN {_INSURED} THEN {classed.sql(role)} END"
+            problem = "a value that changes within its policy's last year"
+            classed.reject(role, self._in_last_year(f"min({own}) < max({own})"), problem)
 
     def _refuse_blank_classes(self) -> None:
         """Those of earlier years may be blank."""
@@ -118,7 +119,7 @@ class PolicyYears:
         for year, (name, sql) in itertools.product(range(self.span), values.items()):
             own = f"CASE WHEN policy_year = {year} AND {_INSURED} THEN ({sql})::INTEGER END"
             found.append(f"{'max' if name == 'code' else total}({own})::INTEGER AS {name}_{year}")
-        found.append(f"bool_or(period >= {self.in_force_from}) AS is_in_force")
+        found.append(f"({self.in_force}) AS is_in_force")
         if classed.book.census["shortest"].min() < LEAST_EXPOSURE:
             found.append("arg_max(code, (period, line)) AS new_code")
         if paid := classed.paid:
@@ -126,11 +127,11 @@ class PolicyYears:
             found.append(f"arg_max(coalesce({paid}, 'nan'::DOUBLE), {order}) AS paid")
         return found
 
-    def batches(self) -> Iterator[pa.RecordBatch]:
+    def batches(self, extra: Sequence[str] = (), rows: str = "") -> Iterator[pa.RecordBatch]:
         """In the order of the file, with what a renewal needs if there is no fit."""
         book = self.classed.book
-        columns = [*self.columns(), *identity_columns(book), "sum(exposure) AS years"]
-        policies = book.by_policy(columns, book.rows)
+        columns = [*self.columns(), *identity_columns(book), "sum(exposure) AS years", *extra]
+        policies = book.by_policy(columns, rows or book.rows)
         ordered = f"SELECT * EXCLUDE (first_line) FROM ({policies}) ORDER BY first_line"
         return book.database.connection.sql(ordered).to_arrow_reader(_BATCH)
 
@@ -172,6 +173,55 @@ def _refuse_unrenewable(book: Book) -> None:
         )
     if "weight" in book.roles and "policy" not in book.roles:
         raise InputError(f"{book.name} is a count table. A renewal needs rows of policies.")
+
+
+def _drop_incomplete(book: Book) -> None:
+    """Without an invalid row of its last year, a policy would be renewed on part of its claims."""
+    if book.key == "line" or not book.invalid:
+        return
+    invalid = " UNION ALL ".join(f"SELECT policy, period {rows}" for rows in book.invalid)
+    year = dates.ONE_YEAR if dates.is_dated(book.spells.grain) else 1
+    last = (
+        f"SELECT policy, max(period) FILTER (WHERE {_INSURED}) AS last FROM {book.rows} GROUP BY "
+        "ALL"
+    )
+    incomplete = book.database.table(
+        "incomplete",
+        f"SELECT DISTINCT policy FROM ({last}) JOIN ({invalid}) USING (policy) "
+        f"WHERE coalesce(period > last - {year}, true)",
+    )
+    if book.set_aside(
+        "its policy's last year has an invalid row", f"policy IN (FROM {incomplete})"
+    ):
+        (count,) = book.database.row(f"SELECT count(*) FROM {incomplete}")
+        book.warnings.append(
+            f"{book.name}: an invalid row is in the last year of "
+            f"{counted(count, 'policy', 'policies')}. They are not renewed."
+        )
+    if not book.database.exists(f"FROM {book.rows}"):
+        raise InputError(f"{book.name} has no policy left to renew.")
+
+
+def _in_force(book: Book) -> str:
+    """Insured in the last period, or with dates in the last 12 months; or not insured yet.
+
+    A later row without cover states next year's factors, so its policy is in force too.
+    """
+    if book.first_period == book.last_period:
+        return "true"
+    moment, reach = "period", 0
+    if book.spells.grain == "date":
+        ends = "finish" if "end" in book.roles else "period"
+        days = "0" if "end" in book.roles else "round(365 * exposure)::INTEGER"
+        moment, reach = f"({dates.as_date(ends)} - DATE '1970-01-01' + {days})", 364
+    if book.spells.grain != "date" and book.census["shortest"].min() >= LEAST_EXPOSURE:
+        return f"bool_or(period >= {book.last_period})"
+    insured = f"SELECT max({moment}), max(period) FROM {book.rows} WHERE {_INSURED}"
+    latest, last_period = book.database.row(insured)
+    if latest is None:
+        return "true"
+    row = f"CASE WHEN {_INSURED} THEN {moment} >= {latest - reach} ELSE period > {last_period} END"
+    return f"bool_or({row}) OR NOT bool_or({_INSURED})"
 
 
 def _has_part_years(book: Book) -> bool:

@@ -15,7 +15,8 @@ from bayesbm.fitting.fit import Fit
 from bayesbm.portfolio.options import DataOptions
 from bayesbm.portfolio.sources import Source
 from bayesbm.progress import announce
-from bayesbm.renewal.classed_book import Headings, open_classed
+from bayesbm.renewal.classed_book import open_classed
+from bayesbm.renewal.headings import Headings
 from bayesbm.renewal.impact import Impact
 from bayesbm.renewal.outlook import Outlook
 from bayesbm.renewal.policy_years import PolicyYears
@@ -136,11 +137,11 @@ def renew(
         book, policy_years = classed.book, PolicyYears.of(classed, lapsed == "drop")
         pricer, doubts = pricer_for(fitted, book, unseen, with_sizes) if fitted else (None, [])
         renewer = Renewer(policy_years, Replay(classed, assumed), pricer)
-        terms = offer.terms(renewer.survey)
+        terms = offer.terms(renewer.survey, classed.carried_rebase() if rebase is None else None)
         tally = Tally(
             renewer.empty_totals(),
             Impact(terms.old, book.segments) if terms.has_premiums else None,
-            Outlook(fitted) if fitted and terms.has_premiums and years > 1 else None,
+            Outlook(fitted, terms.old) if fitted and terms.has_premiums and years > 1 else None,
         )
         if fitted:
             doubts = (fitted.all_warnings() if with_sizes else fitted.warnings) + doubts

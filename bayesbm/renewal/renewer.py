@@ -15,7 +15,7 @@ from bayesbm.numerics import Array
 from bayesbm.portfolio.census import TARIFF
 from bayesbm.portfolio.reconciliation import Sums
 from bayesbm.progress import working
-from bayesbm.renewal.classed_book import NEXT
+from bayesbm.renewal.headings import NEXT, OR, REBASE
 from bayesbm.renewal.impact import Changes, Impact
 from bayesbm.renewal.outlook import Outlook
 from bayesbm.renewal.policy_years import PolicyYears
@@ -31,7 +31,9 @@ class Terms:
     new: Rulebook
     # For each state of the old rules, that of the new.
     moved: Array
-    max_increase: float | None = None
+    max_increase: float | None
+    # Of next year's premiums, over those that the rules state.
+    multiple: float
 
     @property
     def has_premiums(self) -> bool:
@@ -121,9 +123,13 @@ class Renewer:
             if batch.prices or TARIFF in book.segments:
                 columns |= {"base_rate": batch.base, "premium": batch.base * following / 100}
             columns |= {"expected_cost": batch.prices["premium"]} if batch.prices else {}
-            columns |= {
-                NEXT + k: own.astype(np.int32) for k, own in new.memory_values(state).items()
-            }
+            furthest = new.memory_values(terms.moved[moves.furthest])
+            for memory, values in new.memory_values(state).items():
+                columns[NEXT + memory] = values.astype(np.int32)
+                columns[NEXT + memory + OR] = furthest[memory].astype(np.int32)
+            columns |= (
+                {NEXT + REBASE: np.full(len(state), terms.multiple)} if terms.multiple != 1 else {}
+            )
             columns |= {"assumed": moves.is_assumed} if old.memories else {}
             if not terms.has_premiums:
                 columns = {k: pa.array(own, from_pandas=True) for k, own in columns.items()}

@@ -4,7 +4,7 @@ What the rules remembered before the first year is not known. So every possibili
 the assumed one first, to see for whom the assumption matters.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -25,6 +25,8 @@ class Moves(NamedTuple):
 
     before: Array
     after: Array
+    # As `after`, but with each memory at the furthest value that it may have instead.
+    furthest: Array
     # The class in the first year in which it is known.
     first_class: Array
     # Whether some memory rests on the assumption, and whether a class or a premium does.
@@ -75,12 +77,41 @@ class Replay:
                 return found
             found = following
 
+    @cached_property
+    def _assumed_states(self) -> Array:
+        """By class. One that cannot have the assumed memory has the nearest that it can."""
+        rules = self.classed.rules
+        memories = np.arange(rules.memory_size)
+        values = rules.memory_values(memories)
+        gaps = sum((np.abs(values[k] - own) for k, own in self.assumed.items()), 0 * memories)
+        is_possible = self._can_occur.reshape(len(rules), -1) | (
+            memories == rules.memory_number({})
+        )
+        return np.arange(len(rules)) * len(memories) + np.where(is_possible, gaps, np.inf).argmin(
+            axis=1
+        )
+
+    def first_states(self, codes: Array) -> Array:
+        """Of policies whose earlier years are not known."""
+        assumed = self._assumed_states[self.classed.classes_of(codes)]
+        return self.classed.overridden(assumed[:, None], codes)[:, 0]
+
+    def states(self, years: Iterable[Year]) -> Iterator[Array]:
+        """Each year's, on the assumption; -1 without cover."""
+        after: Array = np.full(1, -1)
+        for code, column in years:
+            known = np.maximum(code, 0)
+            later = self.classed.overridden((np.maximum(after, 0) + 0 * code)[:, None], known)[:, 0]
+            state = np.where(after < 0, self.first_states(known), later)
+            after = np.where(code < 0, after, self.classed.rules.moves[state, column])
+            yield np.where(code < 0, -1, state)
+
     def moves(self, years: Iterable[Year]) -> Moves:
         classed, rules = self.classed, self.classed.rules
         # Policies with the same years so far are of one kind, and are followed as one.
         kind: Array = np.zeros(1, np.int64)
         before = after = self._first_states[None]
-        first, follows, seen, unruly = np.array([[-1], [0], [0], [0]])
+        first, has_begun, follows, seen, unruly = np.array([[-1], [0], [0], [0], [0]])
         for year in years:
             kind, old, code, column = _refined(kind, year)
             before, after, first = before[old], after[old], first[old]
@@ -89,14 +120,26 @@ class Replay:
             is_checked = (follows[old] > 0) & (given >= 0)
             is_off = (after // rules.memory_size != given[:, None]).all(axis=1)
             seen, unruly = seen[old] + is_checked, unruly[old] + (is_checked & is_off)
-            start, column = classed.overridden(after, code[:, None]), column[:, None]
+            start, column = classed.overridden(after, code), column[:, None]
+            is_first = is_covered & (has_begun[old] == 0)
+            start[is_first, 0], has_begun = (
+                self.first_states(code[is_first]),
+                has_begun[old] | is_covered,
+            )
             moved = np.where(column == STAYS, start, rules.moves[start, column])
             before = np.where(is_covered[:, None], start, before)
             after = np.where(is_covered[:, None], moved, after)
             first, follows = np.where(first < 0, given, first), given >= 0
         is_unsure, is_assumed = self._doubts(before, after)
-        states = (before[:, 0], after[:, 0])
+        states = (before[:, 0], after[:, 0], self._furthest(before, after))
         return Moves(*states, first, is_unsure, is_assumed, seen, unruly).take(kind)
+
+    def _furthest(self, before: Array, after: Array) -> Array:
+        rules, found = self.classed.rules, {}
+        for name, values in rules.memory_values(after).items():
+            gaps = np.abs(values - values[:, :1]) * self._can_occur[before]
+            found[name] = values[np.arange(len(values)), gaps.argmax(axis=1)]
+        return after[:, 0] // rules.memory_size * rules.memory_size + rules.memory_number(found)
 
     def _doubts(self, before: Array, after: Array) -> tuple[Array, Array]:
         rules, is_possible = self.classed.rules, self._can_occur[before]

@@ -67,12 +67,12 @@ class Summary:
             found.tables["mapping"] = moving.mapping_table(
                 terms.old, terms.new, terms.moved, totals.policies
             )
-        claims = ClassClaims.of(
-            classed, terms.old, self.renewer.pricer, self.renewer.replay.assumed
-        )
+        renewer = self.renewer
+        claims = ClassClaims.of(renewer.replay, terms.old, renewer.pricer, renewer.years)
         if claims.sums["claims"].any():
             table = found.tables["claims by class"] = claims.table(self.level)
             found.notes += notes_on(table, classed, self.renewer.pricer is not None, self.level)
+            found.warnings += claims.warnings
         reconciliation, set_aside = classed.book.reconcile(totals.used)
         found.tables["reconciliation"] = reconciliation
         if len(set_aside):
@@ -128,10 +128,14 @@ class Summary:
             unit = f"{'money' if pricer.sizes else 'claims'}, at next year's a priori premiums"
         elif "tariff" in self.renewer.years.classed.book.roles:
             unit = "the unit of the tariff"
+        if self.renewer.years.classed.paid:
+            assert self.terms.old.premiums is not None
+            share = 100 * before / (totals.before @ self.terms.old.premiums)
+            yield f"The relativities that are paid now are {share:.1%} of their classes'."
         yield f"Both incomes are in {unit}, with every policy insured for one year."
         if pricer:
             yield (
-                "expected_cost is the net premium of `price`. It rests on the book's claims, and "
+                "expected_cost is the net premium of price. It rests on the book's claims, and "
                 "not on the class."
             )
             yield from pricer.timeline.notes
@@ -231,11 +235,10 @@ class Summary:
                 f"cost. The book's mean relativity is now {mean:.0f}.{way_out}"
             )
         assert terms.old.premiums is not None
-        listed = totals.before @ terms.old.premiums / 100
-        if abs(before / listed - 1) > _GAP / 2:
+        if before > (1 + _GAP) * (listed := totals.before @ terms.old.premiums / 100):
             yield (
                 f"The relativities that are paid now are {before / listed:.0%} of their classes'. "
-                "If the scale was rebased at the last renewal, give that factor as --rebase."
+                "If they are on another base, bring the scale to it with --rebase."
             )
         if self.offer.new and self.offer.rebase is None and abs(mean / 100 - 1) > _GAP:
             yield (

@@ -91,15 +91,22 @@ class Offer:
         cap = None if max_increase is None else _increase(max_increase)
         return replace(self, max_increase=cap, rebase=rebase, keep_income=keep_income)
 
-    def terms(self, survey: Callable[[], Totals]) -> Terms:
-        """`survey` costs a pass over the book, and is called only if the terms depend on it."""
-        old, factor = self.old, self.rebase
+    def terms(self, survey: Callable[[], Totals], carried: float | None) -> Terms:
+        """`survey` costs a pass over the book, and is called only if the terms depend on it.
+
+        `carried` is the multiple of the scale that the last renewal charged.
+        """
+        old, factor, multiple = self.old, self.rebase or carried, 1.0
         totals = survey() if factor == BALANCED or self.keep_income else None
         if factor is not None and old.premiums is not None:
             if totals and factor == BALANCED:
                 factor = 100 * totals.before.sum() / (totals.before @ old.premiums)
             old = replace(old, premiums=float(factor) * old.premiums)
-            self.notes.append(f"The relativities of {old.name} are multiplied by {factor:.8g}.")
+            multiple = 1.0 if self.new else float(factor)
+            why = "" if self.rebase else ", as the column next_rebase says"
+            self.notes.append(
+                f"The relativities of {old.name} are multiplied by {factor:.8g}{why}."
+            )
         new, moved = old, np.arange(len(old.moves))
         if self.new:
             new, moved = self.new, moving.new_states(old, self.new, self.mapping)
@@ -114,12 +121,12 @@ class Offer:
             )
         if totals and self.keep_income and old.premiums is not None and new.premiums is not None:
             factor = 100 * totals.income_now(old.premiums) / (totals.after @ new.premiums[moved])
-            new = replace(new, premiums=factor * new.premiums)
+            new, multiple = replace(new, premiums=factor * new.premiums), multiple * factor
             self.notes.append(
-                f"To keep the income, next year's relativities are multiplied by {factor:.8g}. "
-                "To carry that on, give it as --rebase at the next renewal."
+                f"To keep the income, next year's relativities are {multiple:.8g} times those of "
+                f"{new.name}."
             )
-        return Terms(old, new, moved, self.max_increase)
+        return Terms(old, new, moved, self.max_increase, multiple)
 
 
 def _increase(given: float | str) -> float:

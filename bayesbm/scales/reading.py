@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from bayesbm import bundled, limits
-from bayesbm.errors import InputError, check_range
+from bayesbm.errors import InputError, check_choice, check_range
 from bayesbm.numerics import Array
 from bayesbm.portfolio.cells.numbers import count_heading
 from bayesbm.portfolio.formats.toml import is_toml
 from bayesbm.portfolio.sheet import plain
 from bayesbm.portfolio.small_tables import SmallTable, open_small
 from bayesbm.portfolio.sources import Source
+from bayesbm.scales.kinds import assignments
 from bayesbm.scales.ladder import Classes, GivenLaws, Ladder, class_key
 from bayesbm.scales.population import RateMix
 from bayesbm.scales.rulebook import Rulebook
@@ -77,6 +78,18 @@ def open_rules(
     return replace(found, premiums=values)
 
 
+def kinds_of_each(rules: list[str], kinds: str | None, sheet: str | None) -> list[str | None]:
+    """For rules that are compared, the shares of those kinds of claim that each has."""
+    if not kinds or len(rules) == 1:
+        return [kinds] * len(rules)
+    opened = [None if short_form(own) else open_rules(own, sheet=sheet) for own in rules]
+    known = [own.kinds if isinstance(own, Rulebook) else [] for own in opened]
+    shares = assignments(kinds, "kinds", "shared=0.2")
+    for name in shares:
+        check_choice("kind of claim", name, [kind for own in known for kind in own])
+    return [",".join(f"{k}={shares[k]}" for k in own if k in shares) or None for own in known]
+
+
 def read_premiums(source: Source) -> Classes:
     """A premium for each class, in the order of the table."""
     with open_small(source, {*_CLASS, *_PREMIUM}, most_rows=limits.WRITTEN_CLASSES) as table:
@@ -127,7 +140,10 @@ def _open(rules: Source, classes: int | None, sheet: str | None) -> Rulebook | G
 def _from_short_form(form: str, classes: int | None) -> Rulebook:
     """Two parts are the move after a clean year and per claim; more give each count's move."""
     if classes is None:
-        raise InputError(f"The rules {form} need a number of classes: give --classes.")
+        raise InputError(
+            f"The rules {form} need a number of classes: write {form}:9 for nine, or for a scale "
+            "give --classes."
+        )
     check_range("The number of classes", classes, 2, limits.CLASSES)
     steps = [classes if part == "top" else int(part) for part in form.split("/")]
     steps = [max(-classes, min(step, classes)) for step in steps]

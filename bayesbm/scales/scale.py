@@ -178,7 +178,7 @@ def class_scale(
 
     announce("Working out the %s scale for %s", method, ladder.name)
     settled = design.settle(bands_for(draws, segment, rates))
-    draws = draws if rates is None else draws.of_no_segment()
+    draws = draws if rates is None else draws.at_stated_rates(settled.population.estimate.mean_rate)
     extras = (
         uncertainty_of(design, draws, settled, level, tolerance)
         + quality_of(design, draws, settled, years)
@@ -222,6 +222,11 @@ def compare_scales(scales: Sequence[ClassScale] | Mapping[str, ClassScale]) -> S
     frame.insert(0, "scale", names)
     best = frame.loc[frame["mean_absolute_error"].idxmin()]
     note = f"{best['scale']} has the least mean absolute error, {best['mean_absolute_error']:.5g}."
+    if "weighted_error" in frame:
+        note = f"In the long run, {note}"
+        if len({result.aim for result in results}) == 1 and frame["weighted_error"].notna().all():
+            least = frame["scale"][frame["weighted_error"].idxmin()]
+            note = f"{least} has the least squared error {results[0].aim}. {note}"
     if len({result.model for result in results}) > 1:
         note += " The scales rest on different models, so this does not rank their rules."
     warnings = list(dict.fromkeys(text for result in results for text in result.warnings))

@@ -43,10 +43,13 @@ class ClassScale(Result):
         The rules and the method, as `compare_scales` lists them.
     model : str
         The model that the scale rests on, in words.
+    aim : str
+        The criterion and the years for which its errors are weighted, in words.
     """
 
     name: str
     model: str
+    aim: str = ""
 
 
 def summarise(design: Design, draws: Draws, settled: Settled, extras: Extras) -> ClassScale:
@@ -67,7 +70,7 @@ def summarise(design: Design, draws: Draws, settled: Settled, extras: Extras) ->
         extras.tables["premiums"] = pd.DataFrame(levels | {"share": settled.shares})
         notes.append(
             "Some classes have several premiums, and their relativity is the mean over those who "
-            "are there. The side table premiums has each."
+            "are there, or the lowest if nobody is. The side table premiums has each."
         )
     if population.is_banded:
         title = f"{subject}: {draws.label}"
@@ -81,8 +84,13 @@ def summarise(design: Design, draws: Draws, settled: Settled, extras: Extras) ->
     if design.constraints:
         notes.append(f"Constraints: {'; '.join(c.name for c in design.constraints)}.")
     warnings = draws.warnings + ladder.warnings + doubts_about(design, settled)
-    name = f"{ladder.name}, {design.method}"
-    return ClassScale(title, frame, extras.tables, notes, warnings, name=name, model=draws.label)
+    name, horizon = f"{ladder.name}, {design.method}", design.horizon
+    aim = f"over the first {horizon.years} years" if horizon.years else "in the long run"
+    aim += f" with {horizon.lapse:.4g} lapsing" if horizon.lapse else ""
+    aim += f", by the criterion {design.criterion}" if population.is_banded else ""
+    return ClassScale(
+        title, frame, extras.tables, notes, warnings, name=name, model=draws.label, aim=aim
+    )
 
 
 def uncertainty_of(
@@ -155,10 +163,10 @@ def retention_of(
 
 
 def by_visible(ladder: Ladder, shares: Array, values: Array) -> Array:
-    """For each visible class, the mean over its premiums."""
+    """For each visible class, the mean over its premiums; or its lowest, if nobody is there."""
     if len(ladder.listed) == len(ladder):
         return values
-    shares = shares + 1e-200
+    shares = shares + 1e-200 * (np.diff(ladder.places, prepend=-1) > 0)
     return (shares * values) @ ladder.visible / (shares @ ladder.visible)
 
 
@@ -167,7 +175,7 @@ def doubts_about(design: Design, settled: Settled) -> list[str]:
     falls = np.flatnonzero(np.diff(scale) < -1e-7) + 1
     if falls.size and len(ladder.listed) == len(ladder):
         found.append(
-            f"Classes {ladder.named(falls)} cost less than the next better class. "
+            f"These classes cost less than the next better one: {ladder.named(falls)}. "
             "--monotone rules that out."
         )
     if (free := np.flatnonzero(scale < 1e-6)).size:

@@ -64,7 +64,7 @@ def scale_draws(design: Design, settled: Settled) -> ScaleDraws:
     return ScaleDraws(shares, scales, balance, mean_rates[rows], _notes_on_solving(scales))
 
 
-def aged_populations(design: Design, population: AgedPopulation) -> Iterator[AgedPopulation]:
+def _aged_populations(design: Design, population: AgedPopulation) -> Iterator[AgedPopulation]:
     """Some of the draws, each with a chain of its own; for a fixed prior, the estimate."""
     if population.rows == 1:
         return iter([population])
@@ -77,7 +77,7 @@ def aged_populations(design: Design, population: AgedPopulation) -> Iterator[Age
 
 def _aged_draws(design: Design, population: AgedPopulation, chosen: Array) -> ScaleDraws:
     found = []
-    for own in aged_populations(design, population):
+    for own in _aged_populations(design, population):
         mix = own.estimate
         shares = mix.tariff @ own.laws
         scale = chosen if own is population else _solved(design, mix, own.laws)

@@ -18,7 +18,16 @@ from bayesbm.scales.rulebook import Memory, Rulebook
 
 _CLASS, _CLAIM, _CLAIMS, _CHARGED = "class", "claim", "claims", "charged"
 # The other columns of a renewal.
-_TAKEN = ("policy", "relativity", "change", "premium", "assumed", "base_rate", "expected_cost")
+_TAKEN = (
+    "policy",
+    "relativity",
+    "change",
+    "premium",
+    "assumed",
+    "base_rate",
+    "expected_cost",
+    "rebase",
+)
 # So many claims show whether one more still changes anything.
 _VERY_MANY = 100_000
 # Products such as 60 × 0.95 fall a trace short of their whole number.
@@ -90,7 +99,8 @@ def _explain(error: pydantic.ValidationError, name: str) -> InputError:
         known = parts.get(path[0], _File).model_fields if len(path) > 1 else _File.model_fields
         return unknown(f"key in {' '.join([name, *path[:-1]])}:", path[-1], known)
     place = " ".join(part for part in path if not part.startswith(("constrained-", "list[")))
-    return InputError(f'{name}, key "{place}": {first["msg"]}.')
+    problem = "It should be a table" if first["type"] == "model_type" else first["msg"]
+    return InputError(f'{name}, key "{place}": {problem}.')
 
 
 class _Year:
@@ -102,6 +112,7 @@ class _Year:
         check_range("entry", file.entry, self.low, self.high)
         limits.enforce("Steps", len(file.step), limits.RULE_STEPS)
         limits.enforce("Kinds of claim", len(file.kinds), limits.KINDS)
+        limits.enforce("Memories", len(file.memory), limits.MEMORIES)
         self._check_names([*file.memory, *file.kinds])
         self.memories = {
             name: Memory(name, own.least, own.most, own.least if own.start is None else own.start)
@@ -109,6 +120,7 @@ class _Year:
         }
         for memory in self.memories.values():
             check_range(f"The start of {memory.name}", memory.start, memory.low, memory.high)
+        self._check_tests()
         self.way = 1 if file.worst > file.best else -1
         self.numbers = np.arange(file.best, file.worst + self.way, self.way)
         sizes = [len(self.numbers), *map(len, self.memories.values())]
@@ -121,11 +133,21 @@ class _Year:
     def _check_names(names: list[str]) -> None:
         for name in names:
             is_taken = name in (_CLASS, _CLAIM, _CLAIMS, _CHARGED, *_TAKEN) or names.count(name) > 1
-            if is_taken or not re.fullmatch(r"(?!next_)[a-z][a-z0-9_]{0,39}", name):
+            if is_taken or not re.fullmatch(r"(?!next_|.*_or$)[a-z][a-z0-9_]{0,39}", name):
                 raise InputError(
                     f'"{name}" cannot name a memory or a kind. Give each a name of its own, in '
                     "small letters, digits and _."
                 )
+
+    def _check_tests(self) -> None:
+        tests = [step.when for step in self.file.step]
+        for when in tests + [other.when for other in self.file.other_premiums]:
+            for name in when.keys() & self.memories.keys():
+                (low, high), own = _ends(name, when[name]), self.memories[name]
+                if low > own.high or high < own.low:
+                    raise InputError(
+                        f"{name} runs from {own.low} to {own.high}, and is never {when[name]}."
+                    )
 
     def rulebook(self, name: str) -> Rulebook:
         file, (moves, caps) = self.file, self._all_moves()
@@ -165,7 +187,8 @@ class _Year:
             return None
         if isinstance(given, str):
             check_choice("premiums, if not a list,", given, [_CLASS])
-            check_range("A class that is its own premium", self.low, 1, np.inf)
+            if self.low < 1:
+                raise InputError(f"Class {self.low} cannot be its own premium.")
             found = own.astype(float)
         else:
             found = self._one_each(given, "premiums")[own - self.low]

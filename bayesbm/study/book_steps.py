@@ -7,7 +7,7 @@ from pathlib import Path
 from bayesbm.book.price_files import check_suffix
 from bayesbm.errors import InputError
 from bayesbm.fitting.fit import Fit
-from bayesbm.renewal.classed_book import Headings
+from bayesbm.renewal.headings import Headings
 from bayesbm.report.contents import slug
 from bayesbm.report.outputs import FIXED_FILES, OWN_FILE
 from bayesbm.scales.reading import open_rulebook

@@ -8,6 +8,7 @@ from conftest import write
 from scipy import stats
 
 import bayesbm as bm
+from benchmarks import outlooks
 
 LEVELS = np.array([70, 74, 82, 100, 110, 120, 130, 140, 150, 160])
 
@@ -249,3 +250,30 @@ def test_the_scales_of_two_more_real_books(real_data):
         frame = bm.judge_scale(path, rules, column, claims=claims, **options).frame
         assert frame["claims"].tolist() == pd.read_csv(path).groupby(column)[claims].sum().tolist()
         assert frame["expected"].sum() == pytest.approx(frame["claims"].sum())
+
+
+def test_japan_s_counter_is_worked_out_for_every_year_that_is_judged():
+    rng, states, years = np.random.default_rng(4), [(6, 0)] * 800, []
+    for year in range(8):
+        claims = rng.poisson(0.3, len(states))
+        own = pd.DataFrame(states, columns=["bm", "counter"]).assign(year=year, claims=claims)
+        years.append(own.rename_axis("policy").reset_index())
+        states = list(map(prose.japan, states, claims))
+    book = pd.concat(years)
+    known = bm.judge_scale(book, "japan", "bm")
+    paid = pd.Series(list(map(prose.japanese_premium, book[["bm", "counter"]].to_numpy())))
+    np.testing.assert_allclose(
+        known.frame["relativity"], paid.groupby(book["bm"].to_numpy()).mean()
+    )
+    without = book.drop(columns="counter")
+    found = bm.judge_scale(without, "japan", "bm")
+    pd.testing.assert_frame_equal(found.frame, known.frame)
+    pd.testing.assert_frame_equal(
+        bm.renew(without, "japan", "bm").tables["claims by class"], known.frame
+    )
+    assert "counter = 0" in found.warnings[0] and not known.warnings
+
+
+def test_later_incomes_of_an_old_book_with_several_rates():
+    """In half-widths of the interval, the mean of three errors has a spread of 0.3."""
+    assert abs(np.mean([outlooks.errors(4, 90_000, seed)[1] for seed in range(3)])) < 0.8

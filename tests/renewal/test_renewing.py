@@ -269,3 +269,59 @@ def test_rules_without_premiums(book, book_fit):
     assert designed["relativity"][0] == pytest.approx(
         bm.class_scale(book_fit, "-1/+1:4").frame["relativity"][2]
     )
+
+
+def test_anniversaries_may_differ_and_an_empty_row_is_no_cover():
+    dated = "policy,from,to,bm,claims a,2021-01-01,2021-12-31,5,0 b,2021-07-01,2022-01-31,5,1"
+    dated += " b,2022-02-01,2022-06-30,5,0 gone,2020-07-01,2021-06-30,5,0"
+    kept = renewed(dated, start="from", end="to", lapsed="drop").frame
+    assert kept[["policy", "next_class"]].to_numpy().tolist() == [["a", 4], ["b", 9]]
+    rows = "policy,year,exposure,bm,claims a,2018,1,11,0 a,2021,0,10,0 b,2021,1,11,0"
+    assert renewed(rows, lapsed="drop").frame["policy"].tolist() == ["b"]
+
+
+def test_a_rebased_level_carries_on():
+    first = renewed(BOOK, rebase=1.6, keep_income=True).frame
+    second = bm.renew(first.assign(claims=0), "belgium", "next_class").frame
+    np.testing.assert_allclose(
+        second["next_relativity"], np.array([54, 77, 100, 160]) * 1.6 * 424 / 440
+    )
+
+
+def test_new_business_and_an_overruled_class_leave_the_others_their_cap_and_memory():
+    rows = "policy,bm,next_class,next_relativity,next_clean_years,claims new,11,,,,0 own,16,3,9,3,0"
+    result = renewed(rows + "".join(f" p{n},16,16,80,3,0" for n in range(10)), max_increase="15%")
+    assert result.frame["next_class"][:3].tolist() == [10, 15, 14]
+    np.testing.assert_allclose(result.frame["next_relativity"][:3], [81, 105, 92])
+    assert "the class of 1 row is not that in next_class" in result.warnings[0]
+
+
+def test_an_assumption_is_remembered_until_it_no_longer_matters():
+    book, found = pd.DataFrame({"policy": [1], "next_class": 50}), []
+    for _ in range(4):
+        claimed = bm.renew(book.assign(claims=1), "france", "next_class").frame
+        found.append((claimed["next_class"][0], claimed["assumed"][0]))
+        book = bm.renew(book.assign(claims=0), "france", "next_class").frame
+    assert found == [(62, True), (62, True), (62, True), (50, False)]
+
+
+def test_a_class_is_not_assumed_a_memory_that_it_cannot_have():
+    frame = renewed("bm,claims 20,0 16,0", assume="clean_years=4").frame
+    assert frame["next_class"].tolist() == [19, 14]
+
+
+@pytest.mark.parametrize("counts", [{}, {"claims": [2, 0]}])
+def test_kinds_from_a_listing(counts):
+    listing = table("policy,claim_id,amount,Split a,1,50,1 a,1,20,1 a,2,70,0")
+    book = pd.DataFrame({"policy": ["a", "b"], "bm": 100, **counts})
+    frame = renewed(book, "france", claims_file=listing, columns="shared=Split").frame
+    assert frame["next_class"].tolist() == [140, 95]
+
+
+def test_a_policy_is_not_renewed_on_part_of_its_last_year():
+    rows = "policy,year,bm,claims,exposure a,1,5,0,1 a,2,4,2,-1 b,1,5,0,-1 b,2,4,0,1 c,2,4,0,1"
+    result = renewed(rows, drop_invalid=True)
+    assert result.frame["policy"].tolist() == ["b", "c"]
+    assert any("They are not renewed" in text for text in result.warnings)
+    with pytest.raises(bm.InputError, match="a value that changes within"):
+        renewed("policy,bm,claims,exposure,now a,5,0,0.5,80% a,5,0,0.5,60%", relativity="now")

@@ -129,3 +129,12 @@ def test_long_scales_get_the_same_intervals_by_sparse_algebra(quick_fit, monkeyp
     monkeypatch.setattr(solvers, "_SHORT", 999)
     dense = bm.class_scale(quick_fit, "-1/+5:60", **shape).frame
     pd.testing.assert_frame_equal(sparse, dense, rtol=1e-8)
+
+
+def test_a_comparison_names_the_best_for_what_was_asked():
+    asked = {"horizon": 8, "rates": RATES, "criterion": "norberg"}
+    scales = {own: bm.class_scale(RISK, own, "linear", **asked) for own in ("-1/+1:8", "-1/+3:8")}
+    note = bm.compare_scales(scales).notes[0]
+    assert note.startswith("-1/+3:8 has the least squared error over the first 8 years")
+    scales["other"] = bm.class_scale(RISK, "-1/+1:8", "linear", horizon=8)
+    assert "different models" in bm.compare_scales(scales).notes[0]

@@ -185,6 +185,7 @@ def test_steps_give_what_a_short_form_does(tmp_path):
         (HEAD + "memory.policy.most = 2\n" + DOWN + UP, "cannot name a memory"),
         (HEAD + "memory.a.most = 99\nmemory.b.most = 99\n" + DOWN, "limit of 5,000"),
         (HEAD.replace("5", "5000") + DOWN, "between 2 and 500"),
+        (HEAD + "memory.a.most = 2\n" + DOWN.replace("claims = 0", "a = 7"), "is never 7"),
         (HEAD, 'key "step": Field required'),
         (HEAD + "memory.a.most = 1\n" + DOWN.replace("-1", "-2") + UP, "2, 4 are unreachable"),
         (
@@ -230,3 +231,16 @@ def test_premiums_from_what_scale_prints(cli, tmp_path):
 def test_kinds_that_cannot_be(rules, kinds, message):
     with pytest.raises(bm.InputError, match=message):
         bm.class_scale(GAMMA, rules, kinds=kinds)
+
+
+def test_a_grade_that_nobody_reaches_shows_a_premium_that_exists():
+    frame = bm.class_scale(GAMMA, "japan", "given", horizon=3).frame
+    assert frame["relativity"][8:].round(9).tolist() == prose.JAPANESE[8:]
+
+
+def test_rules_that_are_compared_take_the_kinds_that_they_have(cli):
+    rules = ["--rules", "japan", "--rules", "taiwan", "--method", "given", "--format", "csv"]
+    found = cli("scale", GAMMA, *rules, "--kinds", "minor=0.3").frame["premium_to_claims"]
+    alone = bm.class_scale(GAMMA, "japan", "given", kinds="minor=0.3")
+    assert found[0] == pytest.approx(mean_level(alone) / 100)
+    assert "Choices: minor" in cli("scale", GAMMA, *rules, "--kinds", "shared=0.3").err

@@ -153,7 +153,7 @@ def test_it_says_whether_the_data_can_tell_the_best_apart():
     def notes(policies):
         counts = stats.nbinom(2, 8 / 9).pmf(range(9)) * policies
         data = pd.DataFrame({"claims": range(9), "policies": counts.round()})
-        return " ".join(bm.search_rules(bm.fit(data, method="ml", draws=100), 4).notes)
+        return " ".join(bm.search_rules(bm.fit(data, method="ml", draws=100), 7, effort=0.2).notes)
 
     assert "The data cannot tell the best rules from" in notes(2_000)
     assert "The data tell the best rules from the others" in notes(10**10)
@@ -180,9 +180,21 @@ def test_every_neighbour_is_monotone(classes, columns, random):
         (["--classes", 4, "--cap", 0.9], "cap 0.9; financial balance"),
         (["--classes", 9, "--horizon", 2], "Lengthen the --horizon"),
         (["--classes", 4, "--out", "rules.txt"], ".csv or .xlsx"),
+        (["--classes", 4, "--rules", "-1/+2"], "-1/+2:9"),
         (["--classes", 4, "--method", "goal"], "bayes, linear"),
     ],
 )
 def test_what_is_refused(cli, arguments, message):
     outcome = cli("search", GAMMA, *arguments)
     assert outcome.code == 2 and message in outcome.err
+
+
+def test_there_is_nothing_to_search_if_all_risks_are_alike():
+    with pytest.raises(bm.InputError, match="the same risk"):
+        bm.search_rules("poisson:mean=0.1", 4)
+
+
+def test_constraints_that_name_classes_are_not_put_on_other_rules():
+    found = bm.search_rules(GAMMA, 4, rules="taiwan", constraints=["P[4] <= 150"])
+    assert found.frame["rules"][found.frame["classes"] > 4].tolist() == ["taiwan, own premiums"]
+    assert sum("The constraints name classes" in text for text in found.warnings) == 2

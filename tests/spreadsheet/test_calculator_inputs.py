@@ -153,7 +153,7 @@ def test_a_class_moves_and_is_priced_as_by_renew(fit, worked, rules):
     rows = rows.assign(policy=rows.index, exposure=1.0, amount=500.0 * rows["claims"])
     for number, wanted in bm.renew(rows, rules, "class", fit=fit).frame.iterrows():
         found = worked[rules, number]
-        assert found["next_class"] == str(wanted["next_class"])
+        assert found["next_class"] == str(int(wanted["next_class"]))
         for memory in open_rulebook(rules).memories:
             assert found[f"next_state_{memory.name}"] == wanted[f"next_{memory.name}"]
         assert [found["class_relativity"], found["next_relativity"], found["class_premium"]] == (

@@ -6,6 +6,7 @@ from bayesbm.errors import InputError
 from bayesbm.portfolio.cells import dates
 from bayesbm.portfolio.checks import Complaint, refuse_or_warn
 from bayesbm.portfolio.database import exact_sum
+from bayesbm.portfolio.listings.kinds import with_listed_kinds
 from bayesbm.portfolio.listings.listing import Listing
 from bayesbm.portfolio.reconciliation import Sums
 from bayesbm.portfolio.selection import OUTSIDE, is_outside
@@ -159,9 +160,9 @@ def _by_own_counts(rows: str, placed: str) -> str:
     claims = with_count_before(placed, "moment, line")
     spells = with_count_before(f"(FROM {rows} WHERE claims > 0)", "line")
     return (
-        f"(SELECT claim.claims, claim.amount, own.line AS spell FROM {claims} AS claim "
-        f"ASOF JOIN {spells} AS own "
-        "ON claim.policy = own.policy AND claim.first = own.first AND claim.before >= own.before)"
+        f"(SELECT claim.claims, claim.amount, claim.lines, own.line AS spell FROM {claims} AS "
+        f"claim ASOF JOIN {spells} AS own ON claim.policy = own.policy AND claim.first = own.first "
+        "AND claim.before >= own.before)"
     )
 
 
@@ -198,4 +199,5 @@ def _with_claims(spells: Spells, listing: Listing, placed: str, own_counts: bool
         "list_sort(list({'claims': claims::BIGINT, 'amount': amount})) AS listed_sizes "
         f"FROM {placed} GROUP BY spell) ON spell = line",
     )
-    return replace(spells, view=view, roles=roles, options=listing.options)
+    joined = replace(spells, view=view, roles=roles, options=listing.options)
+    return with_listed_kinds(joined, listing, placed)

@@ -1,20 +1,23 @@
 """Rules scored exactly, beside the full Bayesian table and over the draws of a fit."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from bayesbm import limits
 from bayesbm.families.ageing import AgeingGamma, RelativeRisk
 from bayesbm.families.history import NEWCOMER, History
-from bayesbm.numerics import Array
+from bayesbm.numerics import Array, evenly_spaced
+from bayesbm.parallel import in_parallel
 from bayesbm.scales.ageing import AgedPopulation, ages
 from bayesbm.scales.design import Design, Settled
 from bayesbm.scales.population import Band, Mix, Population
-from bayesbm.scales.uncertainty import aged_populations
 
 # Every count up to this, and beyond it steps that grow.
 _EXACT_COUNTS = 200
+# Under ageing each draw has a chain of its own for each rate.
+_AGED_DRAWS, _AGED_RATES = 40, 4
 
 
 @dataclass
@@ -42,7 +45,9 @@ class Entry:
         """With its premiums held. Lasting risks are judged on the `shared` nodes."""
         design, population, scale = self.design, self.settled.population, self.settled.scale
         if isinstance(population, AgedPopulation):
-            each = aged_populations(design, population)
+            bands, weights = _few(population.bands, design.power), design.horizon.weights
+            rows = evenly_spaced(population.rows - 1, _AGED_DRAWS) + 1
+            each = in_parallel(partial(AgedPopulation, bands, population.rules, weights), rows)
             return np.array([design.weighted_error(own.estimate, own.laws, scale) for own in each])
         laws = self.settled.laws if population is shared else design.laws(shared)
         mean, square, found = laws @ scale, laws @ scale**2, []
@@ -52,6 +57,19 @@ class Entry:
             errors = (weights * (square + fair * (fair - 2 * mean))).sum(axis=1)
             found.append(errors / weights.sum(axis=1) * (policies * rates**2).sum(axis=1))
         return np.concatenate(found)
+
+
+def _few(bands: list[Band], power: int) -> list[Band]:
+    """The middle ones of groups that weigh the same under the criterion."""
+    if len(bands) <= _AGED_RATES:
+        return bands
+    rising = sorted(bands, key=lambda band: band.rates[0])
+    weights = np.cumsum([band.weight * band.rates[0] ** power for band in rising])
+    middles = np.searchsorted(weights, (np.arange(_AGED_RATES) + 0.5) / _AGED_RATES * weights[-1])
+    shares = np.array([rising[at].rates[0] ** -power for at in middles])
+    return [
+        Band(rising[at].model, own) for at, own in zip(middles, shares / shares.sum(), strict=True)
+    ]
 
 
 def settled_beside(design: Design, bands: list[Band], like: Settled | None) -> Settled:

@@ -13,7 +13,7 @@ from bayesbm.files import PathLike, protect_inputs
 from bayesbm.fitting.draws import Model, Segment, draws_of
 from bayesbm.numerics import Array
 from bayesbm.portfolio.sources import Source
-from bayesbm.progress import announce
+from bayesbm.progress import announce, tracked
 from bayesbm.scales.constraints import Shape, refuse_conflict
 from bayesbm.scales.design import Design, Horizon
 from bayesbm.scales.population import Band
@@ -34,6 +34,7 @@ from bayesbm.scales.search.summary import (
 )
 
 _SHOWN = 5
+_LEAST_DISPERSION = 1e-6
 
 
 def search_rules(
@@ -139,6 +140,12 @@ def search_rules(
     draws = draws_of(model, segment, counts=True)
     if not np.all(draws.centre.moment_condition(2, NEWCOMER)[0]):
         raise InputError(f"Under {draws.label} the risk has no variance, so no error is finite.")
+    mean, square = (np.ravel(draws.centre.moment(order, NEWCOMER))[0] for order in (1, 2))
+    if square < (1 + _LEAST_DISPERSION) * mean**2:
+        raise InputError(
+            f"Under {draws.label} all policyholders have the same risk, so no rules do better "
+            "than a flat premium."
+        )
     present = None if rules is None else open_rulebook(rules, premiums=premiums)
     terms = _Terms(
         bands_for(draws, segment, rates),
@@ -155,11 +162,16 @@ def search_rules(
     announce("Searching rules of %d classes", classes)
     entries, found = terms.searched(classes, plan)
     try:
+        terms.refuse_other_classes()
         more = terms.searched(classes + 1, plan, entries[0].table)[0][0]
         entries.append(replace(more, name=f"searched, {classes + 1} classes", kind=ONE_MORE))
     except InputError as error:
         warnings.append(f"There is no row for one more class. {error}")
-    draws = draws if rates is None else draws.of_no_segment()
+    draws = (
+        draws
+        if rates is None
+        else draws.at_stated_rates(entries[0].settled.population.estimate.mean_rate)
+    )
     result = summarise(entries + beside, found, plan, draws, level)
     result.warnings += warnings
     if out is not None:
@@ -179,6 +191,10 @@ class _Terms:
     shape: Shape
     entry: int | str | None
     reference: int | str | None
+
+    def refuse_other_classes(self) -> None:
+        if self.shape.written or self.reference not in (None, "middle"):
+            raise InputError("The constraints name classes, which are not the same in other rules.")
 
     def _design(self, table: Array) -> Design:
         rules = Rulebook.numbered(f"rules of {len(table)} classes", table.astype(int))
@@ -205,7 +221,7 @@ class _Terms:
             )
         listed = [*found.tables, *found.fixed] if fewer is None else found.tables[:3]
         scored: dict[bytes, Entry] = {}
-        for table in map(tables.trimmed, listed):
+        for table in map(tables.trimmed, tracked(listed, "Scoring the best rules")):
             if table.tobytes() not in scored:
                 own, like = self._design(table), next((e.settled for e in scored.values()), None)
                 settled = settled_beside(own, self.bands, like)
@@ -236,6 +252,7 @@ class _Terms:
             settled.scale = settled.scale / (settled.shares @ settled.scale)
             entries.append(Entry(f"{rules.name}, own premiums", PRESENT, given, settled))
         try:
+            self.refuse_other_classes()
             reference = None if self.reference is None else ladder.position(self.reference)
             asked = self.shape.constraints(ladder, reference)
             design = Design(ladder, self.method, self.balance, asked, self.horizon, self.criterion)

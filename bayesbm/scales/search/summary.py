@@ -11,6 +11,7 @@ from bayesbm.errors import InputError, counted
 from bayesbm.export import spreadsheet_csv, write_workbook
 from bayesbm.files import PathLike, atomic_file
 from bayesbm.fitting.draws import Draws
+from bayesbm.progress import tracked
 from bayesbm.result import Result
 from bayesbm.scales.search.comparison import Entry, FullTable
 from bayesbm.scales.search.finding import Finalists, Plan
@@ -62,8 +63,12 @@ def summarise(
     frame = _comparison(entries, full)
     notes = [_finding(frame), _how(found, plan, full.ages)]
     if population.rows > 1:
-        errors = np.column_stack([entry.errors_by_draw(population) for entry in entries])
+        each = tracked(entries, "Comparing the rules for each draw")
+        errors = np.column_stack([entry.errors_by_draw(population) for entry in each])
         excess = 100 * (errors / errors[:, :1] - 1)
+        if full.ages:
+            # The draws are at a few of the rates, and so give only the spread.
+            excess += frame["excess"].to_numpy()[: len(entries)] - excess.mean(axis=0)
         ends = np.quantile(excess, [(1 - level) / 2, (1 + level) / 2], axis=0)
         frame["excess_lower"], frame["excess_upper"] = (pd.Series(end) for end in ends)
     notes += [_ties(frame, level), *_one_more(frame)]
@@ -108,8 +113,8 @@ def _comparison(entries: list[Entry], full: FullTable) -> pd.DataFrame:
     columns = ["rules", "classes", "mean_squared_error", "weighted_error", "kind"]
     frame = pd.DataFrame([*rows, *others], columns=columns).astype({"classes": "Int64"})
     error = frame["weighted_error"]
-    frame.insert(4, "explained", 1 - error / flat[1] if flat[1] > 1e-14 else np.nan)
-    frame["excess"] = 100 * (error / max(error[0], 1e-300) - 1)
+    frame.insert(4, "explained", 1 - error / flat[1])
+    frame["excess"] = 100 * (error / error[0] - 1)
     return frame
 
 
@@ -136,13 +141,16 @@ def _widened(rules: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
 
 def _finding(frame: pd.DataFrame) -> str:
     best = frame.iloc[0]
-    if np.isnan(best["explained"]):
-        return "All policyholders have the same risk, so no rules do better than a flat premium."
     text = (
         f"The best rules of {best['classes']} classes explain {best['explained']:.1%} of the "
         "variance of the risk that the a priori rate leaves."
     )
-    rivals = pd.concat([frame[frame["kind"] == FIXED].head(1), frame[frame["kind"] == PRESENT]])
+    rivals = pd.concat(
+        [
+            frame[frame["kind"] == FIXED].head(1).drop(0, errors="ignore"),
+            frame[frame["kind"] == PRESENT],
+        ]
+    )
     listed = [f"{own['rules']}, {own['explained']:.1%}" for _, own in rivals.iterrows()]
     return f"{text} Beside them: {'; '.join(listed)}." if listed else text
 
@@ -188,7 +196,7 @@ def _one_more(frame: pd.DataFrame) -> list[str]:
 
 def _against_table(by_year: pd.DataFrame, best: Entry, ages: bool) -> str:
     enough = by_year["years"][by_year["weighted_error"] <= best.error]
-    years = f"{enough.min()} years" if len(enough) else f"more than {_TABLE_YEARS[-1]} years"
+    years = counted(enough.min(), "year") if len(enough) else f"more than {_TABLE_YEARS[-1]} years"
     text = f"The full Bayesian table does as well for a policy with a history of {years}."
     if best.design.horizon.years is None and not ages:
         text += " In the long run it knows each risk, so its error is 0."
