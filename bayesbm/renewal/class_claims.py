@@ -80,12 +80,8 @@ class ClassClaims:
                 f"exposure, sum(claims) AS claims, sum(exposure * rate) AS expected FROM {rows} "
                 f"WHERE hash(policy) % {parts} = 0 GROUP BY {classed.class_sql}, policy",
             )
-        return cls(
-            rules,
-            sums,
-            _inflation(spreads).reindex(sums.index, fill_value=1.0).to_numpy(),
-            warnings,
-        )
+        inflation = _inflation(spreads).reindex(sums.index, fill_value=1.0)
+        return cls(rules, sums, inflation.to_numpy(), warnings)
 
     def table(self, level: float) -> pd.DataFrame:
         """Intervals are Clopper and Pearson's for a class's share of all claims, widened."""

@@ -147,11 +147,11 @@ def renew(
             doubts = (fitted.all_warnings() if with_sizes else fitted.warnings) + doubts
         warnings = list(dict.fromkeys([*doubts, *book.warnings, *offer.warnings]))
         announce("Renewing")
-        batches = renewer.renewed(
-            terms, tally, for_csv=bool(path and path.suffix.lower() == ".csv")
-        )
+        summary = Summary(renewer, offer, terms, tally, level)
+        is_csv = bool(path and path.suffix.lower() == ".csv")
+        batches = summary.with_doubts(renewer.renewed(terms, tally, is_csv), warnings)
         if path:
             frame = write_prices(path, batches, warnings).head(_PREVIEW)
         else:
             frame = pa.concat_tables(batches).to_pandas()
-        return Summary(renewer, offer, terms, tally, level).result(frame, path, years, warnings)
+        return summary.result(frame, path, years, warnings)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from bayesbm.display import format_number
 from bayesbm.errors import InputError, counted
@@ -50,6 +51,11 @@ class Summary:
     tally: Tally
     level: float
 
+    def with_doubts(self, batches: Iterator[pa.Table], warnings: list[str]) -> Iterator[pa.Table]:
+        """The batches. After the last, `warnings` gains what they showed, as a workbook needs."""
+        yield from batches
+        warnings += self._doubts()
+
     def result(
         self, frame: pd.DataFrame, path: Path | None, years: int, warnings: list[str]
     ) -> Renewal:
@@ -57,7 +63,6 @@ class Summary:
         title = f"Renewal of {classed.book.name} under {terms.old.name}"
         title += f", onto {terms.new.name}" if self.offer.new else ""
         found = Renewal(title, frame, {}, [], warnings, policies=totals.rows, path=path)
-        found.warnings += self._doubts()
         if self.tally.impact:
             found.income_before, found.income_after = self.tally.impact.income
             found.tables = {"income": self._income(), **self.tally.impact.tables()}
@@ -78,6 +83,7 @@ class Summary:
         if len(set_aside):
             found.tables["set aside"] = set_aside
         count = f"{counted(totals.rows, 'policy', 'policies')} renewed."
+        count += "" if "policy" in classed.book.roles else " They are named by their row."
         count += f" All are in {path.name}; the first are shown." if path else ""
         found.notes += [count, *self._on_memories(), *classed.notes, *self.renewer.years.notes]
         found.notes += [
@@ -104,11 +110,8 @@ class Summary:
 
     def _on_income(self, by_class: pd.DataFrame) -> Iterator[str]:
         assert self.tally.impact
-        totals, (before, after), pricer = (
-            self.tally.totals,
-            self.tally.impact.income,
-            self.renewer.pricer,
-        )
+        totals, pricer = self.tally.totals, self.renewer.pricer
+        before, after = self.tally.impact.income
         policies, less, more = by_class[["policies", "pay_less", "pay_more"]].sum()
         text = (
             f"{less / policies:.1%} of the policies pay less and {more / policies:.1%} pay more. "

@@ -64,9 +64,19 @@ def _as_sheet(name: str, frame: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({"note": [note]})
 
 
-def _stale(folder: Path, names: list[str], inputs: list[Path]) -> list[str]:
+def others_files(folder: Path) -> list[str]:
+    """Those in the folder that no run wrote."""
+    earlier = _written(folder)
+    return [path.name for path in folder.glob("*") if path.name not in earlier]
+
+
+def _written(folder: Path) -> list[str]:
     manifest = folder / _MANIFEST
-    earlier = manifest.read_text("utf-8", errors="replace").split() if manifest.is_file() else []
+    return manifest.read_text("utf-8", errors="replace").split() if manifest.is_file() else []
+
+
+def _stale(folder: Path, names: list[str], inputs: list[Path]) -> list[str]:
+    earlier = _written(folder)
     ours = [
         name for name in earlier if re.fullmatch(rf"tables/[\w-]+\.csv|fit\.nc|{OWN_FILE}", name)
     ]

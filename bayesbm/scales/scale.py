@@ -161,10 +161,8 @@ def class_scale(
         max_spread=max_spread,
         written=[constraints] if isinstance(constraints, str) else constraints,
     )
-    draws, opened = (
-        draws_of(model, segment, counts=True),
-        open_rules(rules, classes, sheet, premiums),
-    )
+    draws = draws_of(model, segment, counts=True)
+    opened = open_rules(rules, classes, sheet, premiums)
     if severity is None and draws.fit:
         severity = draws.fit.severity
     sizes = None if severity is None else sizes_beside(severity, draws)

@@ -15,7 +15,7 @@ from bayesbm.spreadsheet.sheets import LONGEST_TEXT, NO_PROBLEM, Sheets
 
 
 @dataclass(frozen=True)
-class Renewal:
+class ClassMove:
     next_class: Expr
     next_memories: dict[str, Expr]
     # In per cent: this year's and the next. None if the rules have no premiums.
@@ -72,7 +72,7 @@ class ClassInputs:
             column = column * (cap + 1) + MIN(claims, cap)
         return self._sheets.working.step("Column of the moves, from 0", column)
 
-    def renewal(self) -> Renewal:
+    def move(self) -> ClassMove:
         rules, sheets, state = self._rules, self._sheets, self._next_state()
         position = INT(state / rules.memory_size) + 1
         memories, stride = {}, rules.memory_size
@@ -84,7 +84,7 @@ class ClassInputs:
             premiums = sheets.table("State: relativity", rules.premiums)
             relativities = INDEX(premiums, self._state + 1), INDEX(premiums, state + 1)
         label = INDEX(sheets.labels("Class", rules.labels), position)
-        return Renewal(label, memories, relativities, self._problem)
+        return ClassMove(label, memories, relativities, self._problem)
 
     def _next_state(self) -> Expr:
         """A row of moves is one text of equally long numbers, as a cell each would be slow."""

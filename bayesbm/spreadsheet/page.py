@@ -101,20 +101,20 @@ class Page:
     def _from_class(self, rules: Rulebook) -> None:
         form = self.form
         form.heading(f"The premium from a class: {rules.name}")
-        renewal = ClassInputs(form, self._sheets, rules).renewal()
-        moved = problem = renewal.problem
-        if renewal.relativities:
+        move = ClassInputs(form, self._sheets, rules).move()
+        moved = problem = move.problem
+        if move.relativities:
             hint = "A multiple of every class premium."
             level = form.entry("class_base", "Base", np.ones(1), hint)
             message = "Enter a positive number for the base."
             problem = self._sheets.checks.require(moved, AND(ISNUMBER(level), level > 0), message)
             problem = IF(problem.equals(""), self._factors.problem, problem)
         problem = form.message("class_message", problem)
-        form.result("next_class", "Next class", renewal.next_class, moved, ONLY_TEXT)
-        for name, value in renewal.next_memories.items():
+        form.result("next_class", "Next class", move.next_class, moved, ONLY_TEXT)
+        for name, value in move.next_memories.items():
             form.result(f"next_state_{name}", f"Next {name}", value, moved, "0")
-        if renewal.relativities:
-            self._class_premium(*renewal.relativities, level, moved, problem)
+        if move.relativities:
+            self._class_premium(*move.relativities, level, moved, problem)
         else:
             form.paragraph("These rules have no premiums, so a class gives no premium.")
 

@@ -1,6 +1,7 @@
 """The steps that take a book or a fit and may write a file: judge, renew and calculator."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -17,7 +18,8 @@ from bayesbm.study.models import Models
 from bayesbm.study.schema import Study
 
 BOOK_STEPS = ("judge", "renew", "calculator")
-_SUFFIXES = {"renew": ".csv", "calculator": ".xlsx"}
+# With the suffix of their file.
+WRITING_STEPS = {"renew": ".csv", "calculator": ".xlsx"}
 
 
 def check_book_step(kind: str, step: Step, study: Study) -> None:
@@ -45,16 +47,23 @@ class BookSteps:
     # Where files wait until the report is written, and those that are to go beside it.
     scratch: Path
     files: dict[str, Path]
+    # Files of the user's own in the report's folder.
+    taken: Sequence[str]
+
+    def out(self, kind: str, step: Step, name: str) -> str:
+        out = step.get("out", slug(name) + WRITING_STEPS[kind])
+        if out.lower() in [*map(str.lower, self.files), *FIXED_FILES]:
+            raise InputError(f"{out} would be written twice. Give the step another out.")
+        if out.lower() in map(str.lower, self.taken):
+            raise InputError(f"The report's folder has a {out} that no run wrote. Move it away.")
+        return out
 
     def arguments(self, kind: str, step: Step, name: str) -> Step:
         """As the step's function takes them. A step without a file has the study's data."""
         found = {key: value for key, value in step.items() if key != "name"}
         found["fit"] = self._fit(step.get("fit"), is_needed=kind == "calculator")
-        if kind in _SUFFIXES:
-            out = step.get("out", slug(name) + _SUFFIXES[kind])
-            if out.lower() in [*map(str.lower, self.files), *FIXED_FILES]:
-                raise InputError(f"{out} would be written twice. Give the step another out.")
-            found["out"] = self.scratch / out
+        if kind in WRITING_STEPS:
+            found["out"] = self.scratch / self.out(kind, step, name)
         if kind == "calculator":
             return found
         found = found if "file" in step else self.study["data"] | found

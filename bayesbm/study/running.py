@@ -15,7 +15,7 @@ from bayesbm.portfolio.formats.toml import is_toml
 from bayesbm.progress import announce
 from bayesbm.report.contents import Contents, Section
 from bayesbm.report.findings import findings
-from bayesbm.report.outputs import check_folder, write_outputs
+from bayesbm.report.outputs import check_folder, others_files, write_outputs
 from bayesbm.result import Result
 from bayesbm.study import locations, schema, settings
 from bayesbm.study.schema import Study
@@ -88,7 +88,8 @@ def run(source: PathLike, out: PathLike, **options: object) -> StudyRun:
     inputs = [path, *locations.inputs_of(study)]
     check_folder(folder, inputs, writes_fit="data" in study)
     with tempfile.TemporaryDirectory(prefix="bayesbm-") as scratch:
-        contents, resolved = carry_out(study, path.name, is_default, Path(scratch))
+        taken = others_files(folder)
+        contents, resolved = carry_out(study, path.name, is_default, Path(scratch), taken)
         tables = _write(contents, resolved, folder, inputs)
     frame = pd.DataFrame(findings(contents), columns=["topic", "finding"])
     report = folder / "report.html"

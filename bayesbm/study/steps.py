@@ -1,6 +1,6 @@
 """Carrying out the steps of a checked study."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -36,7 +36,7 @@ from bayesbm.scales.summary import ClassScale
 from bayesbm.sensitivity.analysis import prior_sensitivity
 from bayesbm.spreadsheet.workbook import calculator
 from bayesbm.study import defaults, schema, settings
-from bayesbm.study.book_steps import BOOK_STEPS, BookSteps, check_book_step
+from bayesbm.study.book_steps import BOOK_STEPS, WRITING_STEPS, BookSteps, check_book_step
 from bayesbm.study.choosing import choose_fit
 from bayesbm.study.locations import THE_FIT, inputs_of
 from bayesbm.study.models import Models
@@ -63,14 +63,18 @@ def step_name(kind: str) -> str:
 
 
 def carry_out(
-    study: Study, name: str, is_default: bool = False, scratch: Path = Path()
+    study: Study,
+    name: str,
+    is_default: bool = False,
+    scratch: Path = Path(),
+    taken: Sequence[str] = (),
 ) -> tuple[Contents, Study]:
     """The results, and the study with every guess and default written out.
 
-    Files that steps write go to `scratch`.
+    Files that steps write go to `scratch`, and may not have a name that is `taken`.
     """
     contents = Contents(study.get("title", name), study.get("description", ""))
-    runner = _Runner(study, contents, scratch)
+    runner = _Runner(study, contents, scratch, taken)
     # The work has threads of its own, which those of small products only get in the way of.
     with threadpool_limits(1, "blas"):
         runner.run_all(is_default)
@@ -102,10 +106,12 @@ def _check_step(kind: str, step: defaults.Step, models: Models, study: Study) ->
 
 
 class _Runner:
-    def __init__(self, study: Study, contents: Contents, scratch: Path) -> None:
+    def __init__(
+        self, study: Study, contents: Contents, scratch: Path, taken: Sequence[str]
+    ) -> None:
         self.study, self.contents, self.has_periods = study, contents, False
         self.models = Models(study.get("model", THE_FIT))
-        self.books = BookSteps(study, self.models, scratch, contents.files)
+        self.books = BookSteps(study, self.models, scratch, contents.files, taken)
         kept: Study = {key: study[key] for key in ("description", "model") if key in study}
         self.resolved: Study = {"format": schema.FORMAT, "title": contents.title, **kept}
 
@@ -162,6 +168,8 @@ class _Runner:
         for kind in STEPS:
             for step in self.study.get(kind, ()):
                 _check_step(kind, step, self.models, self.study)
+                if kind in WRITING_STEPS:
+                    self.books.out(kind, step, step.get("name", step_name(kind)))
 
     def _fit(self) -> None:
         given, contents = dict(self.study["data"]), self.contents

@@ -277,3 +277,14 @@ def test_japan_s_counter_is_worked_out_for_every_year_that_is_judged():
 def test_later_incomes_of_an_old_book_with_several_rates():
     """In half-widths of the interval, the mean of three errors has a spread of 0.3."""
     assert abs(np.mean([outlooks.errors(4, 90_000, seed)[1] for seed in range(3)])) < 0.8
+
+
+def test_a_default_run_renews_the_book_and_spares_a_workbook_of_the_user_s(classed, tmp_path):
+    classed.drop(columns="amount").to_csv(tmp_path / "book.csv", index=False)
+    (tmp_path / "out").mkdir()
+    own = write(tmp_path / "out", "mine", "calculator.xlsx")
+    options = {"method": "ml", "families": "poisson-gamma", "draws": 50, "rules": "belgium"}
+    result = bm.run(tmp_path / "book.csv", tmp_path / "out", class_column="bm", **options)
+    assert own.read_text() == "mine" and any("no run wrote" in text for text in result.warnings)
+    found = pd.read_csv(tmp_path / "out" / "renewal.csv")["next_class"]
+    assert found.tolist() == bm.renew(classed, "belgium", "bm").frame["next_class"].tolist()

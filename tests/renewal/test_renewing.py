@@ -325,3 +325,9 @@ def test_a_policy_is_not_renewed_on_part_of_its_last_year():
     assert any("They are not renewed" in text for text in result.warnings)
     with pytest.raises(bm.InputError, match="a value that changes within"):
         renewed("policy,bm,claims,exposure,now a,5,0,0.5,80% a,5,0,0.5,60%", relativity="now")
+
+
+def test_a_workbook_carries_the_warnings_of_its_rows(tmp_path):
+    renewed("policy,bm,claims a,50,1", "france", out=tmp_path / "out.xlsx")
+    sheet = pd.read_excel(tmp_path / "out.xlsx", "Warnings", engine="calamine")
+    assert "rests on an assumed memory" in sheet["warning"][0]

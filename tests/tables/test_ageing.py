@@ -124,8 +124,8 @@ def test_a_scale_tends_to_the_lasting_one(options):
 
 
 def test_what_ageing_cannot_serve_is_refused():
-    with pytest.raises(bm.InputError, match="past the limit of 2,500"):
-        bm.class_scale(prior(0.9), "-1/+1:80")
+    with pytest.raises(bm.InputError, match="past the limit of 15,000"):
+        bm.class_scale(prior(0.9), "-1/+1:130")
     with pytest.raises(bm.InputError, match="at most 1"):
         bm.premium_table(prior(1.1))
     with pytest.raises(bm.InputError, match="whole years and counts"):

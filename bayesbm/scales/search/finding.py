@@ -17,8 +17,8 @@ from bayesbm.scales.search.screen import Screen
 
 USUAL_CLAIMS = 3
 # In the units of `Screen.work`.
-_WORK_A_CLASS = 16_000
-_LEAST_WORK, _MOST_WORK = 700_000, 20_000_000
+_WORK_FOR_EIGHT, _WORK_POWER = 1_000_000, 2.6
+_LEAST_WORK, _MOST_WORK = 700_000, 40_000_000
 _FIXED_FINALISTS = 4
 
 
@@ -49,7 +49,8 @@ def finalists(
 ) -> Finalists:
     """`fewer` is the best table of one class less, from which a search for one more starts."""
     classes = len(design.ladder)
-    work = plan.effort * np.clip(_WORK_A_CLASS * classes**2, _LEAST_WORK, _MOST_WORK)
+    usual = _WORK_FOR_EIGHT * (classes / 8) ** _WORK_POWER
+    work = plan.effort * np.clip(usual, _LEAST_WORK, _MOST_WORK)
     work /= 1 if fewer is None else 2
     ranking = Ranking(design, Screen.of(bands, design, nodes=14 + classes // 2))
     stacks = tables.fixed_steps(classes, plan.columns if plan.max_claims else classes)
