@@ -89,7 +89,7 @@ def open_database() -> Iterator[Database]:
         }
         with duckdb.connect(config=config) as connection:  # type: ignore[arg-type]
             connection.execute("SET enable_progress_bar = false")
-            connection.execute("CREATE MACRO only_value(value, position) AS value")
+            connection.execute("CREATE MACRO only_value(own, rank_by) AS own")
             try:
                 yield Database(connection, Path(folder))
             except duckdb.OutOfMemoryException as error:
