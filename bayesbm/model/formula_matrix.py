@@ -167,7 +167,7 @@ def formula_matrix(
             settings = {"context": context, "na_action": "raise", "output": "sparse"}
             matrix = model_matrix(SimpleFormula(terms), aliased(training), **settings)
             spec = matrix.model_spec
-            kept = _needed_columns(list(spec.column_names), sparse.csc_array(matrix[:, :]))
+            kept = _needed_columns(list(spec.column_names), sparse.csc_array(matrix.tocsc()))
             if segments is not training:
                 matrix = spec.get_model_matrix(aliased(segments), context=context)
     except DataMismatchWarning:
@@ -181,7 +181,7 @@ def formula_matrix(
         raise InputError(f'The formula "{formula}" does not fit the data: {problem}') from None
     # The first column is the intercept.
     positions = np.flatnonzero(kept)[1:]
-    columns = sparse.csc_array(matrix[:, positions], dtype=float)
+    columns = sparse.csc_array(matrix.tocsc()[:, positions], dtype=float)
     if not np.isfinite(columns.data).all():
         raise InputError(f'The formula "{formula}" gives infinite values on this data.')
     names = [
