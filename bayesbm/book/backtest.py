@@ -23,6 +23,7 @@ from bayesbm.fitting.size_options import SizeOptions
 from bayesbm.model.cost_basis import year_of
 from bayesbm.model.formula import formula_columns
 from bayesbm.portfolio.book import Book, open_book
+from bayesbm.portfolio.database import exact_sum
 from bayesbm.portfolio.options import NO_COLUMN, DataOptions
 from bayesbm.portfolio.portfolio import Portfolio
 from bayesbm.portfolio.reconciliation import Sums
@@ -209,9 +210,9 @@ def _doubts(book: Book, fits: dict[str, Fit]) -> list[str]:
 def _used(book: Book, fitted: Sums, scored: pd.DataFrame, held: Holdout) -> Sums:
     """What was fitted and what was scored. A policy's amount is its total, or nil if negative."""
     policies, amount = book.database.row(
-        "SELECT sum(weight), sum(weight * amount) FROM (SELECT max(weight) AS weight, "
-        f"greatest(sum(amount), 0) AS amount FROM {book.rows} WHERE period <= {held.last} "
-        "GROUP BY policy)"
+        f"SELECT sum(weight), {exact_sum('weight * amount')} FROM (SELECT max(weight) AS weight, "
+        f"greatest({exact_sum('amount')}, 0) AS amount FROM {book.rows} WHERE period <= "
+        f"{held.last} GROUP BY policy)"
     )
     exposure, claims = (scored["rows"] @ scored[name] for name in ("exposure", "claims"))
     return Sums(0, policies, fitted.exposure + exposure, fitted.claims + claims, amount)
