@@ -55,6 +55,12 @@ def to_number(text: object, place: str) -> float:
     return number
 
 
+def to_share(text: object, place: str) -> float:
+    """0.15 and 15% are one number."""
+    written = str(text).strip()
+    return to_number(written.removesuffix("%"), place) / (100 if written.endswith("%") else 1)
+
+
 def to_numbers(values: Numbers, place: str) -> list[float]:
     items = values.split(",") if isinstance(values, str) else values
     return [to_number(item, place) for item in items]

@@ -15,9 +15,13 @@ PathLike = str | os.PathLike[str]
 _Item = TypeVar("_Item")
 
 
-def protect_inputs(outputs: Iterable[Path], inputs: Iterable[PathLike]) -> None:
-    """Refuse an output that is an input, holds one, or lies in a folder of input parts."""
-    sources = [Path(source).resolve() for source in inputs if Path(source).exists()]
+def protect_inputs(outputs: Iterable[Path], inputs: Iterable[object]) -> None:
+    """Refuse an output that is an input, holds one, or lies in a folder of input parts.
+
+    Inputs that are no paths, such as DataFrames, need no protection.
+    """
+    paths = [Path(source) for source in inputs if isinstance(source, str | os.PathLike)]
+    sources = [path.resolve() for path in paths if path.exists()]
     for output in outputs:
         target = output.resolve()
         for source in sources:

@@ -107,15 +107,14 @@ def price(
     (500, ['policy', 'base_rate', 'relativity', 'premium'])
     """
     check_level(level)
-    check_choice("treatment of unseen levels", unseen, ("error", "base"))
+    check_unseen(unseen)
     fitted, path = (
         fit_of_counts(fit, "Pricing").at_level(next_level),
         None if out is None else Path(out),
     )
     if path:
         check_suffix(path)
-        inputs = (fit, data, options.get("claims_file"))
-        protect_inputs([path], [own for own in inputs if isinstance(own, str | Path)])
+        protect_inputs([path], (fit, data, options.get("claims_file")))
     rule = PremiumRule.of(principle, collective)
     sizes = draws_of(fitted, counts=False) if severity and fitted.severity else None
     if not sizes:
@@ -132,8 +131,21 @@ def price(
         return _priced(pricer, book, path, fitted.warnings + doubts)
 
 
+def check_unseen(unseen: str) -> None:
+    check_choice("treatment of unseen levels", unseen, ("error", "base"))
+
+
 def pricer_for(fit: Fit, book: Book, unseen: str, with_sizes: bool) -> tuple[Pricer, list[str]]:
     """For net premiums, with warnings about how the book matches the fit."""
+    if "weight" in book.roles and "policy" not in book.roles:
+        raise InputError(f"{book.name} is a count table. Pricing needs rows of policies.")
+    return pricer_of_any_rows(fit, book, unseen, with_sizes)
+
+
+def pricer_of_any_rows(
+    fit: Fit, book: Book, unseen: str, with_sizes: bool
+) -> tuple[Pricer, list[str]]:
+    """A row of a count table is priced as one of its policies."""
     segments, doubts = _checked_segments(fit, book, unseen)
     pricing = SizePricing(fit.severity, segments) if with_sizes and fit.severity else None
     if pricing:
@@ -175,8 +187,6 @@ def _priced(pricer: Pricer, book: Book, path: Path | None, doubts: list[str]) ->
 def _checked_segments(fit: Fit, book: Book, unseen: str) -> tuple[pd.DataFrame, list[str]]:
     """The book's segments as the fit knows them, and warnings about the match."""
     warnings = []
-    if "weight" in book.roles and "policy" not in book.roles:
-        raise InputError(f"{book.name} is a count table. Pricing needs rows of policies.")
     if "exposure" not in book.roles and "exposure" in fit.portfolio.origin["roles"]:
         warnings.append(f"The fit had exposures, but {book.name} has none: each row is one year.")
     if "policy" not in book.roles:

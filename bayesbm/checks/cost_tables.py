@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
+from bayesbm.checks.misses import reach_of_chance
 from bayesbm.families.history import NEWCOMER, History
 from bayesbm.fitting.balancing import ClaimPrices, ExpectedClaims
 from bayesbm.fitting.fit import Fit
@@ -19,7 +19,7 @@ from bayesbm.numerics import Array
 from bayesbm.portfolio.census import TARIFF
 
 # For all the rows of one table together. A row must also miss by the share that follows.
-_FALSE_ALARMS, _MATERIAL = 0.005, 0.1
+_MATERIAL = 0.1
 _BANDS, _LARGEST = 5, 5
 _TRIMMED_SHARE, _LEAST_TRIMMED = 0.001, 2
 
@@ -159,7 +159,7 @@ def _frequency_relativities(likelihood: Likelihood, vector: Array) -> Array:
 
 
 def _fails(miss: pd.Series, error: pd.Series) -> pd.Series:
-    return miss.abs() > np.maximum(-special.ndtri(_FALSE_ALARMS / 2 / len(miss)) * error, _MATERIAL)
+    return miss.abs() > np.maximum(reach_of_chance(len(miss)) * error, _MATERIAL)
 
 
 def _levels(values: pd.Series, exposure: Array) -> pd.Series:

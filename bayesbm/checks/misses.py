@@ -33,7 +33,11 @@ def contrasted(variances: Array, shares: Array) -> Array:
     return (1 - shares) ** 2 * variances + shares**2 * (variances.sum() - variances)
 
 
+def reach_of_chance(rows: int) -> float:
+    """In standard errors, for each of so many rows."""
+    return float(-special.ndtri(_FALSE_ALARMS / 2 / max(rows, 1)))
+
+
 def fails(gap: pd.Series, error: pd.Series, matters: pd.Series | Array) -> pd.Series:
     """A row without an error is not tested."""
-    reach = -special.ndtri(_FALSE_ALARMS / 2 / max(error.count(), 1))
-    return (gap.abs() > reach * error) & matters
+    return (gap.abs() > reach_of_chance(error.count()) * error) & matters

@@ -5,20 +5,17 @@ from dataclasses import dataclass, replace
 
 from bayesbm.checks.comparison import Comparison, Ranking, contenders, fit_candidates
 from bayesbm.checks.part_choice import PartChoice, choose_parts, parts_to_try
-from bayesbm.families.ageing import FORGETTING
 from bayesbm.fitting.fit import Fit
 from bayesbm.fitting.methods import PoorApproximationError
 from bayesbm.fitting.posterior import Posterior
 from bayesbm.fitting.sampling import Sampling, fit_posterior
-from bayesbm.model.names import AGEING, PAIRS, TREND
-from bayesbm.model.structure import INTERACTION, LEVEL, SHOCK
+from bayesbm.model.structure import PART_OF
 from bayesbm.portfolio.portfolio import Portfolio
 from bayesbm.portfolio.reduction import as_portfolio
 from bayesbm.portfolio.sources import Source
 from bayesbm.progress import announce
 
 AUTO = "auto"
-_PART_OF_PRIOR = {FORGETTING: AGEING, INTERACTION: PAIRS, LEVEL: TREND, SHOCK: TREND}
 
 
 @dataclass
@@ -59,7 +56,7 @@ def select(
     own = {
         key: text
         for key, text in priors.items()
-        if _PART_OF_PRIOR.get(key) not in parts or _PART_OF_PRIOR[key] in named
+        if PART_OF.get(key) not in parts or PART_OF[key] in named
     }
     ranking = Ranking(fit_candidates(portfolio, families, own, sampling, approximation, formula))
     ranked = ranking.result().fits

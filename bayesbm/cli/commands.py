@@ -117,7 +117,7 @@ def fit(
 ) -> None:
     """Fit one family. With --amount, claim sizes are fitted too."""
     if out:
-        protect_inputs([out], [data, *filter(None, [options.get("claims_file")])])
+        protect_inputs([out], (data, options.get("claims_file")))
     has_amounts = options.get("amount", "none") != "none"
     options.setdefault("severity", has_amounts or bool(options.keys() & settings.COSTS.keys()))
     portfolio = _read(data, options)

@@ -7,7 +7,6 @@ import xarray as xr
 
 from bayesbm import limits
 from bayesbm.errors import InputError
-from bayesbm.families.ageing import FORGETTING
 from bayesbm.families.base import Family
 from bayesbm.families.size_law import SIZE_LAWS
 from bayesbm.fitting.balancing import ExpectedClaims
@@ -20,10 +19,9 @@ from bayesbm.fitting.severity import SizePlan
 from bayesbm.fitting.size_options import AUTO, NO_CAP, PAPERS_SIZES, SizeOptions
 from bayesbm.generations import Trace
 from bayesbm.model.building import portfolio_for
-from bayesbm.model.names import AGEING, PAIRS, TREND, VARYING
 from bayesbm.model.optimise import likelihood_objective, maximise
 from bayesbm.model.size_structure import LASTING, PERSISTENCE, SizeName, SizeStructure
-from bayesbm.model.structure import COEFFICIENT, INTERACTION, LEVEL, SLOPE, Structure
+from bayesbm.model.structure import COEFFICIENT, PART_OF, Structure
 from bayesbm.numerics import Array, Real
 from bayesbm.portfolio.portfolio import Portfolio
 from bayesbm.portfolio.sources import Source
@@ -159,8 +157,7 @@ def _vectors(draws: xr.Dataset, structure: Structure) -> Array:
 
 
 def _refuse_dropped(draws: xr.Dataset, structure: Structure) -> None:
-    parts = {SLOPE: VARYING, FORGETTING: AGEING, INTERACTION: PAIRS, LEVEL: TREND}
-    for name, part in parts.items():
+    for name, part in PART_OF.items():
         if name in draws and name not in structure.hyperpriors:
             raise InputError(f'The draws have "{name}": name the family {structure.name}+{part}.')
     if PERSISTENCE in draws and structure.family.name in SIZE_LAWS and not structure.heterogeneity:

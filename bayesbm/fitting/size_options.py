@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from bayesbm import limits
-from bayesbm.errors import InputError, check_range, to_number, unknown
+from bayesbm.errors import InputError, check_range, to_number, to_share, unknown
 from bayesbm.families.size_law import SIZE_LAWS
 from bayesbm.model.cost_basis import Basis, check_years, year_of
 from bayesbm.model.observations import records_with_amounts
@@ -121,8 +121,7 @@ def _cap(large_loss: float | str | None) -> float | None:
 
 
 def _rate(inflation: float | str) -> float:
-    text = str(inflation).strip()
-    rate = to_number(text.removesuffix("%"), "--inflation") / (100 if "%" in text else 1)
+    rate = to_share(inflation, "--inflation")
     if not -0.5 <= rate < 1:
         raise InputError(
             f"--inflation must be from -50% to below 100% a year, as 0.03 or 3%, not {inflation}."

@@ -27,6 +27,8 @@ from bayesbm.portfolio.years import Yearly
 
 SLOPE, COEFFICIENT = "heterogeneity_slope", "coefficient"
 INTERACTION, LEVEL, SHOCK = "interaction", "level", "level_shock"
+# The part that brings each of these parameters.
+PART_OF = {SLOPE: VARYING, FORGETTING: AGEING, INTERACTION: PAIRS, LEVEL: TREND, SHOCK: TREND}
 # What has several coordinates, and its dimension.
 DIMENSIONS = {COEFFICIENT: "term", INTERACTION: "pair", LEVEL: "year", SHOCK: "next_year"}
 # The design matrix of some segments, and their offsets.

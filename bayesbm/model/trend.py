@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse, special
 
-from bayesbm.errors import InputError, check_range, to_number
+from bayesbm.errors import InputError, check_range, to_share
 from bayesbm.numerics import Array
 from bayesbm.portfolio.portfolio import Portfolio
 from bayesbm.portfolio.years import Yearly
@@ -89,7 +89,7 @@ class Trend:
 def as_level(given: float | str) -> float:
     """1.05, 105% and +5% are one level."""
     text = str(given).strip()
-    level = to_number(text.removesuffix("%"), "The next level") / (100 if text[-1:] == "%" else 1)
+    level = to_share(text, "The next level")
     is_change = text[0] in "+-"
     if not (text.endswith("%") if is_change else 0.5 <= level <= 2):
         raise InputError(

@@ -76,7 +76,7 @@ def settle_repeats(spells: Spells, valid: str, rows: int, test: str) -> Repeats:
 
 
 def _are_distinct(spells: Spells, valid: str) -> bool:
-    """Sorting hashes shows that there is no repeat in a third of the time that grouping takes."""
+    """Sorting hashes shows that there is no repeat sooner than grouping does."""
     key = "policy" if "end" in spells.roles else "hash(policy), hash(period + 0)"
     found = spells.sheet.database.connection.sql(f"SELECT hash({key}) AS key FROM {valid}")
     keys = np.asarray(found.fetchnumpy()["key"])

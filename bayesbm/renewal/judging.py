@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from bayesbm.book import experience
-from bayesbm.book.price import pricer_for
-from bayesbm.errors import InputError, check_choice, check_level
+from bayesbm.book.price import check_unseen, pricer_for
+from bayesbm.errors import InputError, check_level
 from bayesbm.fitting.draws import fit_of_counts
 from bayesbm.fitting.fit import Fit
 from bayesbm.portfolio.options import DataOptions
@@ -78,7 +78,7 @@ def judge_scale(
     ['pays too little', 'pays too much']
     """
     check_level(level)
-    check_choice("treatment of unseen levels", unseen, ("error", "base"))
+    check_unseen(unseen)
     scale = _scale_of(rules, premiums)
     fitted = None if fit is None else fit_of_counts(fit, "Judging a scale")
     options["amount"] = "none"

@@ -6,7 +6,7 @@ import pyarrow as pa
 
 from bayesbm import limits
 from bayesbm.book import experience
-from bayesbm.book.price import pricer_for
+from bayesbm.book.price import check_unseen, pricer_for
 from bayesbm.book.price_files import check_suffix, write_prices
 from bayesbm.errors import InputError, check_choice, check_level, check_range
 from bayesbm.files import PathLike, protect_inputs
@@ -114,13 +114,13 @@ def renew(
     """
     check_level(level)
     check_range("years", years, 1, limits.PROJECTED_YEARS)
-    check_choice("treatment of unseen levels", unseen, ("error", "base"))
+    check_unseen(unseen)
     check_choice("treatment of lapsed policies", lapsed, ("renew", "drop"))
     path = None if out is None else Path(out)
     if path:
         check_suffix(path)
         inputs = (data, rules, fit, premiums, to, to_premiums, mapping, options.get("claims_file"))
-        protect_inputs([path], [own for own in inputs if isinstance(own, str | Path)])
+        protect_inputs([path], inputs)
     if fit is None and next_level is not None:
         raise InputError("--next-level needs a --fit.")
     fitted = None if fit is None else fit_of_counts(fit, "A renewal's premium").at_level(next_level)

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from bayesbm.errors import InputError, check_range, to_number
+from bayesbm.errors import InputError, check_range, to_number, to_share
 from bayesbm.fitting.draws import draws_of
 from bayesbm.fitting.fit import Fit
 from bayesbm.portfolio.sources import Source
@@ -130,8 +130,7 @@ class Offer:
 
 
 def _increase(given: float | str) -> float:
-    text = str(given).strip()
-    value = to_number(text.removesuffix("%"), "--max-increase")
-    if value < 0 or (value >= 1 and not text.endswith("%")):
+    share = to_share(given, "--max-increase")
+    if share < 0 or (share >= 1 and "%" not in str(given)):
         raise InputError(f'Write --max-increase as 15% or 0.15, not "{given}".')
-    return value / 100 if text.endswith("%") else value
+    return share

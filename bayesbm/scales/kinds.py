@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from bayesbm.errors import InputError, check_choice, to_number
+from bayesbm.errors import InputError, check_choice, to_share
 from bayesbm.numerics import Array
 
 # More claims than the caps and this together count as that many.
@@ -32,17 +32,10 @@ def kind_shares(given: Assignments, kinds: list[str], rules: str) -> Array:
         raise InputError(f"{rules} has no kinds of claim, so it takes no --kinds.")
     for name in named:
         check_choice(f"kind of claim in {rules}", name, kinds)
-    shares = np.array([_share(named.get(kind, 0), kind) for kind in kinds])
+    shares = np.array([to_share(named.get(kind, 0), f"The share of {kind}") for kind in kinds])
     if (shares < 0).any() or shares.sum() > 1 + 1e-12:
         raise InputError("The shares of --kinds must be at least 0, and together at most 1.")
     return np.r_[max(1 - shares.sum(), 0), shares]
-
-
-def _share(value: object, kind: str) -> float:
-    text = str(value).strip()
-    return to_number(text.removesuffix("%"), f"The share of {kind}") / (
-        100 if text.endswith("%") else 1
-    )
 
 
 def mixing_of(shares: Array, caps: tuple[int, ...]) -> Array:

@@ -1,7 +1,6 @@
 """A workbook in which a reader enters one policy, and live formulas give its premium."""
 
 import io
-import os
 from pathlib import Path
 
 import numpy as np
@@ -63,8 +62,7 @@ def calculator(
         raise InputError(f"A calculator is a workbook, so its name must end in .xlsx: {path.name}.")
     if premiums is not None and rules is None:
         raise InputError("--premiums are those of classes, so they need --rules.")
-    inputs = [own for own in (fit, rules, premiums) if isinstance(own, str | os.PathLike)]
-    protect_inputs([path], inputs)
+    protect_inputs([path], (fit, rules, premiums))
     fitted = fit_of_counts(fit, "A calculator").at_level(next_level)
     rulebook = None if rules is None else open_rulebook(rules, premiums=premiums)
     buffer = io.BytesIO()

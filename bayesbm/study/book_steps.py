@@ -13,7 +13,7 @@ from bayesbm.report.contents import slug
 from bayesbm.report.outputs import FIXED_FILES, OWN_FILE
 from bayesbm.scales.reading import open_rulebook
 from bayesbm.study.defaults import Step
-from bayesbm.study.locations import NO_FIT, THE_FIT
+from bayesbm.study.locations import NO_FIT
 from bayesbm.study.models import Models
 from bayesbm.study.schema import Study
 
@@ -71,14 +71,11 @@ class BookSteps:
         return named | found
 
     def _fit(self, text: str | None, is_needed: bool) -> Fit | None:
-        is_absent = text == NO_FIT or (text is None and self.models.fit is None)
-        if is_absent and not is_needed:
+        if text is None and self.models.fit:
+            return self.models.fit
+        if text in (None, NO_FIT) and not is_needed:
             return None
-        fit = (
-            None
-            if text == NO_FIT
-            else self.models.open(text or (THE_FIT if self.models.fit else None))
-        )
+        fit = None if text == NO_FIT else self.models.open(text)
         if not isinstance(fit, Fit):
             raise InputError(
                 "It needs a fit. Name a saved one, or give the study a [data] section."

@@ -123,8 +123,7 @@ def search_rules(
         raise InputError("--kinds and --premiums describe the present rules: give --rules too.")
     if out is not None:
         check_rules_file(Path(out))
-        inputs = (model, rules, rates, premiums)
-        protect_inputs([Path(out)], [own for own in inputs if isinstance(own, str | Path)])
+        protect_inputs([Path(out)], (model, rules, rates, premiums))
     shape = Shape(
         monotone=monotone,
         min_step=min_step,
