@@ -31,6 +31,23 @@ def format_number(value: object) -> str:
     return f"{value:,.{decimals}f}"
 
 
+def as_money(value: float) -> str:
+    """For a sentence: whole units from 100 on, and millions from ten million."""
+    size = abs(value)
+    if size >= 1e7:
+        return f"{value / 1e6:,.1f} million"
+    return f"{value:,.0f}" if size >= 100 else f"{value:.2f}" if size >= 0.1 else f"{value:.2g}"
+
+
+def as_share(share: float) -> str:
+    """For a sentence. It never rounds to none or to all."""
+    if 0 < share < 0.001:
+        return "under 0.1%"
+    if 0.999 < share < 1 - 1e-9:
+        return "over 99.9%"
+    return f"{share:.1%}" if 0 < share < 0.1 or 0.99 < share <= 0.999 else f"{share:.0%}"
+
+
 def _texts(frame: pd.DataFrame) -> dict[str, list[str]]:
     """Each column's cells as text, without the columns that hold nothing."""
     columns = {name: (column.dtype, column.tolist()) for name, column in frame.items()}

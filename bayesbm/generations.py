@@ -7,12 +7,15 @@ from contextlib import contextmanager
 from functools import cache
 from importlib import metadata
 from types import ModuleType
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 import xarray as xr
 
 from bayesbm.numerics import Array, Tensor
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Trace(Protocol):
@@ -103,6 +106,45 @@ def power_scale(values: Array, log_prior: Array, log_likelihood: Array) -> tuple
             for part in ("prior", "likelihood")
         )
     return prior["x"].to_numpy(), likelihood["x"].to_numpy()
+
+
+def plot_draws(values: Array, densities: list["Axes"], ranks: list["Axes"]) -> None:
+    """ArviZ's plots of draws shaped (chain, draw, quantity), on panels outside pyplot."""
+    data = _as_dataset(values)["x"].to_dataset("quantity")
+    data = data.rename({name: f"x{name}" for name in data})
+    with arviz_defaults() as arviz:
+        if _second_generation():
+            tree, bare = inference_data({"posterior": data}), {"point_estimate_text": False}
+            own = _collection(arviz, data, densities, {})
+            arviz.plot_dist(tree, plot_collection=own, ci_prob=0.95, ci_kind="eti", visuals=bare)
+            if ranks:
+                by_chain = {"color": ["chain"], "overlay": ["chain"]}
+                arviz.plot_rank(tree, plot_collection=_collection(arviz, data, ranks, by_chain))
+            return
+        # Compiling its histogram would take longer than the whole report.
+        compiles, arviz.Numba.numba_flag = arviz.Numba.numba_flag, False
+        try:
+            plain = {"backend": "matplotlib", "show": False}
+            arviz.plot_posterior(
+                data,
+                ax=np.array(densities),
+                hdi_prob=0.95,
+                point_estimate=None,
+                round_to=3,
+                **plain,
+            )
+            if ranks:
+                arviz.plot_rank(data, ax=np.array(ranks), kind="vlines", **plain)
+        finally:
+            arviz.Numba.numba_flag = compiles
+
+
+def _collection(
+    arviz: ModuleType, data: xr.Dataset, panels: list["Axes"], aesthetics: dict[str, list[str]]
+) -> object:
+    parts = xr.DataTree(xr.Dataset({"figure": np.array(panels[0].figure, object)}))
+    parts["plot"] = xr.Dataset({n: np.array(p, object) for n, p in zip(data, panels, strict=True)})
+    return arviz.PlotCollection(data, parts, aes=aesthetics, backend="matplotlib")
 
 
 @cache

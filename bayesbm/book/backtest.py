@@ -11,6 +11,7 @@ from bayesbm.book import experience
 from bayesbm.book.backtest_summary import Backtest, Round, summarise
 from bayesbm.book.holdouts import Holdout, check_rolling, holdouts
 from bayesbm.book.predictions import FLAT, TARIFF_MODEL, Predictor
+from bayesbm.book.present import PresentTariff
 from bayesbm.checks.comparison import default_families
 from bayesbm.checks.part_choice import PartChoice, choose_parts, parts_to_try
 from bayesbm.checks.selection import fit_chosen, rough_approximation, select
@@ -52,6 +53,7 @@ def backtest(
     threshold: float | None = None,
     inflation: float | str | None = None,
     money_year: int | None = None,
+    present: str | PresentTariff | None = None,
     **options: object,
 ) -> Backtest:
     """Fit on the periods before one, and score the predictions of that period's claims and cost.
@@ -78,6 +80,9 @@ def backtest(
         Score the cost too. By default, wherever the amounts allow it.
     size_family, large_loss, deductible, threshold, inflation, money_year
         As for `fit`. What the data decide is decided anew before each period.
+    present : str, optional
+        A column with each row's premium for a whole year under the tariff in force, in any unit.
+        The chosen model is set against that; or else against any `tariff`, or the factors alone.
     **options
         How to read the data, as for `read_portfolio`.
 
@@ -87,7 +92,8 @@ def backtest(
         One row a model, with the means over the periods. `deviance` is the mean Poisson deviance
         of a row, `log_score` the mean log probability of its claims, and `cost_deviance` the mean
         Tweedie deviance (power 1.5) of its cost. `chosen` marks what `run` would have picked.
-        `tables` has "by period", "parts", "calibration", "lift" and "reconciliation".
+        `tables` has "by period", "parts", "calibration", "lift", "against the present"
+        and "reconciliation".
 
     Examples
     --------
@@ -107,26 +113,30 @@ def backtest(
     if formula and not options.get("factors"):
         options["factors"] = formula_columns(formula)
     announce("Reading the data")
+    in_force = PresentTariff(present) if isinstance(present, str) else present
+    reading = replace(DataOptions.of(**options), carried=(in_force.carried,) if in_force else ())
     with ExitStack() as stack:
-        book, warnings = _opened(stack, data, options, must_cost)
+        book, warnings = _opened(stack, data, reading, must_cost)
         book.prepare_for_fitting()
         periods = holdouts(book, holdout, rolling)
         book.set_aside("after the holdout", f"period > {periods[-1].last}")
-        trial = _Trial(book, families, tried, formula, sampling, costs, must_cost)
+        if in_force:
+            in_force.check(book, f"period >= {periods[0].first}")
+        trial = _Trial(book, families, tried, formula, sampling, costs, must_cost, in_force)
         rounds = [trial.round(held) for held in periods]
         return summarise(rounds, book.reconcile(rounds[-1].used)[0], book.notes[:1], warnings)
 
 
 def _opened(
-    stack: ExitStack, data: Source, options: dict[str, object], must_cost: bool
+    stack: ExitStack, data: Source, options: DataOptions, must_cost: bool
 ) -> tuple[Book, list[str]]:
     """Amounts that cannot be read do not stop the counts from being scored."""
     try:
-        return stack.enter_context(open_book(data, DataOptions.of(**options))), []
+        return stack.enter_context(open_book(data, options)), []
     except InputError as error:
-        if must_cost or options.get("amount") == NO_COLUMN:
+        if must_cost or options.amount == NO_COLUMN:
             raise
-        counts = DataOptions.of(**options | {"amount": NO_COLUMN})
+        counts = replace(options, amount=NO_COLUMN)
         return stack.enter_context(open_book(data, counts)), [_NO_COSTS.format(error)]
 
 
@@ -139,6 +149,7 @@ class _Trial:
     sampling: Sampling
     costs: SizeOptions
     must_cost: bool
+    present: PresentTariff | None
 
     def round(self, held: Holdout) -> Round:
         book, method, seed = self.book, self.sampling.method, self.sampling.seed
@@ -155,17 +166,29 @@ class _Trial:
         announce("Scoring %s", held.label)
         try:
             sizes = self._sizes(fits[picked], held)
-            predictions = Predictor(book, held, fits, sizes).predictions()
+            predictor = Predictor(book, held, fits, sizes, self.present)
+            predictions = predictor.predictions()
         except InputError as error:
             if self.must_cost:
                 raise
-            sizes, predictions = None, Predictor(book, held, fits, None).predictions()
+            predictor = Predictor(book, held, fits, None, self.present)
+            sizes, predictions = None, predictor.predictions()
             warnings.append(_NO_COSTS.format(error))
         fits[picked].severity = sizes
         if picked == "poisson":
             picked = TARIFF_MODEL if TARIFF_MODEL in predictions else FLAT
         used = _used(book, fitted, predictions[FLAT], held)
-        return Round(held.label, fits, sizes, predictions, picked, used, warnings, choice)
+        return Round(
+            held.label,
+            fits,
+            sizes,
+            predictions,
+            picked,
+            used,
+            warnings,
+            choice,
+            predictor.reference,
+        )
 
     def _picked(
         self, portfolio: Portfolio, names: list[str], fits: dict[str, Fit]

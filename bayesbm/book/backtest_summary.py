@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesbm.book.predictions import AS_GIVEN, FLAT, TARIFF_MODEL
+from bayesbm.book.present import AGAINST_PRESENT, Contest
 from bayesbm.book.scores import calibration, lift, scores
 from bayesbm.checks.part_choice import PartChoice
 from bayesbm.display import format_number
@@ -35,6 +36,10 @@ class Backtest(Result):
     best: str
     chosen: str
     fits: dict[str, Fit]
+    # The periods in words, and those whose claims missed the predicted level, by how much.
+    label: str
+    drifts: dict[str, float]
+    contest: Contest
 
 
 @dataclass(frozen=True)
@@ -49,6 +54,8 @@ class Round:
     used: Sums
     warnings: list[str]
     choice: PartChoice | None
+    # As `Predictor.reference`.
+    reference: tuple[str, bool]
 
     def scored(self) -> pd.DataFrame:
         rows = pd.DataFrame(
@@ -81,6 +88,8 @@ def summarise(
     best = frame.loc[frame["deviance"][: len(names)].idxmin()]
     tables = {"calibration": calibration(pooled), "lift": lift(pooled[best["model"]])}
     tables |= {"reconciliation": reconciliation, "by period": by_period}
+    contest = Contest.of([own.predictions[own.chosen] for own in rounds], *rounds[-1].reference)
+    tables[AGAINST_PRESENT] = contest.groups
     if choices := {own.label: own.choice for own in rounds if own.choice}:
         each = {label: own.frame for label, own in choices.items()}
         tables["parts"] = pd.concat(each, names=["holdout"]).reset_index(0).reset_index(drop=True)
@@ -88,13 +97,19 @@ def summarise(
     rows, method = pooled[FLAT]["rows"], rounds[0].fits["poisson"].method
     found = [
         _finding(frame, best, label),
+        contest.note(),
         f"{counted(int(rows.sum()), 'row')} scored, with {method} fits to earlier ones.",
         *(f"Before {label}: {own.note}" for label, own in choices.items()),
         *notes,
         summary_of(reconciliation),
     ]
     warnings = warnings + [text for own in rounds for text in own.warnings]
-    warnings += [text for own in rounds for text in _drift(own)]
+    drifts = {own.label: excess for own in rounds if (excess := _drift(own))}
+    warnings += [
+        f"Claims in {period} were {abs(excess):.0%} {'above' if excess > 0 else 'below'} what the "
+        "earlier periods predict, by the chosen model. Its level can miss by as much again."
+        for period, excess in drifts.items()
+    ]
     return Backtest(
         f"Backtest on {label}",
         frame,
@@ -104,6 +119,9 @@ def summarise(
         best=best["model"],
         chosen=chosen,
         fits=rounds[-1].fits,
+        label=label,
+        drifts=drifts,
+        contest=contest,
     )
 
 
@@ -136,13 +154,11 @@ def _finding(frame: pd.DataFrame, best: pd.Series, label: str) -> str:
     return text
 
 
-def _drift(held: Round) -> list[str]:
+def _drift(held: Round) -> float:
+    """The excess of actual over predicted claims; 0 if it is small, or within chance."""
     rows = held.predictions[held.chosen]
     expected = rows["rows"] @ rows["predicted"]
     excess = rows["rows"] @ rows["claims"] / expected - 1
-    if not abs(excess) > max(_DRIFT, 3 / np.sqrt(expected + 1)):
-        return []
-    return [
-        f"Claims in {held.label} were {abs(excess):.0%} {'above' if excess > 0 else 'below'} what "
-        "the earlier periods predict, by the chosen model. Its level can miss by as much again."
-    ]
+    # The level that predicts them was itself estimated, from the earlier claims.
+    error = np.sqrt(1 / (expected + 1) + 1 / (held.fits["poisson"].portfolio.claims + 1))
+    return float(excess) if abs(excess) > max(_DRIFT, 3 * error) else 0.0

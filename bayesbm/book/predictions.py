@@ -7,6 +7,7 @@ import pandas as pd
 
 from bayesbm.book import experience
 from bayesbm.book.holdouts import Holdout
+from bayesbm.book.present import PresentTariff
 from bayesbm.book.scores import as_poisson
 from bayesbm.book.size_pricing import SizePricing
 from bayesbm.book.timeline import Timeline
@@ -35,6 +36,7 @@ class Predictor:
     # By family, and "poisson" among them.
     fits: dict[str, Fit]
     sizes: Fit | None
+    present: PresentTariff | None
 
     def __post_init__(self) -> None:
         self.segments = self.fits["poisson"].structure.rating.at_base_levels(self.book.segments)
@@ -43,6 +45,8 @@ class Predictor:
     def predictions(self) -> dict[str, pd.DataFrame]:
         """First those that ignore a policy's claims, the best informed last; then each family's."""
         found = {name: self._counts(fit) for name, fit in self.fits.items()}
+        for rows in found.values():
+            rows["reference"] = self._reference(rows)
         plain, portfolio = found["poisson"], self.fits["poisson"].portfolio
         rates = {FLAT: portfolio.claims / portfolio.exposure}
         if TARIFF in self.segments:
@@ -55,17 +59,49 @@ class Predictor:
         plain = found.pop("poisson")
         return baselines | ({TARIFF_MODEL: plain} if len(self.segments.columns) else {}) | found
 
+    @property
+    def reference(self) -> tuple[str, bool]:
+        """What the chosen model must beat, in words, and whether that is the tariff in force."""
+        if self.present and not self.present.relativity_of:
+            return f'the present premiums in "{self.present.column}"', True
+        if TARIFF in self.segments:
+            base = "the given tariff"
+        elif len(self.segments.columns):
+            base = "the rating factors" if self.present else "the rating factors alone"
+        else:
+            base = "one rate for all"
+        if self.present:
+            return f"the present classes with {base}", True
+        return base, TARIFF in self.segments
+
+    def _reference(self, rows: pd.DataFrame) -> pd.Series:
+        """In proportion to the claims that it expects."""
+        charged = rows["exposure"] * rows.get("charged", 1)
+        if self.present and not self.present.relativity_of:
+            return charged
+        if TARIFF in self.segments:
+            return charged * self.segments[TARIFF].to_numpy()[rows["segment"]]
+        plain = self.fits["poisson"]
+        logs = plain.structure.log_levels(plain.centre, self.segments)
+        return charged * np.exp(logs)[rows["segment"]]
+
     def _rows(self, rates: Array, timeline: Timeline) -> pd.DataFrame:
         book, pricing = self.book, self.pricing
         rated = timeline.dated(experience.rated_rows(book, rates))
+        charged, kept = "", "rate, years, expected, past_claims"
+        if self.present:
+            value, join = self.present.values_sql(book)
+            mean = f"sum({TICKS} * {value}) FILTER (period >= {self.held.first}) / sum({TICKS})"
+            charged = f", {mean} AS charged"
+            rated, kept = rated + join, f"{kept}, charged"
         # Rows of one policy, period and segment are one observation, as they are for a fit.
         spells = (
             "(SELECT policy AS owner, period, segment, rate, year, min(start) AS start, "
             f"max(weight) AS weight, sum({TICKS}) / {TICKS_PER_YEAR} AS exposure, "
-            f"sum(claims)::BIGINT AS claims FROM {rated} WHERE period <= {self.held.last} "
-            "GROUP BY ALL)"
+            f"sum(claims)::BIGINT AS claims{charged} FROM {rated} "
+            f"WHERE period <= {self.held.last} GROUP BY ALL)"
         )
-        sums, kept = experience.past_sums("OVER earlier"), "rate, years, expected, past_claims"
+        sums = experience.past_sums("OVER earlier")
         for name, sql in timeline.sums("OVER earlier").items():
             sums, kept = f"{sums}, {sql} AS {name}", f"{kept}, {name}"
         if pricing:

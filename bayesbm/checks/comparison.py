@@ -12,6 +12,7 @@ from bayesbm.fitting.balancing import ExpectedClaims, balance_of
 from bayesbm.fitting.fit import Fit
 from bayesbm.fitting.methods import WORST_K_HAT, PoorApproximationError
 from bayesbm.fitting.posterior import Posterior
+from bayesbm.fitting.rivals import CLEAR_ERRORS, CLEAR_LEAD
 from bayesbm.fitting.sampling import Sampling, fit_posterior
 from bayesbm.model.names import VARYING, ModelName
 from bayesbm.model.observations import cost_entries
@@ -206,7 +207,11 @@ def _verdict(frame: pd.DataFrame, ranked: list[Fit]) -> str:
     if len(ranked) == 1:
         return f"{best} was the only family fitted."
     gap, error = frame["elpd_diff"][1], frame["se_diff"][1]
-    clarity = "a clear lead" if gap > max(2 * error, 4) else "too little to tell them apart"
+    clarity = (
+        "a clear lead"
+        if gap > max(CLEAR_ERRORS * error, CLEAR_LEAD)
+        else "too little to tell them apart"
+    )
     return (
         f"{best} predicts left-out policies best. It is ahead of {ranked[1].structure.title} by "
         f"{gap:,.1f} in log score (standard error {error:,.1f}): {clarity}."

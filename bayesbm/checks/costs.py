@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from bayesbm.checks.cost_tables import CostedBook
+from bayesbm.checks.misses import Finding, verdict_frame
 from bayesbm.checks.size_distribution import size_distribution
-from bayesbm.display import format_number
+from bayesbm.display import as_money, format_number
 from bayesbm.errors import InputError, counted
 from bayesbm.fitting.fit import Fit
 from bayesbm.model.observations import Observations
@@ -15,7 +16,6 @@ from bayesbm.model.size_structure import SizeStructure
 from bayesbm.result import Result
 
 TOTAL = "total cost"
-PASSED, FAILED, NOT_POSSIBLE = "passed", "failed", "not possible"
 _WIDEST_GAP = 0.02
 _LARGEST_SHARE, _ENOUGH_CLAIMS = 0.1, 200
 # Fewer claims than the second cannot justify a size relativity above the first.
@@ -35,6 +35,7 @@ class CostCheck(Result):
     """
 
     failed: list[str]
+    findings: list[Finding]
 
 
 def cost_check(fit: Fit) -> CostCheck:
@@ -75,17 +76,17 @@ def cost_check(fit: Fit) -> CostCheck:
     tables["size distribution"] = size_distribution(fit.severity, seen)
     found["size distribution"] = _distribution(tables["size distribution"], seen)
     found["largest loss"] = _largest_loss(book)
-    verdicts = {True: PASSED, False: FAILED, None: NOT_POSSIBLE}
-    rows = [(name, verdicts[passed], text) for name, (passed, text) in found.items()]
+    findings = [Finding(name, *own) for name, own in found.items()]
     failed = [name for name, (passed, _) in found.items() if passed is False]
     summary = f"Failed: {', '.join(failed)}." if failed else "No check of the costs failed."
     return CostCheck(
         f"Claim costs: {fit.severity.structure.title}",
-        pd.DataFrame(rows, columns=["check", "verdict", "detail"]),
+        verdict_frame(findings),
         tables,
         [f"{found[TOTAL][1]} {summary}", *fit.severity.notes],
         [f"The check of {name} failed. {found[name][1]}" for name in failed],
         failed=failed,
+        findings=findings,
     )
 
 
@@ -93,14 +94,12 @@ def _total(book: CostedBook) -> _Finding:
     premium, cost = book.premium, book.cost
     way_out = "Use the default --size-family."
     if not np.isfinite(premium):
-        return False, f"The size model has no mean claim, and so no net premium. {way_out}"
-    text = (
-        f"Net premiums add up to {premium / cost:.1%} of the book's cost of {format_number(cost)}"
-    )
+        return False, f"The model of claim sizes has no mean claim, and so no premium. {way_out}"
+    text = f"Premiums add up to {premium / cost:.1%} of the book's cost of {as_money(cost)}"
     if abs(premium / cost - 1) > _WIDEST_GAP:
         return False, f"{text}. {way_out}"
     is_balanced = isinstance(book.sizes.structure, SizeStructure)
-    return True, f"{text}, as their loading is set to." if is_balanced else f"{text}."
+    return True, f"{text}, as they are set to." if is_balanced else f"{text}."
 
 
 def _by_factor(table: pd.DataFrame | None) -> _Finding:
@@ -125,14 +124,14 @@ def _by_number(table: pd.DataFrame) -> _Finding:
     many, few = table["claims_in_period"][[worst, 0]]
     return False, (
         f"Claims that come {many} in a period cost {ratios[worst]:.0%} of their price, against "
-        f"{ratios[0]:.0%} for those that come {few}. Premiums take size and number as "
-        "independent, so they misprice frequent claimants."
+        f"{ratios[0]:.0%} for those that come {few}. So frequent claimants are mispriced. Give a "
+        "--threshold that leaves small claims aside, or rate one cover at a time with --only."
     )
 
 
 def _relativities(table: pd.DataFrame) -> _Finding:
     own = table.loc[table["size_relativity"].idxmax()]
-    text = f"The largest relativity is {table['relativity'].max():,.0f}"
+    text = f"The dearest policy pays {table['relativity'].max() / 100:,.1f} times its base premium"
     if own["size_relativity"] <= 100 + 1e-6:
         return True, f"{text}, and amounts raise none."
     text += (
@@ -152,12 +151,12 @@ def _distribution(table: pd.DataFrame, seen: Observations) -> _Finding:
     worst = misses.loc[(misses["observed"] - misses["expected"]).abs().idxmax()]
     text = (
         f"{worst['observed']:.1%} of the amounts reach {format_number(worst['amount'])}, where the "
-        f"model has {worst['expected']:.1%}. Principles on sizes and retentions rest on that law."
+        f"model has {worst['expected']:.1%}. Loadings for risk rest on that."
     )
     averages = seen.excess / seen.claims
     if averages.min() > 0.5 * seen.quantiles(averages, np.array([0.1]))[0]:
-        text += " If small claims go unreported, give --threshold."
-    return False, text
+        return False, f"{text} If small claims go unreported, give --threshold."
+    return False, f"{text} Try another --size-family, or a lower --large-loss."
 
 
 def _largest_loss(book: CostedBook) -> _Finding:
@@ -171,9 +170,13 @@ def _largest_loss(book: CostedBook) -> _Finding:
     )
     error = np.sqrt(by_record["policies"] @ misses**2) / book.cost
     text = (
-        f"The largest claim is {share:.1%} of the cost, and the mean claim has a standard error "
-        f"of {error:.1%}."
+        f"The largest claim is {share:.1%} of the cost, and by chance alone the mean claim "
+        f"could be {2 * error:.0%} off."
     )
     if share > _LARGEST_SHARE:
-        return False, f"{text} The level of all premiums rests on it: set that from wider data."
+        return (
+            False,
+            f"{text} Every premium rests on it, whatever --large-loss is: take the cost of large "
+            "losses from wider data.",
+        )
     return True, text

@@ -1,5 +1,6 @@
 """When a gap between actual and expected is more than chance, and enough to matter."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,6 +22,12 @@ class Finding:
     # None where the data allow no test.
     passed: bool | None
     detail: str
+
+
+def verdict_frame(findings: Iterable[Finding]) -> pd.DataFrame:
+    words = {True: "passed", False: "failed", None: "not possible"}
+    rows = [(own.check, words[own.passed], own.detail) for own in findings]
+    return pd.DataFrame(rows, columns=["check", "verdict", "detail"])
 
 
 def is_testable(expected: Array) -> Array:

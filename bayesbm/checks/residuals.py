@@ -30,6 +30,15 @@ class _Grouping:
     of_cell: Array | None
 
 
+@dataclass(frozen=True)
+class Total:
+    """The book's claims, those that it would have been charged for, and their gap by chance."""
+
+    actual: float
+    charged: float
+    std_error: float
+
+
 @dataclass
 class Residuals:
     fit: Fit
@@ -72,15 +81,18 @@ class Residuals:
     def overall(self) -> float:
         return self.by_cell["actual"].sum() / self.by_cell["expected"].sum()
 
-    def tables(self) -> dict[str, pd.DataFrame]:
-        """Those that the data allow."""
+    def tables(self) -> tuple[dict[str, pd.DataFrame], Total]:
+        """Those that the data allow, and the book's total."""
         portfolio, yearly = self.fit.portfolio, self.fit.portfolio.yearly
         factors = self._factors()
         years, position = np.unique(yearly.year, return_inverse=True)
         periods = _Grouping([portfolio.calendar.label(year) for year in years], position)
-        *by_factor, by_period, by_exposure = self._tables(
-            [*factors.values(), periods, _Grouping(list(_EXPOSURE_BANDS), None)]
+        groupings = [*factors.values(), periods, _Grouping(list(_EXPOSURE_BANDS), None)]
+        sums = self._sums(groupings)
+        *by_factor, by_period, by_exposure = (
+            _table(own.levels, found) for own, found in zip(groupings, sums, strict=True)
         )
+        _, _, actual, _, charged, variance = sums[-1][:6].sum(axis=1)
         found = {}
         if factors:
             each = dict(zip(factors, by_factor, strict=True))
@@ -93,7 +105,7 @@ class Residuals:
             table["fails"] = fails(
                 table["gap"], table["std_error"], np.maximum(*np.abs(gaps)) > MATERIAL
             )
-        return found
+        return found, Total(actual, charged, np.sqrt(variance))
 
     def _factors(self) -> dict[str, _Grouping]:
         portfolio, found = self.fit.portfolio, {}
@@ -104,7 +116,7 @@ class Residuals:
             found[name.strip("()") if name == TARIFF else name] = grouping
         return found
 
-    def _tables(self, groupings: list[_Grouping]) -> list[pd.DataFrame]:
+    def _sums(self, groupings: list[_Grouping]) -> list[Array]:
         """The test is of what each policy would have been charged, given its earlier years."""
         fit, yearly = self.fit, self.fit.portfolio.yearly
         sums = [np.zeros((9, len(own.levels))) for own in groupings]
@@ -129,7 +141,7 @@ class Residuals:
                 level = np.digitize(exposure, _EXPOSURE_EDGES) if of_cell is None else of_cell[cell]
                 found[:6] += [np.bincount(level, own, size) for own in plain]
                 found[6:] += _squares(actual - charged, panel.weights, level, starts, size)
-        return [_table(own.levels, found) for own, found in zip(groupings, sums, strict=True)]
+        return sums
 
 
 def _levels(

@@ -6,16 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayesbm.checks.misses import Finding
+from bayesbm.checks.misses import Finding, reach_of_chance, verdict_frame
 from bayesbm.checks.persistence import persistence
-from bayesbm.checks.residuals import Residuals
-from bayesbm.errors import InputError
+from bayesbm.checks.residuals import Residuals, Total
+from bayesbm.errors import InputError, counted
 from bayesbm.fitting.fit import Fit
 from bayesbm.result import Result
 
-_VERDICTS = {True: "passed", False: "failed", None: "not possible"}
+_WIDEST_GAP = 0.02
 _NAMED = 3
-_TOO_FEW = "Too few claims are expected to tell."
+_TOTAL = "total claims"
+_TOO_FEW = "Too few claims are expected to tell. It takes more policies."
 AFTER_CLAIMS, BY_LAG = "persistence after claims", "persistence by lag"
 
 
@@ -31,6 +32,9 @@ class TariffCheck(Result):
 
     failed: list[str]
     fit: Fit
+    findings: list[Finding]
+    # Whether the premiums cover the book's claims.
+    total: Finding
 
 
 def tariff_check(fit: Fit) -> TariffCheck:
@@ -58,7 +62,8 @@ def tariff_check(fit: Fit) -> TariffCheck:
         raise InputError("A tariff needs a fit of claim counts. Make one with `bayesbm fit --out`.")
     residuals, notes = Residuals(fit), []
     if np.isfinite(residuals.overall):
-        tables = residuals.tables()
+        tables, sums = residuals.tables()
+        total = _total(sums)
         found = [*_factors(fit, tables), _periods(fit, tables), _exposure(tables)]
         found += _persistence(fit, tables)
         notes.append(
@@ -67,11 +72,9 @@ def tariff_check(fit: Fit) -> TariffCheck:
             "charged, given their earlier years, beside the same for the whole book."
         )
     else:
-        tables, found = {}, [Finding("all", None, "The model has no mean claim frequency.")]
-    frame = pd.DataFrame(
-        {"check": own.check, "verdict": _VERDICTS[own.passed], "detail": own.detail}
-        for own in found
-    )
+        reason = "The model has no mean claim frequency. Try other --families."
+        tables, found, total = {}, [Finding("all", None, reason)], Finding(_TOTAL, False, reason)
+    frame = verdict_frame(found)
     failures = [own for own in found if own.passed is False]
     named = frame.groupby("verdict")["check"].agg(", ".join)
     order = [verdict for verdict in ("failed", "passed", "not possible") if verdict in named]
@@ -84,7 +87,20 @@ def tariff_check(fit: Fit) -> TariffCheck:
         [f'The check "{own.check}" failed. {own.detail}' for own in failures],
         failed=[own.check for own in failures],
         fit=fit,
+        findings=found,
+        total=total,
     )
+
+
+def _total(sums: Total) -> Finding:
+    text = (
+        f"Over the years in the data, the premiums would have covered "
+        f"{sums.charged / sums.actual:.1%} of the {sums.actual:,.0f} claims."
+    )
+    gap = abs(sums.charged - sums.actual)
+    if gap > max(_WIDEST_GAP * sums.actual, reach_of_chance(1) * sums.std_error):
+        return Finding(_TOTAL, False, f"{text} Leave out any --prior, or try other --families.")
+    return Finding(_TOTAL, True, text)
 
 
 def _judged(check: str, table: pd.DataFrame, place: str, advice: str) -> Finding:
@@ -109,30 +125,33 @@ def _factors(fit: Fit, tables: dict[str, pd.DataFrame]) -> Iterator[Finding]:
         return
     for name, table in tables["by factor"].groupby("factor", sort=False):
         advice = _advice_on(fit, str(name))
-        yield _judged(f"factor {name}", table.drop(columns="factor"), "at {}", advice)
+        place = f"at {name} ".replace("{", "{{").replace("}", "}}") + "{}"
+        yield _judged(f"factor {name}", table.drop(columns="factor"), place, advice)
 
 
 def _advice_on(fit: Fit, name: str) -> str:
     rating, segments = fit.structure.rating, fit.portfolio.segments
     if name not in segments:
-        return "The given tariff is too steep or too flat: add rating factors to it."
+        return "The given tariff is too steep or too flat: add rating factors to it with --factors."
     if name not in {column for term in rating.terms for column in term.split(":")}:
-        return f'"{name}" is not in the model: add it.'
+        return f'"{name}" is not in the model: add it to the formula.'
     if segments[name].dtype.kind != "f":
-        return "Its claims may follow the time insured, or another factor: try +pairs."
+        return f"Its effect may depend on another factor: cross the two, as --factors {name}:OTHER."
     if rating.formula:
         return f"Give it a freer curve in the formula, such as cr({name}, df=6)."
     if name in rating.knots or name in rating.edges:
         return f"Its shape still misses: give edges of your own with --bands {name}=…"
-    return f'"{name}" is far from log-linear: give --smooth {name}, or --bands {name}=auto.'
+    return (
+        f'"{name}" does not act as a straight line: give --smooth {name}, or --bands {name}=auto.'
+    )
 
 
 def _periods(fit: Fit, tables: dict[str, pd.DataFrame]) -> Finding:
     if "by period" not in tables:
         return Finding("period", None, _needs_years(fit))
-    advice = "The level moves from year to year: add +trend, and judge --next-level."
+    advice = "The level moves from year to year: give --parts trend, and judge --next-level."
     if fit.structure.trend:
-        advice = "Are that year's claims complete? If so, try another family."
+        advice = "Are that year's claims complete? If so, try other --families."
     return _judged("period", tables["by period"], "in {}", advice)
 
 
@@ -144,10 +163,10 @@ def _exposure(tables: dict[str, pd.DataFrame]) -> Finding:
     if "by exposure" not in tables:
         return Finding("exposure", None, "All policies were insured for about as long.")
     advice = (
-        "Claims are not in proportion to the time insured, as when a claim ends the cover or "
-        "newcomers differ. Check the exposures, or add a factor that tells such policies apart."
+        "They do not follow the time insured, as when a claim ends the cover or newcomers differ. "
+        "Check the column of --exposure, or add to --factors one that tells such policies apart."
     )
-    return _judged("exposure", tables["by exposure"], "at an exposure of {}", advice)
+    return _judged("exposure", tables["by exposure"], "in cover of {} years", advice)
 
 
 def _persistence(fit: Fit, tables: dict[str, pd.DataFrame]) -> list[Finding]:
@@ -158,19 +177,25 @@ def _persistence(fit: Fit, tables: dict[str, pd.DataFrame]) -> list[Finding]:
     elif not portfolio.yearly.repeated:
         reason = "No policy is seen in several years."
     if reason:
-        reason += " That risk persists is assumed, and not shown."
-        return [Finding(check, None, reason) for check in (AFTER_CLAIMS, BY_LAG)]
-    advice = "Try another family." if fit.structure.ages else "Try +ageing, or another family."
+        test = (
+            " That risk persists is assumed, and not shown. Two or more years of claims for the "
+            "same policies would test it, with --policy and --period."
+        )
+        return [Finding(check, None, reason + test) for check in (AFTER_CLAIMS, BY_LAG)]
+    advice = "Let old claims count for less with --parts ageing, or try other --families."
+    if fit.structure.ages:
+        advice = "Try other --families, or add --factors."
     after, lags = persistence(fit, tables["by period"]["gap"].to_numpy())
     tables |= {name: own for name, own in ((AFTER_CLAIMS, after), (BY_LAG, lags)) if len(own)}
     first = _judged(AFTER_CLAIMS, after, "after a year with a count of {}", advice)
     if lags["std_error"].isna().all():
         return [first, Finding(BY_LAG, None, _TOO_FEW)]
     if not lags["fails"].any():
-        return [first, Finding(BY_LAG, True, "The covariance follows the model's from lag to lag.")]
+        return [first, Finding(BY_LAG, True, "They last about as long as the table says.")]
     listed = ", ".join(
-        f"{row.covariance:.2f} against {row.expected:.2f} at lag {row.lag}"
+        f"{'larger' if row.covariance > row.expected else 'smaller'} "
+        + (f"{counted(row.lag, 'year')} apart" if row.lag else "within a year")
         for row in lags[lags["fails"]][:_NAMED].itertuples()
     )
-    detail = f"The covariance of the risk does not follow the model's: {listed}. {advice}"
+    detail = f"Policyholders' differences are not as the table has them: {listed}. {advice}"
     return [first, Finding(BY_LAG, False, detail)]

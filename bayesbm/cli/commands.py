@@ -11,6 +11,7 @@ import typer
 import bayesbm as bm
 from bayesbm import bundled
 from bayesbm.cli.flags import with_flags
+from bayesbm.cli.help import OUTPUT, GroupedCommand, option
 from bayesbm.errors import InputError
 from bayesbm.files import protect_inputs
 from bayesbm.progress import announce
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 
 app = typer.Typer(
     help="Bayesian bonus-malus pricing: from a claims file to a checked tariff and its report.",
+    epilog='Begin with "bayesbm example motor tutorial". Each command has its own --help.',
     no_args_is_help=True,
     add_completion=False,
     rich_markup_mode=None,
@@ -35,13 +37,31 @@ class Form(enum.StrEnum):
     json = "json"
 
 
-Format = Annotated[Form, typer.Option("--format", help="A readable grid, or tidy rows.")]
-Show = Annotated[str | None, typer.Option("--show", help="Print this side table instead.")]
+class Status(enum.StrEnum):
+    unproven = "unproven"
+    care = "care"
+    stop = "stop"
+
+
+# The exit status of --fail-on. Bad input has 2.
+_VERDICT_FAILED = 3
+_FORMAT = "Prints a readable grid (the default), or tidy rows at full precision as csv or json."
+Format = Annotated[Form, option("--format", _FORMAT, "csv", OUTPUT)]
+_SHOW = "Prints this side table in place of the main one."
+Show = Annotated[str | None, option("--show", _SHOW, "reconciliation", OUTPUT)]
 Data = Annotated[Path, typer.Argument(help="A claims file, or a folder of Parquet parts.")]
 Model = Annotated[str, typer.Argument(help="A saved fit, or as poisson-gamma:shape=0.77,rate=3.4.")]
-Report = Annotated[Path | None, typer.Option(help="A folder to write a report to.")]
-ClassColumn = Annotated[str, typer.Option("--class", help="Column with each row's class.")]
-_RULES = f"A file, a short form such as -1/+2:9, or one of {', '.join(bundled.rule_systems())}."
+_REPORT = "Also writes a report to this folder."
+Report = Annotated[Path | None, option("--report", _REPORT, "report", OUTPUT)]
+_CLASS = "Names the column with each row's class, before that row's claims."
+ClassColumn = Annotated[str, option("--class", _CLASS, "bm", "A book with classes")]
+_RULES = (
+    "Names the rules: a file, a short form such as -1/+2:9, or one of "
+    f"{', '.join(bundled.rule_systems())}."
+)
+_IN_FORCE = option("--rules", _RULES, "belgium", "A book with classes")
+_POLICIES = "Writes every policy to this .csv, .parquet or .xlsx file."
+PolicyFile = Annotated[Path, option("--out", _POLICIES, "next-year.xlsx", OUTPUT)]
 
 
 def _print(result: "Result", form: Form, table: str | None = None) -> None:
@@ -87,12 +107,23 @@ def _main(
     pass
 
 
-@app.command()
+@app.command(cls=GroupedCommand)
 @with_flags(settings.DATA, settings.RUN_FIT, settings.RUN_TABLE, settings.RUN_EXTRAS)
 def run(
     source: Annotated[Path, typer.Argument(help="A claims file, or a study file (.toml).")],
     out: Annotated[
-        Path | None, typer.Option(help="Folder to write to (default reports/NAME).")
+        Path | None,
+        option("--out", "Writes to this folder (default reports/NAME).", "report", OUTPUT),
+    ] = None,
+    fail_on: Annotated[
+        Status | None,
+        option(
+            "--fail-on",
+            "Exits with 3, after all is written, if the verdict is this or worse: unproven, care "
+            "or stop.",
+            "care",
+            OUTPUT,
+        ),
     ] = None,
     form: Format = Form.grid,
     show: Show = None,
@@ -100,17 +131,29 @@ def run(
 ) -> None:
     """Fit, check and price, and write the report."""
     folder = out or Path("reports") / (source.resolve().name.split(".")[0] or "report")
-    _print(bm.run(source, folder, **options), form, show)
+    result = bm.run(source, folder, **options)
+    _print(result, form, show)
+    if fail_on and result.verdict.reaches(fail_on.value):
+        raise typer.Exit(_VERDICT_FAILED)
 
 
-@app.command()
+@app.command(cls=GroupedCommand)
 @with_flags(settings.DATA, settings.SAMPLING, settings.NEXT_LEVEL, settings.FIT_SEVERITY)
 def fit(
     data: Data,
     family: Annotated[
-        str, typer.Option(help="Such as poisson-ig or poisson-gamma+trend+ageing.")
+        str,
+        option(
+            "--family",
+            "Names the model (default poisson-gamma). With factors, +varying lets the spread of "
+            "risks follow the a priori rate; +trend, +ageing and +pairs are further parts.",
+            "poisson-gamma+trend+ageing",
+            "Fitting",
+        ),
     ] = "poisson-gamma",
-    out: Annotated[Path | None, typer.Option(help="Save the fit to this netCDF file.")] = None,
+    out: Annotated[
+        Path | None, option("--out", "Saves the fit to this netCDF file.", "fit.nc", OUTPUT)
+    ] = None,
     form: Format = Form.grid,
     show: Show = None,
     **options: Any,
@@ -137,7 +180,7 @@ def fit(
     _print(bm.Result(title, frame, tables, notes, warnings), form, show)
 
 
-@app.command()
+@app.command(cls=GroupedCommand)
 @with_flags(settings.DATA, settings.FAMILIES, settings.SAMPLING)
 def compare(data: Data, form: Format = Form.grid, show: Show = None, **options: Any) -> None:
     """Rank families by leave-one-policy-out prediction, and choose their parts."""
@@ -145,14 +188,14 @@ def compare(data: Data, form: Format = Form.grid, show: Show = None, **options: 
     _print(bm.compare(portfolio, **options), form, show)
 
 
-@app.command()
+@app.command(cls=GroupedCommand)
 @with_flags(settings.TABLE)
 def table(model: Model, form: Format = Form.grid, show: Show = None, **options: Any) -> None:
     """The bonus-malus table by years and claims."""
     _print(bm.premium_table(model, **options), form, show)
 
 
-@app.command()
+@app.command(cls=GroupedCommand)
 @with_flags(settings.TARIFF)
 def tariff(
     fit: Annotated[Path, typer.Argument(help="A saved fit.")],
@@ -166,7 +209,7 @@ def tariff(
     _print(result, form, show)
 
 
-@app.command()
+@app.command(cls=GroupedCommand)
 @with_flags(settings.EXPERTS)
 def experts(
     models: Annotated[list[str], typer.Argument(help="Each a saved fit or a prior.")],
@@ -178,23 +221,29 @@ def experts(
     _print(bm.pool_experts(models, **options), form, show)
 
 
-@app.command()
+@app.command(cls=GroupedCommand)
 @with_flags(settings.SENSITIVITY)
 def sensitivity(model: Model, form: Format = Form.grid, show: Show = None, **options: Any) -> None:
     """How far the premiums move if the prior is wrong."""
     _print(bm.prior_sensitivity(model, **options), form, show)
 
 
-@app.command()
+@app.command(cls=GroupedCommand)
 @with_flags({name: setting for name, setting in settings.SCALE.items() if name != "classes"})
 def scale(
     model: Model,
     rules: Annotated[
         list[str],
-        typer.Option(help=f"{_RULES} Repeat to compare."),
+        option("--rules", f"{_RULES} Repeat it to compare several.", "-1/top", "The rules"),
     ],
     classes: Annotated[
-        str | None, typer.Option(help="Classes of a short form; 5,7,9 compares.")
+        str | None,
+        option(
+            "--classes",
+            "Sets the number of classes of a short form; several are compared.",
+            "5,7,9",
+            "The rules",
+        ),
     ] = None,
     form: Format = Form.grid,
     show: Show = None,
@@ -216,12 +265,15 @@ def scale(
     _print(results[0] if len(results) == 1 else bm.compare_scales(results), form, show)
 
 
-@app.command()
+@app.command(cls=GroupedCommand)
 @with_flags(settings.SEARCH)
 def search(
     model: Model,
-    classes: Annotated[int, typer.Option(help="The number of classes.")],
-    out: Annotated[Path | None, typer.Option(help="A .csv or .xlsx file for the rules.")] = None,
+    classes: Annotated[int, option("--classes", "Sets the number of classes.", "8", "The search")],
+    out: Annotated[
+        Path | None,
+        option("--out", "Writes the best rules to this .csv or .xlsx file.", "rules.csv", OUTPUT),
+    ] = None,
     report: Report = None,
     form: Format = Form.grid,
     show: Show = None,
@@ -233,12 +285,12 @@ def search(
     _print(_reported("search", step, report, make), form, show)
 
 
-@app.command()
+@app.command(cls=GroupedCommand)
 @with_flags(settings.DATA, settings.JUDGE)
 def judge(
     data: Data,
     class_column: ClassColumn,
-    rules: Annotated[str | None, typer.Option(help=_RULES)] = None,
+    rules: Annotated[str | None, _IN_FORCE] = None,
     report: Report = None,
     form: Format = Form.grid,
     show: Show = None,
@@ -250,13 +302,13 @@ def judge(
     _print(_reported("judge", step, report, make), form, show)
 
 
-@app.command()
+@app.command(cls=GroupedCommand)
 @with_flags(settings.DATA, settings.RENEW)
 def renew(
     data: Data,
-    rules: Annotated[str, typer.Option(help=_RULES)],
+    rules: Annotated[str, _IN_FORCE],
     class_column: ClassColumn,
-    out: Annotated[Path, typer.Option(help="A .csv, .parquet or .xlsx file.")],
+    out: PolicyFile,
     report: Report = None,
     form: Format = Form.grid,
     show: Show = None,
@@ -268,11 +320,13 @@ def renew(
     _print(_reported("renew", step, report, make), form, show)
 
 
-@app.command()
+@app.command(cls=GroupedCommand)
 @with_flags(settings.CALCULATOR)
 def calculator(
     fit: Annotated[Path, typer.Argument(help="A saved fit.")],
-    out: Annotated[Path, typer.Option(help="The .xlsx file.")],
+    out: Annotated[
+        Path, option("--out", "Writes the workbook to this .xlsx file.", "calculator.xlsx", OUTPUT)
+    ],
     form: Format = Form.grid,
     **options: Any,
 ) -> None:
@@ -280,12 +334,12 @@ def calculator(
     _print(bm.calculator(fit, out, **options), form)
 
 
-@app.command()
+@app.command(cls=GroupedCommand)
 @with_flags(settings.DATA, settings.PRICE)
 def price(
     fit: Annotated[Path, typer.Argument(help="A saved fit.")],
     data: Data,
-    out: Annotated[Path, typer.Option(help="A .csv, .parquet or .xlsx file.")],
+    out: PolicyFile,
     form: Format = Form.grid,
     show: Show = None,
     **options: Any,
@@ -294,14 +348,14 @@ def price(
     _print(bm.price(fit, data, out, **options), form, show)
 
 
-@app.command()
+@app.command(cls=GroupedCommand)
 @with_flags(settings.DATA, settings.BACKTEST, {"seed": settings.SAMPLING["seed"]})
 def backtest(data: Data, form: Format = Form.grid, show: Show = None, **options: Any) -> None:
     """Score each model on a period that it has not seen."""
     _print(bm.backtest(data, **options), form, show)
 
 
-@app.command()
+@app.command(cls=GroupedCommand)
 @with_flags(settings.CREDIBILITY)
 def credibility(
     data: Annotated[Path, typer.Argument(help="A file with one row for each group and period.")],
@@ -315,7 +369,7 @@ def credibility(
     _print(bm.credibility(data, **options), form, show)
 
 
-@app.command()
+@app.command(cls=GroupedCommand)
 def example(
     name: Annotated[str, typer.Argument(help=f"One of: {', '.join(bundled.example_names())}.")],
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to put it.")],

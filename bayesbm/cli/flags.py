@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from bayesbm.cli.garbage import few_full_collections
+from bayesbm.cli.help import described
 from bayesbm.cli.interrupts import exit_on_interrupt
 from bayesbm.errors import InputError
 from bayesbm.study.settings import Setting, as_arguments
@@ -45,8 +46,13 @@ def _parameter(name: str, setting: Setting) -> inspect.Parameter:
     kind: Any = setting.kind if setting.kind in (int, float, bool) else str
     kind = list[str] if setting.repeated else kind
     spelling = f"--{flag}/--no-{flag}" if kind is bool else f"--{flag}"
-    text = f"{setting.help} May be repeated." if setting.repeated else setting.help
-    annotation = Annotated[kind | None, typer.Option(spelling, help=text, show_default=False)]
+    text = f"{setting.help} It may be repeated." if setting.repeated else setting.help
+    if kind is bool:
+        text = described(text, f"--no-{flag}" if setting.example else f"--{flag}")
+    else:
+        text = described(text, f"--{flag}", setting.example)
+    option = typer.Option(spelling, help=text, show_default=False, rich_help_panel=setting.group)
+    annotation = Annotated[kind | None, option]
     # The underscore lets a setting be named after a keyword, as `class` is.
     return inspect.Parameter(
         f"{name}_", inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation

@@ -12,9 +12,11 @@ from bayesbm import generations, limits
 from bayesbm.display import as_html, as_text
 from bayesbm.errors import InputError, check_range
 from bayesbm.fitting import by_policy
+from bayesbm.fitting.held_rates import HeldRates
 from bayesbm.fitting.methods import GIVEN, POINT_METHODS
 from bayesbm.fitting.part_notes import part_notes
 from bayesbm.fitting.posterior import Posterior
+from bayesbm.fitting.rivals import Rivals, rivals_of
 from bayesbm.generations import Trace
 from bayesbm.model.policies import USUAL_POLICIES, Policies
 from bayesbm.model.size_likelihood import AnyLikelihood
@@ -224,6 +226,14 @@ class Fit:
     @property
     def likelihood(self) -> AnyLikelihood:
         return self.posterior.likelihood
+
+    @cached_property
+    def held_rates(self) -> HeldRates:
+        return HeldRates(self.structure, self.centre, self.portfolio)
+
+    @cached_property
+    def rivals(self) -> Rivals:
+        return rivals_of(self.held_rates)
 
     def all_warnings(self) -> list[str]:
         sizes = self.severity.warnings if self.severity else []

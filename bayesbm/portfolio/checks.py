@@ -12,6 +12,7 @@ _DROP = "Correct them, or leave them out with --drop-invalid."
 _FAR_FUTURE = 2099_01_01
 _IN_FORCE = "For cover that is in force, give the last day of the data, as in --as-at 2024-12-31."
 _MOST_ROWS = "As that is most rows, see whether it is the right column, and the right options."
+AS_ASKED = "They were left out, as asked."
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ def refuse_or_warn(complaints: Sequence[Complaint], drop_invalid: bool) -> list[
         raise InputError(
             "\n".join(f"{own.text(quote=True)}\n{own.way_out()}" for own in complaints)
         )
-    return [f"{own.text(quote=False)} They were left out, as asked." for own in complaints]
+    return [f"{own.text(quote=False)} {AS_ASKED}" for own in complaints]
 
 
 def first_fault(faults: Sequence[Fault], first_code: int = 0) -> str:

@@ -177,8 +177,8 @@ def finding_on(table: pd.DataFrame) -> str:
     if "verdict" not in table:
         low, high = table["observed_relativity"].agg(["min", "max"])
         return (
-            f"There are no premiums to judge. Observed relativities run from {low:.0f} to "
-            f"{high:.0f}."
+            f"There are no premiums to judge. The classes claim from {low:.0f}% to {high:.0f}% "
+            "of the average."
         )
     parts = []
     for verdict, words, way in (
@@ -191,7 +191,7 @@ def finding_on(table: pd.DataFrame) -> str:
             subject = f"Class {names} pays" if len(own) == 1 else f"Classes {names} pay"
             share = own["exposure"].sum() / table["exposure"].sum()
             parts.append(
-                f"{subject} {words}: that is {share:.1%} of the exposure, with {gap:.0%} {way} "
-                "claims than it pays for."
+                f"{subject} {words}: that is {share:.1%} of the years insured, with {gap:.0%} "
+                f"{way} claims than it pays for."
             )
     return " ".join(parts) or "No class clearly pays too much or too little for its claims."

@@ -19,7 +19,7 @@ from bayesbm.renewal.terms import Offer
 from bayesbm.result import Result
 
 # How far from 1 a ratio of incomes may be without a warning.
-_GAP = 0.1
+INCOME_GAP = 0.1
 _RARE = 0.01
 
 
@@ -41,6 +41,9 @@ class Renewal(Result):
     path: Path | None
     income_before: float | None = None
     income_after: float | None = None
+    # With a fit: that over the expected cost, and whether all are in money.
+    income_to_cost: float | None = None
+    is_in_money: bool = False
 
 
 @dataclass
@@ -65,6 +68,9 @@ class Summary:
         found = Renewal(title, frame, {}, [], warnings, policies=totals.rows, path=path)
         if self.tally.impact:
             found.income_before, found.income_after = self.tally.impact.income
+            if pricer := self.renewer.pricer:
+                found.income_to_cost = found.income_after / totals.expected_cost
+                found.is_in_money = pricer.sizes is not None
             found.tables = {"income": self._income(), **self.tally.impact.tables()}
             found.notes += self._on_income(found.tables["by class"])
             self._add_years(found, years)
@@ -231,19 +237,21 @@ class Summary:
             return
         before, after = self.tally.impact.income
         mean = 100 * before / totals.before.sum()
-        if self.renewer.pricer and abs(after / totals.expected_cost - 1) > _GAP:
-            way_out = " --rebase balanced brings it to 100." if abs(mean / 100 - 1) > _GAP else ""
+        if self.renewer.pricer and abs(after / totals.expected_cost - 1) > INCOME_GAP:
+            way_out = (
+                " --rebase balanced brings it to 100." if abs(mean / 100 - 1) > INCOME_GAP else ""
+            )
             yield (
                 f"Next year's premiums are {after / totals.expected_cost:.0%} of the expected "
                 f"cost. The book's mean relativity is now {mean:.0f}.{way_out}"
             )
         assert terms.old.premiums is not None
-        if before > (1 + _GAP) * (listed := totals.before @ terms.old.premiums / 100):
+        if before > (1 + INCOME_GAP) * (listed := totals.before @ terms.old.premiums / 100):
             yield (
                 f"The relativities that are paid now are {before / listed:.0%} of their classes'. "
                 "If they are on another base, bring the scale to it with --rebase."
             )
-        if self.offer.new and self.offer.rebase is None and abs(mean / 100 - 1) > _GAP:
+        if self.offer.new and self.offer.rebase is None and abs(mean / 100 - 1) > INCOME_GAP:
             yield (
                 "Both scales multiply the same base premium, and the book's mean relativity is now "
                 f"{mean:.0f}. If the new scale has a mean of 100, as a designed one has, give "

@@ -1,16 +1,22 @@
 """What goes into a report."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TypeVar
 
 import pandas as pd
 
+from bayesbm.checks.tariff import TariffCheck
+from bayesbm.errors import InputError
 from bayesbm.fitting.diagnostics import FAILED
 from bayesbm.fitting.fit import Fit
 from bayesbm.renewal.summary import Renewal
 from bayesbm.result import Result
+from bayesbm.spreadsheet.live import LiveForm
+from bayesbm.tables.table import PremiumTable
 
 Kind = TypeVar("Kind", bound=Result)
 _FIXED_TABLES = (
@@ -49,15 +55,49 @@ class Contents:
     # What steps have written, by its name beside the report; and which of that calculates.
     files: dict[str, Path] = field(default_factory=dict)
     calculators: list[str] = field(default_factory=list)
+    # The calculator within the page.
+    live: LiveForm | None = None
+    # Those of the study's own fit.
+    tariff_check: TariffCheck | None = None
+    # The table that the first screen speaks of, if that is not the first.
+    typical_table: PremiumTable | None = None
 
     def results_of(self, kind: type[Kind]) -> dict[str, Kind]:
         """The results of one type, by the names of their sections."""
         return {s.name: s.result for s in self.sections if isinstance(s.result, kind)}
 
+    @property
+    def first_table(self) -> PremiumTable | None:
+        return next(iter(self.results_of(PremiumTable).values()), None)
+
+    @property
+    def leading_table(self) -> PremiumTable | None:
+        """The one of claim counts that the first screen speaks of."""
+        table = self.typical_table or self.first_table
+        return table if table and table.components[0].draws.centre.outcome.counts else None
+
+    @property
+    def own_table(self) -> PremiumTable | None:
+        """The leading table, if it comes from the study's fit, at whatever level."""
+        table = self.leading_table
+        fit = table.components[0].draws.fit if table else None
+        return table if fit and self.fit and fit.vectors is self.fit.vectors else None
+
     def unused_name(self, name: str) -> str:
         taken = {section.name for section in self.sections}
         numbered = (f"{name} {number}" for number in range(2, len(taken) + 3))
         return name if name not in taken else next(n for n in numbered if n not in taken)
+
+    def add(self, name: str, result: Result) -> None:
+        self.sections.append(Section(self.unused_name(name), result))
+
+    @contextmanager
+    def attempting(self, name: str) -> Iterator[None]:
+        """A step that nobody asked for must not cost the user the rest."""
+        try:
+            yield
+        except InputError as error:
+            self.skipped.append(f"{name} was left out. {error}")
 
     def all_warnings(self) -> list[str]:
         """Failed diagnostics come first."""

@@ -1,184 +1,135 @@
-"""The report's first screen, in words."""
+"""The report's first screen, and what `run` prints. No term of art stands here."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
+from dataclasses import dataclass
 
-import numpy as np
-import pandas as pd
-
-from bayesbm.book.backtest_summary import Backtest
 from bayesbm.book.groups import Credibility
-from bayesbm.checks.costs import TOTAL, CostCheck
-from bayesbm.checks.tariff import TariffCheck
-from bayesbm.display import format_number
+from bayesbm.checks.verdict import CARE, ENDORSED, STOP, Check, Verdict
+from bayesbm.display import as_money, format_number
+from bayesbm.errors import counted
 from bayesbm.experts.pooling import PooledExperts
-from bayesbm.fitting.diagnostics import NO_SPREAD
-from bayesbm.portfolio.aggregation import AGGREGATED
 from bayesbm.renewal.class_claims import finding_on
 from bayesbm.renewal.judging import JudgedScale
 from bayesbm.renewal.summary import Renewal
+from bayesbm.report.answers import Answer, answers, renewal_answer
 from bayesbm.report.contents import Contents
-from bayesbm.result import Result
+from bayesbm.report.review import FIRMNESS, PERSISTENCE, verdict_on
 from bayesbm.scales.scale import ScaleComparison
 from bayesbm.scales.search.summary import RuleSearch
 from bayesbm.scales.summary import ClassScale
 from bayesbm.sensitivity.analysis import Sensitivity
-from bayesbm.tables.table import PremiumTable
-
-_PASSED = "The fit passed its checks."
-# How the notes on the credibility of amounts and on the cap begin.
-_ON_COSTS = ("A policy", "Large losses")
 
 
-def advice(contents: Contents) -> tuple[str, str]:
-    """A status (stop, care or go) and what to do."""
-    warnings = contents.all_warnings()
-    if contents.failures():
-        return "stop", "Do not price with this report: a fit failed its diagnostics."
-    if any(AGGREGATED in text for text in warnings):
-        return "stop", (
-            "Do not use this table for single policyholders: the rows of the data are groups. "
-            "Its rating factors hold; for a bonus-malus table, get one row for each policy."
-        )
-    failed = [name for check in contents.results_of(CostCheck).values() for name in check.failed]
-    if TOTAL in failed:
-        return "stop", (
-            "Do not charge the premiums in money: they do not add up to the book's cost. "
-            "Fit again with the default --size-family."
-        )
-    status, text = _advice_on_counts(contents, warnings)
-    if not failed:
-        return status, text
-    costs = f"Use the premiums in money with care, as these checks failed: {', '.join(failed)}."
-    if text.startswith(_PASSED):
-        return "care", f"{costs} The fit of the claim counts passed its own. Read the warnings."
-    return status, f"{text} {costs}"
+@dataclass(frozen=True)
+class Findings:
+    verdict: Verdict
+    advice: str
+    # The checks that the advice rests on, the gravest first.
+    reasons: list[Check]
+    answers: list[Answer]
+    # The topic and the finding of other steps.
+    others: list[tuple[str, str]]
+
+    @classmethod
+    def of(cls, contents: Contents) -> "Findings":
+        verdict = verdict_on(contents)
+        failed = sorted((c for c in verdict.checks if c.passed is False), key=lambda c: not c.stop)
+        unproven = [own for own in verdict.checks if own.is_essential and own.passed is None]
+        advice = _advice(verdict, failed, unproven)
+        # How firm the table is has an answer of its own.
+        reasons = failed + [own for own in unproven if own.check != FIRMNESS]
+        return cls(verdict, advice, reasons, answers(contents), list(_others(contents)))
+
+    def rows(self) -> list[tuple[str, str]]:
+        return [
+            ("What to do", self.advice),
+            ("Verdict", f"{self.verdict.status.capitalize()}. Checks: {self.verdict.tally()}."),
+            *(
+                (f"{'Not shown' if own.passed is None else 'Failed'} ({own.check})", own.detail)
+                for own in self.reasons
+            ),
+            *((own.topic, f"{own.short}. {own.text}") for own in self.answers),
+            *self.others,
+        ]
 
 
-def _advice_on_counts(contents: Contents, warnings: list[str]) -> tuple[str, str]:
-    if any(text.startswith(NO_SPREAD) for text in warnings):
-        return "stop", "Keep a flat premium: these data do not support a bonus-malus system."
-    failed = [name for check in contents.results_of(TariffCheck).values() for name in check.failed]
-    if failed:
-        counts = (
-            " Nor does it reproduce the observed claim counts." if _misses_counts(contents) else ""
+def _advice(verdict: Verdict, failed: list[Check], unproven: list[Check]) -> str:
+    open_names = {own.check for own in unproven}
+    if verdict.status == STOP:
+        return failed[0].stop
+    if verdict.status == ENDORSED:
+        untested = sum(own.passed is None for own in verdict.checks)
+        limit = f", and not the {untested} that these data do not allow" if untested else ""
+        return (
+            "Take the table forward as the basis of the tariff. That rests on the checks that it "
+            f"passed{limit}."
         )
-        return "care", (
-            f"Use the premiums with care, as the model failed these checks: {', '.join(failed)}."
-            f"{counts} The warnings say where, and what to try."
-        )
-    if _misses_counts(contents):
-        return "care", (
-            "Use the table with care: the best model does not reproduce the observed claim counts. "
-            "Have it reviewed, and consider other families or rating factors."
-        )
-    if not contents.fit and contents.results_of(Renewal) | contents.results_of(JudgedScale):
-        return "care" if warnings else "go", (
-            f"Read {'the warnings, and ' if warnings else ''}who pays more or less, before you "
-            "charge these premiums. Any fit that they rest on was not checked again here."
-        )
+    doubts = []
+    if PERSISTENCE in open_names:
+        doubts.append("that past claims tell of future ones is assumed, and not shown")
+    if FIRMNESS in open_names:
+        doubts.append("the data do not pin the premiums down")
+    if verdict.status == CARE:
+        also = f" Also, {', and '.join(doubts)}." if doubts else ""
+        count = counted(len(failed), "check")
+        return f"Use the premiums with care, or first mend the {count} that failed.{also}"
+    if "data" in open_names:
+        return "Check that the models suit your book before you price: no data were checked here."
+    why = ", and ".join(doubts) if "table" not in open_names else "it is not the checked model's"
+    return f"Treat the table as a proposal, and not yet as a tariff. No check failed, but {why}."
+
+
+def _others(contents: Contents) -> Iterator[tuple[str, str]]:
+    first = contents.first_table
+    if first and not first.components[0].draws.centre.outcome.counts:
+        yield "Table", f"A new policy pays {as_money(first.frame['premium'][0])} a claim."
+    for name, pool in list(contents.results_of(PooledExperts).items())[:1]:
+        premium = format_number(float(pool.frame["premium"][0]))
+        yield "Experts", f"{name}: with the opinions pooled, a new policy's premium is {premium}."
     if not contents.fit:
-        return "care" if warnings else "go", (
-            "Check that the models suit your portfolio before you price: they are stated priors "
-            "or earlier fits, and no data were checked here."
-        )
-    if _other_model(contents):
-        return "care", (
-            "The fit passed its checks, but the first table comes from another model. "
-            "Check that model before you take the table to review."
-        )
-    if warnings:
-        return "care", f"{_PASSED} Read the warnings, then take the table to review."
-    return "go", f"{_PASSED} Take the table to review as the basis of the tariff."
-
-
-def _misses_counts(contents: Contents) -> bool:
-    return bool(contents.predictive and contents.predictive.warnings)
-
-
-def _other_model(contents: Contents) -> str | None:
-    """The first table's model, if the study has a fit and that table does not use it."""
-    first = next(iter(contents.results_of(PremiumTable).values()), None)
-    if first is None or contents.fit is None:
-        return None
-    draws = first.components[0].draws
-    own = draws.fit is not None and any(
-        draws.fit is f for f in (contents.fit, contents.fit.severity)
-    )
-    return None if own else draws.label
-
-
-def findings(contents: Contents) -> list[tuple[str, str]]:
-    """The advice, the model, and the first step of each kind."""
-    found = [("What to do", advice(contents)[1])]
-    if contents.fit and contents.comparison and contents.predictive:
-        found.append(("Model", contents.comparison.notes[0]))
-        parts = contents.comparison.tables.get("parts")
-        if parts is not None and parts["gain"].notna().any():
-            found.append(("Model parts", contents.comparison.notes[1]))
-        found.append(("Checks", f"{contents.fit.verdict} {contents.predictive.notes[0]}"))
-    for check in contents.results_of(TariffCheck).values():
-        if (check.frame["verdict"] != "not possible").any():
-            found.append(("Tariff checks", check.notes[0]))
-    return [*found, *_step_findings(contents)]
-
-
-def _step_findings(contents: Contents) -> Iterator[tuple[str, str]]:
-    if tables := contents.results_of(PremiumTable):
-        text = _of_first(tables)
-        if other := _other_model(contents):
-            text += f" This is from {other}, not from the fit above."
-        yield "Table", text
-    for check in contents.results_of(CostCheck).values():
-        yield (
-            "Claim costs",
-            " ".join(check.notes[:1] + [own for own in check.notes if own.startswith(_ON_COSTS)]),
-        )
-    if pools := contents.results_of(PooledExperts):
-        yield "Experts", _of_first(pools)
-    if analyses := list(contents.results_of(Sensitivity).values()):
-        yield "If the prior is wrong", analyses[0].notes[0]
-        # The first analysis may be the kindest, so the harshest stands beside it.
-        harshest = max(analyses, key=lambda own: (own.frame["verdict"][1:] == "needs care").mean())
-        if harshest is not analyses[0]:
-            yield "The harshest test", harshest.notes[0]
-    if scales := contents.results_of(ClassScale):
-        name, first = next(iter(scales.items()))
-        yield "Class scale", f"{name}: {first.notes[0]}"
-    for topic, kind in (
-        ("Scales", ScaleComparison),
-        ("Best rules", RuleSearch),
-        ("Scale and claims", JudgedScale),
-        ("Renewal", Renewal),
-        ("Backtest", Backtest),
-        ("Credibility", Credibility),
-    ):
-        yield from ((topic, result.notes[0]) for result in contents.results_of(kind).values())
-    for renewal in contents.results_of(Renewal).values():
-        if "claims by class" in renewal.tables:
+        yield from map(_on_bounds, list(contents.results_of(Sensitivity).values())[:1])
+    for name, scale in list(contents.results_of(ClassScale).items())[:1]:
+        yield "Class scale", _on_scale(name, scale)
+    for scales in contents.results_of(ScaleComparison).values():
+        yield "Scales", f"Of those compared, {scales.best} comes closest to each policy's own risk."
+    for search in contents.results_of(RuleSearch).values():
+        yield "Best rules", _on_search(search)
+    for judged in contents.results_of(JudgedScale).values():
+        yield "Scale and claims", finding_on(judged.frame)
+    for position, (name, renewal) in enumerate(contents.results_of(Renewal).items()):
+        if (answer := renewal_answer(renewal)) is None:
+            yield "Renewal", f"{counted(renewal.policies, 'policy', 'policies')} have a next class."
+        elif position:
+            yield "Renewal", f"{name}: {answer.text}"
+        if "claims by class" in renewal.tables and not position:
             yield "Present scale", finding_on(renewal.tables["claims by class"])
+    for groups in contents.results_of(Credibility).values():
+        low, high = map(format_number, groups.frame["premium"].agg(["min", "max"]))
+        usual = format_number(groups.collective)
+        yield "Credibility", f"The groups' premiums run from {low} to {high}, around {usual}."
 
 
-def _of_first(tables: Mapping[str, Result]) -> str:
-    """The first table in words, under its name if there are several."""
-    name, first = next(iter(tables.items()))
-    text = _table_finding(first.frame)
-    return f"{name}: {text}" if len(tables) > 1 else text
+def _on_bounds(bounds: Sensitivity) -> tuple[str, str]:
+    verdicts = bounds.frame["verdict"][1:] if len(bounds.frame) > 1 else bounds.frame["verdict"]
+    return "If the assumptions are wrong", (
+        f"In the first test, {(verdicts == 'needs care').sum()} of {(verdicts != '').sum()} "
+        f"premiums move by over {bounds.robust_rs:g}%."
+    )
 
 
-def _table_finding(frame: pd.DataFrame) -> str:
-    text = f"A new policyholder's premium is {format_number(float(frame['premium'][0]))}"
-    if "amount" in frame:
-        return f"{text}."
-    text += " claims a year."
-    for years, claims, event in (
-        (1, 0, "A claim-free first year"),
-        (1, 1, "One claim in that year"),
-    ):
-        for _, cell in frame[(frame["years"] == years) & (frame["claims"] == claims)].iterrows():
-            if np.isfinite(change := cell["relativity"] - 100):
-                text += f" {event} {'adds' if change > 0 else 'takes off'} {abs(change):.1f}%"
-                if cell.get("upper", 0) > cell.get("lower", 0):
-                    low, high = sorted(np.sign(change) * (cell[["lower", "upper"]] - 100))
-                    text += f" ({low:.1f} to {high:.1f})"
-                text += "."
-    return text
+def _on_scale(name: str, scale: ClassScale) -> str:
+    low, high = scale.frame["relativity"].agg(["min", "max"])
+    earned = scale.tables["balance"]["premium_to_claims"][0]
+    subject = "The classes" if name == "Class scale" else f"{name}: the classes"
+    return (
+        f"{subject} pay from {low:.0f}% to {high:.0f}% of the base premium, which covers "
+        f"{earned:.1%} of the expected claims."
+    )
+
+
+def _on_search(search: RuleSearch) -> str:
+    best = search.frame.iloc[0]
+    return (
+        f"The best rules of {best['classes']} classes capture {best['explained']:.1%} of the "
+        "differences in risk that the rating factors leave."
+    )

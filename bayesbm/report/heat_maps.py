@@ -1,22 +1,32 @@
 """Years × claims tables with shaded cells. The numbers are text, so colour only adds to them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from bayesbm.display import grid_of
+from bayesbm.errors import counted
 
 _MOST_YEARS, _MOST_CLAIMS = 20, 8
 _BLUE, _ORANGE = np.array([86, 170, 225]), np.array([240, 150, 60])
+
+
+@dataclass(frozen=True)
+class Cell:
+    text: str = ""
+    colour: str = "#ffffff"
+    small_print: tuple[str, ...] = ()
+    is_extrapolated: bool = False
 
 
 @dataclass
 class HeatMap:
     caption: str
     claims: list[int]
-    # For each year, its cells as (text, small print, colour).
-    rows: dict[int, list[tuple[str, str, str]]]
+    # By years.
+    rows: dict[int, list[Cell]]
 
 
 def _shade(strength: float) -> str:
@@ -32,6 +42,17 @@ def _number(value: float) -> str:
     return "–" if np.isnan(value) else "unbounded"
 
 
+def _beside(row: pd.Series) -> Iterator[str]:
+    if row.get("upper", 0) > row.get("lower", 0) + 1e-9:
+        yield f"{_number(row['lower'])}–{_number(row['upper'])}"
+    if "policies" not in row:
+        return
+    low, high = _number(row["model_min"]), _number(row["model_max"])
+    if row.name[0]:
+        yield f"models {low}–{high}" if low != high else f"models {low}"
+    yield counted(int(row["policies"]), "policy", "policies")
+
+
 def heat_map(
     frame: pd.DataFrame, column: str, caption: str, robust_rs: float = 5.0
 ) -> HeatMap | None:
@@ -43,19 +64,18 @@ def heat_map(
     grid = grid.iloc[: _MOST_YEARS + 1, : _MOST_CLAIMS + 1]
     cells = frame.set_index(["years", "claims"])
 
-    def cell(years: int, claims: int) -> tuple[str, str, str]:
+    def cell(years: int, claims: int) -> Cell:
         if (years, claims) not in cells.index:
-            return "", "", _shade(0)
+            return Cell()
         row = cells.loc[(years, claims)]
-        value, small = row[column], ""
+        value = row[column]
         if column == "rs":
-            small = f"data {_number(row['data_rs'])}" if "data_rs" in row else ""
             strength = np.log(max(value, 1e-9) / max(robust_rs, 1e-9)) / 2
-        else:
-            if row.get("upper", 0) > row.get("lower", 0) + 1e-9:
-                small = f"{_number(row['lower'])}–{_number(row['upper'])}"
-            strength = np.log(max(value, 1e-9) / 100) / np.log(5 if value > 100 else 2.5)
-        return _number(value), small, _shade(strength)
+            small = (f"data {_number(row['data_rs'])}",) if "data_rs" in row else ()
+            return Cell(_number(value), _shade(strength), small)
+        strength = np.log(max(value, 1e-9) / 100) / np.log(5 if value > 100 else 2.5)
+        is_extrapolated = bool(row.get("extrapolated", False))
+        return Cell(_number(value), _shade(strength), tuple(_beside(row)), is_extrapolated)
 
     rows = {years: [cell(years, claims) for claims in grid.columns] for years in grid.index}
     return HeatMap(caption, list(grid.columns), rows)

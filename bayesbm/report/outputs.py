@@ -11,8 +11,9 @@ from bayesbm.export import SHEET_ROWS, spreadsheet_csv, write_workbook
 from bayesbm.files import atomic_entries, protect_inputs
 from bayesbm.fitting.storage import save_fit
 from bayesbm.report.contents import Contents
+from bayesbm.report.findings import Findings
 
-_ALWAYS = ("report.html", "tables.xlsx", "study.toml")
+_ALWAYS = ("report.html", "tables.xlsx", "study.toml", "verdict.json")
 _FIT = "fit.nc"
 FIXED_FILES = (*_ALWAYS, _FIT)
 # The name of a file that a step writes.
@@ -28,15 +29,20 @@ def check_folder(folder: Path, inputs: list[Path], writes_fit: bool) -> None:
     protect_inputs([folder / name for name in names], inputs)
 
 
-def write_outputs(contents: Contents, folder: Path, inputs: list[Path]) -> dict[str, pd.DataFrame]:
+def write_outputs(
+    contents: Contents, findings: Findings, folder: Path, inputs: list[Path]
+) -> dict[str, pd.DataFrame]:
     """Returns the tables that were written."""
     from bayesbm.report.page import render  # slow to import
 
     tables, warnings = contents.tables(), contents.all_warnings()
+    # A step keeps its own file, whatever its name.
+    tables["_verdict" if "verdict" in tables else "verdict"] = findings.verdict.frame
     texts = {f"tables/{name}.csv": spreadsheet_csv(frame) for name, frame in tables.items()}
     if warnings:
         texts["tables/_warnings.csv"] = spreadsheet_csv(pd.DataFrame({"warning": warnings}))
-    texts |= {"report.html": render(contents), "study.toml": contents.study_text}
+    texts |= {"report.html": render(contents, findings), "study.toml": contents.study_text}
+    texts["verdict.json"] = findings.verdict.to_json()
     names = [*texts, "tables.xlsx", *contents.files]
     if contents.fit:
         names.append(_FIT)

@@ -1,5 +1,7 @@
 """The report as one HTML page that needs nothing else."""
 
+import base64
+import hashlib
 from dataclasses import dataclass
 
 import jinja2
@@ -7,17 +9,27 @@ import numpy as np
 import pandas as pd
 from markupsafe import Markup
 
-from bayesbm.book.tariff import INTERACTIONS
+from bayesbm.book.backtest_summary import Backtest
+from bayesbm.book.effect import Effect
+from bayesbm.book.groups import Credibility
+from bayesbm.book.present import AGAINST_PRESENT
+from bayesbm.book.tariff import INTERACTIONS, Tariff
 from bayesbm.checks.tariff import AFTER_CLAIMS, BY_LAG
 from bayesbm.display import in_parts
+from bayesbm.experts.pooling import PooledExperts
+from bayesbm.renewal.judging import JudgedScale
 from bayesbm.renewal.summary import Renewal
-from bayesbm.report import fit_figures
 from bayesbm.report.contents import Contents, Section
-from bayesbm.report.findings import advice, findings
+from bayesbm.report.figures.fits import posterior_figure, rootogram
+from bayesbm.report.figures.steps import figures_of
+from bayesbm.report.findings import Findings
 from bayesbm.report.heat_maps import HeatMap, heat_map
-from bayesbm.report.step_figures import figures_of
 from bayesbm.result import Result
+from bayesbm.scales.scale import ScaleComparison
+from bayesbm.scales.search.summary import RuleSearch
+from bayesbm.scales.summary import ClassScale
 from bayesbm.sensitivity.analysis import Sensitivity
+from bayesbm.tables.evidence import FEW_POLICIES, OTHER_MODELS
 from bayesbm.tables.table import PremiumTable
 from bayesbm.version import __version__
 
@@ -40,7 +52,16 @@ _OPEN_TABLES = (
     "by size",
     "income by year",
     "claims by class",
+    AGAINST_PRESENT,
+    OTHER_MODELS,
 )
+# For the committee, in order. Any other result is for the reviewer.
+_PARTS: dict[str, tuple[type[Result], ...]] = {
+    "The tariff": (Tariff, Credibility),
+    "The table": (PremiumTable, PooledExperts),
+    "The scale": (ClassScale, ScaleComparison, RuleSearch, JudgedScale),
+    "The impact": (Renewal, Effect, Backtest),
+}
 _MOST_RANGES = 20_000
 
 
@@ -48,6 +69,7 @@ _MOST_RANGES = 20_000
 class _Shown:
     """A section as the template takes it."""
 
+    number: int
     name: str
     result: Result
     heat_map: HeatMap | None
@@ -60,42 +82,52 @@ class _Shown:
         return isinstance(self.result, Renewal)
 
 
-def render(contents: Contents) -> str:
+def render(contents: Contents, findings: Findings) -> str:
+    loader = jinja2.PackageLoader("bayesbm.report", "templates")
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("bayesbm.report", "templates"),
+        loader=loader,
         autoescape=True,
         trim_blocks=True,
         lstrip_blocks=True,
         undefined=jinja2.StrictUndefined,
     )
     environment.filters["parts"] = lambda frame: in_parts(frame.head(_MOST_ROWS), _WIDTH)
-    fit, sections = contents.fit, [_section(s) for s in contents.sections]
-    leading = next((s for s in sections if s.heat_map), None)
+    fit = contents.fit
+    sections = [_section(number, own) for number, own in enumerate(contents.sections, start=1)]
+    sections.sort(key=lambda own: own.result is not contents.leading_table)
+    parts = {
+        title: [own for own in sections if isinstance(own.result, kinds)]
+        for title, kinds in _PARTS.items()
+    }
+    for_committee = sum(_PARTS.values(), ())
     fits = [own for own in (fit, fit.severity) if own] if fit else []
+    script = loader.get_source(environment, "calculator.js")[0]
     return environment.get_template("report.html").render(
         contents=contents,
         fit=fit,
-        advice=advice(contents),
-        findings=findings(contents)[1:],
+        findings=findings,
         warnings=contents.all_warnings(),
-        leading=leading,
-        sections=sections,
-        fits=[(own, fit_figures.posterior_figure(own)) for own in fits],
-        rootogram=fit_figures.rootogram(contents.predictive) if contents.predictive else None,
+        parts={title: own for title, own in parts.items() if own},
+        for_reviewer=[own for own in sections if not isinstance(own.result, for_committee)],
+        fits=[(own, posterior_figure(own)) for own in fits],
+        rootogram=rootogram(contents.predictive) if contents.predictive else None,
+        script=Markup(script),
+        # The page may run this script and no other.
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         set_aside=_set_aside(fit.portfolio.set_aside) if fit else [],
         versions=fit.versions if fit else {"bayesbm": __version__},
         most_rows=_MOST_ROWS,
     )
 
 
-def _section(section: Section) -> _Shown:
+def _section(number: int, section: Section) -> _Shown:
     tables = dict(section.result.tables)
     if (segments := tables.get("by segment")) is not None:
         tables = {"RS by segment": _rs_ranges(segments), **tables}
     shown = (*_OPEN_TABLES, "RS by segment")
     sides = [(name, frame, name in shown) for name, frame in tables.items() if len(frame)]
     result = section.result
-    return _Shown(section.name, result, _heat_map(result), figures_of(result), sides)
+    return _Shown(number, section.name, result, _heat_map(result), figures_of(result), sides)
 
 
 def _heat_map(result: Result) -> HeatMap | None:
@@ -109,6 +141,12 @@ def _heat_map(result: Result) -> HeatMap | None:
     if isinstance(result, PremiumTable):
         if (frame["upper"] > frame["lower"]).any():
             caption += f" In small print, {100 * result.level:g}% intervals."
+        if "policies" in frame:
+            caption += (
+                " Below them, the range over the models that the data cannot rule out, and the "
+                "policies that have had this history. A hatched cell with † is extrapolated: "
+                f"fewer than {FEW_POLICIES} have."
+            )
         if result.segment:
             caption += f" For {result.segment}."
     return heat_map(frame, "relativity", caption)

@@ -10,7 +10,7 @@ from bayesbm import limits
 from bayesbm.errors import InputError, Numbers, check_level, check_range
 from bayesbm.families.ageing import AgeingGamma
 from bayesbm.fitting.draws import Draws, Model, Segment, draws_of, largest_segments
-from bayesbm.numerics import evenly_spaced
+from bayesbm.numerics import Array, evenly_spaced
 from bayesbm.portfolio.sources import Source
 from bayesbm.principles.premium_rule import PremiumRule
 from bayesbm.principles.principles import Principle
@@ -20,13 +20,24 @@ from bayesbm.result import Result
 from bayesbm.sensitivity.aged import AgedClass
 from bayesbm.sensitivity.choices import ClassChoice, choose_class
 from bayesbm.sensitivity.conditions import GivenCondition
+from bayesbm.sensitivity.data_band import data_exponents
 from bayesbm.sensitivity.prior_class import PriorClass
 from bayesbm.sensitivity.summary import conclusion, relative_sensitivity, summarise
 from bayesbm.tables.cells import Cells, explain_missing, table_cells
 from bayesbm.tables.datasets import as_dataset
+from bayesbm.tables.evidence import Support
+from bayesbm.tables.firmness import Firmness
 from bayesbm.tables.shares import observed_shares
 
 _MOST_SEGMENTS = 24
+_BY_THE_DATA = (
+    "The band is as wide as the data allow: the book's claims would just rule out either end, at "
+    "the 5% level. Give --tolerance for a width of your own."
+)
+_BY_CHOICE = (
+    "The band's width is a choice and not a finding: most cells move about as far as the "
+    "tolerance moves the collective premium."
+)
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -43,6 +54,12 @@ class Sensitivity(Result):
 
     level: float
     robust_rs: float
+    # Whether the data, and not the user, said how wide the class is.
+    is_set_by_data: bool = False
+
+    @property
+    def firmness(self) -> Firmness | None:
+        return Firmness.of(self.frame, "relativity_min", "relativity_max", self.robust_rs)
 
 
 @dataclass(frozen=True)
@@ -97,8 +114,9 @@ def prior_sensitivity(
     concave, convex : float or function, optional
         The ends of the band: exponents of at least 1, or functions of a probability.
     tolerance : float or str, optional
-        A change of premium, as 0.05 or "10%". The band's ends move the collective premium by it
-        (default "5%"); under contamination, `largest_epsilon` keeps within it (default "10%").
+        A change of premium, as 0.05 or "10%". The band's ends move the collective premium by it.
+        By default the band of a fit of claim counts is as wide as its data allow, and any other
+        is "5%". Under contamination, `largest_epsilon` keeps within it (default "10%").
     epsilon : float, optional
         The share of contamination (default 0.1).
     conditions : list, optional
@@ -119,7 +137,8 @@ def prior_sensitivity(
     -------
     Sensitivity
         One row a cell, with `premium_min` and `premium_max`, those bounds as relativities to the
-        base collective premium, and `rs`: half their range, in per cent of the base value. With
+        base collective premium, and `rs`: half their range, in per cent of the base value. A fit
+        of claim counts adds the `share` of its book that has stood in each cell. With
         rating factors and no `segment`, `tables["by segment"]` has RS in the largest segments.
 
     Examples
@@ -145,12 +164,29 @@ def prior_sensitivity(
     cells = table_cells(source.centre, max_years, max_claims, amounts, len(source))
     if amounts is not None and not cells.amounts:
         raise InputError("Amounts are for a model of claim sizes.")
+    fit, width = source.fit if source.centre.outcome.counts else None, []
+    if choice.has_no_width and fit:
+        concave, convex = data_exponents(fit)
+        choice, width = choose_class(prior_class, concave=concave, convex=convex), [_BY_THE_DATA]
+    elif prior_class == "distorted" and concave is None:
+        width = [_BY_CHOICE]
     question = _Question(choice, principle, collective, shares, cells)
     result = _bounded(question, source, draws, level, robust_rs)
+    result.notes += width
+    result.is_set_by_data = width == [_BY_THE_DATA]
+    if fit:
+        _add_book(result, Support.of(fit, cells).shares(cells))
     if source.segment and not segment:
         result.tables["by segment"], note = _by_segment(question, source)
         result.notes.append(note)
     return result
+
+
+def _add_book(result: Sensitivity, shares: Array) -> None:
+    result.frame["share"] = shares
+    if firmness := result.firmness:
+        label = f"Against this band the book is {firmness.label}. " if result.is_set_by_data else ""
+        result.notes.insert(1, f"{label}Premiums can move {firmness.in_words()}.")
 
 
 def _bounded(

@@ -21,6 +21,11 @@ from bayesbm.sensitivity.prior_class import PriorClass
 class ClassChoice(ABC):
     """The fields are the options that the class takes."""
 
+    @property
+    def has_no_width(self) -> bool:
+        """Whether it is a band whose width was left to the default."""
+        return False
+
     @abstractmethod
     def around(self, centre: Family, rule: PremiumRule) -> PriorClass: ...
 
@@ -30,6 +35,10 @@ class _Distorted(ClassChoice):
     concave: float | Function | None = None
     convex: float | Function | None = None
     tolerance: float | str | None = None
+
+    @property
+    def has_no_width(self) -> bool:
+        return self == _Distorted()
 
     def around(self, centre: Family, rule: PremiumRule) -> PriorClass:
         require_order(rule, centre)

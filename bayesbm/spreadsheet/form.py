@@ -11,6 +11,7 @@ from xlsxwriter.utility import xl_rowcol_to_cell
 
 from bayesbm.numerics import Array
 from bayesbm.spreadsheet.expressions import IF, Expr
+from bayesbm.spreadsheet.live import Field, Group
 from bayesbm.spreadsheet.sheets import HEADING, LONGEST_TEXT, add_sheet, write_formula, write_text
 
 # A viewer that does not calculate may take an empty stored text for 0.
@@ -40,6 +41,7 @@ class Form:
         self._book, self._sheet, self._row = book, add_sheet(book, "Calculator"), 0
         self._styles = {name: book.add_format(style) for name, style in _STYLES.items()}
         self._names: list[tuple[str, str, str, str]] = []
+        self.groups = [Group("")]
         for column, width in enumerate(_WIDTHS):
             self._sheet.set_column(column, column, width)
         self._sheet.hide_gridlines(2)
@@ -56,9 +58,12 @@ class Form:
 
     def heading(self, text: str) -> None:
         self._row += 1
+        self.groups.append(Group(text))
         self.paragraph(text, "heading")
 
     def paragraph(self, text: str, style: str = "note") -> None:
+        if style == "note":
+            self.groups[-1].remarks.append(text)
         self._merge(0, style)
         write_text(self._sheet, self._row, 0, text[:LONGEST_TEXT], self._styles[style])
         self._end_row(len(text) / sum(_WIDTHS))
@@ -67,6 +72,7 @@ class Form:
         self._merge(0, style)
         write_formula(self._sheet, self._row, 0, formula, self._styles[style])
         place = self._define(name, "output", "A message, or nothing", 0)
+        self.groups[-1].fields.append(Field(style, name, place))
         self._end_row(2 if style == "problem" else 1)
         return Expr(place, formula.values)
 
@@ -79,6 +85,12 @@ class Form:
             listed = {"validate": "list", "source": f"={choices.text}", "show_error": False}
             self._sheet.data_validation(self._row, 1, self._row, 1, listed)
         place = self._define(name, "input", label, 1)
+        levels = tuple(choices.values.ravel()) if choices else ()
+        start = values[0] if choices else float(values[0])
+        own = Field(
+            "choice" if choices else "number", self._names[-1][0], place, label, hint, start, levels
+        )
+        self.groups[-1].fields.append(own)
         self._describe(label, hint)
         return Expr(place, values)
 
@@ -98,7 +110,10 @@ class Form:
             for column, (name, (_, values)) in enumerate(columns.items(), start=1):
                 self._enter(column, values[position, 0])
                 found[name].append(Expr(f"Calculator!{self._cell(column)}", values[position]))
+            inputs = [Field("number", name, cells[-1].text) for name, cells in found.items()]
+            self.groups[-1].rows.append((label, inputs))
             self._row += 1
+        self.groups[-1].columns = [corner, *(heading for heading, _ in columns.values())]
         return found
 
     def result(
@@ -108,7 +123,9 @@ class Form:
         style = self._book.add_format({**_RESULT, "num_format": shown_as})
         kept = Expr(value.text, value.values.astype(object))
         write_formula(self._sheet, self._row, 1, IF(problem.equals(""), kept, ""), style)
-        self._define(name, "output", label, 1)
+        place = self._define(name, "output", label, 1)
+        decimals = len(shown_as.partition(".")[2])
+        self.groups[-1].fields.append(Field("result", name, place, label, hint, decimals=decimals))
         self._describe(label, hint)
 
     def _enter(self, column: int, value: str | float) -> None:

@@ -85,7 +85,7 @@ class Page:
         problem = checks.require(
             history_problem(checks, years, self._factors.problem),
             AND(relativity.is_sound, ISNUMBER(premium)),
-            "This history is beyond what the workbook can compute exactly. Use bayesbm price.",
+            "This history is beyond what the calculator can compute exactly. Use bayesbm price.",
         )
         check_agreement(fit, self._size_fit, self._trials, self._base_rate, premium, problem)
         problem = form.message("message", problem)

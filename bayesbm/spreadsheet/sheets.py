@@ -7,7 +7,6 @@ import numpy as np
 from xlsxwriter import Workbook
 from xlsxwriter.format import Format
 from xlsxwriter.utility import xl_col_to_name
-from xlsxwriter.worksheet import Worksheet
 
 from bayesbm import limits
 from bayesbm.errors import InputError
@@ -22,6 +21,7 @@ from bayesbm.spreadsheet.expressions import (
     count,
     lift,
 )
+from bayesbm.spreadsheet.live import Sheet
 
 HEADING = {"bold": True, "bg_color": "#1f3b57", "font_color": "white"}
 NO_PROBLEM = lift("")
@@ -29,17 +29,16 @@ NO_PROBLEM = lift("")
 LONGEST_TEXT, _LONGEST_FORMULA, _COLUMNS = 32_767, 8_192, 16_384
 
 
-def add_sheet(book: Workbook, name: str) -> Worksheet:
+def add_sheet(book: Workbook, name: str) -> Sheet:
     """Protected without a password, so that no formula is typed over by accident."""
-    sheet = book.add_worksheet(name)
+    sheet = book.add_worksheet(name, worksheet_class=Sheet)
     sheet.protect("", {"format_columns": True, "format_rows": True})
     return sheet
 
 
-def write_text(
-    sheet: Worksheet, row: int, column: int, text: str, style: Format | None = None
-) -> None:
+def write_text(sheet: Sheet, row: int, column: int, text: str, style: Format | None = None) -> None:
     limits.enforce("Characters in a cell of the calculator", len(text), LONGEST_TEXT)
+    sheet.keep(row, column, text)
     if text.startswith("<r>") and text.endswith("</r>"):
         # XlsxWriter would take it for its own XML.
         sheet.write_rich_string(row, column, "<", "r", text[2:], *([style] if style else []))
@@ -47,11 +46,17 @@ def write_text(
         sheet.write_string(row, column, text, style)
 
 
+def write_number(sheet: Sheet, row: int, column: int, value: float) -> None:
+    sheet.keep(row, column, float(value))
+    sheet.write_number(row, column, value)
+
+
 def write_formula(
-    sheet: Worksheet, row: int, column: int, formula: Expr, style: Format | None = None
+    sheet: Sheet, row: int, column: int, formula: Expr, style: Format | None = None
 ) -> None:
     """With its value for the opening inputs, which LibreOffice shows without calculating."""
     limits.enforce("Characters in a formula of the calculator", len(formula.text), _LONGEST_FORMULA)
+    sheet.keep(row, column, {"formula": formula.text})
     value = formula.values[0]
     if isinstance(value, str):
         # XlsxWriter neither escapes control characters here, nor keeps "#N/A" as text.
@@ -88,7 +93,7 @@ class Steps:
     def given(self, label: str, value: float) -> Expr:
         if not np.isfinite(value):
             raise InputError(f'The calculator needs a finite number for "{label}", not {value}.')
-        self.sheet.write_number(self._begin(label), 1, value)
+        write_number(self.sheet, self._begin(label), 1, value)
         return Expr(self._cell("B"), np.array([value], float))
 
     def step(self, label: str, formula: Expr) -> Expr:
@@ -144,7 +149,7 @@ class Sheets:
             if isinstance(entry, str):
                 write_text(self._tables, row, column, entry)
             else:
-                self._tables.write_number(row, column, entry)
+                write_number(self._tables, row, column, entry)
         letters = xl_col_to_name(column)
         place = f"Tables!${letters}$2:${letters}${len(entries) + 1}"
         values = np.array(entries, object if is_text else float)[:, None]

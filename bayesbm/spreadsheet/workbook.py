@@ -1,6 +1,7 @@
 """A workbook in which a reader enters one policy, and live formulas give its premium."""
 
 import io
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,16 @@ from bayesbm.fitting.fit import Fit
 from bayesbm.portfolio.sources import Source
 from bayesbm.result import Result
 from bayesbm.scales.reading import open_rulebook
+from bayesbm.scales.rulebook import Rulebook
+from bayesbm.spreadsheet.live import LiveForm
 from bayesbm.spreadsheet.page import Page
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class Calculator(Result):
+    """The named cells of a workbook."""
+
+    live: LiveForm
 
 
 def calculator(
@@ -24,7 +34,7 @@ def calculator(
     premiums: Source | None = None,
     severity: bool = True,
     next_level: float | str | None = None,
-) -> Result:
+) -> Calculator:
     """Write a workbook whose formulas give one policy's premium, as `price` and `renew` do.
 
     A reader enters the factors, and then a history or a class. It has no macros.
@@ -65,11 +75,24 @@ def calculator(
     protect_inputs([path], (fit, rules, premiums))
     fitted = fit_of_counts(fit, "A calculator").at_level(next_level)
     rulebook = None if rules is None else open_rulebook(rules, premiums=premiums)
+    content, page, live = _built(fitted, rulebook, severity)
+    with atomic_file(path) as draft:
+        draft.write_bytes(content)
+    title = f"The cells of {path.name}"
+    return Calculator(title, page.form.names(), {}, page.notes, page.warnings, live=live)
+
+
+def live_form(fit: Fit) -> LiveForm:
+    """The calculator without its file."""
+    return _built(fit, None, severity=True)[2]
+
+
+def _built(fit: Fit, rules: Rulebook | None, severity: bool) -> tuple[bytes, Page, LiveForm]:
     buffer = io.BytesIO()
     options = {"strings_to_formulas": False, "strings_to_urls": False, "in_memory": True}
     # As in a spreadsheet, both branches of an IF are values, and the unused one may be an error.
     with xlsxwriter.Workbook(buffer, options) as book, np.errstate(all="ignore"):
-        page = Page(book, fitted, rulebook, severity)
-    with atomic_file(path) as draft:
-        draft.write_bytes(buffer.getvalue())
-    return Result(f"The cells of {path.name}", page.form.names(), {}, page.notes, page.warnings)
+        page = Page(book, fit, rules, severity)
+        sheets = {sheet.name: sheet.contents for sheet in book.worksheets()}
+    groups = [group for group in page.form.groups if group.fields]
+    return buffer.getvalue(), page, LiveForm(groups, sheets, page.notes)

@@ -5,12 +5,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
+from bayesbm.book.present import PresentTariff
 from bayesbm.book.price_files import check_suffix
 from bayesbm.errors import InputError
 from bayesbm.fitting.fit import Fit
+from bayesbm.portfolio.options import NO_COLUMN
 from bayesbm.renewal.headings import Headings
 from bayesbm.report.contents import slug
 from bayesbm.report.outputs import FIXED_FILES, OWN_FILE
+from bayesbm.scales.ladder import class_key
 from bayesbm.scales.reading import open_rulebook
 from bayesbm.study.defaults import Step
 from bayesbm.study.locations import NO_FIT
@@ -38,6 +43,18 @@ def check_book_step(kind: str, step: Step, study: Study) -> None:
             rules = open_rulebook(step[key], premiums=step.get(premiums))
             if key == "rules" and "class" in step:
                 Headings.of(rules, step["class"], step.get("columns"))
+
+
+def present_classes(step: Step) -> PresentTariff | None:
+    """None unless a class alone tells what a policy pays."""
+    rules = open_rulebook(step["rules"], premiums=step.get("premiums"))
+    if rules.premiums is None or step.get("relativity", NO_COLUMN) != NO_COLUMN:
+        return None
+    by_class = rules.premiums.reshape(len(rules), -1)
+    if np.ptp(by_class, axis=1).any():
+        return None
+    premiums = dict(zip(map(class_key, rules.labels), by_class[:, 0], strict=True))
+    return PresentTariff(step["class"], lambda label: premiums.get(class_key(label), np.nan))
 
 
 @dataclass

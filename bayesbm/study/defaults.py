@@ -17,6 +17,8 @@ from bayesbm.study.locations import THE_FIT
 from bayesbm.study.settings import COSTS, Setting, as_arguments
 
 Step = dict[str, Any]
+# The first screen speaks of the table with this name, if there is one.
+TYPICAL = "A typical segment"
 _SHARED = ("model", "max_years", "max_claims", "level", "segment")
 
 
@@ -57,8 +59,20 @@ def further_tables(first: Step, fit: Fit | None) -> list[Step]:
     return steps
 
 
+def typical_segment(fit: Fit) -> dict[str, str | float] | None:
+    """One at the book's median rate, if the largest is outside the middle half of the exposure."""
+    exposure, rates = fit.portfolio.by_segment("exposure"), fit.structure.log_levels(fit.centre)
+    order = np.argsort(rates, kind="stable")
+    low, middle, high = order[
+        np.searchsorted(exposure[order].cumsum(), exposure.sum() * np.array([0.25, 0.5, 0.75]))
+    ]
+    if rates[low] <= rates[exposure.argmax()] <= rates[high]:
+        return None
+    return fit.structure.segments.iloc[[middle]].to_dict("records")[0]
+
+
 def sensitivity_steps(table: Step) -> list[Step]:
-    """A band of 5% around the table's own premiums, and the harsher test of contamination."""
+    """The band that the data allow around the table, and the harsher test of contamination."""
     shared = {key: table[key] for key in _SHARED if key in table}
     principles: Step = {key: table[key] for key in ("principle", "collective") if key in table}
     # Both classes bound the collective principles that are one ratio of expectations.
@@ -66,7 +80,7 @@ def sensitivity_steps(table: Step) -> list[Step]:
     shared |= principles if covered else {}
     label = "" if covered else " of the net premium"
     return [
-        {"name": f"Distorted band{label}", "class": "distorted", "tolerance": "5%", **shared},
+        {"name": f"Distorted band{label}", "class": "distorted", **shared},
         {"name": f"Unimodal contamination{label}", "class": "unimodal", "epsilon": 0.05, **shared},
     ]
 

@@ -8,13 +8,14 @@ from pathlib import Path
 import pandas as pd
 import tomli_w
 
+from bayesbm.checks.verdict import Verdict
 from bayesbm.errors import InputError, check_choice
 from bayesbm.files import PathLike
 from bayesbm.fitting.fit import Fit
 from bayesbm.portfolio.formats.toml import is_toml
 from bayesbm.progress import announce
 from bayesbm.report.contents import Contents, Section
-from bayesbm.report.findings import findings
+from bayesbm.report.findings import Findings
 from bayesbm.report.outputs import check_folder, others_files, write_outputs
 from bayesbm.result import Result
 from bayesbm.study import locations, schema, settings
@@ -34,11 +35,15 @@ class StudyRun(Result):
         The chosen fit, if the study has data.
     steps : dict of Result
         Each step's result, by its name in the report.
+    verdict : Result
+        One row a check. Its `status` is "endorsed", "unproven", "care" or "stop", and `failed`
+        names the checks that failed.
     """
 
     report: Path
     fit: Fit | None
     steps: dict[str, Result]
+    verdict: Verdict
 
 
 def run(source: PathLike, out: PathLike, **options: object) -> StudyRun:
@@ -49,7 +54,8 @@ def run(source: PathLike, out: PathLike, **options: object) -> StudyRun:
     source : path
         A claims file, or a study file (.toml).
     out : path
-        The folder for report.html, tables.xlsx, tables/, study.toml, fit.nc and what steps write.
+        The folder for report.html, tables.xlsx, tables/, verdict.json, study.toml, fit.nc and what
+        steps write.
     **options
         With a study file, only the first two groups.
 
@@ -59,9 +65,11 @@ def run(source: PathLike, out: PathLike, **options: object) -> StudyRun:
             The families to compare and how to fit them, as for `compare` and `fit`.
         max_years, max_claims, principle, collective, level, segment, target
             The table, as for `premium_table`.
-        rules, class_column, holdout
+        rules, class_column, rebase
             The rules of the class scale; a column of their classes, to renew the book by them;
-            and the period of the backtest.
+            and a multiple of their premiums, as for `renew`.
+        holdout, present
+            The period of the backtest, and the premiums that it must beat, as for `backtest`.
 
         The options of `read_portfolio` say how to read a claims file.
 
@@ -90,8 +98,9 @@ def run(source: PathLike, out: PathLike, **options: object) -> StudyRun:
     with tempfile.TemporaryDirectory(prefix="bayesbm-") as scratch:
         taken = others_files(folder)
         contents, resolved = carry_out(study, path.name, is_default, Path(scratch), taken)
-        tables = _write(contents, resolved, folder, inputs)
-    frame = pd.DataFrame(findings(contents), columns=["topic", "finding"])
+        findings = Findings.of(contents)
+        tables = _write(contents, findings, resolved, folder, inputs)
+    frame = pd.DataFrame(findings.rows(), columns=["topic", "finding"])
     report = folder / "report.html"
     return StudyRun(
         contents.title,
@@ -102,6 +111,7 @@ def run(source: PathLike, out: PathLike, **options: object) -> StudyRun:
         report=report,
         fit=contents.fit,
         steps={section.name: section.result for section in contents.sections},
+        verdict=findings.verdict,
     )
 
 
@@ -115,19 +125,18 @@ def report_on(
     inputs = [*locations.inputs_of(study), *([out] if isinstance(out, Path) else [])]
     check_folder(folder, inputs, writes_fit=False)
     result = make()
-    _write(
-        Contents(result.title, sections=[Section(step_name(kind), result)]), study, folder, inputs
-    )
+    contents = Contents(result.title, sections=[Section(step_name(kind), result)])
+    _write(contents, Findings.of(contents), study, folder, inputs)
     result.notes.append(f"The report is {folder / 'report.html'}.")
     return result
 
 
 def _write(
-    contents: Contents, study: Study, folder: Path, inputs: list[Path]
+    contents: Contents, findings: Findings, study: Study, folder: Path, inputs: list[Path]
 ) -> dict[str, pd.DataFrame]:
     contents.study_text = tomli_w.dumps(locations.relative_to(study, folder))
     announce("Writing the report")
-    return write_outputs(contents, folder, inputs)
+    return write_outputs(contents, findings, folder, inputs)
 
 
 def _study_from(path: Path, options: dict[str, object]) -> tuple[Study, bool]:
@@ -150,7 +159,11 @@ def _study_from(path: Path, options: dict[str, object]) -> tuple[Study, bool]:
             if "rules" not in options:
                 raise InputError("--class needs the --rules that the classes belong to.")
             given["renew"] = {"rules": options["rules"], "class": options["class_column"]}
-        given |= {"backtest": {"holdout": options["holdout"]}} if "holdout" in options else {}
+            given["renew"] |= {"rebase": options["rebase"]} if "rebase" in options else {}
+        elif "rebase" in options:
+            raise InputError("--rebase is for a renewal, which needs --rules and --class.")
+        if held := {key: options[key] for key in options.keys() & {"holdout", "present"}}:
+            given["backtest"] = dict(sorted(held.items()))
         return schema.checked(given | titled, "the options"), True
     if others := sorted(options.keys() - settings.RUN_FIT.keys() - {"title"}):
         raise InputError(f"With a study file, set {', '.join(others)} in that file.")

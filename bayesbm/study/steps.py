@@ -8,40 +8,42 @@ from threadpoolctl import threadpool_limits
 
 from bayesbm.book.backtest import backtest
 from bayesbm.book.groups import credibility
-from bayesbm.book.holdouts import check_rolling
+from bayesbm.book.present import PresentTariff
 from bayesbm.book.tariff import Tariff, tariff
 from bayesbm.checks.costs import cost_check
 from bayesbm.checks.counts import predictive_check
 from bayesbm.checks.hyperpriors import hyperprior_check
-from bayesbm.checks.part_choice import parts_to_try
 from bayesbm.checks.tariff import tariff_check
-from bayesbm.errors import InputError, check_level
-from bayesbm.experts.pooling import check_expert_count, pool_experts
+from bayesbm.errors import InputError
+from bayesbm.experts.pooling import pool_experts
 from bayesbm.fitting.draws import Model
 from bayesbm.fitting.fit import Fit
 from bayesbm.fitting.size_options import SizeOptions
-from bayesbm.model.trend import as_level
 from bayesbm.portfolio.reduction import read_portfolio
-from bayesbm.principles.principles import principle_type
 from bayesbm.progress import announce
 from bayesbm.renewal.judging import judge_scale
 from bayesbm.renewal.renew import renew
 from bayesbm.report.contents import Contents, Section, slug
 from bayesbm.result import Result
-from bayesbm.scales.reading import read_rules
-from bayesbm.scales.scale import balance_under, check_years, class_scale, compare_scales
+from bayesbm.scales.scale import class_scale, compare_scales
 from bayesbm.scales.search.search import search_rules
 from bayesbm.scales.search.summary import RuleSearch
 from bayesbm.scales.summary import ClassScale
 from bayesbm.sensitivity.analysis import prior_sensitivity
-from bayesbm.spreadsheet.workbook import calculator
+from bayesbm.spreadsheet.workbook import Calculator, calculator
 from bayesbm.study import defaults, schema, settings
-from bayesbm.study.book_steps import BOOK_STEPS, WRITING_STEPS, BookSteps, check_book_step
+from bayesbm.study.book_steps import (
+    BOOK_STEPS,
+    WRITING_STEPS,
+    BookSteps,
+    present_classes,
+)
 from bayesbm.study.choosing import choose_fit
-from bayesbm.study.locations import THE_FIT, inputs_of
+from bayesbm.study.early_checks import check_early
+from bayesbm.study.locations import THE_FIT
 from bayesbm.study.models import Models
+from bayesbm.study.reviewing import add_review
 from bayesbm.study.schema import STEPS, Study
-from bayesbm.tables.cells import CountCells, SizeCells
 from bayesbm.tables.table import premium_table
 
 _FUNCTIONS: dict[str, tuple[Callable[..., Result], str]] = {
@@ -81,30 +83,6 @@ def carry_out(
     return runner.contents, runner.resolved
 
 
-def _check_step(kind: str, step: defaults.Step, models: Models, study: Study) -> None:
-    check_level(step.get("level", 0.95))
-    if kind in ("credibility", "tariff"):
-        return
-    if kind in BOOK_STEPS:
-        check_book_step(kind, step, study)
-        return
-    if kind in ("scale", "search"):
-        check_years(step.get("years", 1), step.get("horizon"))
-        balance_under(step.get("criterion", "rate"), step.get("balance"))
-        classes = step.get("classes") if kind == "scale" else None
-        if step.get("rules") not in [None, *(own.get("name") for own in study.get("search", ()))]:
-            read_rules(step["rules"], classes, step.get("sheet"))
-        return
-    model = step.get("model")
-    if experts := step.get("models"):
-        check_expert_count(len(experts))
-        model = next(iter(experts.values() if isinstance(experts, dict) else experts))
-    cells = SizeCells if models.is_of_sizes(model) else CountCells
-    cells(step.get("max_years", 0), step.get("max_claims", 0))
-    for key in step.keys() & {"principle", "collective"}:
-        principle_type(step[key].partition(":")[0])
-
-
 class _Runner:
     def __init__(
         self, study: Study, contents: Contents, scratch: Path, taken: Sequence[str]
@@ -117,7 +95,10 @@ class _Runner:
 
     def run_all(self, is_default: bool) -> None:
         study, contents = self.study, self.contents
-        self._check_early()
+        check_early(study, self.models)
+        for kind in WRITING_STEPS:
+            for step in study.get(kind, ()):
+                self.books.out(kind, step, step.get("name", step_name(kind)))
         if "data" in study:
             self._fit()
         # A study that lists no step gets the default ones.
@@ -127,12 +108,12 @@ class _Runner:
         self._steps("experts", study.get("experts", []))
         if bare:
             self._steps("table", defaults.further_tables(tables[0], contents.fit), optional=True)
+            self._typical_table(tables[0])
         self._steps("tariff", study.get("tariff", []))
         if contents.fit:
             self._check_tariff(contents.fit, bare)
         if contents.fit and contents.fit.severity:
-            costs = cost_check(contents.fit)
-            contents.sections.append(Section(contents.unused_name("Claim costs"), costs))
+            contents.add("Claim costs", cost_check(contents.fit))
         if bare:
             self._steps("sensitivity", defaults.sensitivity_steps(tables[0]), optional=True)
         self._steps("sensitivity", study.get("sensitivity", []))
@@ -153,23 +134,16 @@ class _Runner:
         if "backtest" in study:
             self._backtest(study["backtest"])
         elif bare and self.has_periods:
-            self._attempt("The backtest", lambda: self._backtest({}))
+            with contents.attempting("The backtest"):
+                self._backtest({})
+        if contents.fit:
+            add_review(contents, contents.fit, study["data"])
 
-    def _check_early(self) -> None:
-        """Mistakes that would otherwise show only after the sampling."""
-        for path in inputs_of(self.study):
-            if not path.exists():
-                raise InputError(f"{path}: there is no such file.")
-        check_rolling(self.study.get("backtest", {}).get("rolling", 1))
-        for section in ("fit", "backtest"):
-            SizeOptions.of(**defaults.cost_settings(self.study.get(section, {})))
-            parts_to_try(self.study.get(section, {}).get("parts"), None)
-        as_level(self.study.get("fit", {}).get("next_level", 1))
-        for kind in STEPS:
-            for step in self.study.get(kind, ()):
-                _check_step(kind, step, self.models, self.study)
-                if kind in WRITING_STEPS:
-                    self.books.out(kind, step, step.get("name", step_name(kind)))
+    def _typical_table(self, first: defaults.Step) -> None:
+        fit = self.contents.fit
+        if fit and "segment" not in first and (segment := defaults.typical_segment(fit)):
+            step = {**first, "name": defaults.TYPICAL, "segment": segment}
+            self._steps("table", [step], optional=True)
 
     def _fit(self) -> None:
         given, contents = dict(self.study["data"]), self.contents
@@ -196,20 +170,15 @@ class _Runner:
             self._steps("tariff", [{}], optional=True)
         own = (found.checks for found in contents.results_of(Tariff).values())
         checks = next((found for found in own if found.fit is fit), None) or tariff_check(fit)
-        contents.sections.append(Section(contents.unused_name("Tariff checks"), checks))
-
-    def _attempt(self, name: str, action: Callable[[], None]) -> None:
-        """A step that nobody asked for must not cost the user the rest."""
-        try:
-            action()
-        except InputError as error:
-            self.contents.skipped.append(f"{name} was left out. {error}")
+        contents.tariff_check = checks
+        contents.add("Tariff checks", checks)
 
     def _steps(self, kind: str, steps: list[defaults.Step], optional: bool = False) -> None:
         for step in steps:
             name = self.contents.unused_name(step.get("name", _FUNCTIONS[kind][1]))
             if optional:
-                self._attempt(f'"{name}"', partial(self._step, kind, step, name))
+                with self.contents.attempting(f'"{name}"'):
+                    self._step(kind, step, name)
                 continue
             try:
                 self._step(kind, step, name)
@@ -232,8 +201,12 @@ class _Runner:
             )
             if "severity" in arguments:
                 arguments["severity"] = self.models.open(arguments["severity"])
+            if kind == "table" and subject is self.contents.fit:
+                step = {"evidence": True} | step
+                arguments["evidence"] = step["evidence"]
             result = function(subject, **arguments)
-        if kind == "calculator":
+        if isinstance(result, Calculator):
+            self.contents.live = self.contents.live or result.live
             self.contents.calculators.append(arguments["out"].name)
         else:
             self.contents.sections.append(Section(name, result))
@@ -256,14 +229,24 @@ class _Runner:
             return {label: self.models.open(text) for label, text in experts.items()}
         return [self.models.open(text) for text in experts]
 
+    def _present_classes(self) -> PresentTariff | None:
+        """Those of the first step that has the study's own book on a scale."""
+        for step in (*self.study.get("renew", ()), *self.study.get("judge", ())):
+            if "rules" in step and "file" not in step:
+                return present_classes(step | {"rules": self._rules(step["rules"])})
+        return None
+
     def _backtest(self, step: defaults.Step) -> None:
         data, fitted = dict(self.study["data"]), self.resolved["fit"]
         costs = defaults.cost_settings(fitted) if fitted["severity"] else {"severity": False}
         costs = costs if step.get("severity", fitted["severity"]) == fitted["severity"] else {}
         parts = {} if "families" in step else {"parts": fitted["parts"]}
         step = {"families": fitted["families"], **parts, "method": "ml", **costs, **step}
-        result = backtest(
-            data.pop("file"), **settings.as_arguments(step), seed=fitted["seed"], **data
-        )
-        self.contents.sections.append(Section(self.contents.unused_name("Backtest"), result))
+        test = partial(backtest, data.pop("file"), seed=fitted["seed"], **data)
+        arguments, result = settings.as_arguments(step), None
+        if "present" not in step and (classes := self._present_classes()):
+            with self.contents.attempting("The backtest against the present classes"):
+                result = test(**arguments, present=classes)
+        result = result or test(**arguments)
+        self.contents.add("Backtest", result)
         self.resolved["backtest"] = step

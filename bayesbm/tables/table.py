@@ -19,6 +19,7 @@ from bayesbm.tables.cells import Amounts, Cells, CountCells, explain_missing, ta
 from bayesbm.tables.claim_ages import claim_by_age
 from bayesbm.tables.components import Component, Premiums, Recipe, Severity
 from bayesbm.tables.datasets import as_dataset
+from bayesbm.tables.evidence import evidence_for
 from bayesbm.tables.shares import observed_shares
 from bayesbm.tables.targets import Target, solve_for_target
 
@@ -61,6 +62,7 @@ def premium_table(
     target_cell: Numbers = (1, 1),
     base: str = "collective",
     next_level: float | str | None = None,
+    evidence: bool = False,
 ) -> PremiumTable:
     """Premiums and relativities by years and claims, from a fit or a fixed prior.
 
@@ -98,6 +100,10 @@ def premium_table(
         Which premium of a new policyholder has relativity 100.
     next_level : float or str, optional
         For a fit with "+trend", next year's level over the last fitted year's, as 1.05 or "+5%".
+    evidence : bool
+        For a fit, add each cell's range over the models that the data cannot rule out, as
+        `model_min` and `model_max`; the `policies` that have stood in it, and their `share` of the
+        book; and whether it is `extrapolated`.
 
     Returns
     -------
@@ -137,11 +143,19 @@ def premium_table(
         )
     recipe = Recipe(draws, sizes, base)
     if target is None:
-        return _table(recipe, PremiumRule.of(principle, collective, observed), cells, level, [])
-    goal = Target.of(target, target_cell)
-    relativity = recipe.relativity_of(_target_cells(goal, cells))
-    rule, note = solve_for_target(goal, relativity, principle, collective, observed)
-    return _table(recipe, rule, cells, level, [note])
+        rule, solved = PremiumRule.of(principle, collective, observed), []
+    else:
+        goal = Target.of(target, target_cell)
+        relativity = recipe.relativity_of(_target_cells(goal, cells))
+        rule, note = solve_for_target(goal, relativity, principle, collective, observed)
+        solved = [note]
+    table = _table(recipe, rule, cells, level, solved)
+    if evidence:
+        found = evidence_for(recipe, rule, cells, table.frame["relativity"].to_numpy())
+        table.frame = table.frame.assign(**found.columns)
+        table.notes += found.notes
+        table.tables |= found.tables
+    return table
 
 
 def _cells(

@@ -12,6 +12,8 @@ from bayesbm.portfolio.reconciliation import Sums
 from bayesbm.portfolio.selection import OUTSIDE, is_outside
 from bayesbm.portfolio.spells import Spells
 
+AFTER_AS_AT = "after --as-at"
+
 
 def join_listing(spells: Spells, listing: Listing, trust_counts: bool) -> Spells:
     """The spells with their listed claims and amounts, and `sizes`, a list of their claims.
@@ -40,7 +42,7 @@ def join_listing(spells: Spells, listing: Listing, trust_counts: bool) -> Spells
     )
     if (last_day := spells.options.last_day()) and listing.moments and listing.moments.is_dated:
         is_later = f"moment > {last_day:%Y%m%d}"
-        listing.set_aside(f"(FROM {listing.claims} WHERE {is_later})", "after --as-at")
+        listing.set_aside(f"(FROM {listing.claims} WHERE {is_later})", AFTER_AS_AT)
         listing.claims = f"(FROM {listing.claims} WHERE NOT {is_later})"
     placed = database.table(
         "placed",

@@ -15,7 +15,7 @@ from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from bayesbm.report.layout import POINTS_PER_INCH, arrange
+from bayesbm.report.figures.layout import POINTS_PER_INCH, arrange
 
 Panels = list[Axes]
 # Okabe and Ito's palette; lines differ in their markers and dashes as well.
@@ -59,9 +59,9 @@ def name_ticks(axes: Axes, names: pd.Series, most: int = 12) -> None:
     ticks = np.arange(len(names))[:: -(-len(names) // most)]
     texts = names.iloc[ticks].str[:16]
     axes.set_xticks(ticks, texts)
-    if len(ticks) * texts.str.len().max() > 48:
+    if len(ticks) * texts.str.len().max() > 45:
         for text in axes.get_xticklabels():
-            text.set(rotation=45, ha="right", rotation_mode="anchor")
+            text.set(rotation=60, ha="right", rotation_mode="anchor")
 
 
 def figure(caption: str, draw: Callable[[Panels], None], columns: int = 1, rows: int = 1) -> Markup:

@@ -4,7 +4,7 @@ import numpy as np
 from markupsafe import Markup
 
 from bayesbm.errors import counted
-from bayesbm.report.drawing import COLOURS, Panels, figure, label, name_ticks, series
+from bayesbm.report.figures.drawing import COLOURS, Panels, figure, label, name_ticks, series
 from bayesbm.scales.search.summary import FLAT, SEARCHED, RuleSearch
 from bayesbm.scales.summary import ClassScale
 

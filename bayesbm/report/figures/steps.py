@@ -16,9 +16,9 @@ from bayesbm.principles.premium_rule import PremiumRule
 from bayesbm.principles.principles import Linex, Linex1
 from bayesbm.renewal.judging import JudgedScale
 from bayesbm.renewal.summary import Renewal
-from bayesbm.report import renewal_figures, scale_figures
-from bayesbm.report.drawing import COLOURS, Panels, figure, label, series
-from bayesbm.report.tariff_figures import check_figures, tariff_figures
+from bayesbm.report.figures import renewals, scales
+from bayesbm.report.figures.drawing import COLOURS, Panels, figure, label, series
+from bayesbm.report.figures.tariffs import check_figures, tariff_figures
 from bayesbm.result import Result
 from bayesbm.scales.search.summary import RuleSearch
 from bayesbm.scales.summary import ClassScale
@@ -34,10 +34,10 @@ def figures_of(result: Result) -> list[Markup]:
 
 figures_of.register(Tariff, tariff_figures)
 figures_of.register(TariffCheck, check_figures)
-figures_of.register(ClassScale, scale_figures.of_scale)
-figures_of.register(RuleSearch, scale_figures.of_search)
-figures_of.register(JudgedScale, renewal_figures.of_judgement)
-figures_of.register(Renewal, renewal_figures.of_renewal)
+figures_of.register(ClassScale, scales.of_scale)
+figures_of.register(RuleSearch, scales.of_search)
+figures_of.register(JudgedScale, renewals.of_judgement)
+figures_of.register(Renewal, renewals.of_renewal)
 
 
 @figures_of.register

@@ -1,18 +1,15 @@
 """The figures of a tariff and of its checks."""
 
-import re
-
 import numpy as np
 import pandas as pd
 from markupsafe import Markup
-from matplotlib.axes import Axes
 
 from bayesbm.book.tariff import INTERACTIONS, PER_UNIT, Tariff
 from bayesbm.checks.tariff import AFTER_CLAIMS, BY_LAG, TariffCheck
 from bayesbm.numerics import evenly_spaced
-from bayesbm.report.drawing import COLOURS, Panels, figure, label, series
+from bayesbm.report.figures.drawing import COLOURS, Panels, figure, label, name_ticks, series
 
-_MOST_LEVELS, _MOST_FACTORS, _MOST_TICKS, _LONGEST_LABEL = 100, 30, 20, 16
+_MOST_LEVELS, _MOST_FACTORS = 100, 30
 
 
 def tariff_figures(result: Tariff) -> list[Markup]:
@@ -24,15 +21,6 @@ def tariff_figures(result: Tariff) -> list[Markup]:
     if INTERACTIONS in result.tables:
         found.append(_interactions(result.tables[INTERACTIONS]))
     return found
-
-
-def _name_levels(panel: Axes, levels: pd.Series) -> None:
-    step = -(-len(levels) // _MOST_TICKS)
-    texts = [re.sub(r"^(-?\d+\.\d{3})\d+$", r"\1", own)[:_LONGEST_LABEL] for own in levels[::step]]
-    panel.set_xticks(np.arange(len(levels))[::step], texts)
-    if len(texts) * max(map(len, texts)) > 45:
-        for text in panel.get_xticklabels():
-            text.set(rotation=60, ha="right", rotation_mode="anchor")
 
 
 def _one_way(name: str, seen: pd.DataFrame, rated: pd.DataFrame) -> Markup:
@@ -54,7 +42,9 @@ def _one_way(name: str, seen: pd.DataFrame, rated: pd.DataFrame) -> Markup:
             label(panels[1], name[:40], "relativity")
         for above, below, own in zip(panels, panels[len(sides) :], sides, strict=False):
             below.bar(np.arange(len(own)), own["exposure"], color=COLOURS[5])
-            _name_levels(below, own["level"])
+            name_ticks(
+                below, own["level"].str.replace(r"^(-?\d+\.\d{3})\d+$", r"\1", regex=True), 20
+            )
             above.set_xticks(below.get_xticks(), [""] * len(below.get_xticks()))
             above.set_xlim(below.get_xlim())
             label(below, name[:40], "years insured")

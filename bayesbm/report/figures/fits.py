@@ -2,14 +2,13 @@
 
 import numpy as np
 from markupsafe import Markup
+from matplotlib import rcParams
 from matplotlib.axes import Axes
 
+from bayesbm import generations
 from bayesbm.fitting.fit import Fit
-from bayesbm.numerics import Array
-from bayesbm.report.drawing import COLOURS, Panels, figure, label, series
+from bayesbm.report.figures.drawing import COLOURS, Panels, figure, label, series
 from bayesbm.result import Result
-
-_RANK_BINS = 20
 
 
 def posterior_figure(fit: Fit) -> Markup | None:
@@ -22,34 +21,31 @@ def posterior_figure(fit: Fit) -> Markup | None:
     if sampled and len(reported) > own:
         names.append(summary["parameter"][summary["ess_bulk"][own:].idxmin()])
 
-    def draw(panels: Panels) -> None:
-        for position, name in enumerate(names):
-            values = reported[name]
-            panels[position].hist(values.ravel(), 30, color=COLOURS[0], histtype="stepfilled")
-            label(panels[position], name[:40], "draws")
-            panels[position].locator_params(axis="x", nbins=4)
-            if sampled:
-                _rank_panel(panels[len(names) + position], values, name[:40], position == 0)
+    values = np.stack([reported[name] for name in names], axis=-1)
 
+    def draw(panels: Panels) -> None:
+        densities, ranks = panels[: len(names)], panels[len(names) :]
+        generations.plot_draws(values, densities, ranks)
+        for row, prefix, up in ((densities, "", "density"), (ranks, "rank of ", "by chain")):
+            for panel, name in zip(row, names, strict=False):
+                label(panel, prefix + name[:36], up)
+                _in_our_style(panel)
+
+    caption = "Posterior densities with their 95% intervals, by ArviZ."
     if not sampled:
-        return figure("Posterior draws.", draw, len(names))
-    caption = "Posterior draws. Below, their ranks by chain: level lines mean good mixing."
+        return figure(caption, draw, len(names))
+    caption += " Below, its rank plots: chains that mix well stay near the middle."
     return figure(caption, draw, len(names), 2)
 
 
-def _rank_panel(axes: Axes, values: Array, name: str, with_legend: bool) -> None:
-    ranks = values.ravel().argsort().argsort().reshape(values.shape)
-    edges = np.linspace(0, values.size, _RANK_BINS + 1)
-    for chain, own in enumerate(ranks[:8]):
-        counts = np.histogram(own, edges)[0]
-        axes.stairs(
-            counts, edges, baseline=None, label=f"chain {chain + 1}", **series(chain, False)
-        )
-    axes.axhline(values.shape[1] / _RANK_BINS, color="grey", linewidth=0.8)
-    axes.set_ylim(0, max(axes.get_ylim()[1], 2.2 * values.shape[1] / _RANK_BINS))
-    label(axes, f"rank of {name}", "draws")
-    if with_legend:
-        axes.legend(ncols=2, loc="upper center")
+def _in_our_style(panel: Axes) -> None:
+    """ArviZ sizes its text for a figure of its own, and hides an axis."""
+    panel.yaxis.set_visible(True)
+    panel.set_yticks([])
+    panel.locator_params(axis="x", nbins=4)
+    panel.tick_params(labelsize=rcParams["font.size"])
+    for text in (panel.xaxis.label, panel.yaxis.label, *panel.texts):
+        text.set_fontsize(rcParams["font.size"])
 
 
 def rootogram(check: Result) -> Markup:

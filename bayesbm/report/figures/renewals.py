@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from bayesbm.renewal.judging import JudgedScale
 from bayesbm.renewal.summary import Renewal
-from bayesbm.report.drawing import COLOURS, Panels, figure, label, name_ticks, series
+from bayesbm.report.figures.drawing import COLOURS, Panels, figure, label, name_ticks, series
 
 _MOST_FACTORS, _MOST_LEVELS = 6, 40
 _FALL, _RISE, _NEITHER = COLOURS[0], COLOURS[1], "#bbbbbb"

@@ -1,0 +1,222 @@
+"""Every check of a study, in words for a reader who is no statistician."""
+
+from collections.abc import Iterator
+
+from bayesbm.book.backtest_summary import Backtest
+from bayesbm.checks import costs, tariff
+from bayesbm.checks.data import data_checks
+from bayesbm.checks.misses import Finding
+from bayesbm.checks.verdict import Check, Verdict
+from bayesbm.display import as_share
+from bayesbm.fitting.diagnostics import NO_SPREAD
+from bayesbm.fitting.fit import Fit
+from bayesbm.model.names import PAIRS, TREND, ModelName
+from bayesbm.renewal.summary import INCOME_GAP, Renewal
+from bayesbm.report.contents import Contents
+from bayesbm.report.firmness import FirmTable
+from bayesbm.tables.firmness import FRAGILE, ROBUST, Firmness
+from bayesbm.tables.table import PremiumTable
+
+PERSISTENCE, FIRMNESS, TABLE = tariff.AFTER_CLAIMS, "firmness", "table"
+# A model must trail by so many standard errors to fail, as several things are checked.
+_WORSE = -3.0
+_QUESTIONS = {
+    "total claims": "Do the premiums cover the claims?",
+    "factors": "Is each rating factor priced right?",
+    "period": "Is each year priced right?",
+    "exposure": "Do claims follow the time insured?",
+    tariff.AFTER_CLAIMS: "Do claimants go on to claim as the table says?",
+    tariff.BY_LAG: "Do differences between policyholders last as long as it says?",
+    costs.TOTAL: "Do the premiums cover the cost?",
+    "cost by factor": "Does each group pay for its cost?",
+    "size and number of claims": "Does a claim cost the same, whether one has few or many?",
+    "largest relativities": "Is every large surcharge earned?",
+    "size distribution": "Are small and large claims as common as assumed?",
+    "largest loss": "Is the cost spread over many claims?",
+}
+_UNBALANCED = "Do not charge the premiums in money: they do not add up to the book's cost."
+
+
+def verdict_on(contents: Contents) -> Verdict:
+    checks = list(_of_fit(contents, contents.fit) if contents.fit else _without_data(contents))
+    checks += map(_of_renewal, contents.results_of(Renewal).values())
+    return Verdict.of(checks)
+
+
+def _without_data(contents: Contents) -> Iterator[Check]:
+    if contents.failures():
+        yield _convergence(contents)
+    detail = "They are stated assumptions or earlier fits, and were not checked against data here."
+    yield Check("data", None, detail, "Do the models suit the book?", is_essential=True)
+
+
+def _of_fit(contents: Contents, fit: Fit) -> Iterator[Check]:
+    yield from data_checks(fit.portfolio)
+    yield _convergence(contents)
+    yield _differences(fit)
+    yield _counts(contents)
+    found = contents.tariff_check
+    assert found is not None
+    yield from map(_asked, [found.total, *found.findings])
+    if cost_checks := contents.results_of(costs.CostCheck):
+        yield from map(_asked, next(iter(cost_checks.values())).findings)
+    else:
+        detail = "No claim amounts were fitted, so premiums are in claims. Give --amount for money."
+        yield _asked(Finding(costs.TOTAL, None, detail))
+    yield from _of_backtest(next(iter(contents.results_of(Backtest).values()), None), fit)
+    yield _table(contents)
+    yield _family(contents.own_table, fit)
+    yield _firmness(next(iter(contents.results_of(FirmTable).values()), None))
+
+
+def _asked(found: Finding) -> Check:
+    question = _QUESTIONS.get(found.check, "Does the tariff hold?")
+    if found.check.startswith("factor "):
+        question = f'Is "{found.check.removeprefix("factor ")}" priced right?'
+    stop = _UNBALANCED if found.check == costs.TOTAL else ""
+    return Check(
+        found.check, found.passed, found.detail, question, found.check == PERSISTENCE, stop
+    )
+
+
+def _convergence(contents: Contents) -> Check:
+    passed, detail = True, "It settled on one answer."
+    if contents.failures():
+        passed = False
+        detail = (
+            "The calculation did not settle. Give more --draws, or a simpler model in --families."
+        )
+    stop = "Do not price with this report: a fit failed its diagnostics."
+    return Check("convergence", passed, detail, "Did the calculation settle?", stop=stop)
+
+
+def _differences(fit: Fit) -> Check:
+    passed, detail = True, "Their claims vary more than chance alone explains."
+    if fit.structure.family.name == "poisson" and not any(NO_SPREAD in w for w in fit.warnings):
+        passed = False
+        detail = (
+            "The model that was asked for takes all policyholders as alike. Leave out --families."
+        )
+    elif any(text.startswith(NO_SPREAD) for text in fit.warnings):
+        passed = False
+        detail = (
+            "Beyond any rating factors, claims vary no more than chance explains. No option mends "
+            "that: it takes more policies, or more years of each, with --policy and --period."
+        )
+    stop = "Keep a flat premium: these data do not support a bonus-malus system."
+    return Check("differences", passed, detail, "Do policyholders differ in risk?", stop=stop)
+
+
+def _counts(contents: Contents) -> Check:
+    assert contents.predictive is not None
+    question, rows = "Are none, one or more claims as common as assumed?", contents.predictive.frame
+    if not contents.predictive.warnings:
+        return Check("claim counts", True, "The numbers of policies by claims agree.", question)
+    worst = rows.loc[(rows["observed"] ** 0.5 - rows["expected"] ** 0.5).abs().idxmax()]
+    detail = (
+        f"{worst['observed']:,} policies have a claim count of {worst['claims']}, where "
+        f"{worst['expected']:,.0f} are expected. See whether claims are listed twice "
+        "(--claim-id), add --factors, or try other --families."
+    )
+    return Check("claim counts", False, detail, question)
+
+
+def _of_backtest(found: Backtest | None, fit: Fit) -> Iterator[Check]:
+    better, level = "Did it predict an unseen year well?", "Did it foresee that year's total?"
+    if found is None:
+        detail = "No year was held back. That takes several years, with --policy and --period."
+        if not fit.portfolio.why_not_yearly() and "policy" in fit.portfolio.origin["roles"]:
+            detail = "No year was held back. A study does that with a [backtest] section."
+        yield Check("prediction", None, detail, better)
+        yield Check("level", None, "It needs such a year too.", level)
+        return
+    contest, detail = found.contest, f"In {found.label}, "
+    if is_worse := contest.claims.is_beyond(_WORSE):
+        detail += (
+            f"it predicted claims worse than {contest.reference}. Give the --factors that are "
+            "missing, or start from the present rates with --tariff."
+        )
+    else:
+        how = "better than" if contest.is_won else "about as well as"
+        detail += f"it predicted claims {how} {contest.reference}."
+    yield Check("prediction", not is_worse, detail, better)
+    misses = [
+        f"{abs(excess):.0%} {'above' if excess > 0 else 'below'} the forecast in {period}"
+        for period, excess in found.drifts.items()
+    ]
+    detail = f"In {found.label}, claims were within 5% of the forecast, or within chance."
+    if misses:
+        detail = (
+            f"Claims were {', and '.join(misses)}. If they are all reported, next year can miss by "
+            "as much: set its level yourself with --next-level."
+        )
+    yield Check("level", not misses, detail, level)
+    if contest.cost:
+        is_worse = contest.cost.is_beyond(_WORSE)
+        detail = f"In {found.label}, costs were predicted no worse than by one mean claim for all."
+        if is_worse:
+            detail = (
+                f"In {found.label}, one mean claim for all predicted costs better. Use that, with "
+                "--size-family gamma+flat."
+            )
+        yield Check("cost prediction", not is_worse, detail, "Did it predict that year's costs?")
+
+
+def _table(contents: Contents) -> Check:
+    question, table = "Is the table that of the checked model?", contents.own_table
+    passed: bool | None = True
+    detail = "It is, and it has a premium for every history."
+    if contents.first_table is None:
+        passed, detail = None, "The study has no table. Add a [[table]] step."
+    elif table is None:
+        passed, detail = None, "The first table comes from another model, which was not checked."
+    elif not (table.frame["premium"] > 0).all() or table.frame["relativity"].isna().any():
+        cell = table.frame.loc[(table.frame["premium"] > 0).idxmin()]
+        passed = False
+        detail = (
+            f"There is no positive premium at years {cell['years']} and claims {cell['claims']}. "
+            "Give a milder --principle or --collective."
+        )
+    return Check(TABLE, passed, detail, question, is_essential=True)
+
+
+def _family(table: PremiumTable | None, fit: Fit) -> Check:
+    question, better = "Does no other model fit clearly better?", fit.rivals.clearly_better
+    if better is None:
+        return Check("family", True, f"None of {len(fit.rivals.frame) - 1} others does.", question)
+    moves = None
+    if table is not None and better in table.tables.get("by model", ()):
+        rows = table.frame.assign(other=table.tables["by model"][better])
+        moves = Firmness.of(rows, "other", "other")
+    if moves and moves.label == ROBUST:
+        detail = f"One does, but it moves only {as_share(moves.touched)} of premiums by over 5%."
+        return Check("family", True, detail, question)
+    name = ModelName.parse(better)
+    name = ModelName(name.base, name.parts | (fit.structure.model_name.parts & {TREND, PAIRS}))
+    effect = f", and moves premiums {moves.in_words()}" if moves else ""
+    detail = f"Another model fits the claims clearly better{effect}. Try --families {name}."
+    return Check("family", False, detail, question)
+
+
+def _firmness(table: FirmTable | None) -> Check:
+    question = "Do the data pin the premiums down?"
+    if table is None:
+        detail = "It takes a table of this fit in whose cells policies have stood."
+        return Check(FIRMNESS, None, detail, question, is_essential=True)
+    firmness = table.firmness
+    detail = f"The table is {firmness.label}: premiums could move {firmness.in_words()}."
+    if firmness.label != FRAGILE:
+        return Check(FIRMNESS, True, detail, question, is_essential=True)
+    detail += " More policies or years would settle it. Until then, --target gives a milder table."
+    return Check(FIRMNESS, None, detail, question, is_essential=True)
+
+
+def _of_renewal(renewal: Renewal) -> Check:
+    question, ratio = "Does the renewal's income meet the expected cost?", renewal.income_to_cost
+    if ratio is None:
+        detail = "It takes rules with premiums, and a --fit."
+        return Check("renewal income", None, detail, question)
+    detail = f"On the class scale, next year's premiums are {ratio:.0%} of the expected cost."
+    if not (passed := abs(ratio - 1) <= INCOME_GAP):
+        detail += " Unless the base premium makes up for that, renew with --rebase balanced."
+    return Check("renewal income", passed, detail, question)

@@ -1,0 +1,49 @@
+"""The widest distorted band whose ends a book's claims cannot rule out."""
+
+import numpy as np
+
+from bayesbm.errors import InputError
+from bayesbm.families.base import Family
+from bayesbm.families.grid import RiskGrid
+from bayesbm.families.history import History
+from bayesbm.fitting.fit import Fit
+from bayesbm.fitting.profile import NORMAL_975
+from bayesbm.numerics import Array, log_sum_exp
+
+# Histories with hundreds of claims have narrow beliefs.
+_FINENESS = 4
+# In the log of an exponent.
+_LONGEST_REACH = 7
+
+
+def data_exponents(fit: Fit) -> tuple[float, float]:
+    """The concave and the convex one. Each has its log 1.96 standard errors from 0.
+
+    The error is that of the exponent as a further parameter, with the fitted ones held.
+    """
+    structure, held = fit.structure, fit.held_rates
+    (binned, rates), information = held.binned, np.zeros(2)
+    for position, rate in enumerate(rates):
+        level = rate * np.exp(fit.centre[0]) if held.has_one_rate else rate
+        model = structure.model(fit.centre, level).lasting()
+        if model.atoms() is not None:
+            raise InputError(f"Under {structure.title} all are alike, so no band can be laid.")
+        rows = binned.histories[binned.histories["segment"] == position]
+        slopes = _slopes(model, History.of(rows["exposure"], rows["claims"]))
+        information += slopes**2 @ rows["policies"].to_numpy()
+    if not (reach := NORMAL_975 / np.sqrt(information)).max() < _LONGEST_REACH:
+        raise InputError("The fitted risks hardly differ, so the data set no limit to a band.")
+    concave, convex = np.exp(reach)
+    return float(concave), float(convex)
+
+
+def _slopes(model: Family, histories: History) -> Array:
+    """Of each history's log likelihood in the two exponents at 1: 1 + E log(1 − F), 1 + E log F."""
+    grid = RiskGrid.around(model).finer(_FINENESS)
+    with np.errstate(all="ignore"):
+        masses = grid.log_weights(model).T + model.outcome.log_likelihood(
+            grid.log_risk[:, None], histories
+        )
+        masses = np.exp(masses - log_sum_exp(masses, axis=0))
+        below, above = (np.maximum(np.ravel(own), -1e6) for own in grid.prior_tails(model))
+    return 1 + np.array([above, below]) @ masses

@@ -1,0 +1,27 @@
+"""What a report's first screen needs of a study's fit, beyond the steps that were asked for."""
+
+from dataclasses import replace
+
+from bayesbm.book.effect import effect_on
+from bayesbm.fitting.fit import Fit
+from bayesbm.principles.premium_rule import PremiumRule
+from bayesbm.report.contents import Contents
+from bayesbm.report.firmness import firm_table
+from bayesbm.sensitivity.analysis import Sensitivity
+from bayesbm.spreadsheet.workbook import live_form
+from bayesbm.study.defaults import TYPICAL, Step
+from bayesbm.tables.table import PremiumTable
+
+
+def add_review(contents: Contents, fit: Fit, data: Step) -> None:
+    contents.typical_table = contents.results_of(PremiumTable).get(TYPICAL)
+    table, bands = contents.own_table, list(contents.results_of(Sensitivity).values())
+    if table and (firm := firm_table(table, bands)):
+        contents.add("How firm the table is", firm)
+    rule = replace(table.components[0].rule, shares=None) if table else PremiumRule.of()
+    options = {key: value for key, value in data.items() if key != "file"}
+    with contents.attempting('"Who pays more"'):
+        contents.add("Who pays more", effect_on(fit, data["file"], rule, options))
+    if contents.live is None:
+        with contents.attempting('"Calculator"'):
+            contents.live = live_form(fit)
