@@ -32,10 +32,10 @@ def format_number(value: object) -> str:
 
 
 def as_money(value: float) -> str:
-    """For a sentence: whole units from 100 on, and millions from ten million."""
+    """For a sentence: whole units from 100 on, and then millions."""
     size = abs(value)
-    if size >= 1e7:
-        return f"{value / 1e6:,.1f} million"
+    if size >= 1e6:
+        return f"{value / 1e6:,.{1 if size >= 1e8 else 2}f} million"
     return f"{value:,.0f}" if size >= 100 else f"{value:.2f}" if size >= 0.1 else f"{value:.2g}"
 
 

@@ -103,7 +103,11 @@ class Contest:
             columns={"present": "expected_at_present", "model": "expected_by_model"}
         )
         groups["claims"] = groups["claims"].round().astype(int)
-        return cls(reference, is_present_tariff, Gain.of(np.asarray(gains), weights), cost, groups)
+        # The policies are given, so chance is only in their claims, around the better forecast.
+        total = float(weights @ gains)
+        misses = (rows["claims"] - rows["model" if total > 0 else "present"]) * np.log(ratio)
+        claims = Gain(total, float(np.sqrt(weights @ misses**2)))
+        return cls(reference, is_present_tariff, claims, cost, groups)
 
     @property
     def is_won(self) -> bool:

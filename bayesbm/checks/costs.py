@@ -8,7 +8,7 @@ import pandas as pd
 from bayesbm.checks.cost_tables import CostedBook
 from bayesbm.checks.misses import Finding, verdict_frame
 from bayesbm.checks.size_distribution import size_distribution
-from bayesbm.display import as_money, format_number
+from bayesbm.display import as_money, as_share, format_number
 from bayesbm.errors import InputError, counted
 from bayesbm.fitting.fit import Fit
 from bayesbm.model.observations import Observations
@@ -150,8 +150,8 @@ def _distribution(table: pd.DataFrame, seen: Observations) -> _Finding:
         return True, f"The sizes follow the model up to {format_number(table['amount'].max())}."
     worst = misses.loc[(misses["observed"] - misses["expected"]).abs().idxmax()]
     text = (
-        f"{worst['observed']:.1%} of the amounts reach {format_number(worst['amount'])}, where the "
-        f"model has {worst['expected']:.1%}. Loadings for risk rest on that."
+        f"{worst['observed']:.1%} of the amounts reach {as_money(worst['amount'])}, where the "
+        f"model has {as_share(worst['expected'])}. Loadings for risk rest on that."
     )
     averages = seen.excess / seen.claims
     if averages.min() > 0.5 * seen.quantiles(averages, np.array([0.1]))[0]:

@@ -11,6 +11,7 @@ from bayesbm.checks.persistence import persistence
 from bayesbm.checks.residuals import Residuals, Total
 from bayesbm.errors import InputError, counted
 from bayesbm.fitting.fit import Fit
+from bayesbm.model.names import AGEING, TREND, ModelName
 from bayesbm.result import Result
 
 _WIDEST_GAP = 0.02
@@ -35,6 +36,10 @@ class TariffCheck(Result):
     findings: list[Finding]
     # Whether the premiums cover the book's claims.
     total: Finding
+
+    @property
+    def assumes_persistence(self) -> bool:
+        return all(own.passed is None for own in self.findings if own.check == AFTER_CLAIMS)
 
 
 def tariff_check(fit: Fit) -> TariffCheck:
@@ -95,7 +100,7 @@ def tariff_check(fit: Fit) -> TariffCheck:
 def _total(sums: Total) -> Finding:
     text = (
         f"Over the years in the data, the premiums would have covered "
-        f"{sums.charged / sums.actual:.1%} of the {sums.actual:,.0f} claims."
+        f"{sums.charged / sums.actual:.1%} of the claims."
     )
     gap = abs(sums.charged - sums.actual)
     if gap > max(_WIDEST_GAP * sums.actual, reach_of_chance(1) * sums.std_error):
@@ -149,10 +154,18 @@ def _advice_on(fit: Fit, name: str) -> str:
 def _periods(fit: Fit, tables: dict[str, pd.DataFrame]) -> Finding:
     if "by period" not in tables:
         return Finding("period", None, _needs_years(fit))
-    advice = "The level moves from year to year: give --parts trend, and judge --next-level."
+    advice = f"The level moves from year to year: give {_with(fit, TREND)}, and judge --next-level."
     if fit.structure.trend:
         advice = "Are that year's claims complete? If so, try other --families."
     return _judged("period", tables["by period"], "in {}", advice)
+
+
+def _with(fit: Fit, part: str) -> str:
+    """The option for this model with a further part."""
+    name = fit.structure.model_name.plus(part)
+    if part == AGEING or not fit.structure.family.takes_factors:
+        name = ModelName("poisson-gamma", name.parts)
+    return f"--families {name}"
 
 
 def _needs_years(fit: Fit) -> str:
@@ -182,7 +195,7 @@ def _persistence(fit: Fit, tables: dict[str, pd.DataFrame]) -> list[Finding]:
             "same policies would test it, with --policy and --period."
         )
         return [Finding(check, None, reason + test) for check in (AFTER_CLAIMS, BY_LAG)]
-    advice = "Let old claims count for less with --parts ageing, or try other --families."
+    advice = f"Let old claims count for less, with {_with(fit, AGEING)}."
     if fit.structure.ages:
         advice = "Try other --families, or add --factors."
     after, lags = persistence(fit, tables["by period"]["gap"].to_numpy())

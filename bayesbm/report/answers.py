@@ -20,6 +20,7 @@ from bayesbm.renewal.summary import Renewal
 from bayesbm.report.contents import Contents
 from bayesbm.report.firmness import FirmTable
 from bayesbm.tables.components import Severity
+from bayesbm.tables.firmness import FRAGILE
 from bayesbm.tables.table import PremiumTable
 
 WHO_PAYS = "Who pays more"
@@ -33,6 +34,10 @@ class Answer:
     text: str
 
 
+def _signed(change: float, decimals: int = 1) -> str:
+    return f"{change:+.{decimals}%}".replace("-", "−")
+
+
 def answers(contents: Contents) -> list[Answer]:
     table = contents.leading_table
     history = Histories(table) if table else None
@@ -44,7 +49,7 @@ def answers(contents: Contents) -> list[Answer]:
     if not any(own.topic == WHO_PAYS for own in found):
         found += map(_effect, contents.results_of(Effect).values())
     for firm in contents.results_of(FirmTable).values():
-        found.append(_sureness(firm, history.money if history else None))
+        found.append(_sureness(firm, history.money if history else None, contents))
     return found
 
 
@@ -79,7 +84,7 @@ class Histories:
         return as_money(points * self.money / 100) if self.money else f"{points:.0f}"
 
     def _change(self, points: float, start: float) -> str:
-        share = f"{points / start - 1:+.1%}".replace("-", "−")
+        share = _signed(points / start - 1)
         return f"{share}, or {self._premium(abs(points - start))}" if self.money else share
 
     def answers(self) -> Iterator[Answer]:
@@ -189,9 +194,9 @@ def renewal_answer(renewal: Renewal) -> Answer | None:
         large = levels[levels["policies"] >= 0.01 * policies]
         if len(large):
             own = large.loc[large["change"].idxmax()]
-            text += f" {own['factor']}={own['level']} fares worst, at {own['change']:+.1%}."
+            text += f" {own['factor']}={own['level']} fares worst, at {_signed(own['change'])}."
     cash = f" from {as_money(before)} to {as_money(after)}," if renewal.is_in_money else ""
-    text += f" The income moves{cash} by {after / before - 1:+.1%}."
+    text += f" The income moves{cash} by {_signed(after / before - 1)}."
     return Answer(WHO_PAYS, f"{as_share(more / policies)} of policies", text)
 
 
@@ -206,15 +211,25 @@ def _effect(effect: Effect) -> Answer:
             f" The rises come to {as_money(every['maluses'])} a year, and the discounts to "
             f"{as_money(every['bonuses'])}."
         )
-    listed = [f"{own.claims}: {own.change:+.0%}".replace("-", "−") for own in groups.itertuples()]
-    text += f" By past claims, {'; '.join(listed)}."
+    listed = ", ".join(
+        f"{_signed(own.change, 0)} with {own.claims.replace('0', 'no claims')}"
+        for own in groups.itertuples()
+    )
+    text += f" On average it is {listed}."
     return Answer(WHO_PAYS, f"{as_share(every['pay_more'] / every['policies'])} of policies", text)
 
 
-def _sureness(table: FirmTable, money: float | None) -> Answer:
+def _sureness(table: FirmTable, money: float | None, contents: Contents) -> Answer:
     firmness = table.firmness
     text = (
         f"Within what the data allow, the table's premiums could move {firmness.in_words(money)}. "
         f"A new policy has 100 points. Least sure is {firmness.widest_in_words()}."
     )
-    return Answer("How sure the premiums are", firmness.label.capitalize(), text)
+    short = firmness.label.capitalize()
+    if (
+        firmness.label != FRAGILE
+        and contents.tariff_check
+        and contents.tariff_check.assumes_persistence
+    ):
+        short += ", if risk persists"
+    return Answer("How sure the premiums are", short, text)

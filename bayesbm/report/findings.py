@@ -19,6 +19,8 @@ from bayesbm.scales.search.summary import RuleSearch
 from bayesbm.scales.summary import ClassScale
 from bayesbm.sensitivity.analysis import Sensitivity
 
+_MOST_FAILURES = 3
+
 
 @dataclass(frozen=True)
 class Findings:
@@ -40,12 +42,20 @@ class Findings:
         reasons = failed + [own for own in unproven if own.check != FIRMNESS]
         return cls(verdict, advice, reasons, answers(contents), list(_others(contents)))
 
+    @property
+    def main_reasons(self) -> list[Check]:
+        """Those that the first screen has room for."""
+        failed = [own for own in self.reasons if own.passed is False]
+        return failed[:_MOST_FAILURES] + self.reasons[len(failed) :]
+
     def rows(self) -> list[tuple[str, str]]:
         return [
             ("What to do", self.advice),
             ("Verdict", f"{self.verdict.status.capitalize()}. Checks: {self.verdict.tally()}."),
             *(
-                (f"{'Not shown' if own.passed is None else 'Failed'} ({own.check})", own.detail)
+                ("Not shown", f"{own.question} Not known. {own.detail}")
+                if own.passed is None
+                else ("Failed check", f"{own.question} No. {own.detail}")
                 for own in self.reasons
             ),
             *((own.topic, f"{own.short}. {own.text}") for own in self.answers),
@@ -58,21 +68,20 @@ def _advice(verdict: Verdict, failed: list[Check], unproven: list[Check]) -> str
     if verdict.status == STOP:
         return failed[0].stop
     if verdict.status == ENDORSED:
-        untested = sum(own.passed is None for own in verdict.checks)
-        limit = f", and not the {untested} that these data do not allow" if untested else ""
+        limit = ", and not on those that were not possible"
         return (
             "Take the table forward as the basis of the tariff. That rests on the checks that it "
-            f"passed{limit}."
+            f"passed{'' if all(own.passed for own in verdict.checks) else limit}."
         )
     doubts = []
     if PERSISTENCE in open_names:
-        doubts.append("that past claims tell of future ones is assumed, and not shown")
+        doubts.append("it is only assumed that past claims tell of future ones")
     if FIRMNESS in open_names:
         doubts.append("the data do not pin the premiums down")
     if verdict.status == CARE:
         also = f" Also, {', and '.join(doubts)}." if doubts else ""
         count = counted(len(failed), "check")
-        return f"Use the premiums with care, or first mend the {count} that failed.{also}"
+        return f"Use the premiums with care, as {count} failed. Mend what you can first.{also}"
     if "data" in open_names:
         return "Check that the models suit your book before you price: no data were checked here."
     why = ", and ".join(doubts) if "table" not in open_names else "it is not the checked model's"
@@ -106,7 +115,7 @@ def _others(contents: Contents) -> Iterator[tuple[str, str]]:
     for groups in contents.results_of(Credibility).values():
         low, high = map(format_number, groups.frame["premium"].agg(["min", "max"]))
         usual = format_number(groups.collective)
-        yield "Credibility", f"The groups' premiums run from {low} to {high}, around {usual}."
+        yield "Groups", f"The groups' premiums run from {low} to {high}, around {usual}."
 
 
 def _on_bounds(bounds: Sensitivity) -> tuple[str, str]:

@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+import re
 from dataclasses import dataclass
 
 import jinja2
@@ -92,6 +93,7 @@ def render(contents: Contents, findings: Findings) -> str:
         undefined=jinja2.StrictUndefined,
     )
     environment.filters["parts"] = lambda frame: in_parts(frame.head(_MOST_ROWS), _WIDTH)
+    environment.filters["options"] = _with_options
     fit = contents.fit
     sections = [_section(number, own) for number, own in enumerate(contents.sections, start=1)]
     sections.sort(key=lambda own: own.result is not contents.leading_table)
@@ -117,6 +119,14 @@ def render(contents: Contents, findings: Findings) -> str:
         set_aside=_set_aside(fit.portfolio.set_aside) if fit else [],
         versions=fit.versions if fit else {"bayesbm": __version__},
         most_rows=_MOST_ROWS,
+    )
+
+
+def _with_options(text: str) -> Markup:
+    """A flag is set as code, which does not break at its hyphens."""
+    pieces = re.split(r"((?<![\w-])--[a-z][a-z-]{0,20})", text)
+    return Markup().join(
+        Markup("<code>{}</code>").format(own) if at % 2 else own for at, own in enumerate(pieces)
     )
 
 

@@ -169,7 +169,8 @@ def _table(contents: Contents) -> Check:
     if contents.first_table is None:
         passed, detail = None, "The study has no table. Add a [[table]] step."
     elif table is None:
-        passed, detail = None, "The first table comes from another model, which was not checked."
+        other = contents.first_table.components[0].draws.label
+        passed, detail = None, f"The first table comes from another model, {other}."
     elif not (table.frame["premium"] > 0).all() or table.frame["relativity"].isna().any():
         cell = table.frame.loc[(table.frame["premium"] > 0).idxmin()]
         passed = False

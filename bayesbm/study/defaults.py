@@ -60,15 +60,16 @@ def further_tables(first: Step, fit: Fit | None) -> list[Step]:
 
 
 def typical_segment(fit: Fit) -> dict[str, str | float] | None:
-    """One at the book's median rate, if the largest is outside the middle half of the exposure."""
+    """The largest near the book's median rate, if the largest of all is far from that."""
     exposure, rates = fit.portfolio.by_segment("exposure"), fit.structure.log_levels(fit.centre)
     order = np.argsort(rates, kind="stable")
-    low, middle, high = order[
-        np.searchsorted(exposure[order].cumsum(), exposure.sum() * np.array([0.25, 0.5, 0.75]))
-    ]
-    if rates[low] <= rates[exposure.argmax()] <= rates[high]:
+    shares = np.array([0.25, 0.4, 0.5, 0.6, 0.75])
+    marks = rates[order[np.searchsorted(exposure[order].cumsum(), exposure.sum() * shares)]]
+    if marks[0] <= rates[exposure.argmax()] <= marks[4]:
         return None
-    return fit.structure.segments.iloc[[middle]].to_dict("records")[0]
+    near = np.flatnonzero((marks[1] <= rates) & (rates <= marks[3]))
+    best = near[np.lexsort((np.abs(rates[near] - marks[2]), -exposure[near]))[0]]
+    return fit.structure.segments.iloc[[best]].to_dict("records")[0]
 
 
 def sensitivity_steps(table: Step) -> list[Step]:

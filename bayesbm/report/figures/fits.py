@@ -28,7 +28,7 @@ def posterior_figure(fit: Fit) -> Markup | None:
         generations.plot_draws(values, densities, ranks)
         for row, prefix, up in ((densities, "", "density"), (ranks, "rank of ", "by chain")):
             for panel, name in zip(row, names, strict=False):
-                label(panel, prefix + name[:36], up)
+                label(panel, (prefix + name)[: 130 // len(names)], up)
                 _in_our_style(panel)
 
     caption = "Posterior densities with their 95% intervals, by ArviZ."

@@ -47,7 +47,7 @@ RUN_EXTRAS = (
             flag="class",
         ),
     )
-    | pick(RENEW, "rebase")
+    | pick(RENEW, "rebase", "lapsed")
     | pick(BACKTEST, "holdout", "present")
 )
 
