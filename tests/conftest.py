@@ -1,5 +1,6 @@
 import io
 import os
+import shutil
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -98,6 +99,19 @@ def real_data():
     if not folder:
         pytest.skip("BAYESBM_REAL_DATA does not name the folder of real portfolios")
     return Path(folder)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    names = ("chromium", "chromium-browser", "google-chrome")
+    if not (path := next(filter(None, map(shutil.which, names)), None)):
+        pytest.skip("Chromium is not on the PATH")
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(
+            executable_path=path, args=["--disable-background-networking"]
+        )
 
 
 @pytest.fixture(scope="session")

@@ -83,7 +83,7 @@ def test_imports_point_one_way():
 
 
 def test_the_manual_has_every_setting_and_limit():
-    text = (ROOT / "docs" / "commands.md").read_text(encoding="utf-8")
+    text = (ROOT / "docs" / "options.md").read_text(encoding="utf-8")
     groups = [group for name, group in vars(settings).items() if name.isupper()]
     flags = {
         (s.flag or s.repeated or name).replace("_", "-")

@@ -51,7 +51,7 @@ _SHOW = "Prints this side table in place of the main one."
 Show = Annotated[str | None, option("--show", _SHOW, "reconciliation", OUTPUT)]
 Data = Annotated[Path, typer.Argument(help="A claims file, or a folder of Parquet parts.")]
 Model = Annotated[str, typer.Argument(help="A saved fit, or as poisson-gamma:shape=0.77,rate=3.4.")]
-_REPORT = "Also writes a report to this folder."
+_REPORT = "Writes a report to this folder too."
 Report = Annotated[Path | None, option("--report", _REPORT, "report", OUTPUT)]
 _CLASS = "Names the column with each row's class, before that row's claims."
 ClassColumn = Annotated[str, option("--class", _CLASS, "bm", "A book with classes")]

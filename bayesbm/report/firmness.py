@@ -50,7 +50,7 @@ def _band_of(table: PremiumTable, bands: list[Sensitivity]) -> Sensitivity | Non
             return band
     assert draws.fit is not None
     try:
-        return prior_sensitivity(
+        band = prior_sensitivity(
             draws.fit,
             max_years=int(frame["years"].max()),
             max_claims=int(frame["claims"].max()),
@@ -59,3 +59,4 @@ def _band_of(table: PremiumTable, bands: list[Sensitivity]) -> Sensitivity | Non
         )
     except InputError:  # the risks are all alike
         return None
+    return band if band.is_set_by_data else None

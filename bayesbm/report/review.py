@@ -17,7 +17,7 @@ from bayesbm.report.firmness import FirmTable
 from bayesbm.tables.firmness import FRAGILE, ROBUST, Firmness
 from bayesbm.tables.table import PremiumTable
 
-PERSISTENCE, FIRMNESS, TABLE = tariff.AFTER_CLAIMS, "firmness", "table"
+PERSISTENCE, DIFFERENCES, FIRMNESS, TABLE = tariff.AFTER_CLAIMS, "differences", "firmness", "table"
 # A model must trail by so many standard errors to fail, as several things are checked.
 _WORSE = -3.0
 _QUESTIONS = {
@@ -91,20 +91,24 @@ def _convergence(contents: Contents) -> Check:
 
 
 def _differences(fit: Fit) -> Check:
-    passed, detail = True, "Their claims vary more than chance alone explains."
-    if fit.structure.family.name == "poisson" and not any(NO_SPREAD in w for w in fit.warnings):
+    more = "it takes more policies, or more years of each, with --policy and --period."
+    passed: bool | None = True
+    detail = "Their claims vary more than chance alone explains."
+    if any(text.startswith(NO_SPREAD) for text in fit.warnings):
+        passed = False
+        detail = (
+            "Beyond any rating factors, claims vary no more than chance explains. No option mends "
+            f"that: {more}"
+        )
+    elif fit.structure.family.name == "poisson":
         passed = False
         detail = (
             "The model that was asked for takes all policyholders as alike. Leave out --families."
         )
-    elif any(text.startswith(NO_SPREAD) for text in fit.warnings):
-        passed = False
-        detail = (
-            "Beyond any rating factors, claims vary no more than chance explains. No option mends "
-            "that: it takes more policies, or more years of each, with --policy and --period."
-        )
+    elif "poisson" in fit.rivals.standing:
+        passed, detail = None, f"They seem to, but chance is not ruled out: {more}"
     stop = "Keep a flat premium: these data do not support a bonus-malus system."
-    return Check("differences", passed, detail, "Do policyholders differ in risk?", stop=stop)
+    return Check(DIFFERENCES, passed, detail, "Do policyholders differ in risk?", True, stop)
 
 
 def _counts(contents: Contents) -> Check:

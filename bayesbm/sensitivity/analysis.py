@@ -165,8 +165,8 @@ def prior_sensitivity(
     if amounts is not None and not cells.amounts:
         raise InputError("Amounts are for a model of claim sizes.")
     fit, width = source.fit if source.centre.outcome.counts else None, []
-    if choice.has_no_width and fit:
-        concave, convex = data_exponents(fit)
+    if choice.has_no_width and fit and (exponents := data_exponents(fit)):
+        concave, convex = exponents
         choice, width = choose_class(prior_class, concave=concave, convex=convex), [_BY_THE_DATA]
     elif prior_class == "distorted" and concave is None:
         width = [_BY_CHOICE]

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from bayesbm.errors import InputError
 from bayesbm.families.base import Family
 from bayesbm.families.grid import RiskGrid
 from bayesbm.families.history import History
@@ -16,10 +15,11 @@ _FINENESS = 4
 _LONGEST_REACH = 7
 
 
-def data_exponents(fit: Fit) -> tuple[float, float]:
+def data_exponents(fit: Fit) -> tuple[float, float] | None:
     """The concave and the convex one. Each has its log 1.96 standard errors from 0.
 
-    The error is that of the exponent as a further parameter, with the fitted ones held.
+    The error is that of the exponent as a further parameter, with the fitted ones held. None if the
+    fitted risks differ so little that the data set no limit.
     """
     structure, held = fit.structure, fit.held_rates
     (binned, rates), information = held.binned, np.zeros(2)
@@ -27,12 +27,12 @@ def data_exponents(fit: Fit) -> tuple[float, float]:
         level = rate * np.exp(fit.centre[0]) if held.has_one_rate else rate
         model = structure.model(fit.centre, level).lasting()
         if model.atoms() is not None:
-            raise InputError(f"Under {structure.title} all are alike, so no band can be laid.")
+            return None
         rows = binned.histories[binned.histories["segment"] == position]
         slopes = _slopes(model, History.of(rows["exposure"], rows["claims"]))
         information += slopes**2 @ rows["policies"].to_numpy()
     if not (reach := NORMAL_975 / np.sqrt(information)).max() < _LONGEST_REACH:
-        raise InputError("The fitted risks hardly differ, so the data set no limit to a band.")
+        return None
     concave, convex = np.exp(reach)
     return float(concave), float(convex)
 

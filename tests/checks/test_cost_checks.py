@@ -55,7 +55,7 @@ def test_one_loss_that_sets_the_level():
 @pytest.mark.parametrize(
     ("options", "status", "advice"),
     [
-        ({}, "care", "these checks failed: largest loss"),
+        ({}, "care", "with care"),
         ({"size_family": "exponential-invgamma"}, "stop", "Do not charge the premiums in money"),
     ],
 )
@@ -68,4 +68,8 @@ def test_a_failure_changes_the_verdict(options, status, advice, tmp_path):
     findings = result.frame.set_index("topic")["finding"]
     assert advice in findings["What to do"]
     assert f'class="advice {status}"' in result.report.read_text(encoding="utf-8")
-    assert options or "no policy has two separate amounts" in findings["Claim costs"].lower()
+    assert (
+        options
+        or "no policy has two separate amounts"
+        in " ".join(result.steps["Claim costs"].notes).lower()
+    )

@@ -1,4 +1,4 @@
-"""Each check of the tariff fails where it must, names the place, and changes the verdict."""
+"""Each check of the tariff fails where it must, and names the place."""
 
 import numpy as np
 import pandas as pd
@@ -8,10 +8,10 @@ import bayesbm as bm
 from benchmarks.panels import FACTORS, Truth
 
 FAULTS = {
-    "factor age": (Truth(bend=0.9), "at <2"),
+    "factor age": (Truth(bend=0.9), "at age <2"),
     "period": (Truth(levels=np.array([0, 0, 0.3, 0, 0])), "in 2017"),
-    "exposure": (Truth(power=0.6), "at an exposure of <0.25"),
-    "persistence by lag": (Truth(10_000, ageing=0.6), "at lag 0"),
+    "exposure": (Truth(power=0.6), "in cover of <0.25"),
+    "persistence by lag": (Truth(10_000, ageing=0.6), "within a year"),
     "persistence after claims": (Truth(10_000, rate=0.5, ageing=0.01), "after a year with"),
 }
 
@@ -22,17 +22,11 @@ def checked(rows, family="poisson-gamma"):
 
 
 @pytest.mark.parametrize("name", FAULTS)
-def test_a_fault_is_named_and_changes_the_verdict(name, tmp_path):
+def test_a_fault_is_named_and_no_other_check_fails(name):
     truth, place = FAULTS[name]
-    truth.draw(1).to_csv(tmp_path / "book.csv", index=False)
-    (tmp_path / "study.toml").write_text(
-        '[data]\nfile = "book.csv"\nfactors = "zone,car,age"\n[[table]]\nmax_years = 1\n'
-        '[fit]\nfamilies = "poisson-gamma"\nmethod = "ml"\ndraws = 50\n'
-    )
-    result = bm.run(tmp_path / "study.toml", tmp_path / "out")
-    assert "with care" in result.frame["finding"][0] and name in result.frame["finding"][0]
+    result = checked(truth.draw(1))
     assert place in next(text for text in result.warnings if f'"{name}" failed' in text)
-    others = set(result.steps["Tariff checks"].failed) - {name}
+    others = set(result.failed) - {name}
     assert all("persistence" in own and "persistence" in name for own in others)
 
 

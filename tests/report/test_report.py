@@ -1,5 +1,3 @@
-import shutil
-
 import openpyxl
 import pandas as pd
 import pytest
@@ -60,19 +58,6 @@ def priors_run(tmp_path_factory):
     return folder / "out"
 
 
-@pytest.fixture(scope="module")
-def browser():
-    names = ("chromium", "chromium-browser", "google-chrome")
-    if not (path := next(filter(None, map(shutil.which, names)), None)):
-        pytest.skip("Chromium is not on the PATH")
-    from playwright.sync_api import sync_playwright
-
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(
-            executable_path=path, args=["--disable-background-networking"]
-        )
-
-
 def test_portfolio_1_in_one_command(main_run):
     comparison = pd.read_csv(main_run / "tables" / "comparison.csv")
     assert list(comparison["family"]) == [
@@ -89,6 +74,7 @@ def test_portfolio_1_in_one_command(main_run):
         pd.testing.assert_series_equal(other["relativity"], table["relativity"])
     page = (main_run / "report.html").read_text(encoding="utf-8")
     assert bm.load_fit(main_run / "fit.nc").portfolio.origin["sha256"] in page
+    assert "models 612." in page and "224 policies" in page and page.count(" †<small>") == 20
     assert "Distorted band" in page and "Warning." not in page
 
 
@@ -111,6 +97,7 @@ def test_a_new_run_removes_only_its_own_stale_tables(tmp_path):
         "mine",
         "second",
         "second-balance",
+        "verdict",
     }
 
 
@@ -128,7 +115,7 @@ def test_a_table_from_a_stated_prior_does_not_borrow_the_fit_s_checks(tmp_path):
         (tmp_path / "a.toml").write_text(study + model)
         said.append(" ".join(bm.run(tmp_path / "a.toml", tmp_path / "out").to_frame()["finding"]))
     assert "another model" not in said[0] and "comes from another model" in said[1]
-    assert "This is from Poisson–Gamma (shape 2, rate 8), not from the fit" in said[1]
+    assert "another model, Poisson–Gamma (shape 2, rate 8)" in said[1]
 
 
 def test_users_text_stays_text_in_spreadsheets(hostile_run):
@@ -162,20 +149,28 @@ UNLABELLED = """() => [...document.querySelectorAll('svg [id^="matplotlib.axis"]
 
 @pytest.mark.parametrize("run", ["main_run", "hostile_run", "priors_run"])
 def test_in_chromium(browser, run, request):
-    address, requests = (request.getfixturevalue(run) / "report.html").as_uri(), []
+    address, requests, errors = (request.getfixturevalue(run) / "report.html").as_uri(), [], []
     page = browser.new_page(viewport={"width": 1280, "height": 800})
     page.on("request", lambda sent: requests.append(sent.url))
+    page.on("pageerror", errors.append)
+    page.on("console", errors.append)
     page.goto(address)
     assert requests == [address]
-    assert page.locator("script, b, i").count() == 0
+    assert page.locator("script:not(#calculator > script), b, i").count() == 0
+    assert errors == []
     assert page.locator("figure").count() >= 4 and page.evaluate(UNLABELLED) == []
     assert page.evaluate(CUT_OFF) == []
     assert page.locator(".advice").bounding_box()["y"] < 200
+    for answer in page.locator(".answers > div:not(.other)").all():
+        assert answer.bounding_box()["y"] + answer.bounding_box()["height"] < 800
     page.evaluate("document.querySelectorAll('details').forEach(d => d.open = true)")
     assert page.evaluate(CLIPPED) == []
     page.emulate_media(media="print")
     page.set_viewport_size({"width": 688, "height": 1000})  # A4 within its margins
     assert page.evaluate(CLIPPED) == []
+    page.emulate_media(media="screen")
+    page.set_viewport_size({"width": 375, "height": 700})
+    assert page.evaluate("document.documentElement.scrollWidth") <= 375
     if run == "hostile_run":
         text = page.inner_text("body")
         assert all(level in text for level in HOSTILE) and "Lines 5–6, 11." in text

@@ -1,4 +1,4 @@
-"""Recalculated by LibreOffice, a calculator gives what `price` does."""
+"""Recalculated by LibreOffice, or in the report's page, a calculator gives what `price` does."""
 
 from dataclasses import dataclass
 
@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from books import fitted
+from pages import in_the_page
 from scipy import special
 from spreadsheets import answers, needs_office
 
@@ -14,7 +15,6 @@ from bayesbm.families import FAMILIES
 from bayesbm.families.mixture import MEAN_PRIOR, PoissonMixture
 from bayesbm.spreadsheet.workbook import calculator
 
-pytestmark = needs_office
 PLAIN = {"factors": "car,age"}
 SIZES = {"reading": PLAIN, "severity": True}
 FITS = {
@@ -100,8 +100,8 @@ def inputs_of(policy, names):
 
 
 @pytest.fixture(scope="module")
-def worked(tmp_path_factory):
-    """The fits, their prices, and what their calculators show."""
+def made(tmp_path_factory):
+    """The fits, their prices, the cases to try, and each calculator's live form."""
     folder, family = tmp_path_factory.mktemp("prices"), own_family()
     rows = pd.concat(
         pd.DataFrame({"policy": n, "year": range(2016, 2023), **own})
@@ -114,16 +114,28 @@ def worked(tmp_path_factory):
     runs = {name: (fit, {}) for name, fit in fits.items()}
     runs["next level"] = fits["every part"], {"next_level": "+7%"}
     runs["no severity"] = fits["deductible"], {"severity": False}
-    prices, cases = {}, {}
+    prices, cases, forms = {}, {}, {}
     for number, (name, (fit, options)) in enumerate(runs.items()):
         path = folder / f"made-{number}.xlsx"
-        names = set(calculator(fit, path, **options).frame["name"])
+        written = calculator(fit, path, **options)
+        names, forms[path] = set(written.frame["name"]), written.live
         prices[name] = bm.price(fit, rows, **options).frame
         cases |= {(name, n): (path, inputs_of(own, names)) for n, own in enumerate(POLICIES)}
     cases["past the grid"] = cases["own", 1][0], {"history_exposure": [1], "history_claims": [9000]}
     cases["no such value"] = cases["arithmetic", 0][0], {"factor_doors": 4}
     cases["no logarithm"] = cases["arithmetic", 0][0], {"factor_age": 0}
-    return fits, prices, answers(cases, folder)
+    return fits, prices, cases, forms
+
+
+@pytest.fixture(scope="module", params=[pytest.param("office", marks=needs_office), "page"])
+def worked(made, request, tmp_path_factory):
+    """The fits, their prices, and what their calculators show."""
+    (fits, prices, cases, forms), folder = made, tmp_path_factory.mktemp("worked")
+    if request.param == "office":
+        return fits, prices, answers(cases, folder)
+    page = request.getfixturevalue("browser").new_page()
+    shown = {case: in_the_page(page, forms[path], own) for case, (path, own) in cases.items()}
+    return fits, prices, shown
 
 
 @pytest.mark.parametrize("name", [*FITS, "next level", "no severity"])
@@ -156,7 +168,7 @@ def test_a_number_beyond_the_data_is_priced_with_a_caution(worked):
 @pytest.mark.parametrize(
     ("case", "words"),
     [
-        ("past the grid", "beyond what the workbook can compute exactly"),
+        ("past the grid", "beyond what the calculator can compute exactly"),
         ("no such value", "no such C(doors)"),
         ("no logarithm", "log(age) has no value"),
     ],
@@ -165,3 +177,18 @@ def test_what_cannot_be_computed_gives_no_premium(worked, case, words):
     shown = worked[2][case]
     assert words in shown["message"]
     assert shown["premium"] is shown["relativity"] is None
+
+
+def test_the_page_moves_a_class_as_renew_does_and_refuses_bad_input(browser, tmp_path):
+    fit, page = fitted(), browser.new_page()
+    form = calculator(fit, tmp_path / "a.xlsx", rules="france").live
+    book = pd.DataFrame({"policy": [1, 2], "bm": [72, 50], "claims": [2, 1], "years_at_50": [0, 3]})
+    for own in bm.renew(book, "france", "bm", fit=fit).frame.itertuples():
+        row = book.iloc[own.Index]
+        inputs = {"current_class": str(row["bm"]), "year_claims": row["claims"]}
+        shown = in_the_page(page, form, inputs | {"state_years_at_50": row["years_at_50"]})
+        assert shown["next_class"] == str(own.next_class)
+        assert shown["class_premium"] == pytest.approx(own.premium, rel=1e-8)
+    for claims, words in ((-1, "whole number"), (1.5, "whole number"), (1, "no exposure")):
+        shown = in_the_page(page, form, {"history_claims": [claims]})
+        assert words in shown["message"] and shown["premium"] is None
