@@ -36,6 +36,7 @@ def main() -> None:
         window = browser.new_page(viewport={"width": 1200, "height": 900})
         for name, (folder, element) in PICTURES.items():
             window.goto(Path(scratch, folder, "report.html").as_uri())
+            window.add_style_tag(content="header { padding: 16px 20px 22px; }")
             window.locator(element).first.screenshot(path=DOCS / name)
 
 

@@ -47,7 +47,7 @@ def answers(contents: Contents) -> list[Answer]:
     if renewals := contents.results_of(Renewal):
         found += filter(None, [renewal_answer(next(iter(renewals.values())))])
     if not any(own.topic == WHO_PAYS for own in found):
-        found += map(_effect, contents.results_of(Effect).values())
+        found += map(effect_answer, contents.results_of(Effect).values())
     for firm in contents.results_of(FirmTable).values():
         found.append(_sureness(firm, history.money if history else None, contents))
     return found
@@ -184,8 +184,9 @@ def renewal_answer(renewal: Renewal) -> Answer | None:
     before, after = renewal.income_before, renewal.income_after
     classes, sizes = renewal.tables["by class"], renewal.tables["by size"]
     policies, less, more = classes[["policies", "pay_less", "pay_more"]].sum()
+    scale = "onto the new scale" if "mapping" in renewal.tables else "on the present scale"
     text = (
-        f"At renewal on the class scale, {more:,.0f} of {policies:,.0f} policies pay more than "
+        f"At renewal {scale}, {more:,.0f} of {policies:,.0f} policies pay more than "
         f"this year and {less:,.0f} pay less."
     )
     if steep := sizes["policies"][sizes["size"].isin(["rises 20 to 50%", "rises over 50%"])].sum():
@@ -200,7 +201,7 @@ def renewal_answer(renewal: Renewal) -> Answer | None:
     return Answer(WHO_PAYS, f"{as_share(more / policies)} of policies", text)
 
 
-def _effect(effect: Effect) -> Answer:
+def effect_answer(effect: Effect) -> Answer:
     every, groups = effect.frame.iloc[-1], effect.frame[:-1]
     text = (
         f"Against the same tariff with no bonus or malus, {every['pay_more']:,} of "

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from bayesbm.book.effect import Effect
 from bayesbm.book.groups import Credibility
 from bayesbm.checks.verdict import CARE, ENDORSED, STOP, Check, Verdict
 from bayesbm.display import as_money, format_number
@@ -11,7 +12,7 @@ from bayesbm.experts.pooling import PooledExperts
 from bayesbm.renewal.class_claims import finding_on
 from bayesbm.renewal.judging import JudgedScale
 from bayesbm.renewal.summary import Renewal
-from bayesbm.report.answers import Answer, answers, renewal_answer
+from bayesbm.report.answers import Answer, answers, effect_answer, renewal_answer
 from bayesbm.report.contents import Contents
 from bayesbm.report.review import DIFFERENCES, FIRMNESS, PERSISTENCE, TABLE, verdict_on
 from bayesbm.scales.scale import ScaleComparison
@@ -100,6 +101,10 @@ def _others(contents: Contents) -> Iterator[tuple[str, str]]:
     for name, pool in list(contents.results_of(PooledExperts).items())[:1]:
         premium = format_number(float(pool.frame["premium"][0]))
         yield "Experts", f"{name}: with the opinions pooled, a new policy's premium is {premium}."
+    if any(map(renewal_answer, list(contents.results_of(Renewal).values())[:1])):
+        # The renewal has taken its place among the answers.
+        for effect in contents.results_of(Effect).values():
+            yield "Under the table", effect_answer(effect).text
     if not contents.fit:
         yield from map(_on_bounds, list(contents.results_of(Sensitivity).values())[:1])
     for name, scale in list(contents.results_of(ClassScale).items())[:1]:
@@ -134,7 +139,7 @@ def _on_bounds(bounds: Sensitivity) -> tuple[str, str]:
 def _on_scale(name: str, scale: ClassScale) -> str:
     low, high = scale.frame["relativity"].agg(["min", "max"])
     earned = scale.tables["balance"]["premium_to_claims"][0]
-    subject = "The classes" if name == "Class scale" else f"{name}: the classes"
+    subject = "As set here, the classes" if name == "Class scale" else f"{name}: the classes"
     return (
         f"{subject} pay from {low:.0f}% to {high:.0f}% of the base premium, which covers "
         f"{earned:.1%} of the expected claims."
