@@ -39,6 +39,10 @@ def as_money(value: float) -> str:
     return f"{value:,.0f}" if size >= 100 else f"{value:.2f}" if size >= 0.1 else f"{value:.2g}"
 
 
+def as_change(share: float, decimals: int = 1) -> str:
+    return f"{share:+z.{decimals}%}".replace("-", "−")
+
+
 def as_share(share: float) -> str:
     """For a sentence. It never rounds to none or to all."""
     if 0 < share < 0.001:

@@ -12,7 +12,6 @@ from bayesbm.book import experience
 from bayesbm.book.price import pricer_of_any_rows
 from bayesbm.book.pricer import Pricer
 from bayesbm.errors import counted
-from bayesbm.fitting.draws import draws_of
 from bayesbm.fitting.fit import Fit
 from bayesbm.portfolio.book import open_book
 from bayesbm.portfolio.sources import Source
@@ -31,22 +30,27 @@ class Effect(Result):
     is_in_money: bool
 
 
-def effect_on(fit: Fit, data: Source, rule: PremiumRule, options: dict[str, object]) -> Effect:
+def effect_on(
+    fit: Fit, data: Source, rule: PremiumRule, size_rule: PremiumRule, options: dict[str, object]
+) -> Effect:
     """The premiums are those of `price`. `options` say how to read the data."""
     announce("Pricing the book")
     options = options if fit.severity else options | {"amount": "none"}
     with open_book(data, experience.options_like_fit(fit, options)) as book:
-        pricer = replace(pricer_of_any_rows(fit, book, "base", True)[0], rule=rule)
-        if fit.severity:
-            sizes = draws_of(fit, counts=False).centre
-            pricer = replace(pricer, size_rule=rule.for_sizes(None, None, sizes))
+        pricer = pricer_of_any_rows(fit, book, "base", True)[0]
+        pricer = replace(pricer, rule=rule, size_rule=size_rule)
         batches = pricer.policies(book, ["max(coalesce(finish, period)) AS last_period"])
         is_panel = {"policy", "period"} <= book.roles.keys() and fit.portfolio.years
         # Without its end, cover from the year before may still be in force.
         has_ends = book.spells.grain != "date" or "end" in book.roles
         last_year = fit.portfolio.years[-1] if is_panel and has_ends else None
         sums = reduce(operator.add, (_sums(pricer, batch, last_year) for batch in batches))
-    return _result(sums, round(pricer.used.policies), rule, bool(fit.severity))
+    result = _result(sums, round(pricer.used.policies), rule, bool(fit.severity))
+    if fit.severity and not size_rule.is_net:
+        result.notes.append(f"Claim sizes are priced with {size_rule}.")
+    if fit.portfolio.histories["is_open"].any():
+        result.notes.append("An open count, such as 8+, is priced at its least.")
+    return result
 
 
 def _sums(pricer: Pricer, batch: pa.RecordBatch, last_year: int | None) -> pd.DataFrame:

@@ -15,8 +15,8 @@ ENDORSED, UNPROVEN, CARE, STOP = STATUSES = ("endorsed", "unproven", "care", "st
 class Check(Finding):
     # What it asks, in plain words.
     question: str
-    # Whether no endorsement can be given until it has passed.
-    is_essential: bool = False
+    # What stays in doubt while it is not possible, if no endorsement can be given without it.
+    doubt: str = ""
     # What to do in place of pricing, if a failure forbids that.
     stop: str = ""
 
@@ -45,7 +45,7 @@ class Verdict(Result):
         if failures:
             status = STOP if any(own.stop for own in failures) else CARE
         else:
-            status = ENDORSED if all(own.passed for own in checks if own.is_essential) else UNPROVEN
+            status = ENDORSED if all(own.passed for own in checks if own.doubt) else UNPROVEN
         frame = verdict_frame(checks)
         frame.insert(1, "question", [own.question for own in checks])
         failed = [own.check for own in failures]

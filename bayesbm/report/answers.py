@@ -2,24 +2,20 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
-import numpy as np
 import pandas as pd
 
 from bayesbm.book.backtest_summary import Backtest
 from bayesbm.book.effect import Effect
 from bayesbm.book.present import HIGHER, LOWER
 from bayesbm.checks.costs import CostCheck
-from bayesbm.display import as_money, as_share
+from bayesbm.display import as_change, as_money, as_share
 from bayesbm.errors import counted
 from bayesbm.families.ageing import AgeingGamma
-from bayesbm.families.history import NEWCOMER
-from bayesbm.fitting.draws import sizes_beside
 from bayesbm.renewal.summary import Renewal
+from bayesbm.report.charge import Charge
 from bayesbm.report.contents import Contents
 from bayesbm.report.firmness import FirmTable
-from bayesbm.tables.components import Severity
 from bayesbm.tables.firmness import FRAGILE
 from bayesbm.tables.table import PremiumTable
 
@@ -34,14 +30,9 @@ class Answer:
     text: str
 
 
-def _signed(change: float, decimals: int = 1) -> str:
-    return f"{change:+.{decimals}%}".replace("-", "−")
-
-
 def answers(contents: Contents) -> list[Answer]:
-    table = contents.leading_table
-    history = Histories(table) if table else None
-    found = list(history.answers()) if history else []
+    charge = contents.charge
+    found = list(Histories(charge).answers()) if charge else []
     if contents.fit:
         found += [_adds_up(contents), _prediction(contents)]
     if renewals := contents.results_of(Renewal):
@@ -49,7 +40,9 @@ def answers(contents: Contents) -> list[Answer]:
     if not any(own.topic == WHO_PAYS for own in found):
         found += map(effect_answer, contents.results_of(Effect).values())
     for firm in contents.results_of(FirmTable).values():
-        found.append(_sureness(firm, history.money if history else None, contents))
+        found.append(_sureness(firm, charge.money if charge else None, contents))
+    if charge and contents.fit:
+        found += _choices(charge, contents)
     return found
 
 
@@ -57,21 +50,15 @@ def answers(contents: Contents) -> list[Answer]:
 class Histories:
     """What a table of claim counts does to one new policy."""
 
-    table: PremiumTable
+    charge: Charge
 
-    @cached_property
+    @property
+    def table(self) -> PremiumTable:
+        return self.charge.table
+
+    @property
     def money(self) -> float | None:
-        """The premium that has relativity 100."""
-        counts, *sizes = self.table.components
-        first, fit = self.table.frame.iloc[0], counts.draws.fit
-        premium = 100 * first["premium"] / first["relativity"]
-        if not sizes:
-            if not (fit and fit.severity):
-                return None
-            severity = Severity(sizes_beside(fit, counts.draws), None, None, by_claim=True)
-            size = severity.component(counts.rule, NEWCOMER)
-            premium *= size.draws.estimate(size.values)[0]
-        return float(premium) if np.isfinite(premium) else None
+        return self.charge.money
 
     def _column(self, claims: int) -> pd.Series:
         """By years, and with the newcomer first. Empty where the cells differ by their amounts."""
@@ -84,7 +71,7 @@ class Histories:
         return as_money(points * self.money / 100) if self.money else f"{points:.0f}"
 
     def _change(self, points: float, start: float) -> str:
-        share = _signed(points / start - 1)
+        share = as_change(points / start - 1)
         return f"{share}, or {self._premium(abs(points - start))}" if self.money else share
 
     def answers(self) -> Iterator[Answer]:
@@ -98,9 +85,10 @@ class Histories:
             text = (
                 f"A new policy{whom} pays {self._premium(start)} {unit}. After one claim in its "
                 f"first year it pays {self._premium(claimed[1])}, against "
-                f"{self._premium(clean[1])} without. {self._later(claimed - clean, years)}"
+                f"{self._premium(clean[1])} without.{self._later(claimed - clean, years)}"
+                f"{self._size()}"
             )
-            yield Answer("What a claim costs", self._change(claimed[1], start), text.strip())
+            yield Answer("What a claim costs", self._change(claimed[1], start), text)
         text = (
             f"A first year without claims takes it from {self._premium(start)} to "
             f"{self._premium(clean[1])}."
@@ -110,13 +98,20 @@ class Histories:
         yield Answer("What a clean year earns", self._change(clean[1], start), text + self._reach())
 
     def _later(self, surcharges: pd.Series, years: int) -> str:
-        model = self.table.components[0].draws.centre
-        if isinstance(model, AgeingGamma):
-            return "The surcharge fades as the claim grows older."
+        if isinstance(self.charge.counts.centre, AgeingGamma):
+            return " The surcharge fades as the claim grows older."
         if years < 2:
             return ""
         total = self._premium(surcharges.sum()) + ("" if self.money else " points")
-        return f"Over {years} renewals, that claim costs it {total} in all."
+        return f" Over {years} renewals, that claim costs it {total} in all."
+
+    def _size(self) -> str:
+        frame, size = self.table.frame, "average size"
+        if not self.charge.amounts_count:
+            return ""
+        if "amount" in frame:
+            size = as_money(frame["amount"][frame["claims"] == 1].iloc[0])
+        return f" That is for a claim of {size}, as its amount counts too."
 
     def _reach(self) -> str:
         frame = self.table.frame
@@ -142,12 +137,12 @@ def _adds_up(contents: Contents) -> Answer:
                 f" Next year's come to {as_money(every['premium'])}, for "
                 f"{counted(every['policies'], 'policy', 'policies')} insured all year."
             )
-    table = contents.own_table
-    if table and not table.components[0].rule.is_net:
-        for earned in table.tables["balance"]["premium_to_claims"].tail(1).dropna():
-            text += f" With its loading, the table earns {earned:.0%} of the claims."
+    passed, own = found.passed, contents.own_charge
+    if own and not own.is_net and own.earned:
+        text += f" As you have set it, the table earns {own.earned} of the expected claims."
+        passed = False if own.falls_short else passed
     text += " Expenses and profit come on top."
-    short = {True: "Yes", False: "No", None: "Not known"}[found.passed]
+    short = {True: "Yes", False: "No", None: "Not known"}[passed]
     return Answer("Does the book add up", short, text)
 
 
@@ -175,7 +170,38 @@ def _prediction(contents: Contents) -> Answer:
             )
     if not contest.is_present_tariff:
         text += " No present tariff was given (--present)."
-    return Answer(topic, short, text)
+    return Answer(topic, short, text + what_was_tested(found, contents))
+
+
+def what_was_tested(found: Backtest, contents: Contents) -> str:
+    """Empty if that was the table's own model and premiums."""
+    text, own = "", contents.own_charge
+    if contents.fit and found.chosen != contents.fit.family:
+        text += " The model that was tried, chosen on the earlier years, is not quite the table's."
+    if own and not own.is_net:
+        text += " It was tried without your loading or target."
+    return text
+
+
+def _choices(charge: Charge, contents: Contents) -> Iterator[Answer]:
+    """What the user has put in, and the data have not."""
+    shorts, texts = [], []
+    trend = charge.counts.fit.structure.trend if charge.counts.fit else None
+    if trend and trend.given is not None:
+        shorts.append("next year's level")
+        texts.append(f"All premiums assume {as_change(trend.given - 1)} on last year's claims.")
+    if not charge.is_net:
+        shorts.append("a loading or target")
+        texts.append(
+            "The table departs from the expected cost, by your --principle, --collective or "
+            "--target. The checks and the calculator are of the expected cost."
+        )
+    rules = {str(own.components[0].rule) for own in contents.results_of(PremiumTable).values()}
+    if len(rules) > 1 and charge.is_from(contents.fit):
+        shorts = shorts or ["several tables"]
+        texts.append("The tables below are set in different ways. These answers follow the first.")
+    if shorts:
+        yield Answer("What you chose", " and ".join(shorts).capitalize(), " ".join(texts))
 
 
 def renewal_answer(renewal: Renewal) -> Answer | None:
@@ -195,9 +221,9 @@ def renewal_answer(renewal: Renewal) -> Answer | None:
         large = levels[levels["policies"] >= 0.01 * policies]
         if len(large):
             own = large.loc[large["change"].idxmax()]
-            text += f" {own['factor']}={own['level']} fares worst, at {_signed(own['change'])}."
+            text += f" {own['factor']}={own['level']} fares worst, at {as_change(own['change'])}."
     cash = f" from {as_money(before)} to {as_money(after)}," if renewal.is_in_money else ""
-    text += f" The income moves{cash} by {_signed(after / before - 1)}."
+    text += f" The income moves{cash} by {as_change(after / before - 1)}."
     return Answer(WHO_PAYS, f"{as_share(more / policies)} of policies", text)
 
 
@@ -213,7 +239,7 @@ def effect_answer(effect: Effect) -> Answer:
             f"{as_money(every['bonuses'])}."
         )
     listed = ", ".join(
-        f"{_signed(own.change, 0)} with {own.claims.replace('0', 'no claims')}"
+        f"{as_change(own.change, 0)} with {own.claims.replace('0', 'no claims')}"
         for own in groups.itertuples()
     )
     text += f" On average it is {listed}."
@@ -224,7 +250,7 @@ def _sureness(table: FirmTable, money: float | None, contents: Contents) -> Answ
     firmness = table.firmness
     text = (
         f"Within what the data allow, the table's premiums could move {firmness.in_words(money)}. "
-        f"A new policy has 100 points. Least sure is {firmness.widest_in_words()}."
+        f"The base premium is 100 points. Least sure is {firmness.widest_in_words()}."
     )
     short = firmness.label.capitalize()
     if (

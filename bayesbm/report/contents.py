@@ -14,6 +14,7 @@ from bayesbm.errors import InputError
 from bayesbm.fitting.diagnostics import FAILED
 from bayesbm.fitting.fit import Fit
 from bayesbm.renewal.summary import Renewal
+from bayesbm.report.charge import Charge
 from bayesbm.result import Result
 from bayesbm.spreadsheet.live import LiveForm
 from bayesbm.tables.table import PremiumTable
@@ -72,16 +73,23 @@ class Contents:
 
     @property
     def leading_table(self) -> PremiumTable | None:
-        """The one of claim counts that the first screen speaks of."""
-        table = self.typical_table or self.first_table
-        return table if table and table.components[0].draws.centre.outcome.counts else None
+        return self.typical_table or self.first_table
 
     @property
-    def own_table(self) -> PremiumTable | None:
-        """The leading table, if it comes from the study's fit, at whatever level."""
-        table = self.leading_table
-        fit = table.components[0].draws.fit if table else None
-        return table if fit and self.fit and fit.vectors is self.fit.vectors else None
+    def charge(self) -> Charge | None:
+        """That of the table which the first screen speaks of, if it is of claim counts."""
+        return Charge.of(self.leading_table) if self.leading_table else None
+
+    @property
+    def own_charge(self) -> Charge | None:
+        charge = self.charge
+        return charge if charge and charge.is_from(self.fit) else None
+
+    @property
+    def priced_fit(self) -> Fit | None:
+        """The study's fit, at the level of the leading table."""
+        own = self.own_charge
+        return own.counts.fit if own else self.fit
 
     def unused_name(self, name: str) -> str:
         taken = {section.name for section in self.sections}

@@ -14,20 +14,14 @@ from bayesbm.renewal.judging import JudgedScale
 from bayesbm.renewal.summary import Renewal
 from bayesbm.report.answers import Answer, answers, effect_answer, renewal_answer
 from bayesbm.report.contents import Contents
-from bayesbm.report.review import DIFFERENCES, FIRMNESS, PERSISTENCE, TABLE, verdict_on
+from bayesbm.report.review import verdict_on
+from bayesbm.report.table_checks import FIRMNESS
 from bayesbm.scales.scale import ScaleComparison
 from bayesbm.scales.search.summary import RuleSearch
 from bayesbm.scales.summary import ClassScale
 from bayesbm.sensitivity.analysis import Sensitivity
 
 _MOST_FAILURES = 3
-# For each essential check, what follows if it was not possible.
-_DOUBTS = {
-    TABLE: "no table of the checked model leads this report",
-    DIFFERENCES: "it is not sure that policyholders differ in risk",
-    PERSISTENCE: "it is only assumed that past claims tell of future ones",
-    FIRMNESS: "the data do not pin the premiums down",
-}
 
 
 @dataclass(frozen=True)
@@ -44,7 +38,7 @@ class Findings:
     def of(cls, contents: Contents) -> "Findings":
         verdict = verdict_on(contents)
         failed = sorted((c for c in verdict.checks if c.passed is False), key=lambda c: not c.stop)
-        unproven = [own for own in verdict.checks if own.is_essential and own.passed is None]
+        unproven = [own for own in verdict.checks if own.doubt and own.passed is None]
         advice = _advice(verdict, failed, unproven)
         # How firm the table is has an answer of its own.
         reasons = failed + [own for own in unproven if own.check != FIRMNESS]
@@ -72,9 +66,6 @@ class Findings:
 
 
 def _advice(verdict: Verdict, failed: list[Check], unproven: list[Check]) -> str:
-    open_names = {own.check for own in unproven}
-    if TABLE in open_names:
-        open_names.discard(FIRMNESS)
     if verdict.status == STOP:
         return failed[0].stop
     if verdict.status == ENDORSED:
@@ -83,12 +74,12 @@ def _advice(verdict: Verdict, failed: list[Check], unproven: list[Check]) -> str
             "Take the table forward as the basis of the tariff. That rests on the checks that it "
             f"passed{'' if all(own.passed for own in verdict.checks) else limit}."
         )
-    doubts = [text for name, text in _DOUBTS.items() if name in open_names]
+    doubts = [own.doubt for own in unproven]
     if verdict.status == CARE:
         also = f" Also, {', and '.join(doubts)}." if doubts else ""
         count = counted(len(failed), "check")
         return f"Use the premiums with care, as {count} failed. Mend what you can first.{also}"
-    if "data" in open_names:
+    if any(own.check == "data" for own in unproven):
         return "Check that the models suit your book before you price: no data were checked here."
     why = ", and ".join(doubts)
     return f"Treat the table as a proposal, and not yet as a tariff. No check failed, but {why}."

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesbm.errors import InputError
+from bayesbm.principles.premium_rule import PremiumRule
+from bayesbm.report.charge import Charge
 from bayesbm.result import Result
 from bayesbm.sensitivity.analysis import Sensitivity, prior_sensitivity
 from bayesbm.tables.firmness import Firmness
-from bayesbm.tables.table import PremiumTable
 
 _CELL = ["years", "claims"]
 
@@ -18,13 +19,13 @@ class FirmTable(Result):
     firmness: Firmness
 
 
-def firm_table(table: PremiumTable, bands: list[Sensitivity]) -> FirmTable | None:
+def firm_table(charge: Charge, bands: list[Sensitivity]) -> FirmTable | None:
     """None for a table without evidence, or in none of whose cells a policy has stood."""
-    frame = table.frame
+    table, frame = charge.table, charge.table.frame
     if "model_min" not in frame:
         return None
     lows, highs = [frame["lower"], frame["model_min"]], [frame["upper"], frame["model_max"]]
-    if band := _band_of(table, bands):
+    if band := _band_of(charge, bands):
         own = frame[_CELL].merge(band.frame, "left", _CELL)
         scale = frame["relativity"] / own["relativity"]
         lows.append(scale * own["relativity_min"])
@@ -39,13 +40,18 @@ def firm_table(table: PremiumTable, bands: list[Sensitivity]) -> FirmTable | Non
         f"data cannot rule out{', and the distorted band that they allow' if band else ''}. share "
         "is that of the book's renewals in the cell, with higher counts in the last column.",
     ]
+    if band and str(band.rule) != str(charge.rule):
+        notes.append("The band is that of the net premium, in proportion to this table's.")
     return FirmTable(table.title, rows, notes=notes, firmness=firmness)
 
 
-def _band_of(table: PremiumTable, bands: list[Sensitivity]) -> Sensitivity | None:
-    draws, frame = table.components[0].draws, table.frame
+def _band_of(charge: Charge, bands: list[Sensitivity]) -> Sensitivity | None:
+    draws, frame = charge.counts, charge.table.frame
+    # The band bounds the collective principles that are one ratio of expectations.
+    rule = charge.rule if charge.rule.collective.ratio_form() else PremiumRule.of()
     for band in bands:
-        is_alike = band.title.endswith(draws.title("")) and len(band.frame) == len(frame)
+        is_alike = band.source.fit is draws.fit and band.source.segment == draws.segment
+        is_alike &= str(band.rule) == str(rule) and band.frame[_CELL].equals(frame[_CELL])
         if band.is_set_by_data and is_alike:
             return band
     assert draws.fit is not None
@@ -55,6 +61,8 @@ def _band_of(table: PremiumTable, bands: list[Sensitivity]) -> Sensitivity | Non
             max_years=int(frame["years"].max()),
             max_claims=int(frame["claims"].max()),
             segment=draws.row.iloc[0].to_dict() if draws.segment else None,
+            principle=rule.principle,
+            collective=rule.collective,
             draws=50,
         )
     except InputError:  # the risks are all alike

@@ -7,17 +7,13 @@ from bayesbm.checks import costs, tariff
 from bayesbm.checks.data import data_checks
 from bayesbm.checks.misses import Finding
 from bayesbm.checks.verdict import Check, Verdict
-from bayesbm.display import as_share
 from bayesbm.fitting.diagnostics import NO_SPREAD
 from bayesbm.fitting.fit import Fit
-from bayesbm.model.names import PAIRS, TREND, ModelName
 from bayesbm.renewal.summary import INCOME_GAP, Renewal
+from bayesbm.report.answers import what_was_tested
 from bayesbm.report.contents import Contents
-from bayesbm.report.firmness import FirmTable
-from bayesbm.tables.firmness import FRAGILE, ROBUST, Firmness
-from bayesbm.tables.table import PremiumTable
+from bayesbm.report.table_checks import table_checks
 
-PERSISTENCE, DIFFERENCES, FIRMNESS, TABLE = tariff.AFTER_CLAIMS, "differences", "firmness", "table"
 # A model must trail by so many standard errors to fail, as several things are checked.
 _WORSE = -3.0
 _QUESTIONS = {
@@ -35,6 +31,7 @@ _QUESTIONS = {
     "largest loss": "Is the cost spread over many claims?",
 }
 _UNBALANCED = "Do not charge the premiums in money: they do not add up to the book's cost."
+_ASSUMED = "it is only assumed that past claims tell of future ones"
 
 
 def verdict_on(contents: Contents) -> Verdict:
@@ -47,7 +44,7 @@ def _without_data(contents: Contents) -> Iterator[Check]:
     if contents.failures():
         yield _convergence(contents)
     detail = "They are stated assumptions or earlier fits, and were not checked against data here."
-    yield Check("data", None, detail, "Do the models suit the book?", is_essential=True)
+    yield Check("data", None, detail, "Do the models suit the book?", "no data were checked here")
 
 
 def _of_fit(contents: Contents, fit: Fit) -> Iterator[Check]:
@@ -63,10 +60,8 @@ def _of_fit(contents: Contents, fit: Fit) -> Iterator[Check]:
     else:
         detail = "No claim amounts were fitted, so premiums are in claims. Give --amount for money."
         yield _asked(Finding(costs.TOTAL, None, detail))
-    yield from _of_backtest(next(iter(contents.results_of(Backtest).values()), None), fit)
-    yield _table(contents)
-    yield _family(contents.own_table, fit)
-    yield _firmness(next(iter(contents.results_of(FirmTable).values()), None))
+    yield from _of_backtest(contents, fit)
+    yield from table_checks(contents, fit)
 
 
 def _asked(found: Finding) -> Check:
@@ -74,9 +69,8 @@ def _asked(found: Finding) -> Check:
     if found.check.startswith("factor "):
         question = f'Is "{found.check.removeprefix("factor ")}" priced right?'
     stop = _UNBALANCED if found.check == costs.TOTAL else ""
-    return Check(
-        found.check, found.passed, found.detail, question, found.check == PERSISTENCE, stop
-    )
+    doubt = _ASSUMED if found.check == tariff.AFTER_CLAIMS else ""
+    return Check(found.check, found.passed, found.detail, question, doubt, stop)
 
 
 def _convergence(contents: Contents) -> Check:
@@ -108,7 +102,8 @@ def _differences(fit: Fit) -> Check:
     elif "poisson" in fit.rivals.standing:
         passed, detail = None, f"They seem to, but chance is not ruled out: {more}"
     stop = "Keep a flat premium: these data do not support a bonus-malus system."
-    return Check(DIFFERENCES, passed, detail, "Do policyholders differ in risk?", True, stop)
+    doubt = "it is not sure that policyholders differ in risk"
+    return Check("differences", passed, detail, "Do policyholders differ in risk?", doubt, stop)
 
 
 def _counts(contents: Contents) -> Check:
@@ -125,7 +120,8 @@ def _counts(contents: Contents) -> Check:
     return Check("claim counts", False, detail, question)
 
 
-def _of_backtest(found: Backtest | None, fit: Fit) -> Iterator[Check]:
+def _of_backtest(contents: Contents, fit: Fit) -> Iterator[Check]:
+    found = next(iter(contents.results_of(Backtest).values()), None)
     better, level = "Did it predict an unseen year well?", "Did it foresee that year's total?"
     if found is None:
         detail = "No year was held back. That takes several years, with --policy and --period."
@@ -143,16 +139,21 @@ def _of_backtest(found: Backtest | None, fit: Fit) -> Iterator[Check]:
     else:
         how = "better than" if contest.is_won else "about as well as"
         detail += f"it predicted claims {how} {contest.reference}."
-    yield Check("prediction", not is_worse, detail, better)
+    yield Check("prediction", not is_worse, detail + what_was_tested(found, contents), better)
     misses = [
         f"{abs(excess):.0%} {'above' if excess > 0 else 'below'} the forecast in {period}"
         for period, excess in found.drifts.items()
     ]
     detail = f"In {found.label}, claims were within 5% of the forecast, or within chance."
     if misses:
+        trend = (contents.priced_fit or fit).structure.trend
+        is_set = trend and trend.given is not None
+        advice = (
+            ", also at the level that you set" if is_set else ": set its level with --next-level"
+        )
         detail = (
             f"Claims were {', and '.join(misses)}. If they are all reported, next year can miss by "
-            "as much: set its level yourself with --next-level."
+            f"as much{advice}."
         )
     yield Check("level", not misses, detail, level)
     if contest.cost:
@@ -164,56 +165,6 @@ def _of_backtest(found: Backtest | None, fit: Fit) -> Iterator[Check]:
                 "--size-family gamma+flat."
             )
         yield Check("cost prediction", not is_worse, detail, "Did it predict that year's costs?")
-
-
-def _table(contents: Contents) -> Check:
-    question, table = "Is the table that of the checked model?", contents.own_table
-    passed: bool | None = True
-    detail = "It is, and it has a premium for every history."
-    if contents.first_table is None:
-        passed, detail = None, "The study has no table. Add a [[table]] step."
-    elif table is None:
-        other = contents.first_table.components[0].draws.label
-        passed, detail = None, f"The first table comes from another model, {other}."
-    elif not (table.frame["premium"] > 0).all() or table.frame["relativity"].isna().any():
-        cell = table.frame.loc[(table.frame["premium"] > 0).idxmin()]
-        passed = False
-        detail = (
-            f"There is no positive premium at years {cell['years']} and claims {cell['claims']}. "
-            "Give a milder --principle or --collective."
-        )
-    return Check(TABLE, passed, detail, question, is_essential=True)
-
-
-def _family(table: PremiumTable | None, fit: Fit) -> Check:
-    question, better = "Does no other model fit clearly better?", fit.rivals.clearly_better
-    if better is None:
-        return Check("family", True, f"None of {len(fit.rivals.frame) - 1} others does.", question)
-    moves = None
-    if table is not None and better in table.tables.get("by model", ()):
-        rows = table.frame.assign(other=table.tables["by model"][better])
-        moves = Firmness.of(rows, "other", "other")
-    if moves and moves.label == ROBUST:
-        detail = f"One does, but it moves only {as_share(moves.touched)} of premiums by over 5%."
-        return Check("family", True, detail, question)
-    name = ModelName.parse(better)
-    name = ModelName(name.base, name.parts | (fit.structure.model_name.parts & {TREND, PAIRS}))
-    effect = f", and moves premiums {moves.in_words()}" if moves else ""
-    detail = f"Another model fits the claims clearly better{effect}. Try --families {name}."
-    return Check("family", False, detail, question)
-
-
-def _firmness(table: FirmTable | None) -> Check:
-    question = "Do the data pin the premiums down?"
-    if table is None:
-        detail = "It takes a table of this fit in whose cells policies have stood."
-        return Check(FIRMNESS, None, detail, question, is_essential=True)
-    firmness = table.firmness
-    detail = f"The table is {firmness.label}: premiums could move {firmness.in_words()}."
-    if firmness.label != FRAGILE:
-        return Check(FIRMNESS, True, detail, question, is_essential=True)
-    detail += " More policies or years would settle it. Until then, --target gives a milder table."
-    return Check(FIRMNESS, None, detail, question, is_essential=True)
 
 
 def _of_renewal(renewal: Renewal) -> Check:

@@ -54,6 +54,8 @@ class Sensitivity(Result):
 
     level: float
     robust_rs: float
+    source: Draws
+    rule: PremiumRule
     # Whether the data, and not the user, said how wide the class is.
     is_set_by_data: bool = False
 
@@ -221,6 +223,8 @@ def _bounded(
         as_dataset(frame, cells.axes, {"premium": premiums[subset], **ends}, 1),
         level=level,
         robust_rs=robust_rs,
+        source=source,
+        rule=rule,
     )
 
 

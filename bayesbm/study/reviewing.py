@@ -15,13 +15,18 @@ from bayesbm.tables.table import PremiumTable
 
 def add_review(contents: Contents, fit: Fit, data: Step) -> None:
     contents.typical_table = contents.results_of(PremiumTable).get(TYPICAL)
-    table, bands = contents.own_table, list(contents.results_of(Sensitivity).values())
-    if table and (firm := firm_table(table, bands)):
+    own, bands = contents.own_charge, list(contents.results_of(Sensitivity).values())
+    if own and (firm := firm_table(own, bands)):
         contents.add("How firm the table is", firm)
-    rule = replace(table.components[0].rule, shares=None) if table else PremiumRule.of()
+    fit = contents.priced_fit or fit
+    rule = size_rule = PremiumRule.of()
+    if own:
+        # Observed shares are those of the table's segment alone.
+        rule = replace(own.rule, shares=None)
+        size_rule = own.sizes.rule if own.sizes and not own.has_other_sizes else size_rule
     options = {key: value for key, value in data.items() if key != "file"}
     with contents.attempting('"Who pays more"'):
-        contents.add("Who pays more", effect_on(fit, data["file"], rule, options))
+        contents.add("Who pays more", effect_on(fit, data["file"], rule, size_rule, options))
     if contents.live is None:
         with contents.attempting('"Calculator"'):
             contents.live = live_form(fit)

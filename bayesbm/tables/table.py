@@ -93,7 +93,7 @@ def premium_table(
         The policies by years and claims over which a balanced premium balances.
     target : float or str, optional
         A relativity, as 140 or "+40%". The principle named without its parameter is solved for
-        it; if both are net, the balanced one is.
+        it; by default, the balanced one is.
     target_cell : (years, claims)
         The cell that must meet the target.
     base : {"collective", "net"}

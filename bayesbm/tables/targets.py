@@ -11,7 +11,7 @@ from bayesbm import limits
 from bayesbm.errors import InputError, Numbers, counted, noun, to_number, to_numbers
 from bayesbm.numerics import Array
 from bayesbm.principles.premium_rule import PremiumRule
-from bayesbm.principles.principles import Net, Principle, as_principle, principle_type
+from bayesbm.principles.principles import Balanced, Net, Principle, as_principle, principle_type
 
 # The target cell's relativity under a rule: at the estimate alone, or as the table prints it.
 Relativity = Callable[[PremiumRule, bool], float]
@@ -54,7 +54,8 @@ def solve_for_target(
     from scipy.optimize import brentq  # slow to import
 
     levels = {"principle": principle, "collective": collective}
-    if all(map(_is_net, levels.values())):
+    is_set = not _lacks_parameter(principle) and not isinstance(as_principle(principle), Balanced)
+    if is_set and _is_net(collective):
         levels["collective"] = "balanced"
     unsolved = [level for level, given in levels.items() if _lacks_parameter(given)]
     if len(unsolved) != 1:

@@ -54,6 +54,45 @@ def test_who_pays_more_is_what_price_gives_to_those_in_force(result, rows):
     assert f"{(change > 0).sum():,} of {len(prices):,} policies" in said(result, "Who pays more")
 
 
+def study(folder, rows, fit, table):
+    rows.to_csv(folder / "book.csv", index=False)
+    (folder / "a.toml").write_text(
+        f'[data]\nfile = "book.csv"\n[fit]\nmethod = "ml"\ndraws = 50\n{fit}\n[[table]]\n{table}'
+    )
+    return bm.run(folder / "a.toml", folder / "out")
+
+
+def test_the_book_is_priced_as_the_leading_table_is(tmp_path):
+    rows = costed_book(policies=1500)[0]
+    table = 'severity = "fit"\nseverity_principle = "expected-value:0.3"\nnext_level = "+20%"'
+    result = study(tmp_path, rows, 'families = "poisson-gamma+trend"', table)
+    total = 1.3 * bm.price(result.fit, rows, next_level=1.2).total_premium
+    assert result.tables["who-pays-more"]["premium"].iloc[-1] == pytest.approx(total)
+    text = said(result, "Does the book add up")
+    assert f"come to {total:,.0f}," in text and "earns 130% of" in text
+
+
+@pytest.mark.parametrize(
+    ("sizes", "table", "words"),
+    [
+        ("gamma", "", "in all."),
+        ("gamma+lasting", "", "of average size, as its amount counts too."),
+        ("gamma+lasting", 'severity = "fit"\namounts = [700]', "of 700, as its amount counts too."),
+    ],
+)
+def test_the_size_of_the_claim_is_named_where_it_counts(tmp_path, sizes, table, words):
+    rows = costed_book(policies=1500)[0]
+    rows["amount"] *= 1 + rows["policy"] % 3
+    result = study(tmp_path, rows, f'families = "poisson-gamma"\nsize_family = "{sizes}"', table)
+    assert said(result, "What a claim costs").endswith(words)
+
+
+def test_a_target_keeps_a_loading():
+    prior = bm.PoissonGamma(shape=2, rate=8)
+    frame = bm.premium_table(prior, target="+15%", principle="expected-value:0.2").frame
+    assert frame["premium"][[0, 2]].tolist() == pytest.approx([0.3, 0.3 * 1.15])
+
+
 def by_hand(backtest, rows, present):
     """The gain over these premiums for the rows of 2023, and the claims where it charges more."""
     past, last = rows[rows["year"] < 2023], rows[rows["year"] == 2023]

@@ -221,6 +221,64 @@ def test_differences_that_only_just_pass_for_real_are_not_endorsed(tmp_path):
     assert (verdict.status, verdict.failed) == ("unproven", [])
 
 
+def detail_of(result, check):
+    return result.verdict.frame.set_index("check")["detail"][check]
+
+
+def test_a_table_that_earns_too_little_does_not_add_up(tmp_path):
+    result = run(tmp_path, counts("poisson-gamma:shape=1,rate=7"), steps='collective = "linex:-20"')
+    rate = result.fit.summary().set_index("parameter")["estimate"]["rate"]
+    earned = [(rate + t) / 20 * np.log1p(20 / (rate + t)) for t in (1, 5)]
+    assert result.verdict.failed == ["table"]
+    assert "only {:.0%} to {:.0%} of".format(*earned) in detail_of(result, "table")
+    assert result.frame.set_index("topic")["finding"]["Does the book add up"].startswith("No")
+
+
+def test_a_later_table_without_premiums_is_named(tmp_path):
+    steps = '[[table]]\nname = "Steep"\ncollective = "esscher:3.5"'
+    assert detail_of(run(tmp_path, panel(), steps=steps), "table").startswith('"Steep" has no')
+
+
+def test_claim_sizes_of_another_model_are_not_endorsed(tmp_path):
+    steps = 'severity = "exponential-invgamma:shape=3,scale=900"'
+    result = run(tmp_path, costed_book(policies=5000)[0], steps=steps)
+    assert result.verdict.status == "unproven" and "another model" in detail_of(result, "table")
+
+
+@pytest.mark.parametrize(("level", "status"), [("+1%", "endorsed"), ("-50%", "unproven")])
+@pytest.mark.parametrize("where", ["fit", "steps"])
+def test_a_level_that_the_user_set_is_shown_and_checked(tmp_path, level, status, where):
+    setting = {where: f'next_level = "{level}"'}
+    result = run(tmp_path, panel(), data=ZONES, families="poisson-gamma+trend", **setting)
+    assert result.verdict.status == status
+    chose = result.frame.set_index("topic")["finding"]["What you chose"]
+    assert level[:-1].replace("-", "−") + ".0% on last year's" in chose
+    assert terms_of_art(" ".join(result.frame["finding"])) == []
+
+
+def test_a_backtest_of_other_premiums_says_so(tmp_path):
+    steps = 'target = "+15%"\n[backtest]\nfamilies = "poisson-ig"'
+    result = run(tmp_path, panel(), data=ZONES, steps=steps)
+    for words in ("is not quite the table's", "without your loading or target"):
+        assert words in detail_of(result, "prediction")
+        assert words in result.frame.set_index("topic")["finding"]["Did it predict better"]
+    assert "net premium" in result.steps["How firm the table is"].notes[-1]
+
+
+def test_a_table_of_no_years_is_not_called_fragile(tmp_path):
+    advice = run(tmp_path, panel(), data=ZONES, steps="max_years = 0").frame["finding"][0]
+    assert "no policy has stood" in advice and "pin" not in advice
+
+
+def test_a_band_of_another_premium_leaves_the_firmness_alone(tmp_path):
+    other = '[[sensitivity]]\nclass = "distorted"\ncollective = "esscher:1"'
+    rows = panel(policies=800)
+    alone, beside = (
+        run(tmp_path, rows, steps=s).steps["How firm the table is"] for s in ("", other)
+    )
+    pd.testing.assert_frame_equal(alone.frame, beside.frame)
+
+
 def test_the_named_option_mends_the_check(tmp_path):
     for name in ("period", "persistence by lag", "family"):
         book = FAULTS[name][2]()

@@ -1,0 +1,84 @@
+"""What a table of claim counts charges, so that all of the first screen speaks of one tariff."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from bayesbm.families.history import NEWCOMER, History
+from bayesbm.fitting.draws import Draws, sizes_beside
+from bayesbm.fitting.fit import Fit
+from bayesbm.principles.premium_rule import PremiumRule
+from bayesbm.tables.components import Component, Severity
+from bayesbm.tables.table import PremiumTable
+
+# Premiums that fall short of the claims by less than this still cover them.
+_SHORTFALL = 0.02
+
+
+@dataclass(frozen=True)
+class Charge:
+    table: PremiumTable
+    counts: Draws
+    rule: PremiumRule
+    # The table's own claim sizes, or else those of its fit. The first cell is the newcomer.
+    sizes: Component | None
+
+    @classmethod
+    def of(cls, table: PremiumTable) -> Self | None:
+        counts, *sizes = table.components
+        draws, fit = counts.draws, counts.draws.fit
+        if not draws.centre.outcome.counts:
+            return None
+        if not sizes and fit and fit.severity:
+            severity = Severity(sizes_beside(fit, draws), None, None, by_claim=True)
+            sizes = [severity.component(counts.rule, NEWCOMER)]
+        return cls(table, draws, counts.rule, sizes[0] if sizes else None)
+
+    def is_from(self, fit: Fit | None) -> bool:
+        """Whether its counts are that fit's, at whatever level."""
+        own = self.counts.fit
+        return bool(own and fit and own.vectors is fit.vectors)
+
+    @property
+    def has_other_sizes(self) -> bool:
+        fit = self.counts.fit
+        return bool(
+            self.sizes and not (fit and fit.severity and self.sizes.draws.fit is fit.severity)
+        )
+
+    @property
+    def is_net(self) -> bool:
+        return self.rule.is_net and (self.sizes is None or self.sizes.rule.is_net)
+
+    @property
+    def money(self) -> float | None:
+        """The premium that has relativity 100."""
+        if self.sizes is None:
+            return None
+        first = self.table.frame.iloc[0]
+        premium = 100 * first["premium"] / first["relativity"]
+        if len(self.table.components) == 1:
+            premium *= self.sizes.draws.estimate(self.sizes.values)[0]
+        return float(premium) if np.isfinite(premium) else None
+
+    @property
+    def amounts_count(self) -> bool:
+        """Whether a dearer claim leads to another premium."""
+        if self.sizes is None:
+            return False
+        model = self.sizes.draws.centre
+        amounts = np.nan_to_num(model.prior_mean().item(), nan=1.0) * np.array([0.5, 10])
+        small, large = self.sizes.rule.premiums(model, History.of(0, 1, amounts))[0][0]
+        return not np.isclose(small, large)
+
+    @property
+    def earned(self) -> str:
+        """The table's premiums over the expected claims, through its years; empty if unknown."""
+        ratios = self.table.tables["balance"]["premium_to_claims"].dropna()
+        ends = [ratios.min(), ratios.max()] if len(ratios) else []
+        return " to ".join(dict.fromkeys(f"{ratio:.0%}" for ratio in ends))
+
+    @property
+    def falls_short(self) -> bool:
+        return bool((self.table.tables["balance"]["premium_to_claims"] < 1 - _SHORTFALL).any())
