@@ -13,9 +13,10 @@ from bayesbm.scales.rulebook import Rulebook
 
 # Each band holds the edge that is further from 0.
 _FALLS, _RISES = np.array([0.05, 0.1, 0.2]), np.array([0.05, 0.1, 0.2, 0.5])
+STEEP_RISES = ("rises 20 to 50%", "rises over 50%")
 _SIZES = (
     *("falls over 20%", "falls 10 to 20%", "falls 5 to 10%", "falls up to 5%", "unchanged"),
-    *("rises up to 5%", "rises 5 to 10%", "rises 10 to 20%", "rises 20 to 50%", "rises over 50%"),
+    *("rises up to 5%", "rises 5 to 10%", "rises 10 to 20%", *STEEP_RISES),
 )
 _UNCHANGED = _SIZES.index("unchanged")
 _TRACE = 1e-9

@@ -12,6 +12,7 @@ from bayesbm.checks.costs import CostCheck
 from bayesbm.display import as_change, as_money, as_share
 from bayesbm.errors import counted
 from bayesbm.families.ageing import AgeingGamma
+from bayesbm.renewal.impact import STEEP_RISES
 from bayesbm.renewal.summary import Renewal
 from bayesbm.report.charge import Charge
 from bayesbm.report.contents import Contents
@@ -194,7 +195,7 @@ def _choices(charge: Charge, contents: Contents) -> Iterator[Answer]:
         shorts.append("a loading or target")
         texts.append(
             "The table departs from the expected cost, by your --principle, --collective or "
-            "--target. The checks and the calculator are of the expected cost."
+            "--target. The checks, the scale and the calculator are of the expected cost."
         )
     rules = {str(own.components[0].rule) for own in contents.results_of(PremiumTable).values()}
     if len(rules) > 1 and charge.is_from(contents.fit):
@@ -215,7 +216,7 @@ def renewal_answer(renewal: Renewal) -> Answer | None:
         f"At renewal {scale}, {more:,.0f} of {policies:,.0f} policies pay more than "
         f"this year and {less:,.0f} pay less."
     )
-    if steep := sizes["policies"][sizes["size"].isin(["rises 20 to 50%", "rises over 50%"])].sum():
+    if steep := sizes["policies"][sizes["size"].isin(STEEP_RISES)].sum():
         text += f" For {steep:,.0f} the rise is over 20%."
     if len(levels := renewal.tables.get("by factor", ())):
         large = levels[levels["policies"] >= 0.01 * policies]

@@ -148,6 +148,8 @@ def _heat_map(result: Result) -> HeatMap | None:
             caption += " Below it, the same for the fitted parameters."
         return heat_map(frame, "rs", caption, result.robust_rs)
     caption = "Relativities: a new policyholder pays 100."
+    if isinstance(result, PremiumTable) and not np.isclose(frame["relativity"].iloc[0], 100):
+        caption = "Relativities: 100 is a new policyholder's net premium."
     if isinstance(result, PremiumTable):
         if (frame["upper"] > frame["lower"]).any():
             caption += f" In small print, {100 * result.level:g}% intervals."
