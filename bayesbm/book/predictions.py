@@ -81,9 +81,8 @@ class Predictor:
             return charged
         if TARIFF in self.segments:
             return charged * self.segments[TARIFF].to_numpy()[rows["segment"]]
-        plain = self.fits["poisson"]
-        logs = plain.structure.log_levels(plain.centre, self.segments)
-        return charged * np.exp(logs)[rows["segment"]]
+        # The model's own, so that its interactions do not pass for what claims tell.
+        return rows["a_priori"] * rows.get("charged", 1)
 
     def _rows(self, rates: Array, timeline: Timeline) -> pd.DataFrame:
         book, pricing = self.book, self.pricing

@@ -85,6 +85,8 @@ class Contest:
     cost: Gain | None
     # By how the model's premium stands to the reference's.
     groups: pd.DataFrame
+    # Whether any policy that was scored had earlier cover.
+    has_pasts: bool
 
     @classmethod
     def of(cls, periods: list[pd.DataFrame], reference: str, is_present_tariff: bool) -> "Contest":
@@ -107,7 +109,7 @@ class Contest:
         total = float(weights @ gains)
         misses = (rows["claims"] - rows["model" if total > 0 else "present"]) * np.log(ratio)
         claims = Gain(total, float(np.sqrt(weights @ misses**2)))
-        return cls(reference, is_present_tariff, claims, cost, groups)
+        return cls(reference, is_present_tariff, claims, cost, groups, bool(rows["years"].any()))
 
     @property
     def is_won(self) -> bool:

@@ -123,9 +123,10 @@ def _by_number(table: pd.DataFrame) -> _Finding:
     worst = misses.index[-1]
     many, few = table["claims_in_period"][[worst, 0]]
     return False, (
-        f"Claims that come {many} in a period cost {ratios[worst]:.0%} of their price, against "
-        f"{ratios[0]:.0%} for those that come {few}. So frequent claimants are mispriced. Give a "
-        "--threshold that leaves small claims aside, or rate one cover at a time with --only."
+        f"With {many} claims in a period, each costs {ratios[worst]:.0%} of its price, against "
+        f"{ratios[0]:.0%} with {few}. So frequent claimants are mispriced. Rate one cover at a "
+        "time with --only; or take the small claims out of the file, and give their limit as "
+        "--threshold."
     )
 
 

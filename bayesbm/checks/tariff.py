@@ -179,7 +179,7 @@ def _exposure(tables: dict[str, pd.DataFrame]) -> Finding:
         "They do not follow the time insured, as when a claim ends the cover or newcomers differ. "
         "Check the column of --exposure, or add to --factors one that tells such policies apart."
     )
-    return _judged("exposure", tables["by exposure"], "in cover of {} years", advice)
+    return _judged("exposure", tables["by exposure"], "where the years insured are {}", advice)
 
 
 def _persistence(fit: Fit, tables: dict[str, pd.DataFrame]) -> list[Finding]:

@@ -208,7 +208,8 @@ class Rating:
 
     def unseen(self, segments: pd.DataFrame) -> Iterator[tuple[str, str]]:
         for term, levels in self.levels.items():
-            yield from ((term, new) for new in sorted({*self.values(segments, term)} - {*levels}))
+            found = self.values(segments, term).unique()
+            yield from ((term, new) for new in sorted({*found} - {*levels}))
 
     def at_base_levels(self, segments: pd.DataFrame) -> pd.DataFrame:
         """The segments with every unseen level replaced by its factor's base level."""

@@ -192,6 +192,6 @@ def finding_on(table: pd.DataFrame) -> str:
             share = own["exposure"].sum() / table["exposure"].sum()
             parts.append(
                 f"{subject} {words}: that is {share:.1%} of the years insured, with {gap:.0%} "
-                f"{way} claims than it pays for."
+                f"{way} claims than are paid for."
             )
     return " ".join(parts) or "No class clearly pays too much or too little for its claims."

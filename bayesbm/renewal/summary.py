@@ -44,6 +44,8 @@ class Renewal(Result):
     # With a fit: that over the expected cost, and whether all are in money.
     income_to_cost: float | None = None
     is_in_money: bool = False
+    # The policies whose class or relativity rests on an assumed memory.
+    assumed: int = 0
 
 
 @dataclass
@@ -66,6 +68,7 @@ class Summary:
         title = f"Renewal of {classed.book.name} under {terms.old.name}"
         title += f", onto {terms.new.name}" if self.offer.new else ""
         found = Renewal(title, frame, {}, [], warnings, policies=totals.rows, path=path)
+        found.assumed = totals.assumed
         if self.tally.impact:
             found.income_before, found.income_after = self.tally.impact.income
             if pricer := self.renewer.pricer:

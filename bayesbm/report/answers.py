@@ -107,12 +107,10 @@ class Histories:
         return f" Over {years} renewals, that claim costs it {total} in all."
 
     def _size(self) -> str:
-        frame, size = self.table.frame, "average size"
-        if not self.charge.amounts_count:
-            return ""
-        if "amount" in frame:
-            size = as_money(frame["amount"][frame["claims"] == 1].iloc[0])
-        return f" That is for a claim of {size}, as its amount counts too."
+        amount = self.charge.claim_amount
+        return (
+            f" That is for a claim of {as_money(amount)}, as amounts count too." if amount else ""
+        )
 
     def _reach(self) -> str:
         frame = self.table.frame
@@ -156,6 +154,9 @@ def _prediction(contents: Contents) -> Answer:
             text += " That takes at least two years of the same policies."
         return Answer(topic, "Not tested", text)
     contest, groups = found.contest, found.contest.groups.set_index("model_premium")
+    if not (contest.has_pasts or contest.is_present_tariff):
+        text = f"No policy of {found.label} had an earlier year, so no bonus or malus was tried."
+        return Answer(topic, "Not tested", text)
     short, how = "About the same", "neither better nor worse, beyond chance, than"
     if contest.is_won:
         short, how = "Yes", "better than"
@@ -177,6 +178,8 @@ def _prediction(contents: Contents) -> Answer:
 def what_was_tested(found: Backtest, contents: Contents) -> str:
     """Empty if that was the table's own model and premiums."""
     text, own = "", contents.own_charge
+    if found.contest.is_present_tariff and not found.contest.has_pasts:
+        text += " No policy had an earlier year, so that says nothing of the bonus-malus."
     if contents.fit and found.chosen != contents.fit.family:
         text += " The model that was tried, chosen on the earlier years, is not quite the table's."
     if own and not own.is_net:
@@ -195,7 +198,8 @@ def _choices(charge: Charge, contents: Contents) -> Iterator[Answer]:
         shorts.append("a loading or target")
         texts.append(
             "The table departs from the expected cost, by your --principle, --collective or "
-            "--target. The checks, the scale and the calculator are of the expected cost."
+            "--target. The checks, the scale and the calculator are of the expected cost. "
+            f"To charge this, give price {charge.options}."
         )
     rules = {str(own.components[0].rule) for own in contents.results_of(PremiumTable).values()}
     if len(rules) > 1 and charge.is_from(contents.fit):
@@ -225,6 +229,11 @@ def renewal_answer(renewal: Renewal) -> Answer | None:
             text += f" {own['factor']}={own['level']} fares worst, at {as_change(own['change'])}."
     cash = f" from {as_money(before)} to {as_money(after)}," if renewal.is_in_money else ""
     text += f" The income moves{cash} by {as_change(after / before - 1)}."
+    if renewal.assumed:
+        text += (
+            f" For {renewal.assumed:,} of the policies, that rests on a guess at their earlier "
+            "years. Settle it with --column or --assume."
+        )
     return Answer(WHO_PAYS, f"{as_share(more / policies)} of policies", text)
 
 

@@ -9,6 +9,7 @@ from bayesbm.families.history import NEWCOMER, History
 from bayesbm.fitting.draws import Draws, sizes_beside
 from bayesbm.fitting.fit import Fit
 from bayesbm.principles.premium_rule import PremiumRule
+from bayesbm.principles.principles import Net
 from bayesbm.tables.components import Component, Severity
 from bayesbm.tables.table import PremiumTable
 
@@ -63,14 +64,29 @@ class Charge:
         return float(premium) if np.isfinite(premium) else None
 
     @property
-    def amounts_count(self) -> bool:
-        """Whether a dearer claim leads to another premium."""
+    def claim_amount(self) -> float | None:
+        """That of the table's one claim, if a dearer one leads to another premium."""
         if self.sizes is None:
-            return False
-        model = self.sizes.draws.centre
-        amounts = np.nan_to_num(model.prior_mean().item(), nan=1.0) * np.array([0.5, 10])
-        small, large = self.sizes.rule.premiums(model, History.of(0, 1, amounts))[0][0]
-        return not np.isclose(small, large)
+            return None
+        model, frame = self.sizes.draws.centre, self.table.frame
+        if "amount" in frame:
+            amount = frame["amount"][frame["claims"] == 1].min()
+        else:
+            amount = model.outcome.summary_of(np.ones(1), model.prior_mean().item())[0]
+        cells = History.of(0, 1, amount * np.array([0.5, 10]))
+        small, large = self.sizes.rule.premiums(model, cells)[0][0]
+        return float(amount) if abs(large / small - 1) > 1e-9 else None
+
+    @property
+    def options(self) -> str:
+        """Those with which `price` charges the same."""
+        rules = {"--": self.rule} | ({"--severity-": self.sizes.rule} if self.sizes else {})
+        return " ".join(
+            f"{prefix}{name} {principle}"
+            for prefix, rule in rules.items()
+            for name, principle in (("principle", rule.principle), ("collective", rule.collective))
+            if not isinstance(principle, Net)
+        )
 
     @property
     def earned(self) -> str:

@@ -130,10 +130,11 @@ def _on_bounds(bounds: Sensitivity) -> tuple[str, str]:
 def _on_scale(name: str, scale: ClassScale) -> str:
     low, high = scale.frame["relativity"].agg(["min", "max"])
     earned = scale.tables["balance"]["premium_to_claims"][0]
-    subject = "As set here, the classes" if name == "Class scale" else f"{name}: the classes"
+    subject = "" if name == "Class scale" else f"{name}: "
+    subject += "As given" if scale.is_given else "With premiums set to follow the risk"
     return (
-        f"{subject} pay from {low:.0f}% to {high:.0f}% of the base premium, which covers "
-        f"{earned:.1%} of the expected claims."
+        f"{subject}, the classes pay from {low:.0f}% to {high:.0f}% of the base premium, "
+        f"which covers {earned:.1%} of the expected claims."
     )
 
 

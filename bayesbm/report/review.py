@@ -122,7 +122,7 @@ def _counts(contents: Contents) -> Check:
 
 def _of_backtest(contents: Contents, fit: Fit) -> Iterator[Check]:
     found = next(iter(contents.results_of(Backtest).values()), None)
-    better, level = "Did it predict an unseen year well?", "Did it foresee that year's total?"
+    better, level = "Did it predict an unseen year well?", "Did it foresee an unseen year's total?"
     if found is None:
         detail = "No year was held back. That takes several years, with --policy and --period."
         if not fit.portfolio.why_not_yearly() and "policy" in fit.portfolio.origin["roles"]:
@@ -131,7 +131,10 @@ def _of_backtest(contents: Contents, fit: Fit) -> Iterator[Check]:
         yield Check("level", None, "It needs such a year too.", level)
         return
     contest, detail = found.contest, f"In {found.label}, "
-    if is_worse := contest.claims.is_beyond(_WORSE):
+    passed: bool | None = not contest.claims.is_beyond(_WORSE)
+    if not (contest.has_pasts or contest.is_present_tariff):
+        passed, detail = None, f"{detail}no policy had an earlier year to be priced by."
+    elif not passed:
         detail += (
             f"it predicted claims worse than {contest.reference}. Give the --factors that are "
             "missing, or start from the present rates with --tariff."
@@ -139,7 +142,7 @@ def _of_backtest(contents: Contents, fit: Fit) -> Iterator[Check]:
     else:
         how = "better than" if contest.is_won else "about as well as"
         detail += f"it predicted claims {how} {contest.reference}."
-    yield Check("prediction", not is_worse, detail + what_was_tested(found, contents), better)
+    yield Check("prediction", passed, detail + what_was_tested(found, contents), better)
     misses = [
         f"{abs(excess):.0%} {'above' if excess > 0 else 'below'} the forecast in {period}"
         for period, excess in found.drifts.items()

@@ -50,6 +50,8 @@ class ClassScale(Result):
     name: str
     model: str
     aim: str = ""
+    # Whether the premiums are the rules' own, and were not designed.
+    is_given: bool = False
 
 
 def summarise(design: Design, draws: Draws, settled: Settled, extras: Extras) -> ClassScale:
@@ -89,7 +91,15 @@ def summarise(design: Design, draws: Draws, settled: Settled, extras: Extras) ->
     aim += f" with {horizon.lapse:.4g} lapsing" if horizon.lapse else ""
     aim += f", by the criterion {design.criterion}" if population.is_banded else ""
     return ClassScale(
-        title, frame, extras.tables, notes, warnings, name=name, model=draws.label, aim=aim
+        title,
+        frame,
+        extras.tables,
+        notes,
+        warnings,
+        name=name,
+        model=draws.label,
+        aim=aim,
+        is_given=design.method == "given",
     )
 
 
@@ -176,7 +186,7 @@ def doubts_about(design: Design, settled: Settled) -> list[str]:
     if falls.size and len(ladder.listed) == len(ladder):
         found.append(
             f"These classes cost less than the next better one: {ladder.named(falls)}. "
-            "--monotone rules that out."
+            "--monotone rules that out, in the command scale or a [[scale]] step."
         )
     if (free := np.flatnonzero(scale < 1e-6)).size:
         found.append(f"Classes {ladder.named(free)} pay nothing. Set a --floor.")

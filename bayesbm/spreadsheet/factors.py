@@ -34,7 +34,10 @@ class Factors:
         for name in names:
             if name == TARIFF:
                 self.values[name] = self._tariff(trials[name].to_numpy())
-            elif name in self._bands:
+            # A level for blanks has no number, so then the bands are picked from a list too.
+            elif (
+                name in self._bands and self.fitted[name].isin(band_names(self._bands[name])).all()
+            ):
                 self.values[name] = self._banded(name, trials[name])
             elif self.fitted[name].dtype.kind == "f":
                 self.values[name] = self._number(name, trials[name].to_numpy())

@@ -7,10 +7,12 @@ from bayesbm.portfolio.checks import LEAST_EXPOSURE
 from bayesbm.portfolio.portfolio import Portfolio
 from bayesbm.spreadsheet.expressions import AND, INT, ISBLANK, ISNUMBER, OR, Expr, N
 from bayesbm.spreadsheet.form import Form
-from bayesbm.spreadsheet.sheets import Steps
+from bayesbm.spreadsheet.sheets import NO_PROBLEM, Steps
 from bayesbm.spreadsheet.trials import Trials
 
 _MOST_EXPOSURE = 1e8
+# A leap year, counted in days, is a little over one.
+_ROUNDING = 1.01
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,15 @@ def history_problem(checks: Steps, years: list[Year], problem: Expr) -> Expr:
         for holds, message in _conditions(year):
             problem = checks.require(problem, holds, f"{year.label}: {message}")
     return problem
+
+
+def history_caution(checks: Steps, years: list[Year], portfolio: Portfolio) -> Expr:
+    """Days typed as years would give a premium that looks sound."""
+    caution, most = NO_PROBLEM, _ROUNDING * max(portfolio.histories["exposure"].max(), 1)
+    for year in years:
+        message = f"{year.label}: no fitted policy has so much exposure. It must be in years."
+        caution = checks.require(caution, N(year.exposure) <= most, message)
+    return caution
 
 
 def _conditions(year: Year) -> list[tuple[Expr, str]]:

@@ -16,7 +16,7 @@ from bayesbm.spreadsheet.counts import Counts
 from bayesbm.spreadsheet.expressions import AND, IF, ISNUMBER, Expr
 from bayesbm.spreadsheet.factors import Factors
 from bayesbm.spreadsheet.form import ONLY_TEXT, Form
-from bayesbm.spreadsheet.history import ask_history, history_problem, year_labels
+from bayesbm.spreadsheet.history import ask_history, history_caution, history_problem, year_labels
 from bayesbm.spreadsheet.sheets import NO_PROBLEM, Sheets
 from bayesbm.spreadsheet.sizes import LawSizes, sizes_of
 from bayesbm.spreadsheet.trials import Trials
@@ -89,6 +89,8 @@ class Page:
         )
         check_agreement(fit, self._size_fit, self._trials, self._base_rate, premium, problem)
         problem = form.message("message", problem)
+        caution = IF(problem.equals(""), history_caution(checks, years, fit.portfolio), "")
+        form.message("history_caution", caution, "warning")
         hint = f"A newcomer's premium, in {self._unit} a year."
         form.result(
             "base_rate", "Base rate", self._base_rate, self._factors.problem, self._shown_as, hint

@@ -13,6 +13,7 @@ from bayesbm.errors import InputError
 from bayesbm.fitting.fit import Fit
 from bayesbm.portfolio.options import NO_COLUMN
 from bayesbm.renewal.headings import Headings
+from bayesbm.renewal.replay import assumed_memories
 from bayesbm.report.contents import slug
 from bayesbm.report.outputs import FIXED_FILES, OWN_FILE
 from bayesbm.scales.ladder import class_key
@@ -43,6 +44,7 @@ def check_book_step(kind: str, step: Step, study: Study) -> None:
             rules = open_rulebook(step[key], premiums=step.get(premiums))
             if key == "rules" and "class" in step:
                 Headings.of(rules, step["class"], step.get("columns"))
+                assumed_memories(rules, step.get("assume"))
 
 
 def present_classes(step: Step) -> PresentTariff | None:

@@ -65,9 +65,9 @@ def run(source: PathLike, out: PathLike, **options: object) -> StudyRun:
             The families to compare and how to fit them, as for `compare` and `fit`.
         max_years, max_claims, principle, collective, level, segment, target
             The table, as for `premium_table`.
-        rules, class_column, rebase, lapsed
+        rules, class_column, rebase, lapsed, assume, columns
             The rules of the class scale; a column of their classes, to renew the book by them;
-            and two options of `renew`.
+            and four options of `renew`.
         holdout, present
             The period of the backtest, and the premiums that it must beat, as for `backtest`.
 
@@ -155,16 +155,15 @@ def _study_from(path: Path, options: dict[str, object]) -> tuple[Study, bool]:
         given["data"] |= {"file": str(path)}
         given["data"] = {k: str(v) if isinstance(v, Path) else v for k, v in given["data"].items()}
         given |= {"scale": {"rules": options["rules"]}} if "rules" in options else {}
-        renewing = {key: options[key] for key in ("rebase", "lapsed") if key in options}
+        renewing = {key: options[key] for key in settings.RUN_RENEWAL if key in options}
         if "class_column" in options:
             if "rules" not in options:
                 raise InputError("--class needs the --rules that the classes belong to.")
             given["renew"] = {"rules": options["rules"], "class": options["class_column"]}
             given["renew"] |= renewing
         elif renewing:
-            raise InputError(
-                f"--{min(renewing)} is for a renewal, which needs --rules and --class."
-            )
+            flag = min(renewing).removesuffix("s")
+            raise InputError(f"--{flag} is for a renewal, which needs --rules and --class.")
         if held := {key: options[key] for key in options.keys() & {"holdout", "present"}}:
             given["backtest"] = dict(sorted(held.items()))
         return schema.checked(given | titled, "the options"), True

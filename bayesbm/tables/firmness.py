@@ -11,6 +11,8 @@ from bayesbm.errors import counted
 ROBUST, MIDDLING, FRAGILE = "robust", "fairly firm", "fragile"
 # A move counts when it touches more of the book than this.
 _NOTABLE_SHARE = 0.1
+# Or more of those with a claim, who may be too few to count in the book.
+_NOTABLE_CLAIMANTS = 0.5
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,8 @@ class Firmness:
     # The shares of the book whose premium moves by more than the limit, and than twice that.
     touched: float
     touched_twice: float
+    # The first share, among those with a claim.
+    claimants_touched: float
     # The years, claims, relativity and bounds of the cell that moves most.
     widest: tuple[int, int, float, float, float]
 
@@ -40,11 +44,13 @@ class Firmness:
         years, claims, own, least, most = cells.loc[
             moves.idxmax(), ["years", "claims", "relativity", low, high]
         ]
+        claimed = shares[cells["claims"] > 0]
         return cls(
             limit,
             float((shares * points)[shares > 0].sum()),
             float(shares[moves > limit].sum()),
             float(shares[moves > 2 * limit].sum()),
+            float((claimed * (moves > limit)).sum() / max(claimed.sum(), 1e-300)),
             (int(years), int(claims), own, least, most),
         )
 
@@ -52,7 +58,8 @@ class Firmness:
     def label(self) -> str:
         if self.touched_twice > _NOTABLE_SHARE:
             return FRAGILE
-        return MIDDLING if self.touched > _NOTABLE_SHARE else ROBUST
+        is_moved = self.touched > _NOTABLE_SHARE or self.claimants_touched > _NOTABLE_CLAIMANTS
+        return MIDDLING if is_moved else ROBUST
 
     def in_words(self, money: float | None = None) -> str:
         """`money` is the premium that has 100 points."""
@@ -63,6 +70,8 @@ class Firmness:
         text = f"{mean}, and by over {self.limit:g}% for {as_share(self.touched)} of the book"
         if self.label == FRAGILE:
             text += f" (over {2 * self.limit:g}% for {as_share(self.touched_twice)})"
+        elif self.claimants_touched:
+            text += f" ({as_share(self.claimants_touched)} of those with a claim)"
         return text
 
     def widest_in_words(self) -> str:

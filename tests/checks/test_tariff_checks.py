@@ -10,7 +10,7 @@ from benchmarks.panels import FACTORS, Truth
 FAULTS = {
     "factor age": (Truth(bend=0.9), "at age <2"),
     "period": (Truth(levels=np.array([0, 0, 0.3, 0, 0])), "in 2017"),
-    "exposure": (Truth(power=0.6), "in cover of <0.25"),
+    "exposure": (Truth(power=0.6), "years insured are <0.25"),
     "persistence by lag": (Truth(10_000, ageing=0.6), "within a year"),
     "persistence after claims": (Truth(10_000, rate=0.5, ageing=0.01), "after a year with"),
 }

@@ -1,5 +1,7 @@
 """The first screen's numbers, against the rows and the closed forms."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -76,8 +78,8 @@ def test_the_book_is_priced_as_the_leading_table_is(tmp_path):
     ("sizes", "table", "words"),
     [
         ("gamma", "", "in all."),
-        ("gamma+lasting", "", "of average size, as its amount counts too."),
-        ("gamma+lasting", 'severity = "fit"\namounts = [700]', "of 700, as its amount counts too."),
+        ("gamma+lasting", "", "as amounts count too."),
+        ("gamma+lasting", 'severity = "fit"\namounts = [700]', "of 700, as amounts count too."),
     ],
 )
 def test_the_size_of_the_claim_is_named_where_it_counts(tmp_path, sizes, table, words):
@@ -85,6 +87,47 @@ def test_the_size_of_the_claim_is_named_where_it_counts(tmp_path, sizes, table, 
     rows["amount"] *= 1 + rows["policy"] % 3
     result = study(tmp_path, rows, f'families = "poisson-gamma"\nsize_family = "{sizes}"', table)
     assert said(result, "What a claim costs").endswith(words)
+
+
+def test_the_named_claim_leaves_the_premium_that_is_said(tmp_path):
+    rows = costed_book(policies=1500)[0]
+    rows["amount"] *= 1 + rows["policy"] % 3
+    fit = 'families = "poisson-gamma"\nsize_family = "gamma+lasting"'
+    result = study(tmp_path, rows, fit, 'target = "+20%"')
+    found = re.search(
+        r"it pays ([\d,]+), .* claim of ([\d,]+),", said(result, "What a claim costs")
+    )
+    premium, amount = (float(own.replace(",", "")) for own in found.groups())
+    collective = re.search(r"price --collective (\S+)\.$", said(result, "What you chose"))[1]
+    one = pd.DataFrame({"policy": [1], "year": 2023, "exposure": 1, "claims": 1, "amount": amount})
+    priced = bm.price(result.fit, one, collective=collective).frame["premium"][0]
+    assert priced == pytest.approx(premium, abs=0.6)
+
+
+def test_interactions_do_not_pass_for_a_bonus_malus_that_predicts(tmp_path):
+    rng, each = np.random.default_rng(1), np.arange(12_000)
+    rows = pd.DataFrame({"policy": each, "year": 2022 + each // 6000, "a": each % 2})
+    rows = rows.assign(a=rows["a"].map(dict(enumerate("xy"))), b=np.where(each % 4 < 2, "p", "q"))
+    rows["claims"] = rng.poisson(np.where(each % 4 % 3, 0.1, 0.5) * rng.gamma(1, 1, len(each)))
+    rows.to_csv(tmp_path / "a.csv", index=False)
+    quick = {"families": ["poisson-gamma+pairs"], "method": "ml", "draws": 50}
+    result = bm.run(tmp_path / "a.csv", tmp_path / "out", factors="a,b", **quick)
+    assert result.steps["Backtest"].contest.claims.total == pytest.approx(0, abs=1e-6)
+    assert said(result, "Did it predict better").startswith("Not tested")
+    assert result.verdict.frame.set_index("check")["verdict"]["prediction"] == "not possible"
+
+
+def test_a_renewal_says_what_it_assumed_and_run_can_settle_that(tmp_path, cli):
+    rows = bm.simulate("poisson-gamma:shape=1,rate=5", 2000).drop(columns="risk").assign(crm=50)
+    rows.to_csv(tmp_path / "a.csv", index=False)
+    command = ["run", tmp_path / "a.csv", "--rules", "france", "--class", "crm", "--method", "ml"]
+    command += ["--draws", 50, "--families", "poisson-gamma", "--out", tmp_path, "--format", "csv"]
+    guessed, settled = (
+        cli(*command, *more).frame.set_index("topic")["finding"]["Who pays more"]
+        for more in ([], ["--assume", "years_at_50=3"])
+    )
+    assert f"{(rows['claims'] > 0).sum()} of 2,000" in guessed and "rests on a guess" in guessed
+    assert f"{(rows['claims'] > 1).sum()} of 2,000" in settled
 
 
 def test_a_target_keeps_a_loading():

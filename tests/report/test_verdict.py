@@ -110,7 +110,7 @@ FAULTS = {
         lambda: panel(levels=np.array([0, 0, 0.3, 0, 0])),
         {},
     ),
-    "exposure": ("care", "cover of <0.25 years.*--exposure", lambda: panel(power=0.6), {}),
+    "exposure": ("care", "years insured are <0.25.*--exposure", lambda: panel(power=0.6), {}),
     "persistence after claims": (
         *("care", r"after a year with.*poisson-gamma\+ageing"),
         lambda: panel(policies=10_000, rate=0.5, ageing=0.01),

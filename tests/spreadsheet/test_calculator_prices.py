@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import pytest
-from books import fitted
+from books import fitted, panel
 from pages import in_the_page
 from scipy import special
 from spreadsheets import answers, needs_office
@@ -163,6 +163,19 @@ def test_amounts_are_asked_for_only_where_they_move_the_premium(worked):
 def test_a_number_beyond_the_data_is_priced_with_a_caution(worked):
     cautions = [worked[2]["smooth", number]["caution"] for number in range(2)]
     assert cautions == ["The value of power lies outside the fitted data.", None]
+
+
+def test_more_exposure_than_any_policy_had_is_priced_with_a_caution(worked):
+    driver, fleet = (worked[2]["smooth", number]["history_caution"] for number in range(2))
+    assert driver is None and fleet.startswith("7 years ago: no fitted policy has so much")
+
+
+def test_a_banded_factor_with_a_level_for_blanks_is_picked_from_a_list(browser, tmp_path):
+    rows = panel().assign(age=lambda own: own["age"].mask(own["policy"] < 90))
+    fit = bm.fit(bm.read_portfolio(rows, bands="age=30,50", blank_level="none"), method="ml")
+    live = calculator(fit, tmp_path / "a.xlsx").live
+    shown = in_the_page(browser.new_page(), live, {"factor_age": "none"})
+    assert shown["base_rate"] == pytest.approx(bm.price(fit, rows[:4]).frame["base_rate"][0])
 
 
 @pytest.mark.parametrize(

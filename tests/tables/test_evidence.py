@@ -112,3 +112,10 @@ def test_firmness_weighs_each_cell_s_move_by_its_share(cells):
     assert found.mean_points == pytest.approx(200 * np.average(moves, weights=shares))
     assert found.touched == pytest.approx(np.average(moves > 0.05, weights=shares))
     assert (found.label == "fragile") == (np.average(moves > 0.1, weights=shares) > 0.1)
+
+
+def test_a_book_whose_few_maluses_are_all_unsure_is_not_robust():
+    cells = {"years": 1, "claims": [0, 1], "relativity": [95, 160], "share": [0.93, 0.07]}
+    frame = pd.DataFrame(cells).assign(low=[94, 145], high=[96, 170])
+    found = Firmness.of(frame, "low", "high")
+    assert found.label == "fairly firm" and "(100% of those with a claim)" in found.in_words()
