@@ -231,8 +231,8 @@ def renewal_answer(renewal: Renewal) -> Answer | None:
     text += f" The income moves{cash} by {as_change(after / before - 1)}."
     if renewal.assumed:
         text += (
-            f" For {renewal.assumed:,} of the policies, that rests on a guess at their earlier "
-            "years. Settle it with --column or --assume."
+            f" For {renewal.assumed:,} of the policies, that rests on assumed earlier years. Set "
+            "those with --assume, or name a --column that has them."
         )
     return Answer(WHO_PAYS, f"{as_share(more / policies)} of policies", text)
 

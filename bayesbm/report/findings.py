@@ -130,7 +130,7 @@ def _on_bounds(bounds: Sensitivity) -> tuple[str, str]:
 def _on_scale(name: str, scale: ClassScale) -> str:
     low, high = scale.frame["relativity"].agg(["min", "max"])
     earned = scale.tables["balance"]["premium_to_claims"][0]
-    subject = "" if name == "Class scale" else f"{name}: "
+    subject = "" if name == "Class scale" else f"{name}. "
     subject += "As given" if scale.is_given else "With premiums set to follow the risk"
     return (
         f"{subject}, the classes pay from {low:.0f}% to {high:.0f}% of the base premium, "

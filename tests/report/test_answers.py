@@ -126,7 +126,7 @@ def test_a_renewal_says_what_it_assumed_and_run_can_settle_that(tmp_path, cli):
         cli(*command, *more).frame.set_index("topic")["finding"]["Who pays more"]
         for more in ([], ["--assume", "years_at_50=3"])
     )
-    assert f"{(rows['claims'] > 0).sum()} of 2,000" in guessed and "rests on a guess" in guessed
+    assert f"{(rows['claims'] > 0).sum()} of 2,000" in guessed and "rests on assumed" in guessed
     assert f"{(rows['claims'] > 1).sum()} of 2,000" in settled
 
 
