@@ -97,8 +97,8 @@ def summarise(
     rows, method = pooled[FLAT]["rows"], rounds[0].fits["poisson"].method
     found = [
         _finding(frame, best, label),
-        contest.note(),
         f"{counted(int(rows.sum()), 'row')} scored, with {method} fits to earlier ones.",
+        contest.note(),
         *(f"Before {label}: {own.note}" for label, own in choices.items()),
         *notes,
         summary_of(reconciliation),

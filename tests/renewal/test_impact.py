@@ -190,7 +190,8 @@ def test_a_study_from_search_to_renewal_repeats(classed, tmp_path):
     pd.testing.assert_frame_equal(one, two)
     best = first.steps["Best <b>"].best
     np.testing.assert_allclose(one["next_relativity"], best["premium"][one["next_class"] - 1])
-    assert {"Best rules", "Renewal", "Scale and claims"} <= set(first.frame["topic"])
+    assert {"Best rules", "Who pays more", "Scale and claims"} <= set(first.frame["topic"])
+    assert "At renewal onto the new scale" in " ".join(first.frame["finding"])
     page = first.report.read_text(encoding="utf-8")
     assert (
         "<i>east" not in page

@@ -27,7 +27,7 @@ RUN_FIT = FAMILIES | SAMPLING | NEXT_LEVEL | FIT_SEVERITY
 RUN_TABLE = pick(
     TABLE, "max_years", "max_claims", "principle", "collective", "level", "segment", "target"
 )
-RUN_RENEWAL = ("rebase", "lapsed", "assume", "columns")
+RUN_RENEWAL = pick(RENEW, "rebase", "lapsed", "assume", "columns")
 RUN_EXTRAS = (
     group(
         "The report",
@@ -48,7 +48,7 @@ RUN_EXTRAS = (
             flag="class",
         ),
     )
-    | pick(RENEW, *RUN_RENEWAL)
+    | RUN_RENEWAL
     | pick(BACKTEST, "holdout", "present")
 )
 
