@@ -65,16 +65,22 @@ class Panel:
             with np.errstate(all="ignore"):
                 found = model.moment(order, history) / model.prior_mean() ** order
             return np.where(model.moment_condition(order, history)[0], found, np.nan)
-        model, history = past.belief(self.structure, self.vector, np.ones(len(years)))
-        return model.moment(order, history)
+        # Without a past, it is the rate that tells how much risks differ under +varying.
+        rate = np.where(expected > 0, 1.0, self._levels)
+        model, history = past.belief(self.structure, self.vector, rate)
+        return model.moment(order, history) / rate**order
+
+    @cached_property
+    def _levels(self) -> Array:
+        """Each policy's mean a priori rate."""
+        return self.expected.sum(axis=0) / self.exposure.sum(axis=0)
 
     @property
     def prior(self) -> Family:
         """Each policy's, at a rate of 1 if it can be scaled."""
         if not self.structure.family.takes_factors:
             return self.structure.model(self.vector, np.exp(self.vector[0]))
-        levels = self.expected.sum(axis=0) / self.exposure.sum(axis=0)
-        return self.structure.model(self.vector, 1.0, levels)
+        return self.structure.model(self.vector, 1.0, self._levels)
 
     @cached_property
     def moments(self) -> tuple[Array, Array]:

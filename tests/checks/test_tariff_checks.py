@@ -84,3 +84,14 @@ def test_the_predictive_check_under_ageing():
 
     rows = bm.simulate("poisson-gamma+ageing:shape=1,rate=2,ageing=0.7", 1500, 4)
     assert not fails(rows) and fails(rows.assign(claims=2 * rows["claims"]))
+
+
+@pytest.mark.parametrize("family", ["poisson-gamma", "poisson-ig", "poisson-gamma+ageing"])
+def test_a_first_year_has_the_spread_of_its_own_rate_under_varying(family):
+    rows = Truth(20_000, years=2, rate=0.1).draw(6)
+    fit = bm.fit(bm.read_portfolio(rows, factors="zone,car"), f"{family}+varying", method="ml")
+    checks = bm.tariff_check(fit)
+    within = checks.tables["persistence by lag"].iloc[0]
+    # Nobody leaves for their claims, so the book's spread is the model's.
+    assert within["expected"] == pytest.approx(within["model"], rel=0.05)
+    assert checks.failed == []
