@@ -112,6 +112,11 @@ class Contest:
         return cls(reference, is_present_tariff, claims, cost, groups, bool(rows["years"].any()))
 
     @property
+    def is_empty(self) -> bool:
+        """Without any past, the model charges just what its own reference does."""
+        return not (self.has_pasts or self.is_present_tariff)
+
+    @property
     def is_won(self) -> bool:
         return self.claims.is_beyond(2)
 

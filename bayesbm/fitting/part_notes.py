@@ -32,7 +32,7 @@ def part_notes(structure: Structure, centre: Array, draws: Array) -> Iterator[st
 
 def next_level_note(trend: Trend, centre: Array, draws: Array) -> str:
     last, following = trend.labels[-2:]
-    levels = np.exp(trend.log_levels(np.vstack([centre, draws]), np.array([np.inf])))[:, 0]
+    levels = trend.next_levels(np.vstack([centre, draws]))
     text = f"Premiums are at the level of {following}, which is {levels[0]:.1%} of {last}'s"
     if trend.given is not None:
         return f"{text}, as you set it."

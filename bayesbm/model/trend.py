@@ -64,9 +64,9 @@ class Trend:
         columns, offset = self.terms(years)
         return vectors[..., -len(self.years) :] @ columns.toarray().T + offset
 
-    def forecasts(self, vectors: Array) -> Array:
-        """The next level over the last, by the rule and whatever the user has set."""
-        return np.exp(replace(self, given=None).log_levels(vectors, np.array([np.inf])))[:, 0]
+    def next_levels(self, vectors: Array) -> Array:
+        """Over the last fitted year's, under each vector."""
+        return np.exp(self.log_levels(vectors, np.array([np.inf])))[:, 0]
 
     def with_rule(self, levels: Array, covariance: Array) -> Self:
         """From every year's fitted log rate, taken as a random walk with drift, seen with error."""

@@ -154,7 +154,7 @@ def _prediction(contents: Contents) -> Answer:
             text += " That takes at least two years of the same policies."
         return Answer(topic, "Not tested", text)
     contest, groups = found.contest, found.contest.groups.set_index("model_premium")
-    if not (contest.has_pasts or contest.is_present_tariff):
+    if contest.is_empty:
         text = f"No policy of {found.label} had an earlier year, so no bonus or malus was tried."
         return Answer(topic, "Not tested", text)
     short, how = "About the same", "neither better nor worse, beyond chance, than"

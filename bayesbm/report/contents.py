@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import TypeVar
 
@@ -75,7 +76,8 @@ class Contents:
     def leading_table(self) -> PremiumTable | None:
         return self.typical_table or self.first_table
 
-    @property
+    # Its claim sizes are priced on every draw. Nothing asks for it before the last table is in.
+    @cached_property
     def charge(self) -> Charge | None:
         """That of the table which the first screen speaks of, if it is of claim counts."""
         return Charge.of(self.leading_table) if self.leading_table else None

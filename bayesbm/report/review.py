@@ -132,7 +132,7 @@ def _of_backtest(contents: Contents, fit: Fit) -> Iterator[Check]:
         return
     contest, detail = found.contest, f"In {found.label}, "
     passed: bool | None = not contest.claims.is_beyond(_WORSE)
-    if not (contest.has_pasts or contest.is_present_tariff):
+    if contest.is_empty:
         passed, detail = None, f"{detail}no policy had an earlier year to be priced by."
     elif not passed:
         detail += (

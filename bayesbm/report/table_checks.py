@@ -1,6 +1,7 @@
 """The checks of a study's tables, as against those of its fit."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -62,7 +63,7 @@ def _next_level(fit: Fit) -> Iterator[Check]:
     trend = fit.structure.trend
     if trend is None or trend.given is None:
         return
-    low, high = np.quantile(trend.forecasts(fit.draws), [0.025, 0.975])
+    low, high = np.quantile(replace(trend, given=None).next_levels(fit.draws), [0.025, 0.975])
     detail = (
         f"You set next year's claims at {as_change(trend.given - 1)} on the last year's, with "
         f"--next-level. The past years suggest {as_change(low - 1)} to {as_change(high - 1)}."
