@@ -92,10 +92,8 @@ def verdict(table: pd.DataFrame, estimate: Estimate, method: str) -> tuple[bool,
     if not failures:
         return True, clean
     advice = "Try more --draws, a firmer prior or a simpler family."
-    return (
-        False,
-        f"{FAILED}: {'; '.join(failures)}. Do not price with it. {advice}",
-    )
+    failed = f"{FAILED}: {'; '.join(failures)}. Do not price with it. {advice}"
+    return False, f"{failed} {estimate.remark}".rstrip()
 
 
 def _judge_chains(table: pd.DataFrame, diverging: Array | None) -> tuple[list[str], str]:

@@ -142,6 +142,14 @@ def test_a_table_from_draws_by_hand():
     assert fit.converged and not fit.warnings and fit.verdict.endswith("no premium: spare.")
 
 
+def test_a_failed_verdict_still_names_the_variables_that_were_left():
+    draws = own_draws(mean=0.25, dispersion=0.5, spare=1)
+    stuck = draws.assign(mean=draws["mean"] * (1 + 0.02 * draws["chain"]))
+    fit = bm.from_draws(stuck, bm.simulate(GAMMA, 2000))
+    assert not fit.converged and "R-hat reaches" in fit.verdict
+    assert fit.verdict.endswith("no premium: spare.")
+
+
 def test_doubtful_draws_say_so_in_the_table():
     book = bm.simulate(GAMMA, 2000)
     assert (

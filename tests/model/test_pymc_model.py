@@ -142,7 +142,7 @@ def test_pymc_samples_both_forms_to_our_posterior():
     ours = bm.fit(book, priors=priors, method="laplace")
     for explicit in (False, True):
         with bm.build_model(book, priors=priors, explicit=explicit):
-            trace = pm.sample(1200, tune=400, chains=2, cores=1, random_seed=1, progressbar=False)
+            trace = pm.sample(3000, tune=400, chains=2, cores=1, random_seed=1, progressbar=False)
         theirs = bm.from_draws(trace, book)
         for name in ("mean", "dispersion"):
             expected, found = (
