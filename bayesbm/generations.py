@@ -1,6 +1,8 @@
 """All that differs between ArviZ 0 with PyMC 5 and ArviZ 1 with PyMC 6."""
 
+import importlib
 import inspect
+import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -55,6 +57,33 @@ def arviz_defaults() -> Iterator[ModuleType]:
             yield arviz
 
 
+@contextmanager
+def arviz_postponed() -> Iterator[None]:
+    """What is imported within gets a stand-in for ArviZ, which imports it on first use.
+
+    nutpie imports ArviZ only to wrap its draws, and that takes longer than sampling does.
+    """
+    if "arviz" in sys.modules:
+        yield
+        return
+
+    def withdraw() -> None:
+        if sys.modules.get("arviz") is stand_in:
+            del sys.modules["arviz"], vars(stand_in)["InferenceData"]
+
+    def real(name: str) -> object:
+        withdraw()
+        return getattr(importlib.import_module("arviz"), name)
+
+    stand_in = sys.modules["arviz"] = ModuleType("arviz")
+    # The older nutpie has this class in its annotations.
+    vars(stand_in).update(__getattr__=real, InferenceData=object)
+    try:
+        yield
+    finally:
+        withdraw()
+
+
 def inference_data(groups: dict[str, xr.Dataset]) -> Trace:
     if _second_generation():
         return xr.DataTree.from_dict(groups)
@@ -66,17 +95,6 @@ def _as_dataset(values: Array) -> xr.Dataset:
     dims = ("chain", "draw", "quantity")
     coords = {dim: np.arange(size) for dim, size in zip(dims, values.shape, strict=True)}
     return xr.Dataset({"x": (dims, values)}, coords)
-
-
-def convergence(values: Array) -> dict[str, Array]:
-    """Rank-normalised R-hat and both ESS of draws shaped (chain, draw, quantity)."""
-    data = _as_dataset(values)
-    with arviz_defaults() as arviz:
-        return {
-            "r_hat": arviz.rhat(data, method="rank")["x"].to_numpy(),
-            "ess_bulk": arviz.ess(data, method="bulk")["x"].to_numpy(),
-            "ess_tail": arviz.ess(data, method="tail", prob=(0.05, 0.95))["x"].to_numpy(),
-        }
 
 
 def pareto_smooth(log_weights: Array) -> tuple[Array, Array]:

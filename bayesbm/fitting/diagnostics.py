@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from bayesbm import generations
 from bayesbm.families.ageing import FORGETTING
 from bayesbm.families.history import NEWCOMER
+from bayesbm.fitting.convergence import convergence
 from bayesbm.fitting.estimate import Estimate
 from bayesbm.fitting.methods import GIVEN, POINT_METHODS, WORST_K_HAT
 from bayesbm.fitting.part_notes import trend_warnings
@@ -58,7 +58,7 @@ def parameter_table(structure: Structure, estimate: Estimate, method: str) -> pd
     if len(values) == 1:
         # R-hat needs two chains, so the halves of a single one are compared.
         values = flat[: len(flat) // 2 * 2].reshape(2, -1, len(reported))
-    return table.assign(**generations.convergence(values))
+    return table.assign(**convergence(values))
 
 
 def _use_delta_method(table: pd.DataFrame, structure: Structure, point: Array, root: Array) -> None:
@@ -75,25 +75,22 @@ def verdict(table: pd.DataFrame, estimate: Estimate, method: str) -> tuple[bool,
     failures = list(estimate.failures)
     if method in ("nuts", GIVEN):
         failures, clean = _judge_chains(table, estimate.statistics.get("diverging"))
-        clean = f"{clean} {estimate.remark}".rstrip()
     elif method == "laplace":
         clean = (
             f"The Laplace approximation holds: Pareto k-hat {estimate.facts['k_hat']:.2f} (limit "
             f"{WORST_K_HAT}), {estimate.facts['importance_ess']:,.0f} effective draws."
         )
     elif method == "ml":
-        clean = "Maximum likelihood converged. "
-        clean += estimate.remark or "Intervals rest on its normal approximation."
+        clean = "Maximum likelihood converged."
+        if not estimate.remark:
+            clean += " Intervals rest on its normal approximation."
     else:
         clean = (
             "Estimated by moments, with the likelihood's intervals stretched to hold the estimate."
         )
-        clean += f" {estimate.remark}".rstrip()
-    if not failures:
-        return True, clean
     advice = "Try more --draws, a firmer prior or a simpler family."
     failed = f"{FAILED}: {'; '.join(failures)}. Do not price with it. {advice}"
-    return False, f"{failed} {estimate.remark}".rstrip()
+    return not failures, f"{failed if failures else clean} {estimate.remark}".rstrip()
 
 
 def _judge_chains(table: pd.DataFrame, diverging: Array | None) -> tuple[list[str], str]:

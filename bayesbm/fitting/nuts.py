@@ -8,17 +8,18 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import pyarrow as pa
 
 from bayesbm.fitting.compiled import CompiledDensity
 from bayesbm.fitting.estimate import Estimate, Request
 from bayesbm.fitting.thinning import Thinned, thin
-from bayesbm.generations import arviz_defaults
+from bayesbm.generations import arviz_postponed
 from bayesbm.model.optimise import Objective, Optimum
 from bayesbm.numerics import Array
 from bayesbm.parallel import cores
 from bayesbm.progress import announce, working
 
-with arviz_defaults():
+with arviz_postponed():
     import nutpie
     from nutpie.compile_pymc import CompiledPyMCModel
     from nutpie.compiled_pyfunc import from_pyfunc
@@ -145,7 +146,7 @@ def _sample(target: _Target, request: Request, rate: float) -> tuple[Array, dict
     """Points shaped (chain, draw, coordinate), and the sampler's statistics."""
     target.draws_made[0] = 0
     total = request.chains * (_TUNING_DRAWS + request.draws)
-    with arviz_defaults(), working("Sampling", total) as report:
+    with working("Sampling", total) as report:
         sampler = nutpie.sample(
             target.model,
             draws=request.draws,
@@ -156,6 +157,7 @@ def _sample(target: _Target, request: Request, rate: float) -> tuple[Array, dict
             target_accept=rate,
             progress_bar=False,
             save_warmup=False,
+            return_raw_trace=True,
             # When it blocks, nutpie takes Ctrl-C as a request for the draws so far.
             blocking=False,
         )
@@ -169,5 +171,14 @@ def _sample(target: _Target, request: Request, rate: float) -> tuple[Array, dict
         except BaseException:
             sampler.cancel()
             raise
-    statistics = {name: trace.sample_stats[key].to_numpy() for key, name in _STATISTICS.items()}
-    return trace.posterior["point"].to_numpy(), statistics
+    draws, facts = trace.get_arrow_trace()
+    points = np.stack([_kept(chain, "point").flatten() for chain in draws])
+    statistics = {
+        name: np.stack([_kept(chain, key) for chain in facts]) for key, name in _STATISTICS.items()
+    }
+    return points.reshape(request.chains, request.draws, -1), statistics
+
+
+def _kept(chain: object, name: str) -> pa.Array:
+    """A column of a chain's Arrow batch, after the tuning."""
+    return pa.record_batch(chain).column(name)[_TUNING_DRAWS:]

@@ -80,16 +80,42 @@ def test_the_draws_do_not_depend_on_the_cores(monkeypatch, caplog):
     np.testing.assert_array_equal(bm.fit(TABLE).vectors, both.vectors)
 
 
-def test_a_later_run_samples_without_pymc_or_pytensor():
+@pytest.mark.generation
+def test_a_later_run_samples_without_pymc_pytensor_or_arviz():
     bm.fit(TABLE, draws=50)
     script = (
         "import sys, bayesbm as bm; fit = bm.fit(sys.argv[1]); assert fit.converged\n"
-        "print(sorted({'pymc', 'pytensor'} & set(sys.modules)))"
+        "print(sorted({'pymc', 'pytensor', 'arviz'} & set(sys.modules)))"
     )
     done = subprocess.run(
         [sys.executable, "-c", script, PORTFOLIO_1], capture_output=True, text=True, cwd=ROOT
     )
     assert done.stdout == "[]\n", done.stderr
+
+
+@pytest.mark.generation
+def test_a_users_own_nutpie_still_gives_arviz_the_same_draws():
+    script = """
+import sys, numpy as np, bayesbm as bm
+from bayesbm.fitting import nuts
+calls, sample = [], nuts.nutpie.sample
+nuts.nutpie.sample = lambda model, **given: calls.append((model, given)) or sample(model, **given)
+ours, original = [], nuts._sample
+nuts._sample = lambda *arguments: ours.append(original(*arguments)) or ours[-1]
+bm.fit(sys.argv[1], chains=3, draws=401)
+assert "arviz" not in sys.modules
+(model, options), (points, statistics) = calls[-1], ours[-1]
+trace = sample(model, **options | {"return_raw_trace": False, "blocking": True})
+np.testing.assert_array_equal(points, trace["posterior"]["point"], strict=True)
+for key, name in nuts._STATISTICS.items():
+    np.testing.assert_array_equal(statistics[name], trace["sample_stats"][key], strict=True)
+import arviz
+print(arviz.__name__, arviz.__file__.endswith("__init__.py"), len(arviz.summary(trace)))
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", script, PORTFOLIO_1], capture_output=True, text=True, cwd=ROOT
+    )
+    assert done.stdout == "arviz True 2\n", done.stderr
 
 
 @pytest.mark.generation
