@@ -94,14 +94,29 @@ class Pairs:
 
     def members(self, rating: Rating, segments: pd.DataFrame) -> sparse.csr_array:
         """1 where a segment (down) is in a cell."""
-        labels, parts = self.levels(rating, segments), []
-        for (first, second), cells in itertools.groupby(self.cells, lambda cell: cell[:2]):
-            known = pd.MultiIndex.from_tuples([tuple(cell[2:]) for cell in cells])
-            column = known.get_indexer(pd.MultiIndex.from_arrays([labels[first], labels[second]]))
-            rows = np.flatnonzero(column >= 0)
-            shape = (len(segments), len(known))
-            parts.append(sparse.csr_array((np.ones(len(rows)), (rows, column[rows])), shape))
-        return sparse.hstack(parts, format="csr")
+        levels = {
+            term: pd.factorize(labels, use_na_sentinel=False)
+            for term, labels in self.levels(rating, segments).items()
+        }
+        columns = np.empty((len(segments), len(self._columns)), np.int32)
+        for at, ((first, second), known) in enumerate(self._columns.items()):
+            (rows, row_names), (across, across_names) = levels[first], levels[second]
+            position, met = pd.factorize(rows * len(across_names) + across)
+            one, other = np.divmod(met, len(across_names))
+            names = zip(row_names[one], across_names[other], strict=True)
+            columns[:, at] = np.array([known.get(own, -1) for own in names])[position]
+        is_member = columns >= 0
+        starts = np.r_[0, is_member.sum(axis=1).cumsum()]
+        entries = np.ones(starts[-1]), columns[is_member], starts
+        return sparse.csr_array(entries, (len(segments), len(self.cells)))
+
+    @cached_property
+    def _columns(self) -> dict[tuple[str, str], dict[tuple[str, str], int]]:
+        """Each cell's place, by its two factors and then by their levels."""
+        found: dict[tuple[str, str], dict[tuple[str, str], int]] = {}
+        for at, (first, second, one, other) in enumerate(self.cells):
+            found.setdefault((first, second), {})[one, other] = at
+        return found
 
 
 def learnt_spread(effects: Array, covariance: Array, spread: float) -> float:

@@ -70,6 +70,20 @@ def test_slopes_and_curvature_are_those_of_the_value(portfolio, name):
     np.testing.assert_allclose(likelihood.hessian(vector), (ahead - behind) / 2e-5, atol=2e-3)
 
 
+@given(st.integers(0, 10**6), st.integers(1, 40))
+def test_a_segment_is_in_the_cells_that_name_its_levels(portfolio, seed, count):
+    structure = Structure.of(portfolio, "poisson-gamma+pairs")
+    segments = portfolio.segments.sample(count, replace=True, random_state=seed)
+    segments.iloc[1::7, seed % 2] = "unseen"
+    cells = structure.pairs.cells
+    expected = [
+        [row[first] == one and row[second] == other for first, second, one, other in cells]
+        for _, row in segments.iterrows()
+    ]
+    found = structure.pairs.members(structure.rating, segments)
+    np.testing.assert_array_equal(found.toarray(), expected)
+
+
 def test_no_ageing_is_the_papers_model(portfolio):
     plain, aged = (quick(portfolio, name) for name in ("poisson-gamma", "poisson-gamma+ageing"))
     vector = np.insert(plain.centre, 2, -50)
