@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import xlsxwriter
 
 from bayesbm import limits
 
@@ -43,6 +42,8 @@ def write_workbook(
     path: Path, sheets: Mapping[str, pd.DataFrame], warnings: Iterable[str] = ()
 ) -> None:
     """One formatted sheet a table, after a sheet of warnings if there are any."""
+    import xlsxwriter  # slow to import
+
     if texts := list(warnings):
         sheets = {"Warnings": pd.DataFrame({"warning": texts}), **sheets}
     # Built in memory, so that a full disk surfaces as the plain OSError of the last line.

@@ -20,7 +20,9 @@ DIFFERENCE_STEP = 1e-4
 _BLOCK_ELEMENTS = 2_000_000
 # So many values stay in the processor's cache, which makes a chain of operations much faster.
 CACHED_ELEMENTS = 100_000
-_CHEBYSHEV_NODES = 16
+CHEBYSHEV_NODES = chebyshev.chebpts1(16)
+# From a function's values at those nodes to the terms of its series.
+TO_SERIES = np.linalg.inv(chebyshev.chebvander(CHEBYSHEV_NODES, len(CHEBYSHEV_NODES) - 1))
 _SUMMED_FACTORS = 40
 
 
@@ -151,14 +153,13 @@ def interpolated(function: Callable[[Array], Array], points: Array, error: Real)
 
     None if that saves nothing, or if the series has not fallen below `error`.
     """
-    if len(points) <= _CHEBYSHEV_NODES:
+    if len(points) <= len(CHEBYSHEV_NODES):
         return None
     middle, half = (points[-1] + points[0]) / 2, (points[-1] - points[0]) / 2
-    nodes, degree = chebyshev.chebpts1(_CHEBYSHEV_NODES), _CHEBYSHEV_NODES - 1
-    series = function(middle + half * nodes) @ np.linalg.inv(chebyshev.chebvander(nodes, degree)).T
+    series = function(middle + half * CHEBYSHEV_NODES) @ TO_SERIES.T
     if not (np.abs(series[:, -2:]) <= error).all():
         return None
-    return series @ chebyshev.chebvander((points - middle) / half, degree).T
+    return series @ chebyshev.chebvander((points - middle) / half, len(TO_SERIES) - 1).T
 
 
 def interpolate_rows(targets: Array, x: Array, y: Array) -> Array:

@@ -90,11 +90,11 @@ class Pricer:
 
     def _price(self, batch: pa.RecordBatch, past: History) -> dict[str, Array]:
         segment, counts = batch["segment"].to_numpy(), self.beliefs(batch)
-        base, premium = _premiums(self.rule, *counts)
+        base, premium = base_and_premium(self.rule, *counts)
         paid = self._size_history(batch, past)
         if self.sizes:
             sizes = self.sizes.at_centre(segment), paid
-            per_claim = _premiums(self.size_rule, *sizes)
+            per_claim = base_and_premium(self.size_rule, *sizes)
             # Past years are judged as the loading was found: by all their claims alike.
             is_at_hand = self.rule.is_net and not self.fit.structure.ages
             frequency = premium if is_at_hand else _net_premiums(counts[0].lasting(), counts[1])
@@ -151,10 +151,10 @@ class Pricer:
             dated = (expected, by_year[1][:, each]) if by_year else None
             known = Past(past.years[each], expected.sum(axis=0), past.claims[each], dated)
             counts = known.belief(self.fit.structure, np.tile(scalars, (len(rows), 1)), rate)
-            base, premium = _premiums(self.rule, *counts)
+            base, premium = base_and_premium(self.rule, *counts)
             if self.sizes:
                 sizes, errors = self.sizes.at_draws(segment[rows], count)
-                per_claim = errors * _premiums(self.size_rule, sizes, paid[each])
+                per_claim = errors * base_and_premium(self.size_rule, sizes, paid[each])
                 base, premium = base * per_claim[0], premium * per_claim[1]
             values = np.stack([100 * premium / base, premium]).reshape(2, -1, count)
             ends[:, :, part] = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=-1)
@@ -185,7 +185,7 @@ class Pricer:
         return current, expected.reshape(len(years), -1, 1)
 
 
-def _premiums(rule: PremiumRule, model: Family, history: History) -> Array:
+def base_and_premium(rule: PremiumRule, model: Family, history: History) -> Array:
     """The newcomer's premium, and below it the policy's own."""
     both = np.empty((2, len(history)))
     closed = isinstance(rule.collective, Net) and rule.risk(model, history).curve.line

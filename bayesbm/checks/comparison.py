@@ -10,10 +10,10 @@ from bayesbm.checks.leave_one_out import pointwise_elpd
 from bayesbm.errors import InputError, counted
 from bayesbm.fitting.balancing import ExpectedClaims, balance_of
 from bayesbm.fitting.fit import Fit
-from bayesbm.fitting.methods import WORST_K_HAT, PoorApproximationError
+from bayesbm.fitting.methods import WORST_K_HAT
 from bayesbm.fitting.posterior import Posterior
 from bayesbm.fitting.rivals import CLEAR_ERRORS, CLEAR_LEAD
-from bayesbm.fitting.sampling import Sampling, fit_posterior
+from bayesbm.fitting.sampling import Sampling, fit_or_fall_back, fit_posterior
 from bayesbm.model.names import VARYING, ModelName
 from bayesbm.model.observations import cost_entries
 from bayesbm.model.size_likelihood import SizeLikelihood
@@ -75,10 +75,7 @@ def fit_candidates(
 
     def fitted(posterior: Posterior) -> Fit:
         if approximation and len(names) > 1:
-            try:
-                return fit_posterior(posterior, approximation)
-            except PoorApproximationError:
-                announce("The Laplace approximation is poor here")
+            return fit_or_fall_back(posterior, approximation, sampling)
         return fit_posterior(posterior, sampling)
 
     fits = [fitted(Posterior.learnt(structure, portfolio)) for structure in structures]

@@ -6,14 +6,12 @@ from dataclasses import dataclass, replace
 from bayesbm.checks.comparison import Comparison, Ranking, contenders, fit_candidates
 from bayesbm.checks.part_choice import PartChoice, choose_parts, parts_to_try
 from bayesbm.fitting.fit import Fit
-from bayesbm.fitting.methods import PoorApproximationError
 from bayesbm.fitting.posterior import Posterior
-from bayesbm.fitting.sampling import Sampling, fit_posterior
+from bayesbm.fitting.sampling import Sampling, fit_or_fall_back
 from bayesbm.model.structure import PART_OF
 from bayesbm.portfolio.portfolio import Portfolio
 from bayesbm.portfolio.reduction import as_portfolio
 from bayesbm.portfolio.sources import Source
-from bayesbm.progress import announce
 
 AUTO = "auto"
 
@@ -77,13 +75,7 @@ def rough_approximation(portfolio: Portfolio, sampling: Sampling) -> Sampling:
 
 def fit_chosen(posterior: Posterior, sampling: Sampling) -> Fit:
     """The user did not name this model, so a method that cannot serve it gives way to NUTS."""
-    try:
-        return fit_posterior(posterior, sampling)
-    except PoorApproximationError:
-        announce("The Laplace approximation is poor here")
-        return fit_posterior(
-            posterior, replace(sampling, method="nuts", chains=max(sampling.chains, 2))
-        )
+    return fit_or_fall_back(posterior, sampling, sampling)
 
 
 def compare(

@@ -3,7 +3,7 @@
 import platform
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -13,7 +13,7 @@ from bayesbm.errors import InputError, check_choice, check_range
 from bayesbm.fitting import diagnostics
 from bayesbm.fitting.estimate import Estimate, Request
 from bayesbm.fitting.fit import Fit
-from bayesbm.fitting.methods import METHODS, POINT_METHODS
+from bayesbm.fitting.methods import METHODS, POINT_METHODS, PoorApproximationError
 from bayesbm.fitting.posterior import Posterior
 from bayesbm.progress import announce
 from bayesbm.version import __version__
@@ -44,6 +44,16 @@ def fit_posterior(posterior: Posterior, sampling: Sampling) -> Fit:
     with threadpool_limits(1, "blas"):
         estimate = METHODS[sampling.method](request)
     return as_fit(posterior, estimate, sampling.method, sampling.seed)
+
+
+def fit_or_fall_back(posterior: Posterior, preferred: Sampling, fallback: Sampling) -> Fit:
+    """Where the Laplace approximation is poor, by NUTS with the draws of `fallback`."""
+    try:
+        return fit_posterior(posterior, preferred)
+    except PoorApproximationError:
+        announce("The Laplace approximation is poor here")
+        by_nuts = replace(fallback, method="nuts", chains=max(fallback.chains, 2))
+        return fit_posterior(posterior, by_nuts)
 
 
 def as_fit(posterior: Posterior, estimate: Estimate, method: str, seed: int) -> Fit:

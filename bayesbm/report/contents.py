@@ -4,7 +4,6 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import cached_property
 from pathlib import Path
 from typing import TypeVar
 
@@ -63,6 +62,8 @@ class Contents:
     tariff_check: TariffCheck | None = None
     # The table that the first screen speaks of, if that is not the first.
     typical_table: PremiumTable | None = None
+    # Kept, as its claim sizes are priced on every draw.
+    _charge: Charge | None = field(default=None, init=False)
 
     def results_of(self, kind: type[Kind]) -> dict[str, Kind]:
         """The results of one type, by the names of their sections."""
@@ -76,11 +77,13 @@ class Contents:
     def leading_table(self) -> PremiumTable | None:
         return self.typical_table or self.first_table
 
-    # Its claim sizes are priced on every draw. Nothing asks for it before the last table is in.
-    @cached_property
+    @property
     def charge(self) -> Charge | None:
         """That of the table which the first screen speaks of, if it is of claim counts."""
-        return Charge.of(self.leading_table) if self.leading_table else None
+        table = self.leading_table
+        if self._charge is None or self._charge.table is not table:
+            self._charge = Charge.of(table) if table else None
+        return self._charge
 
     @property
     def own_charge(self) -> Charge | None:

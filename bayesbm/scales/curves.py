@@ -5,10 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from bayesbm.numerics import Array, gauss_rules
+from bayesbm.numerics import CHEBYSHEV_NODES, TO_SERIES, Array, gauss_rules
 
-_NODES = chebyshev.chebpts1(16)
-_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
 # In the log risk. Panels start at this width, and are halved until their series have converged.
 _WIDTH, _MOST_HALVINGS, _RANGE = 4.0, 7, (-27.9, 19.9)
 _ERROR, _NOBODY = 1e-9, np.log(1e-60)
@@ -34,7 +32,7 @@ class LawCurves:
             for own in needed:
                 if (known := self._panels[depth, own]) is not None:
                     inside = waiting & (panel == own)
-                    values = chebyshev.chebvander(2 * offset[inside] - 1, len(_NODES) - 1)
+                    values = chebyshev.chebvander(2 * offset[inside] - 1, len(CHEBYSHEV_NODES) - 1)
                     found[inside] = np.minimum(values @ known[0], known[1])
                     waiting &= ~inside
         laws = np.where(found > -690, np.exp(np.maximum(found, -690)), 0)
@@ -43,10 +41,10 @@ class LawCurves:
     def _work_out(self, depth: int, panels: list[int]) -> None:
         if not panels:
             return
-        points = (np.array(panels)[:, None] + (_NODES + 1) / 2) * _WIDTH / 2**depth
+        points = (np.array(panels)[:, None] + (CHEBYSHEV_NODES + 1) / 2) * _WIDTH / 2**depth
         logs = np.log(self._laws(np.exp(points).ravel()) + 1e-300).reshape(*points.shape, -1)
         for panel, own in zip(panels, logs, strict=True):
-            series, peak = _TO_SERIES @ own, own.max(axis=0)
+            series, peak = TO_SERIES @ own, own.max(axis=0)
             is_close = np.abs(series[-2:, peak > _NOBODY]).max() < _ERROR
             is_final = is_close or depth == _MOST_HALVINGS
             self._panels[depth, panel] = (series, np.minimum(peak + 5, 0)) if is_final else None

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from bayesbm.book.pricer import base_and_premium
 from bayesbm.book.size_pricing import SizePricing
 from bayesbm.errors import InputError
-from bayesbm.families.base import Family
 from bayesbm.families.history import History
 from bayesbm.fitting.fit import Fit
 from bayesbm.model.pasts import Past
@@ -30,12 +30,6 @@ def check_agreement(
         )
 
 
-def _net(model: Family, history: History) -> Array:
-    """A newcomer's premium, and below it the policy's own."""
-    fresh = History(0 * history.years, 0 * history.claims, 0 * history.amount)
-    return np.array([PremiumRule.of().premiums(model, own)[0][:, 0] for own in (fresh, history)])
-
-
 def _in_claims(fit: Fit, trials: Trials) -> Array:
     structure, vector = fit.structure, fit.centre
     rates = np.exp(structure.log_levels(vector, trials.segments))[:, None]
@@ -48,7 +42,7 @@ def _in_claims(fit: Fit, trials: Trials) -> Array:
     expected = exposure * rates * levels[:, None, None]
     counts = claims.sum(axis=0).astype(np.int64)
     past = Past(exposure.sum(axis=0), expected.sum(axis=0), counts, (expected, claims))
-    return _net(*past.belief(structure, vector[None], rates))
+    return base_and_premium(PremiumRule.of(), *past.belief(structure, vector[None], rates))
 
 
 def _per_claim(fit: Fit, trials: Trials) -> Array:
@@ -60,4 +54,5 @@ def _per_claim(fit: Fit, trials: Trials) -> Array:
         amount = np.minimum(amount, np.maximum(claims, 1) * basis.room) * pricing.paid_shares
         claims = claims * (amount > 0)
     history = History.of(1.0, claims.sum(axis=0), amount.sum(axis=0))[:, None]
-    return _net(pricing.at_centre(np.arange(len(trials.segments))), history)
+    model = pricing.at_centre(np.arange(len(trials.segments)))
+    return base_and_premium(PremiumRule.of(), model, history)
