@@ -6,7 +6,6 @@ from functools import cached_property, partial
 from typing import Protocol
 
 import numpy as np
-from scipy import fft
 
 from bayesbm.families.base import Family
 from bayesbm.families.grid import GriddedPrior, RiskGrid
@@ -295,7 +294,7 @@ class _Panel:
         positions = np.empty((len(mass), len(probabilities)))
         for cells in blocks(len(mass), 16 * _PADDING * len(z)):
             # A resolved density is band-limited, so padding its spectrum interpolates it.
-            fine = np.maximum(fft.irfft(fft.rfft(mass[cells]), len(z) * _PADDING), 0)
+            fine = np.maximum(np.fft.irfft(np.fft.rfft(mass[cells]), len(z) * _PADDING), 0)
             positions[cells] = _positions_of_quantiles(fine, probabilities)
         found = z[0] + (self.grid.z[1] - self.grid.z[0]) / _PADDING * positions
         return np.where(failed[:, None], np.nan, self.grid.at(found)[0])

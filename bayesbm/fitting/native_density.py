@@ -20,7 +20,8 @@ from bayesbm.model.panel_kernel import Histories, add_histories
 from bayesbm.numerics import Array
 
 # Dividing by way of a reciprocal is safe. Reordering sums is not, and is left out.
-_OPTIONS = {"error_model": "numpy", "fastmath": {"arcp", "contract"}}
+# A call for each row would cost a fifth of the time, so the kernel is inlined.
+_OPTIONS = {"error_model": "numpy", "fastmath": {"arcp", "contract"}, "forceinline": True}
 _DOUBLES = types.CPointer(types.double)
 DENSITY = types.int64(types.uint64, _DOUBLES, _DOUBLES, _DOUBLES, types.voidptr)
 RECORD = types.int64(types.uint64, types.uint64, _DOUBLES, _DOUBLES, types.voidptr)
