@@ -43,13 +43,13 @@ def least_ess(trace) -> float:
 
 
 def by_bambi(data: pd.DataFrame, draws: int) -> float:
-    """The smallest bulk ESS of two chains, one on each core."""
+    """The smallest bulk ESS of four chains on two cores, with as much tuning as draws."""
     import bambi
 
     formula = f"nclaims ~ {' + '.join(FACTORS)} + offset(log_exposure)"
     data = data.assign(log_exposure=np.log(data["expo"]))
     model = bambi.Model(formula, data, family="negativebinomial")
-    settings = {"draws": draws, "tune": draws, "chains": 2, "cores": 2, "random_seed": 1}
+    settings = {"draws": draws, "tune": draws, "chains": 4, "cores": 2, "random_seed": 1}
     return least_ess(model.fit(**settings, progressbar=False))
 
 

@@ -40,7 +40,7 @@ def nuts(portfolio: bm.Portfolio, bambi_draws: int) -> None:
     speeds = {}
     with tempfile.TemporaryDirectory() as name:
         cache = Path(name)
-        cold, *warm = (command(*FIT, cache=cache) for _ in range(4))
+        cold, *warm = (command(*FIT, cache=cache) for _ in range(8))
         ess = pd.read_csv(io.StringIO(cold[1]))["ess_bulk"].min()
         speeds["bayesbm, cold command"] = ess, cold[0]
         speeds["bayesbm, whole command"] = ess, statistics.median(own[0] for own in warm)
@@ -65,7 +65,7 @@ def nuts(portfolio: bm.Portfolio, bambi_draws: int) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--draws", type=int, default=300, help="Bambi's draws and tuning steps; 0 skips it."
+        "--draws", type=int, default=1000, help="Bambi's draws and tuning steps; 0 skips it."
     )
     draws = parser.parse_args().draws
     warnings.simplefilter("ignore")
