@@ -55,9 +55,6 @@ def parameter_table(structure: Structure, estimate: Estimate, method: str) -> pd
         table["lower"], table["upper"] = around(table[["lower", "upper"]].to_numpy().T, flat[0])
     if method not in ("nuts", GIVEN):
         return table
-    if len(values) == 1:
-        # R-hat needs two chains, so the halves of a single one are compared.
-        values = flat[: len(flat) // 2 * 2].reshape(2, -1, len(reported))
     return table.assign(**convergence(values))
 
 

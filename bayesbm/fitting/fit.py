@@ -26,6 +26,9 @@ from bayesbm.numerics import Array, around, evenly_spaced
 from bayesbm.portfolio.census import TARIFF
 from bayesbm.portfolio.portfolio import Portfolio
 
+# The attribute of a posterior group that holds `Structure.assumptions`.
+ASSUMPTIONS = "bayesbm_assumptions"
+
 
 @dataclass(repr=False, eq=False)
 class Fit:
@@ -143,6 +146,7 @@ class Fit:
         """The draws with what ArviZ needs for LOO, comparison, predictive plots and power-scaling.
 
         The variable is ``claims``, or for claim sizes ``amount``, with one total for each policy.
+        Amounts are those that were fitted: after any cap, deductible, threshold or inflation.
 
         Parameters
         ----------
@@ -179,6 +183,12 @@ class Fit:
                 "Ask for more with policies=.",
                 stacklevel=2,
             )
+        if isinstance(self.structure, SizeStructure) and self.structure.assumptions:
+            warnings.warn(
+                f"ArviZ gets the amounts as they were fitted, with {self.structure.assumptions}, "
+                "and not those of the file. Compare this only with fits that have the same.",
+                stacklevel=2,
+            )
         groups = {
             name: group.isel(draw=kept).assign_coords(draw=np.arange(len(kept)))
             for name, group in self.groups().items()
@@ -200,7 +210,8 @@ class Fit:
             for name, values in named.items()
         }
         terms = {DIMENSIONS[name]: labels for name, labels in self.structure.blocks.items()}
-        groups = {"posterior": xr.Dataset(variables, coords | terms)}
+        attrs = {ASSUMPTIONS: own} if (own := self.structure.assumptions) else {}
+        groups = {"posterior": xr.Dataset(variables, coords | terms, attrs)}
         if self.statistics:
             statistics = {name: (dims, values) for name, values in self.statistics.items()}
             groups["sample_stats"] = xr.Dataset(statistics, coords)

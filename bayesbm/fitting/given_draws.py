@@ -11,7 +11,7 @@ from bayesbm.families.base import Family
 from bayesbm.families.size_law import SIZE_LAWS
 from bayesbm.fitting.balancing import ExpectedClaims
 from bayesbm.fitting.estimate import Estimate
-from bayesbm.fitting.fit import Fit
+from bayesbm.fitting.fit import ASSUMPTIONS, Fit
 from bayesbm.fitting.methods import GIVEN
 from bayesbm.fitting.posterior import Posterior
 from bayesbm.fitting.sampling import as_fit
@@ -37,8 +37,14 @@ def from_draws(
     family: str = "poisson-gamma",
     *,
     formula: str | None = None,
+    next_level: float | str | None = None,
     severity: Trace | xr.Dataset | None = None,
     size_family: str = PAPERS_SIZES,
+    large_loss: float | str = NO_CAP,
+    deductible: float | None = None,
+    threshold: float | None = None,
+    inflation: float | str | None = None,
+    money_year: int | None = None,
 ) -> Fit:
     """A fit from the draws of your own PyMC model, for tables, sensitivity, scales and prices.
 
@@ -51,12 +57,15 @@ def from_draws(
         A posterior by ``chain`` and ``draw``, with the variables that `build_model` has: such as
         ``mean`` and ``dispersion``, or the family's own, such as ``shape`` and ``rate``. With
         factors, ``coefficient`` runs over a dimension that has the names of the terms.
-    data, family, formula
+    data, family, formula, next_level
         As for `fit`: the portfolio that the draws are about, and what they are draws of.
     severity : InferenceData, DataTree or Dataset, optional
         Draws of a model of claim sizes, to price in money.
     size_family : str
-        What those are draws of. The amounts are taken as they are, without a cap.
+        What those are draws of.
+    large_loss, deductible, threshold, inflation, money_year
+        As for `fit`: what was done to the amounts that the draws are about. By default nothing.
+        Where the draws are those of a `Fit` that had others, a warning names them.
 
     Returns
     -------
@@ -72,15 +81,20 @@ def from_draws(
     'draws'
     """
     portfolio = portfolio_for(data, formula)
+    costs = (large_loss, deductible, threshold, inflation, money_year)
 
     def size_fit(trace: Trace | xr.Dataset, name: str, claims: ExpectedClaims) -> Fit:
-        plan = SizePlan.of(portfolio, SizeOptions.of(name, NO_CAP), formula)
+        plan = SizePlan.of(portfolio, SizeOptions.of(name, *costs), formula)
         return plan.balanced(_as_fit(trace, plan.posterior), claims)
 
     if SizeName.parse(family):
+        if next_level is not None:
+            raise InputError(f"--next-level is of claim counts, and {family} is a size family.")
         result = size_fit(draws, family, ExpectedClaims.actual(portfolio))
     else:
-        structure = Structure.of(portfolio, family, formula)
+        if severity is None and SizeOptions.of(None, *costs) != SizeOptions.of(None, NO_CAP):
+            raise InputError("An option for claim costs was given, but no draws of a size law.")
+        structure = Structure.of(portfolio, family, formula).at_level(next_level)
         result = _as_fit(draws, Posterior.learnt(structure, portfolio))
     if severity is not None:
         if not result.structure.family.outcome.counts:
@@ -113,7 +127,7 @@ def _as_fit(trace: Trace | xr.Dataset, posterior: Posterior) -> Fit:
         known |= structure.in_papers_form(estimate.vectors).keys()
     if unused := [str(name) for name in draws.data_vars if name not in known]:
         estimate.remark = f"These variables of the model reach no premium: {', '.join(unused)}."
-    estimate.warnings = _misfit(posterior, estimate)
+    estimate.warnings = _other_assumptions(draws, structure) + _misfit(posterior, estimate)
     return as_fit(posterior, estimate, GIVEN, seed=1)
 
 
@@ -162,6 +176,10 @@ def _refuse_dropped(draws: xr.Dataset, structure: Structure) -> None:
             raise InputError(f'The draws have "{name}": name the family {structure.name}+{part}.')
     if PERSISTENCE in draws and structure.family.name in SIZE_LAWS and not structure.heterogeneity:
         raise InputError(f"The draws have a {PERSISTENCE}: name it {structure.name}+{LASTING}.")
+    if COEFFICIENT in draws and structure.family.name == PAPERS_SIZES:
+        raise InputError(
+            f"The draws have coefficients, and {PAPERS_SIZES} has none: name their size_family."
+        )
     if COEFFICIENT in draws and not structure.rating.names:
         raise InputError("The draws have coefficients: give the portfolio with its rating factors.")
 
@@ -194,6 +212,16 @@ def _checked(variable: xr.DataArray, is_signed: bool) -> Array:
         kind = "a number" if is_signed else "a positive number"
         raise InputError(f'"{variable.name}" is not {kind} in {bad:,} of its draws.')
     return values
+
+
+def _other_assumptions(draws: xr.Dataset, structure: Structure) -> list[str]:
+    theirs = draws.attrs.get(ASSUMPTIONS)
+    if not theirs or theirs == structure.assumptions:
+        return []
+    return [
+        f"The draws come from a fit with {theirs}, and are priced here with "
+        f"{structure.assumptions or 'none of that'}. For its prices, give from_draws the same."
+    ]
 
 
 def _misfit(posterior: Posterior, estimate: Estimate) -> list[str]:

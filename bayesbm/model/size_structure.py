@@ -1,7 +1,7 @@
 """A size law with its rating factors, its policy effect and its basis."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -114,6 +114,12 @@ class SizeStructure(Structure):
     @property
     def heterogeneity(self) -> str | None:
         return PERSISTENCE if self.lasting else None
+
+    @property
+    def assumptions(self) -> str:
+        arguments = asdict(self.basis)
+        arguments["large_loss"] = arguments.pop("cap")
+        return ", ".join(f"{k}={v:.10g}" for k, v in arguments.items() if 0 < abs(v) < np.inf)
 
     def terms_of(self, segments: pd.DataFrame) -> LinearTerms:
         """A tariff is of the frequency, and is no offset here."""

@@ -109,6 +109,15 @@ class Structure:
         return replace(self, trend=replace(self.trend, given=as_level(next_level)))
 
     @property
+    def assumptions(self) -> str:
+        """What premiums rest on that no draw shows, as the arguments of `fit` that set it."""
+        level = self.trend.given if self.trend else None
+        if level is None:
+            return ""
+        is_multiple = 0.5 <= level <= 2
+        return f"next_level={level:.10g}" if is_multiple else f'next_level="{level - 1:+.8%}"'
+
+    @property
     def ages(self) -> bool:
         return FORGETTING in self.family.hyperpriors
 

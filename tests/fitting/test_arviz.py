@@ -1,13 +1,15 @@
 """To ArviZ by policy, and back from a user's own draws."""
 
+import warnings
+
 import arviz
 import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from conftest import GAMMA, PORTFOLIO_1, cell
-from scipy import stats
+from conftest import GAMMA, PORTFOLIO_1, cell, costed_book
+from scipy import signal, stats
 
 import bayesbm as bm
 from bayesbm.generations import inference_data
@@ -126,6 +128,67 @@ def test_draws_come_back_as_the_same_tables_scales_and_prices(rated_fit, rated, 
         pd.testing.assert_frame_equal(analysis(tmp_path / "own.nc").to_frame(), expected)
     assert bm.hyperprior_check(back) is None
     assert not any("much worse" in text for text in back.all_warnings())
+
+
+def assumed(fit):
+    return [text for text in fit.all_warnings() if "come from a fit with" in text]
+
+
+@pytest.mark.parametrize(
+    ("options", "named"),
+    [
+        ({"next_level": 1.5}, "next_level=1.5"),
+        ({"next_level": "+150%"}, 'next_level="+150.00000000%"'),
+        ({"inflation": "-10%"}, "inflation=-0.1, money_year=2023"),
+        ({"deductible": 200, "large_loss": 1500}, "deductible=200, large_loss=1500"),
+    ],
+)
+def test_the_way_back_takes_what_draws_do_not_hold_or_says_that_it_is_lost(options, named):
+    rows, family = costed_book(policies=400)[0], "poisson-gamma+trend"
+    given = {"size_family": "gamma", "large_loss": "none"} | options
+    fit = bm.fit(rows, family, method="laplace", draws=100, severity=True, **given)
+    draws = {"draws": fit.idata, "data": rows, "family": family, "severity": fit.severity.idata}
+    back, bare = bm.from_draws(**draws, **given), bm.from_draws(**draws, size_family="gamma")
+    pd.testing.assert_frame_equal(bm.price(back, rows).frame, bm.price(fit, rows).frame)
+    assert not assumed(back)
+    (warning,) = assumed(bare)
+    assert f"a fit with {named}, and" in warning and warning in bm.price(bare, rows).warnings
+
+
+def test_options_that_the_draws_have_no_use_for_are_refused(rated_fit, rated):
+    with pytest.raises(bm.InputError, match="no draws of a size law"):
+        bm.from_draws(rated_fit.idata, rated, rated_fit.family, deductible=100)
+    with pytest.raises(bm.InputError, match=r"needs a model with \+trend"):
+        bm.from_draws(rated_fit.idata, rated, rated_fit.family, next_level=1.1)
+    sizes = bm.fit(rated, "gamma", method="laplace", draws=50).idata
+    with pytest.raises(bm.InputError, match="is a size family"):
+        bm.from_draws(sizes, rated, "gamma", next_level=1.1)
+    with pytest.raises(bm.InputError, match="name their size_family"):
+        bm.from_draws(rated_fit.idata, rated, rated_fit.family, severity=sizes)
+
+
+def test_arviz_is_told_when_the_amounts_are_not_those_of_the_file():
+    rows = costed_book(law="lognormal", policies=400)[0]
+    whole, capped = (
+        bm.fit(rows, "lognormal", method="laplace", draws=50, large_loss=cap)
+        for cap in ("none", 2000)
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        seen = whole.to_arviz()["observed_data"]["amount"]
+    assert seen.sum().item() == pytest.approx(rows["amount"].sum())
+    with pytest.warns(UserWarning, match="as they were fitted, with large_loss=2000,"):
+        seen = capped.to_arviz()["observed_data"]["amount"]
+    assert seen.sum().item() == pytest.approx(rows["amount"].clip(0, 2000 * rows["claims"]).sum())
+
+
+def test_one_chain_has_the_effective_size_that_arviz_gives_it():
+    noise = signal.lfilter([1], [1, -0.95], np.random.default_rng(3).normal(0, 0.01, (2, 1, 2000)))
+    shape, rate = ((("chain", "draw"), own) for own in np.exp(noise) * [[[2]], [[8]]])
+    draws = xr.Dataset({"shape": shape, "rate": rate})
+    found = bm.from_draws(draws, bm.simulate(GAMMA, 500)).summary().set_index("parameter")
+    assert found["ess_bulk"]["shape"] == pytest.approx(arviz.ess(draws)["shape"].item())
+    assert np.isfinite(found["r_hat"]).all()
 
 
 def own_draws(**values):
