@@ -16,6 +16,7 @@ from benchmarks.timing import command, real_data, report, timed
 FIT = ["-m", "bayesbm", "fit", real_data("belgium-1997.parquet"), "--format", "csv"]
 FIT += ["--factors", ",".join(peer_fits.FACTORS), "--amount", "none"]
 PEER = ["-m", "benchmarks.peer_fits"]
+_ROUNDS = 7
 
 
 def maximum_likelihood(portfolio: bm.Portfolio, data: pd.DataFrame) -> None:
@@ -40,10 +41,10 @@ def nuts(portfolio: bm.Portfolio, bambi_draws: int) -> None:
     speeds = {}
     with tempfile.TemporaryDirectory() as name:
         cache = Path(name)
-        cold, *warm = (command(*FIT, cache=cache) for _ in range(8))
-        ess = pd.read_csv(io.StringIO(cold[1]))["ess_bulk"].min()
-        speeds["bayesbm, cold command"] = ess, cold[0]
-        speeds["bayesbm, whole command"] = ess, statistics.median(own[0] for own in warm)
+        cold = command(*FIT, cache=cache)
+        warm = [command(*FIT, cache=cache)[0] for _ in range(_ROUNDS)]
+        own_ess = pd.read_csv(io.StringIO(cold[1]))["ess_bulk"].min()
+        speeds["bayesbm, cold command"] = own_ess, cold[0]
         seconds, fit = timed(lambda: bm.fit(portfolio), 3)
         speeds["bayesbm, fit() alone"] = fit.summary()["ess_bulk"].min(), seconds
         for state in ("cold", "whole"):
@@ -55,6 +56,10 @@ def nuts(portfolio: bm.Portfolio, bambi_draws: int) -> None:
             command(*PEER, "bambi", 4, cache=cache)
             seconds, printed = command(*PEER, "bambi", bambi_draws, cache=cache)
             speeds["Bambi, whole command"] = float(printed), seconds
+        # Bambi takes long enough for the machine's speed to change, so we run on both sides of it.
+        warm += [command(*FIT, cache=cache)[0] for _ in range(_ROUNDS)]
+    speeds = {"bayesbm, whole command": (own_ess, statistics.median(warm)), **speeds}
+    print("Our warm commands, in seconds:", ", ".join(f"{own:.2f}" for own in warm))
     table = pd.DataFrame(speeds, index=["smallest bulk ESS", "seconds"]).T
     table["a second"] = table["smallest bulk ESS"] / table["seconds"]
     if bambi_draws:

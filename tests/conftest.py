@@ -12,6 +12,7 @@ from scipy import special
 
 import bayesbm as bm
 from bayesbm.cli import main
+from bayesbm.cli.garbage import few_full_collections
 from bayesbm.families import FAMILIES
 from bayesbm.families.mixture import PoissonMixture
 from bayesbm.portfolio.formats import text
@@ -62,6 +63,12 @@ def describe(portfolio):
 
 def totals(portfolio):
     return portfolio.policies, round(portfolio.exposure, 6), portfolio.claims
+
+
+@pytest.fixture(scope="session", autouse=True)
+def quick_collections():
+    with few_full_collections():
+        yield
 
 
 @pytest.fixture(params=["one block", "many blocks"])

@@ -22,7 +22,8 @@ YEARLY_ROLES = ("claims", "exposure", "amount")
 
 
 def role_of(heading: str) -> str | None:
-    return next((role for role, p in _HEADINGS.items() if re.fullmatch(p, plain(heading))), None)
+    name = plain(heading)
+    return next((role for role, p in _HEADINGS.items() if re.fullmatch(p, name)), None)
 
 
 def year_in(heading: str) -> tuple[str, int, bool] | None:
@@ -54,7 +55,7 @@ def is_heading(options: DataOptions, text: str) -> bool:
     named += _policy_names(options.policy or options.fitted.options.get("policy") or ())
     named += [split_assignment(own)[0] for own in (*options.bands, *options.only)]
     yearly = (found := year_in(text)) is not None and yearly_role(found[0], options) is not None
-    return plain(text) in set(map(plain, named)) - {""} or role_of(text) is not None or yearly
+    return plain(text) in set(map(plain, set(named))) - {""} or role_of(text) is not None or yearly
 
 
 def _policy_names(given: object, sheet: Sheet | None = None) -> list[str]:

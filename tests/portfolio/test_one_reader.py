@@ -137,10 +137,30 @@ def saved(frame, form, path):
     return path
 
 
-@pytest.mark.parametrize("layout", LAYOUTS)
-@settings(max_examples=2)
-@given(seed=st.integers(0, 10_000), block=st.sampled_from([300, 1000, 4_000_000]))
-def test_one_book_gives_one_portfolio(layout, seed, block, tmp_path_factory, monkeypatch):
+BLOCKS = [300, 1000, 4_000_000]
+
+
+@pytest.mark.parametrize(("seed", "layout"), list(enumerate(LAYOUTS)))
+def test_each_layout_in_each_format_gives_one_portfolio(
+    seed, layout, tmp_path_factory, monkeypatch
+):
+    blocks = dict(zip(FORMATS, np.resize(np.roll(BLOCKS, seed), len(FORMATS)), strict=True))
+    assert_one_portfolio(layout, seed, blocks, tmp_path_factory, monkeypatch)
+
+
+@settings(max_examples=10)
+@given(
+    layout=st.sampled_from(list(LAYOUTS)),
+    seed=st.integers(0, 10_000),
+    form=st.sampled_from(list(FORMATS)),
+    block=st.sampled_from(BLOCKS),
+)
+def test_any_book_gives_one_portfolio(layout, seed, form, block, tmp_path_factory, monkeypatch):
+    assert_one_portfolio(layout, seed, {form: block}, tmp_path_factory, monkeypatch)
+
+
+def assert_one_portfolio(layout, seed, blocks, tmp_path_factory, monkeypatch):
+    """`blocks` has the formats to try, each with the characters to read at a time."""
     rows, claims = random_book(seed)
     plain = bm.read_portfolio(rows, **FACTORS)
     assert totals(plain) == (
@@ -149,8 +169,8 @@ def test_one_book_gives_one_portfolio(layout, seed, block, tmp_path_factory, mon
         len(claims),
     )
     frame, options = LAYOUTS[layout](rows, claims)
-    monkeypatch.setattr(text, "_BLOCK_CHARACTERS", block)
-    for form in FORMATS:
+    for form, block in blocks.items():
+        monkeypatch.setattr(text, "_BLOCK_CHARACTERS", int(block))
         folder, own = tmp_path_factory.mktemp("book"), dict(options)
         if "claims_file" in own:
             own["claims_file"] = saved(own["claims_file"], form, folder / "claims")
