@@ -1,6 +1,7 @@
 """Tables as CSV and workbooks in which users' text cannot turn into a formula."""
 
 import io
+import itertools
 import math
 import re
 from collections.abc import Iterable, Mapping
@@ -13,6 +14,8 @@ from bayesbm import limits
 
 _FORMULA_START = re.compile(r"^(?=\s*[=+\-@]|[\t\r])(?![+-]?\d+(?:\.\d+)?$)")
 SHEET_ROWS = 1_048_000
+# Excel keeps this name for its record of changes, and takes a workbook that uses it for damaged.
+_RESERVED_SHEET = "history"
 
 
 def as_text(cell: object) -> object:
@@ -24,6 +27,11 @@ def spreadsheet_csv(frame: pd.DataFrame) -> str:
     cells = np.frompyfunc(as_text, 1, 1)(_marked(frame))
     safe = pd.DataFrame(cells, columns=[as_text(name) for name in frame], dtype=object)
     return safe.to_csv(index=False, lineterminator="\n")
+
+
+def with_excel_mark(text: str) -> str:
+    """Add the byte-order mark that makes Excel read a CSV file as UTF-8. ASCII needs none."""
+    return text if text.isascii() else "\ufeff" + text
 
 
 def mark_unbounded(frame: pd.DataFrame) -> pd.DataFrame:
@@ -77,8 +85,9 @@ def _column_style(column: pd.Series) -> tuple[int, dict[str, object]]:
 def _sheet_names(titles: Iterable[str]) -> list[str]:
     names: list[str] = []
     for position, title in enumerate(titles, start=1):
-        name = re.sub(r"[\[\]:*?/\\']", " ", title)[:31].strip()
-        if not name or name.lower() in map(str.lower, names):
-            name = f"{name[:26]} {position}"
+        name = stem = re.sub(r"[\[\]:*?/\\'\0-\x1f]", " ", title)[:31].strip()
+        numbers = itertools.count(position)
+        while name.lower() in ("", _RESERVED_SHEET, *map(str.lower, names)):
+            name = f"{stem[:26]} {next(numbers)}".strip()
         names.append(name)
     return names

@@ -1,8 +1,8 @@
 """Writing outputs so that a failure leaves the previous ones whole."""
 
 import os
+import secrets
 import shutil
-import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
@@ -18,42 +18,56 @@ _Item = TypeVar("_Item")
 def protect_inputs(outputs: Iterable[Path], inputs: Iterable[object]) -> None:
     """Refuse an output that is an input, holds one, or lies in a folder of input parts.
 
-    Inputs that are no paths, such as DataFrames, need no protection.
+    Inputs that are no paths, such as DataFrames, need no protection. Commands call this before
+    their work begins, so it also refuses an output whose folder cannot be written.
     """
     paths = [Path(source) for source in inputs if isinstance(source, str | os.PathLike)]
     sources = [path.resolve() for path in paths if path.exists()]
+    outputs_by_folder: dict[Path, Path] = {}
     for output in outputs:
         target = output.resolve()
+        outputs_by_folder.setdefault(target.parent, output)
         for source in sources:
             same_file = target.exists() and target.samefile(source)
             if same_file or source.is_relative_to(target) or target.is_relative_to(source):
                 raise InputError(
                     f"Writing {output} would change the input {source.name}. Choose another place."
                 )
+    for folder, output in outputs_by_folder.items():
+        with _naming_failures(output, if_denied="Choose a folder that you may write to."):
+            probe_folder(next(place for place in (folder, *folder.parents) if place.exists()))
+
+
+def probe_folder(folder: Path) -> None:
+    """Raise OSError unless the folder takes new entries. `os.access` cannot tell on Windows."""
+    with _staging(folder):
+        pass
 
 
 @contextmanager
-def _naming_failures(place: Path) -> Iterator[None]:
+def _naming_failures(
+    place: Path, if_denied: str = "If it is open in another program, close it."
+) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        locked = (
-            " If it is open in another program, close it."
-            if isinstance(error, PermissionError)
-            else ""
-        )
+        advice = f" {if_denied}" if isinstance(error, PermissionError) else ""
         raise InputError(
-            f"Cannot write to {place}: {error.strerror or error}.{locked} "
+            f"Cannot write to {place}: {error.strerror or error}.{advice} "
             "Earlier results are unchanged."
         ) from error
 
 
 @contextmanager
 def _staging(folder: Path) -> Iterator[Path]:
-    """A scratch folder on the same disk as `folder`, so that a rename out of it is atomic."""
-    folder.mkdir(parents=True, exist_ok=True)
-    scratch = Path(tempfile.mkdtemp(prefix=".bayesbm-", dir=folder))
+    """A scratch folder on the same disk as `folder`, so that a rename out of it is atomic.
+
+    It is not made by `tempfile`. On Windows, files from such a folder stay readable by their owner
+    alone, and `tempfile` retries for ever where it may not write.
+    """
+    scratch = folder / f".bayesbm-{secrets.token_hex(8)}"
     try:
+        scratch.mkdir(parents=True)
         yield scratch
     finally:
         shutil.rmtree(scratch, ignore_errors=True)

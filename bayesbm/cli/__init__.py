@@ -7,11 +7,13 @@ import warnings
 from contextlib import closing
 
 from bayesbm.cli.commands import app
+from bayesbm.cli.memory import spare_address_space
 from bayesbm.errors import InputError
 from bayesbm.progress import LOGGER
 
 
 def main(arguments: list[str] | None = None) -> None:
+    spare_address_space()
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             # A console may lack characters such as ε; what goes to a file must lose none.

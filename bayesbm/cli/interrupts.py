@@ -1,34 +1,53 @@
-"""Ctrl-C ends a command with status 130, whichever library it lands in."""
+"""Ctrl-C or a request to terminate ends a command tidily, whichever library it lands in."""
 
+import math
 import signal
 import sys
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_INTERRUPTED = 128 + signal.SIGINT
+# A closed terminal sends SIGHUP, and Ctrl-Break on Windows sends SIGBREAK.
+_SIGNAL_NAMES = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
+_DEFAULT_HANDLERS = (signal.default_int_handler, signal.SIG_DFL)
+# `timeout` and job schedulers signal both a process and its group. The second signal must not
+# interrupt the removal of scratch files that the first one began.
+_SECONDS_TO_CLEAN_UP = 1.0
 
 
 @contextmanager
 def exit_on_interrupt() -> Iterator[None]:
-    """Some libraries turn an interrupt into an error of their own, so the signal is noted too."""
-    signalled = threading.Event()
+    """Turn those signals into KeyboardInterrupt, and exit with 128 plus the signal's number.
 
-    def note(*_: object) -> None:
-        signalled.set()
-        raise KeyboardInterrupt
+    Some libraries turn an interrupt into an error of their own, so the signal is recorded too.
+    """
+    received: list[int] = []
+    last_raised = -math.inf
 
-    is_main = threading.current_thread() is threading.main_thread()
-    listens = is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    if listens:
-        signal.signal(signal.SIGINT, note)
+    def interrupt(number: int, _: object) -> None:
+        nonlocal last_raised
+        received.append(number)
+        if time.monotonic() - last_raised > _SECONDS_TO_CLEAN_UP:
+            last_raised = time.monotonic()
+            raise KeyboardInterrupt
+
+    replaced = {number: signal.signal(number, interrupt) for number in _unclaimed_signals()}
     try:
         yield
     except BaseException as error:
-        if not (signalled.is_set() or isinstance(error, KeyboardInterrupt)):
+        if not (received or isinstance(error, KeyboardInterrupt)):
             raise
         print("Interrupted. No output is left half written.", file=sys.stderr)
-        sys.exit(_INTERRUPTED)
+        sys.exit(128 + (received[0] if received else signal.SIGINT))
     finally:
-        if listens:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
+        for number, handler in replaced.items():
+            signal.signal(number, handler)
+
+
+def _unclaimed_signals() -> list[signal.Signals]:
+    """Leave out those that the caller handles or ignores, as `nohup` does."""
+    if threading.current_thread() is not threading.main_thread():
+        return []
+    numbers = [getattr(signal, name) for name in _SIGNAL_NAMES if hasattr(signal, name)]
+    return [number for number in numbers if signal.getsignal(number) in _DEFAULT_HANDLERS]

@@ -1,7 +1,9 @@
 """Results on standard output; warnings, and notes that would spoil tidy rows, on standard error."""
 
 import json
+import os
 import shutil
+import stat
 import sys
 import textwrap
 
@@ -9,7 +11,7 @@ import pandas as pd
 
 from bayesbm.display import format_number, grid_of, in_parts
 from bayesbm.errors import check_choice
-from bayesbm.export import mark_unbounded, spreadsheet_csv
+from bayesbm.export import mark_unbounded, spreadsheet_csv, with_excel_mark
 from bayesbm.fitting.diagnostics import FAILED
 from bayesbm.result import Result
 
@@ -30,9 +32,19 @@ def print_result(result: Result, form: str, table: str | None = None) -> None:
     for text in result.notes:
         print(text, file=sys.stderr)
     if form == "csv":
-        sys.stdout.write(spreadsheet_csv(frame))
+        rows = spreadsheet_csv(frame)
+        sys.stdout.write(with_excel_mark(rows) if _is_printing_to_new_file() else rows)
     else:
         print(json.dumps(mark_unbounded(frame).to_dict("records"), indent=1, allow_nan=False))
+
+
+def _is_printing_to_new_file() -> bool:
+    """A program that reads from a pipe, or a file that is appended to, gets no byte-order mark."""
+    try:
+        status = os.fstat(sys.stdout.fileno())
+    except (OSError, ValueError):
+        return False
+    return stat.S_ISREG(status.st_mode) and status.st_size == 0
 
 
 def _print_grid(result: Result, frame: pd.DataFrame, with_extras: bool) -> None:

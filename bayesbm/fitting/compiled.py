@@ -7,7 +7,6 @@ finds it in Numba's cache, and then needs neither PyMC nor PyTensor.
 import ctypes
 import hashlib
 import inspect
-import pickle
 import uuid
 from collections.abc import Callable
 from functools import cache, partial
@@ -28,6 +27,7 @@ from bayesbm.model.likelihood import Likelihood
 from bayesbm.model.optimise import Optimum
 from bayesbm.model.panel_likelihood import PanelLikelihood
 from bayesbm.model.size_likelihood import AnyLikelihood, SizeLikelihood
+from bayesbm.numba_cache import caching
 from bayesbm.numerics import Array
 from bayesbm.progress import announce
 
@@ -177,7 +177,7 @@ def _record() -> CFunc:
 
 def _compile(function: Callable[..., int], signature: object) -> CFunc:
     try:
-        return numba.cfunc(signature, cache=True, error_model="numpy")(function)
-    except (RuntimeError, OSError, EOFError, pickle.UnpicklingError):
-        # There is no folder to write to, or the cache is damaged.
+        with caching(function) as is_cached:
+            return numba.cfunc(signature, cache=is_cached, error_model="numpy")(function)
+    except OSError:  # the cache's disk is full
         return numba.cfunc(signature, error_model="numpy")(function)

@@ -11,6 +11,7 @@ import numba
 import numpy as np
 
 from bayesbm import limits
+from bayesbm.numba_cache import caching
 from bayesbm.numerics import Array
 
 # Dividing by way of a reciprocal is safe. Reordering sums is not, and is left out.
@@ -189,7 +190,5 @@ def add_histories(
         first += lanes
 
 
-try:
-    add_histories = numba.njit(cache=True, **_OPTIONS)(add_histories)
-except RuntimeError:  # there is no folder to keep it in
-    add_histories = numba.njit(**_OPTIONS)(add_histories)
+with caching(add_histories) as _is_cached:
+    add_histories = numba.njit(cache=_is_cached, **_OPTIONS)(add_histories)

@@ -17,6 +17,10 @@ TARIFF = "(tariff)"
 _OUTSIDE = -1
 
 
+def _enforce_levels(factor: str, levels: int) -> None:
+    limits.enforce(f'Levels of "{factor}"', levels, limits.LEVELS, "Group its levels.")
+
+
 class Census:
     """`valid` has the sums of the valid rows, for each spelling of each segment."""
 
@@ -32,10 +36,33 @@ class Census:
         self._keys = [f"f{position}" for position in range(len(spells.numeric))]
         if "tariff" in spells.roles or not self._keys:
             self._keys.append("tariff")
+        self._refuse_too_many_levels()
         found = spells.sheet.database.frame(self._query()).astype({"fault": float})
         limits.enforce("Segments", len(found), limits.SEGMENTS, "Band the numeric factors.")
         self._codes = sorted(map(int, found["fault"].dropna().unique()))
         self.valid = found[found["fault"].isna()]
+
+    @property
+    def _fault(self) -> str:
+        return f"coalesce({self._row_fault}, {self._segment_fault})"
+
+    def _refuse_too_many_levels(self) -> None:
+        """Count levels before the rows are grouped by them, which takes far more memory."""
+        spells, database = self._spells, self._spells.sheet.database
+        factors = enumerate(spells.numeric.items())
+        cells = {name: f"f{position}" for position, (name, numeric) in factors if not numeric}
+        if not cells:
+            return
+        sketches = ", ".join(f"approx_count_distinct({cell})" for cell in cells.values())
+        estimates = database.row(f"SELECT {sketches} FROM {spells.view}")
+        for (name, cell), estimate in zip(cells.items(), estimates, strict=True):
+            # Nearer the limit, the exact count of the segments decides.
+            if estimate > 2 * limits.LEVELS:
+                (levels,) = database.row(
+                    f"SELECT count(DISTINCT hash(label_of({cell}))) FROM {spells.view} "
+                    f"WHERE {self._fault} IS NULL"
+                )
+                _enforce_levels(name, levels)
 
     def _query(self) -> str:
         spells, keys = self._spells, ", ".join(self._keys)
@@ -64,9 +91,8 @@ class Census:
     def left_out(self) -> Iterator[tuple[str, str, Complaint | None]]:
         """Each reason for leaving rows out, a query for those rows, and what is wrong with them."""
         spells = self._spells
-        fault_of = f"coalesce({self._row_fault}, {self._segment_fault})"
         for code in self._codes:
-            rows = f"FROM {spells.view} WHERE {fault_of} = {code}"
+            rows = f"FROM {spells.view} WHERE {self._fault} = {code}"
             if code == _OUTSIDE:
                 yield OUTSIDE, rows, None
                 continue
@@ -90,8 +116,7 @@ class Census:
         segments = groups.size().index.to_frame(index=False)
         segments.columns = pd.Index([*spells.numeric, TARIFF][: len(keys)])
         for name in (name for name, numeric in spells.numeric.items() if not numeric):
-            levels = segments[name].nunique()
-            limits.enforce(f'Levels of "{name}"', levels, limits.LEVELS, "Group its levels.")
+            _enforce_levels(name, segments[name].nunique())
         valid = (
             f"(FROM {spells.view} WHERE {self._row_fault} IS NULL)" if self._codes else spells.view
         )

@@ -93,7 +93,12 @@ def open_database() -> Iterator[Database]:
             try:
                 yield Database(connection, Path(folder))
             except duckdb.OutOfMemoryException as error:
-                raise InputError(f"The data needs more memory or scratch disk: {error}") from None
+                # DuckDB's further lines advise settings that a user of bayesbm cannot reach.
+                cause = str(error).partition("\n")[0]
+                raise InputError(
+                    f"The data needs more memory or scratch disk ({cause}). Raise any limit on "
+                    "memory, or point TMPDIR at a larger disk."
+                ) from None
             except (
                 duckdb.IOException,
                 duckdb.InvalidInputException,

@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from bayesbm.errors import InputError
-from bayesbm.export import SHEET_ROWS, spreadsheet_csv, write_workbook
+from bayesbm.export import SHEET_ROWS, spreadsheet_csv, with_excel_mark, write_workbook
 from bayesbm.files import atomic_entries, protect_inputs
 from bayesbm.fitting.storage import save_fit
 from bayesbm.report.contents import Contents
@@ -50,15 +50,15 @@ def write_outputs(
     with atomic_entries(folder, [*names, _MANIFEST, *_stale(folder, names, inputs)]) as draft:
         (draft / "tables").mkdir()
         for name, text in texts.items():
-            # The mark makes Excel read the tables as UTF-8, and is left off where it is not needed.
-            marked = name.endswith(".csv") and not text.isascii()
-            (draft / name).write_bytes(text.encode("utf-8-sig" if marked else "utf-8"))
+            marked = with_excel_mark(text) if name.endswith(".csv") else text
+            (draft / name).write_bytes(marked.encode())
         sheets = {name: _as_sheet(name, frame) for name, frame in tables.items()}
         write_workbook(draft / "tables.xlsx", sheets, warnings)
         if contents.fit:
             save_fit(contents.fit, draft / _FIT)
         for name, path in contents.files.items():
-            shutil.move(path, draft / name)
+            # On Windows, a move would keep the scratch folder's private access list.
+            shutil.copyfile(path, draft / name)
         (draft / _MANIFEST).write_text("\n".join(names), "utf-8")
     return tables
 
