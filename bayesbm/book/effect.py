@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from bayesbm.book import experience
 from bayesbm.book.price import pricer_of_any_rows
-from bayesbm.book.pricer import Pricer
+from bayesbm.book.pricer import Pricer, weights_in_force
 from bayesbm.errors import counted
 from bayesbm.fitting.fit import Fit
 from bayesbm.portfolio.book import open_book
@@ -39,12 +39,7 @@ def effect_on(
     with open_book(data, experience.options_like_fit(fit, options)) as book:
         pricer = pricer_of_any_rows(fit, book, "base", True)[0]
         pricer = replace(pricer, rule=rule, size_rule=size_rule)
-        batches = pricer.policies(book, ["max(coalesce(finish, period)) AS last_period"])
-        is_panel = {"policy", "period"} <= book.roles.keys() and fit.portfolio.years
-        # Without its end, cover from the year before may still be in force.
-        has_ends = book.spells.grain != "date" or "end" in book.roles
-        last_year = fit.portfolio.years[-1] if is_panel and has_ends else None
-        sums = reduce(operator.add, (_sums(pricer, batch, last_year) for batch in batches))
+        sums = reduce(operator.add, (_sums(pricer, batch) for batch in pricer.policies(book)))
     result = _result(sums, round(pricer.used.policies), rule, bool(fit.severity))
     if fit.severity and not size_rule.is_net:
         result.notes.append(f"Claim sizes are priced with {size_rule}.")
@@ -53,12 +48,8 @@ def effect_on(
     return result
 
 
-def _sums(pricer: Pricer, batch: pa.RecordBatch, last_year: int | None) -> pd.DataFrame:
-    """Without a last year, every policy counts as in force."""
-    prices, weights = pricer.prices(batch), batch["weight"].to_numpy()
-    if last_year is not None:
-        years = pricer.fit.portfolio.calendar.years(batch["last_period"].to_numpy())
-        weights = weights * (years >= last_year)
+def _sums(pricer: Pricer, batch: pa.RecordBatch) -> pd.DataFrame:
+    prices, weights = pricer.prices(batch), weights_in_force(batch)
     change = prices["premium"] - prices["base_rate"]
     is_more, is_less = prices["relativity"] > 100 + _TRACE, prices["relativity"] < 100 - _TRACE
     columns = {"policies": 1, "pay_less": is_less, "pay_more": is_more}

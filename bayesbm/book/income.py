@@ -14,14 +14,14 @@ _FITTED_GAP, _OTHER_GAP, _LEAST_CLAIMS = 0.02, 0.05, 100
 
 @dataclass
 class Income:
-    # Every policy insured for one year.
+    # Every policy in force, insured for one year.
     yearly: float = 0.0
     # Net premiums at each row's own exposure and factors.
     net: float = 0.0
     cost: float = 0.0
 
     def note(self, has_amounts: bool) -> str:
-        text = f"The premiums come to {format_number(self.yearly)} a year."
+        text = f"The premiums of the policies in force come to {format_number(self.yearly)} a year."
         if not (has_amounts and self.cost > 0 and np.isfinite(self.net)):
             return text
         return (

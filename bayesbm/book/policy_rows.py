@@ -14,6 +14,7 @@ from bayesbm.errors import counted
 from bayesbm.numerics import Array
 from bayesbm.portfolio.book import Book
 from bayesbm.portfolio.cells.labels import KEY_SEPARATOR
+from bayesbm.portfolio.cover import in_force
 from bayesbm.portfolio.database import exact_sum
 from bayesbm.portfolio.grouping import TICKS, TOTAL_AMOUNT
 
@@ -60,7 +61,7 @@ class PolicyRows:
             f"{TOTAL_AMOUNT if 'amount' in book.roles else '0::DOUBLE'} AS amount",
         ]
         columns += [f"{sql} AS {name}" for name, sql in self.timeline.sums().items()]
-        columns += self.extra
+        columns += [f"{in_force(book)} AS is_in_force", *self.extra]
         if self.with_parts:
             cell = f"segment::BIGINT * {len(self.timeline.years)} + year"
             columns.append(f"list({cell}) AS cells, list({TICKS}) AS ticks")

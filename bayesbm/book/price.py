@@ -16,6 +16,7 @@ from bayesbm.files import PathLike, protect_inputs
 from bayesbm.fitting.draws import draws_of, fit_of_counts
 from bayesbm.fitting.fit import Fit
 from bayesbm.portfolio.book import Book, open_book
+from bayesbm.portfolio.cover import drops_lapsed, set_aside_lapsed
 from bayesbm.portfolio.reconciliation import summary_of
 from bayesbm.portfolio.sources import Source
 from bayesbm.principles.premium_rule import PremiumRule
@@ -37,7 +38,7 @@ class PricedBook(Result):
     path : Path or None
         The file that has them all, if the rows are only the first.
     total_premium : float or None
-        In money, with every policy insured for one year.
+        In money, of the policies in force, each insured for one year.
     premium_to_cost : float or None
         Net premiums at the book's own exposures and factors, over its cost.
     """
@@ -62,6 +63,7 @@ def price(
     level: float = 0.95,
     unseen: str = "error",
     next_level: float | str | None = None,
+    lapsed: str = "keep",
     **options: object,
 ) -> PricedBook:
     """Next year's premium for every policy of a book, at the fit's estimate.
@@ -90,6 +92,8 @@ def price(
         Whether a level that the fit has not seen is an error, or is priced as the base level.
     next_level : float or str, optional
         For a fit with "+trend", next year's level over the last fitted year's, as 1.05 or "+5%".
+    lapsed : {"keep", "drop"}
+        Whether policies that are no longer in force keep their rows. The total never has them.
     **options
         How to read the data, as for `read_portfolio`. By default as the fitted data were read.
 
@@ -108,6 +112,7 @@ def price(
     """
     check_level(level)
     check_unseen(unseen)
+    is_dropping = drops_lapsed(lapsed)
     fitted, path = (
         fit_of_counts(fit, "Pricing").at_level(next_level),
         None if out is None else Path(out),
@@ -126,6 +131,8 @@ def price(
     )
     announce("Reading the policies")
     with open_book(data, experience.options_like_fit(fitted, options)) as book:
+        if is_dropping:
+            set_aside_lapsed(book)
         pricer, doubts = pricer_for(fitted, book, unseen, with_sizes=bool(sizes))
         pricer = replace(pricer, rule=rule, size_rule=size_rule, level=level if intervals else None)
         return _priced(pricer, book, path, fitted.warnings + doubts)
@@ -171,6 +178,12 @@ def _priced(pricer: Pricer, book: Book, path: Path | None, doubts: list[str]) ->
     if path:
         summary += f" All are in {path.name}; the first are shown."
     notes = [*book.notes, summary_of(reconciliation), *pricer.timeline.notes, summary]
+    if pricer.lapsed:
+        notes.append(
+            f"{counted(pricer.lapsed, 'policy', 'policies')} had no cover in the last period. "
+            "Their rows are priced, and no total for next year has them. Leave them out with "
+            "--lapsed drop."
+        )
     priced = PricedBook(
         "Premiums by policy", frame, tables, notes, warnings, policies=pricer.priced, path=path
     )

@@ -42,6 +42,7 @@ class Pricer:
     size_rule: PremiumRule
     level: float | None
     priced: int = 0
+    lapsed: int = 0
     used: Sums = field(default_factory=Sums)
     income: Income = field(default_factory=Income)
 
@@ -76,6 +77,7 @@ class Pricer:
         # Recoveries beyond a policy's payments count as nil.
         past = History(years[:, None], claims[:, None], np.maximum(amount, 0)[:, None])
         self.priced += len(batch)
+        self.lapsed += batch["is_in_force"].false_count
         sums = ((weight * own[:, 0]).sum() for own in (past.years, past.claims, past.amount))
         self.used += Sums(0, weight.sum(), *sums)
         return self._price(batch, past)
@@ -101,7 +103,7 @@ class Pricer:
             size = per_claim[1] if self.size_rule.is_net else _net_premiums(*sizes)
             self._add_net_income(batch, self.sizes, frequency / self.rates[segment], size)
             base, premium = base * per_claim[0], premium * per_claim[1]
-            self.income.yearly += float((batch["weight"].to_numpy() * premium).sum())
+            self.income.yearly += float((weights_in_force(batch) * premium).sum())
         found = {"base_rate": base, "relativity": 100 * premium / base, "premium": premium}
         found |= {"years": past.years[:, 0], "claims": past.claims[:, 0]}
         return found | (self._intervals(batch, past, paid, self.level) if self.level else {})
@@ -183,6 +185,11 @@ class Pricer:
         expected *= structure.year_factors(vectors, years).T[:, None]
         current = rates[np.searchsorted(needed, segment)].reshape(-1, 1)
         return current, expected.reshape(len(years), -1, 1)
+
+
+def weights_in_force(batch: pa.RecordBatch) -> Array:
+    """The number of policies in each row, and 0 for those that have lapsed."""
+    return batch["weight"].to_numpy() * batch["is_in_force"].to_numpy(zero_copy_only=False)
 
 
 def base_and_premium(rule: PremiumRule, model: Family, history: History) -> Array:

@@ -15,6 +15,7 @@ from bayesbm.model.size_structure import SizeStructure
 from bayesbm.model.structure import LinearTerms
 from bayesbm.numerics import Array
 from bayesbm.portfolio.book import Book
+from bayesbm.portfolio.cover import require_years
 from bayesbm.portfolio.database import exact_sum
 
 
@@ -69,6 +70,7 @@ class SizePricing:
             raise InputError(
                 f"The fit has inflation, so {book.name} needs its years: give --period."
             )
+        require_years(book, "The fit's inflation")
         check_years(np.array([book.first_period, book.last_period]), self.basis.money_year)
 
     def at_centre(self, segment: Array) -> Family:

@@ -16,7 +16,8 @@ from bayesbm.fitting.part_notes import next_level_note
 from bayesbm.numerics import Array
 from bayesbm.portfolio.book import Book
 from bayesbm.portfolio.checks import LEAST_EXPOSURE
-from bayesbm.portfolio.years import MOST_OF_A_YEAR, SEVERAL_YEARS, Calendar
+from bayesbm.portfolio.cover import has_short_periods
+from bayesbm.portfolio.years import SEVERAL_YEARS, Calendar
 
 
 @dataclass
@@ -33,7 +34,7 @@ class Timeline:
     def up_to(cls, fit: Fit, book: Book, period: float) -> Self:
         if not fit.structure.is_timed:
             return cls(fit, np.zeros(1))
-        calendar = _calendar(book)
+        calendar = book.calendar
         first, priced = calendar.years(np.array([book.first_period, period]))
         limits.enforce(f"Years of {book.name}", priced - first, limits.YEARS)
         return cls(fit, np.arange(first, priced + 1), f"({calendar.year_sql} - {first})::INTEGER")
@@ -44,13 +45,13 @@ class Timeline:
         structure = fit.structure
         if not structure.is_timed:
             return cls(fit, np.zeros(1))
-        fitted, calendar = fit.portfolio.years, _calendar(book)
+        fitted, calendar = fit.portfolio.years, book.calendar
         notes = [next_level_note(structure.trend, fit.centre, fit.draws)] if structure.trend else []
         first, last = calendar.years(np.array([book.first_period, book.last_period])).tolist()
         following = max(last, _last_insured(book, calendar) + 1)
         is_apart = following <= fitted[0] or following - fitted[-1] > limits.YEARS
-        is_short = calendar.grain == "number" and book.census["longest"].max() < MOST_OF_A_YEAR
-        if "period" not in book.roles or last - first > limits.YEARS or (is_apart and is_short):
+        is_short = has_short_periods(book)
+        if "period" not in book.roles or last - first > limits.YEARS or is_short:
             return cls(fit, np.array(fitted[-1:]), None, notes, [_without_years(fit, book)])
         shift = fitted[-1] + 1 - following if is_apart else 0
         priced = max(following + shift, fitted[-1] + 1)
@@ -101,7 +102,7 @@ def _doubts(fit: Fit, book: Book, following: int, shift: int) -> Iterator[str]:
     if shift:
         yield (
             f"The periods of {book.name} lie outside the fitted ones, so its "
-            f"{_calendar(book).label(following - 1)} is taken as the fit's {label(last)}."
+            f"{book.calendar.label(following - 1)} is taken as the fit's {label(last)}."
         )
     elif following <= last and fit.structure.ages:
         yield (
@@ -121,10 +122,6 @@ def _doubts(fit: Fit, book: Book, following: int, shift: int) -> Iterator[str]:
                 "fit again, or give --next-level."
             )
         yield text
-
-
-def _calendar(book: Book) -> Calendar:
-    return Calendar(book.spells.grain, book.options.year_start())
 
 
 def _last_insured(book: Book, calendar: Calendar) -> int:

@@ -107,10 +107,12 @@ class SizeOptions:
             return basis
         if "period" not in portfolio.origin["roles"]:
             raise InputError(f"--inflation needs the year of each row of {name}: give --period.")
-        years = year_of(events["period"].to_numpy())
+        portfolio.require_years("--inflation")
+        start = portfolio.calendar.year_start
+        years = year_of(events["period"].to_numpy(), start)
         year = int(years.max()) if self.money_year is None else self.money_year
         check_years(years, year)
-        return replace(basis, inflation=self.inflation, money_year=year)
+        return replace(basis, inflation=self.inflation, money_year=year, year_start=start)
 
 
 def _cap(large_loss: float | str | None) -> float | None:

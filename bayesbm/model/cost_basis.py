@@ -6,14 +6,17 @@ import numpy as np
 
 from bayesbm import limits
 from bayesbm.numerics import Array
-from bayesbm.portfolio.cells.dates import FIRST_DATE, ONE_YEAR
+from bayesbm.portfolio.cells.dates import FIRST_DATE, NEW_YEAR
+from bayesbm.portfolio.years import Calendar
 
 # An amount this close to the deductible or the threshold is taken to equal it.
 _ROUNDING = 1e-9
 
 
-def year_of(period: Array) -> Array:
-    return np.where(period >= FIRST_DATE, period // ONE_YEAR, period)
+def year_of(period: Array, year_start: int = NEW_YEAR) -> Array:
+    """The year of each period. A fit may price a book of another grain, so the value tells it."""
+    dated, numbered = Calendar("date", year_start), Calendar("number", year_start)
+    return np.where(period >= FIRST_DATE, dated.years(period), numbered.years(period))
 
 
 def check_years(periods: Array, money_year: int) -> None:
@@ -35,6 +38,8 @@ class Basis:
     threshold: float = 0.0
     inflation: float = 0.0
     money_year: int = 0
+    # The day on which each year of inflation begins, as mmdd.
+    year_start: int = NEW_YEAR
 
     @property
     def room(self) -> float:
@@ -43,7 +48,8 @@ class Basis:
     def cost(self, claims: Array, amount: Array, period: Array) -> Array:
         """A recovery, which is negative, bears no deductible."""
         if self.inflation:
-            amount = amount * (1 + self.inflation) ** (self.money_year - year_of(period))
+            years = self.money_year - year_of(period, self.year_start)
+            amount = amount * (1 + self.inflation) ** years
         return np.where(amount > 0, _above(amount, claims * self.deductible), amount)
 
     def excess(self, claims: Array, cost: Array) -> Array:
@@ -53,9 +59,8 @@ class Basis:
     def cost_sql(self, claims: str, amount: str) -> str:
         """Of a row that has a column `period`."""
         if self.inflation:
-            year = (
-                f"CASE WHEN period >= {FIRST_DATE} THEN floor(period / {ONE_YEAR}) ELSE period END"
-            )
+            dated, numbered = Calendar("date", self.year_start), Calendar("number", self.year_start)
+            year = f"if(period >= {FIRST_DATE}, {dated.year_sql}, {numbered.year_sql})"
             growth = f"pow({1 + self.inflation!r}::DOUBLE, {self.money_year} - {year})"
             amount = f"({amount} * {growth})"
         if not self.deductible:

@@ -119,6 +119,7 @@ class SizeStructure(Structure):
     def assumptions(self) -> str:
         arguments = asdict(self.basis)
         arguments["large_loss"] = arguments.pop("cap")
+        del arguments["year_start"]
         return ", ".join(f"{k}={v:.10g}" for k, v in arguments.items() if 0 < abs(v) < np.inf)
 
     def terms_of(self, segments: pd.DataFrame) -> LinearTerms:

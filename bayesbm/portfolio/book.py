@@ -27,6 +27,7 @@ from bayesbm.portfolio.sheet import Sheet
 from bayesbm.portfolio.sources import Source, open_sheet
 from bayesbm.portfolio.spells import Spells, read_spells
 from bayesbm.portfolio.untidy import set_aside_untidy
+from bayesbm.portfolio.years import Calendar
 
 _EMPTY = "neither exposure nor claims"
 
@@ -84,8 +85,9 @@ class Book:
         is_open = "is_open" if self.options.open_cell == "tail" else "false"
         self.rows = self.database.view(
             "rows",
-            "SELECT line, policy, written, period, start, finish, exposure, weight, segment, "
-            f"claims::BIGINT AS claims, {is_open} AS is_open, coalesce(amount, 0) AS amount, "
+            "SELECT line, policy, written, period, start, finish, expiry, exposure, weight, "
+            f"segment, claims::BIGINT AS claims, {is_open} AS is_open, "
+            "coalesce(amount, 0) AS amount, "
             f"{', '.join(['sizes', *spells.carried.values()])} FROM {valid}",
         )
         self._rows_left = int(self.census["rows"].sum())
@@ -102,6 +104,10 @@ class Book:
     def key(self) -> str:
         """The column that tells policies apart. Without a policy column, each row is one."""
         return "policy" if "policy" in self.roles else "line"
+
+    @property
+    def calendar(self) -> Calendar:
+        return Calendar(self.spells.grain, self.options.year_start())
 
     def by_policy(self, columns: Iterable[str], rows: str) -> str:
         """A query for aggregates of each policy's rows. Lone rows are spared the grouping."""

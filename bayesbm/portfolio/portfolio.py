@@ -9,11 +9,19 @@ import pandas as pd
 
 from bayesbm import limits
 from bayesbm.display import as_html, as_text
-from bayesbm.errors import counted
+from bayesbm.errors import InputError, counted
 from bayesbm.numerics import Array
 from bayesbm.portfolio.options import DataOptions
 from bayesbm.portfolio.records import Records
-from bayesbm.portfolio.years import MOST_OF_A_YEAR, SEVERAL_YEARS, Calendar, Yearly
+from bayesbm.portfolio.years import (
+    MOST_OF_A_YEAR,
+    SEVERAL_YEARS,
+    Calendar,
+    Yearly,
+    are_calendar_years,
+    short_periods_error,
+    short_periods_text,
+)
 
 
 class Origin(TypedDict):
@@ -112,19 +120,34 @@ class Portfolio:
             return f"{name} has one year"
         if self.years[-1] - self.years[0] >= limits.YEARS:
             return f"the periods of {name} span more than {limits.YEARS} years"
-        is_whole = records.grain == "number" and records.events["period"].nunique() == len(
-            self.years
-        )
-        if is_whole and records.events["exposure"].max() < MOST_OF_A_YEAR:
-            return (
-                f"the numbered periods of {name} seem shorter than a year: write them as months, "
-                "quarters or dates"
-            )
-        if "end" in self.origin["roles"]:
+        return short_periods_text(name) if self._has_short_periods else self._long_rows_text()
+
+    def require_years(self, purpose: str) -> None:
+        """Refuse periods that cannot be grouped into years."""
+        if self._has_short_periods and not are_calendar_years(self.years[0], self.years[-1]):
+            raise short_periods_error(self.origin["name"], purpose)
+        if reason := self._long_rows_text():
+            raise InputError(f"{purpose} needs years, and {reason}.")
+
+    @cached_property
+    def _has_short_periods(self) -> bool:
+        """Whether the periods are whole numbers, and no policy has most of a year in any."""
+        records = self.records
+        if records is None or records.grain != "number" or len(self.years) < 2:
+            return False
+        events = records.events
+        if events["exposure"].max() >= MOST_OF_A_YEAR or (events["period"] % 1).any():
+            return False
+        by_period = records.periods.groupby(["record", "period"])["exposure"].sum()
+        return bool(by_period.max() < MOST_OF_A_YEAR)
+
+    def _long_rows_text(self) -> str:
+        records = self.records
+        if records and records.is_complete and "end" in self.origin["roles"]:
             exposure = records.events["exposure"]
             totals = exposure * np.bincount(records.links["event"], minlength=len(exposure))
             if totals[exposure > SEVERAL_YEARS].sum() > totals.sum() / 10:
-                return f"many rows of {name} last several years: split them by year"
+                return f"many rows of {self.origin['name']} last several years: split them by year"
         return ""
 
     def headline(self) -> str:

@@ -5,6 +5,7 @@ The view has these columns.
     line, block            where the row stands in the file
     policy, written        the policy's key, and its name as the file has it
     period, start, finish  as `cells.dates` holds them; the last two may be NULL throughout
+    expiry                 the date after the written end, which --as-at does not cut; or NULL
     claims, is_open, exposure, amount, weight, tariff
     f0, f1, ...            the factors: numbers, or cells that are yet to be tidied into levels
     x0, x1, ...            any carried columns
@@ -32,6 +33,7 @@ _ABSENT = {
     "period": "0::DOUBLE",
     "start": "NULL::DOUBLE",
     "finish": "NULL::DOUBLE",
+    "expiry": "NULL::DATE",
     "claims": "0::DOUBLE",
     "is_open": "false",
     "exposure": "1::DOUBLE",

@@ -35,10 +35,12 @@ def read_times(
         found["period"] = found["start"]
     times = {name: periods.sql for name, periods in found.items()}
     grain = found["period"].grain if found else "number"
+    if end:
+        options = replace(options, end_is=options.end_is or _end_reading(sheet, times))
+        times["expiry"] = f"{dates.as_date(times['finish'])} + {int(options.end_is == 'last-day')}"
     if end and not layout.column("exposure"):
         if options.exposure_unit:
             raise InputError("With --start and --end the exposure has no unit to give.")
-        options = replace(options, end_is=options.end_is or _end_reading(sheet, times))
         times |= _cover_from_dates(times, end, options)
     elif options.as_at:
         raise InputError(
@@ -55,8 +57,7 @@ def read_times(
 
 def _cover_from_dates(times: dict[str, str], end: Column, options: DataOptions) -> dict[str, str]:
     """With a last day for the data, cover stops there, and an empty end date is cover in force."""
-    start, finish = dates.as_date(times["start"]), dates.as_date(times["finish"])
-    after = f"{finish} + {int(options.end_is == 'last-day')}"
+    start, after = dates.as_date(times["start"]), times["expiry"]
     found = {}
     if last := options.last_day():
         is_open = f"{end.is_blank} OR {times['finish']} > {last:%Y%m%d}"

@@ -1,4 +1,4 @@
-"""Histories year by year, for models in which time matters."""
+"""The calendar that groups periods into years, and a portfolio's histories year by year."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from bayesbm.errors import InputError
 from bayesbm.numerics import Array
 from bayesbm.portfolio.cells import dates
 from bayesbm.portfolio.cells.dates import Grain
@@ -14,6 +15,26 @@ from bayesbm.portfolio.records import Records
 
 # Exposures that a period of one year reaches, and does not pass.
 MOST_OF_A_YEAR, SEVERAL_YEARS = 0.75, 1.5
+_CALENDAR_YEARS = range(1900, 2201)
+
+
+def short_periods_text(name: str) -> str:
+    return (
+        f"the numbered periods of {name} seem shorter than a year: write them as months, "
+        "quarters or dates"
+    )
+
+
+def short_periods_error(name: str, purpose: str) -> InputError:
+    return InputError(
+        f"{purpose} needs years, and {short_periods_text(name)}, such as 2024Q1. If they are "
+        "years, write them with four digits."
+    )
+
+
+def are_calendar_years(first: float, last: float) -> bool:
+    """Periods numbered like 2024 are years, however little cover they hold."""
+    return first in _CALENDAR_YEARS and last in _CALENDAR_YEARS
 
 
 @dataclass(frozen=True)

@@ -15,17 +15,14 @@ from bayesbm.numerics import Array
 from bayesbm.portfolio.book import Book
 from bayesbm.portfolio.cells import dates
 from bayesbm.portfolio.checks import LEAST_EXPOSURE
+from bayesbm.portfolio.cover import INSURED, in_force, set_aside_lapsed, years_of_cover
 from bayesbm.portfolio.reconciliation import Sums
-from bayesbm.portfolio.years import SEVERAL_YEARS, Calendar
+from bayesbm.portfolio.years import SEVERAL_YEARS
 from bayesbm.renewal.classed_book import ClassedBook
 
-LAPSED = "no cover in the last period"
 # In place of a column of the rules, for a policy that has had no cover yet.
 STAYS = -1
-_INSURED = f"exposure >= {LEAST_EXPOSURE}"
 _BATCH = 250_000
-# A renewal may come this many days before the anniversary.
-_EARLY_DAYS = 7
 
 
 class Year(NamedTuple):
@@ -39,8 +36,6 @@ class Year(NamedTuple):
 class PolicyYears:
     classed: ClassedBook
     span: int
-    # Whether a policy is still in the book, as an aggregate of its rows.
-    in_force: str
     # Whether periods may be shorter than a year.
     has_part_years: bool
     notes: list[str] = field(default_factory=list)
@@ -50,18 +45,14 @@ class PolicyYears:
         book = classed.book
         _refuse_unrenewable(book)
         _drop_incomplete(book)
-        in_force = _in_force(book)
         if drop_lapsed:
-            gone = f"SELECT {book.key} FROM {book.rows} GROUP BY ALL HAVING NOT ({in_force})"
-            book.set_aside(LAPSED, f"{book.key} IN ({gone})")
-        year, span, notes = _year_of_row(book)
-        limits.enforce(f"Years of {book.name}", span, limits.YEARS)
-        book.rows = book.database.view(
-            "rows", f"SELECT *, ({year})::INTEGER AS policy_year FROM {book.rows}"
-        )
+            set_aside_lapsed(book)
+        cover = years_of_cover(book, f"nullif({classed.class_sql}, 0)")
+        limits.enforce(f"Years of {book.name}", cover.span, limits.YEARS)
+        book.rows, notes = cover.rows, list(cover.notes)
         if book.census["shortest"].min() < 0.99:
             notes.append("A policy year counts as a whole one, however short its cover was.")
-        found = cls(classed, span, in_force, _has_part_years(book), notes)
+        found = cls(classed, cover.span, _has_part_years(book), notes)
         found._refuse_mixed_classes()
         found._refuse_blank_classes()
         return found
@@ -78,7 +69,7 @@ class PolicyYears:
         years = (
             f"SELECT {book.key}, policy_year, {having} AS is_met FROM {book.rows} "
             f"GROUP BY {book.key}, policy_year QUALIFY row_number() OVER (PARTITION BY {book.key} "
-            f"ORDER BY bool_or({_INSURED}) DESC, policy_year DESC) = 1"
+            f"ORDER BY bool_or({INSURED}) DESC, policy_year DESC) = 1"
         )
         return (
             f"({book.key}, policy_year) IN (SELECT ({book.key}, policy_year) FROM ({years}) WHERE "
@@ -89,7 +80,7 @@ class PolicyYears:
         classed = self.classed
         if not self._has_split_years:
             return
-        own = f"CASE WHEN {_INSURED} THEN nullif({classed.class_sql}, 0) END"
+        own = f"CASE WHEN {INSURED} THEN nullif({classed.class_sql}, 0) END"
         classed.reject_classes(
             self._in_last_year(f"min({own}) < max({own})"),
             "a class that changes within its policy's last year",
@@ -97,7 +88,7 @@ class PolicyYears:
             "give --policy several columns.",
         )
         for role in sorted(classed.sources.keys() - classed.kinds.keys()):
-            own = f"CASE WHEN {_INSURED} THEN {classed.sql(role)} END"
+            own = f"CASE WHEN {INSURED} THEN {classed.sql(role)} END"
             problem = "a value that changes within its policy's last year"
             classed.reject(role, self._in_last_year(f"min({own}) < max({own})"), problem)
 
@@ -105,7 +96,7 @@ class PolicyYears:
         """Those of earlier years may be blank."""
         classed = self.classed
         if classed.has_blank_classes:
-            own = f"CASE WHEN {_INSURED} THEN {classed.class_sql} END"
+            own = f"CASE WHEN {INSURED} THEN {classed.class_sql} END"
             known = f"coalesce(max({own}), arg_max({classed.class_sql}, (period, line)))"
             classed.reject_classes(self._in_last_year(f"{known} = 0"), "no class")
 
@@ -117,13 +108,12 @@ class PolicyYears:
         values = {"code": "code", "count": "claims"}
         values |= {f"kind_{name}": sql for name, sql in classed.kinds.items()}
         for year, (name, sql) in itertools.product(range(self.span), values.items()):
-            own = f"CASE WHEN policy_year = {year} AND {_INSURED} THEN ({sql})::INTEGER END"
+            own = f"CASE WHEN policy_year = {year} AND {INSURED} THEN ({sql})::INTEGER END"
             found.append(f"{'max' if name == 'code' else total}({own})::INTEGER AS {name}_{year}")
-        found.append(f"({self.in_force}) AS is_in_force")
         if classed.book.census["shortest"].min() < LEAST_EXPOSURE:
             found.append("arg_max(code, (period, line)) AS new_code")
         if paid := classed.paid:
-            order = f"({_INSURED}, policy_year, {paid} IS NOT NULL, period)"
+            order = f"({INSURED}, policy_year, {paid} IS NOT NULL, period)"
             found.append(f"arg_max(coalesce({paid}, 'nan'::DOUBLE), {order}) AS paid")
         return found
 
@@ -131,6 +121,7 @@ class PolicyYears:
         """In the order of the file, with what a renewal needs if there is no fit."""
         book = self.classed.book
         columns = [*self.columns(), *identity_columns(book), "sum(exposure) AS years", *extra]
+        columns.append(f"{in_force(book)} AS is_in_force")
         policies = book.by_policy(columns, rows or book.rows)
         ordered = f"SELECT * EXCLUDE (first_line) FROM ({policies}) ORDER BY first_line"
         return book.database.connection.sql(ordered).to_arrow_reader(_BATCH)
@@ -182,8 +173,7 @@ def _drop_incomplete(book: Book) -> None:
     invalid = " UNION ALL ".join(f"SELECT policy, period {rows}" for rows in book.invalid)
     year = dates.ONE_YEAR if dates.is_dated(book.spells.grain) else 1
     last = (
-        f"SELECT policy, max(period) FILTER (WHERE {_INSURED}) AS last FROM {book.rows} GROUP BY "
-        "ALL"
+        f"SELECT policy, max(period) FILTER (WHERE {INSURED}) AS last FROM {book.rows} GROUP BY ALL"
     )
     incomplete = book.database.table(
         "incomplete",
@@ -202,44 +192,8 @@ def _drop_incomplete(book: Book) -> None:
         raise InputError(f"{book.name} has no policy left to renew.")
 
 
-def _in_force(book: Book) -> str:
-    """Insured in the last period, or with dates in the last 12 months; or not insured yet.
-
-    A later row without cover states next year's factors, so its policy is in force too.
-    """
-    if book.first_period == book.last_period:
-        return "true"
-    moment, reach = "period", 0
-    if book.spells.grain == "date":
-        ends = "finish" if "end" in book.roles else "period"
-        days = "0" if "end" in book.roles else "round(365 * exposure)::INTEGER"
-        moment, reach = f"({dates.as_date(ends)} - DATE '1970-01-01' + {days})", 364
-    if book.spells.grain != "date" and book.census["shortest"].min() >= LEAST_EXPOSURE:
-        return f"bool_or(period >= {book.last_period})"
-    insured = f"SELECT max({moment}), max(period) FROM {book.rows} WHERE {_INSURED}"
-    latest, last_period = book.database.row(insured)
-    if latest is None:
-        return "true"
-    row = f"CASE WHEN {_INSURED} THEN {moment} >= {latest - reach} ELSE period > {last_period} END"
-    return f"bool_or({row}) OR NOT bool_or({_INSURED})"
-
-
 def _has_part_years(book: Book) -> bool:
     if book.first_period == book.last_period:
         return False
     fractions = f"FROM {book.rows} WHERE period <> floor(period)"
     return dates.is_dated(book.spells.grain) or book.database.exists(fractions)
-
-
-def _year_of_row(book: Book) -> tuple[str, int, list[str]]:
-    """A row's policy year, from 0, as SQL; how many there may be; and notes."""
-    if book.first_period == book.last_period or book.key == "line":
-        return "0", 1, []
-    calendar = Calendar(book.spells.grain, book.options.year_start())
-    first, last = calendar.years(np.array([book.first_period, book.last_period])).tolist()
-    if book.spells.grain != "date" or book.options.year_starts:
-        return f"{calendar.year_sql} - {first}", last - first + 1, []
-    day = dates.as_date("period")
-    year = f"floor(({day} - min({day}) OVER (PARTITION BY policy) + {_EARLY_DAYS}) / 365.25)"
-    note = "A policy's years run from its first date. For a common day, give --year-starts."
-    return year, last - first + 2, [note]

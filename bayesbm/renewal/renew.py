@@ -8,10 +8,11 @@ from bayesbm import limits
 from bayesbm.book import experience
 from bayesbm.book.price import check_unseen, pricer_for
 from bayesbm.book.price_files import check_suffix, write_prices
-from bayesbm.errors import InputError, check_choice, check_level, check_range
+from bayesbm.errors import InputError, check_level, check_range
 from bayesbm.files import PathLike, protect_inputs
 from bayesbm.fitting.draws import fit_of_counts
 from bayesbm.fitting.fit import Fit
+from bayesbm.portfolio.cover import drops_lapsed
 from bayesbm.portfolio.options import DataOptions
 from bayesbm.portfolio.sources import Source
 from bayesbm.progress import announce
@@ -115,7 +116,7 @@ def renew(
     check_level(level)
     check_range("years", years, 1, limits.PROJECTED_YEARS)
     check_unseen(unseen)
-    check_choice("treatment of lapsed policies", lapsed, ("renew", "drop"))
+    is_dropping = drops_lapsed(lapsed)
     path = None if out is None else Path(out)
     if path:
         check_suffix(path)
@@ -134,7 +135,7 @@ def renew(
     assumed = assumed_memories(offer.old, assume)
     announce("Reading the policies")
     with open_classed(data, reading, offer.old, headings) as classed:
-        book, policy_years = classed.book, PolicyYears.of(classed, lapsed == "drop")
+        book, policy_years = classed.book, PolicyYears.of(classed, is_dropping)
         pricer, doubts = pricer_for(fitted, book, unseen, with_sizes) if fitted else (None, [])
         renewer = Renewer(policy_years, Replay(classed, assumed), pricer)
         terms = offer.terms(renewer.survey, classed.carried_rebase() if rebase is None else None)

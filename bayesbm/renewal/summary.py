@@ -227,8 +227,8 @@ class Summary:
         if totals.lapsed:
             yield (
                 f"{name}: {counted(totals.lapsed, 'policy', 'policies')} had no cover in the last "
-                "period, and are renewed from their own last year. Leave them out with --lapsed "
-                "drop."
+                "period. They are renewed from their own last year, and count in the incomes. "
+                "Leave them out with --lapsed drop."
             )
         if totals.unruly > _RARE * totals.seen:
             yield (

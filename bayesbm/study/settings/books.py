@@ -25,6 +25,12 @@ PRICE = (
             "priced as the base level.",
             "base",
         ),
+        lapsed=Setting(
+            str,
+            "Says whether to keep (the default) or to drop the policies that are no longer in "
+            "force.",
+            "drop",
+        ),
     )
     | SIZE_PRINCIPLES
     | NEXT_LEVEL
@@ -93,19 +99,13 @@ RENEW = (
             'relativity; or "none".',
             "paid_now",
         ),
-        lapsed=Setting(
-            str,
-            "Says whether to renew (the default) or to drop the policies without cover in the "
-            "last period.",
-            "drop",
-        ),
         years=Setting(
             int,
             "Sets how many years of income to show (default 5).",
             "10",
         ),
     )
-    | pick(PRICE, "severity", "next_level")
+    | pick(PRICE, "lapsed", "severity", "next_level")
 )
 CALCULATOR = (
     group(

@@ -1,0 +1,149 @@
+"""What a period's length is, where a policy year begins and ends, and who is in force."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from conftest import quick_costs, table
+from hypothesis import given
+from hypothesis import strategies as st
+
+import bayesbm as bm
+from bayesbm.book.effect import effect_on
+from bayesbm.principles.premium_rule import PremiumRule
+
+DATED = {"start": "start", "end": "end"}
+
+
+def next_classes(rows, **options):
+    book = table(f"policy,start,end,bm,claims {rows}")
+    return bm.renew(book, "belgium", "bm", **DATED | options).frame["next_class"].tolist()
+
+
+def test_a_moved_anniversary_loses_no_claim():
+    later = "{0},2023-07-01,2024-06-30,10,0 {0},2024-07-01,2025-02-28,9,1 "
+    later += "{0},2025-03-01,2025-06-30,9,0"
+    rows = f"D,2021-01-01,2021-12-31,11,0 {later.format('D')} {later.format('E0')}"
+    assert next_classes(rows) == [13, 13]
+
+
+SPLIT = (
+    "K,2023-01-01,2023-09-30,0,0 K,2023-10-01,2023-12-31,0,0 K,2024-01-01,2024-09-30,0,0 "
+    "K,2024-10-01,2024-12-31,0,1 K,2025-01-01,"
+)
+
+
+@pytest.mark.parametrize(
+    ("end", "options"),
+    [("2025-09-30", {}), ("2025-09-30", {"as_at": "2025-05-31"}), ("2025-06-30", {})],
+)
+def test_rows_that_are_split_at_the_year_s_end(end, options):
+    assert next_classes(f"{SPLIT}{end},0,0", **options) == [4]
+
+
+def test_a_last_year_that_was_cut_short_does_not_count_a_claim_again():
+    rows = "a,2023-01-01,2023-06-30,10,0 a,2023-07-01,2023-12-31,10,1 a,2024-01-01,2024-04-15,14,0"
+    assert next_classes(rows) == [13]
+    worst = "b,2022-01-01,2022-12-31,22,1 b,2023-01-01,2023-06-30,22,0 "
+    assert next_classes(worst + "b,2023-07-01,2023-12-31,22,1 b,2024-01-01,2024-04-15,22,0") == [21]
+
+
+@given(st.randoms(use_true_random=False))
+def test_any_splitting_of_the_years_gives_the_same_classes(random):
+    rows, wanted = [], []
+    for policy in range(30):
+        begins, grade = pd.Timestamp("2015-01-01"), random.randint(1, 12)
+        for year in range(random.randint(1, 4)):
+            if not year or random.random() < 0.3:
+                begins += pd.Timedelta(days=random.randint(20, 700))
+            ends = begins + pd.DateOffset(years=1)
+            cuts = sorted(random.sample(range(15, 350), random.randint(0, 3)))
+            days = [begins, *(begins + pd.Timedelta(days=cut) for cut in cuts), ends]
+            claims = [int(random.random() < 0.2) for _ in days[1:]]
+            last_days = [day - pd.Timedelta(days=1) for day in days[1:]]
+            rows += [(policy, *row, grade) for row in zip(days, last_days, claims, strict=False)]
+            begins, grade = ends, int(np.clip(grade + (2 * sum(claims) or -1), 1, 12))
+        wanted.append(grade)
+    book = pd.DataFrame(rows, columns=["policy", "start", "end", "claims", "bm"])
+    renewal = bm.renew(book, "-1/+2:12", "bm", **DATED, end_is="last-day")
+    assert renewal.frame["next_class"].tolist() == wanted
+
+
+@pytest.fixture(scope="module")
+def quarters():
+    rng, quarter = np.random.default_rng(1), np.tile(np.arange(12), 1500)
+    claims = rng.poisson(0.1 * rng.gamma(1.5, 1 / 1.5, 1500).repeat(12))
+    rows = {"policy": np.arange(1500).repeat(12), "period": quarter + 1, "exposure": 0.25}
+    amount = 1000 * claims * 1.04 ** (quarter // 4) * rng.uniform(0.99, 1.01, len(claims))
+    return pd.DataFrame(rows | {"claims": claims, "amount": amount, "bm": 11})
+
+
+def named_quarters(rows, first=0):
+    number = rows["period"] - 1 + first
+    return rows.assign(period=[f"{2021 + n // 4}Q{n % 4 + 1}" for n in number])
+
+
+@pytest.mark.parametrize(("first", "year_starts"), [(0, None), (2, "07-01")])
+def test_quarters_inflate_by_the_policy_year(quarters, first, year_starts):
+    rows = named_quarters(quarters, first)
+    options = {"method": "ml", "draws": 50, "severity": True, "size_family": "gamma"}
+    fit = bm.fit(bm.read_portfolio(rows, year_starts=year_starts), inflation="4%", **options)
+    prices = bm.price(fit, rows)
+    wanted = 1000 * 1.04**2 * rows["claims"].sum() / 3
+    assert prices.total_premium == pytest.approx(wanted, rel=0.002)
+    assert prices.premium_to_cost == pytest.approx(1, abs=0.002)
+    with pytest.raises(bm.InputError, match=r"inflation needs years.*shorter than a year"):
+        bm.price(fit, quarters)
+
+
+def test_numbered_quarters_are_no_years(quarters):
+    with pytest.raises(bm.InputError, match=r"--inflation needs years.*shorter than a year"):
+        quick_costs(quarters, inflation="4%")
+    with pytest.raises(bm.InputError, match=r"needs years.*shorter than a year"):
+        bm.renew(quarters, "belgium", "bm")
+    last = quarters.query("period > 8").groupby("policy")["claims"].sum()
+    found = bm.renew(named_quarters(quarters), "belgium", "bm").frame["next_class"]
+    assert found.tolist() == np.minimum(10 + 5 * last, 22).tolist()
+
+
+@pytest.mark.parametrize(
+    "rows", ["a,2020,4,1,0.5 a,2021,8,0,0.5", "a,1,4,1,0.5 a,1,4,0,0.5 a,2,8,0,0.5"]
+)
+def test_years_with_little_cover_are_still_years(rows):
+    book = table(f"policy,period,bm,claims,exposure {rows}")
+    assert bm.renew(book, "belgium", "bm").frame["next_class"].tolist() == [7]
+
+
+def test_the_total_is_of_the_policies_in_force(book, book_fit):
+    in_force = set(book.query("year == 2022")["policy"])
+    prices, kept = bm.price(book_fit, book), bm.price(book_fit, book, lapsed="drop")
+    rows = prices.frame[prices.frame["policy"].isin(in_force)].reset_index(drop=True)
+    assert prices.policies == book["policy"].nunique() > len(in_force)
+    pd.testing.assert_frame_equal(kept.frame, rows)
+    net = PremiumRule.of()
+    effect = effect_on(book_fit, book, net, net, {}).frame.iloc[-1]
+    totals = [prices.total_premium, kept.total_premium, effect["premium"]]
+    np.testing.assert_allclose(totals, rows["premium"].sum())
+    renewal = bm.renew(book.assign(bm=11), "belgium", "bm", lapsed="drop")
+    assert set(renewal.frame["policy"]) == in_force and effect["policies"] == len(in_force)
+
+
+@pytest.mark.parametrize(
+    ("rows", "options"),
+    [
+        # Yearly contracts, named by the month in which they begin.
+        ("policy,period,exposure a,2024-02,1 b,2024-11,1 gone,2023-06,1", {}),
+        ("policy,period,exposure a,2024-12,0.083 b,2024-12,0.083 gone,2024-11,0.083", {}),
+        ("policy,period,exposure a,2024-12-01,0.08 b,2024-12-01,0.04 gone,2024-10-01,0.08", {}),
+        (
+            "policy,start,end a,2024-03-01, b,2024-06-01,2025-05-31 gone,2024-01-01,2024-06-30",
+            DATED | {"as_at": "2024-12-31"},
+        ),
+    ],
+)
+def test_who_is_in_force(rows, options, quick_fit):
+    book = table(rows).assign(claims=0, bm=5)
+    for result in (
+        bm.price(quick_fit, book, lapsed="drop", **options),
+        bm.renew(book, "belgium", "bm", lapsed="drop", **options),
+    ):
+        assert result.frame["policy"].tolist() == ["a", "b"]
