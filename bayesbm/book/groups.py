@@ -11,7 +11,7 @@ from bayesbm.display import format_number
 from bayesbm.errors import InputError, check_level, counted
 from bayesbm.numerics import Array
 from bayesbm.portfolio.options import DataOptions
-from bayesbm.portfolio.small_tables import read_ratios
+from bayesbm.portfolio.ratios import read_ratios
 from bayesbm.portfolio.sources import Source
 from bayesbm.result import Result
 
@@ -49,10 +49,11 @@ def credibility(
 
     Parameters
     ----------
-    data : path or DataFrame
-        One row for each group and period.
+    data : path or table
+        One row for each group and period, or one row for each group and columns for each period.
     group, ratio : str
-        The columns with the group's name, and with what is rated, such as a loss ratio.
+        The columns with the group's name, and with what is rated, such as a loss ratio. For
+        columns such as ``ratio.1`` or ``ratio 2019``, give the word that they share.
     weight : str, optional
         The column with the volume behind each ratio. Without it, all rows weigh the same.
     level : float
@@ -79,14 +80,15 @@ def credibility(
     """
     check_level(level)
     options = DataOptions.of(sheet=sheet, encoding=encoding, decimal=decimal, totals=totals)
-    rows, name, notes = read_ratios(data, group, ratio, weight, options)
+    ratios = read_ratios(data, group, ratio, weight, options)
+    rows, name, notes, warnings = ratios.rows, ratios.name, ratios.notes, ratios.warnings
     if empty := int((rows["weight"] == 0).sum()):
         notes.append(f"{counted(empty, 'row')} without weight: left out of the estimates.")
     number, groups = pd.factorize(rows["group"])
     limits.enforce(f"Groups in {name}", len(groups), limits.GROUPS)
     sums = _sums(rows, number, name)
     within = sums.within_squares / (sums.rows - sums.groups)
-    between, warnings = _between_variance(sums, within), []
+    between = _between_variance(sums, within)
     if between > 0:
         factors = np.divide(
             sums.weights, sums.weights + within / between, where=sums.is_seen, out=0 * sums.means
@@ -136,7 +138,7 @@ def _sums(rows: pd.DataFrame, number: Array, name: str) -> GroupSums:
     if sums.rows == sums.groups:
         raise InputError(
             f"{name}: each group has one row, so chance cannot be told from a real difference. "
-            "Give a row for each period."
+            "Give a row or a column for each period."
         )
     return sums
 

@@ -1,5 +1,6 @@
 """A scratch DuckDB database, in which files of any size are read in bounded memory."""
 
+import errno
 import itertools
 import re
 import tempfile
@@ -49,6 +50,20 @@ class Database:
 
     def new_name(self, stem: str) -> str:
         return f"{stem}_{next(self._numbers)}"
+
+    @contextmanager
+    def working_copy(self, name: str) -> Iterator[Path]:
+        """Yield a new path in scratch space for a file of this name, and report a full disk."""
+        try:
+            (folder := self.folder / self.new_name("copy")).mkdir()
+            yield folder / name
+        except OSError as error:
+            if error.errno not in (errno.ENOSPC, errno.EFBIG, errno.EDQUOT):
+                raise
+            raise InputError(
+                f"There is no room in {self.folder.parent} for a working copy of the data. "
+                "Point TMPDIR at a larger disk. Earlier results are unchanged."
+            ) from None
 
     def execute(self, sql: str) -> None:
         self.connection.execute(sql)

@@ -84,12 +84,15 @@ def suspicions(spells: Spells, census: pd.DataFrame) -> list[str]:
     for position, (factor, numeric) in enumerate(spells.numeric.items()):
         levels = pd.Series([] if numeric else census[f"f{position}"].unique(), dtype=object)
         refuse_garbled(spells.sheet, factor, "|".join(levels))
-        if (twins := levels[levels.map(look_of).duplicated(keep=False)]).size:
-            found.append(
-                f'{name}, column "{factor}": levels that look alike are kept '
-                f"apart ({', '.join(sorted(twins)[:6])})."
-            )
+        found += look_alike_warnings(spells.sheet, factor, levels)
     return found
+
+
+def look_alike_warnings(sheet: Sheet, column: str, levels: pd.Series) -> list[str]:
+    """Warn of distinct levels that differ only in letter case, spacing or a full stop."""
+    twins = sorted(levels[levels.map(look_of).duplicated(keep=False)])
+    text = f'{sheet.name}, column "{column}": levels that look alike are kept apart'
+    return [f"{text} ({', '.join(twins[:6])})."] if twins else []
 
 
 def _unlike_the_fit(spells: Spells) -> list[str]:

@@ -1,6 +1,7 @@
 """From a book's rows to weighted distinct histories, without holding the rows in memory."""
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ from bayesbm.portfolio.notes import storable_selection
 from bayesbm.portfolio.options import DataOptions
 from bayesbm.portfolio.portfolio import Portfolio
 from bayesbm.portfolio.reconciliation import Sums, summary_of
-from bayesbm.portfolio.sources import Source, digest_of
+from bayesbm.portfolio.sources import Source, digest_of, evaluated
 from bayesbm.portfolio.totals import ROWS_AGAINST_CHANCE
 from bayesbm.progress import announce
 
@@ -24,12 +25,13 @@ _FEWER_HISTORIES = "Round the exposures or the tariff, or band the numeric facto
 
 
 def read_portfolio(data: Source, **options: object) -> Portfolio:
-    """Read a count table or policy-level data from a file, a Parquet folder or a DataFrame.
+    """Read a count table or policy-level data from a file, a Parquet folder or a table in memory.
 
     Parameters
     ----------
-    data : path or DataFrame
-        A CSV file, a workbook, a Parquet file or folder, or a DataFrame.
+    data : path or table
+        A CSV file, which may be compressed; a workbook; a Parquet file or folder; a Feather, Stata,
+        SAS, SPSS or R file; a pandas or Polars frame, an Arrow table or a DuckDB relation.
     **options
         How to read it. Columns are guessed from the header where they are not named, and "none"
         turns a guess off.
@@ -53,7 +55,7 @@ def read_portfolio(data: Source, **options: object) -> Portfolio:
             Factors in bands, as {"age": [25, 35, 60]}; the rows to keep, as {"cover": "TPL"}.
         blank_level : str
             The level that a factor's empty cells form.
-        claims_file : path or DataFrame
+        claims_file : path or table
             A listing of claims or payments, joined by policy and date.
         claims_sheet, claim_id, claim_count, claim_date : str
             The listing's sheet, and its columns with a claim's name, count and date.
@@ -84,7 +86,9 @@ def read_portfolio(data: Source, **options: object) -> Portfolio:
     500 1000
     """
     announce("Reading the data")
-    settings = DataOptions.of(**options)
+    settings, data = DataOptions.of(**options), evaluated(data)
+    if settings.claims_file is not None:
+        settings = replace(settings, claims_file=evaluated(settings.claims_file))
     with ThreadPoolExecutor(1) as pool:
         digest = pool.submit(digest_of, data, settings.claims_file)
         with open_book(data, settings) as book:

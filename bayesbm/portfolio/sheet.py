@@ -57,7 +57,8 @@ class Column:
     @property
     def is_blank(self) -> str:
         if self.kind == "text":
-            return f"coalesce(trimmed({self.sql}), '') = ''"
+            # SAS writes a lone dot in an empty cell.
+            return f"coalesce(trimmed({self.sql}), '') IN ('', '.')"
         if self.kind == "real":
             return f"coalesce(isnan({self.sql}), true)"
         return f"{self.sql} IS NULL"
@@ -94,6 +95,9 @@ class Sheet:
         if not (self.columns and self.has("true")):
             raise InputError(f"{self.name} has no rows of data.")
         return self
+
+    def row_count(self) -> int:
+        return self.database.row(f"SELECT count(*) FROM {self.view}")[0]
 
     def column(self, wanted: str) -> Column:
         return self.columns[self.names.index(match_column(wanted, self.names, self.name))]

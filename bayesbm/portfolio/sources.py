@@ -1,4 +1,4 @@
-"""The one door through which every file and DataFrame is read."""
+"""The one door through which every file and every table in memory is read."""
 
 import hashlib
 import os
@@ -8,20 +8,47 @@ from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
+from bayesbm import limits
 from bayesbm.errors import InputError
 from bayesbm.files import PathLike
 from bayesbm.portfolio.cells import labels, numbers
 from bayesbm.portfolio.database import Database
-from bayesbm.portfolio.formats.decoding import is_parquet, is_workbook
-from bayesbm.portfolio.formats.frames import open_frame
+from bayesbm.portfolio.formats import compression
+from bayesbm.portfolio.formats.arrow import (
+    ArrowTable,
+    LazyTable,
+    as_arrow,
+    open_arrow_table,
+    open_feather,
+)
+from bayesbm.portfolio.formats.frames import open_columns, open_frame
 from bayesbm.portfolio.formats.header import Header, HeadingTest
 from bayesbm.portfolio.formats.parquet import files_of, open_parquet
+from bayesbm.portfolio.formats.r_data import read_r
+from bayesbm.portfolio.formats.recognition import format_of
+from bayesbm.portfolio.formats.sas_spss import read_sas_or_spss
+from bayesbm.portfolio.formats.stata import read_stata
 from bayesbm.portfolio.formats.text import open_text_sheet
 from bayesbm.portfolio.formats.workbook import open_workbook
 from bayesbm.portfolio.sheet import Sheet
+from bayesbm.progress import LOGGER
 
-Source: TypeAlias = PathLike | pd.DataFrame
+Source: TypeAlias = PathLike | pd.DataFrame | ArrowTable | LazyTable
+_ROWS_HASHED_AT_ONCE = 1_000_000
+
+
+def evaluated(source: object) -> PathLike | pd.DataFrame | pa.Table:
+    """Return a source that gives the same rows each time that it is read."""
+    if isinstance(source, str | os.PathLike | pd.DataFrame):
+        return source
+    if isinstance(source, ArrowTable | LazyTable) and not isinstance(source, pd.Series):
+        return as_arrow(source)
+    raise InputError(
+        "Data is a file, a pandas or Polars frame, an Arrow table or a DuckDB relation, not "
+        f"{type(source).__module__}.{type(source).__name__}."
+    )
 
 
 def open_sheet(
@@ -34,16 +61,13 @@ def open_sheet(
 ) -> Sheet:
     """`is_heading` knows the names that set the header apart from titles."""
     database.execute(labels.MACROS + numbers.MACROS)
+    source = evaluated(source)
     if isinstance(source, pd.DataFrame):
         sheet = open_frame(database, source)
-    elif not isinstance(source, str | os.PathLike):
-        raise InputError(f"Data is a file or a DataFrame, not {type(source).__name__}.")
-    elif is_parquet(path := Path(source)):
-        sheet = open_parquet(database, path)
-    elif is_workbook(path):
-        sheet = _below_header(*open_workbook(database, path, is_heading, page))
+    elif isinstance(source, pa.Table):
+        sheet = open_arrow_table(database, source)
     else:
-        sheet = _below_header(*open_text_sheet(database, path, is_heading, encoding))
+        sheet = _open_file(database, Path(source), is_heading, page, encoding)
     sheet.decimal = decimal
     sheet.columns = [
         replace(column, name=column.name or f"column {position}")
@@ -53,6 +77,42 @@ def open_sheet(
     return sheet
 
 
+def _open_file(
+    database: Database, path: Path, is_heading: HeadingTest, page: str | None, encoding: str | None
+) -> Sheet:
+    form = format_of(path)
+    if page is not None and form not in ("workbook", "R"):
+        LOGGER.warning('%s has no sheets, so the sheet "%s" was not looked for.', path.name, page)
+    if form == "text":
+        return _below_header(*open_text_sheet(database, path, is_heading, encoding))
+    if path.is_file() and compression.is_compressed(path):
+        path = _unpacked_copy(database, path)
+        # A workbook and an archive begin alike.
+        if compression.is_compressed(path):
+            raise InputError(f"{path.name} holds another archive. Unpack it first.")
+    if form == "workbook":
+        return _below_header(*open_workbook(database, path, is_heading, page))
+    if form == "Parquet":
+        return open_parquet(database, path)
+    if form in ("Feather", "Arrow stream"):
+        return open_feather(database, path)
+    if form == "Stata":
+        columns = read_stata(path)
+    elif form == "R":
+        columns = read_r(path, page, encoding)
+    else:
+        columns = read_sas_or_spss(path, form, encoding)
+    limits.enforce(f"Columns in {path.name}", len(columns), limits.COLUMNS)
+    return open_columns(database, path.name, columns)
+
+
+def _unpacked_copy(database: Database, path: Path) -> Path:
+    """Formats other than text are not read from start to end, and so need a plain file."""
+    with database.working_copy(path.name) as copy, copy.open("wb") as handle:
+        handle.writelines(compression.chunks(path))
+    return copy
+
+
 def _below_header(sheet: Sheet, header: Header) -> Sheet:
     if header.lines_above:
         sheet.set_aside["above the header"] = np.array(header.lines_above)
@@ -60,12 +120,16 @@ def _below_header(sheet: Sheet, header: Header) -> Sheet:
 
 
 def digest_of(*inputs: Source | None) -> str:
-    """SHA-256 of the files' bytes, or of a DataFrame's values."""
+    """SHA-256 of the files' bytes, or of the values of a table in memory."""
     digest = hashlib.sha256()
-    for data in inputs:
+    for data in (evaluated(source) for source in inputs if source is not None):
         if isinstance(data, pd.DataFrame):
             digest.update(_row_hashes(data).to_numpy().tobytes())
-        elif data is not None:
+        elif isinstance(data, pa.Table):
+            for start in range(0, len(data), _ROWS_HASHED_AT_ONCE):
+                rows = data.slice(start, _ROWS_HASHED_AT_ONCE).to_pandas(date_as_object=False)
+                digest.update(_row_hashes(rows).to_numpy().tobytes())
+        else:
             for part in files_of(Path(data)):
                 with part.open("rb") as handle:
                     hashlib.file_digest(handle, lambda: digest)

@@ -49,6 +49,13 @@ class Shape:
     # Where the claim counts are among the sums.
     counts: list[int] = field(default_factory=list)
     has_policies: bool = False
+    # The keys that hold numbers, each as SQL for them. Any word or range there may label a total.
+    numbers: dict[Column, str] = field(default_factory=dict)
+
+    def lacks(self, key: Column) -> str:
+        """Whether a row has no value of this key, as SQL."""
+        value = self.numbers.get(key)
+        return f"NOT coalesce(isfinite({value}), false)" if value else key.is_blank
 
 
 def is_total_heading(heading: str) -> bool:
@@ -100,14 +107,14 @@ class _Suspects:
         place = " ".join(f"WHEN {has_label(c)} THEN {n}" for n, c in enumerate(self.places))
         cell = " ".join(f"WHEN {n} THEN {c.sql}" for n, c in enumerate(self.places))
         unusable = [f"NOT coalesce(isfinite({v}), false)" for v in shape.sums.values()]
-        incomplete = [column.is_blank for column in shape.keys]
+        incomplete = [shape.lacks(column) for column in shape.keys]
         if unusable:
             incomplete.append(all_of(unusable))
         incomplete += [f"isinf({value})" for value in shape.sums.values()]
         incomplete += [has_label(column) for column in shape.wordless]
         # A key that is labelled or empty is one that the row sums over.
         over = (
-            f"coalesce({c.is_blank} OR {has_label(c)}, false)::INT::VARCHAR" for c in shape.keys
+            f"coalesce({shape.lacks(c)} OR {has_label(c)}, false)::INT::VARCHAR" for c in shape.keys
         )
         self.table = database.table(
             "suspects",
@@ -118,7 +125,7 @@ class _Suspects:
             f"concat('', {', '.join([*over, literal('')])}) AS summed_over{finite_sums(shape)} "
             f"FROM (SELECT *, CASE WHEN false THEN 0 {place} ELSE -1 END AS place "
             f"FROM {sheet.view}) "
-            f"WHERE place >= 0 OR {any_of(column.is_blank for column in shape.keys)}",
+            f"WHERE place >= 0 OR {any_of(map(shape.lacks, shape.keys))}",
         )
         self.frame = database.frame(f"SELECT * EXCLUDE (cell) FROM {self.table} ORDER BY line")
         self.cells = self.frame[self.names].to_numpy(float, na_value=np.nan)

@@ -15,6 +15,10 @@ from bayesbm.portfolio.totals import (
 from bayesbm.portfolio.unlabelled_totals import set_aside_margin_level, set_aside_unmarked
 
 _MOST_NOTES = 200
+_UNIT = (
+    r"(?i)|[-–—]+|[(\[]\D+[)\]]|(in )?([€$£¥%#]|eur|usd|gbp|chf|(year|month|day|count|unit)s?|number"
+    r"|text|date|[dmy]{2,4}([./-][dmy]{2,4}){2})"
+)
 
 
 def set_aside_untidy(sheet: Sheet, shape: Shape, totals: str | None = None) -> None:
@@ -22,7 +26,10 @@ def set_aside_untidy(sheet: Sheet, shape: Shape, totals: str | None = None) -> N
     has_odd_rows, has_giant_row = _survey(sheet, shape)
     if has_odd_rows:
         _set_aside_gaps_and_notes(sheet)
-        headings = (f"{_tidy(column)} = {literal(column.name)}" for column in _named(sheet))
+        _set_aside_units(sheet)
+        headings = (
+            f"single_spaced({column.text}) = {literal(column.name)}" for column in _named(sheet)
+        )
         sheet.leave_out(sheet.lines(all_of(headings)), "the header again")
         sheet.with_rows()
     if totals == "keep":
@@ -36,12 +43,17 @@ def set_aside_untidy(sheet: Sheet, shape: Shape, totals: str | None = None) -> N
         set_aside_margin_level(sheet, shape, drop=totals == "drop")
 
 
+def _set_aside_units(sheet: Sheet) -> None:
+    """Leave out a row of units below the header, such as "[years]" and "EUR"."""
+    cells = ", ".join(column.text for column in sheet.columns)
+    first = f"SELECT line, {cells} FROM {sheet.view} ORDER BY line LIMIT 1"
+    for line, *texts in sheet.database.rows(first):
+        if len(texts) > 1 and all(re.fullmatch(_UNIT, (text or "").strip()) for text in texts):
+            sheet.leave_out(np.array([line]), "units below the header")
+
+
 def _named(sheet: Sheet) -> list[Column]:
     return [column for column in sheet.columns if not re.fullmatch(r"column \d+", column.name)]
-
-
-def _tidy(column: Column) -> str:
-    return rf"regexp_replace(trimmed(replace({column.text}, chr(65279), '')), '\s+', ' ', 'g')"
 
 
 def _survey(sheet: Sheet, shape: Shape) -> tuple[bool, bool]:
@@ -68,6 +80,7 @@ def _survey(sheet: Sheet, shape: Shape) -> tuple[bool, bool]:
     # A factor has few levels, so they are looked at once each.
     grouped = [column for column in shape.factors if column.kind == "text"]
     tests = [odd(column) for column in shape.keys if column not in grouped]
+    tests += map(shape.lacks, shape.numbers)
     tests += [labelled(column) for column in shape.elsewhere if column.kind == "text"]
     values = [f"{value} AS v{n}" for n, value in enumerate(shape.sums.values())]
     tests.append(all_of(f"NOT coalesce(isfinite(v{n}), false)" for n in range(len(values))))
@@ -98,14 +111,14 @@ def _set_aside_gaps_and_notes(sheet: Sheet) -> None:
 
 
 def _notes_below(last: list[tuple]) -> int:
-    """How many of the last rows are notes: lone texts after a gap, or marked as comments."""
+    """How many of the last rows are notes: lone texts after a gap, comments, or a code fence."""
     notes = 0
     for position, (line, *cells) in enumerate(last[:-1]):
         words = [cell.strip() for cell in cells if cell and cell.strip()]
-        if len(words) != 1 or not re.search(r"[^\W\d]{3}", words[0]):
+        if len(words) != 1 or not re.search(r"[^\W\d]{3}|^```$", words[0]):
             break
         if line > last[position + 1][0] + 1 or re.match(
-            r"#(?![A-Z/0]+[!?]|N/A|NOT C)|\w+:", words[0]
+            r"#(?![A-Z/0]+[!?]|N/A|NOT C)|\w+:|```", words[0]
         ):
             notes = position + 1
     return notes

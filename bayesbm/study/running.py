@@ -4,6 +4,7 @@ import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import cast
 
 import pandas as pd
 import tomli_w
@@ -13,12 +14,14 @@ from bayesbm.errors import InputError, check_choice
 from bayesbm.files import PathLike
 from bayesbm.fitting.fit import Fit
 from bayesbm.portfolio.formats.toml import is_toml
+from bayesbm.portfolio.sources import Source
 from bayesbm.progress import announce
 from bayesbm.report.contents import Contents, Section
 from bayesbm.report.findings import Findings
 from bayesbm.report.outputs import check_folder, others_files, write_outputs
 from bayesbm.result import Result
 from bayesbm.study import locations, schema, settings
+from bayesbm.study.memory_tables import MemoryTables
 from bayesbm.study.schema import Study
 from bayesbm.study.steps import carry_out, step_name
 
@@ -46,13 +49,13 @@ class StudyRun(Result):
     verdict: Verdict
 
 
-def run(source: PathLike, out: PathLike, **options: object) -> StudyRun:
+def run(source: Source, out: PathLike, **options: object) -> StudyRun:
     """Run a study file, or the default study on a data file, and write the report.
 
     Parameters
     ----------
-    source : path
-        A claims file, or a study file (.toml).
+    source : path or table
+        A claims file, a study file (.toml), or a table in memory as `read_portfolio` takes it.
     out : path
         The folder for report.html, tables.xlsx, tables/, verdict.json, study.toml, fit.nc and what
         steps write.
@@ -89,24 +92,26 @@ def run(source: PathLike, out: PathLike, **options: object) -> StudyRun:
     >>> result.report.name, list(result.steps)
     ('report.html', ['Bonus-malus table'])
     """
-    if not isinstance(source, str | Path):
-        raise InputError("run takes the path of a data file or a study file.")
-    path, folder = Path(source), Path(out)
-    study, is_default = _study_from(path, options)
+    folder = Path(out)
+    in_memory = MemoryTables.among(folder, source, options.get("claims_file"))
+    path = Path(cast(PathLike, in_memory.paths.get("file", source)))
+    listing = in_memory.paths.get("claims_file", options.get("claims_file"))
+    study, is_default = _study_from(path, options | {"claims_file": listing})
+    study = in_memory.with_tables(study)
     inputs = [path, *locations.inputs_of(study)]
     check_folder(folder, inputs, writes_fit="data" in study)
     with tempfile.TemporaryDirectory(prefix="bayesbm-") as scratch:
         taken = others_files(folder)
         contents, resolved = carry_out(study, path.name, is_default, Path(scratch), taken)
         findings = Findings.of(contents)
-        tables = _write(contents, findings, resolved, folder, inputs)
+        tables = _write(contents, findings, in_memory.with_paths(resolved), folder, inputs)
     frame = pd.DataFrame(findings.rows(), columns=["topic", "finding"])
     report = folder / "report.html"
     return StudyRun(
         contents.title,
         frame,
         tables,
-        [f"The report is {report}."],
+        [f"The report is {report}.", *in_memory.notes()],
         contents.all_warnings(),
         report=report,
         fit=contents.fit,

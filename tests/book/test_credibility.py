@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from conftest import ROOT, table, write
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import special
 
 import bayesbm as bm
@@ -92,10 +94,175 @@ def test_it_is_a_step_of_a_study(tmp_path):
         ("g,r,w a,1,1 a,2,1", "at least two groups"),
         ("g,r,w a,1,1 a,,1 b,2,1", '"r": 1 row has no number'),
         ("g,r,w a,1,1 a,2,-1 b,2,1", "a negative weight"),
-        ("g,r,w a,1,1 a,2,2 b,2,3 b,3,4 every,2.3,10", "as a total has"),
+        ("g,r,w a,1,1 a,2,2 b,2,3 b,3,4 every,2.9,10", "as a total has"),
+        ("g,year,r,w a,1,1,2 a,2,2,3 a,all,7,5 b,1,3,4 b,2,3,3", "but not their mean ratio"),
+        ("g,r,w a,1,1 a,2, b,2,1 b,3,1", '"w": 1 row has a ratio but no weight'),
+        ("g,r,w a,1,1 a,2,x b,2,1 b,3,1", '"w": 1 row has no number'),
+        ("g,r1,r2,w1 a,1,2,1 b,2,3,1", '"r2", but no column of w'),
+        ("g,r1,r_1,r2,w a,1,2,1,1 b,2,3,1,1", "of the same period"),
+        ("g,r1,r2,w1,w2 a,1,,1,1 b,2,3,1,1", r'"r2": 1 row has no number \(first: row 1'),
         ("g,r,w a,1,1 ,2,1 b,2,1 b,3,1", "no name"),
     ],
 )
 def test_bad_rows_are_named(rows, message):
     with pytest.raises(bm.InputError, match=message):
         bm.credibility(table(rows), "g", "r", "w")
+
+
+FLEETS = {
+    "a": [(200, 40), (210, 50), (190, 60)],
+    "b": [(260, 100), (240, 110), (300, 105)],
+    "c": [(150, 20), (170, 25), (160, 22)],
+}
+
+
+def premiums_by_hand(fleets):
+    """Bühlmann and Straub's formulas, for each fleet's list of (ratio, weight)."""
+    weights = np.array([sum(w for _, w in rows) for rows in fleets.values()])
+    means = np.array([sum(r * w for r, w in rows) for rows in fleets.values()]) / weights
+    pairs = zip(fleets.values(), means, strict=True)
+    squares = sum(w * (r - mean) ** 2 for rows, mean in pairs for r, w in rows)
+    within, total = squares / sum(len(rows) - 1 for rows in fleets.values()), weights.sum()
+    between = weights @ (means - weights @ means / total) ** 2 - (len(fleets) - 1) * within
+    factors = weights / (weights + within * (total - weights @ weights / total) / between)
+    return factors * means + (1 - factors) * (factors @ means / factors.sum())
+
+
+def long_rows(fleets):
+    rows = [(name, 2022 + n, *row) for name in fleets for n, row in enumerate(fleets[name])]
+    return pd.DataFrame(rows, columns=["fleet", "year", "ratio", "weight"])
+
+
+def totals_by(rows, keys, **labels):
+    sums = rows.assign(ratio=rows["ratio"] * rows["weight"], all=0).groupby(keys or "all")
+    sums = sums[["ratio", "weight"]].sum().reset_index(drop=not keys)
+    return sums.assign(ratio=(sums["ratio"] / sums["weight"]).round(2), **labels)
+
+
+def across(rows, heading):
+    wide = rows.pivot(index="fleet", columns="year")
+    names = [heading.format(name=name, year=year, n=year - 2021) for name, year in wide.columns]
+    return wide.set_axis(names, axis=1).reset_index()
+
+
+def with_rows(rows, *added):
+    return pd.concat([rows, *added]).sort_values(
+        "fleet", kind="stable", key=lambda c: c.str[0].str.lower()
+    )
+
+
+SAVED_AS = {
+    "subtotals": lambda rows: with_rows(rows, totals_by(rows, ["fleet"], year="2022-2024")),
+    "one subtotal": lambda rows: with_rows(rows, totals_by(rows, ["fleet"], year="all")[:1]),
+    "subtotals without a year": lambda rows: with_rows(rows, totals_by(rows, ["fleet"])),
+    "subtotals in the year 0": lambda rows: with_rows(rows, totals_by(rows, ["fleet"], year=0)),
+    "subtotals without a ratio": lambda rows: with_rows(
+        rows, totals_by(rows, ["fleet"], year="3 years").assign(ratio=None)
+    ),
+    "subtotals and no years": lambda rows: with_rows(rows, totals_by(rows, ["fleet"])).drop(
+        columns="year"
+    ),
+    "labelled subtotals": lambda rows: with_rows(
+        rows, totals_by(rows, ["fleet"]).assign(fleet=lambda sums: sums["fleet"] + " Total")
+    ),
+    "totals by year": lambda rows: with_rows(rows, totals_by(rows, ["year"], fleet="Market")),
+    "labelled totals by year": lambda rows: with_rows(
+        rows, totals_by(rows, ["year"], fleet="Total")
+    ),
+    "every total": lambda rows: with_rows(
+        rows,
+        totals_by(rows, ["fleet"], year="2022-24"),
+        totals_by(rows, [], fleet="Whole book", year="2022-24"),
+    ),
+    "across": lambda rows: across(rows, "{name}.{n}"),
+    "across by year": lambda rows: across(rows, "{year} {name}"),
+    "across with a total": lambda rows: across(
+        with_rows(rows, totals_by(rows, ["year"], fleet="Market")), "{name}_{year}"
+    ),
+    "across with a total column": lambda rows: across(rows, "{name} {year}").merge(
+        totals_by(rows, ["fleet"]).set_axis(["fleet", "ratio 2022-24", "weight 2022-24"], axis=1)
+    ),
+}
+
+
+@pytest.mark.parametrize("form", SAVED_AS)
+def test_totals_and_layouts_leave_the_premiums_as_they_are(form, tmp_path):
+    SAVED_AS[form](long_rows(FLEETS)).to_csv(tmp_path / "a.csv", index=False)
+    result = bm.credibility(tmp_path / "a.csv", "fleet", "ratio", "weight")
+    np.testing.assert_allclose(result.frame["premium"], premiums_by_hand(FLEETS))
+    assert round(result.frame["premium"][2], 2) == 169.05 and result.warnings == []
+
+
+@given(st.integers(0, 10_000), st.sampled_from(list(SAVED_AS)))
+def test_any_fleets_with_totals_give_the_premiums_of_their_rows(seed, form):
+    rng = np.random.default_rng(seed)
+    fleets = {
+        name: [(round(rng.normal(300 * n, 30), 1), rng.integers(5, 400)) for _ in range(3)]
+        for n, name in enumerate("abcde"[: rng.integers(3, 6)], start=1)
+    }
+    frame = bm.credibility(SAVED_AS[form](long_rows(fleets)), "fleet", "ratio", "weight").frame
+    np.testing.assert_allclose(frame["premium"], premiums_by_hand(fleets))
+
+
+@pytest.mark.parametrize("columns", [["year"], []])
+def test_small_fleets_whose_weights_add_up_by_chance_keep_every_row(columns):
+    rng = np.random.default_rng(1)
+    cars = rng.integers(1, 4, 3000)
+    rows = pd.DataFrame({"g": np.arange(3000) // 3, "year": np.arange(3000) % 3, "w": cars})
+    rows["r"] = rng.poisson(0.5 * cars) / cars
+    result = bm.credibility(rows[["g", "r", "w", *columns]], "g", "r", "w")
+    assert result.frame["weight"].sum() == cars.sum()
+
+
+def test_a_row_that_may_be_a_subtotal_is_named():
+    rows = long_rows(FLEETS)
+    result = bm.credibility(
+        with_rows(rows, table("fleet,year,ratio,weight a,2022-24,199,50")),
+        "fleet",
+        "ratio",
+        "weight",
+    )
+    assert 'row 4: "a" has a period unlike the others' in result.warnings[0]
+    lone = with_rows(rows, totals_by(rows, ["fleet"])[:1]).drop(columns="year")
+    kept, dropped = (
+        bm.credibility(lone, "fleet", "ratio", "weight", totals=t) for t in (None, "drop")
+    )
+    assert "weight of all other rows" in kept.warnings[0] and kept.frame["weight"][0] == 300
+    np.testing.assert_allclose(dropped.frame["premium"], premiums_by_hand(FLEETS))
+
+
+@pytest.mark.parametrize("layout", [lambda rows: rows, SAVED_AS["across"]], ids=["down", "across"])
+def test_a_year_without_ratio_and_weight_was_not_insured(layout, tmp_path):
+    rows = long_rows(FLEETS).astype({"ratio": float, "weight": float})
+    rows.loc[[0, 8], ["ratio", "weight"]] = np.nan
+    layout(rows).to_csv(tmp_path / "a.csv", index=False)
+    result = bm.credibility(tmp_path / "a.csv", "fleet", "ratio", "weight")
+    assert list(result.frame["premium"].round(2)) == [201.56, 263.04, 178.21]
+    assert "2 rows without weight" in result.notes[-1]
+
+
+def test_a_pivot_of_ratios_alone():
+    rows = table("fleet,2022,2023,2024,cars a,200,210,,4 b,260,240,300,9 c,150,170,160,2")
+    ratios = {"a": [200, 210], "b": [260, 240, 300], "c": [150, 170, 160]}
+    for weight, cars in ((None, dict.fromkeys("abc", 1)), ("cars", {"a": 4, "b": 9, "c": 2})):
+        fleets = {name: [(ratio, cars[name]) for ratio in ratios[name]] for name in ratios}
+        frame = bm.credibility(rows, "fleet", "cost", weight).frame
+        np.testing.assert_allclose(frame["premium"], premiums_by_hand(fleets))
+
+
+def test_a_mean_or_a_sum_among_rows_without_weights():
+    rows = table("g,year,r a,1,4 a,2,6 a,1-2,5 b,1,9 b,2,11 b,1-2,20 c,1,14 c,2,16")
+    assert list(bm.credibility(rows, "g", "r").frame["premium"].round(1)) == [5.2, 10, 14.8]
+
+
+def test_groups_are_labels_like_any_other():
+    names = ["North\xa0 Haulage", "North Haulage", "North Haulage ", *["Cabs"] * 3, *["Total"] * 3]
+    rows = pd.DataFrame({"fleet": names, "year": [2022, 2023, 2024] * 3})
+    rows["cars"] = [1240, 1344, 1447, 90, 85, 88, 120, 130, 128]
+    rows["cost"] = [310.25, 280.5, 335.75, 1620.4, 1150.1, 1480.9, 205.3, 230.6, 190.2]
+    result = bm.credibility(rows, "fleet", "cost", "cars")
+    assert list(result.frame["group"]) == ["North Haulage", "Cabs", "Total"]
+    assert round(result.collective, 2) == 642.46
+    rows.loc[3, "fleet"] = "CABS"
+    warning = bm.credibility(rows, "fleet", "cost", "cars").warnings[0]
+    assert warning.endswith('"fleet": levels that look alike are kept apart (CABS, Cabs).')

@@ -12,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bayesbm as bm
+from bayesbm.portfolio.formats.toml import read_toml
 from bayesbm.portfolio.small_tables import read_grid
 from bayesbm.scales.reading import read_rules
 
@@ -53,6 +54,8 @@ FORMS = {
     "empty rows": lambda text: text.replace("\n", "\n\n,\n"),
     "total": lambda text: text + "Total" + ",1" * text.split("\n")[0].count(",") + "\n",
     "footnote": lambda text: text + "\nSource: head office\n",
+    "code fence": lambda text: f"```csv\n{text}```\n",
+    "units": header(lambda line: f"{line}\n-{',[years]' * (line.count(',') - 1)},EUR"),
 }
 
 
@@ -193,7 +196,7 @@ def test_bad_rows_are_named_and_dropped_only_on_request(row, column, problem, an
         ("a,b\n1,2\n", "--claims"),
         ("claims,nclaims\n1,2\n", "could be"),
         (b"PAR1 not really", "damaged"),
-        (b"PK\x03\x04 not really", "not a workbook"),
+        (b"PK\x03\x04 not really", "damaged"),
         (gzip.compress(COUNTS.encode(), mtime=0)[:30], "damaged"),
         (ROWS.encode() + b"012,2021,1,0,0,Gen\xe8ve\n", "line 6 is not"),
         ('claims,note\n1,"open\n0,a\n2,b\n', "line 2.*quotation mark"),
@@ -204,6 +207,22 @@ def test_bad_rows_are_named_and_dropped_only_on_request(row, column, problem, an
 def test_unusable_files(content, message, any_size, tmp_path):
     with pytest.raises(bm.InputError, match=message):
         bm.read_portfolio(write(tmp_path, content))
+
+
+def test_full_width_digits_are_numbers_and_dates():
+    rows = {
+        "date": ["１２／３１／２０１９", "01/02/2020"],
+        "claims": ["２", "0"],
+        "exposure": ["５０％", "０．２５"],
+    }
+    portfolio = bm.read_portfolio(pd.DataFrame(rows))
+    assert totals(portfolio) == (2, 0.75, 2)
+    assert set(portfolio.records.periods["period"]) == {20191231, 20200102}
+
+
+def test_a_study_may_have_a_code_fence_and_a_date_without_quotes(tmp_path):
+    path = write(tmp_path, "```toml\n[[renew]]\nas_at = 2020-12-31\n```\n", "study.toml")
+    assert read_toml(path) == {"renew": [{"as_at": "2020-12-31"}]}
 
 
 def test_levels_that_look_alike_get_a_warning():

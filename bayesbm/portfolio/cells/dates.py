@@ -6,6 +6,7 @@ month or a quarter as the yyyymmdd of its first day. It is NULL where the cell i
 
 import datetime
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal
@@ -27,13 +28,14 @@ MONTHS_IN: dict[Grain, int] = {"month": 1, "quarter": 3}
 # A spreadsheet's numbers for the days of 1990 to 2049.
 _SERIAL_ZERO, _SERIAL_DAYS = datetime.date(1899, 12, 30), range(32_874, 54_789)
 _TWO_PARTS = re.compile(r"(\d{4}) ?[/–-] ?(\d\d|\d{4})")
-_DAY_AND_MONTH = re.compile(r"(\d\d?)[./-](\d\d?)[./-]\d")
+_DAY_AND_MONTH = re.compile(r"(\d\d?)[./．／－-](\d\d?)[./．／－-]\d")
 _QUARTERS = (r"(?P<year>\d{4})\W?Q(?P<part>[1-4])", r"Q(?P<part>[1-4])\W?(?P<year>\d{4})")
 _MONTHS = (r"(?P<year>\d{4})[/M-](?P<part>\d\d?)", r"(?P<part>\d\d?)[/-](?P<year>\d{4})")
 _NAMED_DAYS = (
-    *("%d-%b-%Y", "%d-%b-%y", "%d %b %Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y", "%d%b%Y"),
+    *("%d-%b-%Y", "%d-%b-%y", "%d %b %Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y"),
+    *("%d%b%Y", "%d%b%y"),
 )
-_NAMED_MONTHS = ("%b %Y", "%B %Y", "%b-%Y")
+_NAMED_MONTHS = ("%b %Y", "%B %Y", "%b-%Y", "%b%Y")
 
 
 @dataclass(frozen=True)
@@ -146,7 +148,9 @@ def as_date(key: str) -> str:
 
 
 def _without_time(column: Column) -> str:
-    stripped = rf"regexp_replace({column.text}, ',?[T ]\d\d?:.*', '')"
+    # SAS joins the time with a colon, as in 15MAR2018:00:00:00.
+    time = r"^(\s*\d\d?[A-Za-z]{3}\d{2,4}):\d.*|,?[T ]\d\d?:.*"
+    stripped = rf"regexp_replace({column.text}, '{time}', '\1')"
     return f"CASE WHEN contains({column.text}, ':') THEN {stripped} ELSE {column.text} END"
 
 
@@ -180,11 +184,11 @@ def _are_split_years(texts: Iterable[str]) -> bool:
 
 
 def _parse(text: str, month_first: bool, split: bool) -> tuple[float, Grain | None]:
-    text = text.strip().lstrip("'")
+    text = unicodedata.normalize("NFKC", text).strip().lstrip("'")
     if match := re.fullmatch(r"(-?\d{1,15})([.,]0{1,2})?", text):
         is_date = len(match[1]) == 8 and int(match[1]) >= FIRST_DATE
         return _day(match[1], ["%Y%m%d"], "date") if is_date else (int(match[1]), "number")
-    if match := re.fullmatch(r"([12])[,. '’\u00a0\u202f](\d{3})([.,]0+)?", text):
+    if match := re.fullmatch(r"([12])[,. '’](\d{3})([.,]0+)?", text):
         return int(match[1] + match[2]), "number"
     if match := re.fullmatch(r"(?i)(?:year|yr|y|fy|py|uy|uwy|period|p)[ _]?(\d{1,4})", text):
         return int(match[1]), "number"

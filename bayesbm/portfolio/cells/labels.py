@@ -19,13 +19,18 @@ _ERROR = (
 _WITH_DECIMALS = r"(0|-?[1-9]\d*)\.00?"
 _WITH_EXPONENT = r"[1-9](\.\d+)?[eE]\+(0\d|1[0-4])"
 _ROUNDED = r"[1-9][.,]\d{3,5}E\+\d\d"
+# Zero-width spaces, marks of direction, soft hyphens and byte-order marks come with pasted text.
+_INVISIBLE = "\u00ad\u200b\u200e\u200f\u2060\ufeff"
+_SPACES = rf"[\s\pZ{_INVISIBLE}]+"
 
 MACROS = rf"""
-CREATE OR REPLACE MACRO trimmed(t) AS regexp_replace(t, '^[\s\pZ]+|[\s\pZ]+$', '', 'g');
+CREATE OR REPLACE MACRO trimmed(t) AS regexp_replace(t, '^{_SPACES}|{_SPACES}$', '', 'g');
+CREATE OR REPLACE MACRO single_spaced(t) AS
+    regexp_replace(translate(trimmed(t), '{_INVISIBLE}', ''), '[\s\pZ]+', ' ', 'g');
 CREATE OR REPLACE MACRO is_error(t) AS regexp_full_match(t, '{_ERROR}');
 CREATE OR REPLACE MACRO label_of(t) AS
-    nullif(regexp_replace(nfc_normalize(trimmed(t)), '^{_WITH_DECIMALS}$', '\1'), '');
-CREATE OR REPLACE MACRO key_of(t) AS CASE WHEN is_error(trimmed(t)) THEN NULL
+    nullif(regexp_replace(nfc_normalize(single_spaced(t)), '^{_WITH_DECIMALS}$', '\1'), '');
+CREATE OR REPLACE MACRO key_of(t) AS CASE WHEN is_error(trimmed(t)) OR trimmed(t) = '.' THEN NULL
     WHEN regexp_full_match(trimmed(t), '{_WITH_EXPONENT}') AND try_cast(t AS DOUBLE) % 1 = 0
     THEN try_cast(t AS DOUBLE)::BIGINT::VARCHAR ELSE label_of(t) END;
 """
@@ -33,7 +38,8 @@ CREATE OR REPLACE MACRO key_of(t) AS CASE WHEN is_error(trimmed(t)) THEN NULL
 
 def label_of(text: object) -> str:
     """A level that a user typed, spelt as the macro of this name spells a cell."""
-    tidy = unicodedata.normalize("NFC", str(text).strip())
+    visible = re.sub(f"[{_INVISIBLE}]", "", str(text))
+    tidy = unicodedata.normalize("NFC", " ".join(visible.split()))
     return re.sub(rf"^{_WITH_DECIMALS}$", r"\1", tidy)
 
 
@@ -45,7 +51,7 @@ def look_of(level: str) -> str:
 def identifier(sheet: Sheet, columns: Sequence[Column], as_text: bool) -> tuple[str, str]:
     """A policy's key, in which spellings of one name agree, and its name as written.
 
-    The key is NULL where any part is empty or an error.
+    The key is NULL where any part is empty, an error, or the dot that SAS writes for nothing.
     """
     if len(columns) == 1 and columns[0].kind == "integer":
         return columns[0].text if as_text else columns[0].sql, columns[0].sql
@@ -61,7 +67,7 @@ def _key(sheet: Sheet, column: Column) -> str:
         problem = "an identifier that is too long to be stored exactly as a number"
         sheet.reject(column, too_long, problem, "Export the column as text.")
     # Most books have none of these, and are spared the work on every row.
-    untidy = rf"regexp_matches({column.sql}, '^$|^[ #]| $|\.00?$|[eE]\+|[^ -~]')"
+    untidy = rf"regexp_matches({column.sql}, '^$|^[ #.]| $|  |\.00?$|[eE]\+|[^ -~]')"
     if column.kind != "text" or not sheet.has(untidy):
         return column.text
     if sheet.has(f"regexp_full_match({column.sql}, '{_ROUNDED}')"):

@@ -4,12 +4,19 @@ A number is NULL where its cell is empty, and infinite where the cell is not a n
 """
 
 import re
+import string
 
 from bayesbm.portfolio.database import literal
 from bayesbm.portfolio.sheet import Column, Sheet
 
-_MISSING = ("", "na", "n/a", "nan", "null", "none", "#n/a", "-", "–", "—")
+_MISSING = (
+    *("", "na", "n/a", "nan", "nat", "<na>", "null", "\\n", "none", "#n/a", "-", "–", "—"),
+    # SAS and Stata write . or .a to .z. Among decimal commas, the point arrives here as a comma.
+    *(mark + code for mark in ".," for code in ("", "_", *string.ascii_lowercase)),
+)
 _CURRENCY = r"[€$£¥%]|^(EUR|USD|GBP|CHF|SEK)|(EUR|USD|GBP|CHF|SEK|kr)$"
+# Japanese and Chinese keyboards type the full-width forms.
+_OTHER_FORMS, _ASCII_FORMS = "−０１２３４５６７８９．，－＋％￥", "-0123456789.,-+%¥"
 _WHOLE = r"\d+|[1-9]\d{0,2}(,\d{2,3})*,\d{3}|[1-9]\d{0,2}( \d{3})+"
 _NUMBER = rf"[+-]? ?(({_WHOLE})(\.\d*)?|\.\d+)([eE][+-]?\d+)?"
 _OPEN = r"(?i)'?(?:(?:>=|≥|=>|>)\s*(\d+)|(\d+)\s*(?:\+|or more|and more|and over))"
@@ -18,7 +25,9 @@ _OPEN = r"(?i)'?(?:(?:>=|≥|=>|>)\s*(\d+)|(\d+)\s*(?:\+|or more|and more|and ov
 MACROS = rf"""
 CREATE OR REPLACE MACRO swapped(t) AS translate(t, ',.', '.,');
 CREATE OR REPLACE MACRO bare(t) AS regexp_replace(
-    trim(regexp_replace(regexp_replace(replace(trimmed(t), '−', '-'), '{_CURRENCY}', '', 'g'),
+    trim(regexp_replace(
+        regexp_replace(
+            translate(trimmed(t), '{_OTHER_FORMS}', '{_ASCII_FORMS}'), '{_CURRENCY}', '', 'g'),
         '[\s\pZ''’]+', ' ', 'g')),
     '^\( ?(.*?) ?\)$', '-\1');
 CREATE OR REPLACE MACRO is_number(t) AS regexp_full_match(bare(t), '{_NUMBER}');
@@ -29,7 +38,7 @@ CREATE OR REPLACE MACRO number_of(t, percent) AS coalesce(
         THEN try_cast(t AS DOUBLE) END,
     CASE WHEN is_missing(t) THEN NULL
         WHEN is_number(t) THEN try_cast(translate(bare(t), ', ', '') AS DOUBLE)
-            / CASE WHEN contains(t, '%') THEN percent ELSE 1 END
+            / CASE WHEN contains(t, '%') OR contains(t, '％') THEN percent ELSE 1 END
         ELSE 'inf'::DOUBLE END);
 CREATE OR REPLACE MACRO open_count(t) AS
     CASE WHEN try_cast(t AS DOUBLE) IS NOT NULL THEN NULL

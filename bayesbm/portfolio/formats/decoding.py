@@ -1,17 +1,14 @@
-"""From the bytes of a file to text: compression, byte-order marks and code pages."""
+"""From the bytes of a file to text: byte-order marks and code pages."""
 
 import codecs
-import gzip
 import io
-import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO, cast
 
 from bayesbm.errors import InputError
+from bayesbm.portfolio.formats import compression
 
-_GZIP, _ZIP, _OLD_EXCEL, _PARQUET = b"\x1f\x8b", b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -19,41 +16,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_CHUNK = 4_000_000
 WESTERN = "cp1252"
-
-
-def _magic(path: Path) -> bytes:
-    try:
-        with path.open("rb") as handle:
-            return handle.read(4)
-    except FileNotFoundError:
-        raise InputError(f"{path}: there is no such file.") from None
-    except OSError as error:
-        raise InputError(f"{path}: cannot read it ({error.strerror}).") from None
-
-
-def is_parquet(path: Path) -> bool:
-    return path.is_dir() or _magic(path) == _PARQUET
-
-
-def is_workbook(path: Path) -> bool:
-    return _magic(path) in (_ZIP, _OLD_EXCEL)
-
-
-@contextmanager
-def _unpacked(path: Path) -> Iterator[BinaryIO]:
-    try:
-        with gzip.open(path) if _magic(path).startswith(_GZIP) else path.open("rb") as handle:
-            yield cast(BinaryIO, handle)
-    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
-        raise InputError(f"{path.name}: the file is damaged ({error}).") from None
-
-
-def read_bytes(path: Path, most: int) -> bytes:
-    """Up to `most` bytes, after any gzip has been undone."""
-    with _unpacked(path) as handle:
-        return handle.read(most)
 
 
 def decode(raw: bytes, name: str) -> tuple[str, str]:
@@ -65,13 +28,8 @@ def decode(raw: bytes, name: str) -> tuple[str, str]:
 @contextmanager
 def open_text(path: Path, encoding: str | None) -> Iterator[io.TextIOWrapper]:
     """The text with plain line ends, in an encoding that fits the whole file."""
-
-    def chunks() -> Iterator[bytes]:
-        with _unpacked(path) as handle:
-            yield from iter(lambda: handle.read(_CHUNK), b"")
-
-    codec = _codec(chunks, path.name, encoding)
-    with _unpacked(path) as handle:
+    codec = _codec(lambda: compression.chunks(path), path.name, encoding)
+    with compression.unpacked(path) as handle:
         yield io.TextIOWrapper(handle, codec)
 
 
@@ -82,11 +40,20 @@ def _codec(chunks: Callable[[], Iterable[bytes]], name: str, encoding: str | Non
     if not marked and head.count(0) > len(head) / 4:
         marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     candidates = [marked] if marked else [encoding] if encoding else ["utf-8", WESTERN]
+    # No code page has zero bytes, so none is worth advising for a file with them.
+    is_binary = 0 in head and not head.startswith(tuple(_MARKS))
     for codec in candidates:
         if _is_text(chunks(), codec):
             return codec
+        if is_binary:
+            break
         if codec == "utf-8" and not encoding:
             _refuse_mixed(chunks(), name)
+    if is_binary or (not marked and any(0 in chunk for chunk in chunks())):
+        raise InputError(
+            f"{name} is a binary file of an unknown kind, or text that is damaged by zero bytes. "
+            "Export the table as CSV or Parquet."
+        )
     raise InputError(
         f"{name} is not text in {' or '.join(candidates)}. If it is a table, "
         "name its code page with --encoding, or save it as UTF-8 CSV."

@@ -2,6 +2,9 @@
 
 import datetime
 import decimal
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,6 +15,19 @@ from bayesbm.portfolio.database import Database
 from bayesbm.portfolio.sheet import Column, Kind, Sheet
 
 _NUMBERS = (int, float, np.integer, np.floating, decimal.Decimal)
+
+
+@dataclass(frozen=True)
+class Labelled:
+    """Numbers with value labels. As a level a cell is its label, and as a quantity its number."""
+
+    labels: pd.Series
+    numbers: pd.Series
+    # Whether every value has a label, which makes the column categorical.
+    is_complete: bool
+
+
+NamedColumns: TypeAlias = Sequence[tuple[str, pd.Series | Labelled]]
 
 
 def cell_text(cell: object) -> str:
@@ -47,18 +63,28 @@ def open_frame(database: Database, frame: pd.DataFrame) -> Sheet:
     names = [name for name in frame.index.names if name is not None and name not in frame]
     series = [(name, pd.Series(frame.index.get_level_values(name))) for name in names]
     named = [(cell_text(name), values) for name, values in [*series, *frame.items()]]
-    sheet = sheet_of(database, "DataFrame", named, np.arange(1, len(frame) + 1))
+    return open_columns(database, "DataFrame", named)
+
+
+def open_columns(database: Database, name: str, columns: NamedColumns) -> Sheet:
+    """Open a table that has rows where a text file has lines."""
+    first = columns[0][1] if columns else ()
+    rows = len(first.numbers if isinstance(first, Labelled) else first)
+    sheet = sheet_of(database, name, columns, np.arange(1, rows + 1))
     sheet.unit = "row"
     return sheet
 
 
-def sheet_of(
-    database: Database, name: str, series: list[tuple[str, pd.Series]], lines: Array
-) -> Sheet:
+def sheet_of(database: Database, name: str, series: NamedColumns, lines: Array) -> Sheet:
     arrays, columns = {"line": pa.array(lines, pa.int64())}, []
     for position, (heading, values) in enumerate(series):
-        is_labels = isinstance(values.dtype, pd.CategoricalDtype)
-        kind, arrays[f"c{position}"], numbers = _typed(values)
+        if isinstance(values, Labelled):
+            is_labels = values.is_complete
+            kind, arrays[f"c{position}"], _ = _typed(values.labels)
+            numbers = pa.array(values.numbers.astype(float), from_pandas=True)
+        else:
+            is_labels = isinstance(values.dtype, pd.CategoricalDtype)
+            kind, arrays[f"c{position}"], numbers = _typed(values)
         stored = None if numbers is None else f"n{position}"
         arrays |= {stored: numbers} if stored else {}
         columns.append(Column(" ".join(heading.split()), f"c{position}", kind, stored, is_labels))

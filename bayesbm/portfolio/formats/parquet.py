@@ -15,7 +15,7 @@ from pyarrow import parquet
 from bayesbm import limits
 from bayesbm.errors import InputError
 from bayesbm.portfolio.database import Database, literal
-from bayesbm.portfolio.formats.decoding import is_parquet
+from bayesbm.portfolio.formats.compression import first_bytes
 from bayesbm.portfolio.formats.frames import period_text
 from bayesbm.portfolio.sheet import Column, Kind, Sheet
 
@@ -61,7 +61,7 @@ def _named_as_parquet(file: Path) -> bool:
 
 def _is_bare_part(file: Path) -> bool:
     """Hive and Athena write parts with no suffix."""
-    return not file.suffix and is_parquet(file)
+    return not file.suffix and first_bytes(file).startswith(b"PAR1")
 
 
 def scan_of(files: list[Path]) -> str:

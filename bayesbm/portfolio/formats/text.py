@@ -1,7 +1,6 @@
 """Delimited text of any size and any tidiness, copied block by block to scratch Parquet."""
 
 import csv
-import errno
 import io
 import itertools
 from collections import Counter
@@ -62,18 +61,12 @@ def _store(database: Database, tables: Iterator[pa.Table], schema: pa.Schema) ->
     head = list(itertools.islice(tables, 2))
     if len(head) < 2:
         return database.register("text", head[0] if head else schema.empty_table())
-    spool = database.folder / database.new_name("text")
     settings = {"write_statistics": False, "use_dictionary": schema.names[1:]}
-    try:
-        with parquet.ParquetWriter(spool, schema, **settings) as writer:
-            write_behind(itertools.chain(head, tables), writer.write_table)
-    except OSError as error:
-        if error.errno not in (errno.ENOSPC, errno.EFBIG, errno.EDQUOT):
-            raise
-        raise InputError(
-            f"There is no room in {database.folder.parent} for a working copy of the data. "
-            "Point TMPDIR at a larger disk. Earlier results are unchanged."
-        ) from None
+    with (
+        database.working_copy("text") as spool,
+        parquet.ParquetWriter(spool, schema, **settings) as writer,
+    ):
+        write_behind(itertools.chain(head, tables), writer.write_table)
     return database.view("text", f"FROM {scan_of([spool])}")
 
 

@@ -125,7 +125,8 @@ CREDIBILITY = (
         group=Setting(str, "Names the column that identifies a fleet or a scheme.", "state"),
         ratio=Setting(
             str,
-            "Names the column with what is rated, such as a loss ratio.",
+            "Names the column with what is rated, such as a loss ratio; or the word that heads a "
+            "column for each period.",
             "ratio",
         ),
         weight=Setting(

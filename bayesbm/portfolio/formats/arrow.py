@@ -1,0 +1,89 @@
+"""Arrow data: Feather files, and tables of Arrow, Polars and DuckDB.
+
+They are copied to scratch Parquet, so that every type of column means what it does there.
+"""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+from typing import Protocol, runtime_checkable
+
+import duckdb
+import pyarrow as pa
+from pyarrow import feather, parquet
+
+from bayesbm import limits
+from bayesbm.errors import InputError
+from bayesbm.portfolio.database import Database
+from bayesbm.portfolio.formats.parquet import open_parquet
+from bayesbm.portfolio.sheet import Sheet
+
+_ROWS_IN_A_GROUP = 250_000
+
+
+@runtime_checkable
+class ArrowTable(Protocol):
+    """An Arrow table, a Polars frame, a DuckDB relation, or another that gives Arrow its rows."""
+
+    def __arrow_c_stream__(self, requested_schema: object = None) -> object: ...
+
+
+@runtime_checkable
+class LazyTable(Protocol):
+    """A Polars LazyFrame."""
+
+    def collect_schema(self) -> object: ...
+
+    def collect(self) -> ArrowTable: ...
+
+
+def as_arrow(table: ArrowTable | LazyTable) -> pa.Table:
+    """Evaluate a table. A query is run once here, as a second run may order its rows otherwise."""
+    try:
+        rows = table if isinstance(table, ArrowTable) else table.collect()
+        # Polars' stream has string views, which older versions of Arrow cannot write to Parquet.
+        return pa.table(rows.to_arrow() if hasattr(rows, "to_arrow") else rows)
+    except (pa.ArrowException, duckdb.Error, OSError) as error:
+        raise InputError(f"The {type(table).__name__} cannot be read: {error}") from None
+
+
+def open_arrow_table(database: Database, table: pa.Table) -> Sheet:
+    return _open_parts(database, "Table", table.schema, [table])
+
+
+def open_feather(database: Database, path: Path) -> Sheet:
+    with pa.OSFile(str(path)) as file:
+        start = file.read(4)
+        file.seek(0)
+        try:
+            if start == b"FEA1":
+                table = feather.read_table(file)
+                return _open_parts(database, path.name, table.schema, [table])
+            if start == b"ARRO":
+                reader = pa.ipc.open_file(file)
+                batches = map(reader.get_batch, range(reader.num_record_batches))
+            else:
+                batches = reader = pa.ipc.open_stream(file)
+            return _open_parts(database, path.name, reader.schema, batches)
+        except (pa.ArrowInvalid, OSError) as error:
+            raise InputError(
+                f"{path.name}: the Arrow data is damaged ({error}). Save or copy it again."
+            ) from None
+
+
+def _open_parts(
+    database: Database, name: str, schema: pa.Schema, parts: Iterable[pa.Table | pa.RecordBatch]
+) -> Sheet:
+    limits.enforce(f"Columns in {name}", len(schema), limits.COLUMNS)
+    if not schema.names:
+        raise InputError(f"{name} has no columns.")
+    try:
+        with database.working_copy(name) as path, parquet.ParquetWriter(path, schema) as writer:
+            for part in parts:
+                writer.write(part, _ROWS_IN_A_GROUP)
+    except pa.ArrowNotImplementedError as error:
+        raise InputError(f"{name} has a column that cannot be read ({error}). Drop it.") from None
+    sheet = open_parquet(database, path)
+    factors = {" ".join(f.name.split()) for f in schema if pa.types.is_dictionary(f.type)}
+    sheet.columns = [replace(c, is_labels=c.name in factors) for c in sheet.columns]
+    return sheet
