@@ -16,8 +16,8 @@ from bayesbm.portfolio.unlabelled_totals import set_aside_margin_level, set_asid
 
 _MOST_NOTES = 200
 _UNIT = (
-    r"(?i)|[-–—]+|[(\[]\D+[)\]]|(in )?([€$£¥%#]|eur|usd|gbp|chf|(year|month|day|count|unit)s?|number"
-    r"|text|date|[dmy]{2,4}([./-][dmy]{2,4}){2})"
+    r"(?i)|[-–—]+|[(\[]\D+[)\]]|(in )?([€$£¥%#]|eur|usd|gbp|chf|(year|month|day|count|unit)s?"
+    r"|number|text|date|[dmy]{2,4}([./-][dmy]{2,4}){2})"
 )
 
 

@@ -93,7 +93,9 @@ PACKED = {
     "a.feather": lambda: saved_by(FRAME.to_feather),
     "polars.arrow": lambda: saved_by(pl.from_pandas(FRAME).write_ipc),
     "a.arrows": lambda: saved_by(arrow_stream),
-    "version 114.dta": lambda: saved_by(lambda file: FRAME.to_stata(file, version=114)),
+    "version 114.dta": lambda: saved_by(
+        lambda file: FRAME.rename(columns=str.upper).to_stata(file, version=114)
+    ),
 }
 
 
