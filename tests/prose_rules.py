@@ -53,7 +53,7 @@ def belgium(state, claims, _=0):
 
 
 def italy(state, claims, _=0):
-    return (min(state[0] + 2 + 3 * (claims - 1), 18) if claims else max(state[0] - 1, 1),)
+    return (min(state[0] + 2 + 3 * (min(claims, 4) - 1), 18) if claims else max(state[0] - 1, 1),)
 
 
 def japan(state, claims, minor=0):

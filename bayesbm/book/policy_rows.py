@@ -1,7 +1,7 @@
 """One row for each policy of an open book, with all that its price depends on."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import pyarrow as pa
@@ -14,8 +14,10 @@ from bayesbm.errors import counted
 from bayesbm.numerics import Array
 from bayesbm.portfolio.book import Book
 from bayesbm.portfolio.cells.labels import KEY_SEPARATOR
+from bayesbm.portfolio.census import TARIFF
 from bayesbm.portfolio.cover import in_force
 from bayesbm.portfolio.database import exact_sum
+from bayesbm.portfolio.earlier_output import kept_heading
 from bayesbm.portfolio.grouping import TICKS, TOTAL_AMOUNT
 
 _BATCH = 250_000
@@ -112,3 +114,11 @@ def policy_names(book: Book, names: pa.Array) -> tuple[dict[str, pa.Array], dict
         f"policy {column.name}": pc.list_element(parts, position)
         for position, column in enumerate(columns)
     }
+
+
+def kept_tariff(book: Book, batch: pa.RecordBatch, written: Iterable[str]) -> dict[str, Array]:
+    """Each policy's tariff under another heading, if one of the `written` columns takes its own."""
+    heading = kept_heading(book.spells.layout.column("tariff"), written)
+    return (
+        {heading: book.segments[TARIFF].to_numpy()[batch["segment"].to_numpy()]} if heading else {}
+    )

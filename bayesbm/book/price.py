@@ -16,7 +16,9 @@ from bayesbm.files import PathLike, protect_inputs
 from bayesbm.fitting.draws import draws_of, fit_of_counts
 from bayesbm.fitting.fit import Fit
 from bayesbm.portfolio.book import Book, open_book
+from bayesbm.portfolio.census import TARIFF
 from bayesbm.portfolio.cover import drops_lapsed, set_aside_lapsed
+from bayesbm.portfolio.earlier_output import is_lost_tariff
 from bayesbm.portfolio.reconciliation import summary_of
 from bayesbm.portfolio.sources import Source
 from bayesbm.principles.premium_rule import PremiumRule
@@ -205,9 +207,23 @@ def _checked_segments(fit: Fit, book: Book, unseen: str) -> tuple[pd.DataFrame, 
     if "policy" not in book.roles:
         warnings.append(f"{book.name} has no policy column, so policies are named by their row.")
     segments = experience.fitted_segments(fit, book)
+    _refuse_result_as_tariff(fit, book)
     if message := experience.describe_unseen(fit, book, segments):
         if unseen == "error":
             raise InputError(f"{message} Recode them, or use the base level with --unseen base.")
         warnings.append(f"{message} They are priced at the base level, as asked.")
     warnings += fit.structure.rating.extrapolations(fit.structure.segments, segments)
     return fit.structure.rating.at_base_levels(segments), warnings
+
+
+def _refuse_result_as_tariff(fit: Fit, book: Book) -> None:
+    """A fit that was made on these very results has their values as its tariff, and may go on."""
+    column = book.spells.layout.column("tariff")
+    if not (column and is_lost_tariff(book.spells.sheet, column)):
+        return
+    if not book.segments[TARIFF].round(9).isin(fit.portfolio.segments[TARIFF].round(9)).any():
+        raise InputError(
+            f'{book.name} is a file that bayesbm wrote, so its "{column.name}" is a result and not '
+            "the tariff of the fit. Add the tariff under another heading, and name it with "
+            "--tariff."
+        )

@@ -10,7 +10,7 @@ import pyarrow as pa
 from scipy import sparse
 
 from bayesbm.book.income import Income
-from bayesbm.book.policy_rows import PolicyRows, policy_names
+from bayesbm.book.policy_rows import PolicyRows, kept_tariff, policy_names
 from bayesbm.book.size_pricing import SizePricing
 from bayesbm.book.timeline import Timeline
 from bayesbm.errors import InputError
@@ -67,7 +67,8 @@ class Pricer:
         with working("Pricing", book.census["exposure"].sum() or 1.0) as report:
             for batch in policies:
                 name, parts = policy_names(book, batch["name"])
-                yield pa.table(name | self.prices(batch) | parts)
+                prices = self.prices(batch)
+                yield pa.table(name | prices | kept_tariff(book, batch, prices) | parts)
                 report(self.used.exposure)
 
     def prices(self, batch: pa.RecordBatch) -> dict[str, Array]:

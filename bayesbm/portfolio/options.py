@@ -29,7 +29,7 @@ _CHOICES = {
     "totals": ("treatment of totals rows", ("keep", "drop")),
 }
 _AUTO = "auto"
-_INTERNAL = ("fitted", "carried")
+_INTERNAL = ("fitted", "carried", "needs_claim_days")
 _NOT_STORED = ("claims_file", *_INTERNAL)
 
 
@@ -55,6 +55,9 @@ class Carried:
     is_number: bool
     # Whether it counts claims, so that a listing may have it instead.
     counts_claims: bool = False
+    # For a kind of claim: the words that mark it in a listing, and whether the rules ignore it.
+    labels: tuple[str, ...] = ()
+    is_exempt: bool = False
 
 
 @dataclass(frozen=True)
@@ -100,6 +103,7 @@ class DataOptions:
     # Not options for users.
     fitted: Fitted = field(default_factory=Fitted)
     carried: tuple[Carried, ...] = ()
+    needs_claim_days: bool = False
 
     @classmethod
     def of(cls, **given: object) -> "DataOptions":

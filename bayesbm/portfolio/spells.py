@@ -20,6 +20,7 @@ from bayesbm.portfolio.cells import labels
 from bayesbm.portfolio.cells.dates import Grain
 from bayesbm.portfolio.cells.numbers import claim_count, number
 from bayesbm.portfolio.database import all_of
+from bayesbm.portfolio.earlier_output import describe_results, tariff_cell
 from bayesbm.portfolio.headings import YEARLY_ROLES
 from bayesbm.portfolio.layouts import Block, Layout
 from bayesbm.portfolio.options import UNITS_A_YEAR, DataOptions
@@ -62,6 +63,8 @@ class Spells:
     given: frozenset[str]
     # The carried columns that were summed from a listing, by role.
     listed: dict[str, Column] = field(default_factory=dict)
+    # If they are needed and known: the listed claims, each with its `day` and its `spell`.
+    dated_claims: str | None = None
 
     @property
     def carried(self) -> dict[str, str]:
@@ -107,6 +110,7 @@ def read_spells(sheet: Sheet, layout: Layout, only: list[str], given: frozenset[
     }
     if not (is_respelt := shared["policy"] != shared["written"]):
         del shared["written"]
+    describe_results(sheet, layout.column("tariff"), layout.blocks[-1].factors)
     selects = []
     for position, block in enumerate(layout.blocks):
         cells = shared | _measures(sheet, layout, block, options)
@@ -151,8 +155,10 @@ def _measures(sheet: Sheet, layout: Layout, block: Block, options: DataOptions) 
     cells = {
         role: number(sheet, column, whole=role == "weight")
         for role, column in block.columns.items()
-        if role in ("exposure", "amount", "weight", "tariff")
+        if role in ("exposure", "amount", "weight")
     }
+    if tariff := block.columns.get("tariff"):
+        cells["tariff"] = tariff_cell(sheet, tariff)
     if block.count:
         cells["claims"], cells["is_open"] = f"{block.count[0]}::DOUBLE", str(block.count[1])
     elif "claims" in block.columns:

@@ -20,6 +20,8 @@ from bayesbm.scales.rulebook import Rulebook
 TOO_MUCH, TOO_LITTLE, IN_LINE = "pays too much", "pays too little", "no clear gap"
 # The dispersion of a longer panel is found from a sample of its policies.
 _SAMPLED_ROWS = 2_000_000
+# A year without claims is given a level above 0, so that its classes can be judged.
+_LEAST_CLAIMS = 0.5
 
 
 @dataclass
@@ -56,6 +58,8 @@ class ClassClaims:
         if not classed.is_class_dated:
             latest = "max(CASE WHEN exposure > 0 THEN period END) OVER (PARTITION BY policy)"
             rows = f"(FROM {rows} QUALIFY period = {latest})"
+        if book.first_period < book.last_period:
+            rows = _at_yearly_levels(replay, rules, years, rows)
         sums = _by_code(book, f"SELECT *, exposure * rate AS expected FROM {rows}")
         codes = sums.index.to_numpy()
         if rules.premiums is not None:
@@ -63,7 +67,8 @@ class ClassClaims:
         sums = spreads = sums.groupby(classed.classes_of(codes)).sum()
         sums = sums[(sums.index >= 0) & (sums["exposure"] > 0)]
         if years:
-            sums = sums.assign(charged=_charged_by_history(replay, rules, years, rows)[sums.index])
+            charged = _charged_by_history(replay, rules, years, rows).sum(axis=0)
+            sums = sums.assign(charged=charged[sums.index])
         if unread:
             listed = " and ".join(f"{name} = {replay.assumed[name]}" for name in unread)
             warnings.append(
@@ -121,21 +126,57 @@ def _unread_memories(classed: ClassedBook) -> list[str]:
     return [memory.name for memory in rules.memories if memory.name not in classed.sources]
 
 
+def _at_yearly_levels(
+    replay: Replay, rules: Rulebook, years: PolicyYears | None, rated: str
+) -> str:
+    """The rated rows, with each year's rates scaled so that the scale pays for that year's claims.
+
+    A book's classes drift over the years, so a change in its frequency would otherwise be put down
+    to the classes.
+    """
+    classed, book = replay.classed, replay.classed.book
+    year = "policy_year" if years else book.calendar.year_sql
+    cells = book.database.frame(
+        f"SELECT {year} AS level_year, code, fsum(weight * claims) AS claims, "
+        f"fsum(weight * exposure * rate) AS charged FROM {rated} WHERE {classed.class_sql} > 0 "
+        "GROUP BY level_year, code ORDER BY level_year, code"
+    )
+    if rules.premiums is not None:
+        cells["charged"] *= rules.premiums[replay.first_states(cells["code"].to_numpy())]
+    totals = cells.groupby("level_year")[["claims", "charged"]].sum()
+    if years:
+        by_year = _charged_by_history(replay, rules, years, rated).sum(axis=1)
+        totals["charged"] = by_year[totals.index]
+    totals = totals[totals["charged"] > 0]
+    if len(totals) < 2:
+        return rated
+    claims = totals["claims"].clip(lower=_LEAST_CLAIMS)
+    level = claims / totals["charged"] * totals["charged"].sum() / claims.sum()
+    levels = book.database.register("levels", level.rename("year_level").reset_index())
+    return (
+        f"(SELECT * REPLACE (rate * coalesce(year_level, 1) AS rate) FROM {rated} "
+        f"LEFT JOIN {levels} ON level_year = {year})"
+    )
+
+
 def _charged_by_history(replay: Replay, rules: Rulebook, years: PolicyYears, rated: str) -> Array:
-    """By class, the a priori claims times the relativity of the state that each year was in."""
+    """By year and class, the a priori claims times the relativity of each policy's state."""
     assert rules.premiums is not None
-    names, expected = [f"expected_{year}" for year in range(years.span)], np.zeros(len(rules.moves))
+    names = [f"expected_{year}" for year in range(years.span)]
+    expected = np.zeros((years.span, len(rules.moves)))
     sums = [
         f"sum(CASE WHEN policy_year = {year} THEN weight * exposure * rate END) AS {name}"
         for year, name in enumerate(names)
     ]
     for batch in years.batches(sums, rated):
-        each = list(years.years_of(batch))
-        for name, year, states in zip(names, each, replay.states(each), strict=False):
+        each = years.years_of(batch)[0]
+        for name, total, year, states in zip(
+            names, expected, each, replay.states(each), strict=False
+        ):
             is_classed = replay.classed.classes_of(np.maximum(year.code, 0)) >= 0
             own = batch[name].fill_null(0).to_numpy()
-            expected += np.bincount(states[is_classed], own[is_classed], len(expected))
-    return (expected * rules.premiums).reshape(len(rules), -1).sum(axis=1)
+            total += np.bincount(states[is_classed], own[is_classed], len(total))
+    return (expected * rules.premiums).reshape(years.span, len(rules), -1).sum(axis=2)
 
 
 def _by_code(book: Book, observations: str) -> pd.DataFrame:
@@ -168,8 +209,8 @@ def notes_on(table: pd.DataFrame, classed: ClassedBook, has_fit: bool, level: fl
     return [
         finding_on(table),
         "observed_relativity is that at which a class would pay for its number of claims, on "
-        f"{rates} and for the same income. By chance, {1 - level:.0%} of fair classes get a "
-        "verdict too.",
+        f"{rates}, with each year at its own level and for the same income. By chance, "
+        f"{1 - level:.0%} of fair classes get a verdict too.",
     ]
 
 

@@ -5,16 +5,17 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-import pandas as pd
 
+from bayesbm import limits
 from bayesbm.errors import InputError, counted
 from bayesbm.numerics import Array
 from bayesbm.portfolio.book import Book, open_book
+from bayesbm.portfolio.earlier_output import is_result
 from bayesbm.portfolio.options import DataOptions
 from bayesbm.portfolio.sheet import plain
 from bayesbm.portfolio.sources import Source
-from bayesbm.renewal.headings import CLASS, NEXT, OR, REBASE, RELATIVITY, Headings
-from bayesbm.scales.ladder import class_key
+from bayesbm.renewal.headings import CLASS, NEXT, OR, REBASE, RELATIVITY, Headings, delayed_roles
+from bayesbm.scales.class_labels import BLANK, UNKNOWN, match_classes
 from bayesbm.scales.rulebook import Memory, Rulebook
 
 # Far more spellings than classes, so any that are left over are not classes.
@@ -123,8 +124,8 @@ class ClassedBook:
         self.reject(CLASS, test, problem, way_out)
 
     def read(self) -> None:
-        self._choose_sources()
         book, code = self.book, self._class_codes()
+        self._choose_sources()
         for role, memory in self._digits:
             value = self.sql(role) if role in self.sources else "NULL"
             if role in self.sources:
@@ -133,14 +134,40 @@ class ClassedBook:
             code = f"({code}) * {len(memory) + 1} + coalesce({value} - {memory.low - 1}, 0)"
         for kind, count in self.kinds.items():
             self.reject(kind, f"{count} % 1 <> 0 OR {count} < 0", "no count of claims")
-            way_out = "A kind counts some of the row's claims, so add them to its claims too."
+            way_out = (
+                "A kind counts some of the row's claims, so add them to its claims too. If the "
+                f"column means something else, give --column {kind}=none."
+            )
             too_many = f"{' + '.join(self.kinds.values())} > claims"
             self.reject(kind, too_many, "more claims of the kinds than claims", way_out)
+        self._check_delayed_claims()
         if paid := self.paid:
+            self._refuse_last_year_s_relativity()
             self.reject(RELATIVITY, f"NOT {paid} BETWEEN 5 AND 1e6", "no relativity in per cent")
         book.rows = book.database.view(
             "rows", f"SELECT *, ({code})::INTEGER AS code FROM {book.rows}"
         )
+
+    def _check_delayed_claims(self) -> None:
+        roles = delayed_roles(self.rules)
+        counts = [f"coalesce({self.sql(r)}, 0)" if r in self.sources else "0" for r in roles]
+        for role, count in zip(roles, counts, strict=True):
+            if role in self.sources:
+                is_odd = (
+                    f"{count} % 1 <> 0 OR {count} NOT BETWEEN 0 AND {limits.CLAIMS_PER_HISTORY}"
+                )
+                self.reject(role, is_odd, "no count of claims")
+                too_many = f"{' + '.join(['0', *counts[1:]])} > {counts[0]}"
+                self.reject(role, too_many, f"more delayed claims of the kinds than {roles[0]}")
+
+    def _refuse_last_year_s_relativity(self) -> None:
+        sheet, columns = self.book.spells.sheet, self.book.spells.layout.blocks[-1].carried
+        paid = columns[self.sources[RELATIVITY]]
+        if columns[CLASS] == columns.get(NEXT + CLASS) and is_result(sheet, paid):
+            raise InputError(
+                f'{sheet.name} is a renewal, so "{paid.name}" is of the year before next_class. '
+                "Leave out --relativity to read next_relativity, or give your column another name."
+            )
 
     def _follows_a_renewal(self) -> bool:
         """What a renewal wrote for next year is read only together with next year's class."""
@@ -148,19 +175,19 @@ class ClassedBook:
         written = [role for role in carried if role.startswith(NEXT) and role != NEXT + CLASS]
         if NEXT + CLASS not in carried or not written:
             return True
-        own, given = (f"{carried[role]}::VARCHAR" for role in (CLASS, NEXT + CLASS))
-        as_numbers = f"try_cast({own} AS DOUBLE) = try_cast({given} AS DOUBLE)"
-        self._follows = f"coalesce({as_numbers}, {own} = {given})"
+        self._join_positions(NEXT + CLASS)
+        given, self._follows = carried[NEXT + CLASS], "(class_position = next_class_position)"
         same, others = book.database.row(
             f"SELECT count(*) FILTER (WHERE {self._follows}), count(*) FILTER (WHERE NOT "
-            f"{self._follows} AND trimmed({given}) <> '') FROM {book.rows}"
+            f"{self._follows} AND trimmed({given}::VARCHAR) <> '') FROM {book.rows}"
         )
         is_read = same >= _FOLLOWING * (same + others)
         if others:
             book.warnings.append(
                 f"{book.name}: the class of {counted(others, 'row')} is not that in next_class, so "
                 f"{', '.join(written)} {'is' if len(written) == 1 else 'are'} not read for "
-                f"{'those' if is_read else 'any row'}. --column and --relativity can name them."
+                f"{'those' if is_read else 'any row'}. --column and --relativity can name them. "
+                "For the year after a renewal, give --class next_class."
             )
         return is_read
 
@@ -168,9 +195,10 @@ class ClassedBook:
         spells, is_next = self.book.spells, self._follows_a_renewal()
         columns = spells.layout.blocks[-1].carried | spells.listed
         names = [memory.name for memory in self.rules.memories]
-        for role in (*names, *self.rules.kinds, RELATIVITY):
+        for role in (*names, *self.rules.kinds, RELATIVITY, *delayed_roles(self.rules)):
             choices = [NEXT + role, role] if is_next else [role]
-            if source := next((own for own in choices if own in columns), None):
+            source = next((name for name in choices if name in columns), None)
+            if source and not self._is_namesake(source):
                 self.sources[role] = source
                 what = "The relativity paid now" if role == RELATIVITY else role
                 self.notes.append(f'{what} is read from the column "{columns[source].name}".')
@@ -182,45 +210,58 @@ class ClassedBook:
                 f"--column {unread[0]}=COLUMN."
             )
 
-    def _class_codes(self) -> str:
-        book, rules, cell = self.book, self.rules, self.sql(CLASS)
+    def _is_namesake(self, role: str) -> bool:
+        """Whether a guessed column such as `glass` is no count of claims, but perhaps a cover."""
+        book = self.book
+        kind = next(carried for carried in book.options.carried if carried.role == role)
+        if not kind.is_exempt or kind.is_needed or role in book.spells.listed:
+            return False
+        if book.database.exists(f"FROM {book.rows} WHERE {self.sql(role)} > claims"):
+            book.warnings.append(
+                f'{book.name}: "{role}" is not read as a kind of claim, since it is more than the '
+                "claims in some rows."
+            )
+            return True
+        return False
+
+    def _join_positions(self, role: str) -> Array:
+        """Give the rows ROLE_position. Returns the position of each distinct cell."""
+        book, cell = self.book, self.book.spells.carried[role]
         distinct = f"SELECT DISTINCT {cell} AS cell FROM {book.rows} WHERE {cell} IS NOT NULL"
         lookup = book.database.frame(f"{distinct} LIMIT {_MOST_SPELLINGS}")
-        codes = {class_key(label): code for code, label in enumerate(rules.labels, start=1)}
-        keys = [class_key(str(own).strip().removesuffix("%")) for own in lookup["cell"].tolist()]
-        if rules.is_coefficient and not any(key in codes for key in keys):
-            keys = list(map(_in_hundredths, keys))
-            self.notes.append("The classes are read as coefficients, so that 0.5 is class 50.")
-        spelt = zip(map(class_key, lookup["cell"].tolist()), keys, strict=True)
-        found = [codes.get(whole) or codes.get(key, -1 if key else 0) for whole, key in spelt]
-        lookup = lookup.assign(class_code=np.array(found, np.int32))
-        self.has_blank_classes = 0 in found or book.database.exists(
-            f"FROM {book.rows} WHERE {cell} IS NULL"
-        )
-        if lookup.empty:
-            self.reject_classes("true", "no class")
+        positions, are_fractions = match_classes(self.rules, lookup["cell"].tolist())
+        if are_fractions and role == CLASS:
+            self.notes.append("The classes are read as fractions, so that 0.5 is class 50.")
+        lookup[f"{role}_position"] = positions.astype(np.int32)
         known = book.database.table("classes", f"FROM {book.database.register('spelt', lookup)}")
         book.rows = book.database.view(
-            "rows", f"SELECT * EXCLUDE (cell) FROM {book.rows} LEFT JOIN {known} ON {cell} = cell"
+            "rows",
+            f"SELECT * EXCLUDE (cell) FROM {book.rows} LEFT JOIN {known} "
+            f"ON {cell} = {'cell' if len(lookup) else 'NULL'}",
         )
-        if -1 in found or len(found) == _MOST_SPELLINGS:
+        return positions
+
+    def _class_codes(self) -> str:
+        book, rules, cell = self.book, self.rules, self.sql(CLASS)
+        positions = self._join_positions(CLASS)
+        self.has_blank_classes = BLANK in positions or book.database.exists(
+            f"FROM {book.rows} WHERE {cell} IS NULL"
+        )
+        if not len(positions):
+            self.reject_classes("true", "no class")
+        if UNKNOWN in positions or len(positions) == _MOST_SPELLINGS:
             self.reject_classes(
-                f"coalesce(class_code = -1, {cell} IS NOT NULL)",
+                f"coalesce(class_position = {UNKNOWN}, {cell} IS NOT NULL)",
                 f"a class that {rules.name} does not have",
                 f"Its classes are {rules.named(rules.listed)}.",
             )
-        return "coalesce(class_code, 0)"
+        return "coalesce(class_position + 1, 0)"
 
     @property
     def is_class_dated(self) -> bool:
         """False where one column of classes stands beside a column of claims for each year."""
         blocks = self.book.spells.layout.blocks
         return len({block.carried[CLASS] for block in blocks}) == len(blocks)
-
-
-def _in_hundredths(key: str) -> str:
-    value = pd.to_numeric(key.replace(",", "."), errors="coerce") * 100
-    return str(round(value)) if abs(value) < 1e9 and abs(value - round(value)) < 1e-3 else key
 
 
 @contextmanager
@@ -234,7 +275,8 @@ def open_classed(
             f'"{headings.class_column}" is a factor of the fit, so the class would be charged '
             "twice. Fit again without it."
         )
-    with open_book(data, replace(options, carried=headings.carried(rules))) as book:
+    options = replace(options, carried=headings.carried(rules))
+    with open_book(data, replace(options, needs_claim_days=rules.delay_months > 0)) as book:
         if book.spells.layout.kind == "counts":
             raise InputError(f"{book.name} is a count table. This needs rows of policies.")
         book.settle_repeats()

@@ -13,6 +13,11 @@ CLASS, RELATIVITY, REBASE = "class", "relativity", "rebase"
 NEXT, OR = "next_", "_or"
 
 
+def delayed_roles(rules: Rulebook) -> list[str]:
+    """The columns with the claims that the year before left over: all, and those of each kind."""
+    return [f"delayed_{name}" for name in ("claims", *rules.counted_kinds)]
+
+
 @dataclass(frozen=True)
 class Headings:
     """The columns that the user named."""
@@ -27,6 +32,7 @@ class Headings:
     ) -> Self:
         others = assignments(columns, "column", "clean_years=YearsClean")
         known = [*(memory.name for memory in rules.memories), *rules.kinds]
+        known += delayed_roles(rules) if rules.delay_months else []
         if others and not known:
             raise InputError(f"{rules.name} has no memory and no kinds, so it takes no --column.")
         for name in others:
@@ -39,14 +45,18 @@ class Headings:
         guessed |= {kind: [kind] for kind in rules.kinds}
         # A column of relativities may be anything, unless a renewal wrote it.
         guessed |= {role: [NEXT + role] for role in (RELATIVITY, REBASE)}
+        # Claims that other rules delayed are due under these too.
+        for role in delayed_roles(rules):
+            guessed.setdefault(role, [NEXT + role, role] if rules.delay_months else [NEXT + role])
         found = [
             Carried(CLASS, self.class_column, is_needed=True, is_number=False),
             Carried(NEXT + CLASS, NEXT + CLASS, is_needed=False, is_number=False),
         ]
         for role, names in guessed.items():
             heading, is_kind = self.others.get(role), role in rules.kinds
+            is_exempt, labels = role in rules.exempt, tuple(rules.kind_labels.get(role, ()))
             if heading is None:
-                found += [Carried(name, name, False, True, is_kind) for name in names]
+                found += [Carried(n, n, False, True, is_kind, labels, is_exempt) for n in names]
             elif heading != NO_COLUMN:
-                found.append(Carried(role, heading, True, True, is_kind))
+                found.append(Carried(role, heading, True, True, is_kind, is_exempt=is_exempt))
         return tuple(found)

@@ -1,6 +1,5 @@
 """Each policy's class and claims year by year, as one row a policy."""
 
-import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
@@ -19,9 +18,8 @@ from bayesbm.portfolio.cover import INSURED, in_force, set_aside_lapsed, years_o
 from bayesbm.portfolio.reconciliation import Sums
 from bayesbm.portfolio.years import SEVERAL_YEARS
 from bayesbm.renewal.classed_book import ClassedBook
+from bayesbm.renewal.counting import STAYS, Counted, Counting, whole
 
-# In place of a column of the rules, for a policy that has had no cover yet.
-STAYS = -1
 _BATCH = 250_000
 
 
@@ -38,6 +36,7 @@ class PolicyYears:
     span: int
     # Whether periods may be shorter than a year.
     has_part_years: bool
+    counting: Counting
     notes: list[str] = field(default_factory=list)
 
     @classmethod
@@ -50,9 +49,10 @@ class PolicyYears:
         cover = years_of_cover(book, f"nullif({classed.class_sql}, 0)")
         limits.enforce(f"Years of {book.name}", cover.span, limits.YEARS)
         book.rows, notes = cover.rows, list(cover.notes)
-        if book.census["shortest"].min() < 0.99:
+        if book.census["shortest"].min() < 0.99 and not classed.rules.least_months:
             notes.append("A policy year counts as a whole one, however short its cover was.")
-        found = cls(classed, cover.span, _has_part_years(book), notes)
+        counting = Counting.of(classed, cover.renewal_date)
+        found = cls(classed, cover.span, _has_part_years(book), counting, notes)
         found._refuse_mixed_classes()
         found._refuse_blank_classes()
         return found
@@ -102,14 +102,12 @@ class PolicyYears:
 
     def columns(self) -> list[str]:
         """Aggregates of a policy's rows."""
-        classed, found = self.classed, []
-        # A maximum takes a third of the memory of a sum.
-        total = "sum" if self._has_split_years else "max"
-        values = {"code": "code", "count": "claims"}
-        values |= {f"kind_{name}": sql for name, sql in classed.kinds.items()}
-        for year, (name, sql) in itertools.product(range(self.span), values.items()):
-            own = f"CASE WHEN policy_year = {year} AND {INSURED} THEN ({sql})::INTEGER END"
-            found.append(f"{'max' if name == 'code' else total}({own})::INTEGER AS {name}_{year}")
+        classed = self.classed
+        found = [
+            f"max(CASE WHEN policy_year = {year} AND {INSURED} THEN code END) AS code_{year}"
+            for year in range(self.span)
+        ]
+        found += self.counting.columns(self.span, self._has_split_years)
         if classed.book.census["shortest"].min() < LEAST_EXPOSURE:
             found.append("arg_max(code, (period, line)) AS new_code")
         if paid := classed.paid:
@@ -129,31 +127,23 @@ class PolicyYears:
     def used(self, batch: pa.RecordBatch) -> Sums:
         """Of the claims that the years hold, so that the reconciliation would miss none."""
         weight = batch["weight"].to_numpy()
-        claims = sum(_whole(batch, f"count_{year}", 0) for year in range(self.span))
+        claims = sum(whole(batch, f"count_{year}", 0) for year in range(self.span))
         return Sums(
             0, weight.sum(), (weight * batch["years"].to_numpy()).sum(), (weight * claims).sum()
         )
 
-    def years_of(self, batch: pa.RecordBatch) -> Iterator[Year]:
-        rules, read = self.classed.rules, self.classed.kinds
-        codes = np.array([_whole(batch, f"code_{year}", -1) for year in range(self.span)])
+    def years_of(self, batch: pa.RecordBatch) -> tuple[list[Year], Counted]:
+        """Each year's code and move, and what the counting of the claims has left over."""
+        codes = np.array([whole(batch, f"code_{year}", -1) for year in range(self.span)])
         if not self.classed.is_class_dated:
             is_earlier = (codes[::-1] >= 0).cumsum(axis=0)[::-1] > 1
             codes = np.where(is_earlier, np.minimum(codes, 0), codes)
-        for year, code in enumerate(codes):
-            claims = _whole(batch, f"count_{year}", 0)
-            kinds = [
-                _whole(batch, f"kind_{kind}_{year}", 0) if kind in read else 0 * claims
-                for kind in rules.kinds
-            ]
-            yield Year(code, rules.column_of(claims, kinds))
+        claims = self.counting.count(batch, codes)
+        years = list(map(Year, codes, claims.columns))
         if "new_code" in batch.schema.names:
-            code = np.where((codes < 0).all(axis=0), _whole(batch, "new_code", 0), -1)
-            yield Year(code, np.full(len(code), STAYS))
-
-
-def _whole(batch: pa.RecordBatch, name: str, absent: int) -> Array:
-    return batch[name].fill_null(absent).to_numpy().astype(np.int64)
+            code = np.where((codes < 0).all(axis=0), whole(batch, "new_code", 0), -1)
+            years.append(Year(code, np.full(len(code), STAYS)))
+        return years, claims
 
 
 def _refuse_unrenewable(book: Book) -> None:

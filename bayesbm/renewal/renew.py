@@ -81,9 +81,10 @@ def renew(
     rebase : float or "balanced", optional
         Multiply the present scale by this, or so that its mean over the book is 100.
     keep_income : bool
-        Multiply next year's scale so that the income stays as it is, before any cap.
+        Multiply next year's scale so that the income stays as it is, after any cap.
     columns : dict or str, optional
         The column of a memory or of a kind of claim, as "clean_years=Clean". By default its name.
+        In a listing, "glass=Type=BDG" names the value that marks a kind.
     assume : dict or str, optional
         A memory's value before a policy's first year, as "clean_years=4". By default as at entry.
     relativity : str, optional

@@ -5,17 +5,19 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from bayesbm.book.income import Income
-from bayesbm.book.policy_rows import policy_names
+from bayesbm.book.policy_rows import kept_tariff, policy_names
 from bayesbm.book.pricer import Pricer
 from bayesbm.export import as_text
 from bayesbm.numerics import Array
 from bayesbm.portfolio.census import TARIFF
 from bayesbm.portfolio.reconciliation import Sums
 from bayesbm.progress import working
-from bayesbm.renewal.headings import NEXT, OR, REBASE
+from bayesbm.renewal.counting import Counted
+from bayesbm.renewal.headings import NEXT, OR, REBASE, delayed_roles
 from bayesbm.renewal.impact import Changes, Impact
 from bayesbm.renewal.outlook import Outlook
 from bayesbm.renewal.policy_years import PolicyYears
@@ -60,6 +62,14 @@ class Totals:
     assumed: int = 0
     seen: int = 0
     unruly: int = 0
+    # Policies with claims that wait for the next renewal, with too little cover for a bonus, and
+    # with a late claim that an earlier renewal had counted at once.
+    delayed: int = 0
+    short: int = 0
+    counted_early: int = 0
+    # The a priori premiums (`base`) by state `before` and `after`, and by any relativity that is
+    # `paid` now. Only a survey for a cap fills it.
+    paths: list[pd.DataFrame] = field(default_factory=list)
     used: Sums = field(default_factory=Sums)
 
     def income_now(self, premiums: Array) -> float:
@@ -77,11 +87,18 @@ class Tally:
 class _Batch:
     rows: pa.RecordBatch
     moves: Moves
+    claims: Counted
     weight: Array
     base: Array
     # NaN where a policy pays its class's relativity.
     paid: Array | None
     prices: dict[str, Array] | None
+
+    def paths(self) -> pd.DataFrame:
+        paid = np.nan if self.paid is None else self.paid
+        keys = {"before": self.moves.before, "after": self.moves.after, "paid": paid}
+        policies = pd.DataFrame(keys | {"base": self.weight * self.base})
+        return policies.groupby(list(keys), as_index=False, dropna=False).sum()
 
 
 @dataclass
@@ -93,11 +110,12 @@ class Renewer:
     def empty_totals(self) -> Totals:
         return Totals(*np.zeros((3, len(self.years.classed.rules.moves))))
 
-    def survey(self) -> Totals:
+    def survey(self, with_paths: bool) -> Totals:
         """A pass that writes nothing, for terms that depend on the book."""
         totals = self.empty_totals()
-        for _ in self._batches(totals, "Summing the premiums"):
-            pass
+        for batch in self._batches(totals, "Summing the premiums"):
+            if with_paths:
+                totals.paths.append(batch.paths())
         return totals
 
     def renewed(self, terms: Terms, tally: Tally, for_csv: bool) -> Iterator[pa.Table]:
@@ -131,6 +149,12 @@ class Renewer:
                 {NEXT + REBASE: np.full(len(state), terms.multiple)} if terms.multiple != 1 else {}
             )
             columns |= {"assumed": moves.is_assumed} if old.memories else {}
+            if self.years.counting.has_delayed_claims:
+                delayed = zip(delayed_roles(old), batch.claims.delayed, strict=True)
+                columns |= {NEXT + role: counts.astype(np.int32) for role, counts in delayed}
+            # Without a fit the base rate is the tariff itself, and may be read as that again.
+            results = [name for name in columns if batch.prices or name != "base_rate"]
+            columns |= kept_tariff(book, batch.rows, results)
             if not terms.has_premiums:
                 columns = {k: pa.array(own, from_pandas=True) for k, own in columns.items()}
             table = pa.table(name | columns | parts)
@@ -149,12 +173,19 @@ class Renewer:
         batches = pricer.policies(book, self.years.columns()) if pricer else self.years.batches()
         with working(task, book.census["exposure"].sum() or 1.0) as report:
             for rows in batches:
-                moves = self.replay.moves(self.years.years_of(rows))
+                years, claims = self.years.years_of(rows)
+                moves = self.replay.moves(years)
                 prices, weight = pricer.prices(rows) if pricer else None, rows["weight"].to_numpy()
                 base = np.ones(len(rows)) if tariff is None else tariff[rows["segment"].to_numpy()]
                 paid = rows["paid"].to_numpy() if "paid" in rows.schema.names else None
                 batch = _Batch(
-                    rows, moves, weight, prices["base_rate"] if prices else base, paid, prices
+                    rows,
+                    moves,
+                    claims,
+                    weight,
+                    prices["base_rate"] if prices else base,
+                    paid,
+                    prices,
                 )
                 self._add(totals, batch)
                 totals.used = pricer.used if pricer else totals.used + self.years.used(rows)
@@ -173,6 +204,9 @@ class Renewer:
         if batch.prices:
             totals.expected_cost += float(batch.weight @ batch.prices["premium"])
         totals.lapsed += batch.rows["is_in_force"].false_count
+        totals.delayed += int((batch.claims.delayed[0] > 0).sum())
+        totals.short += int(batch.claims.is_short.sum())
+        totals.counted_early += int(batch.claims.was_counted_early.sum())
         totals.unsure += int(moves.is_unsure.sum())
         totals.assumed += int(moves.is_assumed.sum())
         totals.seen += int(moves.seen.sum())

@@ -15,7 +15,8 @@ import pandas as pd
 from bayesbm.errors import check_choice, to_number
 from bayesbm.numerics import Array
 from bayesbm.renewal.classed_book import ClassedBook
-from bayesbm.renewal.policy_years import STAYS, Year
+from bayesbm.renewal.counting import STAYS
+from bayesbm.renewal.policy_years import Year
 from bayesbm.scales.kinds import Assignments, assignments
 from bayesbm.scales.rulebook import Rulebook
 
@@ -103,7 +104,7 @@ class Replay:
             known = np.maximum(code, 0)
             later = self.classed.overridden((np.maximum(after, 0) + 0 * code)[:, None], known)[:, 0]
             state = np.where(after < 0, self.first_states(known), later)
-            after = np.where(code < 0, after, self.classed.rules.moves[state, column])
+            after = np.where(code < 0, after, self._moved(state, column))
             yield np.where(code < 0, -1, state)
 
     def moves(self, years: Iterable[Year]) -> Moves:
@@ -126,13 +127,16 @@ class Replay:
                 self.first_states(code[is_first]),
                 has_begun[old] | is_covered,
             )
-            moved = np.where(column == STAYS, start, rules.moves[start, column])
+            moved = self._moved(start, column)
             before = np.where(is_covered[:, None], start, before)
             after = np.where(is_covered[:, None], moved, after)
             first, follows = np.where(first < 0, given, first), given >= 0
         is_unsure, is_assumed = self._doubts(before, after)
         states = (before[:, 0], after[:, 0], self._furthest(before, after))
         return Moves(*states, first, is_unsure, is_assumed, seen, unruly).take(kind)
+
+    def _moved(self, states: Array, column: Array) -> Array:
+        return np.where(column == STAYS, states, self.classed.rules.moves[states, column])
 
     def _furthest(self, before: Array, after: Array) -> Array:
         rules, found = self.classed.rules, {}

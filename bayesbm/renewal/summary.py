@@ -59,7 +59,7 @@ class Summary:
     def with_doubts(self, batches: Iterator[pa.Table], warnings: list[str]) -> Iterator[pa.Table]:
         """The batches. After the last, `warnings` gains what they showed, as a workbook needs."""
         yield from batches
-        warnings += self._doubts()
+        warnings += [*self._doubts(), *self.renewer.years.counting.warnings]
 
     def result(
         self, frame: pd.DataFrame, path: Path | None, years: int, warnings: list[str]
@@ -94,7 +94,8 @@ class Summary:
         count = f"{counted(totals.rows, 'policy', 'policies')} renewed."
         count += "" if "policy" in classed.book.roles else " They are named by their row."
         count += f" All are in {path.name}; the first are shown." if path else ""
-        found.notes += [count, *self._on_memories(), *classed.notes, *self.renewer.years.notes]
+        found.notes += [count, *self._on_memories(), *self._on_counting()]
+        found.notes += [*classed.notes, *self.renewer.years.notes]
         found.notes += [
             *dict.fromkeys(self.offer.notes),
             *classed.book.notes,
@@ -216,6 +217,19 @@ class Summary:
         if fresh := [f"{m.name} = {m.start}" for m in self.terms.new.memories if m.name not in old]:
             yield f"Under {self.terms.new.name}, every policy starts with {' and '.join(fresh)}."
 
+    def _on_counting(self) -> Iterator[str]:
+        totals, rules = self.tally.totals, self.terms.old
+        if totals.delayed:
+            yield (
+                f"The late claims of {counted(totals.delayed, 'policy', 'policies')} count at the "
+                "next renewal, which reads them from next_delayed_claims or from this year's rows."
+            )
+        if totals.short:
+            yield (
+                f"For {counted(totals.short, 'policy', 'policies')} without claims, the class "
+                f"stays, as a bonus needs {counted(rules.least_months, 'month')} of cover."
+            )
+
     def _doubts(self) -> Iterator[str]:
         totals, terms, name = self.tally.totals, self.terms, self.renewer.years.classed.book.name
         if totals.assumed:
@@ -229,6 +243,12 @@ class Summary:
                 f"{name}: {counted(totals.lapsed, 'policy', 'policies')} had no cover in the last "
                 "period. They are renewed from their own last year, and count in the incomes. "
                 "Leave them out with --lapsed drop."
+            )
+        if totals.counted_early:
+            yield (
+                f"{name}: the classes of {counted(totals.counted_early, 'policy', 'policies')} "
+                f"show that a claim which {terms.old.name} delays was counted at once. It is not "
+                "counted again."
             )
         if totals.unruly > _RARE * totals.seen:
             yield (

@@ -5,10 +5,12 @@ from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
+import pandas as pd
 
 from bayesbm.errors import InputError, check_range, to_number, to_share
 from bayesbm.fitting.draws import draws_of
 from bayesbm.fitting.fit import Fit
+from bayesbm.numerics import Array
 from bayesbm.portfolio.sources import Source
 from bayesbm.renewal import moving
 from bayesbm.renewal.renewer import Terms, Totals
@@ -91,13 +93,14 @@ class Offer:
         cap = None if max_increase is None else _increase(max_increase)
         return replace(self, max_increase=cap, rebase=rebase, keep_income=keep_income)
 
-    def terms(self, survey: Callable[[], Totals], carried: float | None) -> Terms:
+    def terms(self, survey: Callable[[bool], Totals], carried: float | None) -> Terms:
         """`survey` costs a pass over the book, and is called only if the terms depend on it.
 
         `carried` is the multiple of the scale that the last renewal charged.
         """
         old, factor, multiple = self.old, self.rebase or carried, 1.0
-        totals = survey() if factor == BALANCED or self.keep_income else None
+        is_capped = self.keep_income and self.max_increase is not None
+        totals = survey(is_capped) if factor == BALANCED or self.keep_income else None
         if factor is not None and old.premiums is not None:
             if totals and factor == BALANCED:
                 factor = 100 * totals.before.sum() / (totals.before @ old.premiums)
@@ -121,12 +124,31 @@ class Offer:
             )
         if totals and self.keep_income and old.premiums is not None and new.premiums is not None:
             factor = 100 * totals.income_now(old.premiums) / (totals.after @ new.premiums[moved])
+            if self.max_increase is not None:
+                paths = pd.concat(totals.paths)
+                now = paths["paid"].to_numpy()
+                now = np.where(np.isnan(now), old.premiums[paths["before"]], now)
+                base, following = paths["base"].to_numpy(), new.premiums[moved][paths["after"]]
+                factor = _factor_under_cap(base * now, base * following, self.max_increase)
             new, multiple = replace(new, premiums=factor * new.premiums), multiple * factor
             self.notes.append(
-                f"To keep the income, next year's relativities are {multiple:.8g} times those of "
-                f"{new.name}."
+                f"To keep the income{' after the cap' * is_capped}, next year's relativities are "
+                f"{multiple:.8g} times those of {new.name}."
             )
         return Terms(old, new, moved, self.max_increase, multiple)
+
+
+def _factor_under_cap(now: Array, following: Array, max_increase: float) -> float:
+    """The least f for which the premiums min(f × following, now × (1 + cap)) add up to `now`'s.
+
+    That sum is the least of the lines in f that cap the first k policies, in the order in which
+    they reach the cap. So it reaches the income when the last of those lines does.
+    """
+    is_priced = following > 0
+    most, following = now[is_priced] * (1 + max_increase), following[is_priced]
+    order = np.argsort(most / following)
+    capped, free = most[order].cumsum() - most[order], following[order][::-1].cumsum()[::-1]
+    return float(((now.sum() - capped) / free).max())
 
 
 def _increase(given: float | str) -> float:

@@ -79,6 +79,9 @@ class Ladder(Classes, ABC):
 def class_key(label: object) -> str:
     # The apostrophe is the guard that a CSV file puts before what looks like a formula.
     text = " ".join(str(label).removeprefix("'").split()).casefold()
+    if re.fullmatch(r"[+-]?\d{1,5}[.,]\d{6,}", text):
+        # A computed class, such as 0.58 × 100, is a trace off its number.
+        text = f"{float(text.replace(',', '.')):.6g}"
     whole = re.fullmatch(r"([+-]?\d{1,9})([.,]0+)?", text)
     return str(int(whole[1])) if whole else text
 

@@ -23,6 +23,8 @@ from bayesbm.scales.written_rules import read_written_rules
 
 _SHORT_FORM = re.compile(r"([+-]?\d+(?:/(?:[+-]?\d+|top))+)(?::(\d+))?")
 _CLASS, _PREMIUM, _ENTRY = ("class", "level"), ("premium", "relativity"), ("entry",)
+# In place of a premium: the per cent off the full one.
+_DISCOUNT = ("discount", "noclaimsdiscount", "noclaimdiscount", "ncd")
 
 
 def short_form(rules: str) -> re.Match[str] | None:
@@ -92,11 +94,13 @@ def kinds_of_each(rules: list[str], kinds: str | None, sheet: str | None) -> lis
 
 def read_premiums(source: Source) -> Classes:
     """A premium for each class, in the order of the table."""
-    with open_small(source, {*_CLASS, *_PREMIUM}, most_rows=limits.WRITTEN_CLASSES) as table:
+    with open_small(
+        source, {*_CLASS, *_PREMIUM, *_DISCOUNT}, most_rows=limits.WRITTEN_CLASSES
+    ) as table:
         labels = _labels(table)
         # What `scale` prints has both, and its premium is in claims a year.
         if (premiums := _premiums(table, table.find("relativity"))) is None:
-            raise InputError(f'{table.name} needs a column "relativity" or "premium".')
+            raise InputError(f'{table.name} needs a column "relativity", "premium" or "discount".')
         return Classes(
             name=table.name,
             labels=list(labels),
@@ -208,13 +212,28 @@ def _claim_columns(table: SmallTable) -> list[str]:
 def _premiums(table: SmallTable, column: str | None = None) -> Array | None:
     column = column or next((c for c in table.columns if plain(c).startswith(_PREMIUM)), None)
     if column is None:
-        return None
+        return _premiums_after_discounts(table)
     premiums = table.numbers(column, percent=1)
     table.reject(column, premiums <= 0, "a premium that is not positive")
     if premiums.max() >= 10:
         return premiums
     table.notes.append(f"{table.name}: premiums below 10 are read as factors, so 1 is 100.")
     return 100 * premiums
+
+
+def _premiums_after_discounts(table: SmallTable) -> Array | None:
+    column = next((c for c in table.columns if plain(c).startswith(_DISCOUNT)), None)
+    if column is None:
+        return None
+    discounts = table.numbers(column, percent=1)
+    if np.abs(discounts).max() <= 1 and not table.texts[column].str.contains("%").any():
+        table.notes.append(f"{table.name}: discounts are read as fractions, so 0.25 is 25%.")
+        discounts = (100 * discounts).round(9)
+    if (discounts <= 0).all() and discounts.any():
+        table.notes.append(f"{table.name}: discounts are read without their minus sign.")
+        discounts = -discounts
+    table.reject(column, discounts >= 100, "a discount of 100% or more")
+    return 100 - discounts
 
 
 def _entry(table: SmallTable, premiums: Array | None) -> int | None:

@@ -42,6 +42,14 @@ class Rulebook(Classes):
     caps: tuple[int, ...]
     memories: list[Memory] = field(default_factory=list)
     kinds: list[str] = field(default_factory=list)
+    # The last of the kinds, which do not count. Their caps are 0.
+    exempt: list[str] = field(default_factory=list)
+    # By kind, the words that mark it in a listing's column of kinds.
+    kind_labels: dict[str, list[str]] = field(default_factory=dict)
+    # The claims of a year's last months count at the following renewal.
+    delay_months: int = 0
+    # With less cover than this, a year without claims moves nothing.
+    least_months: int = 0
     # Whether the classes are all the values of a coefficient, of which some may never occur.
     is_coefficient: bool = False
 
@@ -55,6 +63,10 @@ class Rulebook(Classes):
     @property
     def memory_size(self) -> int:
         return math.prod(map(len, self.memories))
+
+    @property
+    def counted_kinds(self) -> list[str]:
+        return [kind for kind in self.kinds if kind not in self.exempt]
 
     def memory_number(self, values: Mapping[str, Array | int]) -> Array:
         """The memories raveled. Those that are not given are a new policy's."""
@@ -147,7 +159,11 @@ class Rulebook(Classes):
     def _chain_notes(self, kinds: str | Mapping[str, float] | None, reached: int) -> list[str]:
         notes, shares = [], kind_shares(kinds, self.kinds, self.name)[1:]
         if self.kinds:
-            listed = ", ".join(f"{s:.4g} {k}" for k, s in zip(self.kinds, shares, strict=True))
+            stated = [f"{s:.4g} {k}" for k, s in zip(self.kinds, shares, strict=True)]
+            stated = stated[: len(self.counted_kinds)]
+            if self.exempt:
+                stated.append(f"{shares[len(stated) :].sum():.4g} exempt")
+            listed = ", ".join(stated)
             way = "" if kinds else f" Give another with --kinds {self.kinds[0]}=0.2."
             notes.append(f"The share of claims by kind is taken as {listed}.{way}")
         if reached < len(self):
@@ -159,7 +175,7 @@ class Rulebook(Classes):
 
     def doubts(self) -> list[str]:
         """What would stop a scale or cast doubt on it. A renewal can go ahead all the same."""
-        shares = {kind: 1 / (len(self.kinds) + 1) for kind in self.kinds}
+        shares = {kind: 1 / (len(self.kinds) + 1) for kind in self.counted_kinds}
         try:
             return self.ladder(shares).warnings
         except InputError as error:

@@ -121,8 +121,8 @@ def uncertainty_of(
         balanced = 100 * settled.scale / (settled.shares @ settled.scale)
         columns["balanced_relativity"] = by_visible(ladder, settled.shares, balanced)
     ends = draws.interval(found.balance[:, None], level)[:, 0]
-    balance, note = balance_table(settled, ends, tolerance)
-    return Extras(columns, [*found.notes, note], {"balance": balance})
+    balance, notes = balance_table(settled, ends, tolerance)
+    return Extras(columns, [*found.notes, *notes], {"balance": balance})
 
 
 def quality_of(design: Design, draws: Draws, settled: Settled, years: int) -> Extras:

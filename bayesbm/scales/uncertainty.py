@@ -14,7 +14,7 @@ from bayesbm.progress import tracked
 from bayesbm.scales.ageing import AgedPopulation
 from bayesbm.scales.design import Design, Settled
 from bayesbm.scales.population import Mix, Population
-from bayesbm.sensitivity.distortions import calibrate
+from bayesbm.sensitivity.distortions import calibrate, has_no_spread
 
 _SOLVED_DRAWS = 200
 _SOLVED_NODES = 200_000
@@ -103,25 +103,27 @@ def _notes_on_solving(scales: Array) -> list[str]:
 
 def balance_table(
     settled: Settled, ends: Array, tolerance: float | str
-) -> tuple[pd.DataFrame, str]:
+) -> tuple[pd.DataFrame, list[str]]:
     """Income over claims at the estimate, and if the prior is at either end of the band."""
     population, paid = settled.population, settled.paid
     largest = max(population.bands, key=lambda band: band.weight).model.take([0]).lasting()
     cases: dict[str, Array] = {"fitted prior": population.estimate.policies}
+    notes = []
     try:
-        concave, convex = calibrate(largest, PremiumRule.of(), tolerance)
+        if not has_no_spread(largest):
+            concave, convex = calibrate(largest, PremiumRule.of(), tolerance)
+            cases["lower end of the band"] = population.mix(0, concave).policies
+            cases["upper end of the band"] = population.mix(0, convex).policies
+            notes.append(
+                f"The band's ends move the collective premium by {tolerance}; the scale stays as "
+                "it is."
+            )
     except InputError as error:
-        note = f"There is no balance under the distorted band. {error}"
-    else:
-        cases["lower end of the band"] = population.mix(0, concave).policies
-        cases["upper end of the band"] = population.mix(0, convex).policies
-        note = (
-            f"The band's ends move the collective premium by {tolerance}; the scale stays as it is."
-        )
+        notes.append(f"There is no balance under the distorted band. {error}")
     frame = pd.DataFrame(
         {"prior": name, "income": weights @ paid, "claims": weights @ population.risks}
         for name, weights in cases.items()
     )
     frame["premium_to_claims"] = frame["income"] / frame["claims"]
     frame.loc[0, ["lower", "upper"]] = ends
-    return frame, note
+    return frame, notes

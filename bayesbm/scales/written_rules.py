@@ -74,6 +74,10 @@ class _File(_Part):
     premiums: list[_Positive] | str | None = None
     other_premiums: list[_OtherPremiums] = []
     kinds: list[str] = []
+    exempt: Annotated[list[str], pydantic.Field(max_length=12)] = []
+    labels: dict[str, list[str]] = {}
+    delay_months: Annotated[int, pydantic.Field(ge=0, le=11)] = 0
+    least_months: Annotated[int, pydantic.Field(ge=0, le=12)] = 0
     memory: dict[str, _Memory] = {}
     step: list[_Step]
     source: str = ""
@@ -113,7 +117,11 @@ class _Year:
         limits.enforce("Steps", len(file.step), limits.RULE_STEPS)
         limits.enforce("Kinds of claim", len(file.kinds), limits.KINDS)
         limits.enforce("Memories", len(file.memory), limits.MEMORIES)
-        self._check_names([*file.memory, *file.kinds])
+        names = [*file.memory, *file.kinds, *file.exempt]
+        delayed = [f"delayed_{name}" for name in (_CLAIMS, *file.kinds) if file.delay_months]
+        self._check_names(names + [name for name in delayed if name in names])
+        for kind in file.labels:
+            check_choice("kind of claim in [labels]", kind, [*file.kinds, *file.exempt])
         self.memories = {
             name: Memory(name, own.least, own.most, own.least if own.start is None else own.start)
             for name, own in file.memory.items()
@@ -160,9 +168,13 @@ class _Year:
             entry=abs(file.entry - file.best),
             notes=[file.source] if file.source else [],
             moves=moves,
-            caps=caps,
+            caps=caps + (0,) * len(file.exempt),
             memories=list(self.memories.values()),
-            kinds=file.kinds,
+            kinds=[*file.kinds, *file.exempt],
+            exempt=file.exempt,
+            kind_labels={k: [k, *file.labels.get(k, ())] for k in (*file.labels, *file.exempt)},
+            delay_months=file.delay_months,
+            least_months=file.least_months,
             is_coefficient=file.premiums == _CLASS,
         )
 

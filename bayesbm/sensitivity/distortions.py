@@ -14,6 +14,7 @@ from bayesbm.principles.premium_rule import PremiumRule
 from bayesbm.principles.risk import Function
 
 DEFAULT_TOLERANCE = "5%"
+_LEAST_DISPERSION = 1e-6
 _LARGEST_EXPONENT = 1e6
 _LOG_LEAST_MASS = np.log(1e-7)
 
@@ -122,6 +123,13 @@ def shift_of(tolerance: float | str, premium: Real) -> Real:
     return to_number(text.removesuffix("%"), "Tolerance") * (premium / 100 if "%" in text else 1)
 
 
+def has_no_spread(model: Family) -> bool:
+    if not np.all(model.moment_condition(2, NEWCOMER)[0]):
+        return False
+    mean, square = (np.ravel(model.moment(order, NEWCOMER))[0] for order in (1, 2))
+    return bool(square < (1 + _LEAST_DISPERSION) * mean**2)
+
+
 def calibrate(
     model: Family, rule: PremiumRule, tolerance: float | str
 ) -> tuple[Reweighting, Reweighting]:
@@ -140,6 +148,10 @@ def calibrate(
             f"it is {shift:.6g}."
         )
 
+    if shift and has_no_spread(model):
+        raise InputError(
+            "This prior gives all policyholders the same risk, so no distortion moves it."
+        )
     premium = rule.by_reweighting(model, NEWCOMER)
 
     def solve(concave: bool) -> PowerDistortion:

@@ -103,6 +103,16 @@ class Page:
     def _from_class(self, rules: Rulebook) -> None:
         form = self.form
         form.heading(f"The premium from a class: {rules.name}")
+        if rules.delay_months:
+            form.paragraph(
+                "Enter the claims of the year that ends "
+                f"{counted(rules.delay_months, 'month')} before the renewal date."
+            )
+        if rules.least_months:
+            form.paragraph(
+                f"This is for a year with at least {rules.least_months} months of cover. After a "
+                "shorter one without claims, the class stays as it is."
+            )
         move = ClassInputs(form, self._sheets, rules).move()
         moved = problem = move.problem
         if move.relativities:

@@ -16,7 +16,7 @@ from bayesbm.renewal.headings import Headings
 from bayesbm.renewal.replay import assumed_memories
 from bayesbm.report.contents import slug
 from bayesbm.report.outputs import FIXED_FILES, OWN_FILE
-from bayesbm.scales.ladder import class_key
+from bayesbm.scales.class_labels import match_classes
 from bayesbm.scales.reading import open_rulebook
 from bayesbm.study.defaults import Step
 from bayesbm.study.locations import NO_FIT
@@ -55,8 +55,12 @@ def present_classes(step: Step) -> PresentTariff | None:
     by_class = rules.premiums.reshape(len(rules), -1)
     if np.ptp(by_class, axis=1).any():
         return None
-    premiums = dict(zip(map(class_key, rules.labels), by_class[:, 0], strict=True))
-    return PresentTariff(step["class"], lambda label: premiums.get(class_key(label), np.nan))
+
+    def relativity_of(label: object) -> float:
+        (position,), _ = match_classes(rules, [label])
+        return float(by_class[position, 0]) if position >= 0 else np.nan
+
+    return PresentTariff(step["class"], relativity_of)
 
 
 @dataclass

@@ -33,6 +33,7 @@ def read_listing(sheet: Sheet, spells: Spells) -> Listing:
     listing = Listing(sheet, options, policy, columns, Ledger.of(sheet))
     if "claim_date" in columns:
         is_by_year = spells.grain == "number" and not options.start and not options.year_starts
+        is_by_year &= not options.needs_claim_days
         settings = {"harmless": dates.same_year} if is_by_year and "claim_id" not in columns else {}
         listing.moments = dates.read_periods(
             sheet,

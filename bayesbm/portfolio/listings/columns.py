@@ -123,6 +123,8 @@ def _dates_of_claims(free: list[Column], spells: Spells) -> list[Column]:
     years = [c for c in free if role_of(c.name) == "period" and c not in dated]
     years = called("period") or [c for c in events if "year" in plain(c.name)] or years
     others = [c for c in free if "date" in plain(c.name)]
+    if options.needs_claim_days and event_days:
+        return event_days
     if options.start or options.year_starts or dates.is_dated(spells.grain):
         return event_days or called("start") or others or years
     return years or event_days or others

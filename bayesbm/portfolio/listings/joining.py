@@ -53,6 +53,7 @@ def join_listing(spells: Spells, listing: Listing, trust_counts: bool) -> Spells
         f"ORDER BY cover.is_insured DESC, {_preference(spells, moment)}) = 1",
     )
     _settle_orphans(spells, listing, placed)
+    unmatched = f"(FROM {placed} WHERE spell IS NULL AND claims > 0)"
     placed = f"(FROM {placed} WHERE spell IS NOT NULL AND claims > 0)"
     if own_counts:
         _compare_counts(spells, listing, rows, placed, trust_counts)
@@ -63,7 +64,8 @@ def join_listing(spells: Spells, listing: Listing, trust_counts: bool) -> Spells
             f"{listing.sheet.name} does not say to which of their rows a claim belongs. "
             "Name the rows' first days with --start, and the claims' dates with --claim-date."
         )
-    return _with_claims(spells, listing, placed, own_counts)
+    joined = _with_claims(spells, listing, placed, own_counts)
+    return with_listed_kinds(joined, listing, placed, unmatched)
 
 
 def _preference(spells: Spells, moment: str) -> str:
@@ -162,7 +164,8 @@ def _by_own_counts(rows: str, placed: str) -> str:
     claims = with_count_before(placed, "moment, line")
     spells = with_count_before(f"(FROM {rows} WHERE claims > 0)", "line")
     return (
-        f"(SELECT claim.claims, claim.amount, claim.lines, own.line AS spell FROM {claims} AS "
+        "(SELECT claim.policy, claim.moment, claim.claims, claim.amount, claim.lines, "
+        f"own.line AS spell FROM {claims} AS "
         f"claim ASOF JOIN {spells} AS own ON claim.policy = own.policy AND claim.first = own.first "
         "AND claim.before >= own.before)"
     )
@@ -201,5 +204,4 @@ def _with_claims(spells: Spells, listing: Listing, placed: str, own_counts: bool
         "list_sort(list({'claims': claims::BIGINT, 'amount': amount})) AS listed_sizes "
         f"FROM {placed} GROUP BY spell) ON spell = line",
     )
-    joined = replace(spells, view=view, roles=roles, options=listing.options)
-    return with_listed_kinds(joined, listing, placed)
+    return replace(spells, view=view, roles=roles, options=listing.options)

@@ -32,9 +32,9 @@ from bayesbm.scales.search.summary import (
     check_rules_file,
     summarise,
 )
+from bayesbm.sensitivity.distortions import has_no_spread
 
 _SHOWN = 5
-_LEAST_DISPERSION = 1e-6
 
 
 def search_rules(
@@ -139,8 +139,7 @@ def search_rules(
     draws = draws_of(model, segment, counts=True)
     if not np.all(draws.centre.moment_condition(2, NEWCOMER)[0]):
         raise InputError(f"Under {draws.label} the risk has no variance, so no error is finite.")
-    mean, square = (np.ravel(draws.centre.moment(order, NEWCOMER))[0] for order in (1, 2))
-    if square < (1 + _LEAST_DISPERSION) * mean**2:
+    if has_no_spread(draws.centre):
         raise InputError(
             f"Under {draws.label} all policyholders have the same risk, so no rules do better "
             "than a flat premium."
