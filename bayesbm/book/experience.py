@@ -8,11 +8,13 @@ import pandas as pd
 
 from bayesbm.errors import InputError, counted
 from bayesbm.fitting.fit import Fit
+from bayesbm.idle_options import idle
 from bayesbm.numerics import Array
 from bayesbm.portfolio.book import Book
 from bayesbm.portfolio.cells.labels import label_of
 from bayesbm.portfolio.grouping import TICKS, TICKS_PER_YEAR
 from bayesbm.portfolio.options import NO_COLUMN, WHOLE_PERIOD, DataOptions, Fitted
+from bayesbm.portfolio.portfolio import Portfolio
 from bayesbm.portfolio.sheet import plain
 
 # Readings that hold for any file of the same book, unless the user gives others.
@@ -22,13 +24,20 @@ _EXPECTED = f"(exposure * rate * {_EXPECTED_TICKS})::BIGINT"
 
 
 def options_like_fit(fit: Fit, given: dict[str, object]) -> DataOptions:
+    return options_like(fit.portfolio, given)
+
+
+def options_like(portfolio: Portfolio, given: dict[str, object]) -> DataOptions:
     """Factors as they were fitted. Other columns take the fitted names where the file has them."""
-    fitted, segments = fit.portfolio.origin["options"], fit.portfolio.segments
+    fitted, segments = portfolio.origin["options"], portfolio.segments
     options = DataOptions.of(**given)
     known = DataOptions.of(
         factors=fitted["factors"], bands=fitted.get("bands"), smooth=fitted.get("smooth")
     )
-    shaped = (*known.band_edges(), *known.chosen_bands(), *known.smooth)
+    levelled = {plain(name) for name in segments if segments[name].dtype.kind != "f"}
+    overruled = [name for name in options.categorical if plain(name) not in levelled]
+    labels = [name for name in options.categorical if name not in overruled]
+    shaped = (*known.band_edges(), *known.chosen_bands(), *known.smooth, *labels)
     named = {*map(plain, (*options.factors, *shaped))}
     if options.factors and named != {*map(plain, (*known.factors, *shaped))}:
         raise InputError(f"The fit has the factors {list(known.factors)}; they cannot be changed.")
@@ -42,7 +51,7 @@ def options_like_fit(fit: Fit, given: dict[str, object]) -> DataOptions:
         if others := [name for name in given_names if plain(name) not in map(plain, own)]:
             raise InputError(f'The fit did not shape "{others[0]}" so; that cannot be changed.')
     numeric = {name: segments[name].dtype.kind == "f" for name in segments}
-    longest = fit.portfolio.histories["exposure"].max()
+    longest = portfolio.histories["exposure"].max()
     declined = ["exposure"] if options.claims_file is None else ["exposure", "claims"]
     carried = [
         *_CARRIED_OVER,
@@ -50,13 +59,21 @@ def options_like_fit(fit: Fit, given: dict[str, object]) -> DataOptions:
     ]
     unset = [name for name in carried if not getattr(options, name) and name in fitted]
     options = replace(options, **{name: fitted[name] for name in unset})
+    warnings = idle(f"as the fit has no levels of {', '.join(overruled)}", categorical=overruled)
     return replace(
         options,
         tariff=options.tariff or fitted["tariff"],
         factors=known.factors,
         bands=known.bands,
         smooth=known.smooth,
-        fitted=Fitted(fitted, numeric, fit.portfolio.claims / fit.portfolio.exposure, longest),
+        categorical=(),
+        fitted=Fitted(
+            fitted,
+            numeric,
+            portfolio.claims / portfolio.exposure,
+            longest,
+            warnings=tuple(warnings),
+        ),
     )
 
 

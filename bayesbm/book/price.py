@@ -15,6 +15,7 @@ from bayesbm.errors import InputError, check_choice, check_level, counted
 from bayesbm.files import PathLike, protect_inputs
 from bayesbm.fitting.draws import draws_of, fit_of_counts
 from bayesbm.fitting.fit import Fit
+from bayesbm.idle_options import idle
 from bayesbm.portfolio.book import Book, open_book
 from bayesbm.portfolio.census import TARIFF
 from bayesbm.portfolio.cover import drops_lapsed, set_aside_lapsed
@@ -137,6 +138,7 @@ def price(
             set_aside_lapsed(book)
         pricer, doubts = pricer_for(fitted, book, unseen, with_sizes=bool(sizes))
         pricer = replace(pricer, rule=rule, size_rule=size_rule, level=level if intervals else None)
+        doubts += idle("without --intervals", level=level != 0.95 and not intervals)
         return _priced(pricer, book, path, fitted.warnings + doubts)
 
 
@@ -204,6 +206,8 @@ def _checked_segments(fit: Fit, book: Book, unseen: str) -> tuple[pd.DataFrame, 
     warnings = []
     if "exposure" not in book.roles and "exposure" in fit.portfolio.origin["roles"]:
         warnings.append(f"The fit had exposures, but {book.name} has none: each row is one year.")
+    if not fit.structure.rating.names:
+        warnings += idle("as the fit has no factors", unseen=unseen != "error")
     if "policy" not in book.roles:
         warnings.append(f"{book.name} has no policy column, so policies are named by their row.")
     segments = experience.fitted_segments(fit, book)

@@ -4,7 +4,7 @@ import enum
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar, cast
 
 import typer
 
@@ -14,12 +14,15 @@ from bayesbm.cli.flags import with_flags
 from bayesbm.cli.help import OUTPUT, GroupedCommand, option
 from bayesbm.errors import InputError
 from bayesbm.files import protect_inputs
+from bayesbm.idle_options import idle
 from bayesbm.progress import announce
 from bayesbm.study import settings
 
 if TYPE_CHECKING:
     from bayesbm.portfolio.portfolio import Portfolio
     from bayesbm.result import Result
+
+_Made = TypeVar("_Made", bound="Result")
 
 app = typer.Typer(
     help="Bayesian bonus-malus pricing: from a claims file to a checked tariff and its report.",
@@ -71,14 +74,14 @@ def _print(result: "Result", form: Form, table: str | None = None) -> None:
 
 
 def _reported(
-    kind: str, step: dict[str, object], folder: Path | None, make: "Callable[[], Result]"
-) -> "Result":
+    kind: str, step: dict[str, object], folder: Path | None, make: Callable[[], _Made]
+) -> _Made:
     """What `make` gives, and if there is a folder a report of it, as of a study with this step."""
     if folder is None:
         return make()
     from bayesbm.study.running import report_on
 
-    return report_on(kind, step, folder, make)
+    return cast(_Made, report_on(kind, step, folder, make))
 
 
 def _read(data: Path, options: dict[str, Any]) -> "Portfolio":
@@ -89,6 +92,11 @@ def _read(data: Path, options: dict[str, Any]) -> "Portfolio":
     for note in portfolio.notes:
         announce("%s", note)
     return portfolio
+
+
+def _idle_severity(is_asked: bool | None, has_sizes: bool) -> list[str]:
+    """The functions price any sizes by default, so only a flag shows that they were asked for."""
+    return idle("without a fit of claim sizes", severity=is_asked and not has_sizes)
 
 
 def _show_version(wanted: bool) -> None:
@@ -317,7 +325,9 @@ def renew(
     """Next year's class and relativity for every policy, and who wins and loses."""
     step = {"file": str(data), "rules": rules, "class": class_column, "out": out, **options}
     make = partial(bm.renew, data, rules, class_column, out, **options)
-    _print(_reported("renew", step, report, make), form, show)
+    renewal = _reported("renew", step, report, make)
+    renewal.warnings += _idle_severity(options.get("severity"), renewal.is_in_money)
+    _print(renewal, form, show)
 
 
 @app.command(cls=GroupedCommand)
@@ -331,7 +341,10 @@ def calculator(
     **options: Any,
 ) -> None:
     """A workbook whose formulas give one policy's premium."""
-    _print(bm.calculator(fit, out, **options), form)
+    result = bm.calculator(fit, out, **options)
+    if options.get("severity"):
+        result.warnings += _idle_severity(True, bm.load_fit(fit).severity is not None)
+    _print(result, form)
 
 
 @app.command(cls=GroupedCommand)
@@ -345,7 +358,9 @@ def price(
     **options: Any,
 ) -> None:
     """Next year's premium for every policy."""
-    _print(bm.price(fit, data, out, **options), form, show)
+    prices = bm.price(fit, data, out, **options)
+    prices.warnings += _idle_severity(options.get("severity"), prices.total_premium is not None)
+    _print(prices, form, show)
 
 
 @app.command(cls=GroupedCommand)

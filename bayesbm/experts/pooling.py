@@ -13,6 +13,7 @@ from bayesbm.experts.owa import Losses, Optimum
 from bayesbm.experts.owa_weights import owa_weights
 from bayesbm.fitting.draws import Draws, Model, Segment, draws_of, open_model
 from bayesbm.fitting.fit import Fit
+from bayesbm.idle_options import WITHOUT_DRAWS, idle
 from bayesbm.numerics import Array
 from bayesbm.principles.premium_rule import PremiumRule
 from bayesbm.principles.principles import Principle
@@ -106,7 +107,12 @@ def pool_experts(
     lead, draws = next(iter(members.values())), sum(map(len, members.values()))
     cells = table_cells(lead.centre, max_years, max_claims, amounts, draws)
     title = f"Premiums pooled from {len(members)} experts by OWA {_shown(owa)}"
-    return _pooled(title, opinions, cells, level, rebalance)
+    pooled = _pooled(title, opinions, cells, level, rebalance)
+    if draws == len(members):
+        pooled.warnings += idle(WITHOUT_DRAWS, level=level != 0.95)
+    if not cells.amounts:
+        pooled.warnings += idle("on models of claim counts", amounts=amounts is not None)
+    return pooled
 
 
 def check_expert_count(count: int) -> None:

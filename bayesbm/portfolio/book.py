@@ -13,6 +13,7 @@ from bayesbm.portfolio.census import Census
 from bayesbm.portfolio.checks import LEAST_EXPOSURE, refuse_or_warn
 from bayesbm.portfolio.database import Database, exact_sum, literal, of_one_row, open_database
 from bayesbm.portfolio.exposure import check_exposure
+from bayesbm.portfolio.idle_options import idle_data_options
 from bayesbm.portfolio.layout_checks import check_layout
 from bayesbm.portfolio.layouts import find_layout
 from bayesbm.portfolio.listings.claims import read_listing
@@ -99,6 +100,7 @@ class Book:
         self.notes = reading_notes(spells) + [note for sheet in sheets for note in sheet.notes]
         self.warnings += [text for sheet in sheets for text in sheet.warnings]
         self.warnings += suspicions(spells, self.census)
+        self.warnings += idle_data_options(spells, listing)
 
     @property
     def key(self) -> str:

@@ -51,6 +51,7 @@ def wish(options: DataOptions, role: str) -> str | None:
 
 def is_heading(options: DataOptions, text: str) -> bool:
     named = [wish(options, role) or "" for role in ROLES] + options.factor_columns()
+    named += [*options.categorical, *options.smooth]
     named += [own.heading for own in options.carried]
     named += _policy_names(options.policy or options.fitted.options.get("policy") or ())
     named += [split_assignment(own)[0] for own in (*options.bands, *options.only)]

@@ -154,7 +154,7 @@ def _fixed_columns(
 
 
 def _with_factors_spelt(sheet: Sheet, options: DataOptions, free: list[Column]) -> DataOptions:
-    """A banded or smoothed column is a factor, whether or not it is listed as one."""
+    """A banded, smoothed or categorical column is a factor, whether or not it is listed as one."""
     by_year = {plain(found[0]): found[0] for name in sheet.names if (found := year_in(name))}
     by_year = by_year if len(free) < len(sheet.columns) else {}
 
@@ -164,14 +164,13 @@ def _with_factors_spelt(sheet: Sheet, options: DataOptions, free: list[Column]) 
 
     bands = {spelt(name): edges for name, edges in map(split_assignment, options.bands)}
     terms = [":".join(map(spelt, term.split(":"))) for term in options.factors]
-    smooth = tuple(map(spelt, options.smooth))
-    terms += [
-        name for name in (*bands, *smooth) if not any(name in term.split(":") for term in terms)
-    ]
+    smooth, categorical = (tuple(map(spelt, n)) for n in (options.smooth, options.categorical))
+    listed = {name for term in terms for name in term.split(":")}
+    terms += [name for name in (*bands, *smooth, *categorical) if name not in listed]
     return replace(
         options,
         factors=tuple(dict.fromkeys(terms)),
-        categorical=tuple(map(spelt, options.categorical)),
+        categorical=categorical,
         smooth=smooth,
         bands=tuple(f"{name}={edges}" for name, edges in bands.items()),
     )

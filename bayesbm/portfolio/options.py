@@ -43,6 +43,8 @@ class Fitted:
     frequency: float = math.inf
     # The most years of any fitted policy.
     longest: float = 0.0
+    # About the options that were given, and that the fit overrules.
+    warnings: tuple[str, ...] = field(default=(), kw_only=True)
 
 
 @dataclass(frozen=True)

@@ -58,17 +58,12 @@ class ClassClaims:
         if not classed.is_class_dated:
             latest = "max(CASE WHEN exposure > 0 THEN period END) OVER (PARTITION BY policy)"
             rows = f"(FROM {rows} QUALIFY period = {latest})"
-        if book.first_period < book.last_period:
-            rows = _at_yearly_levels(replay, rules, years, rows)
-        sums = _by_code(book, f"SELECT *, exposure * rate AS expected FROM {rows}")
-        codes = sums.index.to_numpy()
-        if rules.premiums is not None:
-            sums["charged"] = sums["expected"] * rules.premiums[replay.first_states(codes)]
-        sums = spreads = sums.groupby(classed.classes_of(codes)).sum()
-        sums = sums[(sums.index >= 0) & (sums["exposure"] > 0)]
-        if years:
-            charged = _charged_by_history(replay, rules, years, rows).sum(axis=0)
-            sums = sums.assign(charged=charged[sums.index])
+        levelled = _at_yearly_levels(replay, rules, years, rows)
+        sums = spreads = _by_class(replay, rules, years, levelled)
+        if rules.has_premiums_by_memory and levelled != rows:
+            # A class's relativity stays the mean of what it paid, whatever the years' levels.
+            paid = _by_class(replay, rules, years, rows)
+            sums = sums.assign(expected=sums["charged"] * paid["expected"] / paid["charged"])
         if unread:
             listed = " and ".join(f"{name} = {replay.assumed[name]}" for name in unread)
             warnings.append(
@@ -82,8 +77,9 @@ class ClassClaims:
             spreads = _by_code(
                 book,
                 f"SELECT {classed.class_sql} - 1 AS code, max(weight) AS weight, sum(exposure) AS "
-                f"exposure, sum(claims) AS claims, sum(exposure * rate) AS expected FROM {rows} "
-                f"WHERE hash(policy) % {parts} = 0 GROUP BY {classed.class_sql}, policy",
+                "exposure, sum(claims) AS claims, sum(exposure * rate) AS expected "
+                f"FROM {levelled} WHERE hash(policy) % {parts} = 0 "
+                f"GROUP BY {classed.class_sql}, policy",
             )
         inflation = _inflation(spreads).reindex(sums.index, fill_value=1.0)
         return cls(rules, sums, inflation.to_numpy(), warnings)
@@ -121,9 +117,26 @@ class ClassClaims:
 def _unread_memories(classed: ClassedBook) -> list[str]:
     """Those without a column, if the premiums depend on any."""
     rules = classed.rules
-    if rules.premiums is None or not np.ptp(rules.premiums.reshape(len(rules), -1), axis=1).any():
+    if not rules.has_premiums_by_memory:
         return []
     return [memory.name for memory in rules.memories if memory.name not in classed.sources]
+
+
+def _by_class(
+    replay: Replay, rules: Rulebook, years: PolicyYears | None, rated: str
+) -> pd.DataFrame:
+    """The sums of each class with exposure, and its a priori claims times what is `charged`."""
+    classed = replay.classed
+    sums = _by_code(classed.book, f"SELECT *, exposure * rate AS expected FROM {rated}")
+    codes = sums.index.to_numpy()
+    if rules.premiums is not None:
+        sums["charged"] = sums["expected"] * rules.premiums[replay.first_states(codes)]
+    sums = sums.groupby(classed.classes_of(codes)).sum()
+    sums = sums[(sums.index >= 0) & (sums["exposure"] > 0)]
+    if years:
+        charged = _charged_by_history(replay, rules, years, rated).sum(axis=0)
+        sums = sums.assign(charged=charged[sums.index])
+    return sums
 
 
 def _at_yearly_levels(
@@ -135,6 +148,8 @@ def _at_yearly_levels(
     to the classes.
     """
     classed, book = replay.classed, replay.classed.book
+    if book.first_period == book.last_period:
+        return rated
     year = "policy_year" if years else book.calendar.year_sql
     cells = book.database.frame(
         f"SELECT {year} AS level_year, code, fsum(weight * claims) AS claims, "

@@ -58,7 +58,7 @@ class ClassedBook:
     @property
     def kinds(self) -> dict[str, str]:
         """The count of each kind that the book has, as SQL."""
-        read = (kind for kind in self.rules.kinds if kind in self.sources)
+        read = (kind for kind in self.rules.all_kinds if kind in self.sources)
         return {kind: f"coalesce({self.sql(kind)}, 0)" for kind in read}
 
     @property
@@ -122,6 +122,9 @@ class ClassedBook:
 
     def reject_classes(self, test: str, problem: str, way_out: str = "Correct them.") -> None:
         self.reject(CLASS, test, problem, way_out)
+
+    def require_classes(self) -> None:
+        self.reject_classes(f"{self.class_sql} = 0 AND exposure > 0", "no class")
 
     def read(self) -> None:
         book, code = self.book, self._class_codes()
@@ -195,7 +198,7 @@ class ClassedBook:
         spells, is_next = self.book.spells, self._follows_a_renewal()
         columns = spells.layout.blocks[-1].carried | spells.listed
         names = [memory.name for memory in self.rules.memories]
-        for role in (*names, *self.rules.kinds, RELATIVITY, *delayed_roles(self.rules)):
+        for role in (*names, *self.rules.all_kinds, RELATIVITY, *delayed_roles(self.rules)):
             choices = [NEXT + role, role] if is_next else [role]
             source = next((name for name in choices if name in columns), None)
             if source and not self._is_namesake(source):
@@ -204,7 +207,7 @@ class ClassedBook:
                 self.notes.append(f'{what} is read from the column "{columns[source].name}".')
         for role in (*(name + OR for name in names), REBASE) if is_next else ():
             self.sources |= {role: NEXT + role} if NEXT + role in columns else {}
-        if unread := [kind for kind in self.rules.kinds if kind not in self.sources]:
+        if unread := [kind for kind in self.rules.all_kinds if kind not in self.sources]:
             self.notes.append(
                 f"No claim is taken as {' or '.join(unread)}. Name a column that counts them with "
                 f"--column {unread[0]}=COLUMN."

@@ -85,7 +85,7 @@ class Counting:
     def _delay(self, claims: str) -> None:
         book, rules = self.classed.book, self.classed.rules
         delay, roles = f"to_months({rules.delay_months})", delayed_roles(rules)
-        kinds = (f"kind_{k}" if k in book.spells.listed else "0" for k in rules.counted_kinds)
+        kinds = (f"kind_{k}" if k in book.spells.listed else "0" for k in rules.kinds)
         counts = dict(zip(roles, ["counted", *kinds], strict=True))
 
         def sums(prefix: str) -> str:
@@ -181,12 +181,11 @@ class Counting:
     def _claims_of(self, batch: pa.RecordBatch, year: int) -> Array:
         rules = self.classed.rules
         exempt = sum(whole(batch, f"kind_{kind}_{year}", 0) for kind in rules.exempt)
-        kinds = [whole(batch, f"kind_{kind}_{year}", 0) for kind in rules.counted_kinds]
+        kinds = [whole(batch, f"kind_{kind}_{year}", 0) for kind in rules.kinds]
         return np.array([whole(batch, f"count_{year}", 0) - exempt, *kinds])
 
     def _column(self, counts: Array) -> Array:
-        rules = self.classed.rules
-        return rules.column_of(counts[0], [*counts[1:], *[0 * counts[0]] * len(rules.exempt)])
+        return self.classed.rules.column_of(counts[0], list(counts[1:]))
 
     def _was_counted(self, codes: Array, due: Array, late: Array) -> Array:
         """Whether a policy's next class can only have come from counting its late claims at once.

@@ -15,7 +15,7 @@ NEXT, OR = "next_", "_or"
 
 def delayed_roles(rules: Rulebook) -> list[str]:
     """The columns with the claims that the year before left over: all, and those of each kind."""
-    return [f"delayed_{name}" for name in ("claims", *rules.counted_kinds)]
+    return [f"delayed_{name}" for name in ("claims", *rules.kinds)]
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Headings:
         cls, rules: Rulebook, class_column: str, columns: Assignments, relativity: str | None = None
     ) -> Self:
         others = assignments(columns, "column", "clean_years=YearsClean")
-        known = [*(memory.name for memory in rules.memories), *rules.kinds]
+        known = [*(memory.name for memory in rules.memories), *rules.all_kinds]
         known += delayed_roles(rules) if rules.delay_months else []
         if others and not known:
             raise InputError(f"{rules.name} has no memory and no kinds, so it takes no --column.")
@@ -42,7 +42,7 @@ class Headings:
 
     def carried(self, rules: Rulebook) -> tuple[Carried, ...]:
         guessed = {m.name: [m.name, NEXT + m.name, NEXT + m.name + OR] for m in rules.memories}
-        guessed |= {kind: [kind] for kind in rules.kinds}
+        guessed |= {kind: [kind] for kind in rules.all_kinds}
         # A column of relativities may be anything, unless a renewal wrote it.
         guessed |= {role: [NEXT + role] for role in (RELATIVITY, REBASE)}
         # Claims that other rules delayed are due under these too.
@@ -53,7 +53,7 @@ class Headings:
             Carried(NEXT + CLASS, NEXT + CLASS, is_needed=False, is_number=False),
         ]
         for role, names in guessed.items():
-            heading, is_kind = self.others.get(role), role in rules.kinds
+            heading, is_kind = self.others.get(role), role in rules.all_kinds
             is_exempt, labels = role in rules.exempt, tuple(rules.kind_labels.get(role, ()))
             if heading is None:
                 found += [Carried(n, n, False, True, is_kind, labels, is_exempt) for n in names]

@@ -10,7 +10,8 @@ from bayesbm.book.price import check_unseen, pricer_for
 from bayesbm.errors import InputError, check_level
 from bayesbm.fitting.draws import fit_of_counts
 from bayesbm.fitting.fit import Fit
-from bayesbm.portfolio.options import DataOptions
+from bayesbm.idle_options import idle
+from bayesbm.portfolio.options import NO_COLUMN, DataOptions
 from bayesbm.portfolio.reconciliation import Sums, summary_of
 from bayesbm.portfolio.sources import Source
 from bayesbm.renewal.class_claims import ClassClaims, notes_on
@@ -79,14 +80,15 @@ def judge_scale(
     """
     check_level(level)
     check_unseen(unseen)
-    scale = _scale_of(rules, premiums)
+    scale = scale_of(rules, premiums)
     fitted = None if fit is None else fit_of_counts(fit, "Judging a scale")
-    options["amount"] = "none"
+    idle_options = _idle_options(scale, fitted, columns, unseen, options)
+    options["amount"] = NO_COLUMN
     reading = experience.options_like_fit(fitted, options) if fitted else DataOptions.of(**options)
     headings = Headings.of(scale, class_column, columns, "none")
     with open_classed(data, reading, scale, headings) as classed:
         book, replay = classed.book, Replay(classed, assumed_memories(scale, None))
-        classed.reject_classes(f"{classed.class_sql} = 0 AND exposure > 0", "no class")
+        classed.require_classes()
         pricer, doubts = pricer_for(fitted, book, unseen, False) if fitted else (None, [])
         claims = ClassClaims.of(replay, scale, pricer)
         if not claims.sums["claims"].any():
@@ -102,16 +104,26 @@ def judge_scale(
     tables = {"reconciliation": reconciliation} | (
         {"set aside": set_aside} if len(set_aside) else {}
     )
-    warnings = list(
-        dict.fromkeys(
-            [*(fitted.warnings if fitted else []), *doubts, *book.warnings, *claims.warnings]
-        )
-    )
+    doubts = [*(fitted.warnings if fitted else []), *doubts, *book.warnings, *claims.warnings]
+    warnings = list(dict.fromkeys(doubts + idle_options))
     title = f"{scale.name} against the claims of {book.name}"
     return JudgedScale(title, frame, tables, [*notes, summary_of(reconciliation)], warnings)
 
 
-def _scale_of(rules: Source | None, premiums: Source | None) -> Rulebook:
+def _idle_options(
+    scale: Rulebook, fit: Fit | None, columns: Assignments, unseen: str, options: dict[str, object]
+) -> list[str]:
+    has_amounts = options.get("amount") not in (None, NO_COLUMN)
+    warnings = idle("as a scale is judged by the numbers of claims", amount=has_amounts)
+    if not scale.has_premiums_by_memory:
+        warnings += idle(f"as the class alone sets a premium of {scale.name}", column=columns)
+    if fit is None:
+        rating = {key: options.get(key) for key in ("factors", "categorical", "bands", "smooth")}
+        warnings += idle("without --fit", **rating, unseen=unseen != "error")
+    return warnings
+
+
+def scale_of(rules: Source | None, premiums: Source | None) -> Rulebook:
     if rules is not None:
         return open_rulebook(rules, premiums=premiums)
     if premiums is None:

@@ -92,7 +92,7 @@ class Outlook:
             chances = np.exp(log_column_chances(outcome, np.exp(LOG_RISKS), counts, mixing))
             assert course.rules.premiums is not None
             ahead = _moments_ahead(moves, chances, course.rules.premiums / 100)
-            shares = kind_shares(course.kinds, course.rules.kinds, course.name)
+            shares = kind_shares(course.kinds, course.rules.all_kinds, course.name)
             drifting = risks.drifting(course.rules, course.states, shares)
             for year, moments in zip(range(2, years + 1), ahead, strict=False):
                 incomes, chance = risks.income(moments, course.states, year - 1)

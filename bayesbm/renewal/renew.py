@@ -12,8 +12,9 @@ from bayesbm.errors import InputError, check_level, check_range
 from bayesbm.files import PathLike, protect_inputs
 from bayesbm.fitting.draws import fit_of_counts
 from bayesbm.fitting.fit import Fit
+from bayesbm.idle_options import idle
 from bayesbm.portfolio.cover import drops_lapsed
-from bayesbm.portfolio.options import DataOptions
+from bayesbm.portfolio.options import NO_COLUMN, DataOptions
 from bayesbm.portfolio.sources import Source
 from bayesbm.progress import announce
 from bayesbm.renewal.classed_book import open_classed
@@ -129,7 +130,13 @@ def renew(
     offer = Offer.of(rules, premiums, to, to_premiums, mapping, fitted)
     offer = offer.adjusted(max_increase, rebase, keep_income)
     with_sizes = bool(severity and fitted and fitted.severity)
+    idle_options = []
+    if not fitted:
+        is_given = {"unseen": unseen != "error", "no_severity": not severity}
+        idle_options += idle("without --fit", **is_given, years=years not in (1, 5))
     if not with_sizes:
+        has_amounts = options.get("amount") not in (None, NO_COLUMN)
+        idle_options += idle("as no claim sizes are priced", amount=has_amounts)
         options["amount"] = "none"
     reading = experience.options_like_fit(fitted, options) if fitted else DataOptions.of(**options)
     headings = Headings.of(offer.old, class_column, columns, relativity)
@@ -147,7 +154,7 @@ def renew(
         )
         if fitted:
             doubts = (fitted.all_warnings() if with_sizes else fitted.warnings) + doubts
-        warnings = list(dict.fromkeys([*doubts, *book.warnings, *offer.warnings]))
+        warnings = list(dict.fromkeys([*doubts, *book.warnings, *offer.warnings, *idle_options]))
         announce("Renewing")
         summary = Summary(renewer, offer, terms, tally, level)
         is_csv = bool(path and path.suffix.lower() == ".csv")

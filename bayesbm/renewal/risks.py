@@ -97,8 +97,9 @@ class Risks:
         assert rules.premiums is not None
         while True:
             claims = rng.poisson(rate * rng.gamma(belief.mean / belief.scale, belief.scale))
-            kinds = list(rng.multinomial(claims, shares).T[1:]) if rules.kinds else []
-            state = rules.moves[state, rules.column_of(claims, kinds)]
+            kinds = list(rng.multinomial(claims, shares).T[1:]) if rules.all_kinds else []
+            counted = claims - sum(kinds[len(rules.kinds) :])
+            state = rules.moves[state, rules.column_of(counted, kinds[: len(rules.kinds)])]
             belief = belief.given(rate, claims).aged(dispersion, self.kept[0, 0])
             paid = total * rules.premiums[state] / 100
             yield float(paid.mean()), float(paid.var()) / _SIMULATED

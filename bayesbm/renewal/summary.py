@@ -160,7 +160,7 @@ class Summary:
             return
         terms, totals, shares = self.terms, self.tally.totals, self._kind_shares()
         assert terms.old.premiums is not None
-        kinds = {kind: share for kind, share in shares.items() if kind in terms.new.kinds}
+        kinds = {kind: share for kind, share in shares.items() if kind in terms.new.all_kinds}
         courses = [Course(terms.new.name, terms.new, terms.moved, kinds)]
         known = [(terms.new.name, 0, found.income_before), (terms.new.name, 1, found.income_after)]
         if self.offer.new:

@@ -48,8 +48,7 @@ class Offer:
         old, new = open_rulebook(rules, premiums=premiums), None
         if to is not None or to_premiums is not None:
             new = open_rulebook(rules if to is None else to, premiums=to_premiums)
-        elif mapping is not None:
-            raise InputError("--mapping says how to move onto other rules: give --to too.")
+        check_mapping(mapping, new is not None)
         default = "same" if to is None else "relativity"
         offer = cls(old, new, default if mapping is None else mapping)
         offer.old = offer._priced(old, fit, "--premiums")
@@ -84,13 +83,10 @@ class Offer:
     def adjusted(
         self, max_increase: float | str | None, rebase: float | str | None, keep_income: bool
     ) -> Self:
-        if rebase is not None and rebase != BALANCED:
-            rebase = to_number(rebase, f'--rebase, if not "{BALANCED}",')
-            check_range("rebase", rebase, 0.01, 100)
+        cap, rebase = parse_adjustments(max_increase, rebase)
         is_adjusted = max_increase is not None or rebase is not None or keep_income
         if is_adjusted and (bare := [r for r in (self.old, self.new) if r and r.premiums is None]):
             raise InputError(f"{bare[0].name} has no premiums, so none can be capped or rebased.")
-        cap = None if max_increase is None else _increase(max_increase)
         return replace(self, max_increase=cap, rebase=rebase, keep_income=keep_income)
 
     def terms(self, survey: Callable[[bool], Totals], carried: float | None) -> Terms:
@@ -136,6 +132,20 @@ class Offer:
                 f"{multiple:.8g} times those of {new.name}."
             )
         return Terms(old, new, moved, self.max_increase, multiple)
+
+
+def check_mapping(mapping: Source | None, has_new_rules: bool) -> None:
+    if mapping is not None and not has_new_rules:
+        raise InputError("--mapping says how to move onto other rules: give --to too.")
+
+
+def parse_adjustments(
+    max_increase: float | str | None, rebase: float | str | None
+) -> tuple[float | None, float | str | None]:
+    if rebase is not None and rebase != BALANCED:
+        rebase = to_number(rebase, f'--rebase, if not "{BALANCED}",')
+        check_range("rebase", rebase, 0.01, 100)
+    return None if max_increase is None else _increase(max_increase), rebase
 
 
 def _factor_under_cap(now: Array, following: Array, max_increase: float) -> float:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayesbm import bundled, limits
 from bayesbm.errors import InputError, check_choice, check_range
+from bayesbm.idle_options import idle
 from bayesbm.numerics import Array
 from bayesbm.portfolio.cells.numbers import count_heading
 from bayesbm.portfolio.formats.toml import is_toml
@@ -85,7 +86,7 @@ def kinds_of_each(rules: list[str], kinds: str | None, sheet: str | None) -> lis
     if not kinds or len(rules) == 1:
         return [kinds] * len(rules)
     opened = [None if short_form(own) else open_rules(own, sheet=sheet) for own in rules]
-    known = [own.kinds if isinstance(own, Rulebook) else [] for own in opened]
+    known = [own.all_kinds if isinstance(own, Rulebook) else [] for own in opened]
     shares = assignments(kinds, "kinds", "shared=0.2")
     for name in shares:
         check_choice("kind of claim", name, [kind for own in known for kind in own])
@@ -123,7 +124,10 @@ def read_rates(source: Source) -> RateMix:
 
 def _open(rules: Source, classes: int | None, sheet: str | None) -> Rulebook | GivenLaws:
     if isinstance(rules, str) and (match := short_form(rules)):
-        return _from_short_form(match[1], int(match[2]) if match[2] else classes)
+        written = _from_short_form(match[1], int(match[2]) if match[2] else classes)
+        is_overruled = classes not in (None, len(written))
+        written.warnings += idle(f"on {rules}", classes=is_overruled, sheet=sheet)
+        return written
     if classes is not None:
         raise InputError("The number of classes goes with a short form such as -1/+2 only.")
     if isinstance(rules, str) and not Path(rules).is_file():
@@ -134,7 +138,9 @@ def _open(rules: Source, classes: int | None, sheet: str | None) -> Rulebook | G
             )
         rules = bundled.rule_systems()[rules.strip().lower()]
     if isinstance(rules, str | Path) and is_toml(Path(rules)):
-        return read_written_rules(Path(rules))
+        written = read_written_rules(Path(rules))
+        written.warnings += idle(f"on {written.name}", sheet=sheet)
+        return written
     with open_small(rules, {*_CLASS, *_PREMIUM, *_ENTRY, "frequency"}, page=sheet) as table:
         if table.find("frequency") and not table.find(*_CLASS):
             return _from_laws(table)

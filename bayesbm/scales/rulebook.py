@@ -42,7 +42,7 @@ class Rulebook(Classes):
     caps: tuple[int, ...]
     memories: list[Memory] = field(default_factory=list)
     kinds: list[str] = field(default_factory=list)
-    # The last of the kinds, which do not count. Their caps are 0.
+    # Further kinds, which do not count and so have no place among the columns.
     exempt: list[str] = field(default_factory=list)
     # By kind, the words that mark it in a listing's column of kinds.
     kind_labels: dict[str, list[str]] = field(default_factory=dict)
@@ -65,8 +65,15 @@ class Rulebook(Classes):
         return math.prod(map(len, self.memories))
 
     @property
-    def counted_kinds(self) -> list[str]:
-        return [kind for kind in self.kinds if kind not in self.exempt]
+    def has_premiums_by_memory(self) -> bool:
+        """Whether some class has several premiums."""
+        if self.premiums is None:
+            return False
+        return bool(np.ptp(self.premiums.reshape(len(self), -1), axis=1).any())
+
+    @property
+    def all_kinds(self) -> list[str]:
+        return [*self.kinds, *self.exempt]
 
     def memory_number(self, values: Mapping[str, Array | int]) -> Array:
         """The memories raveled. Those that are not given are a new policy's."""
@@ -83,7 +90,7 @@ class Rulebook(Classes):
         return found
 
     def column_of(self, claims: Array, of_kinds: list[Array]) -> Array:
-        """`claims` are all of a year's, those of the kinds included."""
+        """`claims` are all of a year's that count, those of the kinds included."""
         column = np.minimum(claims - sum(of_kinds), self.caps[0])
         for counts, cap in zip(of_kinds, self.caps[1:], strict=True):
             column = column * (cap + 1) + np.minimum(counts, cap)
@@ -96,12 +103,12 @@ class Rulebook(Classes):
         """For these shares of the kinds: the distinct columns of moves that can occur, those after
         one more ordinary claim, and each column's probability (down) given the number of claims.
         """
-        shares = kind_shares(kinds, self.kinds, self.name)
+        shares = kind_shares(kinds, self.all_kinds, self.name)
         grid = self.moves.reshape(len(self.moves), self.caps[0] + 1, -1)
         onward = np.concatenate([grid[:, 1:], grid[:, -1:]], axis=1)
         if not shares[1:].any():
             return grid[..., 0], onward[..., 0], None
-        mixing = mixing_of(shares, self.caps)
+        mixing = mixing_of(shares, self.caps + (0,) * len(self.exempt))
         both = np.vstack([self.moves, onward.reshape(self.moves.shape)])
         possible = np.flatnonzero(mixing.any(axis=1))
         first, alike = chain.alike_rows(both.T[possible])
@@ -157,14 +164,13 @@ class Rulebook(Classes):
         )
 
     def _chain_notes(self, kinds: str | Mapping[str, float] | None, reached: int) -> list[str]:
-        notes, shares = [], kind_shares(kinds, self.kinds, self.name)[1:]
-        if self.kinds:
-            stated = [f"{s:.4g} {k}" for k, s in zip(self.kinds, shares, strict=True)]
-            stated = stated[: len(self.counted_kinds)]
+        notes, shares = [], kind_shares(kinds, self.all_kinds, self.name)[1:]
+        if self.all_kinds:
+            stated = [f"{s:.4g} {k}" for k, s in zip(self.kinds, shares, strict=False)]
             if self.exempt:
                 stated.append(f"{shares[len(stated) :].sum():.4g} exempt")
             listed = ", ".join(stated)
-            way = "" if kinds else f" Give another with --kinds {self.kinds[0]}=0.2."
+            way = "" if kinds else f" Give another with --kinds {self.all_kinds[0]}=0.2."
             notes.append(f"The share of claims by kind is taken as {listed}.{way}")
         if reached < len(self):
             notes.append(
@@ -175,7 +181,7 @@ class Rulebook(Classes):
 
     def doubts(self) -> list[str]:
         """What would stop a scale or cast doubt on it. A renewal can go ahead all the same."""
-        shares = {kind: 1 / (len(self.kinds) + 1) for kind in self.counted_kinds}
+        shares = {kind: 1 / (len(self.kinds) + 1) for kind in self.kinds}
         try:
             return self.ladder(shares).warnings
         except InputError as error:

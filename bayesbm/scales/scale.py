@@ -8,6 +8,7 @@ import pandas as pd
 from bayesbm import limits
 from bayesbm.errors import InputError, check_choice, check_level, check_range
 from bayesbm.fitting.draws import Draws, Model, Segment, draws_of, sizes_beside
+from bayesbm.idle_options import WITHOUT_DRAWS, idle
 from bayesbm.portfolio.sources import Source
 from bayesbm.progress import announce
 from bayesbm.result import Result
@@ -18,7 +19,7 @@ from bayesbm.scales.population import Band, bands_of
 from bayesbm.scales.reading import open_rules, read_rates
 from bayesbm.scales.rulebook import Rulebook
 from bayesbm.scales.summary import ClassScale, quality_of, retention_of, summarise, uncertainty_of
-from bayesbm.sensitivity.distortions import DEFAULT_TOLERANCE, shift_of
+from bayesbm.sensitivity.distortions import DEFAULT_TOLERANCE, has_no_spread, shift_of
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -142,6 +143,7 @@ def class_scale(
     check_level(level)
     check_range("interest", interest, 1e-4, 1)
     aim = check_years(years, horizon, lapse)
+    warnings = idle("on a given scale", balance=method == "given" and balance not in (None, "none"))
     balance = balance_under(criterion, balance)
     if premiums is not None and method != "given":
         raise InputError("--premiums states a scale to judge: give --method given too.")
@@ -163,6 +165,16 @@ def class_scale(
     )
     draws = draws_of(model, segment, counts=True)
     opened = open_rules(rules, classes, sheet, premiums)
+    if isinstance(opened, GivenLaws):
+        is_given = {"severity": severity is not None, "interest": interest != 0.03}
+        is_given |= {"entry": entry is not None, "years": years != 30}
+        warnings += idle("on stationary laws, which have no moves", **is_given)
+    if len(draws) == 1:
+        warnings += idle(WITHOUT_DRAWS, level=level != 0.95)
+    if has_no_spread(draws.centre):
+        warnings += idle("on a prior without spread", tolerance=tolerance != DEFAULT_TOLERANCE)
+    if entry is not None or opened.entry is not None:
+        warnings += idle_reference(reference_class, shape)
     if severity is None and draws.fit:
         severity = draws.fit.severity
     sizes = None if severity is None else sizes_beside(severity, draws)
@@ -182,7 +194,15 @@ def class_scale(
         + quality_of(design, draws, settled, years)
         + retention_of(ladder, settled, sizes, interest)
     )
-    return summarise(design, draws, settled, extras)
+    scale = summarise(design, draws, settled, extras)
+    scale.warnings += warnings
+    return scale
+
+
+def idle_reference(reference_class: int | str | None, shape: Shape) -> list[str]:
+    """For rules whose entry class is settled, as the reference class is otherwise the entry."""
+    is_idle = reference_class is not None and shape.floor is None and shape.cap is None
+    return idle("without --floor or --cap", reference_class=is_idle)
 
 
 def check_years(years: int, horizon: int | None, lapse: float = 0.0) -> Horizon:

@@ -58,22 +58,21 @@ class ClassInputs:
     def _ask_claims(self) -> Expr:
         """As `Rulebook.column_of`."""
         rules, most = self._rules, limits.CLAIMS_PER_HISTORY
-        hint = "All of them, of whatever kind." if rules.counted_kinds else ""
+        hint = "All of them, of whatever kind." if rules.kinds else ""
         if rules.exempt:
             hint = (
                 f"Leave out those that do not count: {', '.join(rules.exempt).replace('_', ' ')}."
             )
         ordinary = self._whole("year_claims", "Claims this year", 0, 0, most, hint)
         of_kinds = [
-            self._whole(f"kind_{kind}", f"Of those, {kind}", 0, 0, most, "")
-            for kind in rules.counted_kinds
+            self._whole(f"kind_{kind}", f"Of those, {kind}", 0, 0, most, "") for kind in rules.kinds
         ]
         for claims in of_kinds:
             ordinary -= claims
         if of_kinds:
             self._require(ordinary >= 0, "The claims of the kinds are more than all the claims.")
         column = MIN(ordinary, rules.caps[0])
-        for claims, cap in zip(of_kinds, rules.caps[1:], strict=False):
+        for claims, cap in zip(of_kinds, rules.caps[1:], strict=True):
             column = column * (cap + 1) + MIN(claims, cap)
         return self._sheets.working.step("Column of the moves, from 0", column)
 

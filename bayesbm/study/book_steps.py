@@ -7,21 +7,31 @@ from pathlib import Path
 
 import numpy as np
 
+from bayesbm import limits
+from bayesbm.book.experience import options_like
 from bayesbm.book.present import PresentTariff
+from bayesbm.book.price import check_unseen
 from bayesbm.book.price_files import check_suffix
-from bayesbm.errors import InputError
+from bayesbm.errors import InputError, check_range
 from bayesbm.fitting.fit import Fit
-from bayesbm.portfolio.options import NO_COLUMN
+from bayesbm.portfolio.cover import drops_lapsed
+from bayesbm.portfolio.options import NO_COLUMN, DataOptions
+from bayesbm.portfolio.portfolio import Portfolio
+from bayesbm.renewal.classed_book import open_classed
 from bayesbm.renewal.headings import Headings
+from bayesbm.renewal.judging import scale_of
+from bayesbm.renewal.policy_years import PolicyYears
 from bayesbm.renewal.replay import assumed_memories
+from bayesbm.renewal.terms import check_mapping, parse_adjustments
 from bayesbm.report.contents import slug
 from bayesbm.report.outputs import FIXED_FILES, OWN_FILE
 from bayesbm.scales.class_labels import match_classes
 from bayesbm.scales.reading import open_rulebook
 from bayesbm.study.defaults import Step
-from bayesbm.study.locations import NO_FIT
+from bayesbm.study.locations import NO_FIT, THE_FIT
 from bayesbm.study.models import Models
 from bayesbm.study.schema import Study
+from bayesbm.study.settings import DATA
 
 BOOK_STEPS = ("judge", "renew", "calculator")
 # With the suffix of their file.
@@ -45,6 +55,15 @@ def check_book_step(kind: str, step: Step, study: Study) -> None:
             if key == "rules" and "class" in step:
                 Headings.of(rules, step["class"], step.get("columns"))
                 assumed_memories(rules, step.get("assume"))
+    check_unseen(step.get("unseen", "error"))
+    if kind == "renew":
+        check_range("years", step.get("years", 1), 1, limits.PROJECTED_YEARS)
+        parse_adjustments(step.get("max_increase"), step.get("rebase"))
+        check_mapping(step.get("mapping"), bool(step.keys() & {"to", "to_premiums"}))
+
+
+def _prices_sizes(kind: str, step: Step, has_sizes: bool) -> bool:
+    return kind == "renew" and has_sizes and step.get("severity", True)
 
 
 def present_classes(step: Step) -> PresentTariff | None:
@@ -52,9 +71,9 @@ def present_classes(step: Step) -> PresentTariff | None:
     rules = open_rulebook(step["rules"], premiums=step.get("premiums"))
     if rules.premiums is None or step.get("relativity", NO_COLUMN) != NO_COLUMN:
         return None
-    by_class = rules.premiums.reshape(len(rules), -1)
-    if np.ptp(by_class, axis=1).any():
+    if rules.has_premiums_by_memory:
         return None
+    by_class = rules.premiums.reshape(len(rules), -1)
 
     def relativity_of(label: object) -> float:
         (position,), _ = match_classes(rules, [label])
@@ -89,9 +108,46 @@ class BookSteps:
             found["out"] = self.scratch / self.out(kind, step, name)
         if kind == "calculator":
             return found
-        found = found if "file" in step else self.study["data"] | found
+        if "file" not in step:
+            has_sizes = bool(found["fit"] and found["fit"].severity)
+            found = self._study_data(kind, step, has_sizes) | found
         named = {"data": found.pop("file"), "class_column": found.pop("class"), "rules": None}
         return named | found
+
+    def check_books(self, portfolio: Portfolio, has_sizes: bool) -> None:
+        """Read each step's book as the step will, before the study's own portfolio is fitted."""
+        searches = [search.get("name") for search in self.study.get("search", ())]
+        for kind in ("judge", "renew"):
+            for step in self.study.get(kind, ()):
+                if step.get("rules", "") in searches:
+                    continue
+                try:
+                    self._check_book(kind, step, portfolio, has_sizes)
+                except InputError as error:
+                    raise InputError(f"In [[{kind}]]: {error}") from None
+
+    def _check_book(self, kind: str, step: Step, portfolio: Portfolio, has_sizes: bool) -> None:
+        fitted: Portfolio | None = portfolio
+        if step.get("fit", THE_FIT) != THE_FIT:
+            fit = self._fit(step["fit"], is_needed=False)
+            fitted, has_sizes = fit.portfolio if fit else None, bool(fit and fit.severity)
+        given = step if "file" in step else self._study_data(kind, step, has_sizes) | step
+        options = {key: given[key] for key in given.keys() & DATA.keys()}
+        options |= {} if _prices_sizes(kind, step, has_sizes) else {"amount": NO_COLUMN}
+        reading = options_like(fitted, options) if fitted else DataOptions.of(**options)
+        rules = scale_of(step.get("rules"), step.get("premiums"))
+        relativity = step.get("relativity") if kind == "renew" else NO_COLUMN
+        headings = Headings.of(rules, step["class"], step.get("columns"), relativity)
+        with open_classed(given["file"], reading, rules, headings) as classed:
+            if kind == "renew":
+                PolicyYears.of(classed, drops_lapsed(step.get("lapsed", "keep")))
+            else:
+                classed.require_classes()
+
+    def _study_data(self, kind: str, step: Step, has_sizes: bool) -> Step:
+        """The study's data options. A step that prices no claim sizes has no use for amounts."""
+        data = self.study["data"]
+        return data if _prices_sizes(kind, step, has_sizes) else data | {"amount": NO_COLUMN}
 
     def _fit(self, text: str | None, is_needed: bool) -> Fit | None:
         if text is None and self.models.fit:

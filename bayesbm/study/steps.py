@@ -154,6 +154,7 @@ class _Runner:
         read_as = {name: value for name, value in portfolio.origin["options"].items() if value}
         self.resolved["data"] = read_as | self.study["data"]
         self.resolved["fit"] = defaults.fit_settings(portfolio, self.study.get("fit", {}))
+        self.books.check_books(portfolio, self.resolved["fit"]["severity"])
         costs = defaults.cost_settings(self.resolved["fit"])
         rest = {key: value for key, value in self.resolved["fit"].items() if key not in costs}
         contents.fit, contents.comparison = choose_fit(

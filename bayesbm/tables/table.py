@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from bayesbm.errors import InputError, Numbers, check_choice, check_level
+from bayesbm.errors import InputError, Numbers, check_choice, check_level, to_numbers
 from bayesbm.families.ageing import AgeingGamma
 from bayesbm.families.history import NEWCOMER, History
 from bayesbm.fitting.draws import Draws, Model, Segment, draws_of, sizes_beside
+from bayesbm.idle_options import idle
 from bayesbm.portfolio.sources import Source
 from bayesbm.principles.premium_rule import PremiumRule
 from bayesbm.principles.principles import Linex, Net, Principle
@@ -150,6 +151,11 @@ def premium_table(
         rule, note = solve_for_target(goal, relativity, principle, collective, observed)
         solved = [note]
     table = _table(recipe, rule, cells, level, solved)
+    if target is None:
+        is_moved = to_numbers(target_cell, "--target-cell") != [1, 1]
+        table.warnings += idle("without --target", target_cell=is_moved)
+    if sizes is None:
+        table.warnings += idle("without --severity", amounts_per=amounts_per != "claim")
     if evidence:
         found = evidence_for(recipe, rule, cells, table.frame["relativity"].to_numpy())
         table.frame = table.frame.assign(**found.columns)

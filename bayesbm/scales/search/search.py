@@ -11,6 +11,7 @@ from bayesbm.errors import InputError, check_choice, check_level, check_range
 from bayesbm.families.history import NEWCOMER
 from bayesbm.files import PathLike, protect_inputs
 from bayesbm.fitting.draws import Model, Segment, draws_of
+from bayesbm.idle_options import WITHOUT_DRAWS, idle
 from bayesbm.numerics import Array
 from bayesbm.portfolio.sources import Source
 from bayesbm.progress import announce, tracked
@@ -19,7 +20,7 @@ from bayesbm.scales.design import Design, Horizon
 from bayesbm.scales.population import Band
 from bayesbm.scales.reading import open_rulebook
 from bayesbm.scales.rulebook import Rulebook
-from bayesbm.scales.scale import balance_under, bands_for, choose_entry
+from bayesbm.scales.scale import balance_under, bands_for, choose_entry, idle_reference
 from bayesbm.scales.search import tables
 from bayesbm.scales.search.comparison import Entry, settled_beside
 from bayesbm.scales.search.finding import Finalists, Plan, finalists
@@ -171,6 +172,10 @@ def search_rules(
         else draws.at_stated_rates(entries[0].settled.population.estimate.mean_rate)
     )
     result = summarise(entries + beside, found, plan, draws, level)
+    if entry is not None:
+        warnings += idle_reference(reference_class, shape)
+    if len(draws) == 1:
+        warnings += idle(WITHOUT_DRAWS, level=level != 0.95)
     result.warnings += warnings
     if out is not None:
         result.write(out)

@@ -93,7 +93,7 @@ _FACTORS = group(
     ),
     categorical=Setting(
         Names,
-        "Names the factors whose numbers are labels.",
+        "Names factors whose numbers are labels. They need not be in --factors too.",
         "zone",
     ),
     bands=Setting(

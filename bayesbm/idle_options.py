@@ -1,0 +1,17 @@
+"""Warnings for options that were given and have nothing to act on.
+
+They are warnings and not errors, as the results are right, and stored studies must still run.
+"""
+
+WITHOUT_DRAWS = "on a fixed prior, which has no draws"
+
+
+def idle(reason: str, **is_given: object) -> list[str]:
+    """Return a warning that names those of these options that were given, if there are any.
+
+    `reason` ends the sentence, as in "without --intervals".
+    """
+    flags = [f"--{name.replace('_', '-')}" for name, given in is_given.items() if given]
+    if not flags:
+        return []
+    return [f"{' and '.join(flags)} {'has' if len(flags) == 1 else 'have'} no effect {reason}."]
