@@ -53,13 +53,14 @@ def _are_subtotals(sheet: Sheet, rows: pd.DataFrame, is_weighted: bool, drop: bo
     is_summary |= _rounds_to(ratios, others["ratio"])
     if not is_weighted:
         is_summary &= others["rows"] > 0
-        return is_summary & _has_odd_period(rows, is_summary)
+        return _marked_totals(_has_odd_period(rows, is_summary), is_summary, others)
     is_sum = _adds_up(rows["weight"], others["weight"]) & (others["rows"] > 0)
-    is_marked, suspects = is_sum & _has_odd_period(rows, is_sum), is_sum & (others["rows"] > 1)
+    is_odd = _has_odd_period(rows, is_sum)
+    is_marked, suspects = is_sum & is_odd, is_sum & (others["rows"] > 1)
     # Where all of a group's ratios are equal, each is the mean of the others.
     can_tell = (others["rows"] > 1) & (ratios.groupby(rows["group"]).transform("nunique") > 1)
     is_rule = 2 * (suspects & is_mean & can_tell).sum() > max(rows["group"][can_tell].nunique(), 2)
-    is_total = (is_marked & is_summary) | (suspects & is_mean & is_rule)
+    is_total = _marked_totals(is_odd, is_sum & is_summary, others) | (suspects & is_mean & is_rule)
     if drop:
         return is_total | is_marked | (suspects & (is_summary | ("period" not in rows)))
     if (unclear := is_marked & suspects & ~is_total).any():
@@ -69,6 +70,12 @@ def _are_subtotals(sheet: Sheet, rows: pd.DataFrame, is_weighted: bool, drop: bo
     unclear &= (is_mean & can_tell) | ("period" not in rows)
     _warn(sheet, rows[unclear], "the weight of all other rows of its group")
     return is_total
+
+
+def _marked_totals(is_odd: pd.Series, agrees: pd.Series, others: pd.DataFrame) -> pd.Series:
+    """Two equal rows are common, so one of them is a total only if all odd periods are totals."""
+    are_all_totals = agrees[is_odd & (others["rows"] > 0)].all()
+    return is_odd & agrees & ((others["rows"] > 1) | are_all_totals)
 
 
 def _are_grand_totals(sheet: Sheet, rows: pd.DataFrame, drop: bool) -> pd.Series:

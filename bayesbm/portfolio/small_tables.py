@@ -59,8 +59,10 @@ class SmallTable:
         return self._values(number(self._sheet, self._sheet.column(name), whole=whole))
 
     def labels(self, name: str) -> Array:
-        labels = self._select(f"label_of({self._sheet.column(name).text}) AS label")["label"]
-        self.reject(name, labels.isna(), "no name")
+        label = f"label_of({self._sheet.column(name).text})"
+        cells = self._select(f"{label} AS label, coalesce(is_error({label}), true) AS is_unnamed")
+        labels = cells["label"]
+        self.reject(name, cells["is_unnamed"], "no name")
         refuse_garbled(self._sheet, name, "|".join(labels.unique()))
         return labels.to_numpy(object)
 

@@ -20,6 +20,7 @@ from bayesbm.portfolio.formats.arrow import (
     ArrowTable,
     LazyTable,
     as_arrow,
+    as_frames,
     open_arrow_table,
     open_feather,
 )
@@ -36,7 +37,6 @@ from bayesbm.portfolio.sheet import Sheet
 from bayesbm.progress import LOGGER
 
 Source: TypeAlias = PathLike | pd.DataFrame | ArrowTable | LazyTable
-_ROWS_HASHED_AT_ONCE = 1_000_000
 
 
 def evaluated(source: object) -> PathLike | pd.DataFrame | pa.Table:
@@ -47,7 +47,7 @@ def evaluated(source: object) -> PathLike | pd.DataFrame | pa.Table:
         return as_arrow(source)
     raise InputError(
         "Data is a file, a pandas or Polars frame, an Arrow table or a DuckDB relation, not "
-        f"{type(source).__module__}.{type(source).__name__}."
+        f"{type(source).__name__}."
     )
 
 
@@ -126,8 +126,7 @@ def digest_of(*inputs: Source | None) -> str:
         if isinstance(data, pd.DataFrame):
             digest.update(_row_hashes(data).to_numpy().tobytes())
         elif isinstance(data, pa.Table):
-            for start in range(0, len(data), _ROWS_HASHED_AT_ONCE):
-                rows = data.slice(start, _ROWS_HASHED_AT_ONCE).to_pandas(date_as_object=False)
+            for rows in as_frames(data):
                 digest.update(_row_hashes(rows).to_numpy().tobytes())
         else:
             for part in files_of(Path(data)):

@@ -96,6 +96,7 @@ def test_it_is_a_step_of_a_study(tmp_path):
         ("g,r,w a,1,1 a,2,-1 b,2,1", "a negative weight"),
         ("g,r,w a,1,1 a,2,2 b,2,3 b,3,4 every,2.9,10", "as a total has"),
         ("g,year,r,w a,1,1,2 a,2,2,3 a,all,7,5 b,1,3,4 b,2,3,3", "but not their mean ratio"),
+        ("g,r,w a,1,1 a,2,1 #REF!,2,1 #REF!,3,1", '2 rows have no name .*"#REF!"'),
         ("g,r,w a,1,1 a,2, b,2,1 b,3,1", '"w": 1 row has a ratio but no weight'),
         ("g,r,w a,1,1 a,2,x b,2,1 b,3,1", '"w": 1 row has no number'),
         ("g,r1,r2,w1 a,1,2,1 b,2,3,1", '"r2", but no column of w'),
@@ -212,6 +213,11 @@ def test_small_fleets_whose_weights_add_up_by_chance_keep_every_row(columns):
     rows["r"] = rng.poisson(0.5 * cars) / cars
     result = bm.credibility(rows[["g", "r", "w", *columns]], "g", "r", "w")
     assert result.frame["weight"].sum() == cars.sum()
+
+
+def test_a_year_that_repeats_the_one_before_is_no_subtotal():
+    rows = table("g,year,r,w a,2023,1,5 a,2024*,1,5 b,2023,5,5 b,2024*,6,5")
+    assert list(bm.credibility(rows, "g", "r", "w").frame["weight"]) == [10, 10]
 
 
 def test_a_row_that_may_be_a_subtotal_is_named():

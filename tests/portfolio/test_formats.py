@@ -94,7 +94,7 @@ PACKED = {
     "polars.arrow": lambda: saved_by(pl.from_pandas(FRAME).write_ipc),
     "a.arrows": lambda: saved_by(arrow_stream),
     "version 114.dta": lambda: saved_by(
-        lambda file: FRAME.rename(columns=str.upper).to_stata(file, version=114)
+        lambda file: FRAME.rename(columns={"end": "End"}).to_stata(file, version=114)
     ),
 }
 
@@ -325,8 +325,13 @@ def test_numbers_of_a_dictionary_are_levels_and_long_identifiers_stay_whole():
     assert portfolio.policies == 2 and list(portfolio.segments["zone"]) == ["1", "2"]
 
 
+def test_a_column_that_parquet_cannot_hold_does_not_stop_a_relation():
+    rows = "SELECT n AS claims, INTERVAL (n) DAY AS wait, uuid() AS policy FROM range(3) AS t(n)"
+    assert totals(bm.read_portfolio(duckdb.connect().sql(rows))) == (3, 3, 3)
+
+
 def test_what_is_no_table_is_named():
-    with pytest.raises(bm.InputError, match=r"a DuckDB relation, not numpy\.ndarray"):
+    with pytest.raises(bm.InputError, match=r"a DuckDB relation, not ndarray"):
         bm.read_portfolio(np.zeros(3))
     relation = (connection := duckdb.connect()).sql("SELECT 1 AS claims")
     connection.close()

@@ -3,18 +3,20 @@
 They are copied to scratch Parquet, so that every type of column means what it does there.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Protocol, runtime_checkable
 
 import duckdb
+import pandas as pd
 import pyarrow as pa
 from pyarrow import feather, parquet
 
 from bayesbm import limits
 from bayesbm.errors import InputError
 from bayesbm.portfolio.database import Database
+from bayesbm.portfolio.formats.frames import cell_text
 from bayesbm.portfolio.formats.parquet import open_parquet
 from bayesbm.portfolio.sheet import Sheet
 
@@ -77,13 +79,39 @@ def _open_parts(
     limits.enforce(f"Columns in {name}", len(schema), limits.COLUMNS)
     if not schema.names:
         raise InputError(f"{name} has no columns.")
-    try:
-        with database.working_copy(name) as path, parquet.ParquetWriter(path, schema) as writer:
-            for part in parts:
-                writer.write(part, _ROWS_IN_A_GROUP)
-    except pa.ArrowNotImplementedError as error:
-        raise InputError(f"{name} has a column that cannot be read ({error}). Drop it.") from None
+    unstorable = [position for position, field in enumerate(schema) if not _is_storable(field)]
+    stored = _with_texts(pa.Table.from_batches([], schema), unstorable).schema
+    with database.working_copy(name) as path, parquet.ParquetWriter(path, stored) as writer:
+        for part in parts:
+            writer.write_table(_with_texts(pa.table(part), unstorable), _ROWS_IN_A_GROUP)
     sheet = open_parquet(database, path)
     factors = {" ".join(f.name.split()) for f in schema if pa.types.is_dictionary(f.type)}
     sheet.columns = [replace(c, is_labels=c.name in factors) for c in sheet.columns]
     return sheet
+
+
+def _is_storable(field: pa.Field) -> bool:
+    """Parquet has no type for some columns, such as DuckDB's intervals."""
+    try:
+        parquet.ParquetWriter(pa.BufferOutputStream(), pa.schema([field])).close()
+    except pa.ArrowNotImplementedError:
+        return False
+    return True
+
+
+def _with_texts(table: pa.Table, positions: list[int]) -> pa.Table:
+    """Replace the columns at these positions by their cells' texts."""
+    for position in positions:
+        texts = pa.array(map(cell_text, table[position].to_pylist()), pa.large_string())
+        table = table.set_column(position, table.schema.names[position], texts)
+    return table
+
+
+def as_frames(table: pa.Table) -> Iterator[pd.DataFrame]:
+    """Yield the table's values in blocks of rows, whatever its own chunks and dictionaries are."""
+    for start in range(0, len(table), _ROWS_IN_A_GROUP):
+        columns = [
+            column.cast(column.type.value_type) if pa.types.is_dictionary(column.type) else column
+            for column in table.slice(start, _ROWS_IN_A_GROUP).columns
+        ]
+        yield pd.DataFrame({n: column.to_pandas() for n, column in enumerate(columns)})
