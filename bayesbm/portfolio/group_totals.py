@@ -13,6 +13,8 @@ from bayesbm.portfolio.sheet import Sheet
 from bayesbm.portfolio.totals import LEAST_LONE_SUM, REASON, WAY_OUT, adds_up
 
 _MOST_DECIMALS = 6
+# Weights that were rounded one by one miss their stated sum by less than this share.
+_NEARLY = 0.01
 _LEAST_ROWS_FOR_HALF = 5
 
 
@@ -21,7 +23,7 @@ def set_aside_group_totals(
 ) -> pd.DataFrame:
     """Return the rows of data. `rows` has line, group, ratio, weight and, if it is known, period.
 
-    With `drop`, a row whose weight is a sum needs no further sign.
+    With `drop`, rows that would get a warning for their sums are left out too.
     """
     data = rows[rows["weight"] > 0]
     is_total = _are_subtotals(sheet, data, is_weighted, drop)
@@ -56,11 +58,13 @@ def _are_subtotals(sheet: Sheet, rows: pd.DataFrame, is_weighted: bool, drop: bo
         return _marked_totals(_has_odd_period(rows, is_summary), is_summary, others)
     is_sum = _adds_up(rows["weight"], others["weight"]) & (others["rows"] > 0)
     is_odd = _has_odd_period(rows, is_sum)
-    is_marked, suspects = is_sum & is_odd, is_sum & (others["rows"] > 1)
+    is_marked = is_odd & np.isclose(rows["weight"], others["weight"], _NEARLY, 0)
+    suspects = (is_sum | is_marked) & (others["rows"] > 1)
     # Where all of a group's ratios are equal, each is the mean of the others.
     can_tell = (others["rows"] > 1) & (ratios.groupby(rows["group"]).transform("nunique") > 1)
     is_rule = 2 * (suspects & is_mean & can_tell).sum() > max(rows["group"][can_tell].nunique(), 2)
-    is_total = _marked_totals(is_odd, is_sum & is_summary, others) | (suspects & is_mean & is_rule)
+    is_total = _marked_totals(is_odd, is_marked & is_summary, others)
+    is_total |= suspects & is_mean & is_rule
     if drop:
         return is_total | is_marked | (suspects & (is_summary | ("period" not in rows)))
     if (unclear := is_marked & suspects & ~is_total).any():
@@ -120,7 +124,9 @@ def _has_odd_period(rows: pd.DataFrame, may_be_total: pd.Series) -> pd.Series:
 
 
 def _adds_up(weights: pd.Series, sums: pd.Series) -> Array:
-    return adds_up(weights.to_numpy()[:, None], sums.to_numpy()[:, None])
+    # Weights may be small shares, for which a spreadsheet's rounding would allow anything.
+    is_near = np.isclose(weights, sums, _NEARLY, 0)
+    return is_near & adds_up(weights.to_numpy()[:, None], sums.to_numpy()[:, None])
 
 
 def _rounding(ratios: pd.Series) -> pd.Series:

@@ -220,6 +220,13 @@ def test_a_year_that_repeats_the_one_before_is_no_subtotal():
     assert list(bm.credibility(rows, "g", "r", "w").frame["weight"]) == [10, 10]
 
 
+def test_rounded_weights_still_add_up_and_small_ones_do_not():
+    rows = table("g,year,r,w a,1,10,5.2 a,2,20,5.2 a,1-2,15,10.5 b,1,50,4.1 b,2,60,3")
+    assert list(bm.credibility(rows, "g", "r", "w").frame["weight"].round(9)) == [10.4, 7.1]
+    rows = pd.DataFrame({"g": list("aaabbb"), "r": [1, 2, 3, 7, 8, 9], "w": 0.001})
+    assert list(bm.credibility(rows, "g", "r", "w").frame["weight"].round(9)) == [0.003] * 2
+
+
 def test_a_row_that_may_be_a_subtotal_is_named():
     rows = long_rows(FLEETS)
     result = bm.credibility(
