@@ -73,7 +73,8 @@ def _recent_cover(book: Book) -> tuple[str, int]:
     Yearly contracts end on their own anniversaries, so any of the last twelve months will do.
     """
     grain, longest = book.spells.grain, book.census["longest"].max()
-    if book.options.as_at:
+    last_day = book.options.last_day()
+    if last_day and book.database.exists(f"FROM {book.rows} WHERE finish >= {last_day:%Y%m%d}"):
         return f"({dates.as_date('finish')} - {_EPOCH})", 0
     if not dates.is_dated(grain) or 12 * longest <= _ROUNDED_UP * dates.MONTHS_IN.get(grain, 0):
         return "period", 0
@@ -119,21 +120,25 @@ def _day_after(day: str) -> str:
     return f"CASE WHEN expiry - {day} <= {_LONGEST_DAYS} THEN expiry ELSE {by_exposure} END"
 
 
-def years_of_cover(book: Book, state: str) -> YearsOfCover:
-    """Group the rows into policy years. `state` is SQL for what changes only at a renewal."""
+def years_of_cover(book: Book, state: str, needs_dates: bool) -> YearsOfCover:
+    """Group the rows into policy years. `state` is SQL for what changes only at a renewal.
+
+    Unless `needs_dates`, the renewal date is worked out only where the years depend on it.
+    """
     require_years(book, "Moving a policy once a year")
     calendar, day = book.calendar, first_day(book)
     rows, year, notes = book.rows, calendar.year_sql, []
-    has_several_periods = book.first_period < book.last_period
+    is_panel = book.key == "policy" and book.first_period < book.last_period
+    has_own_years = is_panel and book.spells.grain == "date"
     first, last = calendar.years(np.array([book.first_period, book.last_period])).tolist()
-    if day is None or book.options.year_starts:
+    if day is None or book.options.year_starts or not (has_own_years or needs_dates):
         month, day_of_month = divmod(calendar.year_start, 100)
         renewal = f"make_date(({year})::INTEGER + 1, {month}, {day_of_month})"
     else:
         rows = f"({rows} LEFT JOIN {_anniversaries(book, day, state)} USING ({book.key}))"
         passed = f"floor(({day} - coalesce(anniversary, {day}) + {_SLACK_DAYS}) / 365.25)::INTEGER"
         renewal = _renewal_date(book, day, f"(anniversary + to_years({passed} + 1))::DATE")
-        if book.spells.grain == "date" and book.key == "policy" and has_several_periods:
+        if has_own_years:
             year = f"year(coalesce(anniversary, {day})) + {passed}"
             first, last = book.database.row(f"SELECT min({year}), max({year}) FROM {rows}")
             notes.append(

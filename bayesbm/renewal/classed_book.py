@@ -208,8 +208,9 @@ class ClassedBook:
         for role in (*(name + OR for name in names), REBASE) if is_next else ():
             self.sources |= {role: NEXT + role} if NEXT + role in columns else {}
         if unread := [kind for kind in self.rules.all_kinds if kind not in self.sources]:
+            listed = " or ".join(filter(None, [", ".join(unread[:-1]), unread[-1]]))
             self.notes.append(
-                f"No claim is taken as {' or '.join(unread)}. Name a column that counts them with "
+                f"No claim is taken as {listed}. Name a column that counts them with "
                 f"--column {unread[0]}=COLUMN."
             )
 

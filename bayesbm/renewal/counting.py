@@ -43,6 +43,11 @@ def whole(batch: pa.RecordBatch, name: str, absent: int) -> Array:
     return batch[name].fill_null(absent).to_numpy().astype(np.int64)
 
 
+def needs_renewal_dates(classed: ClassedBook) -> bool:
+    book = classed.book
+    return bool(book.spells.dated_claims or (classed.rules.least_months and book.options.as_at))
+
+
 @dataclass
 class Counting:
     classed: ClassedBook
@@ -57,10 +62,10 @@ class Counting:
         book, rules, counting = classed.book, classed.rules, cls(classed)
         counting.summed = {"count": "claims"}
         counting.summed |= {f"kind_{name}": sql for name, sql in classed.kinds.items()}
-        for role in classed.sources.keys() & delayed_roles(rules):
+        for role in sorted(classed.sources.keys() & delayed_roles(rules)):
             counting.constant[role] = classed.sql(role)
         claims = book.spells.dated_claims
-        if claims or (rules.least_months and book.options.as_at):
+        if needs_renewal_dates(classed):
             dated = f"SELECT *, {renewal_date} AS renewal FROM {book.rows}"
             book.rows = book.database.table("rows", dated)
         if claims:

@@ -26,12 +26,10 @@ def is_method(mapping: Source) -> bool:
 
 
 def new_states(old: Rulebook, new: Rulebook, mapping: Source) -> Array:
-    """For each old state. A memory of the same name goes along; any other is a new policy's."""
+    """For each old state. A memory of the same name goes along; any other is `on_transfer`."""
     states = np.arange(len(old.moves))
     values = old.memory_values(states)
-    kept = {
-        m.name: np.clip(values[m.name], m.low, m.high) for m in new.memories if m.name in values
-    }
+    kept = {m.name: np.clip(values.get(m.name, m.on_transfer), m.low, m.high) for m in new.memories}
     memory, own = new.memory_number(kept) + 0 * states, states // old.memory_size
     if not is_method(mapping):
         position = _from_table(old, new, mapping)[own]

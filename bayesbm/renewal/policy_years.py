@@ -14,11 +14,11 @@ from bayesbm.numerics import Array
 from bayesbm.portfolio.book import Book
 from bayesbm.portfolio.cells import dates
 from bayesbm.portfolio.checks import LEAST_EXPOSURE
-from bayesbm.portfolio.cover import INSURED, in_force, set_aside_lapsed, years_of_cover
+from bayesbm.portfolio.cover import INSURED, first_day, in_force, set_aside_lapsed, years_of_cover
 from bayesbm.portfolio.reconciliation import Sums
 from bayesbm.portfolio.years import SEVERAL_YEARS
 from bayesbm.renewal.classed_book import ClassedBook
-from bayesbm.renewal.counting import STAYS, Counted, Counting, whole
+from bayesbm.renewal.counting import STAYS, Counted, Counting, needs_renewal_dates, whole
 
 _BATCH = 250_000
 
@@ -46,9 +46,16 @@ class PolicyYears:
         _drop_incomplete(book)
         if drop_lapsed:
             set_aside_lapsed(book)
-        cover = years_of_cover(book, f"nullif({classed.class_sql}, 0)")
+        cover = years_of_cover(
+            book, f"nullif({classed.class_sql}, 0)", needs_renewal_dates(classed)
+        )
         limits.enforce(f"Years of {book.name}", cover.span, limits.YEARS)
         book.rows, notes = cover.rows, list(cover.notes)
+        if book.spells.dated_claims and not (first_day(book) or book.options.year_starts):
+            notes.append(
+                "For the delay, every policy is taken to renew on 1 January. Give another day "
+                "with --year-starts, or each row's first day with --start."
+            )
         if book.census["shortest"].min() < 0.99 and not classed.rules.least_months:
             notes.append("A policy year counts as a whole one, however short its cover was.")
         counting = Counting.of(classed, cover.renewal_date)

@@ -214,7 +214,9 @@ class Summary:
                 "assumed."
             )
         old = [memory.name for memory in self.terms.old.memories]
-        if fresh := [f"{m.name} = {m.start}" for m in self.terms.new.memories if m.name not in old]:
+        if fresh := [
+            f"{m.name} = {m.on_transfer}" for m in self.terms.new.memories if m.name not in old
+        ]:
             yield f"Under {self.terms.new.name}, every policy starts with {' and '.join(fresh)}."
 
     def _on_counting(self) -> Iterator[str]:

@@ -27,9 +27,15 @@ class Memory:
     high: int
     # A new policy's.
     start: int
+    # That of a policy which comes from rules without this memory, if it is not a new policy's.
+    transferred: int | None = None
 
     def __len__(self) -> int:
         return self.high - self.low + 1
+
+    @property
+    def on_transfer(self) -> int:
+        return self.start if self.transferred is None else self.transferred
 
 
 @dataclass(kw_only=True)

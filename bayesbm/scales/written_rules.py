@@ -46,6 +46,7 @@ class _Memory(_Part):
     least: _Whole = 0
     most: _Whole
     start: _Whole | None = None
+    transferred: _Whole | None = None
 
 
 class _Step(_Part):
@@ -123,11 +124,20 @@ class _Year:
         for kind in file.labels:
             check_choice("kind of claim in [labels]", kind, [*file.kinds, *file.exempt])
         self.memories = {
-            name: Memory(name, own.least, own.most, own.least if own.start is None else own.start)
+            name: Memory(
+                name,
+                own.least,
+                own.most,
+                own.least if own.start is None else own.start,
+                own.transferred,
+            )
             for name, own in file.memory.items()
         }
         for memory in self.memories.values():
             check_range(f"The start of {memory.name}", memory.start, memory.low, memory.high)
+            check_range(
+                f"The transferred {memory.name}", memory.on_transfer, memory.low, memory.high
+            )
         self._check_tests()
         self.way = 1 if file.worst > file.best else -1
         self.numbers = np.arange(file.best, file.worst + self.way, self.way)

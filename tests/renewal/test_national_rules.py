@@ -129,10 +129,13 @@ def test_french_histories_against_the_prose(seed):
 def test_the_delay_with_years_in_place_of_dates_and_without_the_claims_days():
     book = table("policy,year,bm a,2025,100")
     dated = bm.renew(book, "france", "bm", claims_file=table("policy,date a,2025-11-20"))
-    assert classes(dated) == [95]
+    both = bm.renew(book, "france", "bm", claims_file=table("policy,year,date a,2025,2025-11-20"))
+    assert classes(dated) == classes(both) == [95]
     for undated in (
         bm.renew(book.assign(claims=1), "france", "bm"),
         bm.renew(book, "france", "bm", claims_file=table("policy,year a,2025")),
+        # This year is no calendar year, so its renewal date is not known.
+        bm.renew(book, "france", "bm", claims_file=table("policy,year,date a,2025,2026-02-20")),
     ):
         assert classes(undated) == [125] and "all its claims count now" in undated.warnings[-1]
 
@@ -200,6 +203,8 @@ def test_japan_2023():
     rows = "policy,year,bm,claims new,2,6,0 back,1,5,0 back,2,6,0"
     frame = bm.renew(table(rows), "japan-2023", "bm").frame
     assert frame[["relativity", "next_relativity"]].to_numpy().tolist() == [[103, 73], [87, 73]]
+    moved = bm.renew(table("bm,claims 5,0"), "japan", "bm", to="japan-2023", mapping="same")
+    assert moved.frame["next_relativity"].tolist() == [87]
 
 
 @pytest.mark.parametrize(
@@ -216,3 +221,33 @@ def test_the_new_keys_are_checked(line, message, tmp_path):
     text = f"{line}\n{(RELEASED / 'italy.toml').read_text(encoding='utf-8')}"
     with pytest.raises(bm.InputError, match=message):
         bm.class_scale(GAMMA, write(tmp_path, text, "rules.toml"))
+
+
+@pytest.mark.parametrize("counts", [{}, {"claims": [2, 1, 0]}])
+def test_the_delay_and_the_exemptions_with_a_fit(counts, quick_fit):
+    book = table(f"policy,start,end,bm a,{YEAR},100 b,{YEAR},100 c,2025-01-01,2025-01-18,100")
+    claims = "policy,date,type a,2025-03-20,fire a,2025-12-20,collision b,2025-03-20,shared"
+    renewal = french(book.assign(**counts), claims, fit=quick_fit, years=2, keep_income=True)
+    assert classes(renewal) == [95, 112, 100]
+    assert renewal.frame["next_delayed_claims"].tolist() == [1, 0, 0]
+    assert renewal.tables["reconciliation"]["claims"].iloc[-1] == 3
+
+
+@pytest.mark.parametrize(
+    ("rows", "options"),
+    [
+        ("start,end,bm,claims 2025-01-01,2025-12-31,100,0 2025-06-01,2025-12-31,100,0", DATED),
+        (
+            "policy,bm,claims2024,claims2025,exposure2024,exposure2025 "
+            "a,100,0,0,1,1 b,100,0,0,1,0.5",
+            {},
+        ),
+        (
+            "policy,period,bm,claims,exposure a,2025Q1,100,0,0.25 a,2025Q2,100,0,0.25 "
+            "a,2025Q3,100,0,0.25 b,2025Q3,100,0,0.25",
+            {},
+        ),
+    ],
+)
+def test_the_least_cover_in_every_layout(rows, options):
+    assert classes(bm.renew(table(rows), "france", "bm", **options)) == [95, 100]

@@ -72,6 +72,8 @@ def find_columns(sheet: Sheet, spells: Spells, policy: list[Column]) -> dict[str
     for role, matches in guesses.items():
         if given[role] is None and (column := only_one(sheet, role.replace("_", " "), matches)):
             found[role] = column
+    if options.needs_claim_days and given["claim_date"] is None and "claim_date" in found:
+        found["claim_date"] = _day_of_same_year(sheet, spells, found["claim_date"], free)
     if not (
         given["claim_id"] or given["claim_count"] or found.keys() & {"claim_id", "claim_count"}
     ):
@@ -109,7 +111,7 @@ def _could_count(sheet: Sheet, column: Column) -> bool:
     return not sheet.has(f"NOT {count} BETWEEN 0 AND {limits.CLAIMS_PER_HISTORY}")
 
 
-def _dates_of_claims(free: list[Column], spells: Spells) -> list[Column]:
+def _dates_of_claims(free: list[Column], spells: Spells, prefer_days: bool = False) -> list[Column]:
     """The candidates of the most telling kind. When a claim was paid or reported is never one."""
     options = spells.options
 
@@ -123,11 +125,25 @@ def _dates_of_claims(free: list[Column], spells: Spells) -> list[Column]:
     years = [c for c in free if role_of(c.name) == "period" and c not in dated]
     years = called("period") or [c for c in events if "year" in plain(c.name)] or years
     others = [c for c in free if "date" in plain(c.name)]
-    if options.needs_claim_days and event_days:
-        return event_days
-    if options.start or options.year_starts or dates.is_dated(spells.grain):
+    if prefer_days or options.start or options.year_starts or dates.is_dated(spells.grain):
         return event_days or called("start") or others or years
     return years or event_days or others
+
+
+def _day_of_same_year(sheet: Sheet, spells: Spells, year: Column, free: list[Column]) -> Column:
+    """A column of days in place of one of years, if it puts every claim in the same year."""
+    days = _dates_of_claims(free, spells, prefer_days=True)
+    if len(days) != 1 or days[0] == year:
+        return year
+    try:
+        by_day, by_year = (
+            dates.read_periods(sheet, column, spells.options.date_order)
+            for column in (days[0], year)
+        )
+    except InputError:
+        return year
+    differs = f"{dates.policy_year(by_day.sql, dates.NEW_YEAR)} IS DISTINCT FROM {by_year.sql}"
+    return days[0] if by_day.is_dated and not sheet.has(differs) else year
 
 
 def refuse_unplaced_years(sheet: Sheet, spells: Spells) -> None:
