@@ -119,7 +119,10 @@ class Rules(Ladder):
             self.warnings.append(
                 f"{self.name}: these classes cannot be reached from entry: {self.named(never)}."
             )
-        if (transient := np.setdiff1d(self.unvisited(None), never)).size:
+        left = self.unvisited(None)
+        # A class with several premiums is visited if any of them is.
+        left = left[~np.isin(self.places[left], np.delete(self.places, left))]
+        if (transient := np.setdiff1d(left, never)).size:
             self.warnings.append(
                 f"{self.name}: these classes are unreachable in the long run, as no policy that "
                 f"leaves them comes back: {self.named(transient)}."

@@ -203,6 +203,7 @@ def test_japan_2023():
     rows = "policy,year,bm,claims new,2,6,0 back,1,5,0 back,2,6,0"
     frame = bm.renew(table(rows), "japan-2023", "bm").frame
     assert frame[["relativity", "next_relativity"]].to_numpy().tolist() == [[103, 73], [87, 73]]
+    assert not bm.class_scale(GAMMA, "japan-2023", "given").warnings
     moved = bm.renew(table("bm,claims 5,0"), "japan", "bm", to="japan-2023", mapping="same")
     assert moved.frame["next_relativity"].tolist() == [87]
 
