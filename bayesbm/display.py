@@ -1,6 +1,8 @@
 """Tables for people to read, in a terminal, a notebook or the report."""
 
 import itertools
+import re
+import shlex
 from html import escape
 
 import pandas as pd
@@ -41,6 +43,12 @@ def as_money(value: float) -> str:
 
 def as_change(share: float, decimals: int = 1) -> str:
     return f"{share:+z.{decimals}%}".replace("-", "−")
+
+
+def as_option(name: str, value: str) -> str:
+    """Write an option with its value, quoted if a shell would otherwise split or expand it."""
+    is_plain = re.fullmatch(r"[\w%+=:,./-]+", value)
+    return f"--{name} {value}" if is_plain else f"--{name} {shlex.quote(value)}"
 
 
 def as_share(share: float) -> str:

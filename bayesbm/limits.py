@@ -57,6 +57,7 @@ SIMULATED_ROWS = 50_000_000
 ROLLING_PERIODS = 30
 RATIO_ROWS = 1_000_000
 GROUPS = 100_000
+SCREENED_CELLS = 20_000_000
 
 
 def enforce(what: str, size: float, limit: int, way_out: str = "") -> None:

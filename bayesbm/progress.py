@@ -3,17 +3,40 @@
 import logging
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
+from contextvars import ContextVar
 from typing import TypeVar
 
 LOGGER = logging.getLogger("bayesbm")
-announce = LOGGER.info
+_IS_STOPPING = ContextVar("is_stopping", default=False)
 
 # Takes how much of the work is done.
 Report = Callable[[float], None]
 _Item = TypeVar("_Item")
 # Without a bar, long work gets a line this often.
 _SECONDS_BETWEEN_LINES = 10.0
+
+
+class _WorkBeginsError(Exception):
+    pass
+
+
+def announce(message: str, *values: object) -> None:
+    """Say what work begins. A function does so once it has checked its arguments."""
+    if _IS_STOPPING.get():
+        raise _WorkBeginsError
+    LOGGER.info(message, *values)
+
+
+@contextmanager
+def stopping_at_work() -> Iterator[None]:
+    """Leave the block at its first announcement."""
+    token = _IS_STOPPING.set(True)
+    try:
+        with suppress(_WorkBeginsError):
+            yield
+    finally:
+        _IS_STOPPING.reset(token)
 
 
 class Watcher(logging.Handler):

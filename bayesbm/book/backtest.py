@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 
-import numpy as np
 import pandas as pd
 
 from bayesbm.book import experience
@@ -21,11 +20,10 @@ from bayesbm.fitting.fitting import fit as fit_family
 from bayesbm.fitting.sampling import Sampling
 from bayesbm.fitting.severity import SizePlan
 from bayesbm.fitting.size_options import SizeOptions
-from bayesbm.model.cost_basis import year_of
 from bayesbm.model.formula import formula_columns
 from bayesbm.portfolio.book import Book, open_book
 from bayesbm.portfolio.database import exact_sum
-from bayesbm.portfolio.options import NO_COLUMN, DataOptions
+from bayesbm.portfolio.options import NO_COLUMN, DataOptions, listed_names
 from bayesbm.portfolio.portfolio import Portfolio
 from bayesbm.portfolio.reconciliation import Sums
 from bayesbm.portfolio.reduction import reduce_book
@@ -81,8 +79,9 @@ def backtest(
     size_family, large_loss, deductible, threshold, inflation, money_year
         As for `fit`. What the data decide is decided anew before each period.
     present : str, optional
-        A column with each row's premium for a whole year under the tariff in force, in any unit.
-        The chosen model is set against that; or else against any `tariff`, or the factors alone.
+        A column with each row's premium for a whole year under the tariff in force. Premiums in
+        money are compared with the cost, and frequencies with the claims. Without it, the chosen
+        model is set against any `tariff`, or the factors alone.
     **options
         How to read the data, as for `read_portfolio`.
 
@@ -103,6 +102,7 @@ def backtest(
     'poisson-gamma'
     """
     check_rolling(rolling)
+    families = listed_names(families or ())
     tried = parts_to_try(parts, families)
     sampling = Sampling(method, seed, draws=1000, chains=4)
     costs = SizeOptions.of(size_family, large_loss, deductible, threshold, inflation, money_year)
@@ -215,7 +215,7 @@ class _Trial:
             return None
         costs = self.costs
         if costs.inflation and costs.money_year is None:
-            costs = replace(costs, money_year=int(year_of(np.array(held.first))))
+            costs = replace(costs, money_year=int(self.book.calendar.years(held.first)))
         return SizePlan.of(counts.portfolio, costs, self.formula).fit_beside(counts, self.sampling)
 
 
@@ -238,4 +238,5 @@ def _used(book: Book, fitted: Sums, scored: pd.DataFrame, held: Holdout) -> Sums
         f"{held.last} GROUP BY policy)"
     )
     exposure, claims = (scored["rows"] @ scored[name] for name in ("exposure", "claims"))
+    exposure += book.unreported_exposure(f"period BETWEEN {held.first} AND {held.last}")
     return Sums(0, policies, fitted.exposure + exposure, fitted.claims + claims, amount)

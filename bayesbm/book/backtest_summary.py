@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 
 from bayesbm.book.predictions import AS_GIVEN, FLAT, TARIFF_MODEL
-from bayesbm.book.present import AGAINST_PRESENT, Contest
+from bayesbm.book.present import AGAINST_PRESENT, Contest, Reference
 from bayesbm.book.scores import calibration, lift, scores
+from bayesbm.checks.cost_tables import CostedBook
+from bayesbm.checks.misses import MATERIAL
 from bayesbm.checks.part_choice import PartChoice
 from bayesbm.display import format_number
 from bayesbm.errors import counted
@@ -16,7 +18,7 @@ from bayesbm.model.size_structure import SizeStructure
 from bayesbm.portfolio.reconciliation import Sums, summary_of
 from bayesbm.result import Result
 
-_DRIFT = 0.05
+_CLEAR_ERRORS = 3
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -39,6 +41,10 @@ class Backtest(Result):
     # The periods in words, and those whose claims missed the predicted level, by how much.
     label: str
     drifts: dict[str, float]
+    # The same for the cost.
+    cost_drifts: dict[str, float]
+    # The model that was chosen before the last period.
+    tested: Fit
     contest: Contest
 
 
@@ -54,8 +60,12 @@ class Round:
     used: Sums
     warnings: list[str]
     choice: PartChoice | None
-    # As `Predictor.reference`.
-    reference: tuple[str, bool]
+    reference: Reference
+
+    @property
+    def tested(self) -> Fit:
+        """The chosen model. The flat rate and the a priori tariff are the Poisson's."""
+        return self.fits.get(self.chosen, self.fits["poisson"])
 
     def scored(self) -> pd.DataFrame:
         rows = pd.DataFrame(
@@ -88,7 +98,7 @@ def summarise(
     best = frame.loc[frame["deviance"][: len(names)].idxmin()]
     tables = {"calibration": calibration(pooled), "lift": lift(pooled[best["model"]])}
     tables |= {"reconciliation": reconciliation, "by period": by_period}
-    contest = Contest.of([own.predictions[own.chosen] for own in rounds], *rounds[-1].reference)
+    contest = Contest.of([own.predictions[own.chosen] for own in rounds], rounds[-1].reference)
     tables[AGAINST_PRESENT] = contest.groups
     if choices := {own.label: own.choice for own in rounds if own.choice}:
         each = {label: own.frame for label, own in choices.items()}
@@ -105,10 +115,12 @@ def summarise(
     ]
     warnings = warnings + [text for own in rounds for text in own.warnings]
     drifts = {own.label: excess for own in rounds if (excess := _drift(own))}
+    cost_drifts = {own.label: excess for own in rounds if (excess := _cost_drift(own))}
     warnings += [
-        f"Claims in {period} were {abs(excess):.0%} {'above' if excess > 0 else 'below'} what the "
-        "earlier periods predict, by the chosen model. Its level can miss by as much again."
-        for period, excess in drifts.items()
+        f"{subject} in {period} {verb} {abs(excess):.0%} {'above' if excess > 0 else 'below'} what "
+        "the earlier periods predict, by the chosen model. Its level can miss by as much again."
+        for subject, verb, misses in (("Claims", "were", drifts), ("The cost", "was", cost_drifts))
+        for period, excess in misses.items()
     ]
     return Backtest(
         f"Backtest on {label}",
@@ -121,6 +133,8 @@ def summarise(
         fits=rounds[-1].fits,
         label=label,
         drifts=drifts,
+        cost_drifts=cost_drifts,
+        tested=rounds[-1].tested,
         contest=contest,
     )
 
@@ -157,8 +171,32 @@ def _finding(frame: pd.DataFrame, best: pd.Series, label: str) -> str:
 def _drift(held: Round) -> float:
     """The excess of actual over predicted claims; 0 if it is small, or within chance."""
     rows = held.predictions[held.chosen]
-    expected = rows["rows"] @ rows["predicted"]
-    excess = rows["rows"] @ rows["claims"] / expected - 1
-    # The level that predicts them was itself estimated, from the earlier claims.
-    error = np.sqrt(1 / (expected + 1) + 1 / (held.fits["poisson"].portfolio.claims + 1))
-    return float(excess) if abs(excess) > max(_DRIFT, 3 * error) else 0.0
+    excess = rows["rows"] @ rows["claims"] / (rows["rows"] @ rows["predicted"]) - 1
+    return _if_clear(excess, _counting_error(held))
+
+
+def _cost_drift(held: Round) -> float:
+    """The same for the cost."""
+    if held.sizes is None:
+        return 0.0
+    rows, earlier = held.predictions[held.chosen], CostedBook(held.tested, held.sizes)
+    expected = rows["rows"] @ rows["predicted_cost"]
+    # A period without a large loss looks steadier than it is, so the earlier ones speak for it too.
+    claims_ratio = held.tested.portfolio.claims / (rows["rows"] @ rows["predicted"])
+    misses = rows["cost"] - rows["claims"] * rows["predicted_cost"] / rows["predicted"]
+    size_variance = earlier.mean_claim_error**2 + max(
+        rows["rows"] @ misses**2 / expected**2, earlier.mean_claim_error**2 * claims_ratio
+    )
+    error = np.sqrt(_counting_error(held) ** 2 + size_variance)
+    return _if_clear(rows["rows"] @ rows["cost"] / expected - 1, error)
+
+
+def _counting_error(held: Round) -> float:
+    """The level that predicts the claims was itself estimated, from the earlier ones."""
+    rows = held.predictions[held.chosen]
+    expected, earlier = rows["rows"] @ rows["predicted"], held.tested.portfolio.claims
+    return float(np.sqrt(1 / (expected + 1) + 1 / (earlier + 1)))
+
+
+def _if_clear(excess: float, error: float) -> float:
+    return float(excess) if abs(excess) > max(MATERIAL, _CLEAR_ERRORS * error) else 0.0

@@ -41,6 +41,8 @@ def effect_on(
         pricer = replace(pricer, rule=rule, size_rule=size_rule)
         sums = reduce(operator.add, (_sums(pricer, batch) for batch in pricer.policies(book)))
     result = _result(sums, round(pricer.used.policies), rule, bool(fit.severity))
+    if fit.severity:
+        result.notes.append(f"Sums are in {fit.money}.")
     if fit.severity and not size_rule.is_net:
         result.notes.append(f"Claim sizes are priced with {size_rule}.")
     if fit.portfolio.histories["is_open"].any():

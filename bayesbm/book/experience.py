@@ -12,7 +12,7 @@ from bayesbm.idle_options import idle
 from bayesbm.numerics import Array
 from bayesbm.portfolio.book import Book
 from bayesbm.portfolio.cells.labels import label_of
-from bayesbm.portfolio.grouping import TICKS, TICKS_PER_YEAR
+from bayesbm.portfolio.grouping import OBSERVED_TICKS, TICKS, TICKS_PER_YEAR
 from bayesbm.portfolio.options import NO_COLUMN, WHOLE_PERIOD, DataOptions, Fitted
 from bayesbm.portfolio.portfolio import Portfolio
 from bayesbm.portfolio.sheet import plain
@@ -20,7 +20,9 @@ from bayesbm.portfolio.sheet import plain
 # Readings that hold for any file of the same book, unless the user gives others.
 _CARRIED_OVER = ("year_starts", "blank_level", "repeats", "totals")
 _EXPECTED_TICKS = 1e12
-_EXPECTED = f"(exposure * rate * {_EXPECTED_TICKS})::BIGINT"
+# A rated row's a priori claims, of those that are reported so far.
+EXPECTED_CLAIMS = "exposure * reported * rate"
+_EXPECTED = f"({EXPECTED_CLAIMS} * {_EXPECTED_TICKS})::BIGINT"
 
 
 def options_like_fit(fit: Fit, given: dict[str, object]) -> DataOptions:
@@ -72,6 +74,7 @@ def options_like(portfolio: Portfolio, given: dict[str, object]) -> DataOptions:
             numeric,
             portfolio.claims / portfolio.exposure,
             longest,
+            max(portfolio.years, default=0),
             warnings=tuple(warnings),
         ),
     )
@@ -128,6 +131,8 @@ def past_sums(window: str = "") -> str:
     """Sums over a policy's rated rows. Integers keep them free of the order of rows."""
     return (
         f"coalesce(sum({TICKS}) {window}, 0)::DOUBLE / {TICKS_PER_YEAR} AS years, "
+        f"coalesce(sum({OBSERVED_TICKS}) {window}, 0)::DOUBLE / {TICKS_PER_YEAR} "
+        "AS observed_years, "
         f"coalesce(sum({_EXPECTED}) {window}, 0)::DOUBLE / {_EXPECTED_TICKS} AS expected, "
         f"coalesce(sum(claims) {window}, 0)::BIGINT AS past_claims"
     )

@@ -35,7 +35,7 @@ class Income:
             return []
         if not np.isfinite(self.net):
             return ["Some policies have no net premium, so the total cannot be checked."]
-        is_fitted = np.allclose([used.claims, used.exposure], [fitted.claims, fitted.exposure])
+        is_fitted = np.allclose([used.claims, used.exposure], [fitted.claims, fitted.years_insured])
         gap = abs(self.net / self.cost - 1)
         if is_fitted and gap > _FITTED_GAP:
             cause = (

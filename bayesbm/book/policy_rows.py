@@ -18,7 +18,7 @@ from bayesbm.portfolio.census import TARIFF
 from bayesbm.portfolio.cover import in_force
 from bayesbm.portfolio.database import exact_sum
 from bayesbm.portfolio.earlier_output import kept_heading
-from bayesbm.portfolio.grouping import TICKS, TOTAL_AMOUNT
+from bayesbm.portfolio.grouping import OBSERVED_TICKS, TOTAL_AMOUNT
 
 _BATCH = 250_000
 
@@ -66,9 +66,9 @@ class PolicyRows:
         columns += [f"{in_force(book)} AS is_in_force", *self.extra]
         if self.with_parts:
             cell = f"segment::BIGINT * {len(self.timeline.years)} + year"
-            columns.append(f"list({cell}) AS cells, list({TICKS}) AS ticks")
+            columns.append(f"list({cell}) AS cells, list({OBSERVED_TICKS}) AS ticks")
         if sizes:
-            columns.append("sum(exposure * rate * level) AS expected_levels")
+            columns.append(f"sum({experience.EXPECTED_CLAIMS} * level) AS expected_levels")
         rows = experience.rated_rows(book, self.rates, sizes.priced_levels if sizes else None)
         rows = self.timeline.dated(rows)
         policies = f"({book.by_policy(columns, rows)})"

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayesbm.book import experience
 from bayesbm.book.holdouts import Holdout
-from bayesbm.book.present import PresentTariff
+from bayesbm.book.present import PresentTariff, Reference
 from bayesbm.book.scores import as_poisson
 from bayesbm.book.size_pricing import SizePricing
 from bayesbm.book.timeline import Timeline
@@ -16,13 +16,13 @@ from bayesbm.families.history import History
 from bayesbm.fitting.balancing import ExpectedClaims, balance_of
 from bayesbm.fitting.fit import Fit
 from bayesbm.model.observations import cost_entries
-from bayesbm.model.pasts import Past
+from bayesbm.model.pasts import Past, log_predictive
 from bayesbm.model.size_likelihood import SizeLikelihood
 from bayesbm.model.size_structure import Balance
 from bayesbm.numerics import Array
 from bayesbm.portfolio.book import Book
 from bayesbm.portfolio.census import TARIFF
-from bayesbm.portfolio.grouping import TICKS, TICKS_PER_YEAR
+from bayesbm.portfolio.grouping import OBSERVED_TICKS, TICKS, TICKS_PER_YEAR
 
 FLAT, AS_GIVEN, TARIFF_MODEL = "flat", "tariff-as-given", "a-priori"
 
@@ -60,10 +60,9 @@ class Predictor:
         return baselines | ({TARIFF_MODEL: plain} if len(self.segments.columns) else {}) | found
 
     @property
-    def reference(self) -> tuple[str, bool]:
-        """What the chosen model must beat, in words, and whether that is the tariff in force."""
+    def reference(self) -> Reference:
         if self.present and not self.present.relativity_of:
-            return f'the present premiums in "{self.present.column}"', True
+            return Reference(f'the present premiums in "{self.present.column}"', True, True)
         if TARIFF in self.segments:
             base = "the given tariff"
         elif len(self.segments.columns):
@@ -71,8 +70,8 @@ class Predictor:
         else:
             base = "one rate for all"
         if self.present:
-            return f"the present classes with {base}", True
-        return base, TARIFF in self.segments
+            return Reference(f"the present classes with {base}", True)
+        return Reference(base, TARIFF in self.segments)
 
     def _reference(self, rows: pd.DataFrame) -> pd.Series:
         """In proportion to the claims that it expects."""
@@ -96,8 +95,8 @@ class Predictor:
         # Rows of one policy, period and segment are one observation, as they are for a fit.
         spells = (
             "(SELECT policy AS owner, period, segment, rate, year, min(start) AS start, "
-            f"max(weight) AS weight, sum({TICKS}) / {TICKS_PER_YEAR} AS exposure, "
-            f"sum(claims)::BIGINT AS claims{charged} FROM {rated} "
+            f"max(weight) AS weight, sum({OBSERVED_TICKS}) / {TICKS_PER_YEAR} AS exposure, "
+            f"1 AS reported, sum(claims)::BIGINT AS claims{charged} FROM {rated} "
             f"WHERE period <= {self.held.last} GROUP BY ALL)"
         )
         sums = experience.past_sums("OVER earlier")
@@ -128,18 +127,13 @@ class Predictor:
         known = Past(years, expected, claims, by_year and (by_year[0][..., 0], by_year[1][..., 0]))
         model, past = known.belief(structure, fit.centre, rate)
         new = History.of(rows["exposure"], rows["claims"])
-        if updated := model.updated(past):
-            log_score = updated.log_kernel(new)
-        else:
-            both = History.of(past.years + new.years, past.claims + new.claims)
-            log_score = model.log_kernel(both) - model.log_kernel(past)
         exists, condition = model.moment_condition(1, past)
         if not np.all(exists):
             raise InputError(f"{structure.title} has no premium to score: it needs {condition}.")
         return rows.drop(columns=list(timeline.sums())).assign(
             predicted=new.years * model.moment(1, past),
             a_priori=new.years * model.moment(1, History.of(0 * rate)),
-            log_score=log_score + model.outcome.log_constant(new),
+            log_score=log_predictive(model, past, new),
         )
 
     def _with_costs(

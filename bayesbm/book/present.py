@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from bayesbm.checks.misses import Gain
 from bayesbm.errors import InputError
-from bayesbm.numerics import Array, tweedie_deviance
+from bayesbm.numerics import tweedie_deviance
 from bayesbm.portfolio.book import Book
 from bayesbm.portfolio.options import Carried
 
@@ -16,6 +17,18 @@ _ROLE = "present"
 _GROUPS = ("over 10% lower", "within 10%", "over 10% higher")
 LOWER, _, HIGHER = _GROUPS
 AGAINST_PRESENT = "against the present"
+# Without amounts, this stands in for the mean claim in telling money from frequencies.
+_USUAL_CLAIM = 1000
+
+
+@dataclass(frozen=True)
+class Reference:
+    """What the chosen model must beat."""
+
+    words: str
+    is_in_force: bool
+    # Whether it is a column of premiums, whose unit is not stated.
+    is_premiums: bool = False
 
 
 @dataclass(frozen=True)
@@ -57,25 +70,8 @@ class PresentTariff:
 
 
 @dataclass(frozen=True)
-class Gain:
-    """How much better than a reference, summed over the rows."""
-
-    total: float
-    std_error: float
-
-    @classmethod
-    def of(cls, gains: Array, weights: Array) -> "Gain":
-        total = float(weights @ gains)
-        return cls(total, float(np.sqrt(weights @ (gains - total / weights.sum()) ** 2)))
-
-    def is_beyond(self, errors: float) -> bool:
-        """Below the reference for a negative number of errors, and else above it."""
-        return bool(np.sign(errors) * self.total > abs(errors) * self.std_error + 1e-6)
-
-
-@dataclass(frozen=True)
 class Contest:
-    """The chosen model against the reference, each brought to its period's total claims."""
+    """The chosen model against the reference, each brought to its period's total."""
 
     reference: str
     is_present_tariff: bool
@@ -83,33 +79,54 @@ class Contest:
     claims: Gain
     # In deviance, over one mean claim for all.
     cost: Gain | None
+    # In deviance of the cost, over present premiums that are money.
+    money: Gain | None
     # By how the model's premium stands to the reference's.
     groups: pd.DataFrame
     # Whether any policy that was scored had earlier cover.
     has_pasts: bool
+    # Whether the present premiums seem to be money, while no costs were scored.
+    lacks_costs: bool
 
     @classmethod
-    def of(cls, periods: list[pd.DataFrame], reference: str, is_present_tariff: bool) -> "Contest":
-        rows = pd.concat(map(_at_the_total, periods), ignore_index=True)
+    def of(cls, periods: list[pd.DataFrame], reference: Reference) -> "Contest":
+        has_costs = all("predicted_cost" in rows for rows in periods)
+        is_money = reference.is_premiums and _is_money(periods[-1], has_costs)
+        by_cost = is_money and has_costs
+        rows = pd.concat([_at_the_total(rows, by_cost) for rows in periods], ignore_index=True)
         weights, ratio = rows["rows"].to_numpy(), rows["model"] / rows["present"]
-        gains = special.xlogy(rows["claims"], ratio) - rows["model"] + rows["present"]
-        cost = None
-        if "predicted_cost" in rows and rows["predicted_cost"].notna().all():
-            actual = rows["cost"].clip(lower=0)
-            own, flat = (tweedie_deviance(actual, rows[n]) for n in ("predicted_cost", "flat_cost"))
-            cost = Gain.of(np.asarray(flat - own), weights)
-        totals = rows[["exposure", "claims", "present", "model"]].mul(weights, axis=0)
-        group = pd.cut(ratio, [0, 0.9, 1.1, np.inf], labels=_GROUPS).rename("model_premium")
+        columns = {"exposure": "exposure", "claims": "claims"}
+        columns |= {"present": "expected_at_present", "model": "expected_by_model"}
+        if by_cost:
+            columns |= {name: name for name in ("cost", "cost_at_present", "cost_by_model")}
+        change = rows["cost_by_model"] / rows["cost_at_present"] if by_cost else ratio
+        group = pd.cut(change, [0, 0.9, 1.1, np.inf], labels=_GROUPS).rename("model_premium")
+        totals = rows[list(columns)].rename(columns=columns).mul(weights, axis=0)
         groups = totals.groupby(group, observed=True).sum().reset_index()
-        groups = groups.astype({"model_premium": str}).rename(
-            columns={"present": "expected_at_present", "model": "expected_by_model"}
-        )
+        groups = groups.astype({"model_premium": str})
         groups["claims"] = groups["claims"].round().astype(int)
         # The policies are given, so chance is only in their claims, around the better forecast.
-        total = float(weights @ gains)
+        total = weights @ (special.xlogy(rows["claims"], ratio) - rows["model"] + rows["present"])
         misses = (rows["claims"] - rows["model" if total > 0 else "present"]) * np.log(ratio)
-        claims = Gain(total, float(np.sqrt(weights @ misses**2)))
-        return cls(reference, is_present_tariff, claims, cost, groups, bool(rows["years"].any()))
+        return cls(
+            reference.words,
+            reference.is_in_force,
+            Gain(float(total), float(np.sqrt(weights @ misses**2)), weights @ rows["model"] / 2),
+            _cost_gain(rows, "predicted_cost", "flat_cost") if has_costs else None,
+            _cost_gain(rows, "cost_by_model", "cost_at_present") if by_cost else None,
+            groups,
+            bool(rows["years"].any()),
+            is_money and not has_costs,
+        )
+
+    @property
+    def gain(self) -> Gain:
+        """The gain that decides: in cost against premiums in money, and otherwise in claims."""
+        return self.money or self.claims
+
+    @property
+    def subject(self) -> str:
+        return "costs" if self.money else "claims"
 
     @property
     def is_empty(self) -> bool:
@@ -118,23 +135,55 @@ class Contest:
 
     @property
     def is_won(self) -> bool:
-        return self.claims.is_beyond(2)
+        return self.gain.is_beyond(2)
 
     @property
     def is_lost(self) -> bool:
-        return self.claims.is_beyond(-2)
+        return self.gain.is_beyond(-2)
 
     def note(self) -> str:
-        return (
-            f"Against {self.reference}, with both brought to the period's total claims, the chosen "
-            f"model gains {self.claims.total:+,.1f} in log score (standard error "
-            f"{self.claims.std_error:,.1f})."
+        total, score = ("cost", "cost deviance") if self.money else ("claims", "log score")
+        text = (
+            f"Against {self.reference}, with both brought to the period's total {total}, the "
+            f"chosen model gains {self.gain.total:+,.1f} in {score} (standard error "
+            f"{self.gain.std_error:,.1f})."
         )
+        if self.lacks_costs:
+            text += (
+                " Those premiums seem to be money: to compare them with the cost, give --amount."
+            )
+        return text
 
 
-def _at_the_total(rows: pd.DataFrame) -> pd.DataFrame:
-    total = max(rows["rows"] @ rows["claims"], 1e-9)
-    model, present = (
-        rows[n] * total / (rows["rows"] @ rows[n]) for n in ("predicted", "reference")
+def _is_money(rows: pd.DataFrame, has_costs: bool) -> bool:
+    """Whether the present premiums are nearer to the cost, in ratio, than to the claims."""
+    premiums, claims = (rows["rows"] @ rows[name] for name in ("reference", "predicted"))
+    mean_claim = rows["rows"] @ rows["predicted_cost"] / claims if has_costs else _USUAL_CLAIM
+    return bool(abs(np.log(premiums / claims / mean_claim)) < abs(np.log(premiums / claims)))
+
+
+def _cost_gain(rows: pd.DataFrame, model: str, reference: str) -> Gain:
+    weights, actual = rows["rows"].to_numpy(), rows["cost"].clip(lower=0)
+    gains = np.asarray(
+        tweedie_deviance(actual, rows[reference]) - tweedie_deviance(actual, rows[model])
     )
-    return rows.assign(model=model, present=present)
+    total = float(weights @ gains)
+    error = float(np.sqrt(weights @ (gains - total / weights.sum()) ** 2))
+    return Gain(total, error, weights @ np.sqrt(rows[model]))
+
+
+def _at_the_total(rows: pd.DataFrame, by_cost: bool) -> pd.DataFrame:
+    def scaled(values: pd.Series, actual: pd.Series) -> pd.Series:
+        return values * max(rows["rows"] @ actual, 1e-9) / (rows["rows"] @ values)
+
+    claims = rows["claims"]
+    rows = rows.assign(
+        model=scaled(rows["predicted"], claims), present=scaled(rows["reference"], claims)
+    )
+    if not by_cost:
+        return rows
+    cost = rows["cost"].clip(lower=0)
+    return rows.assign(
+        cost_by_model=scaled(rows["predicted_cost"], cost),
+        cost_at_present=scaled(rows["reference"], cost),
+    )

@@ -191,10 +191,11 @@ def _priced(pricer: Pricer, book: Book, path: Path | None, doubts: list[str]) ->
     priced = PricedBook(
         "Premiums by policy", frame, tables, notes, warnings, policies=pricer.priced, path=path
     )
+    warnings += pricer.odd_premiums.warnings()
     if sizes:
         income, has_amounts = pricer.income, "amount" in book.roles
         notes += [f"Claim sizes: {sizes.fit.structure.title}, with {pricer.size_rule}."]
-        notes += [income.note(has_amounts)]
+        notes += [f"{income.note(has_amounts)} Premiums are in {sizes.fit.money}."]
         warnings += income.warnings(pricer.used, pricer.fit.portfolio)
         priced.total_premium = income.yearly
         priced.premium_to_cost = income.net / income.cost if income.cost > 0 else None

@@ -10,6 +10,7 @@ import pyarrow as pa
 from scipy import sparse
 
 from bayesbm.book.income import Income
+from bayesbm.book.odd_premiums import OddPremiums
 from bayesbm.book.policy_rows import PolicyRows, kept_tariff, policy_names
 from bayesbm.book.size_pricing import SizePricing
 from bayesbm.book.timeline import Timeline
@@ -45,6 +46,7 @@ class Pricer:
     lapsed: int = 0
     used: Sums = field(default_factory=Sums)
     income: Income = field(default_factory=Income)
+    odd_premiums: OddPremiums = field(default_factory=OddPremiums)
 
     @cached_property
     def _terms(self) -> LinearTerms:
@@ -83,11 +85,12 @@ class Pricer:
         self.used += Sums(0, weight.sum(), *sums)
         return self._price(batch, past)
 
-    def beliefs(self, batch: pa.RecordBatch) -> tuple[Family, History]:
+    def beliefs(self, batch: pa.RecordBatch, with_claims: bool = True) -> tuple[Family, History]:
         """Each policy's prior for its claim counts, and what it has had."""
-        names = ("years", "expected", "past_claims")
+        names = ("observed_years", "expected", "past_claims")
         years, expected, claims = (batch[name].to_numpy()[:, None] for name in names)
         known = Past(years, expected, claims, self.timeline.by_year(batch))
+        known = known if with_claims else known.without_claims()
         rates = self.rates[batch["segment"].to_numpy(), None]
         return known.belief(self.fit.structure, self.fit.centre[None], rates)
 
@@ -104,10 +107,19 @@ class Pricer:
             size = per_claim[1] if self.size_rule.is_net else _net_premiums(*sizes)
             self._add_net_income(batch, self.sizes, frequency / self.rates[segment], size)
             base, premium = base * per_claim[0], premium * per_claim[1]
+            self._count_rewarded(batch, premium, per_claim)
             self.income.yearly += float((weights_in_force(batch) * premium).sum())
+        self.odd_premiums.add_multiples(premium / base)
         found = {"base_rate": base, "relativity": 100 * premium / base, "premium": premium}
         found |= {"years": past.years[:, 0], "claims": past.claims[:, 0]}
         return found | (self._intervals(batch, past, paid, self.level) if self.level else {})
+
+    def _count_rewarded(self, batch: pa.RecordBatch, premium: Array, per_claim: Array) -> None:
+        """Only a policy whose amounts lower its price of a claim can gain by its claims."""
+        rows = np.flatnonzero(per_claim[1] < per_claim[0])
+        if rows.size:
+            clean = base_and_premium(self.rule, *self.beliefs(batch.take(rows), with_claims=False))
+            self.odd_premiums.add_claimants(premium[rows], clean[1] * per_claim[0][rows])
 
     def _size_history(self, batch: pa.RecordBatch, past: History) -> History:
         """Under a size law, amounts in other segments count at the level of the current one."""
@@ -145,6 +157,7 @@ class Pricer:
         segment, by_year = batch["segment"].to_numpy(), self.timeline.by_year(batch)
         totals = [segment, past.claims, paid.claims, paid.amount, *(by_year[1] if by_year else ())]
         first, position = _alike(np.column_stack(totals), ticks)
+        observed = batch["observed_years"].to_numpy()[:, None]
         ends = np.empty((2, 2, len(first)))
         scalars = vectors[:, : len(self.fit.structure.scalars)]
         for part in blocks(len(first), count * (12 + 2 * years)):
@@ -152,7 +165,7 @@ class Pricer:
             each = rows.repeat(count)
             rate, expected = self._rated(vectors, segment[rows], ticks[rows])
             dated = (expected, by_year[1][:, each]) if by_year else None
-            known = Past(past.years[each], expected.sum(axis=0), past.claims[each], dated)
+            known = Past(observed[each], expected.sum(axis=0), past.claims[each], dated)
             counts = known.belief(self.fit.structure, np.tile(scalars, (len(rows), 1)), rate)
             base, premium = base_and_premium(self.rule, *counts)
             if self.sizes:

@@ -123,6 +123,10 @@ class Ranking:
         each = tracked(fits, "Leaving out each policy")
         self._scored += [(fit, *_by_record(fit, self._records)) for fit in each]
 
+    @property
+    def families(self) -> list[str]:
+        return [fit.family for fit, *_ in self._scored]
+
     def result(self) -> Comparison:
         return _comparison(self._scored, self._records)
 

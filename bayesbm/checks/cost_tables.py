@@ -1,4 +1,4 @@
-"""A book's cost against its premiums: by factor, by number of claims, and at the extremes."""
+"""A book's cost against its premiums: by factor, by year and by number of claims."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,21 +6,22 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from bayesbm.checks.misses import reach_of_chance
+from bayesbm.checks.misses import CAPPED_AT, reach_of_chance
+from bayesbm.checks.yearly_levels import YearlyLevels
 from bayesbm.families.history import NEWCOMER, History
 from bayesbm.fitting.balancing import ClaimPrices, ExpectedClaims
 from bayesbm.fitting.fit import Fit
 from bayesbm.model.cost_basis import Basis
-from bayesbm.model.likelihood import Likelihood
-from bayesbm.model.observations import cost_entries
-from bayesbm.model.pasts import panels
+from bayesbm.model.observations import cost_entries, records_with_amounts
 from bayesbm.model.size_likelihood import SizeLikelihood
 from bayesbm.numerics import Array
 from bayesbm.portfolio.census import TARIFF
 
 # For all the rows of one table together. A row must also miss by the share that follows.
 _MATERIAL = 0.1
-_BANDS, _LARGEST = 5, 5
+_BANDS, _MOST_ALIKE = 5, 5
+# With fewer amounts than this beyond one a year, their variance is unknown.
+_LEAST_FREEDOM = 30
 _TRIMMED_SHARE, _LEAST_TRIMMED = 0.001, 2
 
 
@@ -40,19 +41,30 @@ class CostedBook:
         return ExpectedClaims.of(self.counts)
 
     def _by_record(self, column: str) -> Array:
-        return np.bincount(self.entries["record"], self.entries[column], len(self.claims.policies))
+        return np.bincount(self.entries["record"], self.entries[column], len(self._policies))
+
+    @cached_property
+    def _policies(self) -> Array:
+        return records_with_amounts(self.counts.portfolio).policies["policies"].to_numpy(float)
 
     @cached_property
     def prices(self) -> ClaimPrices:
         """NaN where the papers' model has no mean."""
+        return self._prices_after(0, 0.0)
+
+    def _prices_after(self, claims: int, size: float) -> ClaimPrices:
+        """Return the prices if each policy had so many more claims, of `size` times the mean."""
         sizes, likelihood, records = self.sizes, self.sizes.likelihood, len(self.claims.policies)
         if isinstance(likelihood, SizeLikelihood):
-            return ClaimPrices.of(likelihood, sizes.centre, likelihood.structure.balance, records)
+            balance = likelihood.structure.balance
+            return ClaimPrices.of(likelihood, sizes.centre, balance, records, (claims, size))
         model = sizes.structure.model(
             sizes.centre, np.exp(sizes.structure.log_levels(sizes.centre))
         )
-        past = History.of(0, self._by_record("claims"), np.maximum(self._by_record("cost"), 0))
-        levels = np.full(len(self.counts.portfolio.segments), model.prior_mean().item())
+        mean = model.prior_mean().item()
+        amounts = np.maximum(self.costs, 0) + (claims * size * mean if claims else 0)
+        past = History.of(0, self._by_record("claims") + claims, amounts)
+        levels = np.full(len(self.counts.portfolio.segments), mean)
         return ClaimPrices(0.0, levels, model.moment(1, past) / model.moment(1, NEWCOMER))
 
     @property
@@ -128,34 +140,93 @@ class CostedBook:
             }
         ).reset_index(drop=True)
 
-    def relativities(self) -> pd.DataFrame:
-        """The largest few, and the largest that comes of amounts."""
-        likelihood = self.counts.posterior.by_history
-        frequency = _frequency_relativities(likelihood, self.counts.centre)[self.claims.history]
-        floor, level = self.prices.floor, self.prices.levels.mean()
-        size = (floor + level * self.prices.factors) / (floor + level)
-        total = frequency * size
-        largest = dict.fromkeys([*np.argsort(-total, kind="stable")[:_LARGEST], size.argmax()])
-        at = np.array(list(largest))
-        years = likelihood.history.years[self.claims.history[at]]
-        columns = {"years": years, "claims": self._by_record("claims")[at].astype(int)}
-        columns |= {
-            "cost": self._by_record("cost")[at],
-            "frequency_relativity": 100 * frequency[at],
-        }
+    def by_year(self) -> pd.DataFrame:
+        """Compare each year's mean claim with its price."""
+        rows, label = self._claims_by_year, self.counts.portfolio.calendar.label
+        sums = rows[["claims", "cost", "a_priori"]].mul(rows["policies"], axis=0)
+        sums = sums.groupby(rows["year"]).sum()
+        capped = self.mean_claims[0]
+        error = np.sqrt(1 / capped.weights - 1 / capped.weights.sum())
         return pd.DataFrame(
-            {**columns, "size_relativity": 100 * size[at], "relativity": 100 * total[at]}
+            {
+                "period": map(label, capped.years),
+                "claims": sums["claims"].round().astype(int).to_numpy(),
+                "mean_cost": (sums["cost"] / sums["claims"]).to_numpy(),
+                "mean_price": (sums["a_priori"] / sums["claims"]).to_numpy(),
+                "std_error": error,
+                "fails": _fails(pd.Series(capped.levels - 1), pd.Series(error)),
+            }
         )
 
+    @cached_property
+    def _claims_by_year(self) -> pd.DataFrame:
+        """A newcomer's price is used, since a policy's own would follow its amounts."""
+        rows, prices = self._tested.query("claims > 0"), self.prices
+        return rows.assign(
+            year=self.counts.portfolio.calendar.years(rows["period"].to_numpy()),
+            a_priori=(prices.floor + prices.levels[rows["segment"]]) * rows["claims"],
+        )
 
-def _frequency_relativities(likelihood: Likelihood, vector: Array) -> Array:
-    """Next year's, for each history."""
-    if likelihood.structure.ages and likelihood.yearly:
-        each = panels(likelihood.structure, vector, likelihood.yearly)
-        return np.concatenate([panel.relativities(len(panel.claims)) for panel in each])
-    model, history = likelihood.model_and_history(vector[None])
-    with np.errstate(all="ignore"):
-        return np.broadcast_to(model.moment(1, history) / model.prior_mean(), (1, len(history)))[0]
+    @cached_property
+    def mean_claims(self) -> list[YearlyLevels]:
+        """Two measures of each year's claim sizes; none unless several years have claims.
+
+        The first is the mean with the largest claims capped. The second is the cube of the mean
+        cube root, which inflation moves as much, and which large losses hardly disturb.
+        """
+        if self.counts.portfolio.why_not_yearly() or self._claims_by_year["year"].nunique() < 2:
+            return []
+        rows = self._claims_by_year
+        weights, relative = rows["policies"], rows["cost"] / rows["a_priori"]
+        most = max(relative.quantile(CAPPED_AT), 1)
+        capped = _by_year(relative.clip(-most, most), rows)
+        roots, alike = np.cbrt(relative.clip(lower=0)), rows["claims"].clip(upper=_MOST_ALIKE)
+        # The average of several claims has a larger root than one claim has.
+        usual = (weights * roots).groupby(alike).sum() / weights.groupby(alike).sum()
+        typical = _by_year((roots / alike.map(usual)).fillna(1), rows)
+        return [capped, YearlyLevels(typical.years, typical.levels**3, typical.weights / 9)]
+
+    @cached_property
+    def mean_claim_error(self) -> float:
+        """The sampling error of the book's mean claim, as a share of it."""
+        policies, claims = self._policies, self._by_record("claims")
+        misses = self.costs - claims * self.cost / (policies @ claims)
+        return float(np.sqrt(policies @ misses**2) / self.cost)
+
+    @property
+    def costs(self) -> Array:
+        """The cost of one policy of each record."""
+        return self._by_record("cost")
+
+    @property
+    def yearly_history(self) -> Array:
+        """Each record's row among the portfolio's yearly histories."""
+        portfolio = self.counts.portfolio
+        history = records_with_amounts(portfolio).policies["history"].to_numpy()
+        return history if portfolio.why_not_yearly() else np.arange(len(history))
+
+    def size_relativities(self, further_claim: float | None = None) -> Array:
+        """Return each record's price of a claim over a newcomer's.
+
+        With `further_claim`, it is the price after one more claim of that share of the mean.
+        """
+        prices = self.prices if further_claim is None else self._prices_after(1, further_claim)
+        level = prices.levels.mean()
+        return (prices.floor + level * prices.factors) / (prices.floor + level)
+
+
+def _by_year(ratios: pd.Series, rows: pd.DataFrame) -> YearlyLevels:
+    """Average the ratios of cost to price by year, each weighted by its number of claims."""
+    claims = rows["policies"] * rows["claims"]
+    counts = claims.groupby(rows["year"]).sum()
+    means = (claims * ratios).groupby(rows["year"]).sum() / counts
+    overall = np.average(means, weights=counts)
+    squares = claims @ (ratios - rows["year"].map(means)) ** 2
+    freedom = rows["policies"].sum() - len(counts)
+    variance = max(squares / freedom / overall**2, 1e-12) if freedom >= _LEAST_FREEDOM else 1e12
+    return YearlyLevels(
+        counts.index.to_numpy(), means.to_numpy() / overall, counts.to_numpy() / variance
+    )
 
 
 def _fails(miss: pd.Series, error: pd.Series) -> pd.Series:

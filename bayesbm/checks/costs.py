@@ -6,20 +6,21 @@ import numpy as np
 import pandas as pd
 
 from bayesbm.checks.cost_tables import CostedBook
-from bayesbm.checks.misses import Finding, verdict_frame
+from bayesbm.checks.incomplete_years import completeness
+from bayesbm.checks.misses import MATERIAL, Finding, reach_of_chance, verdict_frame
 from bayesbm.checks.size_distribution import size_distribution
-from bayesbm.display import as_money, as_share, format_number
-from bayesbm.errors import InputError, counted
+from bayesbm.checks.surcharges import LARGEST_RELATIVITIES, Surcharges, claim_incentive
+from bayesbm.display import as_change, as_money, as_share, format_number
+from bayesbm.errors import InputError
 from bayesbm.fitting.fit import Fit
 from bayesbm.model.observations import Observations
 from bayesbm.model.size_structure import SizeStructure
+from bayesbm.portfolio.development import PAID
 from bayesbm.result import Result
 
-TOTAL = "total cost"
+TOTAL, BY_YEAR = "total cost", "mean claim by year"
 _WIDEST_GAP = 0.02
 _LARGEST_SHARE, _ENOUGH_CLAIMS = 0.1, 200
-# Fewer claims than the second cannot justify a size relativity above the first.
-_MOST_RELATIVITY, _CREDIBLE_CLAIMS = 1000, 5
 # Whether a check passed, or None if these data cannot tell; and what it found.
 _Finding = tuple[bool | None, str]
 
@@ -36,10 +37,12 @@ class CostCheck(Result):
 
     failed: list[str]
     findings: list[Finding]
+    # The sampling error of the mean claim, as a share of it.
+    relative_error: float
 
 
 def cost_check(fit: Fit) -> CostCheck:
-    """Expected against actual cost, the size distribution, and the largest relativities.
+    """Check the cost against the premiums, by factor and by year, and the surcharges for claims.
 
     Parameters
     ----------
@@ -63,36 +66,47 @@ def cost_check(fit: Fit) -> CostCheck:
     if not isinstance(fit, Fit) or fit.severity is None:
         raise InputError("This check needs a fit of claim counts with claim sizes: give severity.")
     book, tables = CostedBook(fit, fit.severity), dict(fit.severity.tables)
-    found = {TOTAL: _total(book)}
+    findings = [Finding(TOTAL, *_total(book))]
     if np.isfinite(book.premium):
         if len(fit.portfolio.segments) > 1:
             tables["by factor"] = book.by_factor()
+        if book.mean_claims:
+            tables["by year"] = book.by_year()
+        surcharges = Surcharges.of_costs(book)
         tables["by number of claims"] = book.by_number_of_claims()
-        tables["largest relativities"] = book.relativities()
-        found["cost by factor"] = _by_factor(tables.get("by factor"))
-        found["size and number of claims"] = _by_number(tables["by number of claims"])
-        found["largest relativities"] = _relativities(tables["largest relativities"])
+        tables[LARGEST_RELATIVITIES] = surcharges.table(book.costs)
+        findings += [
+            Finding("cost by factor", *_by_factor(tables.get("by factor"), fit.severity)),
+            Finding(BY_YEAR, *_by_year(tables.get("by year"), book)),
+            completeness(PAID, fit.portfolio, book.mean_claims),
+            Finding("size and number of claims", *_by_number(tables["by number of claims"])),
+            surcharges.largest(),
+            claim_incentive(book, surcharges),
+        ]
     seen = Observations.of(book.entries)
     tables["size distribution"] = size_distribution(fit.severity, seen)
-    found["size distribution"] = _distribution(tables["size distribution"], seen)
-    found["largest loss"] = _largest_loss(book)
-    findings = [Finding(name, *own) for name, own in found.items()]
-    failed = [name for name, (passed, _) in found.items() if passed is False]
+    findings += [
+        Finding("size distribution", *_distribution(tables["size distribution"], seen)),
+        Finding("largest loss", *_largest_loss(book)),
+    ]
+    failures = [finding for finding in findings if finding.passed is False]
+    failed = [finding.check for finding in failures]
     summary = f"Failed: {', '.join(failed)}." if failed else "No check of the costs failed."
     return CostCheck(
         f"Claim costs: {fit.severity.structure.title}",
         verdict_frame(findings),
         tables,
-        [f"{found[TOTAL][1]} {summary}", *fit.severity.notes],
-        [f"The check of {name} failed. {found[name][1]}" for name in failed],
+        [f"{findings[0].detail} {summary}", *fit.severity.notes],
+        [f"The check of {finding.check} failed. {finding.detail}" for finding in failures],
         failed=failed,
         findings=findings,
+        relative_error=book.mean_claim_error,
     )
 
 
 def _total(book: CostedBook) -> _Finding:
     premium, cost = book.premium, book.cost
-    way_out = "Use the default --size-family."
+    way_out = "Let the data choose the model, with --size-family auto."
     if not np.isfinite(premium):
         return False, f"The model of claim sizes has no mean claim, and so no premium. {way_out}"
     text = f"Premiums add up to {premium / cost:.1%} of the book's cost of {as_money(cost)}"
@@ -102,7 +116,7 @@ def _total(book: CostedBook) -> _Finding:
     return True, f"{text}, as they are set to." if is_balanced else f"{text}."
 
 
-def _by_factor(table: pd.DataFrame | None) -> _Finding:
+def _by_factor(table: pd.DataFrame | None, sizes: Fit) -> _Finding:
     if table is None:
         return None, "There are no rating factors."
     if (misses := table[table["fails"]]).empty:
@@ -111,7 +125,43 @@ def _by_factor(table: pd.DataFrame | None) -> _Finding:
         f"{own.factor}={own.level} costs {own.actual_to_expected:.0%} of its premiums"
         for own in misses.head(4).itertuples()
     )
-    return False, f"{listed}. Try a higher --large-loss, --size-family gamma, or --bands."
+    if not sizes.structure.rating.names:
+        return False, f"{listed}. Give the claim sizes rating factors, with --size-family gamma."
+    return False, f"{listed}. Try a higher --large-loss, or put a numeric factor in --bands."
+
+
+def _by_year(table: pd.DataFrame | None, book: CostedBook) -> _Finding:
+    portfolio = book.counts.portfolio
+    if table is None:
+        reason = portfolio.why_not_yearly() or "only one has claims"
+        return None, f"It needs several years, and {reason}."
+    steps = [levels.last_step() for levels in book.mean_claims]
+    # Each measure is tested for a step and for a trend.
+    reach = reach_of_chance(tests := 2 * len(steps))
+    has_step = any(abs(step.size) > max(MATERIAL, reach * step.std_error) for step in steps)
+    drifting = [levels for levels in book.mean_claims if levels.drift(tests)]
+    if not (drifting or has_step or table["fails"].any()):
+        return True, (
+            f"No trend or step in it puts next year's clearly over {MATERIAL:.0%} from its price."
+        )
+    ratios = table["mean_cost"] / table["mean_price"]
+    shown = sorted({0, len(table) - 1, *(ratios[table["fails"]] - 1).abs().nlargest(1).index})
+    listed = ", ".join(f"{ratios[row]:.0%} in {table['period'][row]}" for row in shown)
+    text = f"Against its price, the mean claim was {listed}."
+    growth, structure = book.mean_claims[-1].yearly_growth(), book.sizes.structure
+    is_law = isinstance(structure, SizeStructure)
+    given = structure.basis.inflation if isinstance(structure, SizeStructure) else 0.0
+    rate = (1 + growth) * (1 + given) - 1
+    if not drifting or not -0.5 <= rate < 1:
+        return False, f"{text} Find the cause, as next year's can be as far from its price."
+    if not portfolio.origin["options"].get(PAID) and rate < 0:
+        return False, f"{text} First say how much of each year is paid, with --paid."
+    options = f"--inflation {rate:.1%} --money-year {portfolio.years[-1] + 1}"
+    options += "" if is_law else " --size-family auto"
+    return False, (
+        f"{text} On its trend, next year's is {as_change(drifting[0].drift(), 0)} from the price. "
+        f"If the trend goes on, give {options}."
+    )
 
 
 def _by_number(table: pd.DataFrame) -> _Finding:
@@ -128,20 +178,6 @@ def _by_number(table: pd.DataFrame) -> _Finding:
         "time with --only; or take the small claims out of the file, and give their limit as "
         "--threshold."
     )
-
-
-def _relativities(table: pd.DataFrame) -> _Finding:
-    own = table.loc[table["size_relativity"].idxmax()]
-    text = f"The dearest policy pays {table['relativity'].max() / 100:,.1f} times its base premium"
-    if own["size_relativity"] <= 100 + 1e-6:
-        return True, f"{text}, and amounts raise none."
-    text += (
-        f". Amounts raise a premium by at most {own['size_relativity'] / 100:,.1f} times, on "
-        f"{counted(int(own['claims']), 'claim')}."
-    )
-    if own["size_relativity"] > _MOST_RELATIVITY and own["claims"] < _CREDIBLE_CLAIMS:
-        return False, f"{text} See whether claims are listed twice, and try a lower --large-loss."
-    return True, text
 
 
 def _distribution(table: pd.DataFrame, seen: Observations) -> _Finding:
@@ -165,14 +201,9 @@ def _largest_loss(book: CostedBook) -> _Finding:
     if entries["policies"] @ entries["claims"] < _ENOUGH_CLAIMS:
         return None, f"With fewer than {_ENOUGH_CLAIMS} claims, any one weighs heavily."
     share = (entries["cost"] / np.maximum(entries["claims"], 1)).max() / book.cost
-    by_record = entries.groupby("record").agg({"cost": "sum", "claims": "sum", "policies": "first"})
-    misses = by_record["cost"] - by_record["claims"] * book.cost / (
-        entries["policies"] @ entries["claims"]
-    )
-    error = np.sqrt(by_record["policies"] @ misses**2) / book.cost
     text = (
         f"The largest claim is {share:.1%} of the cost, and by chance alone the mean claim "
-        f"could be {2 * error:.0%} off."
+        f"could be {2 * book.mean_claim_error:.0%} off."
     )
     if share > _LARGEST_SHARE:
         return (

@@ -14,6 +14,11 @@ _FALSE_ALARMS = 0.005
 # With fewer expected claims than this, a normal law is no guide.
 LEAST_EXPECTED = 5
 MATERIAL = 0.05
+# To compare groups of claims, amounts are capped at this quantile, so that no few losses decide.
+CAPPED_AT = 0.99
+NO_CLEAR_MISS = (
+    f"No gap is both above {MATERIAL:.0%} and beyond chance (tested at {_FALSE_ALARMS:.1%})."
+)
 
 
 @dataclass(frozen=True)
@@ -24,23 +29,56 @@ class Finding:
     detail: str
 
 
+@dataclass(frozen=True)
+class Gain:
+    """How much better a model scores than a reference, summed over the rows."""
+
+    total: float
+    std_error: float
+    # The score that is lost when every premium has a relative error e, divided by e².
+    scale: float
+
+    def __add__(self, other: "Gain") -> "Gain":
+        """Add the gain of an independent part of the premium, on the same scale."""
+        return Gain(self.total + other.total, np.hypot(self.std_error, other.std_error), self.scale)
+
+    @property
+    def premium_error(self) -> float:
+        """The relative error in every premium that would change the score by as much."""
+        return float(np.sqrt(abs(self.total) / self.scale))
+
+    def is_beyond(self, errors: float) -> bool:
+        """Below the reference for a negative number of errors, and else above it."""
+        return bool(np.sign(errors) * self.total > abs(errors) * self.std_error + 1e-6)
+
+    @property
+    def is_worse(self) -> bool:
+        """Whether the model loses both clearly and by enough to matter."""
+        return self.is_beyond(-reach_of_chance(1)) and self.premium_error > MATERIAL
+
+
 def verdict_frame(findings: Iterable[Finding]) -> pd.DataFrame:
     words = {True: "passed", False: "failed", None: "not possible"}
     rows = [(own.check, words[own.passed], own.detail) for own in findings]
     return pd.DataFrame(rows, columns=["check", "verdict", "detail"])
 
 
-def is_testable(expected: Array) -> Array:
-    """Whether a row, and the rest that it is set against, both expect enough."""
-    return np.minimum(expected, expected.sum() - expected) >= LEAST_EXPECTED
+def is_testable(expected: Array, total: float | None = None) -> Array:
+    """Whether a row, and the rest that it is set against, both expect enough.
+
+    Rows that overlap need the `total` of the book.
+    """
+    total = expected.sum() if total is None else total
+    return np.minimum(expected, total - expected) >= LEAST_EXPECTED
 
 
-def contrasted(variances: Array, shares: Array) -> Array:
-    """The variance of each of some independent sums, less its share of their total."""
-    return (1 - shares) ** 2 * variances + shares**2 * (variances.sum() - variances)
+def contrasted(variances: Array, shares: Array, total: float | None = None) -> Array:
+    """The variance of each sum less its share of the book's sum, whose variance is `total`."""
+    total = variances.sum() if total is None else total
+    return (1 - shares) ** 2 * variances + shares**2 * (total - variances)
 
 
-def reach_of_chance(rows: int) -> float:
+def reach_of_chance(rows: float) -> float:
     """In standard errors, for each of so many rows."""
     return float(-special.ndtri(_FALSE_ALARMS / 2 / max(rows, 1)))
 

@@ -91,13 +91,14 @@ def _dispersions(panel: Panel) -> Array:
     return np.where(model.moment_condition(2, fresh)[0], np.maximum(ratio - 1, 0), np.nan)
 
 
-def persistence(fit: Fit, gaps: Array) -> tuple[pd.DataFrame, pd.DataFrame]:
+def persistence(fit: Fit, gaps: Array, claims_end_cover: bool) -> tuple[pd.DataFrame, pd.DataFrame]:
     """By the claims of the year before, and by lag. `gaps` are those of the years' levels."""
     yearly, structure = fit.portfolio.yearly, fit.structure
     levels = np.ones(int(np.ptp(yearly.year)) + 1)
     levels[yearly.years - yearly.years[0]] += gaps
-    # Within a year, only a Poisson's own variance can be told from the risk's.
-    lags = np.arange(0 if structure.family.takes_factors else 1, len(levels))
+    # Within a year, the risk's variance shows only in Poisson counts that no claim cuts short.
+    shows_variance = structure.family.takes_factors and not claims_end_cover
+    lags = np.arange(0 if shows_variance else 1, len(levels))
     after, lagged = np.zeros((6, len(_GROUPS))), np.zeros((len(lags), 6))
     for panel in panels(structure, fit.centre, yearly):
         years = _Years.of(panel, levels)

@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from bayesbm.checks.leaving import LENGTH_BANDS, LENGTH_EDGES, Leaving, claims_while_at_risk
 from bayesbm.checks.misses import MATERIAL, contrasted, fails, is_testable
+from bayesbm.checks.yearly_levels import YearlyLevels
 from bayesbm.families.history import History
 from bayesbm.fitting.fit import Fit
 from bayesbm.model.curves import quantile_edges
@@ -18,9 +20,6 @@ from bayesbm.portfolio.cells.labels import band_names
 from bayesbm.portfolio.census import TARIFF
 
 _NUMERIC_BANDS = 10
-# In years. A whole year is often written as 365/366 or 366/365.
-_EXPOSURE_EDGES = (0.25, 0.5, 0.75, 0.98, 1.02, 2.5)
-_EXPOSURE_BANDS = ("<0.25", "0.25-0.5", "0.5-0.75", "0.75-1", "1", "1-2.5", "2.5+")
 
 
 @dataclass(frozen=True)
@@ -48,7 +47,7 @@ class Residuals:
         return a_priori_rates(self.fit.structure, self.fit.centre, self.fit.portfolio.yearly)
 
     @cached_property
-    def _claims(self) -> Array:
+    def claims(self) -> Array:
         """Of each part. An open cell has the mean of its tail."""
         yearly = self.fit.portfolio.yearly
         claims = yearly.parts["claims"].to_numpy()
@@ -75,24 +74,30 @@ class Residuals:
         if not yearly.histories["is_open"].any():
             return totals.assign(actual=totals["claims"])
         weights = yearly.histories["policies"].to_numpy()[yearly.parts["history"]]
-        return totals.assign(actual=np.bincount(yearly.parts["segment"], weights * self._claims))
+        return totals.assign(actual=np.bincount(yearly.parts["segment"], weights * self.claims))
+
+    @cached_property
+    def leaving(self) -> Leaving:
+        return Leaving.of(self.fit)
 
     @cached_property
     def overall(self) -> float:
         return self.by_cell["actual"].sum() / self.by_cell["expected"].sum()
 
-    def tables(self) -> tuple[dict[str, pd.DataFrame], Total]:
-        """Those that the data allow, and the book's total."""
+    def tables(self) -> tuple[dict[str, pd.DataFrame], Total, YearlyLevels]:
+        """Return the tables that the data allow, the book's total, and each year's frequency."""
         portfolio, yearly = self.fit.portfolio, self.fit.portfolio.yearly
         factors = self._factors()
         years, position = np.unique(yearly.year, return_inverse=True)
         periods = _Grouping([portfolio.calendar.label(year) for year in years], position)
-        groupings = [*factors.values(), periods, _Grouping(list(_EXPOSURE_BANDS), None)]
-        sums = self._sums(groupings)
+        groupings = [*factors.values(), periods, _Grouping(list(LENGTH_BANDS), None)]
+        sums, at_risk = self._sums(groupings)
+        _, _, actual, _, charged, variance = sums[-1][:6].sum(axis=1)
+        if ending_share := self.leaving.ending_share:
+            sums[-1] = _with_endings(sums[-1], at_risk, ending_share)
         *by_factor, by_period, by_exposure = (
             _table(own.levels, found) for own, found in zip(groupings, sums, strict=True)
         )
-        _, _, actual, _, charged, variance = sums[-1][:6].sum(axis=1)
         found = {}
         if factors:
             each = dict(zip(factors, by_factor, strict=True))
@@ -100,12 +105,20 @@ class Residuals:
         found["by period"] = by_period.rename(columns={"level": "period"})
         found["by exposure"] = by_exposure.rename(columns={"level": "years_insured"})
         found = {name: own.reset_index(drop=True) for name, own in found.items() if len(own) > 1}
-        for table in found.values():
-            gaps = table["actual_to_expected"] / self.overall - 1, table["gap"]
-            table["fails"] = fails(
-                table["gap"], table["std_error"], np.maximum(*np.abs(gaps)) > MATERIAL
-            )
-        return found, Total(actual, charged, np.sqrt(variance))
+        for name, table in found.items():
+            largest = table["gap"].abs()
+            if not (ending_share and name == "by exposure"):
+                largest = np.maximum(largest, abs(table["actual_to_expected"] / self.overall - 1))
+            table["fails"] = fails(table["gap"], table["std_error"], largest > MATERIAL)
+        return found, Total(actual, charged, np.sqrt(variance)), self._frequencies(years, sums[-2])
+
+    def _frequencies(self, years: Array, sums: Array) -> YearlyLevels:
+        """The levels of a fitted trend are taken out, so that all years meet the same tariff."""
+        _, _, actual, _, charged, modelled, observed = sums[:7]
+        due = charged / self.fit.structure.year_factors(self.fit.centre, years)
+        due *= actual.sum() / due.sum()
+        dispersion = max(modelled.sum(), observed.sum()) / charged.sum()
+        return YearlyLevels(years, actual / due, due / dispersion)
 
     def _factors(self) -> dict[str, _Grouping]:
         portfolio, found = self.fit.portfolio, {}
@@ -116,9 +129,13 @@ class Residuals:
             found[name.strip("()") if name == TARIFF else name] = grouping
         return found
 
-    def _sums(self, groupings: list[_Grouping]) -> list[Array]:
-        """The test is of what each policy would have been charged, given its earlier years."""
-        fit, yearly = self.fit, self.fit.portfolio.yearly
+    def _sums(self, groupings: list[_Grouping]) -> tuple[list[Array], Array]:
+        """Sum what each policy would have been charged, given its earlier years, by each grouping.
+
+        The second result divides the same charges by `claims_while_at_risk`.
+        """
+        fit, yearly, leaving = self.fit, self.fit.portfolio.yearly, self.leaving
+        at_risk = np.zeros(len(LENGTH_BANDS))
         sums = [np.zeros((9, len(own.levels))) for own in groupings]
         for panel in panels(fit.structure, fit.centre, yearly):
             starts = yearly.starts[panel.rows.start : panel.rows.stop + 1]
@@ -130,18 +147,30 @@ class Residuals:
             mean, spread = (
                 own[yearly.year[cell] - yearly.year[0], history] for own in panel.moments
             )
-            expected, actual = exposure * self.rates[cell], self._claims[at]
-            charged = expected * mean
+            expected, actual = exposure * self.rates[cell], self.claims[at]
+            charged = expected * mean * leaving.survivor_factor(expected, mean, spread)
+            lengths = fit.portfolio.years_insured_by_part[at]
+            if leaving.ending_share:
+                charges = panel.weights[history] * charged
+                at_risk += claims_while_at_risk(lengths, charges, leaving.exit_step)
             variance = charged + expected**2 * np.nan_to_num(spread)
             plain = panel.weights[history] * np.array(
-                [exposure, claims, actual, expected, charged, variance]
+                [lengths, claims, actual, expected, charged, variance]
             )
             for grouping, found in zip(groupings, sums, strict=True):
                 size, of_cell = len(grouping.levels), grouping.of_cell
-                level = np.digitize(exposure, _EXPOSURE_EDGES) if of_cell is None else of_cell[cell]
+                level = np.digitize(lengths, LENGTH_EDGES) if of_cell is None else of_cell[cell]
                 found[:6] += [np.bincount(level, own, size) for own in plain]
                 found[6:] += _squares(actual - charged, panel.weights, level, starts, size)
-        return sums
+        return sums, at_risk
+
+
+def _with_endings(sums: Array, at_risk: Array, ending_share: float) -> Array:
+    """Move the charges for the claims that end the cover to the bands in which they would fall."""
+    *observed, charged, variance = sums[:6]
+    moved = (1 - ending_share) * charged + ending_share * at_risk
+    # A row's own residual is no longer a measure of chance, so only the model's variance is used.
+    return np.vstack([*observed, moved, moved * variance.sum() / charged.sum(), 0 * sums[6:]])
 
 
 def _levels(

@@ -9,6 +9,7 @@ from bayesbm.fitting.fit import Fit
 from bayesbm.fitting.posterior import Posterior
 from bayesbm.fitting.sampling import Sampling, fit_or_fall_back
 from bayesbm.model.structure import PART_OF
+from bayesbm.portfolio.options import listed_names
 from bayesbm.portfolio.portfolio import Portfolio
 from bayesbm.portfolio.reduction import as_portfolio
 from bayesbm.portfolio.sources import Source
@@ -26,6 +27,13 @@ class Selection:
     @property
     def with_parts(self) -> Posterior | None:
         return self.choice.posterior if self.choice else None
+
+    def rejected(self, chosen: Fit) -> frozenset[str]:
+        """Return the names of the models and of the parts that were tried and not chosen."""
+        names = set(self.ranking.families)
+        if self.choice:
+            names |= {*self.choice.frame["model"], *self.choice.frame["part"]}
+        return frozenset(names - {"", chosen.family, *chosen.structure.model_name.parts})
 
     def comparison(self, chosen: Fit) -> Comparison:
         """The ranking, with the chosen model in it."""
@@ -124,11 +132,15 @@ def compare(
     """
     if isinstance(data, list | tuple):
         return Ranking(data).result()
+    families = listed_names(families or ())
     sampling = Sampling("nuts" if method == AUTO else method, seed, draws, chains)
     tried, portfolio = parts_to_try(parts, families), as_portfolio(data)
     is_approximate = method == AUTO and len(portfolio.segments) > 1
     approximation = replace(sampling, method="laplace") if is_approximate else None
     found = select(portfolio, families, tried, priors or {}, sampling, approximation)
-    if found.with_parts is None:
-        return found.comparison(found.leader)
-    return found.comparison(fit_chosen(found.with_parts, approximation or sampling))
+    chosen = found.leader
+    if found.with_parts:
+        chosen = fit_chosen(found.with_parts, approximation or sampling)
+    comparison = found.comparison(chosen)
+    comparison.warnings += sampling.idle_options(priors or {}, comparison.fits)
+    return comparison

@@ -1,17 +1,22 @@
 """Whether a fit's a priori rates and its table hold on the data, in words."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from bayesbm.checks.misses import Finding, reach_of_chance, verdict_frame
+from bayesbm.checks import remedies
+from bayesbm.checks.held_out_factors import held_out_factors
+from bayesbm.checks.incomplete_years import completeness
+from bayesbm.checks.misses import NO_CLEAR_MISS, Finding, reach_of_chance, verdict_frame
 from bayesbm.checks.persistence import persistence
 from bayesbm.checks.residuals import Residuals, Total
+from bayesbm.checks.yearly_levels import YearlyLevels
+from bayesbm.display import as_change
 from bayesbm.errors import InputError, counted
 from bayesbm.fitting.fit import Fit
-from bayesbm.model.names import AGEING, TREND, ModelName
+from bayesbm.portfolio.development import REPORTED
 from bayesbm.result import Result
 
 _WIDEST_GAP = 0.02
@@ -19,6 +24,7 @@ _NAMED = 3
 _TOTAL = "total claims"
 _TOO_FEW = "Too few claims are expected to tell. It takes more policies."
 AFTER_CLAIMS, BY_LAG = "persistence after claims", "persistence by lag"
+_HELD_OUT = "held-out factors"
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -36,6 +42,8 @@ class TariffCheck(Result):
     findings: list[Finding]
     # Whether the premiums cover the book's claims.
     total: Finding
+    # The sampling error of the book's claims, as a share of them.
+    relative_error: float
 
     @property
     def assumes_persistence(self) -> bool:
@@ -43,7 +51,9 @@ class TariffCheck(Result):
 
 
 def tariff_check(fit: Fit) -> TariffCheck:
-    """Actual against expected claims by factor, period and exposure; and on a panel, persistence.
+    """Check a fit's claims by factor, period and exposure, and on a panel their persistence.
+
+    Each factor is also judged on held-out policies, and the latest years for unreported claims.
 
     Parameters
     ----------
@@ -67,18 +77,26 @@ def tariff_check(fit: Fit) -> TariffCheck:
         raise InputError("A tariff needs a fit of claim counts. Make one with `bayesbm fit --out`.")
     residuals, notes = Residuals(fit), []
     if np.isfinite(residuals.overall):
-        tables, sums = residuals.tables()
-        total = _total(sums)
-        found = [*_factors(fit, tables), _periods(fit, tables), _exposure(tables)]
-        found += _persistence(fit, tables)
+        tables, sums, frequencies = residuals.tables()
+        total, relative_error = _total(sums), sums.std_error / sums.actual
+        if fit.structure.rating.names:
+            tables[_HELD_OUT] = held_out_factors(fit, residuals.claims)
+        found = [
+            *_factors(fit, tables),
+            _periods(fit, tables, frequencies),
+            completeness(REPORTED, fit.portfolio, [frequencies] if "by period" in tables else []),
+            _exposure(tables, residuals.leaving.ending_share),
+            *_persistence(fit, tables, residuals.leaving.ending_share),
+        ]
         notes.append(
             f"Over the whole book, claims are {residuals.overall:.1%} of those that the a priori "
             "rates expect. A gap is of a row's claims against what its policies would have been "
             "charged, given their earlier years, beside the same for the whole book."
         )
     else:
-        reason = "The model has no mean claim frequency. Try other --families."
+        reason = "The model has no mean claim frequency. Try --families poisson-gamma."
         tables, found, total = {}, [Finding("all", None, reason)], Finding(_TOTAL, False, reason)
+        relative_error = np.inf
     frame = verdict_frame(found)
     failures = [own for own in found if own.passed is False]
     named = frame.groupby("verdict")["check"].agg(", ".join)
@@ -94,6 +112,7 @@ def tariff_check(fit: Fit) -> TariffCheck:
         fit=fit,
         findings=found,
         total=total,
+        relative_error=relative_error,
     )
 
 
@@ -104,7 +123,8 @@ def _total(sums: Total) -> Finding:
     )
     gap = abs(sums.charged - sums.actual)
     if gap > max(_WIDEST_GAP * sums.actual, reach_of_chance(1) * sums.std_error):
-        return Finding(_TOTAL, False, f"{text} Leave out any --prior, or try other --families.")
+        advice = "Leave out any --prior, and see whether a few policies have most of the claims."
+        return Finding(_TOTAL, False, f"{text} {advice}")
     return Finding(_TOTAL, True, text)
 
 
@@ -113,7 +133,7 @@ def _judged(check: str, table: pd.DataFrame, place: str, advice: str) -> Finding
     if table["std_error"].isna().all():
         return Finding(check, None, _TOO_FEW)
     if not table["fails"].any():
-        return Finding(check, True, "No gap is both beyond chance and large enough to matter.")
+        return Finding(check, True, NO_CLEAR_MISS)
     rows = table[table["fails"]]
     worst = rows["gap"].abs().nlargest(_NAMED)
     listed = ", ".join(
@@ -128,61 +148,58 @@ def _factors(fit: Fit, tables: dict[str, pd.DataFrame]) -> Iterator[Finding]:
     if "by factor" not in tables:
         yield Finding("factors", None, "There are no rating factors.")
         return
+    held_out = tables.get(_HELD_OUT, pd.DataFrame(columns=["factor", "gain", "fails"]))
+    losses = -held_out[held_out["fails"].astype(bool)].set_index("factor")["gain"]
     for name, table in tables["by factor"].groupby("factor", sort=False):
-        advice = _advice_on(fit, str(name))
+        check = f"factor {name}"
+        if name in losses:
+            detail = (
+                f'On policies that it was not fitted to, "{name}" predicts worse than leaving it '
+                f"out, by as much as an error of {np.sqrt(losses[name]):.0%} in every premium. "
+                f"{remedies.for_useless_factor(fit, str(name))}"
+            )
+            yield Finding(check, False, detail)
+            continue
         place = f"at {name} ".replace("{", "{{").replace("}", "}}") + "{}"
-        yield _judged(f"factor {name}", table.drop(columns="factor"), place, advice)
+        advice = remedies.for_factor(fit, str(name))
+        yield _judged(check, table.drop(columns="factor"), place, advice)
 
 
-def _advice_on(fit: Fit, name: str) -> str:
-    rating, segments = fit.structure.rating, fit.portfolio.segments
-    if name not in segments:
-        return "The given tariff is too steep or too flat: add rating factors to it with --factors."
-    if name not in {column for term in rating.terms for column in term.split(":")}:
-        return f'"{name}" is not in the model: add it to the formula.'
-    if segments[name].dtype.kind != "f":
-        return f"Its effect may depend on another factor: cross the two, as --factors {name}:OTHER."
-    if rating.formula:
-        return f"Give it a freer curve in the formula, such as cr({name}, df=6)."
-    if name in rating.knots or name in rating.edges:
-        return f"Its shape still misses: give edges of your own with --bands {name}=…"
-    return (
-        f'"{name}" does not act as a straight line: give --smooth {name}, or --bands {name}=auto.'
-    )
-
-
-def _periods(fit: Fit, tables: dict[str, pd.DataFrame]) -> Finding:
+def _periods(fit: Fit, tables: dict[str, pd.DataFrame], frequencies: YearlyLevels) -> Finding:
     if "by period" not in tables:
         return Finding("period", None, _needs_years(fit))
-    advice = f"The level moves from year to year: give {_with(fit, TREND)}, and judge --next-level."
-    if fit.structure.trend:
-        advice = "Are that year's claims complete? If so, try other --families."
-    return _judged("period", tables["by period"], "in {}", advice)
-
-
-def _with(fit: Fit, part: str) -> str:
-    """The option for this model with a further part."""
-    name = fit.structure.model_name.plus(part)
-    if part == AGEING or not fit.structure.family.takes_factors:
-        name = ModelName("poisson-gamma", name.parts)
-    return f"--families {name}"
+    advice = remedies.for_period(fit)
+    by_year = _judged("period", tables["by period"], "in {}", advice)
+    if not by_year.passed or fit.structure.trend or not (drift := frequencies.drift()):
+        return by_year
+    detail = (
+        f"Claims move by {as_change(frequencies.yearly_growth())} a year, which puts next year's "
+        f"{as_change(drift, 0)} from the premiums. {advice}"
+    )
+    return Finding("period", False, detail)
 
 
 def _needs_years(fit: Fit) -> str:
     return f"It needs several years, and {fit.portfolio.why_not_yearly()}."
 
 
-def _exposure(tables: dict[str, pd.DataFrame]) -> Finding:
+def _exposure(tables: dict[str, pd.DataFrame], ending_share: float) -> Finding:
     if "by exposure" not in tables:
         return Finding("exposure", None, "All policies were insured for about as long.")
     advice = (
-        "They do not follow the time insured, as when a claim ends the cover or newcomers differ. "
+        "They do not follow the time insured, as when newcomers or short covers are other risks. "
         "Check the column of --exposure, or add to --factors one that tells such policies apart."
     )
-    return _judged("exposure", tables["by exposure"], "where the years insured are {}", advice)
+    finding = _judged("exposure", tables["by exposure"], "where the years insured are {}", advice)
+    if not ending_share:
+        return finding
+    allowance = (
+        f"About {ending_share:.0%} of the claims seem to end the cover, which is allowed for."
+    )
+    return replace(finding, detail=f"{finding.detail} {allowance}")
 
 
-def _persistence(fit: Fit, tables: dict[str, pd.DataFrame]) -> list[Finding]:
+def _persistence(fit: Fit, tables: dict[str, pd.DataFrame], ending_share: float) -> list[Finding]:
     """Its tables are added to the others."""
     portfolio, reason = fit.portfolio, ""
     if portfolio.why_not_yearly():
@@ -195,10 +212,8 @@ def _persistence(fit: Fit, tables: dict[str, pd.DataFrame]) -> list[Finding]:
             "same policies would test it, with --policy and --period."
         )
         return [Finding(check, None, reason + test) for check in (AFTER_CLAIMS, BY_LAG)]
-    advice = f"Let old claims count for less, with {_with(fit, AGEING)}."
-    if fit.structure.ages:
-        advice = "Try other --families, or add --factors."
-    after, lags = persistence(fit, tables["by period"]["gap"].to_numpy())
+    after, lags = persistence(fit, tables["by period"]["gap"].to_numpy(), ending_share > 0)
+    advice = remedies.for_persistence(fit, after, lags)
     tables |= {name: own for name, own in ((AFTER_CLAIMS, after), (BY_LAG, lags)) if len(own)}
     first = _judged(AFTER_CLAIMS, after, "after a year with a count of {}", advice)
     if lags["std_error"].isna().all():

@@ -32,14 +32,17 @@ class Verdict(Result):
         possible; a check failed; or one failed that forbids pricing.
     failed : list of str
         The names of the checks that failed.
+    excluded : list of str
+        The columns that were left out on purpose, and so were not checked.
     """
 
     status: str
     failed: list[str]
+    excluded: list[str]
     checks: list[Check]
 
     @classmethod
-    def of(cls, found: Iterable[Check]) -> "Verdict":
+    def of(cls, found: Iterable[Check], excluded: Iterable[str] = ()) -> "Verdict":
         checks = list(found)
         failures = [own for own in checks if own.passed is False]
         if failures:
@@ -49,7 +52,14 @@ class Verdict(Result):
         frame = verdict_frame(checks)
         frame.insert(1, "question", [own.question for own in checks])
         failed = [own.check for own in failures]
-        return cls(f"Verdict: {status}", frame, status=status, failed=failed, checks=checks)
+        return cls(
+            f"Verdict: {status}",
+            frame,
+            status=status,
+            failed=failed,
+            excluded=list(excluded),
+            checks=checks,
+        )
 
     def reaches(self, status: str) -> bool:
         """Whether it is that bad, or worse."""
@@ -63,4 +73,5 @@ class Verdict(Result):
 
     def to_json(self) -> str:
         found = {"status": self.status, "checks": self.frame.to_dict("records")}
+        found["excluded"] = self.excluded
         return json.dumps(found, indent=1, ensure_ascii=False) + "\n"

@@ -6,6 +6,7 @@ import sys
 import warnings
 from contextlib import closing
 
+from bayesbm.cli.advice import adapted, advising
 from bayesbm.cli.commands import app
 from bayesbm.cli.memory import spare_address_space
 from bayesbm.errors import InputError
@@ -13,6 +14,11 @@ from bayesbm.progress import LOGGER
 
 
 def main(arguments: list[str] | None = None) -> None:
+    with advising(app, sys.argv[1:] if arguments is None else arguments):
+        _run(arguments)
+
+
+def _run(arguments: list[str] | None) -> None:
     spare_address_space()
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
@@ -50,5 +56,5 @@ def _progress_handler() -> logging.Handler:
 
 
 def _fail(message: str) -> None:
-    print(f"Error: {message}", file=sys.stderr)
+    print(f"Error: {adapted(message)}", file=sys.stderr)
     sys.exit(2)

@@ -170,7 +170,7 @@ def fit(
     if out:
         protect_inputs([out], (data, options.get("claims_file")))
     has_amounts = options.get("amount", "none") != "none"
-    options.setdefault("severity", has_amounts or bool(options.keys() & settings.COSTS.keys()))
+    options.setdefault("severity", has_amounts or bool(options.keys() & {*settings.COSTS, "paid"}))
     portfolio = _read(data, options)
     fitted = bm.fit(portfolio, family, **options)
     if out:

@@ -1,5 +1,6 @@
 """Results on standard output; warnings, and notes that would spoil tidy rows, on standard error."""
 
+import copy
 import json
 import os
 import shutil
@@ -9,6 +10,7 @@ import textwrap
 
 import pandas as pd
 
+from bayesbm.cli.advice import adapted
 from bayesbm.display import format_number, grid_of, in_parts
 from bayesbm.errors import check_choice
 from bayesbm.export import mark_unbounded, spreadsheet_csv, with_excel_mark
@@ -24,6 +26,10 @@ def print_result(result: Result, form: str, table: str | None = None) -> None:
         table = table.replace(" ", "-")
         check_choice("side table", table, sides)
     frame = sides[table] if table else result.frame
+    if {"check", "detail"} <= set(frame):
+        frame = frame.assign(detail=frame["detail"].map(adapted))
+    result = copy.copy(result)
+    result.warnings, result.notes = [*map(adapted, result.warnings)], [*map(adapted, result.notes)]
     for text in result.warnings:
         print(f"Warning: {text}", file=sys.stderr)
     if form == "grid":

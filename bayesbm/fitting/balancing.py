@@ -82,18 +82,26 @@ class ClaimPrices:
 
     @classmethod
     def of(
-        cls, sizes: SizeLikelihood, vector: Array, balance: Balance, records: int
+        cls,
+        sizes: SizeLikelihood,
+        vector: Array,
+        balance: Balance,
+        records: int,
+        further: tuple[int, float] = (0, 0.0),
     ) -> "ClaimPrices":
-        factors = np.ones(records)
-        (relative, claims), persistence = (
-            sizes.policy_sums(vector),
+        """`further` adds claims to every record: their number, and their size in mean claims."""
+        relative, claims = np.zeros((2, records))
+        relative[sizes.seen.record], claims[sizes.seen.record] = sizes.policy_sums(vector)
+        count, size = further
+        factors, _ = given_earlier(
             sizes.structure.persistence(vector),
+            relative / balance.collective + count * size,
+            claims + count,
+            1,
         )
-        shifts, _ = given_earlier(persistence, relative / balance.collective, claims, 1)
-        factors[sizes.seen.record] = shifts
         levels = balance.loading * balance.collective * np.exp(sizes.structure.log_levels(vector))
         levels *= sizes.structure.paid_shares(sizes.structure.linear_terms)
-        return cls(balance.floor, levels, factors)
+        return cls(balance.floor, levels, np.asarray(factors))
 
     def premiums(self, claims: ExpectedClaims) -> Array:
         """Of one policy of each record, over all its exposure."""

@@ -13,6 +13,7 @@ from bayesbm.errors import InputError, to_number, unknown
 from bayesbm.families.base import Family
 from bayesbm.fitting.fit import Fit
 from bayesbm.fitting.part_notes import next_level_note
+from bayesbm.fitting.posterior import Posterior
 from bayesbm.fitting.storage import load_fit
 from bayesbm.model.literals import is_literal, parse_literal
 from bayesbm.model.rating import band_edges
@@ -25,6 +26,7 @@ from bayesbm.portfolio.sheet import match_column
 Model = Fit | Family | str | Path
 Segment = str | Mapping[str, str | float] | None
 _NO_FACTORS = pd.DataFrame()
+_NO_SEGMENTS = "A segment was named, but this model has no rating factors."
 
 
 @dataclass
@@ -114,8 +116,8 @@ def draws_of(
         source = source.at_level(next_level)
     if counts is False and isinstance(source, Fit) and source.severity:
         source = source.severity
-    if segment and not (isinstance(source, Fit) and len(source.structure.segments.columns)):
-        raise InputError("A segment was named, but this model has no rating factors.")
+    if segment and not isinstance(source, Fit):
+        raise InputError(_NO_SEGMENTS)
     draws = _from_fit(source, segment) if isinstance(source, Fit) else _from_prior(source)
     if counts is not None and draws.model.outcome.counts != counts:
         wanted = "claim counts" if counts else "claim sizes"
@@ -171,16 +173,18 @@ def segment_label(row: pd.DataFrame) -> str:
     )
 
 
-def largest_segments(fit: Fit, most: int) -> list[dict[str, str | float]]:
+def largest_segments(fit: Fit | Posterior, most: int) -> list[dict[str, str | float]]:
     """The segments with the most exposure, in their natural order."""
     order = np.argsort(-fit.portfolio.by_segment("exposure"), kind="stable")
     return fit.structure.segments.iloc[np.sort(order[:most])].to_dict("records")
 
 
-def find_segment(fit: Fit, segment: Segment) -> pd.DataFrame:
+def find_segment(fit: Fit | Posterior, segment: Segment) -> pd.DataFrame:
     """The named segment as one row. Factors left out are as in the largest segment."""
     segments = fit.structure.segments
     if segments.columns.empty:
+        if segment:
+            raise InputError(_NO_SEGMENTS)
         return segments
     row = largest_segments(fit, 1)[0]
     for key, value in _segment_items(segment):
@@ -195,7 +199,7 @@ def find_segment(fit: Fit, segment: Segment) -> pd.DataFrame:
     return pd.DataFrame([row])
 
 
-def _number_in_band(fit: Fit, factor: str, value: str | float) -> str | float:
+def _number_in_band(fit: Fit | Posterior, factor: str, value: str | float) -> str | float:
     """For a factor in chosen bands, a band's name stands for its least fitted value."""
     structure = fit.structure
     if factor not in structure.rating.edges:
@@ -204,7 +208,7 @@ def _number_in_band(fit: Fit, factor: str, value: str | float) -> str | float:
     return structure.segments[factor][inside].min() if inside.any() else value
 
 
-def _level_named(fit: Fit, factor: str, value: object) -> str:
+def _level_named(fit: Fit | Posterior, factor: str, value: object) -> str:
     """For a factor in bands, a number stands for its band."""
     levels = fit.structure.segments[factor].unique()
     level = label_of(value)

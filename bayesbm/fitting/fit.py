@@ -75,10 +75,30 @@ class Fit:
     severity: "Fit | None" = None
     notes: list[str] = field(default_factory=list)
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    # The models and parts that a run tried before it chose this one. They are not saved.
+    rejected: frozenset[str] = frozenset()
 
     @property
     def family(self) -> str:
         return self.structure.name
+
+    @property
+    def prices_by_amounts(self) -> bool:
+        """Whether a policy's own claim amounts move its premium."""
+        structure = self.severity.structure if self.severity else None
+        return structure.lasting if isinstance(structure, SizeStructure) else bool(structure)
+
+    @property
+    def money(self) -> str:
+        """Which year's money the sums are in, as in "the money of 2024"."""
+        structure, label = (self.severity or self).structure, self.portfolio.calendar.label
+        if isinstance(structure, SizeStructure) and structure.basis.inflation:
+            return f"the money of {label(structure.basis.money_year)}"
+        if not (years := self.portfolio.years):
+            return "the money of the fitted data"
+        if len(years) == 1:
+            return f"the money of {label(years[0])}"
+        return f"the average money of {label(years[0])} to {label(years[-1])}"
 
     def summary(self) -> pd.DataFrame:
         """Estimates with 95% intervals, and for NUTS R-hat and effective sample sizes.

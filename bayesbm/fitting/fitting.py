@@ -97,14 +97,12 @@ def fit(
             raise InputError(f"{family} is a size family itself, so it takes no --size-family.")
         cap = NO_CAP if large_loss is None else large_loss
         alone = SizeOptions.of(family, cap, deductible, threshold, inflation, money_year)
-        return SizePlan.of(portfolio, replace(alone, priors=priors), formula).fit_alone(sampling)
-    if severity:
-        priors, options = options.with_priors(priors)
+        result = SizePlan.of(portfolio, replace(alone, priors=priors), formula).fit_alone(sampling)
     else:
-        options.refuse_unused()
-    structure = Structure.of(portfolio, family, formula, priors).at_level(next_level)
-    with_sizes = severity and structure.family.outcome.counts
-    plan = SizePlan.of(portfolio, options, formula) if with_sizes else None
-    result = fit_posterior(Posterior.learnt(structure, portfolio), sampling)
-    result.severity = plan.fit_beside(result, sampling) if plan else None
+        count_priors, options = options.with_priors(priors, severity)
+        structure = Structure.of(portfolio, family, formula, count_priors).at_level(next_level)
+        plan = SizePlan.of(portfolio, options, formula) if severity else None
+        result = fit_posterior(Posterior.learnt(structure, portfolio), sampling)
+        result.severity = plan.fit_beside(result, sampling) if plan else None
+    result.warnings += sampling.idle_options(priors, [result])
     return result

@@ -2,7 +2,7 @@
 
 import platform
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,6 +15,9 @@ from bayesbm.fitting.estimate import Estimate, Request
 from bayesbm.fitting.fit import Fit
 from bayesbm.fitting.methods import METHODS, POINT_METHODS, PoorApproximationError
 from bayesbm.fitting.posterior import Posterior
+from bayesbm.fitting.size_options import SEVERITY_PREFIX
+from bayesbm.idle_options import idle
+from bayesbm.portfolio.development import PAID
 from bayesbm.progress import announce
 from bayesbm.version import __version__
 
@@ -35,6 +38,24 @@ class Sampling:
     def check_priors(self, priors: Mapping[str, str]) -> None:
         if priors and self.method == "moments":
             raise InputError("The method of moments uses no priors.")
+
+    def idle_options(self, priors: Iterable[str], fits: Sequence[Fit]) -> list[str]:
+        """Return warnings for the given priors, and shares paid, that reach none of the fits."""
+        models = [("", fit.structure) for fit in fits]
+        models += [(SEVERITY_PREFIX, fit.severity.structure) for fit in fits if fit.severity]
+        origin = fits[0].portfolio.origin
+        has_shares = origin["options"].get(PAID) and "amount" in origin["roles"]
+        are_counts = all(structure.family.outcome.counts for _, structure in models)
+        texts = idle("as no claim sizes are fitted", paid=has_shares and are_counts)
+        known = {prefix + name for prefix, structure in models for name in structure.priors}
+        scalars = {prefix + name for prefix, structure in models for name in structure.scalars}
+        for name in priors:
+            # The choice of a size model has its own warning.
+            if name not in known and not name.startswith(SEVERITY_PREFIX):
+                texts += idle(f"for {name}, which the chosen model does not have", prior=True)
+            elif self.method == "ml" and name in scalars:
+                texts += idle(f"for {name} under maximum likelihood", prior=True)
+        return texts
 
 
 def fit_posterior(posterior: Posterior, sampling: Sampling) -> Fit:

@@ -52,7 +52,7 @@ class SizePlan:
         if choice is None or not isinstance(likelihood, SizeLikelihood):
             return fit
         choice.structure.balance = balance_of(likelihood, fit.centre, choice.entries, claims)
-        fit.notes = cost_notes(choice, fit.centre, self.options.cap is None)
+        fit.notes = cost_notes(choice, fit.centre, self.options.cap is None, fit.money)
         fit.warnings += choice.warnings
         if choice.alternatives:
             fit.tables[SIZE_COMPARISON] = choice.comparison

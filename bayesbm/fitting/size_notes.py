@@ -19,7 +19,7 @@ def _above(choice: SizeChoice, cap: float) -> tuple[float, float]:
     return seen.total(beyond > 1e-12 * seen.excess) / seen.count, seen.total(beyond) / cost
 
 
-def cost_notes(choice: SizeChoice, vector: Array, is_cap_chosen: bool) -> list[str]:
+def cost_notes(choice: SizeChoice, vector: Array, is_cap_chosen: bool, money: str) -> list[str]:
     structure, entries = choice.structure, choice.entries
     basis, balance, found = structure.basis, structure.balance, list(choice.notes)
     if structure.lasting:
@@ -28,9 +28,9 @@ def cost_notes(choice: SizeChoice, vector: Array, is_cap_chosen: bool) -> list[s
             f"One claim's amount has a credibility of {persistence / (1 + persistence):.1%}."
         )
     if basis.inflation:
-        found.append(
-            f"Amounts are in the money of {basis.money_year}, at {basis.inflation:.2%} a year."
-        )
+        found.append(f"Amounts are in {money}, at {basis.inflation:.2%} a year.")
+    else:
+        found.append(f"No inflation is allowed for, so amounts are in {money}.")
     if basis.deductible:
         found.append(f"A deductible of {basis.deductible:,g} is taken off each claim.")
     if basis.threshold:

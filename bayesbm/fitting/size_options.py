@@ -15,7 +15,7 @@ from bayesbm.portfolio.portfolio import Portfolio
 
 PAPERS_SIZES = "exponential-invgamma"
 AUTO, NO_CAP = "auto", "none"
-_PREFIX = "severity_"
+SEVERITY_PREFIX = "severity_"
 
 
 @dataclass(frozen=True)
@@ -79,10 +79,21 @@ class SizeOptions:
                 "Give --severity, and name the amounts with --amount."
             )
 
-    def with_priors(self, priors: Mapping[str, str]) -> tuple[dict[str, str], "SizeOptions"]:
+    def with_priors(
+        self, priors: Mapping[str, str], severity: bool
+    ) -> tuple[dict[str, str], "SizeOptions"]:
         """The hyperpriors of the claim counts, and these options with those of the sizes."""
-        counts = {name: text for name, text in priors.items() if not name.startswith(_PREFIX)}
-        own = {name.removeprefix(_PREFIX): priors[name] for name in priors if name not in counts}
+        if not severity:
+            self.refuse_unused()
+            return dict(priors), self
+        counts = {
+            name: text for name, text in priors.items() if not name.startswith(SEVERITY_PREFIX)
+        }
+        own = {
+            name.removeprefix(SEVERITY_PREFIX): priors[name]
+            for name in priors
+            if name not in counts
+        }
         # Only the papers' model has a dispersion, so a prior for that asks for it.
         family = self.family or (PAPERS_SIZES if "dispersion" in own else None)
         known = [*(name for law in SIZE_LAWS.values() for name in law.hyperpriors), *PART_PRIORS]

@@ -1,7 +1,7 @@
 """From what policies have had to what a fitted model then believes of each."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +14,17 @@ from bayesbm.numerics import Array, blocks
 from bayesbm.portfolio.years import Yearly
 
 _BLOCK_YEARS = 1_000_000
+_BY_YEAR = ("exposure", "expected", "claims")
+
+
+def log_predictive(model: Family, past: History, new: History) -> Array:
+    """Return the log probability of the claims of a new period, given those of the past."""
+    if updated := model.updated(past):
+        kernel = updated.log_kernel(new)
+    else:
+        both = History.of(past.years + new.years, past.claims + new.claims)
+        kernel = model.log_kernel(both) - model.log_kernel(past)
+    return kernel + model.outcome.log_constant(new)
 
 
 @dataclass(frozen=True)
@@ -25,6 +36,10 @@ class Past:
     claims: Array
     # For ageing: the expected and the actual claims in each year (down) up to the one priced.
     by_year: tuple[Array, Array] | None = None
+
+    def without_claims(self) -> "Past":
+        by_year = self.by_year and (self.by_year[0], 0 * self.by_year[1])
+        return replace(self, claims=0 * self.claims, by_year=by_year)
 
     def belief(self, structure: Structure, vectors: Array, rate: Array) -> tuple[Family, History]:
         """Years at other a priori rates count as so many years at the current one."""
@@ -53,22 +68,35 @@ class Panel:
         """Each policy's expected claims in the year at this position, given those before it."""
         return self.expected[year] * self.relativities(year)
 
-    def relativities(self, year: int, order: int = 1) -> Array:
-        """A moment of each policy's risk over its a priori rate."""
-        sums = (own[:year].sum(axis=0) for own in (self.exposure, self.expected, self.claims))
-        years, expected, claims = sums
-        by_year = (np.vstack([own[:year], 0 * own[0]]) for own in (self.expected, self.claims))
-        past = Past(years, expected, claims, (next(by_year), next(by_year)))
+    def take(self, histories: Array) -> "Panel":
+        by_year = {name: getattr(self, name)[:, histories] for name in _BY_YEAR}
+        return replace(self, weights=self.weights[histories], **by_year)
+
+    def _belief(self, year: int) -> tuple[Family, History, Array]:
+        """Return each policy's model, its years before this one, and the model's a priori rate."""
+        years, expected, claims = (getattr(self, name)[:year].sum(axis=0) for name in _BY_YEAR)
         if not self.structure.family.takes_factors:
             model = self.structure.model(self.vector, np.exp(self.vector[0]))
-            history = History.of(years, claims)
-            with np.errstate(all="ignore"):
-                found = model.moment(order, history) / model.prior_mean() ** order
-            return np.where(model.moment_condition(order, history)[0], found, np.nan)
+            return model, History.of(years, claims), model.prior_mean()
+        by_year = (np.vstack([own[:year], 0 * own[0]]) for own in (self.expected, self.claims))
+        past = Past(years, expected, claims, (next(by_year), next(by_year)))
         # Without a past, it is the rate that tells how much risks differ under +varying.
         rate = np.where(expected > 0, 1.0, self._levels)
-        model, history = past.belief(self.structure, self.vector, rate)
-        return model.moment(order, history) / rate**order
+        return *past.belief(self.structure, self.vector, rate), rate
+
+    def relativities(self, year: int, order: int = 1) -> Array:
+        """A moment of each policy's risk over its a priori rate; NaN where it is infinite."""
+        with np.errstate(all="ignore"):
+            model, history, rate = self._belief(year)
+            moments = model.moment(order, history) / rate**order
+        return np.where(model.moment_condition(order, history)[0], moments, np.nan)
+
+    def count_probabilities(self, year: int, counts: Array) -> Array:
+        """Return the chance of each count (down) in this year, given each policy's earlier ones."""
+        model, past, rate = self._belief(year)
+        years = self.expected[year] / rate
+        each = (History.of(years, np.full(len(years), count)) for count in counts)
+        return np.exp([log_predictive(model, past, new) for new in each])
 
     @cached_property
     def _levels(self) -> Array:

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import linalg, sparse
 
 from bayesbm import limits
-from bayesbm.errors import InputError, unknown
+from bayesbm.errors import InputError, counted, unknown
 from bayesbm.model import curves
 from bayesbm.model.formula import curved_columns, formula_columns
 from bayesbm.model.formula_matrix import (
@@ -97,7 +97,7 @@ class Rating:
             own = observed[rows] @ values
             rating.thin.append(bool(indicator and min(own, observed.sum() - own) < _THIN_CLAIMS))
         centred = rating._centred(columns)
-        rating._refuse_collinear(centred)
+        rating._refuse_collinear(centred, segments)
         # An effect that only segments without claims can tell would run off to infinity.
         unbounded = rating._undetermined(centred[np.flatnonzero(observed > 0)])
         rating.thin = (np.array(rating.thin, bool) | unbounded).tolist()
@@ -234,12 +234,32 @@ class Rating:
         involved = itertools.compress(self.names, self._undetermined(matrix, given))
         return list(dict.fromkeys(name.split("[")[0] for name in involved))
 
-    def _refuse_collinear(self, matrix: sparse.csc_array) -> None:
+    def _refuse_collinear(self, matrix: sparse.csc_array, segments: pd.DataFrame) -> None:
         if names := self.confounded(matrix):
+            if self.formula:
+                self._refuse_empty_cells(matrix, segments)
             raise InputError(
                 f"These factors are collinear or constant: {', '.join(names)}. The data cannot "
                 "tell their effects apart, so leave one out or merge their levels."
             )
+
+    def _refuse_empty_cells(self, matrix: sparse.csc_array, segments: pd.DataFrame) -> None:
+        """A formula's interaction has a coefficient for every combination of its levels."""
+        involved = itertools.compress(self.sources(segments), self._undetermined(matrix))
+        for terms in dict.fromkeys(involved):
+            # A number within C() is a factor with levels too.
+            factors = [t for t in terms if t in self.levels or f"C({t})" in "".join(self.names)]
+            if len(factors) < 2:
+                continue
+            seen = pd.MultiIndex.from_frame(segments[factors]).unique()
+            if (empty := pd.MultiIndex.from_product(seen.levels).difference(seen)).size:
+                cell = " and ".join(f"{n}={v}" for n, v in zip(factors, empty[0], strict=True))
+                others = f", nor {counted(len(empty) - 1, 'other cell')}" if empty[1:].size else ""
+                raise InputError(
+                    f"No row has {cell}{others}, so the formula's interaction of "
+                    f"{' and '.join(factors)} cannot be estimated. Merge levels, or cross them as "
+                    f'the factor "{":".join(factors)}", which has only the cells that occur.'
+                )
 
 
 def side_by_side(*columns: Array | sparse.sparray) -> Array | sparse.csr_array:

@@ -40,9 +40,8 @@ class Trend:
     @classmethod
     def of(cls, yearly: Yearly, portfolio: Portfolio) -> Self:
         """`yearly` is the portfolio's, or its first years."""
-        assert portfolio.records
         calendar = portfolio.calendar
-        covered = calendar.coverage(portfolio.records.events)
+        covered = calendar.coverage(portfolio.insured_events)
         years, claims = yearly.years.tolist(), yearly.totals["claims"].groupby(yearly.year).sum()
         thin = np.minimum(claims.to_numpy()[:-1], claims.iloc[-1]) < _THIN_CLAIMS
         labels = list(map(calendar.label, [*years, years[-1] + 1]))

@@ -11,7 +11,9 @@ from bayesbm.errors import InputError, counted
 from bayesbm.portfolio import headings, reconciliation
 from bayesbm.portfolio.census import Census
 from bayesbm.portfolio.checks import LEAST_EXPOSURE, refuse_or_warn
+from bayesbm.portfolio.completion import UNPAID, Completion
 from bayesbm.portfolio.database import Database, exact_sum, literal, of_one_row, open_database
+from bayesbm.portfolio.development import REPORTED
 from bayesbm.portfolio.exposure import check_exposure
 from bayesbm.portfolio.idle_options import idle_data_options
 from bayesbm.portfolio.layout_checks import check_layout
@@ -65,11 +67,12 @@ class Book:
     """`rows` names a view of the valid spells, each with a `segment` in place of its factors.
 
     A segment is a row number of `segments`, the distinct combinations of factors and tariff.
+    A row's `reported` is the share of its claims that are known. Its amounts are as if fully paid.
     """
 
     def __init__(self, spells: Spells, listing: Listing | None) -> None:
         self.spells, self.database, self.name = spells, spells.sheet.database, spells.sheet.name
-        self.roles, self.options = spells.roles, spells.options
+        self.roles, self.options, self.listing = spells.roles, spells.options, listing
         self.ledgers = [Ledger.of(spells.sheet), *([listing.ledger] if listing else [])]
         census = Census(spells)
         left_out = list(census.left_out())
@@ -84,12 +87,13 @@ class Book:
         check_exposure(spells, self.census)
         self.segments, valid = census.segments()
         is_open = "is_open" if self.options.open_cell == "tail" else "false"
-        self.rows = self.database.view(
+        span = self.first_period, self.last_period
+        self.completion = Completion.of(spells, self.calendar, span)
+        self.rows = self._valid_rows = self.database.view(
             "rows",
             "SELECT line, policy, written, period, start, finish, expiry, exposure, weight, "
             f"segment, claims::BIGINT AS claims, {is_open} AS is_open, "
-            "coalesce(amount, 0) AS amount, "
-            f"{', '.join(['sizes', *spells.carried.values()])} FROM {valid}",
+            f"{', '.join([self.completion.columns, *spells.carried.values()])} FROM {valid}",
         )
         self._rows_left = int(self.census["rows"].sum())
         # Each reason for setting rows aside, with a query for those rows.
@@ -99,7 +103,8 @@ class Book:
         sheets = [spells.sheet, *([listing.sheet] if listing else [])]
         self.notes = reading_notes(spells) + [note for sheet in sheets for note in sheet.notes]
         self.warnings += [text for sheet in sheets for text in sheet.warnings]
-        self.warnings += suspicions(spells, self.census)
+        self.notes += self.completion.notes
+        self.warnings += suspicions(spells, self.census) + self.completion.warnings
         self.warnings += idle_data_options(spells, listing)
 
     @property
@@ -158,6 +163,13 @@ class Book:
             self.rows = self.database.view("rows", f"FROM {self.rows} WHERE NOT ({test})")
         return count
 
+    def unreported_exposure(self, condition: str) -> float:
+        """Return the years insured that a fit does not count, as their claims are yet to come."""
+        if self.completion.shares[REPORTED].is_complete:
+            return 0.0
+        years = exact_sum("weight * exposure * (1 - reported)")
+        return self.database.row(f"SELECT {years} FROM {self.rows} WHERE {condition}")[0]
+
     def reconcile(self, used: Sums) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The reconciliation and the lines set aside, given the sums of what was made of `rows`."""
         ledger, lost = self.ledgers[0], self._policies_lost()
@@ -170,6 +182,9 @@ class Book:
         self._check_nothing_is_lost(ledger)
         if excess := self._excess_recoveries():
             ledger.aside["recoveries beyond a policy's payments"] = Sums(amount=excess)
+        if unpaid := self.completion.unpaid:
+            added = f"SELECT {exact_sum(f'weight * {unpaid}')} FROM {self._valid_rows}"
+            ledger.aside[UNPAID] = Sums(amount=-self.database.row(added)[0])
         frame = reconciliation.reconcile(self.ledgers, "amount" in self.roles)
         return frame, reconciliation.set_aside_lines(self.ledgers)
 

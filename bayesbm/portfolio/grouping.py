@@ -12,6 +12,8 @@ from bayesbm.portfolio.records import Records
 # Exposure and amounts are summed as integers, so that totals do not depend on the order of rows.
 TICKS_PER_YEAR = 10**10
 TICKS = f"(exposure * {TICKS_PER_YEAR})::BIGINT"
+# Where only a share of the claims is reported, they are those of that share of the exposure.
+OBSERVED_TICKS = f"(exposure * reported * {TICKS_PER_YEAR})::BIGINT"
 TOTAL_AMOUNT = exact_sum("amount")
 # The columns in which policies of one history agree.
 HISTORY = "by_claims, by_exposure, claims, is_open"
@@ -28,8 +30,9 @@ def cells_of(book: Book, condition: str) -> str:
     if not _is_panel(book):
         return book.database.table(
             "cells",
-            f"SELECT row_number() OVER () AS policy, * FROM (SELECT period, segment, {TICKS} AS "
-            f"ticks, claims, is_open, amount, sizes, sum(weight) AS weight {rows} GROUP BY ALL)",
+            f"SELECT row_number() OVER () AS policy, * FROM (SELECT period, segment, "
+            f"{OBSERVED_TICKS} AS ticks, claims, is_open, amount, sizes, sum(weight) AS weight "
+            f"{rows} GROUP BY ALL)",
         )
     if "weight" in book.roles:
         uneven = f"SELECT min(line) AS line {rows} GROUP BY policy HAVING min(weight) < max(weight)"
@@ -41,11 +44,12 @@ def cells_of(book: Book, condition: str) -> str:
                 f"first on {book.spells.sheet.unit} {line}."
             )
     if not book.repeats.exist:
-        return book.database.view("cells", f"SELECT *, {TICKS} AS ticks {rows}")
+        return book.database.view("cells", f"SELECT *, {OBSERVED_TICKS} AS ticks {rows}")
     return book.database.table(
         "cells",
-        f"SELECT policy, period, segment, sum({TICKS})::BIGINT AS ticks, sum(claims)::BIGINT AS "
-        f"claims, false AS is_open, {TOTAL_AMOUNT} AS amount, max(weight) AS weight, "
+        f"SELECT policy, period, segment, sum({OBSERVED_TICKS})::BIGINT AS ticks, "
+        f"sum(claims)::BIGINT AS claims, false AS is_open, {TOTAL_AMOUNT} AS amount, "
+        "max(weight) AS weight, "
         "list_sort(flatten(list(sizes) FILTER (WHERE sizes IS NOT NULL))) AS sizes "
         f"{rows} GROUP BY policy, period, segment",
     )

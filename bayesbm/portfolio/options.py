@@ -12,6 +12,7 @@ from bayesbm import limits
 from bayesbm.errors import InputError, check_choice, to_numbers
 from bayesbm.files import PathLike
 from bayesbm.portfolio.cells.dates import NEW_YEAR, parse_year_start
+from bayesbm.portfolio.development import PAID, REPORTED, Shares, shares_text
 
 NO_COLUMN = "none"
 # In place of a column of exposure: each row lasts its month or its quarter.
@@ -43,6 +44,7 @@ class Fitted:
     frequency: float = math.inf
     # The most years of any fitted policy.
     longest: float = 0.0
+    last_year: int = 0
     # About the options that were given, and that the fit overrules.
     warnings: tuple[str, ...] = field(default=(), kw_only=True)
 
@@ -87,6 +89,8 @@ class DataOptions:
     as_at: str | None = None
     amount_is: str | None = None
     year_starts: str | None = None
+    reported: str | None = None
+    paid: str | None = None
     claims_file: PathLike | pd.DataFrame | None = None
     claims_sheet: str | None = None
     claim_id: str | None = None
@@ -116,18 +120,22 @@ class DataOptions:
         given = {name: value for name, value in given.items() if value is not None}
         for name in given.keys() & _CHOICES.keys():
             check_choice(_CHOICES[name][0], str(given[name]), _CHOICES[name][1])
-        tidy = {name: _names(given.get(name, ())) for name in ("factors", "categorical", "smooth")}
+        tidy = {
+            name: listed_names(given.get(name, ())) for name in ("factors", "categorical", "smooth")
+        }
         tidy |= {name: _assignments(name, given.get(name, ())) for name in ("bands", "only")}
         if not isinstance(given.get("policy", ""), str):
-            tidy["policy"] = _names(given["policy"])
+            tidy["policy"] = listed_names(given["policy"])
         if "as_at" in given:
             given["as_at"] = str(given["as_at"])[:10]
+        given |= {name: shares_text(given[name]) for name in given.keys() & {REPORTED, PAID}}
         options = cls(**given | tidy)  # type: ignore[arg-type]
         options._check()
         return options
 
     def _check(self) -> None:
         self.band_edges(), self.year_start(), self.last_day()
+        Shares.parse(REPORTED, self.reported), Shares.parse(PAID, self.paid)
         crossed = {name for term in self.factors if ":" in term for name in term.split(":")}
         taken = {*crossed, *self.categorical, *self.band_edges()}
         for name in (*self.smooth, *self.chosen_bands()):
@@ -191,7 +199,7 @@ def split_assignment(text: str) -> tuple[str, str]:
     return name.strip(), value.strip()
 
 
-def _names(listed: object) -> tuple[str, ...]:
+def listed_names(listed: object) -> tuple[str, ...]:
     names = listed.split(",") if isinstance(listed, str) else _items(listed)
     return tuple(dict.fromkeys(name.strip() for name in names if name.strip()))
 

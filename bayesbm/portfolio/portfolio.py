@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from bayesbm import limits
 from bayesbm.display import as_html, as_text
 from bayesbm.errors import InputError, counted
 from bayesbm.numerics import Array
+from bayesbm.portfolio.development import PAID, REPORTED, Shares
 from bayesbm.portfolio.options import DataOptions
 from bayesbm.portfolio.records import Records
 from bayesbm.portfolio.years import (
@@ -30,6 +31,8 @@ class Origin(TypedDict):
     # The roles that the data have, and the options that read them in this way, as JSON.
     roles: list[str]
     options: dict[str, Any]
+    # The value for `reported` that a listing's delays imply, if they show a year to be incomplete.
+    reported_by_delays: NotRequired[str]
 
 
 @dataclass(repr=False, eq=False)
@@ -43,7 +46,8 @@ class Portfolio:
     histories : DataFrame
         One row a history: its ``exposure``, ``claims``, ``is_open`` and ``policies``.
     policies, claims, exposure : number
-        The totals, with the exposure in years.
+        The totals, with the exposure in years. A year whose claims are not all reported counts for
+        its `reported` share, here and in the histories.
     notes, warnings : list of str
         How the data were read, and what is doubtful in them.
     set_aside : DataFrame
@@ -83,6 +87,58 @@ class Portfolio:
     @property
     def exposure(self) -> float:
         return self._total("exposure")
+
+    @property
+    def years_insured(self) -> float:
+        """The exposure, with every year counted in full."""
+        if self._reported.is_complete:
+            return self.exposure
+        return float(self.reconciliation.query("stage == 'used'")["exposure"].iloc[0])
+
+    @cached_property
+    def _reported(self) -> Shares:
+        return Shares.parse(REPORTED, self.origin["options"].get(REPORTED))
+
+    @cached_property
+    def _paid(self) -> Shares:
+        return Shares.parse(PAID, self.origin["options"].get(PAID))
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether every year is taken as fully reported and paid."""
+        return self._reported.is_complete and self._paid.is_complete
+
+    def reported_shares(self, years: Array) -> Array:
+        """Return the share reported in each of these years, which are numbered as in `yearly`."""
+        is_one_year = len(self.years) == 1
+        return self._reported.of(np.full(len(years), self.years[0]) if is_one_year else years)
+
+    def shares_up_to(self, years: Array) -> Array:
+        """Return the shares reported and paid, shaped (2, year). The years end with the last."""
+        shares = np.array([self._reported.of(years), self._paid.of(years)])
+        # A share that was given without its year is that of the last.
+        shares[:, :-1] /= np.array([[self._reported.overall], [self._paid.overall]])
+        return shares
+
+    @cached_property
+    def years_insured_by_part(self) -> Array:
+        """The length of cover of each part of the yearly histories."""
+        parts = self.yearly.parts
+        if self._reported.is_complete:
+            return parts["exposure"].to_numpy()
+        return (
+            parts["exposure"].to_numpy() / self.reported_shares(self.yearly.year)[parts["segment"]]
+        )
+
+    @property
+    def insured_events(self) -> pd.DataFrame:
+        """The events of the records, with the whole length of cover as their exposure."""
+        assert self.records
+        events = self.records.events
+        if self._reported.is_complete:
+            return events
+        shares = self._reported.of(self.calendar.years(events["period"].to_numpy()))
+        return events.assign(exposure=events["exposure"] / shares)
 
     def by_segment(self, column: str) -> Array:
         weights = self.histories["policies"].to_numpy()[self.parts["history"]]
@@ -135,16 +191,17 @@ class Portfolio:
         records = self.records
         if records is None or records.grain != "number" or len(self.years) < 2:
             return False
-        events = records.events
+        events = self.insured_events
         if events["exposure"].max() >= MOST_OF_A_YEAR or (events["period"] % 1).any():
             return False
-        by_period = records.periods.groupby(["record", "period"])["exposure"].sum()
+        periods = records.links.join(events, on="event")
+        by_period = periods.groupby(["record", "period"])["exposure"].sum()
         return bool(by_period.max() < MOST_OF_A_YEAR)
 
     def _long_rows_text(self) -> str:
         records = self.records
         if records and records.is_complete and "end" in self.origin["roles"]:
-            exposure = records.events["exposure"]
+            exposure = self.insured_events["exposure"]
             totals = exposure * np.bincount(records.links["event"], minlength=len(exposure))
             if totals[exposure > SEVERAL_YEARS].sum() > totals.sum() / 10:
                 return f"many rows of {self.origin['name']} last several years: split them by year"
@@ -153,7 +210,7 @@ class Portfolio:
     def headline(self) -> str:
         return (
             f"{self.origin['name']}: {counted(self.policies, 'policy', 'policies')}, "
-            f"{counted(self.claims, 'claim')} in {self.exposure:,.0f} policy-years, "
+            f"{counted(self.claims, 'claim')} in {self.years_insured:,.0f} policy-years, "
             f"{counted(len(self.histories), 'distinct history', 'distinct histories')}"
         )
 

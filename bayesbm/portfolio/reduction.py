@@ -1,6 +1,8 @@
 """From a book's rows to weighted distinct histories, without holding the rows in memory."""
 
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +14,7 @@ from bayesbm.portfolio.aggregation import check_policyholders
 from bayesbm.portfolio.book import Book, open_book
 from bayesbm.portfolio.database import exact_sum
 from bayesbm.portfolio.grouping import HISTORY, TICKS_PER_YEAR, cells_of, policies_of, records_of
+from bayesbm.portfolio.listings.delays import reported_by_delays
 from bayesbm.portfolio.notes import storable_selection
 from bayesbm.portfolio.options import DataOptions
 from bayesbm.portfolio.portfolio import Portfolio
@@ -49,6 +52,10 @@ def read_portfolio(data: Source, **options: object) -> Portfolio:
         year_starts : str
             The first day of the policy year, as "07-01".
         amount_is : {"total", "average"}
+        reported, paid : str or dict
+            For years that are not complete, the share of their claims that is reported, and the
+            share of those claims' cost that the amounts hold, as "2023=95%,2024=80%". "all" says
+            that every year is complete.
         factors, categorical : list of str
             The rating factors, where "a:b" crosses two; and those whose numbers are labels.
         bands, only : dict
@@ -85,19 +92,32 @@ def read_portfolio(data: Source, **options: object) -> Portfolio:
     >>> print(int(portfolio.policies), int(portfolio.exposure))
     500 1000
     """
+    with open_portfolio(data, DataOptions.of(**options)) as (_, portfolio):
+        return portfolio
+
+
+@contextmanager
+def open_portfolio(data: Source, options: DataOptions) -> Iterator[tuple[Book, Portfolio]]:
+    """Read a portfolio, and keep its book open for what needs the rows themselves."""
     announce("Reading the data")
-    settings, data = DataOptions.of(**options), evaluated(data)
-    if settings.claims_file is not None:
-        settings = replace(settings, claims_file=evaluated(settings.claims_file))
+    data = evaluated(data)
+    if options.claims_file is not None:
+        options = replace(options, claims_file=evaluated(options.claims_file))
     with ThreadPoolExecutor(1) as pool:
-        digest = pool.submit(digest_of, data, settings.claims_file)
-        with open_book(data, settings) as book:
+        digest = pool.submit(digest_of, data, options.claims_file)
+        with open_book(data, options) as book:
             book.prepare_for_fitting()
             portfolio, used = reduce_book(book)
             portfolio.reconciliation, portfolio.set_aside = book.reconcile(used)
-        portfolio.notes.append(summary_of(portfolio.reconciliation))
-        portfolio.origin["sha256"] = digest.result()
-    return portfolio
+            if estimate := reported_by_delays(book):
+                portfolio.origin["reported_by_delays"] = estimate
+                portfolio.notes.append(
+                    "By the delays from accident to report, the latest claims are not all known. "
+                    f"The listing suggests --reported {estimate}."
+                )
+            portfolio.notes.append(summary_of(portfolio.reconciliation))
+            portfolio.origin["sha256"] = digest.result()
+            yield book, portfolio
 
 
 def as_portfolio(data: Portfolio | Source) -> Portfolio:
@@ -133,7 +153,8 @@ def reduce_book(book: Book, condition: str = "true") -> tuple[Portfolio, Sums]:
         raise InputError(f'{book.name}: an open cell "0+" says nothing about claims.')
     _refuse_total_as_policy(book, portfolio)
     (amount,) = book.database.row(f"SELECT {exact_sum('weight * amount')} FROM {policies}")
-    return portfolio, Sums(0, portfolio.policies, portfolio.exposure, portfolio.claims, amount)
+    exposure = portfolio.exposure + book.unreported_exposure(condition)
+    return portfolio, Sums(0, portfolio.policies, exposure, portfolio.claims, amount)
 
 
 def _refuse_total_as_policy(book: Book, portfolio: Portfolio) -> None:

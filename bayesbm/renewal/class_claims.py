@@ -55,6 +55,7 @@ class ClassClaims:
             rows = pricer.timeline.dated(experience.rated_rows(book, pricer.rates))
         elif TARIFF in book.segments:
             rows = experience.rated_rows(book, book.segments[TARIFF].to_numpy())
+        rows = f"(SELECT * REPLACE (rate * reported AS rate) FROM {rows})"
         if not classed.is_class_dated:
             latest = "max(CASE WHEN exposure > 0 THEN period END) OVER (PARTITION BY policy)"
             rows = f"(FROM {rows} QUALIFY period = {latest})"

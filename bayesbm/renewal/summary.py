@@ -138,7 +138,8 @@ class Summary:
         yield text
         unit = "base premiums of 1 a policy"
         if pricer:
-            unit = f"{'money' if pricer.sizes else 'claims'}, at next year's a priori premiums"
+            unit = pricer.fit.money if pricer.sizes else "claims"
+            unit += ", at next year's a priori premiums"
         elif "tariff" in self.renewer.years.classed.book.roles:
             unit = "the unit of the tariff"
         if self.renewer.years.classed.paid:

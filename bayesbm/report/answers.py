@@ -17,6 +17,7 @@ from bayesbm.renewal.summary import Renewal
 from bayesbm.report.charge import Charge
 from bayesbm.report.contents import Contents
 from bayesbm.report.firmness import FirmTable
+from bayesbm.report.tested_model import what_was_tested
 from bayesbm.tables.firmness import FRAGILE
 from bayesbm.tables.table import PremiumTable
 
@@ -125,7 +126,7 @@ class Histories:
 
 
 def _adds_up(contents: Contents) -> Answer:
-    assert contents.tariff_check is not None
+    assert contents.fit and contents.tariff_check
     costs = next(iter(contents.results_of(CostCheck).values()), None)
     found = costs.findings[0] if costs else contents.tariff_check.total
     text = found.detail
@@ -133,7 +134,7 @@ def _adds_up(contents: Contents) -> Answer:
         if effect.is_in_money:
             every = effect.frame.iloc[-1]
             text += (
-                f" Next year's come to {as_money(every['premium'])}, for "
+                f" Next year's come to {as_money(every['premium'])} in {contents.fit.money}, for "
                 f"{counted(every['policies'], 'policy', 'policies')} insured all year."
             )
     passed, own = found.passed, contents.own_charge
@@ -162,29 +163,26 @@ def _prediction(contents: Contents) -> Answer:
         short, how = "Yes", "better than"
     elif contest.is_lost:
         short, how = "No", "worse than"
-    text = f"Without seeing {found.label}, it predicted who would claim {how} {contest.reference}."
+    if contest.lacks_costs:
+        short = "Not known"
+    subject = "who would cost most" if contest.money else "who would claim"
+    text = f"Without seeing {found.label}, it predicted {subject} {how} {contest.reference}."
     for group, words in ((HIGHER, "more"), (LOWER, "less")):
         if group in groups.index:
-            own = groups.loc[group]
-            text += (
-                f" Those it charged over 10% {words} had {own['claims']:,.0f} claims: it expected "
-                f"{own['expected_by_model']:,.0f}, against {own['expected_at_present']:,.0f}."
-            )
+            text += f" Those it charged over 10% {words} {_outcome(groups.loc[group])}."
     if not contest.is_present_tariff:
         text += " No present tariff was given (--present)."
     return Answer(topic, short, text + what_was_tested(found, contents))
 
 
-def what_was_tested(found: Backtest, contents: Contents) -> str:
-    """Empty if that was the table's own model and premiums."""
-    text, own = "", contents.own_charge
-    if found.contest.is_present_tariff and not found.contest.has_pasts:
-        text += " No policy had an earlier year, so that says nothing of the bonus-malus."
-    if contents.fit and found.chosen != contents.fit.family:
-        text += " The model that was tried, chosen on the earlier years, is not quite the table's."
-    if own and not own.is_net:
-        text += " It was tried without your loading or target."
-    return text
+def _outcome(group: pd.Series) -> str:
+    if "cost" in group:
+        cost, model, present = map(as_money, group[["cost", "cost_by_model", "cost_at_present"]])
+        return f"cost {cost} in that year's money: it expected {model}, against {present}"
+    return (
+        f"had {group['claims']:,.0f} claims: it expected {group['expected_by_model']:,.0f}, "
+        f"against {group['expected_at_present']:,.0f}"
+    )
 
 
 def _choices(charge: Charge, contents: Contents) -> Iterator[Answer]:

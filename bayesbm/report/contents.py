@@ -9,6 +9,7 @@ from typing import TypeVar
 
 import pandas as pd
 
+from bayesbm.checks.counts import PredictiveCheck
 from bayesbm.checks.tariff import TariffCheck
 from bayesbm.errors import InputError
 from bayesbm.fitting.diagnostics import FAILED
@@ -48,7 +49,7 @@ class Contents:
     description: str = ""
     fit: Fit | None = None
     comparison: Result | None = None
-    predictive: Result | None = None
+    predictive: PredictiveCheck | None = None
     hyperpriors: Result | None = None
     sections: list[Section] = field(default_factory=list)
     skipped: list[str] = field(default_factory=list)

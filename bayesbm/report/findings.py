@@ -1,10 +1,14 @@
 """The report's first screen, and what `run` prints. No term of art stands here."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 from bayesbm.book.effect import Effect
 from bayesbm.book.groups import Credibility
+from bayesbm.checks.costs import CostCheck
+from bayesbm.checks.incomplete_years import FULLY_PAID, FULLY_REPORTED, Completeness
+from bayesbm.checks.screening import Screening
 from bayesbm.checks.verdict import CARE, ENDORSED, STOP, Check, Verdict
 from bayesbm.display import as_money, format_number
 from bayesbm.errors import counted
@@ -37,7 +41,7 @@ class Findings:
     @classmethod
     def of(cls, contents: Contents) -> "Findings":
         verdict = verdict_on(contents)
-        failed = sorted((c for c in verdict.checks if c.passed is False), key=lambda c: not c.stop)
+        failed = sorted((check for check in verdict.checks if check.passed is False), key=_urgency)
         unproven = [own for own in verdict.checks if own.doubt and own.passed is None]
         advice = _advice(verdict, failed, unproven)
         # How firm the table is has an answer of its own.
@@ -65,6 +69,11 @@ class Findings:
         ]
 
 
+def _urgency(check: Check) -> tuple[bool, bool]:
+    """Incomplete years come early, as they make other checks fail too."""
+    return not check.stop, check.check not in (FULLY_REPORTED, FULLY_PAID)
+
+
 def _advice(verdict: Verdict, failed: list[Check], unproven: list[Check]) -> str:
     if verdict.status == STOP:
         return failed[0].stop
@@ -86,6 +95,7 @@ def _advice(verdict: Verdict, failed: list[Check], unproven: list[Check]) -> str
 
 
 def _others(contents: Contents) -> Iterator[tuple[str, str]]:
+    yield from _basis(contents)
     first = contents.first_table
     if first and not first.components[0].draws.centre.outcome.counts:
         yield "Table", f"A new policy pays {as_money(first.frame['premium'][0])} a claim."
@@ -117,6 +127,24 @@ def _others(contents: Contents) -> Iterator[tuple[str, str]]:
         low, high = map(format_number, groups.frame["premium"].agg(["min", "max"]))
         usual = format_number(groups.collective)
         yield "Groups", f"The groups' premiums run from {low} to {high}, around {usual}."
+
+
+def _basis(contents: Contents) -> Iterator[tuple[str, str]]:
+    """What all the premiums rest on: their money, incomplete years, and excluded columns."""
+    sizes = contents.charge.sizes if contents.charge else None
+    priced_with = sizes.draws.fit if sizes else contents.fit and contents.fit.severity
+    if priced_with:
+        yield "Money", f"The premiums here are in {priced_with.money}."
+    costs = (check.findings for check in contents.results_of(CostCheck).values())
+    counts = contents.tariff_check.findings if contents.tariff_check else []
+    for finding in itertools.chain(counts, *costs):
+        # A failure is already among the reasons.
+        if isinstance(finding, Completeness) and finding.passed:
+            yield "The latest years", finding.detail
+    for screening in contents.results_of(Screening).values():
+        if screening.excluded:
+            listed = ", ".join(screening.excluded)
+            yield "Left out on purpose", f"{listed}. The premiums ignore what that tells of risk."
 
 
 def _on_bounds(bounds: Sensitivity) -> tuple[str, str]:

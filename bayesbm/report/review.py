@@ -2,20 +2,20 @@
 
 from collections.abc import Iterator
 
-from bayesbm.book.backtest_summary import Backtest
 from bayesbm.checks import costs, tariff
 from bayesbm.checks.data import data_checks
+from bayesbm.checks.incomplete_years import FULLY_PAID, FULLY_REPORTED
 from bayesbm.checks.misses import Finding
+from bayesbm.checks.screening import UNUSED, Screening
+from bayesbm.checks.surcharges import CLAIM_INCENTIVE, LARGEST_RELATIVITIES, Surcharges
 from bayesbm.checks.verdict import Check, Verdict
 from bayesbm.fitting.diagnostics import NO_SPREAD
 from bayesbm.fitting.fit import Fit
 from bayesbm.renewal.summary import INCOME_GAP, Renewal
-from bayesbm.report.answers import what_was_tested
 from bayesbm.report.contents import Contents
+from bayesbm.report.prediction_checks import prediction_checks
 from bayesbm.report.table_checks import table_checks
 
-# A model must trail by so many standard errors to fail, as several things are checked.
-_WORSE = -3.0
 _QUESTIONS = {
     "total claims": "Do the premiums cover the claims?",
     "factors": "Is each rating factor priced right?",
@@ -26,7 +26,12 @@ _QUESTIONS = {
     costs.TOTAL: "Do the premiums cover the cost?",
     "cost by factor": "Does each group pay for its cost?",
     "size and number of claims": "Does a claim cost the same, whether one has few or many?",
-    "largest relativities": "Is every large surcharge earned?",
+    costs.BY_YEAR: "Has the mean claim stayed level?",
+    FULLY_REPORTED: "Can the latest years be taken as fully reported?",
+    FULLY_PAID: "Can the latest years be taken as fully paid?",
+    UNUSED: "Does the model use every column that matters?",
+    CLAIM_INCENTIVE: "Is reporting a claim never rewarded?",
+    LARGEST_RELATIVITIES: "Is every large surcharge earned?",
     "size distribution": "Are small and large claims as common as assumed?",
     "largest loss": "Is the cost spread over many claims?",
 }
@@ -37,7 +42,8 @@ _ASSUMED = "it is only assumed that past claims tell of future ones"
 def verdict_on(contents: Contents) -> Verdict:
     checks = list(_of_fit(contents, contents.fit) if contents.fit else _without_data(contents))
     checks += map(_of_renewal, contents.results_of(Renewal).values())
-    return Verdict.of(checks)
+    screenings = contents.results_of(Screening).values()
+    return Verdict.of(checks, [name for screening in screenings for name in screening.excluded])
 
 
 def _without_data(contents: Contents) -> Iterator[Check]:
@@ -51,7 +57,7 @@ def _of_fit(contents: Contents, fit: Fit) -> Iterator[Check]:
     yield from data_checks(fit.portfolio)
     yield _convergence(contents)
     yield _differences(fit)
-    yield _counts(contents)
+    yield _counts(contents, fit)
     found = contents.tariff_check
     assert found is not None
     yield from map(_asked, [found.total, *found.findings])
@@ -60,7 +66,9 @@ def _of_fit(contents: Contents, fit: Fit) -> Iterator[Check]:
     else:
         detail = "No claim amounts were fitted, so premiums are in claims. Give --amount for money."
         yield _asked(Finding(costs.TOTAL, None, detail))
-    yield from _of_backtest(contents, fit)
+        yield _asked(Surcharges.of_counts(fit).largest())
+    yield from (_asked(screening.finding) for screening in contents.results_of(Screening).values())
+    yield from prediction_checks(contents, fit)
     yield from table_checks(contents, fit)
 
 
@@ -106,68 +114,19 @@ def _differences(fit: Fit) -> Check:
     return Check("differences", passed, detail, "Do policyholders differ in risk?", doubt, stop)
 
 
-def _counts(contents: Contents) -> Check:
-    assert contents.predictive is not None
-    question, rows = "Are none, one or more claims as common as assumed?", contents.predictive.frame
-    if not contents.predictive.warnings:
-        return Check("claim counts", True, "The numbers of policies by claims agree.", question)
-    worst = rows.loc[(rows["observed"] ** 0.5 - rows["expected"] ** 0.5).abs().idxmax()]
+def _counts(contents: Contents, fit: Fit) -> Check:
+    question, check = "Are none, one or more claims as common as assumed?", contents.predictive
+    assert check is not None
+    if (worst := check.worst_miss()) is None:
+        detail = f"The numbers of {check.unit} by claims agree, within chance or within 5%."
+        return Check("claim counts", True, detail, question)
+    repeats = " (--claim-id)" if fit.portfolio.origin["options"].get("claim_date") else ""
     detail = (
-        f"{worst['observed']:,} policies have a claim count of {worst['claims']}, where "
-        f"{worst['expected']:,.0f} are expected. See whether claims are listed twice "
-        "(--claim-id), add --factors, or try other --families."
+        f"{worst['observed']:,} {check.unit} have a claim count of {worst['claims']}, where "
+        f"{worst['expected']:,.0f} are expected. See whether claims are listed twice{repeats}, or "
+        "whether --factors are missing."
     )
     return Check("claim counts", False, detail, question)
-
-
-def _of_backtest(contents: Contents, fit: Fit) -> Iterator[Check]:
-    found = next(iter(contents.results_of(Backtest).values()), None)
-    better, level = "Did it predict an unseen year well?", "Did it foresee an unseen year's total?"
-    if found is None:
-        detail = "No year was held back. That takes several years, with --policy and --period."
-        if not fit.portfolio.why_not_yearly() and "policy" in fit.portfolio.origin["roles"]:
-            detail = "No year was held back. A study does that with a [backtest] section."
-        yield Check("prediction", None, detail, better)
-        yield Check("level", None, "It needs such a year too.", level)
-        return
-    contest, detail = found.contest, f"In {found.label}, "
-    passed: bool | None = not contest.claims.is_beyond(_WORSE)
-    if contest.is_empty:
-        passed, detail = None, f"{detail}no policy had an earlier year to be priced by."
-    elif not passed:
-        detail += (
-            f"it predicted claims worse than {contest.reference}. Give the --factors that are "
-            "missing, or start from the present rates with --tariff."
-        )
-    else:
-        how = "better than" if contest.is_won else "about as well as"
-        detail += f"it predicted claims {how} {contest.reference}."
-    yield Check("prediction", passed, detail + what_was_tested(found, contents), better)
-    misses = [
-        f"{abs(excess):.0%} {'above' if excess > 0 else 'below'} the forecast in {period}"
-        for period, excess in found.drifts.items()
-    ]
-    detail = f"In {found.label}, claims were within 5% of the forecast, or within chance."
-    if misses:
-        trend = (contents.priced_fit or fit).structure.trend
-        is_set = trend and trend.given is not None
-        advice = (
-            ", also at the level that you set" if is_set else ": set its level with --next-level"
-        )
-        detail = (
-            f"Claims were {', and '.join(misses)}. If they are all reported, next year can miss by "
-            f"as much{advice}."
-        )
-    yield Check("level", not misses, detail, level)
-    if contest.cost:
-        is_worse = contest.cost.is_beyond(_WORSE)
-        detail = f"In {found.label}, costs were predicted no worse than by one mean claim for all."
-        if is_worse:
-            detail = (
-                f"In {found.label}, one mean claim for all predicted costs better. Use that, with "
-                "--size-family gamma+flat."
-            )
-        yield Check("cost prediction", not is_worse, detail, "Did it predict that year's costs?")
 
 
 def _of_renewal(renewal: Renewal) -> Check:

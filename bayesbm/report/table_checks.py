@@ -87,7 +87,10 @@ def _family(table: PremiumTable | None, fit: Fit) -> Check:
     name = ModelName.parse(better)
     name = ModelName(name.base, name.parts | (fit.structure.model_name.parts & {TREND, PAIRS}))
     effect = f", and moves premiums {moves.in_words()}" if moves else ""
-    detail = f"Another model fits the claims clearly better{effect}. Try --families {name}."
+    advice = f"Try --families {name}."
+    if fit.rejected & {str(name), *(name.parts - fit.structure.model_name.parts)}:
+        advice = f"That is {name}, which was tried in full and not chosen."
+    detail = f"Another model fits the claims clearly better{effect}. {advice}"
     return Check("family", False, detail, question)
 
 

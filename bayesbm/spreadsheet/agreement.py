@@ -36,7 +36,7 @@ def _in_claims(fit: Fit, trials: Trials) -> Array:
     # The year that is priced has no cover yet.
     exposure, claims = (
         np.pad(np.nan_to_num(own), ((0, 1), (0, 0)))[..., None]
-        for own in (trials.exposure, trials.claims)
+        for own in (trials.exposure * trials.reported[:, None], trials.claims)
     )
     levels = structure.year_factors(vector, np.r_[trials.years, trials.years[-1] + 1])
     expected = exposure * rates * levels[:, None, None]
@@ -47,7 +47,10 @@ def _in_claims(fit: Fit, trials: Trials) -> Array:
 
 def _per_claim(fit: Fit, trials: Trials) -> Array:
     pricing = SizePricing(fit, trials.segments)
-    claims, amount = np.nan_to_num(trials.claims), np.nan_to_num(trials.amount)
+    claims, amount = (
+        np.nan_to_num(trials.claims),
+        np.nan_to_num(trials.amount / trials.paid[:, None]),
+    )
     if pricing.law:
         basis = pricing.basis
         amount = basis.excess(claims, basis.cost(claims, amount, trials.years[:, None]))

@@ -63,7 +63,7 @@ class Counts:
         if type(model) is Poisson:
             return Mean(lift(1), _ALWAYS)
         exposure = working.total(
-            "Years insured", [(f"{y.label}: exposure", N(y.exposure)) for y in years]
+            "Years insured", [(f"{y.label}: exposure", y.observed) for y in years]
         )
         claims = working.total("Claims", [(f"{y.label}: claims", N(y.claims)) for y in years])
         if type(model) is GeometricBeta:
@@ -90,7 +90,7 @@ class Counts:
         structure, found = self.fit.structure, []
         levels = structure.year_factors(self.fit.centre, np.array([y.number for y in years]))
         for year, level in zip(years, levels, strict=True):
-            expected = N(year.exposure) * self.rate
+            expected = year.observed * self.rate
             if structure.trend:
                 expected *= self._given(f"{year.label}: level over next year's", level)
             found.append((f"{year.label}: expected claims", expected))

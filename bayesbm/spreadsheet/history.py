@@ -23,6 +23,18 @@ class Year:
     claims: Expr
     # None where amounts do not move the premium.
     amount: Expr | None
+    reported: float
+    paid: float
+
+    @property
+    def observed(self) -> Expr:
+        """The exposure whose claims have been reported."""
+        return N(self.exposure) if self.reported == 1 else N(self.exposure) * self.reported
+
+    @property
+    def cost(self) -> Expr:
+        """The amount as if it were fully paid."""
+        return N(self.amount) if self.paid == 1 else N(self.amount) / self.paid
 
 
 def year_labels(portfolio: Portfolio, trials: Trials, is_dated: bool) -> list[str]:
@@ -40,7 +52,15 @@ def ask_history(form: Form, trials: Trials, labels: list[str], with_amounts: boo
         columns["history_amount"] = ("Their amount", trials.amount)
     exposure, claims, *amounts = form.entries("Year", labels, columns).values()
     return [
-        Year(number, labels[at], exposure[at], claims[at], amounts[0][at] if amounts else None)
+        Year(
+            number,
+            labels[at],
+            exposure[at],
+            claims[at],
+            amounts[0][at] if amounts else None,
+            float(trials.reported[at]),
+            float(trials.paid[at]),
+        )
         for at, number in enumerate(trials.years.tolist())
     ]
 

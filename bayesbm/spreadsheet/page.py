@@ -75,6 +75,7 @@ class Page:
         form.heading("The premium from a history")
         form.paragraph("Leave years without cover empty. The factors hold for every year.")
         is_dated = fit.structure.is_timed or bool(sizes and sizes.needs_dates)
+        is_dated |= bool(fit.portfolio.years) and not fit.portfolio.is_complete
         labels = year_labels(fit.portfolio, self._trials, is_dated)
         years = ask_history(form, self._trials, labels, bool(sizes and sizes.needs_amounts))
         relativity = self._counts.relativity(years)
@@ -152,7 +153,9 @@ class Page:
             label = fit.portfolio.calendar.label(fit.portfolio.years[-1] + 1)
             yield f"Claims have aged until {label}, through any gap in cover too."
         if self._size_fit:
-            yield f"Claim sizes: {self._size_fit.structure.title}."
+            yield f"Claim sizes: {self._size_fit.structure.title}. Premiums are in {fit.money}."
+        if not fit.portfolio.is_complete:
+            yield "Enter claims and amounts as known so far. The fit's shares allow for the rest."
         if isinstance(self._sizes, LawSizes):
             yield from self._sizes.notes()
 

@@ -37,7 +37,7 @@ class PapersSizes:
     def after(self, years: list[Year]) -> Expr:
         total = self._working.total
         claims = total("Claims", [(f"{y.label}: claims", N(y.claims)) for y in years])
-        amount = total("Amount", [(f"{y.label}: amount", N(y.amount)) for y in years])
+        amount = total("Amount", [(f"{y.label}: amount", y.cost) for y in years])
         own = (self._scale + amount) / (self._shape + claims - 1)
         return self._working.step("The policy's claim", own)
 
@@ -87,8 +87,6 @@ class LawSizes:
 
     def notes(self) -> Iterator[str]:
         basis = self._law.basis
-        if basis.inflation:
-            yield f"Premiums are in the money of {basis.money_year}."
         if not self._law.lasting:
             yield "Past amounts do not move the premium, and so are not asked for."
             return
@@ -105,7 +103,7 @@ class LawSizes:
     def _experience(self, years: list[Year]) -> list[Expr]:
         """As `Basis.experience_sql`: n claims have n deductibles, thresholds and caps."""
         basis, given, step = self._law.basis, self._working.given, self._working.step
-        found = [N(year.amount) for year in years]
+        found = [year.cost for year in years]
         if basis.inflation:
             growth = 1 + given("Inflation", basis.inflation)
             for at, year in enumerate(years):

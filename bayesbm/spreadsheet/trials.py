@@ -22,6 +22,9 @@ class Trials:
     exposure: Array
     claims: Array
     amount: Array
+    # For each year, the share of its claims that is reported, and of their cost that is paid.
+    reported: Array
+    paid: Array
 
     @classmethod
     def of(cls, fit: Fit) -> Self:
@@ -34,7 +37,7 @@ class Trials:
         usual = fit.severity.structure.reference if fit.severity else 1.0
         amount = claims * usual * rng.lognormal(0, 2, shape)
         segments = fit.portfolio.segments.iloc[rows].reset_index(drop=True)
-        return cls(segments, years, exposure, claims, amount)
+        return cls(segments, years, exposure, claims, amount, *fit.portfolio.shares_up_to(years))
 
 
 def _segment_rows(fit: Fit) -> Array:

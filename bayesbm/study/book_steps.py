@@ -147,7 +147,11 @@ class BookSteps:
     def _study_data(self, kind: str, step: Step, has_sizes: bool) -> Step:
         """The study's data options. A step that prices no claim sizes has no use for amounts."""
         data = self.study["data"]
-        return data if _prices_sizes(kind, step, has_sizes) else data | {"amount": NO_COLUMN}
+        return (
+            data
+            if _prices_sizes(kind, step, has_sizes)
+            else data | {"amount": NO_COLUMN, "paid": None}
+        )
 
     def _fit(self, text: str | None, is_needed: bool) -> Fit | None:
         if text is None and self.models.fit:

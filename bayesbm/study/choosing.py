@@ -33,13 +33,12 @@ def choose_fit(
     """
     sampling = Sampling("nuts" if method == AUTO else method, seed, draws, chains)
     sampling.check_priors(priors)
-    if severity:
-        priors, costs = costs.with_priors(priors)
-    else:
-        costs.refuse_unused()
+    count_priors, costs = costs.with_priors(priors, severity)
     sizes = SizePlan.of(portfolio, costs, None) if severity else None
     approximation = rough_approximation(portfolio, sampling) if method == AUTO else None
-    found = select(portfolio, families, parts, priors, sampling, approximation, None, next_level)
+    found = select(
+        portfolio, families, parts, count_priors, sampling, approximation, None, next_level
+    )
     ranked = found.ranking.result().fits
     if not ranked[0].structure.family.outcome.counts:
         raise InputError("A study's families are of claim counts; severity = true adds the sizes.")
@@ -54,8 +53,10 @@ def choose_fit(
         comparison.notes[0] += f" It failed its diagnostics, so {chosen.structure.title} is used."
     if chosen.structure.family.name == "poisson" and len(ranked) > 1:
         chosen.warnings.append(NO_OVERDISPERSION)
+    chosen.rejected = found.rejected(chosen) | {fit.family for fit in failed}
     chosen = chosen.at_level(next_level)
     chosen.severity = sizes.fit_beside(chosen, sampling) if sizes else None
+    chosen.warnings += sampling.idle_options(priors, [chosen])
     return chosen, comparison
 
 

@@ -2,9 +2,11 @@
 
 from bayesbm.book.holdouts import check_rolling
 from bayesbm.checks.part_choice import parts_to_try
-from bayesbm.errors import InputError, check_level
+from bayesbm.errors import InputError, check_choice, check_level
 from bayesbm.experts.pooling import check_expert_count
+from bayesbm.fitting.methods import METHODS
 from bayesbm.fitting.size_options import SizeOptions
+from bayesbm.model.names import ModelName
 from bayesbm.model.trend import as_level
 from bayesbm.principles.principles import principle_type
 from bayesbm.scales.reading import read_rules
@@ -17,6 +19,7 @@ from bayesbm.study.book_steps import (
 from bayesbm.study.locations import inputs_of
 from bayesbm.study.models import Models
 from bayesbm.study.schema import STEPS, Study
+from bayesbm.study.settings import as_arguments
 from bayesbm.tables.cells import CountCells, SizeCells
 
 
@@ -29,6 +32,10 @@ def check_early(study: Study, models: Models) -> None:
         SizeOptions.of(**defaults.cost_settings(study.get(section, {})))
         parts_to_try(study.get(section, {}).get("parts"), None)
     as_level(study.get("fit", {}).get("next_level", 1))
+    backtest = as_arguments(study.get("backtest", {}))
+    check_choice("method", backtest.get("method", "ml"), METHODS)
+    for family in backtest.get("families", ()):
+        ModelName.parse(family)
     for kind in STEPS:
         for step in study.get(kind, ()):
             _check_step(kind, step, models, study)
@@ -36,6 +43,7 @@ def check_early(study: Study, models: Models) -> None:
 
 def _check_step(kind: str, step: defaults.Step, models: Models, study: Study) -> None:
     check_level(step.get("level", 0.95))
+    as_level(step.get("next_level", 1))
     if kind in ("credibility", "tariff"):
         return
     if kind in BOOK_STEPS:

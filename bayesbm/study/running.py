@@ -13,6 +13,7 @@ from bayesbm.checks.verdict import Verdict
 from bayesbm.errors import InputError, check_choice
 from bayesbm.files import PathLike
 from bayesbm.fitting.fit import Fit
+from bayesbm.idle_options import idle
 from bayesbm.portfolio.formats.toml import is_toml
 from bayesbm.portfolio.sources import Source
 from bayesbm.progress import announce
@@ -22,6 +23,7 @@ from bayesbm.report.outputs import check_folder, others_files, write_outputs
 from bayesbm.result import Result
 from bayesbm.study import locations, schema, settings
 from bayesbm.study.memory_tables import MemoryTables
+from bayesbm.study.overrides import overridden
 from bayesbm.study.schema import Study
 from bayesbm.study.steps import carry_out, step_name
 
@@ -60,12 +62,14 @@ def run(source: Source, out: PathLike, **options: object) -> StudyRun:
         The folder for report.html, tables.xlsx, tables/, verdict.json, study.toml, fit.nc and what
         steps write.
     **options
-        With a study file, only the first two groups.
+        With a study file they replace its keys, and `rules` and `class_column` are refused.
 
         title : str
             The report's title.
         families, parts, method, seed, draws, chains, priors, next_level, severity
             The families to compare and how to fit them, as for `compare` and `fit`.
+        exclude : list of str
+            Columns that the model leaves out on purpose. The others are screened.
         max_years, max_claims, principle, collective, level, segment, target
             The table, as for `premium_table`.
         rules, class_column, rebase, lapsed, assume, columns
@@ -96,13 +100,15 @@ def run(source: Source, out: PathLike, **options: object) -> StudyRun:
     in_memory = MemoryTables.among(folder, source, options.get("claims_file"))
     path = Path(cast(PathLike, in_memory.paths.get("file", source)))
     listing = in_memory.paths.get("claims_file", options.get("claims_file"))
-    study, is_default = _study_from(path, options | {"claims_file": listing})
+    study, is_default = study_from(path, options | {"claims_file": listing})
     study = in_memory.with_tables(study)
     inputs = [path, *locations.inputs_of(study)]
     check_folder(folder, inputs, writes_fit="data" in study)
     with tempfile.TemporaryDirectory(prefix="bayesbm-") as scratch:
         taken = others_files(folder)
         contents, resolved = carry_out(study, path.name, is_default, Path(scratch), taken)
+        is_seed_idle = options.get("seed") is not None and "data" not in study
+        contents.skipped += idle("on a study without [data]", seed=is_seed_idle)
         findings = Findings.of(contents)
         tables = _write(contents, findings, in_memory.with_paths(resolved), folder, inputs)
     frame = pd.DataFrame(findings.rows(), columns=["topic", "finding"])
@@ -144,7 +150,7 @@ def _write(
     return write_outputs(contents, findings, folder, inputs)
 
 
-def _study_from(path: Path, options: dict[str, object]) -> tuple[Study, bool]:
+def study_from(path: Path, options: dict[str, object]) -> tuple[Study, bool]:
     """The study, and whether it is the default one for a data file."""
     groups = {"data": settings.DATA, "fit": settings.RUN_FIT, "table": settings.RUN_TABLE}
     options = {key: value for key, value in options.items() if value is not None}
@@ -172,11 +178,5 @@ def _study_from(path: Path, options: dict[str, object]) -> tuple[Study, bool]:
         if held := {key: options[key] for key in options.keys() & {"holdout", "present"}}:
             given["backtest"] = dict(sorted(held.items()))
         return schema.checked(given | titled, "the options"), True
-    if others := sorted(options.keys() - settings.RUN_FIT.keys() - {"title"}):
-        raise InputError(f"With a study file, set {', '.join(others)} in that file.")
-    study = locations.anchored(schema.read_study(path), path.parent) | titled
-    if given["fit"] and "data" in study:
-        study["fit"] = study.get("fit", {}) | given["fit"]
-    elif given["fit"].keys() - {"seed"}:
-        raise InputError(f"{path.name} has no [data], so there is nothing to fit.")
-    return schema.checked(study, path.name), False
+    study = locations.anchored(schema.read_study(path), path.parent)
+    return schema.checked(overridden(study, options, path.name), path.name), False

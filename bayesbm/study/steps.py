@@ -1,6 +1,7 @@
 """Carrying out the steps of a checked study."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
@@ -13,13 +14,13 @@ from bayesbm.book.tariff import Tariff, tariff
 from bayesbm.checks.costs import cost_check
 from bayesbm.checks.counts import predictive_check
 from bayesbm.checks.hyperpriors import hyperprior_check
+from bayesbm.checks.screening import Screening, screen
 from bayesbm.checks.tariff import tariff_check
 from bayesbm.errors import InputError
 from bayesbm.experts.pooling import pool_experts
 from bayesbm.fitting.draws import Model
 from bayesbm.fitting.fit import Fit
 from bayesbm.fitting.size_options import SizeOptions
-from bayesbm.portfolio.reduction import read_portfolio
 from bayesbm.progress import announce
 from bayesbm.renewal.judging import judge_scale
 from bayesbm.renewal.renew import renew
@@ -42,6 +43,8 @@ from bayesbm.study.choosing import choose_fit
 from bayesbm.study.early_checks import check_early
 from bayesbm.study.locations import THE_FIT
 from bayesbm.study.models import Models
+from bayesbm.study.reading import read_data
+from bayesbm.study.rehearsal import rehearse
 from bayesbm.study.reviewing import add_review
 from bayesbm.study.schema import STEPS, Study
 from bayesbm.tables.table import premium_table
@@ -83,6 +86,14 @@ def carry_out(
     return runner.contents, runner.resolved
 
 
+@contextmanager
+def _naming(step: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f'In the step "{step}": {error}') from None
+
+
 class _Runner:
     def __init__(
         self, study: Study, contents: Contents, scratch: Path, taken: Sequence[str]
@@ -99,8 +110,7 @@ class _Runner:
         for kind in WRITING_STEPS:
             for step in study.get(kind, ()):
                 self.books.out(kind, step, step.get("name", step_name(kind)))
-        if "data" in study:
-            self._fit()
+        screening = self._fit() if "data" in study else None
         # A study that lists no step gets the default ones.
         bare = is_default or not any(kind in study for kind in STEPS)
         tables = study.get("table", [{}] if bare else [])
@@ -114,6 +124,8 @@ class _Runner:
             self._check_tariff(contents.fit, bare)
         if contents.fit and contents.fit.severity:
             contents.add("Claim costs", cost_check(contents.fit))
+        if screening:
+            contents.add("Unused columns", screening)
         if bare:
             self._steps("sensitivity", defaults.sensitivity_steps(tables[0]), optional=True)
         self._steps("sensitivity", study.get("sensitivity", []))
@@ -145,9 +157,10 @@ class _Runner:
             step = {**first, "name": defaults.TYPICAL, "segment": segment}
             self._steps("table", [step], optional=True)
 
-    def _fit(self) -> None:
-        given, contents = dict(self.study["data"]), self.contents
-        portfolio = read_portfolio(given.pop("file"), **given)
+    def _fit(self) -> Screening:
+        """Fit the study's data, and screen the columns that the fit does not use."""
+        self._rehearse()
+        contents, (portfolio, unused) = self.contents, read_data(self.study)
         for note in portfolio.notes:
             announce("%s", note)
         self.has_periods = {"policy", "period"} <= set(portfolio.origin["roles"])
@@ -156,7 +169,11 @@ class _Runner:
         self.resolved["fit"] = defaults.fit_settings(portfolio, self.study.get("fit", {}))
         self.books.check_books(portfolio, self.resolved["fit"]["severity"])
         costs = defaults.cost_settings(self.resolved["fit"])
-        rest = {key: value for key, value in self.resolved["fit"].items() if key not in costs}
+        rest = {
+            key: value
+            for key, value in self.resolved["fit"].items()
+            if key not in (*costs, "exclude")
+        }
         contents.fit, contents.comparison = choose_fit(
             portfolio, **rest, costs=SizeOptions.of(**costs)
         )
@@ -164,6 +181,7 @@ class _Runner:
         announce("Checking the fit")
         contents.predictive = predictive_check(contents.fit)
         contents.hyperpriors = hyperprior_check(contents.fit)
+        return screen(contents.fit, unused)
 
     def _check_tariff(self, fit: Fit, bare: bool) -> None:
         contents = self.contents
@@ -181,10 +199,8 @@ class _Runner:
                 with self.contents.attempting(f'"{name}"'):
                     self._step(kind, step, name)
                 continue
-            try:
+            with _naming(name):
                 self._step(kind, step, name)
-            except InputError as error:
-                raise InputError(f'In the step "{name}": {error}') from None
 
     def _step(self, kind: str, step: defaults.Step, name: str) -> None:
         function = _FUNCTIONS[kind][0]
@@ -195,17 +211,9 @@ class _Runner:
             if path := arguments.get("out"):
                 self.contents.files[path.name] = path
         else:
-            arguments = settings.as_arguments(given)
-            arguments.pop("name", None)
-            subject = arguments.pop("file", None) or self._subject(
-                arguments.pop("model", None), arguments.pop("models", None)
-            )
-            if "severity" in arguments:
-                arguments["severity"] = self.models.open(arguments["severity"])
-            if kind == "table" and subject is self.contents.fit:
-                step = {"evidence": True} | step
-                arguments["evidence"] = step["evidence"]
-            result = function(subject, **arguments)
+            if kind == "table" and self._subject(step.get("model"), None) is self.contents.fit:
+                step, given = {"evidence": True} | step, {"evidence": True} | given
+            result = self._analyse(kind, given)
         if isinstance(result, Calculator):
             self.contents.live = self.contents.live or result.live
             self.contents.calculators.append(arguments["out"].name)
@@ -213,6 +221,25 @@ class _Runner:
             self.contents.sections.append(Section(name, result))
         written = defaults.with_defaults({**step, "name": name}, function, STEPS[kind])
         self.resolved.setdefault(kind, []).append(written)
+
+    def _analyse(self, kind: str, step: defaults.Step) -> Result:
+        """Call the function of a step that takes a model or a small file."""
+        arguments = settings.as_arguments(step)
+        arguments.pop("name", None)
+        subject = arguments.pop("file", None) or self._subject(
+            arguments.pop("model", None), arguments.pop("models", None)
+        )
+        if "severity" in arguments:
+            arguments["severity"] = self.models.open(arguments["severity"])
+        return _FUNCTIONS[kind][0](subject, **arguments)
+
+    def _rehearse(self) -> None:
+        searches = [step.get("name") for step in self.study.get("search", ())]
+        for kind in (kind for kind in STEPS if kind not in (*BOOK_STEPS, "tariff")):
+            for step in self.study.get(kind, ()):
+                if step.keys() - {"name"} and step.get("rules", "") not in searches:
+                    with _naming(step.get("name", step_name(kind))):
+                        rehearse(step, self.models.default, partial(self._analyse, kind))
 
     def _rules(self, text: str) -> str:
         """The name of a search stands for the rules that it found."""

@@ -31,9 +31,12 @@ class Support:
         """A policy stands in a row at the end of its year whose exposure so far is nearest."""
         width = cells.max_claims + 2
         found = np.zeros((cells.max_years + 1, width))
-        found[0, 0] = fit.portfolio.policies
-        for panel in panels(fit.structure, fit.centre, fit.portfolio.yearly):
-            insured, claims = panel.exposure.cumsum(axis=0), panel.claims.cumsum(axis=0)
+        portfolio, yearly = fit.portfolio, fit.portfolio.yearly
+        found[0, 0] = portfolio.policies
+        for panel in panels(fit.structure, fit.centre, yearly):
+            shares = portfolio.reported_shares(yearly.year[0] + np.arange(len(panel.claims)))
+            insured = (panel.exposure / shares[:, None]).cumsum(axis=0)
+            claims = panel.claims.cumsum(axis=0)
             each = np.arange(len(panel.weights))
             for years in range(1, min(cells.max_years, int(insured.max() + 0.5)) + 1):
                 is_near = np.floor(insured + 0.5 + 1e-9) == years

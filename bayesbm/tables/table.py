@@ -241,6 +241,8 @@ def _notes(recipe: Recipe, premiums: Premiums, cells: Cells, level: float) -> It
         unit = "money a year"
         yield f"Claim sizes: {recipe.severity.draws.label}, with {premiums.components[1].rule}."
     yield f"Principles: {rule}. Premiums are in {unit}."
+    if (sizes := premiums.components[-1].draws.fit) and not sizes.structure.family.outcome.counts:
+        yield f"Sums are in {sizes.money}."
     yield (
         f"{100 * level:g}% intervals: lower and upper bound the relativity over the fitted "
         "parameters; risk_lower and risk_upper bound the policyholder's own risk premium."

@@ -83,7 +83,7 @@ def test_a_curve_or_chosen_bands_mend_a_u_shaped_age(options):
     rows = Truth(12_000, bend=0.9).draw(2)
     line = bm.fit(bm.read_portfolio(rows, factors=f"{FACTORS},age"), method="ml", draws=50)
     assert bm.tariff_check(line).failed == ["factor age"]
-    assert "--smooth age, or --bands age=auto" in bm.tariff(line).warnings[0]
+    assert "give --smooth age." in bm.tariff(line).warnings[0]
     fit = bm.fit(bm.read_portfolio(rows, factors=FACTORS, **options), method="ml", draws=50)
     assert bm.tariff_check(fit).failed == []
     ages = pd.DataFrame({"age": np.arange(20, 76), "zone": "a", "car": "w", "claims": 0})

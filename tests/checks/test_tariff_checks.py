@@ -45,7 +45,7 @@ def test_claimants_who_leave_raise_no_alarm():
 def test_one_year_cannot_show_persistence():
     frame = checked(Truth(years=1).draw(1)).frame.set_index("check")
     assert list(frame.index[frame["verdict"] == "not possible"]) == [
-        *("period", "persistence after claims", "persistence by lag")
+        *("period", "years reported", "persistence after claims", "persistence by lag")
     ]
     assert "assumed" in frame["detail"]["persistence by lag"]
 

@@ -71,7 +71,7 @@ def test_the_book_is_priced_as_the_leading_table_is(tmp_path):
     total = 1.3 * bm.price(result.fit, rows, next_level=1.2).total_premium
     assert result.tables["who-pays-more"]["premium"].iloc[-1] == pytest.approx(total)
     text = said(result, "Does the book add up")
-    assert f"come to {total:,.0f}," in text and "earns 130% of" in text
+    assert f"come to {total:,.0f} in the average money" in text and "earns 130% of" in text
 
 
 @pytest.mark.parametrize(

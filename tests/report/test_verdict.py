@@ -7,11 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from conftest import PORTFOLIO_1, costed_book
+from failing_checks import FAULTS, ZONES, counts, panel, run
 
-import bayesbm as bm
-from benchmarks.panels import Truth
-
-ZONES = 'factors = "zone,car"'
 TERMS_OF_ART = re.compile(
     r"\b(ESS|RS|R-hat|LOO|elpd|concave|convex|exponent|prior|priori|posterior|deviance|log score"
     r"|(co)?variance|lag|log-linear|dispersion|heterogeneity|likelihood|relativit\w+|credibility"
@@ -23,149 +20,6 @@ TERMS_OF_ART = re.compile(
 def terms_of_art(text):
     """A flag and its value are to be typed, and are no prose."""
     return TERMS_OF_ART.findall(re.sub(r"--[\w-]+( [\w+-]*[+-][\w+-]+| gamma)?", "", text))
-
-
-def run(folder, rows, data="", fit="", steps="", families="poisson-gamma", method="ml"):
-    rows.to_csv(folder / "book.csv", index=False)
-    (folder / "study.toml").write_text(
-        f'[data]\nfile = "book.csv"\n{data}\n[fit]\nfamilies = "{families}"\nmethod = "{method}"\n'
-        f"draws = 50\n{fit}\n[[table]]\n{steps}"
-    )
-    return bm.run(folder / "study.toml", folder / "out")
-
-
-def changed(rows, column, where, value):
-    return rows.assign(**{column: rows[column].mask(where(rows), value(rows[column]))})
-
-
-def panel(**truth):
-    return Truth(**truth).draw(1)
-
-
-def counts(law, policies=20_000, years=3):
-    return bm.simulate(law, policies, years).drop(columns="risk")
-
-
-def with_true_premiums():
-    rows = bm.simulate("poisson-gamma:shape=1,rate=3", 4000, 3)
-    return rows.assign(known=rows["risk"] + 1e-3).drop(columns="risk")
-
-
-def one_huge_loss():
-    rows = costed_book(years=1, policies=5000)[0]
-    rows.loc[rows["claims"].eq(1).idxmax(), "amount"] = 1e6
-    return rows
-
-
-def with_sizes_reversed():
-    rows = costed_book(dear=4)[0]
-    is_last = rows["year"] == 2023
-    return rows.assign(amount=rows["amount"] * np.where(rows["zone"] == "a", 4, 0.25) ** is_last)
-
-
-def cells():
-    rng = np.random.default_rng(1)
-    years = rng.uniform(200, 900, 60)
-    return pd.DataFrame({"insured": years, "claims": rng.poisson(years * rng.gamma(4, 0.03, 60))})
-
-
-BACKTEST, PAPERS = "[backtest]\n", 'size_family = "exponential-invgamma"'
-# The status, words that the failure must hold, the book, and how it is run.
-FAULTS = {
-    "reconciliation": (
-        *("care", "--drop-invalid"),
-        lambda: changed(panel(), "exposure", lambda r: r["policy"] < 200, lambda v: -v),
-        {"data": "drop_invalid = true"},
-    ),
-    "reading": (
-        *("care", "look alike"),
-        lambda: changed(panel(), "zone", lambda r: r["policy"] < 2000, lambda v: v.str.upper()),
-        {"data": ZONES},
-    ),
-    "single policies": ("stop", "--policy", cells, {"data": 'exposure = "insured"'}),
-    "convergence": ("stop", "--draws", lambda: panel(policies=500), {"method": "nuts"}),
-    "differences": (
-        "stop",
-        "more years",
-        lambda: counts("poisson:mean=0.2").query("claims < 3"),
-        {},
-    ),
-    "claim counts": (
-        *("care", "claim count of"),
-        lambda: changed(panel(years=1), "claims", lambda r: r["claims"] == 1, lambda v: 2 * v),
-        {},
-    ),
-    "total claims": (
-        *("care", "--prior"),
-        lambda: panel(years=1),
-        {"fit": 'priors = { mean = "lognormal:-0.5,0.002" }', "method": "laplace"},
-    ),
-    "factor age": (
-        *("care", "at age <2.*--smooth age"),
-        lambda: panel(bend=0.9),
-        {"data": 'factors = "age"'},
-    ),
-    "period": (
-        *("care", r"in 2017.*--families poisson-gamma\+trend"),
-        lambda: panel(levels=np.array([0, 0, 0.3, 0, 0])),
-        {},
-    ),
-    "exposure": ("care", "years insured are <0.25.*--exposure", lambda: panel(power=0.6), {}),
-    "persistence after claims": (
-        *("care", r"after a year with.*poisson-gamma\+ageing"),
-        lambda: panel(policies=10_000, rate=0.5, ageing=0.01),
-        {},
-    ),
-    "persistence by lag": (
-        *("care", r"within a year.*poisson-gamma\+ageing"),
-        lambda: panel(policies=10_000, ageing=0.6),
-        {},
-    ),
-    "total cost": ("stop", "--size-family", one_huge_loss, {"fit": PAPERS}),
-    "largest relativities": ("stop", "--large-loss", one_huge_loss, {"fit": PAPERS}),
-    "largest loss": ("care", "--large-loss", one_huge_loss, {}),
-    "cost by factor": (
-        *("care", "zone=b.*--size-family"),
-        lambda: costed_book(dear=1.6)[0],
-        {"data": 'factors = "zone"', "fit": 'size_family = "gamma+flat"'},
-    ),
-    "size and number of claims": (
-        *("care", "--threshold"),
-        lambda: changed(costed_book()[0], "amount", lambda r: r["claims"] > 1, lambda v: 1.4 * v),
-        {},
-    ),
-    "size distribution": (
-        *("care", "--size-family"),
-        lambda: costed_book(law="lognormal")[0],
-        {"fit": 'size_family = "gamma"\nlarge_loss = "none"'},
-    ),
-    "prediction": (
-        *("care", 'worse than the present premiums in "known".*--tariff'),
-        with_true_premiums,
-        {"steps": f'{BACKTEST}present = "known"'},
-    ),
-    "level": (
-        *("care", "above the forecast in 2019.*--next-level"),
-        lambda: panel(levels=np.array([0, 0, 0, 0, 0.3])),
-        {"steps": BACKTEST},
-    ),
-    "cost prediction": (
-        *("care", r"gamma\+flat"),
-        with_sizes_reversed,
-        {"data": 'factors = "zone"', "steps": BACKTEST},
-    ),
-    "table": ("care", "--collective", panel, {"steps": 'collective = "esscher:3.5"'}),
-    "family": (
-        *("care", "--families poisson-"),
-        lambda: counts("poisson-lognormal:mean=0.3,dispersion=4"),
-        {},
-    ),
-    "renewal income": (
-        *("care", "--rebase balanced"),
-        lambda: panel(years=1).assign(bm=0),
-        {"steps": '[[renew]]\nrules = "belgium"\nclass = "bm"'},
-    ),
-}
 
 
 @pytest.mark.parametrize("name", FAULTS)
@@ -184,6 +38,11 @@ def test_a_book_that_should_fail_a_check_changes_the_verdict(name, tmp_path):
     )
 
 
+def test_few_claims_leave_the_total_premium_unproven(tmp_path):
+    result = run(tmp_path, costed_book(law="lognormal", policies=1000)[0])
+    assert result.verdict.status != "endorsed" and "more claims" in detail_of(result, "precision")
+
+
 def test_a_sound_panel_is_endorsed_and_no_check_is_without_its_fault(tmp_path, cli):
     rows = costed_book(policies=5000, dear=1.5)[0]
     rows = rows.assign(age=20 + rows["policy"] % 47, exposure=np.where(rows["policy"] % 9, 1, 0.97))
@@ -194,7 +53,11 @@ def test_a_sound_panel_is_endorsed_and_no_check_is_without_its_fault(tmp_path, c
     found = json.loads((tmp_path / "verdict.json").read_text(encoding="utf-8"))
     assert found["status"] == "endorsed"
     assert {own["verdict"] for own in found["checks"]} == {"passed"}
-    assert {own["check"] for own in found["checks"]} - FAULTS.keys() == {"factor zone", "firmness"}
+    assert {own["check"] for own in found["checks"]} - FAULTS.keys() == {
+        "factor zone",
+        "firmness",
+        "precision",
+    }
     assert terms_of_art(outcome.out) == []
 
 
@@ -277,14 +140,6 @@ def test_a_band_of_another_premium_leaves_the_firmness_alone(tmp_path):
         run(tmp_path, rows, steps=s).steps["How firm the table is"] for s in ("", other)
     )
     pd.testing.assert_frame_equal(alone.frame, beside.frame)
-
-
-def test_the_named_option_mends_the_check(tmp_path):
-    for name in ("period", "persistence by lag", "family"):
-        book = FAULTS[name][2]()
-        detail = run(tmp_path, book).verdict.frame.set_index("check")["detail"][name]
-        families = re.search(r"--families ([\w+-]+)", detail)[1]
-        assert name not in run(tmp_path, book, families=families).verdict.failed
 
 
 def test_a_step_named_verdict_keeps_its_file(tmp_path):

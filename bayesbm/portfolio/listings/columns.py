@@ -18,6 +18,7 @@ _ID_OR_COUNT = r"claim(no|nr|num|number)"
 _OCCURRENCE = (
     r"(date|year)?(of)?(claim|loss|accident|incident|event|occur\w*|surven\w*)(date|dt|year|on)?"
 )
+_DATED = r"date|dt$|occurred|on$"
 _LATER = r"pay|paid|report|notif|settl|clos|updat|chang|book"
 _LIKE_AMOUNT = r"paid|payment|charge|amount|cost|incurred"
 
@@ -111,6 +112,13 @@ def _could_count(sheet: Sheet, column: Column) -> bool:
     return not sheet.has(f"NOT {count} BETWEEN 0 AND {limits.CLAIMS_PER_HISTORY}")
 
 
+def accident_dates(columns: list[Column]) -> list[Column]:
+    """Return the columns whose headings say that they hold the day on which a claim happened."""
+    events = [c for c in columns if re.fullmatch(_OCCURRENCE, plain(c.name))]
+    days = [c for c in events if re.search(_DATED, plain(c.name))]
+    return days or [c for c in columns if plain(c.name) == "date"]
+
+
 def _dates_of_claims(free: list[Column], spells: Spells, prefer_days: bool = False) -> list[Column]:
     """The candidates of the most telling kind. When a claim was paid or reported is never one."""
     options = spells.options
@@ -119,9 +127,9 @@ def _dates_of_claims(free: list[Column], spells: Spells, prefer_days: bool = Fal
         return [c for c in free if plain(c.name) == plain(headings.wish(options, role) or "")]
 
     free = [c for c in free if c not in called("end") and not re.search(_LATER, plain(c.name))]
-    dated = [c for c in free if re.search(r"date|dt$|occurred|on$", plain(c.name))]
+    dated = [c for c in free if re.search(_DATED, plain(c.name))]
     events = [c for c in free if re.fullmatch(_OCCURRENCE, plain(c.name))]
-    event_days = [c for c in events if c in dated] or [c for c in free if plain(c.name) == "date"]
+    event_days = accident_dates(free)
     years = [c for c in free if role_of(c.name) == "period" and c not in dated]
     years = called("period") or [c for c in events if "year" in plain(c.name)] or years
     others = [c for c in free if "date" in plain(c.name)]

@@ -6,9 +6,9 @@ from matplotlib import rcParams
 from matplotlib.axes import Axes
 
 from bayesbm import generations
+from bayesbm.checks.counts import PredictiveCheck
 from bayesbm.fitting.fit import Fit
 from bayesbm.report.figures.drawing import COLOURS, Panels, figure, label, series
-from bayesbm.result import Result
 
 
 def posterior_figure(fit: Fit) -> Markup | None:
@@ -48,7 +48,7 @@ def _in_our_style(panel: Axes) -> None:
         text.set_fontsize(rcParams["font.size"])
 
 
-def rootogram(check: Result) -> Markup:
+def rootogram(check: PredictiveCheck) -> Markup:
     frame = check.frame
     observed, expected, lower, upper = (
         np.sqrt(frame[c]) for c in ("observed", "expected", "lower", "upper")
@@ -58,7 +58,7 @@ def rootogram(check: Result) -> Markup:
     def draw(panels: Panels) -> None:
         panels[0].bar(at, observed, color=COLOURS[5], label="observed")
         panels[0].plot(at, expected, label="expected", **series(1))
-        label(panels[0], "claims", "√ policies")
+        label(panels[0], "claims", f"√ {check.unit}")
         panels[1].bar(
             at, upper - lower, bottom=lower - expected, color="#d9d9d9", label="95% predictive band"
         )

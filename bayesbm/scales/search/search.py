@@ -158,6 +158,7 @@ def search_rules(
     )
     plan, warnings = Plan(max_claims, effort, seed), list[str]()
     beside = [] if present is None else terms.present(present, kinds, warnings)
+    terms.template(classes)
     announce("Searching rules of %d classes", classes)
     entries, found = terms.searched(classes, plan)
     try:
@@ -208,13 +209,17 @@ class _Terms:
             rules.ladder(), self.method, self.balance, asked, self.horizon, self.criterion
         )
 
+    def template(self, classes: int) -> Design:
+        """Check the constraints, and return them on some rules that reach every class."""
+        design = self._design(np.tile(np.arange(classes), (classes, 1)))
+        refuse_conflict(design.constraints, classes)
+        return design
+
     def searched(
         self, classes: int, plan: Plan, fewer: Array | None = None
     ) -> tuple[list[Entry], Finalists]:
         """The best few, and then the best with fixed steps if it is not among them."""
-        # Any rules that reach every class will do to hold the constraints.
-        design = self._design(np.tile(np.arange(classes), (classes, 1)))
-        refuse_conflict(design.constraints, classes)
+        design = self.template(classes)
         found = finalists(design, self.bands, plan, fewer)
         if not found.tables:
             design.settle(self.bands)

@@ -10,6 +10,7 @@ from bayesbm.study.settings.data import DATA
 from bayesbm.study.settings.fitting import (
     BACKTEST,
     COSTS,
+    EXCLUDE,
     FAMILIES,
     FIT_SEVERITY,
     NEXT_LEVEL,
@@ -23,7 +24,7 @@ __all__ = ["BACKTEST", "CALCULATOR", "COSTS", "CREDIBILITY", "DATA", "EXPERTS", 
 __all__ += ["RENEW", "SCALE", "SEARCH", "SENSITIVITY", "TABLE", "TARIFF", "Setting"]
 
 # What `run` takes with a data file.
-RUN_FIT = FAMILIES | SAMPLING | NEXT_LEVEL | FIT_SEVERITY
+RUN_FIT = FAMILIES | SAMPLING | NEXT_LEVEL | FIT_SEVERITY | EXCLUDE
 RUN_TABLE = pick(
     TABLE, "max_years", "max_claims", "principle", "collective", "level", "segment", "target"
 )

@@ -2,7 +2,7 @@
 
 import datetime
 
-from bayesbm.study.settings.setting import Label, Names, Numbers, Setting, group
+from bayesbm.study.settings.setting import Label, Names, Numbers, Setting, Shares, group
 
 _COLUMNS = group(
     "Columns of the data",
@@ -114,6 +114,21 @@ _FACTORS = group(
         "unknown",
     ),
 )
+_INCOMPLETE = group(
+    "Incomplete years",
+    reported=Setting(
+        Shares,
+        "Gives the share of each year's claims that has been reported so far. Other years are "
+        'complete, and "all" says that every year is.',
+        "2023=95%,2024=80%",
+    ),
+    paid=Setting(
+        Shares,
+        "Gives the share of the reported claims' final cost that each year's amounts hold. Other "
+        'years are complete, and "all" says that every year is.',
+        "2023=90%,2024=60%",
+    ),
+)
 _LISTING = group(
     "A listing of claims",
     claims_file=Setting(
@@ -202,4 +217,4 @@ _FILE = group(
         "Leaves out invalid rows and lists them. Without it, they stop the run.",
     ),
 )
-DATA = _COLUMNS | _FACTORS | _LISTING | _FILE
+DATA = _COLUMNS | _FACTORS | _INCOMPLETE | _LISTING | _FILE

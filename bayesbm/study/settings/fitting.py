@@ -49,6 +49,15 @@ FAMILIES = group(
         "trend,ageing",
     ),
 )
+EXCLUDE = group(
+    "Rating factors",
+    exclude=Setting(
+        Names,
+        "Names the columns that are left out on purpose. They are not screened, and the verdict "
+        "records them.",
+        "sex,nationality",
+    ),
+)
 NEXT_LEVEL = group(
     "Fitting",
     next_level=Setting(
@@ -100,7 +109,7 @@ FIT_SEVERITY = (
         severity=Setting(
             bool,
             "Fits claim sizes too, or not. It is on in run when there are amounts, and in fit "
-            "with --amount or another option of this group.",
+            "with --amount, --paid or another option of this group.",
             "no",
         ),
     )
@@ -116,8 +125,8 @@ _HELD_OUT = group(
     ),
     present=Setting(
         str,
-        "Names a column with each row's yearly premium under the tariff in force, in any unit, "
-        "for the model to beat.",
+        "Names a column with each row's yearly premium under the tariff in force, for the model "
+        "to beat. Money is compared with the cost, and a frequency with the claims.",
         "premium",
     ),
     rolling=Setting(

@@ -6,6 +6,7 @@ from types import UnionType
 Names = str | list[str]
 Numbers = str | list[float]
 Label = int | str
+Shares = str | float | list[str] | dict[str, str | float]
 
 
 @dataclass(frozen=True)

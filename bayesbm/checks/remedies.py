@@ -1,0 +1,98 @@
+"""What to try when a check of the claim counts fails. Options are spelt as `run` takes them."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from bayesbm.display import as_option
+from bayesbm.fitting.fit import Fit
+from bayesbm.model.names import AGEING, TREND, ModelName
+
+
+def option_with_part(fit: Fit, part: str) -> str:
+    """Return the option that fits this model with a further part."""
+    name = fit.structure.model_name.plus(part)
+    if part == AGEING or not fit.structure.family.takes_factors:
+        name = ModelName("poisson-gamma", name.parts)
+    return f"--families {name}"
+
+
+def option_adding(fit: Fit, option: str, columns: Iterable[str]) -> str:
+    """Return an option that lists columns, with those that the fit already has in it."""
+    known = fit.portfolio.origin["options"].get(option) or ()
+    return as_option(option, ",".join(dict.fromkeys([*known, *columns])))
+
+
+def for_factor(fit: Fit, name: str) -> str:
+    rating, segments = fit.structure.rating, fit.portfolio.segments
+    if name not in segments:
+        return "The given tariff is too steep or too flat: add rating factors to it with --factors."
+    if name not in {column for term in rating.terms for column in term.split(":")}:
+        return f'"{name}" is not in the model: add it to the formula.'
+    if segments[name].dtype.kind != "f":
+        return (
+            "Its effect may depend on another factor. In --factors, two names that are joined by "
+            "a colon are crossed."
+        )
+    if rating.formula:
+        return f"Give it a freer curve in the formula, such as cr({name}, df=6)."
+    if name in rating.knots or name in rating.edges:
+        return "Its shape still misses: in its place, give edges of your own with --bands."
+    smoothed = option_adding(fit, "smooth", [name])
+    return f'"{name}" does not act as a straight line: give {smoothed}.'
+
+
+def for_useless_factor(fit: Fit, name: str) -> str:
+    if fit.structure.rating.formula:
+        return "Take it out of the formula, or merge its levels."
+    terms = (
+        ":".join(column for column in term.split(":") if column != name)
+        for term in fit.structure.rating.terms
+    )
+    options = fit.portfolio.origin["options"]
+    naming = [*options.get("categorical", ()), *options.get("smooth", ())]
+    naming += [text.partition("=")[0] for text in options.get("bands", ())]
+    if name in naming or not (others := ",".join(dict.fromkeys(filter(None, terms)))):
+        return "Leave it out of the model, or merge its levels."
+    return f"Leave it out with {as_option('factors', others)}, or merge its levels."
+
+
+def for_period(fit: Fit) -> str:
+    if fit.structure.trend:
+        return "Each year has a level of its own, so see whether that year's rows are sound."
+    if TREND in fit.rejected:
+        return (
+            "A level for each year was tried, and predicted no better. If you expect the last "
+            "year's level to hold, give --next-level +0%."
+        )
+    return f"The level moves from year to year: give {option_with_part(fit, TREND)}."
+
+
+def for_persistence(fit: Fit, after_claims: pd.DataFrame, by_lag: pd.DataFrame) -> str:
+    name = fit.structure.model_name
+    if _risk_fades(after_claims, by_lag):
+        fading = "Old claims tell less than the table says."
+        if AGEING in fit.rejected:
+            return f"{fading} Letting them fade was tried, and predicted no better."
+        if AGEING in name:
+            return f"{fading} They already fade in it, so see whether rating factors are missing."
+        return f"Let old claims count for less, with {option_with_part(fit, AGEING)}."
+    lasting = "Differences between policyholders last more than the table says."
+    steadier = ModelName("poisson-gamma", name.parts - {AGEING})
+    if (AGEING in name or name.base == "poisson") and str(steadier) not in fit.rejected:
+        return f"{lasting} Try --families {steadier}."
+    return (
+        f"{lasting} See whether a rating factor is missing, or whether one claim is counted in "
+        "several years."
+    )
+
+
+def _risk_fades(after_claims: pd.DataFrame, by_lag: pd.DataFrame) -> bool:
+    """Whether years that are far apart are less alike than the model expects."""
+    lags = by_lag[(by_lag["lag"] > 0) & by_lag["std_error"].notna()]
+    if lags.empty:
+        return bool(after_claims["gap"].iloc[0] > 0)
+    distant = lags.iloc[len(lags) // 2 :]
+    gaps = distant["covariance"] - distant["expected"]
+    return bool(np.average(gaps, weights=distant["std_error"] ** -2) < 0)

@@ -1,0 +1,320 @@
+"""Whether a column that the model does not use predicts the claims or their cost."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayesbm.checks import remedies
+from bayesbm.checks.column_kinds import ColumnKinds
+from bayesbm.checks.leaving import Leaving
+from bayesbm.checks.misses import (
+    CAPPED_AT,
+    LEAST_EXPECTED,
+    MATERIAL,
+    Finding,
+    contrasted,
+    is_testable,
+    reach_of_chance,
+)
+from bayesbm.display import as_option, as_share
+from bayesbm.errors import counted
+from bayesbm.fitting.fit import Fit
+from bayesbm.limits import LEVELS
+from bayesbm.model.cost_basis import Basis
+from bayesbm.model.pasts import a_priori_rates, panels
+from bayesbm.model.size_structure import SizeStructure
+from bayesbm.numerics import Array
+from bayesbm.portfolio.unused_columns import UnusedColumns
+from bayesbm.portfolio.years import Yearly
+from bayesbm.result import Result
+
+UNUSED = "unused columns"
+_FREQUENCY, _SIZE = "claim frequency", "mean claim"
+# A number is cut at these quantiles, and the rows on either side of each cut are compared.
+_CUTS = np.array([0.01, 0.05, *np.arange(1, 10) / 10, 0.95, 0.99])
+_NAMED = 3
+# With more distinct values than this, a number is advised as a curve.
+_FEW_VALUES = 10
+_COLUMNS = ["column", "predicts", "where", "share", "gap", "spread", "z", "fails", "left_out"]
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class Screening(Result):
+    finding: Finding
+    # The columns that the user left out on purpose.
+    excluded: list[str]
+
+
+@dataclass(frozen=True)
+class _Response:
+    """What is predicted of some rows, for one policy each. Every year is at its own level."""
+
+    name: str
+    rows: Array
+    policy: Array
+    weight: Array
+    actual: Array
+    # By the tariff alone, and given the policy's earlier years too.
+    a_priori: Array
+    expected: Array
+    variance: Array
+
+    def at_yearly_levels(self, year: Array) -> "_Response":
+        def levelled(values: Array) -> Array:
+            actual, total = (np.bincount(year, self.weight * v) for v in (self.actual, values))
+            return values * (actual / np.maximum(total, 1e-300))[year]
+
+        return replace(self, a_priori=levelled(self.a_priori), expected=levelled(self.expected))
+
+
+def screen(fit: Fit, unused: UnusedColumns) -> Screening:
+    """Test each column against what the fit leaves unexplained."""
+    values = {name: cells for name, cells in unused.values.items() if cells.nunique(False) > 1}
+    rows: list[dict[str, object]] = []
+    if values:
+        kinds = ColumnKinds(unused.rows, values)
+        reasons = {name: kinds.reason_to_leave_out(name) for name in values}
+        screened = [name for name in values if not reasons[name]]
+        responses = list(_responses(fit, unused.rows)) if screened else []
+        tests = len(screened) * len(responses)
+        rows += [
+            {"column": name, "left_out": "", **_test(values[name], response, tests)}
+            for name in screened
+            for response in responses
+        ]
+        rows += [{"column": n, "left_out": reason} for n, reason in reasons.items() if reason]
+    rows += [{"column": name, "left_out": "excluded on purpose"} for name in unused.excluded]
+    frame = pd.DataFrame(rows, columns=_COLUMNS)
+    frame = frame.assign(fails=frame["fails"].eq(True))
+    frame = frame.sort_values(
+        ["fails", "spread"], ascending=False, kind="stable", ignore_index=True
+    )
+    finding = _finding(fit, frame, unused)
+    notes = [
+        finding.detail,
+        "where is the group of rows that differs most clearly from the rest, by z standard errors. "
+        "gap is how far it is from a newcomer's premium, and spread is the typical gap over all "
+        "groups of the column, net of chance.",
+    ]
+    title = "Columns that the model does not use"
+    return Screening(title, frame, notes=notes, finding=finding, excluded=unused.excluded)
+
+
+def _responses(fit: Fit, rows: pd.DataFrame) -> Iterator[_Response]:
+    portfolio = fit.portfolio
+    year = np.zeros(len(rows), np.int64)
+    if not portfolio.why_not_yearly():
+        year = portfolio.calendar.years(rows["period"].to_numpy())
+    position = year - year.min()
+    frequency = _frequency(fit, rows, year)
+    if np.isfinite(frequency.expected).all():
+        yield frequency.at_yearly_levels(position)
+    if fit.severity and (size := _size(fit.severity, rows)):
+        yield size.at_yearly_levels(position[size.rows])
+
+
+def _frequency(fit: Fit, rows: pd.DataFrame, year: Array) -> _Response:
+    policy, weight, claims = (rows[name].to_numpy() for name in ("policy", "weight", "claims"))
+    exposure, width = (rows["exposure"] * rows["reported"]).to_numpy(), len(fit.portfolio.segments)
+    cells, cell = np.unique((year - year.min()) * width + rows["segment"], return_inverse=True)
+    parts = {"history": policy, "segment": cell, "exposure": exposure, "claims": claims}
+    histories = pd.DataFrame({"policies": np.ones(policy[-1] + 1)})
+    yearly = Yearly(
+        histories, pd.DataFrame(parts), None, cells % width, cells // width + year.min()
+    )
+    moments = [panel.moments for panel in panels(fit.structure, fit.centre, yearly)]
+    mean, spread = np.concatenate(moments, axis=-1)[:, year - year.min(), policy]
+    a_priori = exposure * a_priori_rates(fit.structure, fit.centre, yearly)[cell]
+    expected = a_priori * mean * Leaving.of(fit).survivor_factor(a_priori, mean, spread)
+    variance = expected + a_priori**2 * np.nan_to_num(spread)
+    every = np.arange(len(rows))
+    return _Response(_FREQUENCY, every, policy, weight, claims, a_priori, expected, variance)
+
+
+def _size(sizes: Fit, rows: pd.DataFrame) -> _Response | None:
+    """Costs are measured in mean claims of their segment."""
+    rows, structure = rows[rows["claims"] > 0], sizes.structure
+    policy, weight, claims, amount, period, segment = (
+        rows[name].to_numpy()
+        for name in ("policy", "weight", "claims", "amount", "period", "segment")
+    )
+    basis, price = Basis(), np.ones(len(rows))
+    if isinstance(structure, SizeStructure):
+        levels = np.exp(structure.log_levels(sizes.centre))
+        levels *= structure.paid_shares(structure.linear_terms)
+        balance, basis = structure.balance, structure.basis
+        price = balance.floor + balance.loading * balance.collective * levels[segment]
+    relative = np.maximum(basis.cost(claims, amount, period), 0) / (claims * price)
+    if len(rows) < 2 or not (cap := np.quantile(relative, CAPPED_AT)):
+        return None
+    relative = np.minimum(relative, cap)
+    actual = claims * relative / np.average(relative, weights=weight * claims)
+    variance = claims * np.average((actual - claims) ** 2 / claims, weights=weight)
+    expected = claims.astype(float)
+    return _Response(
+        _SIZE, rows.index.to_numpy(), policy, weight, actual, expected, expected, variance
+    )
+
+
+def _test(values: pd.Series, response: _Response, tests: int) -> dict[str, object]:
+    """A column fails if one group of rows clearly differs, or if its groups do so together."""
+    group, labels, cuts = _groups(values)
+    group, weight = group[response.rows], response.weight
+    residuals = response.actual - response.expected
+    parts = pd.DataFrame({"residual": residuals, "variance": response.variance, "weight": weight})
+    by_policy = parts.groupby([group, response.policy], sort=False).agg(
+        {"residual": "sum", "variance": "sum", "weight": "first"}
+    )
+    level, policies = by_policy.index.get_level_values(0), by_policy["weight"]
+    sums = pd.DataFrame(
+        {
+            name: np.bincount(group, weight * getattr(response, name), len(labels))
+            for name in ("actual", "a_priori", "expected", "variance")
+        },
+        labels,
+    )
+    for name, column in (("squares", "residual"), ("variance_squares", "variance")):
+        sums[name] = np.bincount(level, policies * by_policy[column] ** 2, len(labels))
+    spread, spread_z = _spread(sums)
+    groups = _against_the_rest(sums, cuts)
+    result: dict[str, object] = {"predicts": response.name, "spread": spread}
+    is_clear = spread > MATERIAL and spread_z > reach_of_chance(tests)
+    if groups.empty:
+        return result | {"fails": is_clear}
+    is_far = groups["z"].abs() > reach_of_chance(2 * tests * len(groups))
+    misses = groups[is_far & (groups["gap"].abs() > MATERIAL)]
+    shown = misses if len(misses) else groups
+    clearest = shown.iloc[(shown["z"].abs() * np.sqrt(1 - shown["share"])).argmax()]
+    return result | {"where": clearest.name, **clearest, "fails": is_clear or len(misses) > 0}
+
+
+def _groups(values: pd.Series) -> tuple[Array, list[str], list[str]]:
+    """Return each row's group, the groups' labels, and the cuts between the groups of a number."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        labels = [f"is {label}" for label in values.cat.categories]
+        codes = values.cat.codes.to_numpy(np.int64)
+        return np.where(codes < 0, len(labels), codes), [*labels, "is empty"], []
+    known = np.sort(values.dropna().to_numpy())
+    edges = np.unique(known)
+    if is_banded := len(edges) > 2 * len(_CUTS):
+        # The value after a common one is an edge too, so that the common one has its own group.
+        quantiles, repeats = np.unique(known[(_CUTS * len(known)).astype(int)], return_counts=True)
+        following = np.searchsorted(edges, quantiles[repeats > 1], side="right")
+        edges = np.unique(np.r_[edges[0], quantiles, edges[following[following < len(edges)]]])
+    texts = [str(edge)[:10] if values.dtype.kind == "M" else f"{edge:.6g}" for edge in edges]
+    labels = [f"is {text}" for text in texts]
+    if is_banded:
+        labels = [f"is from {low} to below {high}" for low, high in itertools.pairwise(texts)]
+        labels.append(f"is {texts[-1]} or above")
+    codes = np.searchsorted(edges, values.to_numpy(), side="right") - 1
+    return np.where(values.isna(), len(labels), codes), [*labels, "is empty"], texts[1:]
+
+
+def _against_the_rest(sums: pd.DataFrame, cuts: list[str]) -> pd.DataFrame:
+    """Test each group, and for a number all the rows below and above each cut."""
+    total, below = sums.sum(), sums[: len(cuts)].cumsum()
+    groups = pd.concat(
+        [
+            sums,
+            below.set_axis([f"is below {cut}" for cut in cuts]),
+            (sums[:-1].sum() - below).set_axis([f"is {cut} or above" for cut in cuts]),
+        ]
+    )
+    groups = groups[is_testable(groups["expected"], total["expected"])]
+    share = groups["expected"] / total["expected"]
+    variance = np.maximum(
+        *(contrasted(groups[n], share, total[n]) for n in ("variance", "squares"))
+    )
+    return pd.DataFrame(
+        {
+            "share": groups["a_priori"] / total["a_priori"],
+            "gap": groups["actual"] / groups["a_priori"] - 1,
+            "z": (groups["actual"] - groups["expected"]) / np.sqrt(variance + 1e-12),
+        }
+    )
+
+
+def _spread(sums: pd.DataFrame) -> tuple[float, float]:
+    """Return the standard deviation of the groups' true gaps, and its evidence as a normal score.
+
+    Both rest on the products of the residuals of two policies in one group, whose mean is 0 if the
+    column tells nothing. That serves even for thousands of levels with a few policies each.
+    """
+    sums = sums[sums["expected"] > 0]
+    damping = 1 / (
+        sums["variance"] + LEAST_EXPECTED * sums["variance"].sum() / sums["expected"].sum()
+    )
+    products = damping @ ((sums["actual"] - sums["expected"]) ** 2 - sums["squares"])
+    pairs = np.maximum(sums["variance"] ** 2 - sums["variance_squares"], 0)
+    scale = max(sums["squares"].sum() / max(sums["variance"].sum(), 1e-300), 1)
+    null_variance = 2 * scale**2 * (damping**2 @ pairs)
+    if products <= 0 or null_variance < 1e-12:
+        return 0.0, 0.0
+    # A chi-squared law with the same variance and skewness, where thin groups add to the latter.
+    third_moment = scale**3 * (damping**3 @ (8 * pairs**1.5 + 4 * pairs))
+    freedom = 8 * null_variance**3 / third_moment**2
+    tail = special.chdtrc(freedom, freedom + products * np.sqrt(2 * freedom / null_variance))
+    overlap = pairs / np.maximum(sums["variance"] ** 2, 1e-300)
+    spread = np.sqrt(products / (damping @ (sums["expected"] ** 2 * overlap)))
+    return float(spread), float(-special.ndtri(max(tail, 1e-300)))
+
+
+def _finding(fit: Fit, frame: pd.DataFrame, unused: UnusedColumns) -> Finding:
+    left_out = frame[frame["left_out"] != ""].groupby("left_out")["column"]
+    remarks = [f"Not tested, as {reason}: {_listed(list(names))}." for reason, names in left_out]
+    if unused.one_in > 1:
+        remarks.append(f"In so large a book, one policy in {unused.one_in} was read for this.")
+    failures = frame[frame["fails"]].drop_duplicates("column")
+    if failures.empty:
+        tested = frame["column"][frame["left_out"] == ""].nunique()
+        summary = "The file has no other column that could be a rating factor."
+        if tested:
+            summary = (
+                f"Of {counted(tested, 'column')}, none marks a group whose claims or costs are "
+                f"clearly over {MATERIAL:.0%} from its premiums."
+            )
+        return Finding(UNUSED, True, " ".join([summary, *remarks]))
+    texts = [_in_words(row) for _, row in failures.head(_NAMED).iterrows()]
+    names = list(failures["column"])
+    if others := names[_NAMED:]:
+        texts.append(f"Other columns that matter: {_listed(others)}.")
+    return Finding(UNUSED, False, " ".join([*texts, _advice(fit, names, unused), *remarks]))
+
+
+def _listed(names: list[str], most: int = 30) -> str:
+    listed = ", ".join(f'"{name}"' for name in names[:most])
+    return listed + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def _in_words(row: pd.Series) -> str:
+    text = f'"{row["column"]}" predicts the {row["predicts"]}'
+    if abs(row["gap"]) > MATERIAL and abs(row["z"]) > reach_of_chance(1):
+        side = "above" if row["gap"] > 0 else "below"
+        return (
+            f"{text}. Where it {row['where']}, which is {as_share(row['share'])} of the book, the "
+            f"{row['predicts']} is {abs(row['gap']):.0%} {side} what a new policy is charged for."
+        )
+    return f"{text}, which typically differs by {row['spread']:.0%} between its levels."
+
+
+def _advice(fit: Fit, names: list[str], unused: UnusedColumns) -> str:
+    """Only the strongest column that can be a factor is advised, as others may repeat it."""
+    excluding = as_option("exclude", ",".join([*unused.excluded, *names]))
+    leave = f"leave {'them' if names[1:] else 'it'} out on purpose, give {excluding}."
+    for name in names:
+        values = unused.values[name]
+        is_number = values.dtype.kind == "f"
+        is_usable = values.notna().all() if is_number else values.nunique() < LEVELS
+        if is_usable and values.dtype.kind != "M":
+            options = [remedies.option_adding(fit, "factors", [name])]
+            if is_number and values.nunique() > 2:
+                shape = "smooth" if values.nunique() > _FEW_VALUES else "categorical"
+                options.append(remedies.option_adding(fit, shape, [name]))
+            if values.hasnans and not fit.portfolio.origin["options"].get("blank_level"):
+                options.append("--blank-level unknown")
+            return f'To price "{name}", give {" ".join(options)}. To {leave}'
+    return f"To price by a column, first group its values into at most {LEVELS} levels. To {leave}"

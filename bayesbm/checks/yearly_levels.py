@@ -1,0 +1,104 @@
+"""Whether the claim frequency or the mean claim has changed in a way that bears on next year."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesbm.checks.misses import MATERIAL, reach_of_chance
+from bayesbm.numerics import Array
+
+_LATEST_YEARS = 5
+# A year is taken as complete if it is this close to the first of the latest years.
+_NEARLY_COMPLETE = 0.97
+
+
+@dataclass(frozen=True)
+class Change:
+    """A relative change from the level of some years to that of the last."""
+
+    size: float
+    std_error: float
+    first_year: int
+    # The last of the years that it is measured from.
+    reference_year: int
+
+
+@dataclass(frozen=True)
+class YearlyLevels:
+    """Each year's level, with the rating factors held constant. The years' errors are independent.
+
+    The arrays have one entry a year. `weights` are the inverse variances of the `levels`, which
+    average about 1.
+    """
+
+    years: Array
+    levels: Array
+    weights: Array
+
+    def latest(self, count: int = _LATEST_YEARS) -> "YearlyLevels":
+        return YearlyLevels(self.years[-count:], self.levels[-count:], self.weights[-count:])
+
+    def _line(self) -> tuple[float, float, float]:
+        """Return the weighted mean year, and the slope of the levels with its standard error."""
+        middle = np.average(self.years, weights=self.weights)
+        information = self.weights @ (self.years - middle) ** 2
+        slope = self.weights @ ((self.years - middle) * self.levels) / information
+        return middle, slope, information**-0.5
+
+    def drift(self, tests: int = 1) -> float:
+        """Return how far the years' trend puts next year above their mean level.
+
+        It is 0 unless that is material, and clear as one of so many `tests`.
+        """
+        middle, slope, error = self._line()
+        gap = slope * (self.years[-1] + 1 - middle) / np.average(self.levels, weights=self.weights)
+        return gap if abs(slope) > reach_of_chance(tests) * error and abs(gap) > MATERIAL else 0.0
+
+    def yearly_growth(self) -> float:
+        seen = self.levels > 0
+        if seen.sum() < 2:
+            return 0.0
+        logs = YearlyLevels(self.years[seen], np.log(self.levels[seen]), self.weights[seen])
+        return float(np.expm1(logs._line()[1]))
+
+    def last_step(self) -> Change:
+        """Compare the last year with the mean of the earlier ones."""
+        earlier = np.average(self.levels[:-1], weights=self.weights[:-1])
+        error = np.sqrt(1 / self.weights[-1] + 1 / self.weights[:-1].sum())
+        return _change(earlier, self.levels[-1], error, self.years[0], self.years[-2])
+
+    def _steady_change(self) -> Change:
+        middle, slope, error = self._line()
+        ends = np.average(self.levels, weights=self.weights) + slope * (
+            self.years[[0, -1]] - middle
+        )
+        return _change(ends[0], ends[1], error * np.ptp(self.years), self.years[0], self.years[0])
+
+    def latest_fall(self) -> Change | None:
+        """Return the clearest material fall into the last year, be it sudden or gradual."""
+        latest = self.latest()
+        changes = [self.latest(2).last_step(), latest.last_step(), latest._steady_change()]
+        # Only falls count, so the three tests share the false alarms of half as many two-sided.
+        falls = [
+            change
+            for change in changes
+            if -change.size > max(MATERIAL, reach_of_chance(len(changes) / 2) * change.std_error)
+        ]
+        return min(falls, key=lambda change: change.size / change.std_error, default=None)
+
+    def shares_behind_fall(self) -> dict[int, float]:
+        """Return how complete the latest years would be, if nothing else had changed."""
+        from scipy import optimize  # slow to import
+
+        latest = self.latest()
+        falling = optimize.isotonic_regression(
+            latest.levels, weights=latest.weights, increasing=False
+        ).x
+        shares = dict(zip(latest.years.tolist(), falling / falling[0], strict=True))
+        incomplete = {year: share for year, share in shares.items() if share < _NEARLY_COMPLETE}
+        return incomplete or {int(self.years[-1]): latest.levels[-1] / latest.levels.max()}
+
+
+def _change(before: float, after: float, error: float, first: int, reference: int) -> Change:
+    before = max(before, 1e-9)
+    return Change(max(after / before - 1, -1), error / before, int(first), int(reference))

@@ -1,0 +1,135 @@
+"""The share of each year's claims that has been reported, estimated from a listing's delays."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from bayesbm.errors import InputError
+from bayesbm.numerics import Array
+from bayesbm.portfolio.book import Book
+from bayesbm.portfolio.cells import dates
+from bayesbm.portfolio.cover import first_day
+from bayesbm.portfolio.listings.columns import accident_dates
+from bayesbm.portfolio.listings.listing import Listing
+from bayesbm.portfolio.sheet import Column, plain
+
+_REPORT_DATE = (
+    r"(date)?(of)?(claim|first)?(report\w*|notif\w*|declar\w*|advised)(date|dt|on|at)?|fnol(date)?"
+)
+_LEAST_CLAIMS = 100
+# A report date more than a year after this quantile of them all is taken for a typing error.
+_USUAL_REPORTS = 0.99
+# The least share of accidents that must lie within the cover, for the delays to apply to it.
+_WITHIN_COVER = 0.95
+_NEARLY_ALL = 0.995
+
+
+def reported_by_delays(book: Book) -> str | None:
+    """Return the value for --reported that the delays imply; None if they are not known.
+
+    A year's share is the chance that a claim is reported by the listing's last report date,
+    averaged over the days of that year's cover.
+    """
+    claims = _accidents_and_reports(book.listing) if book.listing else None
+    if claims is None or len(claims) < _LEAST_CLAIMS:
+        return None
+    usual = claims["report"].quantile(_USUAL_REPORTS)
+    claims = claims[claims["report"] <= usual + 365]
+    today = claims["report"].max()
+    cover = _cover(book, claims["accident"])
+    if (
+        claims["accident"].between(cover["begins"].min(), cover["ends"].max()).mean()
+        < _WITHIN_COVER
+    ):
+        return None
+    by_delay = _delay_distribution(
+        (claims["report"] - claims["accident"]).to_numpy(), (today - claims["accident"]).to_numpy()
+    )
+    # The days of cover from `today` back to each age, each counted by its share reported.
+    reported_days = np.r_[0, by_delay.cumsum()]
+
+    def up_to(age: pd.Series) -> Array:
+        known = np.clip(age.to_numpy(), 0, len(by_delay))
+        return reported_days[known] + np.maximum(age.to_numpy() - known, 0)
+
+    days = up_to(today + 1 - cover["begins"]) - up_to(today + 1 - cover["ends"])
+    reported = cover["exposure"] * days / (cover["ends"] - cover["begins"])
+    shares = reported.groupby(cover["year"]).sum() / cover.groupby("year")["exposure"].sum()
+    shares = shares[shares < _NEARLY_ALL].clip(lower=0.01)
+    if shares.empty:
+        return None
+    if "period" not in book.roles:
+        return f"{shares.iloc[0]:.0%}"
+    return ",".join(f"{book.calendar.label(year)}={share:.0%}" for year, share in shares.items())
+
+
+def _delay_distribution(delays: Array, ages: Array) -> Array:
+    """Return the chance that a claim is reported within each number of days.
+
+    A recent accident is listed only if its delay is short, so the delays are truncated. This is the
+    product-limit estimate in reverse time, which is the chain ladder by days. It takes every claim
+    as reported by the longest delay that was seen.
+    """
+    size = delays.max() + 1
+    at_delay = np.bincount(delays, minlength=size)
+    too_young = np.bincount(np.minimum(ages + 1, size), minlength=size + 1).cumsum()[:size]
+    could_be_seen = at_delay.cumsum() - too_young
+    earlier = 1 - at_delay / np.maximum(could_be_seen, 1)
+    return np.r_[np.cumprod(earlier[:0:-1])[::-1], 1]
+
+
+def _day_number(date: str) -> str:
+    return f"({date} - DATE '1970-01-01')::BIGINT"
+
+
+def _accidents_and_reports(listing: Listing) -> pd.DataFrame | None:
+    """Return both dates of each claim as day numbers, if the listing has them."""
+    sheet = listing.sheet
+    reports = [column for column in sheet.columns if re.fullmatch(_REPORT_DATE, plain(column.name))]
+    named = [listing.columns["claim_date"]] if listing.moments and listing.moments.is_dated else []
+    accidents = accident_dates(sheet.columns) or named
+    if not (reports and accidents) or accidents[0] == reports[0]:
+        return None
+
+    def days(column: Column, beside: Column) -> str | None:
+        order = listing.options.date_order
+        try:
+            periods = dates.read_periods(sheet, column, order, beside=[beside], like="date")
+        except InputError:
+            return None
+        return _day_number(dates.as_date(periods.sql)) if periods.grain == "date" else None
+
+    accident, report = days(accidents[0], reports[0]), days(reports[0], accidents[0])
+    if not (accident and report):
+        return None
+    return sheet.database.frame(
+        f"SELECT min(accident) AS accident, min(report) AS report FROM (SELECT line AS claim, "
+        f"unnest(lines) AS line FROM {listing.claims} WHERE claims > 0) JOIN (SELECT line, "
+        f"{accident} AS accident, {report} AS report FROM {sheet.view}) USING (line) "
+        "GROUP BY claim HAVING min(report) >= min(accident)"
+    )
+
+
+def _cover(book: Book, accidents: pd.Series) -> pd.DataFrame:
+    """Return the book's `exposure` by `year` and by the days on which it `begins` and `ends`."""
+    year, grain = book.calendar.year_sql, book.spells.grain
+    if day := first_day(book):
+        begins = _day_number(day)
+        ends = f"{begins} + greatest(round(365 * exposure), 1)::BIGINT"
+    elif dates.is_dated(grain):
+        begins = _day_number(dates.as_date("period"))
+        ends = f"{begins} + {round(365 * dates.MONTHS_IN[grain] / 12)}"
+    elif "period" in book.roles and 1000 < book.first_period <= book.last_period < 9999:
+        begins = _day_number(
+            dates.as_date(f"period * {dates.ONE_YEAR} + {book.calendar.year_start}")
+        )
+        ends = f"{begins} + 365"
+    elif book.first_period == book.last_period:
+        begins, ends = str(accidents.min()), str(accidents.max() + 1)
+    else:
+        begins, ends = "0", "1"
+    return book.database.frame(
+        f"SELECT ({year})::BIGINT AS year, {begins} AS begins, {ends} AS ends, "
+        f"sum(weight * exposure) AS exposure FROM {book.rows} GROUP BY ALL"
+    )

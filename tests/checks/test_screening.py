@@ -1,0 +1,134 @@
+"""The screen of unused columns names those that matter, and none that could not be a factor."""
+
+import faulty
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayesbm as bm
+from bayesbm import limits
+from bayesbm.checks.screening import screen
+from bayesbm.study.reading import read_data
+
+POLICIES = 10_000
+RNG = np.random.default_rng(5)
+AGE, VALUE = RNG.integers(18, 80, POLICIES), RNG.lognormal(9, 0.6, POLICIES).round(-1)
+TOWN = RNG.integers(0, 1500, POLICIES)
+
+
+def screened(rows, exclude=(), **data):
+    portfolio, unused = read_data({"data": {"file": rows, **data}, "fit": {"exclude": exclude}})
+    fit = bm.fit(portfolio, method="ml", draws=50, severity="amount" in portfolio.origin["roles"])
+    return screen(fit, unused)
+
+
+def named(result):
+    return sorted(set(result.frame["column"][result.frame["fails"]]))
+
+
+def with_columns(rows, **columns):
+    return rows.assign(**{name: np.asarray(own)[rows["policy"]] for name, own in columns.items()})
+
+
+BIRTHS = pd.Timestamp("2020-01-01") - pd.to_timedelta(AGE * 365 + TOWN % 365, "D")
+YOUNG = np.where(AGE < 25, 2, 1)
+# The relative frequency of each policy, and the column that tells it.
+EFFECTS = {
+    "a bend that no line shows": (np.exp(((AGE - 48) / 35) ** 2), AGE),
+    "a slope": ((VALUE / 8000) ** 0.25, VALUE),
+    "a small group": (np.where(TOWN < 15, 3, 1), np.where(TOWN < 15, "courier", "private")),
+    "thin levels": (RNG.lognormal(0, 0.4, 1500)[TOWN], [f"T{town}" for town in TOWN]),
+    "blanks": (YOUNG, np.where(AGE < 25, np.nan, VALUE)),
+    "dates": (YOUNG, BIRTHS),
+    "dates as text": (YOUNG, BIRTHS.strftime("%d/%m/%Y")),
+    "a level with no claims": (TOWN > 300, np.where(TOWN > 300, "full", "none")),
+    "a flag": (YOUNG, AGE < 25),
+}
+
+
+@pytest.mark.parametrize("kind", EFFECTS)
+def test_a_column_that_predicts_claims_is_named(kind):
+    effect, column = EFFECTS[kind]
+    rows = with_columns(faulty.counts(rate=0.15 * effect, policies=POLICIES), told=column)
+    assert named(screened(with_columns(rows, noise=VALUE[::-1]))) == ["told"]
+
+
+def test_a_column_that_predicts_only_the_cost_is_named():
+    rows = with_columns(faulty.panel(policies=POLICIES), value=VALUE, age=AGE)
+    rows["amount"] *= (rows["value"] / 8000) ** 0.3
+    failing = screened(rows).frame.query("fails")
+    assert failing[["column", "predicts"]].to_numpy().tolist() == [["value", "mean claim"]]
+
+
+@pytest.mark.parametrize("book", [faulty.panel, faulty.ended_by_claims])
+def test_many_columns_of_noise_raise_no_alarm(book):
+    rng, noise = np.random.default_rng(1), {}
+    for levels in (2, 7, 60, 900, 4000):
+        noise[f"text{levels}"] = np.char.add("L", rng.integers(0, levels, POLICIES).astype(str))
+        noise[f"whole{levels}"] = rng.integers(0, levels, POLICIES)
+        noise[f"real{levels}"] = rng.lognormal(0, 1, POLICIES)
+    result = screened(with_columns(book(policies=POLICIES), **noise))
+    assert result.finding.passed and set(result.frame["left_out"]) == {""}
+
+
+def test_a_column_that_repeats_a_factor_is_not_named():
+    rows = faulty.taxis(POLICIES)
+    assert screened(rows.assign(is_taxi=rows["use"] == "taxi"), factors="use").finding.passed
+
+
+def test_identifiers_and_what_follows_from_the_claims_are_left_out():
+    rng, rows = np.random.default_rng(1), faulty.ended_by_claims(policies=POLICIES)
+    rows = rows.query("year < 2023 or policy % 10 > 0")
+    by_policy, claims = rows.groupby("policy"), rows["claims"]
+    earlier = by_policy["claims"].cumsum() - claims
+    grade = (9 + 3 * earlier - by_policy.cumcount()).clip(0, 20)
+    other = rng.poisson(0.05 + 0.3 * claims)
+    left_out = {
+        "identifiers": {
+            "chassis": rows["policy"].map("VF{:07d}".format),
+            "serial": by_policy["claims"].transform("sum").rank(method="first"),
+            "client no": rows["policy"] // 2,
+        },
+        "derived from the claims": {
+            "hit": np.where(claims > 0, "yes", "no"),
+            "outlay": claims * rng.gamma(2, 500, len(rows)),
+            "lifetime": by_policy["claims"].transform("sum"),
+            "before": earlier,
+            "grade": grade,
+            "step": grade.map("S{}".format),
+            "BonusMalus": rng.integers(50, 150, len(rows)),
+            "nbi": other,
+            "cbi": other * rng.gamma(2, 500, len(rows)),
+            "Windscreen": rng.poisson(0.1 + 0.2 * claims),
+        },
+        "about the time insured or its end": {
+            "cover length": 365 * rows["exposure"],
+            "lapsed": (claims > 0) & (rng.random(len(rows)) < 0.5) | (rows["policy"] % 9 == 0),
+            "state": np.where(by_policy["year"].transform("max") < 2023, "closed", "open"),
+        },
+    }
+    columns = {name: own for kind in left_out.values() for name, own in kind.items()}
+    result = screened(rows.assign(**columns, marital_status=rows["policy"] % 2))
+    reasons = result.frame.set_index("column")["left_out"]
+    assert result.finding.passed and reasons.pop("marital_status") == ""
+    assert reasons.to_dict() == {name: why for why, kind in left_out.items() for name in kind}
+
+
+def test_a_count_table_is_screened_by_its_weights():
+    rows = faulty.taxis().query("year == 2020")
+    table = rows[["use", "claims"]].value_counts().rename("policies").reset_index()
+    assert screened(table).frame["gap"][0] == pytest.approx(screened(rows).frame["gap"][0])
+
+
+def test_a_large_book_is_screened_on_a_sample_and_says_so(monkeypatch):
+    monkeypatch.setattr(limits, "SCREENED_CELLS", 20_000)
+    result = screened(faulty.taxis(POLICIES))
+    assert named(result) == ["use"] and "one policy in 3" in result.finding.detail
+
+
+@pytest.mark.parametrize(
+    ("exclude", "words"), [("usage", 'Did you mean "use"'), ("claims", "the model uses")]
+)
+def test_a_column_that_cannot_be_excluded_is_refused(exclude, words):
+    with pytest.raises(bm.InputError, match=words):
+        screened(faulty.taxis(100), exclude)

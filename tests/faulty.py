@@ -1,0 +1,84 @@
+"""Small books with one fault each, drawn without the product's own code."""
+
+import numpy as np
+import pandas as pd
+
+import bayesbm as bm
+
+POLICIES = 20_000
+
+
+def panel(rate=0.15, years=5, frequency=1.0, size=1.0, policies=POLICIES, seed=1):
+    """A Poisson-gamma book from 2020 with a mean claim of 1,000.
+
+    `rate` may be by policy, and `frequency` and `size` by year.
+    """
+    rng = np.random.default_rng(seed)
+    risk = rng.gamma(1.5, 1 / 1.5, policies) * rate
+    claims = rng.poisson(risk[:, None] * np.ones(years) * frequency)
+    return pd.DataFrame(
+        {
+            "policy": np.repeat(np.arange(policies), years),
+            "year": np.tile(2020 + np.arange(years), policies),
+            "claims": claims.ravel(),
+            "amount": rng.gamma(2 * claims, 500 * np.ones(years) * size).round(2).ravel(),
+        }
+    )
+
+
+def counts(**truth):
+    return panel(**truth).drop(columns="amount")
+
+
+def inflation(**truth):
+    return panel(size=1.15 ** np.arange(5), **truth)
+
+
+def unpaid(**truth):
+    return panel(size=np.array([1, 1, 1, 1, 0.6]), **truth)
+
+
+def unreported(**truth):
+    return counts(frequency=np.array([1, 0.97, 0.92, 0.86, 0.79]), **truth)
+
+
+def taxis(policies=POLICIES):
+    use = np.where(np.arange(policies) % 5, "private", "taxi")
+    rows = counts(rate=np.where(use == "taxi", 0.45, 0.15), policies=policies)
+    return rows.assign(use=use[rows["policy"]])
+
+
+def noise_postcode(**truth):
+    rows = counts(**truth)
+    return rows.assign(postcode="P" + (rows["policy"] % 250).astype(str))
+
+
+def ended_by_claims(share=0.3, rate=0.15, years=4, policies=POLICIES, seed=1, step=0.0):
+    """So many of the claims end the policy: on that day, or at the next multiple of `step`."""
+    rng = np.random.default_rng([seed, 2])
+    rows = counts(rate=rate, years=years, policies=policies, seed=seed)
+    row = np.repeat(rows.index, rows["claims"])
+    day, ends = rng.random(len(row)), rng.random(len(row)) < share
+    exposure = np.ones(len(rows))
+    np.minimum.at(exposure, row[ends], np.ceil(day[ends] / step) * step if step else day[ends])
+    is_ended = pd.Series(np.isin(rows.index, row[ends]))
+    rows["claims"] = np.bincount(row, day <= exposure[row], len(rows)).astype(int)
+    rows["exposure"] = exposure.round(4).clip(0.003)
+    return rows[is_ended.groupby(rows["policy"]).cumsum() == is_ended]
+
+
+def quick_run(folder, rows, **options):
+    rows.to_csv(folder / "book.csv", index=False)
+    settings = {"method": "ml", "draws": 50, "families": ["poisson-gamma"], "max_years": 2}
+    return bm.run(folder / "book.csv", folder / "out", **settings | options)
+
+
+def quick_fit(rows, family="poisson-gamma", **options):
+    costs = {name: options.pop(name) for name in ("inflation", "size_family") if name in options}
+    portfolio = bm.read_portfolio(rows, **options)
+    has_amounts = "amount" in portfolio.origin["roles"]
+    return bm.fit(portfolio, family, method="ml", draws=50, severity=has_amounts, **costs)
+
+
+def details(result):
+    return result.frame.set_index("check")["detail"]
