@@ -223,7 +223,7 @@ def _doubts(book: Book, fits: dict[str, Fit]) -> list[str]:
     poisson = fits["poisson"]
     found = list(poisson.portfolio.warnings)
     found += [f"{name}: {fit.verdict}" for name, fit in fits.items() if not fit.converged]
-    if unseen := experience.describe_unseen(poisson, book, book.segments):
+    if unseen := experience.describe_unseen(poisson.structure.rating, book, book.segments):
         found.append(f"{unseen} They are scored at the base level.")
     return found + poisson.structure.rating.extrapolations(
         poisson.portfolio.segments, book.segments

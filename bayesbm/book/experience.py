@@ -9,6 +9,7 @@ import pandas as pd
 from bayesbm.errors import InputError, counted
 from bayesbm.fitting.fit import Fit
 from bayesbm.idle_options import idle
+from bayesbm.model.rating import Rating
 from bayesbm.numerics import Array
 from bayesbm.portfolio.book import Book
 from bayesbm.portfolio.cells.labels import label_of
@@ -53,6 +54,7 @@ def options_like(portfolio: Portfolio, given: dict[str, object]) -> DataOptions:
         if others := [name for name in given_names if plain(name) not in map(plain, own)]:
             raise InputError(f'The fit did not shape "{others[0]}" so; that cannot be changed.')
     numeric = {name: segments[name].dtype.kind == "f" for name in segments}
+    levels = {level for name in numeric if not numeric[name] for level in segments[name].unique()}
     longest = portfolio.histories["exposure"].max()
     declined = ["exposure"] if options.claims_file is None else ["exposure", "claims"]
     carried = [
@@ -75,14 +77,15 @@ def options_like(portfolio: Portfolio, given: dict[str, object]) -> DataOptions:
             portfolio.claims / portfolio.exposure,
             longest,
             max(portfolio.years, default=0),
+            untidy_levels=tuple(sorted(level for level in levels if level != label_of(level))),
             warnings=tuple(warnings),
         ),
     )
 
 
-def fitted_segments(fit: Fit, book: Book) -> pd.DataFrame:
+def fitted_segments(portfolio: Portfolio, book: Book) -> pd.DataFrame:
     """The book's segments under the fit's names for its columns and its levels."""
-    known = fit.portfolio.segments
+    known = portfolio.segments
     if len(book.segments.columns) != len(known.columns):
         raise InputError(
             f"{book.name} must be priced with a tariff column only if the fit had one."
@@ -103,9 +106,8 @@ def _meaning(level: str) -> str:
     return label_of(re.sub(r"^(-?\d+),(\d\d?)$", r"\1.\2", level))
 
 
-def describe_unseen(fit: Fit, book: Book, segments: pd.DataFrame) -> str:
+def describe_unseen(rating: Rating, book: Book, segments: pd.DataFrame) -> str:
     """The levels that the fit has not seen, with their rows; empty if there are none."""
-    rating = fit.structure.rating
     unseen = list(rating.unseen(segments))
     if not unseen:
         return ""

@@ -16,9 +16,10 @@ from bayesbm.files import PathLike, protect_inputs
 from bayesbm.fitting.draws import draws_of, fit_of_counts
 from bayesbm.fitting.fit import Fit
 from bayesbm.idle_options import idle
+from bayesbm.model.rating import Rating
 from bayesbm.portfolio.book import Book, open_book
 from bayesbm.portfolio.census import TARIFF
-from bayesbm.portfolio.cover import drops_lapsed, set_aside_lapsed
+from bayesbm.portfolio.cover import LAPSED, drops_lapsed, set_aside_lapsed
 from bayesbm.portfolio.earlier_output import is_lost_tariff
 from bayesbm.portfolio.reconciliation import summary_of
 from bayesbm.portfolio.sources import Source
@@ -184,7 +185,7 @@ def _priced(pricer: Pricer, book: Book, path: Path | None, doubts: list[str]) ->
     notes = [*book.notes, summary_of(reconciliation), *pricer.timeline.notes, summary]
     if pricer.lapsed:
         notes.append(
-            f"{counted(pricer.lapsed, 'policy', 'policies')} had no cover in the last period. "
+            f"{counted(pricer.lapsed, 'policy', 'policies')} had {LAPSED}, or had left. "
             "Their rows are priced, and no total for next year has them. Leave them out with "
             "--lapsed drop."
         )
@@ -211,14 +212,19 @@ def _checked_segments(fit: Fit, book: Book, unseen: str) -> tuple[pd.DataFrame, 
         warnings += idle("as the fit has no factors", unseen=unseen != "error")
     if "policy" not in book.roles:
         warnings.append(f"{book.name} has no policy column, so policies are named by their row.")
-    segments = experience.fitted_segments(fit, book)
+    segments = experience.fitted_segments(fit.portfolio, book)
     _refuse_result_as_tariff(fit, book)
-    if message := experience.describe_unseen(fit, book, segments):
-        if unseen == "error":
-            raise InputError(f"{message} Recode them, or use the base level with --unseen base.")
-        warnings.append(f"{message} They are priced at the base level, as asked.")
+    warnings += unseen_warnings(fit.structure.rating, book, segments, unseen)
     warnings += fit.structure.rating.extrapolations(fit.structure.segments, segments)
     return fit.structure.rating.at_base_levels(segments), warnings
+
+
+def unseen_warnings(rating: Rating, book: Book, segments: pd.DataFrame, unseen: str) -> list[str]:
+    """Refuse levels that the fit has not seen, or warn of them if `unseen` allows them."""
+    message = experience.describe_unseen(rating, book, segments)
+    if message and unseen == "error":
+        raise InputError(f"{message} Recode them, or use the base level with --unseen base.")
+    return [f"{message} They are priced at the base level, as asked."] if message else []
 
 
 def _refuse_result_as_tariff(fit: Fit, book: Book) -> None:

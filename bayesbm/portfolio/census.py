@@ -8,6 +8,7 @@ import pandas as pd
 from bayesbm import limits
 from bayesbm.errors import InputError
 from bayesbm.portfolio import checks
+from bayesbm.portfolio.cells.labels import level_of
 from bayesbm.portfolio.checks import Complaint
 from bayesbm.portfolio.database import literal
 from bayesbm.portfolio.selection import OUTSIDE
@@ -67,8 +68,12 @@ class Census:
     def _query(self) -> str:
         spells, keys = self._spells, ", ".join(self._keys)
         blank = spells.options.blank_level
-        level = f"coalesce(label_of({{0}}), {'NULL' if blank is None else 'blank_level'}) AS {{0}}"
-        tidied = [level.format(f"f{n}") for n, own in enumerate(spells.numeric.values()) if not own]
+        cells = [f"f{n}" for n, is_number in enumerate(spells.numeric.values()) if not is_number]
+        kept, absent = (
+            spells.options.fitted.untidy_levels,
+            "NULL" if blank is None else "blank_level",
+        )
+        tidied = [f"coalesce({level_of(cell, kept)}, {absent}) AS {cell}" for cell in cells]
         tidied.append(f"coalesce(fault, {self._segment_fault}) AS fault")
         times = "weight * " if "weight" in spells.roles else ""
         sums = [

@@ -23,6 +23,7 @@ INSURED = f"exposure >= {LEAST_EXPOSURE}"
 LAPSED = "no cover in the last period"
 # A renewal may come this many days before or after the anniversary.
 _SLACK_DAYS = 7
+_YEAR_DAYS = 365
 _LONGEST_DAYS = round(365 * SEVERAL_YEARS)
 _EPOCH = "DATE '1970-01-01'"
 # Exposure up to this multiple of a month or a quarter is that of the period itself.
@@ -54,35 +55,62 @@ def in_force(book: Book) -> str:
     A policy without cover yet is in force. So is one with a later row without cover, as such a
     row states next year's factors.
     """
-    if book.first_period == book.last_period and not book.options.as_at:
+    if book.first_period == book.last_period and "end" not in book.roles:
         return "true"
-    moment, reach = _recent_cover(book)
-    if moment == "period" and book.census["shortest"].min() >= LEAST_EXPOSURE:
+    end, reach = _end_of_cover(book)
+    if end == "period" and book.census["shortest"].min() >= LEAST_EXPOSURE:
         return f"bool_or(period >= {book.last_period})"
-    insured = f"SELECT max({moment}), max(period) FROM {book.rows} WHERE {INSURED}"
+    insured = f"SELECT max({end}), max(period) FROM {book.rows} WHERE {INSURED}"
     latest, last_period = book.database.row(insured)
     if latest is None:
         return "true"
-    row = f"CASE WHEN {INSURED} THEN {moment} >= {latest - reach} ELSE period > {last_period} END"
-    return f"(bool_or({row}) OR NOT bool_or({INSURED}))"
+    policy_end = f"max(CASE WHEN {INSURED} THEN {end} END)"
+    is_covered = f"{policy_end} >= {latest - reach}"
+    if reach == _YEAR_DAYS - 1 and book.census["shortest"].min() < 1:
+        is_covered += f" AND {_is_not_cancelled(book, end, policy_end, latest)}"
+    return f"coalesce({is_covered} OR max(period) > {last_period}, true)"
 
 
-def _recent_cover(book: Book) -> tuple[str, int]:
-    """The moment at which a row's cover ends, and how far before the latest it may lie.
+def _end_of_cover(book: Book) -> tuple[str, int]:
+    """The day or the period in which a row's cover ends, and how far before the latest it may lie.
 
     Yearly contracts end on their own anniversaries, so any of the last twelve months will do.
     """
     grain, longest = book.spells.grain, book.census["longest"].max()
-    last_day = book.options.last_day()
+    last_day, end = book.options.last_day(), f"({dates.as_date('finish')} - {_EPOCH})"
     if last_day and book.database.exists(f"FROM {book.rows} WHERE finish >= {last_day:%Y%m%d}"):
-        return f"({dates.as_date('finish')} - {_EPOCH})", 0
-    if not dates.is_dated(grain) or 12 * longest <= _ROUNDED_UP * dates.MONTHS_IN.get(grain, 0):
+        return end, 0
+    if 12 * longest <= _ROUNDED_UP * dates.MONTHS_IN.get(grain, 0):
         return "period", 0
+    if "end" not in book.roles:
+        if not dates.is_dated(grain):
+            return "period", 0
+        end = f"({dates.as_date('period')} - {_EPOCH} + round(365 * exposure)::INTEGER)"
     is_snapshots = 12 * longest <= _ROUNDED_UP * dates.MONTHS_IN["quarter"]
-    reach = max(round(365 * longest) - _SLACK_DAYS, 0) if is_snapshots else 364
-    if "end" in book.roles:
-        return f"({dates.as_date('finish')} - {_EPOCH})", reach
-    return f"({dates.as_date('period')} - {_EPOCH} + round(365 * exposure)::INTEGER)", reach
+    return end, max(round(365 * longest) - _SLACK_DAYS, 0) if is_snapshots else _YEAR_DAYS - 1
+
+
+def _is_not_cancelled(book: Book, end: str, policy_end: str, latest: int) -> str:
+    """Whether a policy that was covered in the last twelve months is still on the books.
+
+    If most policies end on the book's last day, that is a common renewal date or the date of the
+    extract, and those that end earlier have left. Beside a common renewal date, a few policies may
+    have completed a year on an anniversary of their own.
+    """
+    slack = _SLACK_DAYS / _YEAR_DAYS
+    is_at_end = f"{policy_end} >= {latest - _SLACK_DAYS}"
+    is_complete = (
+        f"(arg_max(exposure, ({INSURED}, {end})) >= {1 - slack} "
+        f"OR abs(sum(exposure) - greatest(round(sum(exposure)), 1)) <= {slack})"
+    )
+    share_at_end, share_complete = book.database.row(
+        "SELECT avg(is_at_end::INTEGER), avg(is_complete::INTEGER) FILTER (is_at_end) FROM ("
+        f"SELECT {is_at_end} AS is_at_end, {is_complete} AS is_complete FROM {book.rows} "
+        f"GROUP BY {book.key} HAVING {policy_end} > {latest - _YEAR_DAYS})"
+    )
+    if share_at_end <= 0.5:
+        return "true"
+    return f"({is_at_end} OR {is_complete})" if share_complete > 0.5 else is_at_end
 
 
 def drops_lapsed(lapsed: str) -> bool:
@@ -120,6 +148,19 @@ def _day_after(day: str) -> str:
     return f"CASE WHEN expiry - {day} <= {_LONGEST_DAYS} THEN expiry ELSE {by_exposure} END"
 
 
+def has_anniversary_years(book: Book) -> bool:
+    """Whether a policy's years follow its own anniversary, and not the book's periods.
+
+    They do if the periods are dates, or are merely the calendar years of the rows' first days.
+    """
+    if book.key != "policy" or book.first_period == book.last_period or book.options.year_starts:
+        return False
+    if book.spells.grain != "number" or "end" not in book.roles:
+        return book.spells.grain == "date"
+    year = dates.policy_year("start", dates.NEW_YEAR)
+    return not book.database.exists(f"FROM {book.rows} WHERE {INSURED} AND period <> {year}")
+
+
 def years_of_cover(book: Book, state: str, needs_dates: bool) -> YearsOfCover:
     """Group the rows into policy years. `state` is SQL for what changes only at a renewal.
 
@@ -128,18 +169,16 @@ def years_of_cover(book: Book, state: str, needs_dates: bool) -> YearsOfCover:
     require_years(book, "Moving a policy once a year")
     calendar, day = book.calendar, first_day(book)
     rows, year, notes = book.rows, calendar.year_sql, []
-    is_panel = book.key == "policy" and book.first_period < book.last_period
-    has_own_years = is_panel and book.spells.grain == "date"
+    by_anniversary = has_anniversary_years(book)
     first, last = calendar.years(np.array([book.first_period, book.last_period])).tolist()
-    if day is None or book.options.year_starts or not (has_own_years or needs_dates):
+    if day is None or book.options.year_starts or not (by_anniversary or needs_dates):
         month, day_of_month = divmod(calendar.year_start, 100)
         renewal = f"make_date(({year})::INTEGER + 1, {month}, {day_of_month})"
     else:
-        rows = f"({rows} LEFT JOIN {_anniversaries(book, day, state)} USING ({book.key}))"
-        passed = f"floor(({day} - coalesce(anniversary, {day}) + {_SLACK_DAYS}) / 365.25)::INTEGER"
-        renewal = _renewal_date(book, day, f"(anniversary + to_years({passed} + 1))::DATE")
-        if has_own_years:
-            year = f"year(coalesce(anniversary, {day})) + {passed}"
+        rows = _with_anniversaries(book, day, state)
+        renewal = _renewal_date(book, day, "(anniversary + to_years(years_passed + 1))::DATE")
+        if by_anniversary:
+            year = "year(anniversary) + years_passed"
             first, last = book.database.row(f"SELECT min({year}), max({year}) FROM {rows}")
             notes.append(
                 "A policy's years run back from its present renewal date. For a common day, give "
@@ -149,6 +188,28 @@ def years_of_cover(book: Book, state: str, needs_dates: bool) -> YearsOfCover:
         year, first, last = "0", 0, 0
     numbered = f"SELECT *, ({year} - {first})::INTEGER AS policy_year FROM {rows}"
     return YearsOfCover(book.database.view("rows", numbered), last - first + 1, notes, renewal)
+
+
+def _placed(begins: str, ends: str) -> str:
+    """The day that decides a row's policy year.
+
+    It lies a little after the row's start, as a renewal may come early. It stays within the row,
+    which may be only the last few days of a year.
+    """
+    half = f"CASE WHEN {ends} > {begins} THEN ({ends} - {begins} - 1) // 2 END"
+    return f"({begins} + least({_SLACK_DAYS}, {half})::INTEGER)"
+
+
+def _with_anniversaries(book: Book, day: str, state: str) -> str:
+    """The rows with their policy's `anniversary`, and the whole `years_passed` since that date."""
+    placed = (
+        f"SELECT * REPLACE (coalesce(anniversary, {day}) AS anniversary), "
+        f"{_placed(day, _day_after(day))} AS placed FROM {book.rows} "
+        f"LEFT JOIN {_anniversaries(book, day, state)} USING ({book.key})"
+    )
+    years = "(year(placed) - year(anniversary))::INTEGER"
+    passed = f"{years} - (anniversary + to_years({years}) > placed)::INTEGER"
+    return f"(SELECT * EXCLUDE (placed), {passed} AS years_passed FROM ({placed}))"
 
 
 def _renewal_date(book: Book, day: str, next_anniversary: str) -> str:
@@ -167,38 +228,52 @@ def _anniversaries(book: Book, day: str, state: str) -> str:
 
     That is a year before its cover ends, unless the last year was cut short. A row that runs
     across that date shows this, and so do a change of state after it and an open end. The latest
-    known renewal is then taken instead.
+    known renewal is then taken instead. So is a row of the last year that begins on an anniversary
+    of the last change of state.
     """
     key, slack, has_ends = book.key, _SLACK_DAYS, "end" in book.roles
     is_open = f"coalesce(expiry - {day} > {_LONGEST_DAYS}, true)" if book.options.as_at else "false"
     spells = (
-        f"SELECT {key}, line, {day} AS begins, {_day_after(day)} AS ends, {state} AS state, "
-        f"{is_open} AS is_open FROM {book.rows} WHERE {INSURED}"
+        f"(SELECT {key}, line, period, {day} AS begins, {_day_after(day)} AS ends, "
+        f"{state} AS state, {is_open} AS is_open FROM {book.rows} WHERE {INSURED})"
+    )
+    # A last row of a whole year settles it, which spares most policies the windows below.
+    policies = book.database.table(
+        "policies",
+        f"SELECT {key}, max(begins) AS last_start, (max(ends) - INTERVAL 1 YEAR)::DATE AS "
+        f"year_ago, max(ends) - last_start IN ({_YEAR_DAYS}, {_YEAR_DAYS + 1}) AND NOT "
+        f"bool_or(is_open) AS is_settled FROM {spells} GROUP BY {key}",
     )
     began_a_year_before = (
         f"count(*) OVER (PARTITION BY {key} ORDER BY begins - {_EPOCH} "
-        f"RANGE BETWEEN {365 + slack} PRECEDING AND {365 - slack} PRECEDING) > 0"
+        f"RANGE BETWEEN {_YEAR_DAYS + slack} PRECEDING AND {_YEAR_DAYS - slack} PRECEDING) > 0"
     )
     gap, length = "begins - lag(ends) OVER earlier", "ends - begins"
+    is_numbered = book.spells.grain == "number"
+    begins_period = "period > lag(period) OVER earlier" if is_numbered else "dayofyear(begins) = 1"
     is_renewal = (
-        f"greatest({length}, lag({length}) OVER earlier, {gap}) >= {365 - slack} "
-        f"OR (state <> lag(state) OVER earlier AND ({gap} > {slack} OR {began_a_year_before}))"
+        f"greatest({length}, lag({length}) OVER earlier, {gap}) >= {_YEAR_DAYS} "
+        f"OR (is_change AND ({gap} > {slack} OR {begins_period} OR {began_a_year_before}))"
     )
     marked = (
-        f"SELECT *, {is_renewal} AS is_renewal, "
-        f"(max(ends) OVER (PARTITION BY {key}) - INTERVAL 1 YEAR)::DATE AS year_ago "
-        f"FROM ({spells}) WINDOW earlier AS (PARTITION BY {key} ORDER BY begins, line)"
+        f"SELECT *, state <> lag(state) OVER earlier AS is_change, {is_renewal} AS is_renewal "
+        f"FROM {spells} JOIN {policies} USING ({key}) WHERE NOT is_settled "
+        f"WINDOW earlier AS (PARTITION BY {key} ORDER BY begins, line)"
     )
-    recent = f"FILTER (WHERE begins >= year_ago - {slack})"
+    recent = f"FILTER (WHERE {_placed('begins', 'ends')} >= year_ago)"
     known = "max(begins) FILTER (WHERE is_renewal)"
+    changed = "max(begins) FILTER (WHERE is_change)"
+    recurs = f"({changed} + to_years(date_sub('year', {changed}, max(begins))::INTEGER))::DATE"
     # An end that is worked out from a rounded exposure is less exact than a start.
-    nearest = "NULL" if has_ends else f"min(begins) FILTER (abs(begins - year_ago) <= {slack})"
+    distance = "abs(begins - year_ago)"
+    nearest = "NULL" if has_ends else f"arg_min(begins, {distance}) FILTER ({distance} <= {slack})"
     return book.database.table(
         "anniversaries",
+        f"SELECT {key}, last_start AS anniversary FROM {policies} WHERE is_settled UNION ALL "
         f"SELECT {key}, CASE WHEN bool_or(is_open) OR min(state) {recent} < max(state) {recent} "
         f"THEN coalesce({known}, min(begins)) "
+        f"WHEN list_contains(list(begins) {recent}, {recurs}) THEN {recurs} "
         f"WHEN bool_or(begins < year_ago - {slack} AND ends > year_ago + {slack}) "
         f"THEN coalesce({known}, min(begins) {recent}) "
-        f"ELSE coalesce({nearest}, max(year_ago)) END AS anniversary "
-        f"FROM ({marked}) GROUP BY {key}",
+        f"ELSE coalesce({nearest}, max(year_ago)) END FROM ({marked}) GROUP BY {key}",
     )

@@ -6,13 +6,11 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
 
-import pandas as pd
-
 from bayesbm import limits
 from bayesbm.errors import InputError, check_choice, to_numbers
-from bayesbm.files import PathLike
 from bayesbm.portfolio.cells.dates import NEW_YEAR, parse_year_start
 from bayesbm.portfolio.development import PAID, REPORTED, Shares, shares_text
+from bayesbm.portfolio.sources import Source
 
 NO_COLUMN = "none"
 # In place of a column of exposure: each row lasts its month or its quarter.
@@ -45,6 +43,8 @@ class Fitted:
     # The most years of any fitted policy.
     longest: float = 0.0
     last_year: int = 0
+    # Levels whose inner spaces must not be tidied, as a fit of release 1.0.0 kept them.
+    untidy_levels: tuple[str, ...] = field(default=(), kw_only=True)
     # About the options that were given, and that the fit overrules.
     warnings: tuple[str, ...] = field(default=(), kw_only=True)
 
@@ -91,7 +91,7 @@ class DataOptions:
     year_starts: str | None = None
     reported: str | None = None
     paid: str | None = None
-    claims_file: PathLike | pd.DataFrame | None = None
+    claims_file: Source | None = None
     claims_sheet: str | None = None
     claim_id: str | None = None
     claim_count: str | None = None

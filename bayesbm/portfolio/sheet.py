@@ -63,6 +63,13 @@ class Column:
             return f"coalesce(isnan({self.sql}), true)"
         return f"{self.sql} IS NULL"
 
+    @property
+    def is_missing(self) -> str:
+        """Blank, or marked as missing by NA, NULL or the like. A failed formula is neither."""
+        if self.kind != "text":
+            return self.is_blank
+        return f"(is_missing({self.sql}) AND NOT coalesce(contains({self.sql}, '#'), false))"
+
 
 @dataclass
 class Sheet:

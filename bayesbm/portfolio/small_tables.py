@@ -154,7 +154,7 @@ def read_shares(source: Source) -> pd.DataFrame:
     """Policies by years insured and claims. An open cell is read as its least count."""
     with open_small(source, {"years", "claims", "policies"}, ("policies", "share")) as table:
         table.log_warnings()
-        counts = {name: found[0] for name in table.columns if (found := count_heading(name))}
+        counts = {name: count[0] for name in table.columns if (count := count_heading(name))}
         is_across = len(counts) > 1 and not table.find("claims")
         shares = _shares_across(table, counts) if is_across else _shares_down(table)
     return shares.astype({"years": int, "claims": int})

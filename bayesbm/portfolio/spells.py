@@ -193,7 +193,7 @@ def _share_of(total: str, sheet: Sheet, layout: Layout, claims: str, options: Da
 def _is_vacant(sheet: Sheet, layout: Layout, block: Block) -> str:
     """Across the page, cells are left empty for a year uninsured or a count that nobody had."""
     if layout.kind == "counts":
-        return f"coalesce(trimmed({block.columns['weight'].text}), '') IN ('', '-', '–', '—')"
+        return block.columns["weight"].is_missing
     if layout.kind == "long":
         return "false"
     claims = block.columns["claims"]

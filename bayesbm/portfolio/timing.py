@@ -23,7 +23,7 @@ def read_times(
                 sheet, column, options.date_order, beside=beside, like="date"
             )
             if found[name].grain != "date":
-                problem, filled = "no date", f"NOT {column.is_blank}"
+                problem, filled = "no date", f"NOT {column.is_missing}"
                 sheet.reject(column, filled, problem, "Write dates as YYYY-MM-DD.")
     if period and (options.claims_file is not None or options.year_starts):
         found["period"] = dates.read_periods(sheet, period, options.date_order, beside=dated[1:])
@@ -60,7 +60,7 @@ def _cover_from_dates(times: dict[str, str], end: Column, options: DataOptions) 
     start, after = dates.as_date(times["start"]), times["expiry"]
     found = {}
     if last := options.last_day():
-        is_open = f"{end.is_blank} OR {times['finish']} > {last:%Y%m%d}"
+        is_open = f"{end.is_missing} OR {times['finish']} > {last:%Y%m%d}"
         after = f"CASE WHEN {is_open} THEN greatest(DATE '{last}' + 1, {start}) ELSE {after} END"
         cut = f"greatest({last:%Y%m%d}, {times['start']})"
         found["finish"] = f"CASE WHEN {is_open} THEN {cut} ELSE {times['finish']} END"

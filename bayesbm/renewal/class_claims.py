@@ -190,8 +190,8 @@ def _charged_by_history(replay: Replay, rules: Rulebook, years: PolicyYears, rat
             names, expected, each, replay.states(each), strict=False
         ):
             is_classed = replay.classed.classes_of(np.maximum(year.code, 0)) >= 0
-            own = batch[name].fill_null(0).to_numpy()
-            total += np.bincount(states[is_classed], own[is_classed], len(total))
+            claims = batch[name].fill_null(0).to_numpy()
+            total += np.bincount(states[is_classed], claims[is_classed], len(total))
     return (expected * rules.premiums).reshape(years.span, len(rules), -1).sum(axis=2)
 
 

@@ -48,7 +48,7 @@ class Headings:
         # Claims that other rules delayed are due under these too.
         for role in delayed_roles(rules):
             guessed.setdefault(role, [NEXT + role, role] if rules.delay_months else [NEXT + role])
-        found = [
+        columns = [
             Carried(CLASS, self.class_column, is_needed=True, is_number=False),
             Carried(NEXT + CLASS, NEXT + CLASS, is_needed=False, is_number=False),
         ]
@@ -56,7 +56,7 @@ class Headings:
             heading, is_kind = self.others.get(role), role in rules.all_kinds
             is_exempt, labels = role in rules.exempt, tuple(rules.kind_labels.get(role, ()))
             if heading is None:
-                found += [Carried(n, n, False, True, is_kind, labels, is_exempt) for n in names]
+                columns += [Carried(n, n, False, True, is_kind, labels, is_exempt) for n in names]
             elif heading != NO_COLUMN:
-                found.append(Carried(role, heading, True, True, is_kind, is_exempt=is_exempt))
-        return tuple(found)
+                columns.append(Carried(role, heading, True, True, is_kind, is_exempt=is_exempt))
+        return tuple(columns)

@@ -14,7 +14,14 @@ from bayesbm.numerics import Array
 from bayesbm.portfolio.book import Book
 from bayesbm.portfolio.cells import dates
 from bayesbm.portfolio.checks import LEAST_EXPOSURE
-from bayesbm.portfolio.cover import INSURED, first_day, in_force, set_aside_lapsed, years_of_cover
+from bayesbm.portfolio.cover import (
+    INSURED,
+    first_day,
+    has_anniversary_years,
+    in_force,
+    set_aside_lapsed,
+    years_of_cover,
+)
 from bayesbm.portfolio.reconciliation import Sums
 from bayesbm.portfolio.years import SEVERAL_YEARS
 from bayesbm.renewal.classed_book import ClassedBook
@@ -34,8 +41,8 @@ class Year(NamedTuple):
 class PolicyYears:
     classed: ClassedBook
     span: int
-    # Whether periods may be shorter than a year.
-    has_part_years: bool
+    # Whether any policy has several rows in a year.
+    has_split_years: bool
     counting: Counting
     notes: list[str] = field(default_factory=list)
 
@@ -59,16 +66,10 @@ class PolicyYears:
         if book.census["shortest"].min() < 0.99 and not classed.rules.least_months:
             notes.append("A policy year counts as a whole one, however short its cover was.")
         counting = Counting.of(classed, cover.renewal_date)
-        found = cls(classed, cover.span, _has_part_years(book), counting, notes)
-        found._refuse_mixed_classes()
-        found._refuse_blank_classes()
-        return found
-
-    @property
-    def _has_split_years(self) -> bool:
-        """Whether a policy may have several rows in a year."""
-        book = self.classed.book
-        return book.key == "policy" and (book.repeats.exist or self.has_part_years)
+        years = cls(classed, cover.span, _has_split_years(book), counting, notes)
+        years._refuse_mixed_classes()
+        years._refuse_blank_classes()
+        return years
 
     def _in_last_year(self, having: str) -> str:
         """A test for the rows of each policy's last year, where those rows meet a condition."""
@@ -85,42 +86,42 @@ class PolicyYears:
 
     def _refuse_mixed_classes(self) -> None:
         classed = self.classed
-        if not self._has_split_years:
+        if not self.has_split_years:
             return
-        own = f"CASE WHEN {INSURED} THEN nullif({classed.class_sql}, 0) END"
+        value = f"CASE WHEN {INSURED} THEN nullif({classed.class_sql}, 0) END"
         classed.reject_classes(
-            self._in_last_year(f"min({own}) < max({own})"),
+            self._in_last_year(f"min({value}) < max({value})"),
             "a class that changes within its policy's last year",
             "If the year begins on another day, give --year-starts; if these are several vehicles, "
             "give --policy several columns.",
         )
         for role in sorted(classed.sources.keys() - classed.kinds.keys()):
-            own = f"CASE WHEN {INSURED} THEN {classed.sql(role)} END"
+            value = f"CASE WHEN {INSURED} THEN {classed.sql(role)} END"
             problem = "a value that changes within its policy's last year"
-            classed.reject(role, self._in_last_year(f"min({own}) < max({own})"), problem)
+            classed.reject(role, self._in_last_year(f"min({value}) < max({value})"), problem)
 
     def _refuse_blank_classes(self) -> None:
         """Those of earlier years may be blank."""
         classed = self.classed
         if classed.has_blank_classes:
-            own = f"CASE WHEN {INSURED} THEN {classed.class_sql} END"
-            known = f"coalesce(max({own}), arg_max({classed.class_sql}, (period, line)))"
+            value = f"CASE WHEN {INSURED} THEN {classed.class_sql} END"
+            known = f"coalesce(max({value}), arg_max({classed.class_sql}, (period, line)))"
             classed.reject_classes(self._in_last_year(f"{known} = 0"), "no class")
 
     def columns(self) -> list[str]:
         """Aggregates of a policy's rows."""
         classed = self.classed
-        found = [
+        aggregates = [
             f"max(CASE WHEN policy_year = {year} AND {INSURED} THEN code END) AS code_{year}"
             for year in range(self.span)
         ]
-        found += self.counting.columns(self.span, self._has_split_years)
+        aggregates += self.counting.columns(self.span, self.has_split_years)
         if classed.book.census["shortest"].min() < LEAST_EXPOSURE:
-            found.append("arg_max(code, (period, line)) AS new_code")
+            aggregates.append("arg_max(code, (period, line)) AS new_code")
         if paid := classed.paid:
             order = f"({INSURED}, policy_year, {paid} IS NOT NULL, period)"
-            found.append(f"arg_max(coalesce({paid}, 'nan'::DOUBLE), {order}) AS paid")
-        return found
+            aggregates.append(f"arg_max(coalesce({paid}, 'nan'::DOUBLE), {order}) AS paid")
+        return aggregates
 
     def batches(self, extra: Sequence[str] = (), rows: str = "") -> Iterator[pa.RecordBatch]:
         """In the order of the file, with what a renewal needs if there is no fit."""
@@ -168,7 +169,8 @@ def _drop_incomplete(book: Book) -> None:
     if book.key == "line" or not book.invalid:
         return
     invalid = " UNION ALL ".join(f"SELECT policy, period {rows}" for rows in book.invalid)
-    year = dates.ONE_YEAR if dates.is_dated(book.spells.grain) else 1
+    # A policy year may lie in two calendar years.
+    year = dates.ONE_YEAR if dates.is_dated(book.spells.grain) else 1 + has_anniversary_years(book)
     last = (
         f"SELECT policy, max(period) FILTER (WHERE {INSURED}) AS last FROM {book.rows} GROUP BY ALL"
     )
@@ -189,8 +191,11 @@ def _drop_incomplete(book: Book) -> None:
         raise InputError(f"{book.name} has no policy left to renew.")
 
 
-def _has_part_years(book: Book) -> bool:
-    if book.first_period == book.last_period:
+def _has_split_years(book: Book) -> bool:
+    if book.key != "policy":
         return False
     fractions = f"FROM {book.rows} WHERE period <> floor(period)"
-    return dates.is_dated(book.spells.grain) or book.database.exists(fractions)
+    is_dated = dates.is_dated(book.spells.grain) or has_anniversary_years(book)
+    may_be_split = book.repeats.exist or is_dated or book.database.exists(fractions)
+    shared = f"SELECT 1 FROM {book.rows} GROUP BY policy, policy_year HAVING count(*) > 1"
+    return may_be_split and book.database.exists(shared)

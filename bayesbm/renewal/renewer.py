@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from bayesbm.book.income import Income
 from bayesbm.book.policy_rows import kept_tariff, policy_names
-from bayesbm.book.pricer import Pricer
+from bayesbm.book.pricer import Pricer, weights_in_force
 from bayesbm.export import as_text
 from bayesbm.numerics import Array
 from bayesbm.portfolio.census import TARIFF
@@ -58,6 +58,8 @@ class Totals:
     capped: float = 0.0
     forgone: float = 0.0
     lapsed: int = 0
+    # This year's and next year's income of the policies in force.
+    income_in_force: Array = field(default_factory=lambda: np.zeros(2))
     unsure: int = 0
     assumed: int = 0
     seen: int = 0
@@ -132,6 +134,8 @@ class Renewer:
             now, uncapped, following = _relativities(terms, batch, state)
             change = following / now - 1
             columns |= {"relativity": now, "next_relativity": following, "change": change}
+            in_force = weights_in_force(batch.rows) * batch.base
+            tally.totals.income_in_force += np.array([now, following]) @ in_force / 100
             if terms.max_increase is not None:
                 columns["uncapped_relativity"] = uncapped
                 tally.totals.capped += float(batch.weight @ (uncapped > following))

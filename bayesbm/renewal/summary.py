@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from bayesbm.display import format_number
 from bayesbm.errors import InputError, counted
+from bayesbm.portfolio.cover import LAPSED
 from bayesbm.portfolio.reconciliation import summary_of
 from bayesbm.renewal import moving
 from bayesbm.renewal.class_claims import ClassClaims, notes_on
@@ -67,41 +68,41 @@ class Summary:
         classed, totals, terms = self.renewer.years.classed, self.tally.totals, self.terms
         title = f"Renewal of {classed.book.name} under {terms.old.name}"
         title += f", onto {terms.new.name}" if self.offer.new else ""
-        found = Renewal(title, frame, {}, [], warnings, policies=totals.rows, path=path)
-        found.assumed = totals.assumed
+        renewal = Renewal(title, frame, {}, [], warnings, policies=totals.rows, path=path)
+        renewal.assumed = totals.assumed
         if self.tally.impact:
-            found.income_before, found.income_after = self.tally.impact.income
+            renewal.income_before, renewal.income_after = self.tally.impact.income
             if pricer := self.renewer.pricer:
-                found.income_to_cost = found.income_after / totals.expected_cost
-                found.is_in_money = pricer.sizes is not None
-            found.tables = {"income": self._income(), **self.tally.impact.tables()}
-            found.notes += self._on_income(found.tables["by class"])
-            self._add_years(found, years)
+                renewal.income_to_cost = renewal.income_after / totals.expected_cost
+                renewal.is_in_money = pricer.sizes is not None
+            renewal.tables = {"income": self._income(), **self.tally.impact.tables()}
+            renewal.notes += self._on_income(renewal.tables["by class"])
+            self._add_years(renewal, years)
         if self.offer.new:
-            found.tables["mapping"] = moving.mapping_table(
+            renewal.tables["mapping"] = moving.mapping_table(
                 terms.old, terms.new, terms.moved, totals.policies
             )
         renewer = self.renewer
         claims = ClassClaims.of(renewer.replay, terms.old, renewer.pricer, renewer.years)
         if claims.sums["claims"].any():
-            table = found.tables["claims by class"] = claims.table(self.level)
-            found.notes += notes_on(table, classed, self.renewer.pricer is not None, self.level)
-            found.warnings += claims.warnings
+            table = renewal.tables["claims by class"] = claims.table(self.level)
+            renewal.notes += notes_on(table, classed, self.renewer.pricer is not None, self.level)
+            renewal.warnings += claims.warnings
         reconciliation, set_aside = classed.book.reconcile(totals.used)
-        found.tables["reconciliation"] = reconciliation
+        renewal.tables["reconciliation"] = reconciliation
         if len(set_aside):
-            found.tables["set aside"] = set_aside
+            renewal.tables["set aside"] = set_aside
         count = f"{counted(totals.rows, 'policy', 'policies')} renewed."
         count += "" if "policy" in classed.book.roles else " They are named by their row."
         count += f" All are in {path.name}; the first are shown." if path else ""
-        found.notes += [count, *self._on_memories(), *self._on_counting()]
-        found.notes += [*classed.notes, *self.renewer.years.notes]
-        found.notes += [
+        renewal.notes += [count, *self._on_memories(), *self._on_counting()]
+        renewal.notes += [*classed.notes, *self.renewer.years.notes]
+        renewal.notes += [
             *dict.fromkeys(self.offer.notes),
             *classed.book.notes,
             summary_of(reconciliation),
         ]
-        return found
+        return renewal
 
     def _income(self) -> pd.DataFrame:
         assert self.tally.impact and self.terms.old.premiums is not None
@@ -242,10 +243,12 @@ class Summary:
                 "--assume."
             )
         if totals.lapsed:
+            now, following = map(format_number, totals.income_in_force)
+            in_force = f" The income of those in force goes from {now} to {following}."
             yield (
-                f"{name}: {counted(totals.lapsed, 'policy', 'policies')} had no cover in the last "
-                "period. They are renewed from their own last year, and count in the incomes. "
-                "Leave them out with --lapsed drop."
+                f"{name}: {counted(totals.lapsed, 'policy', 'policies')} had {LAPSED}, or had "
+                "left. They are renewed from their own last year, and count in the incomes."
+                f"{in_force if terms.has_premiums else ''} Leave the others out with --lapsed drop."
             )
         if totals.counted_early:
             yield (

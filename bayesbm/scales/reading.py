@@ -85,12 +85,12 @@ def kinds_of_each(rules: list[str], kinds: str | None, sheet: str | None) -> lis
     """For rules that are compared, the shares of those kinds of claim that each has."""
     if not kinds or len(rules) == 1:
         return [kinds] * len(rules)
-    opened = [None if short_form(own) else open_rules(own, sheet=sheet) for own in rules]
-    known = [own.all_kinds if isinstance(own, Rulebook) else [] for own in opened]
+    opened = [None if short_form(name) else open_rules(name, sheet=sheet) for name in rules]
+    known = [system.all_kinds if isinstance(system, Rulebook) else [] for system in opened]
     shares = assignments(kinds, "kinds", "shared=0.2")
     for name in shares:
-        check_choice("kind of claim", name, [kind for own in known for kind in own])
-    return [",".join(f"{k}={shares[k]}" for k in own if k in shares) or None for own in known]
+        check_choice("kind of claim", name, [kind for names in known for kind in names])
+    return [",".join(f"{k}={shares[k]}" for k in names if k in shares) or None for names in known]
 
 
 def read_premiums(source: Source) -> Classes:

@@ -75,10 +75,10 @@ class _File(_Part):
     premiums: list[_Positive] | str | None = None
     other_premiums: list[_OtherPremiums] = []
     kinds: list[str] = []
-    exempt: Annotated[list[str], pydantic.Field(max_length=12)] = []
+    exempt: list[str] = []
     labels: dict[str, list[str]] = {}
-    delay_months: Annotated[int, pydantic.Field(ge=0, le=11)] = 0
-    least_months: Annotated[int, pydantic.Field(ge=0, le=12)] = 0
+    delay_months: Annotated[int, pydantic.Field(ge=0, le=limits.DELAY_MONTHS)] = 0
+    least_months: Annotated[int, pydantic.Field(ge=0, le=limits.LEAST_MONTHS)] = 0
     memory: dict[str, _Memory] = {}
     step: list[_Step]
     source: str = ""
@@ -117,6 +117,7 @@ class _Year:
         check_range("entry", file.entry, self.low, self.high)
         limits.enforce("Steps", len(file.step), limits.RULE_STEPS)
         limits.enforce("Kinds of claim", len(file.kinds), limits.KINDS)
+        limits.enforce("Exempt kinds of claim", len(file.exempt), limits.EXEMPT_KINDS)
         limits.enforce("Memories", len(file.memory), limits.MEMORIES)
         names = [*file.memory, *file.kinds, *file.exempt]
         delayed = [f"delayed_{name}" for name in (_CLAIMS, *file.kinds) if file.delay_months]
@@ -126,12 +127,12 @@ class _Year:
         self.memories = {
             name: Memory(
                 name,
-                own.least,
-                own.most,
-                own.least if own.start is None else own.start,
-                own.transferred,
+                given.least,
+                given.most,
+                given.least if given.start is None else given.start,
+                given.transferred,
             )
-            for name, own in file.memory.items()
+            for name, given in file.memory.items()
         }
         for memory in self.memories.values():
             check_range(f"The start of {memory.name}", memory.start, memory.low, memory.high)

@@ -8,12 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from bayesbm import limits
-from bayesbm.book.experience import options_like
+from bayesbm.book.experience import fitted_segments, options_like
 from bayesbm.book.present import PresentTariff
-from bayesbm.book.price import check_unseen
+from bayesbm.book.price import check_unseen, unseen_warnings
 from bayesbm.book.price_files import check_suffix
 from bayesbm.errors import InputError, check_range
 from bayesbm.fitting.fit import Fit
+from bayesbm.model.rating import Rating
 from bayesbm.portfolio.cover import drops_lapsed
 from bayesbm.portfolio.options import NO_COLUMN, DataOptions
 from bayesbm.portfolio.portfolio import Portfolio
@@ -102,17 +103,17 @@ class BookSteps:
 
     def arguments(self, kind: str, step: Step, name: str) -> Step:
         """As the step's function takes them. A step without a file has the study's data."""
-        found = {key: value for key, value in step.items() if key != "name"}
-        found["fit"] = self._fit(step.get("fit"), is_needed=kind == "calculator")
+        given = {key: value for key, value in step.items() if key != "name"}
+        given["fit"] = self._fit(step.get("fit"), is_needed=kind == "calculator")
         if kind in WRITING_STEPS:
-            found["out"] = self.scratch / self.out(kind, step, name)
+            given["out"] = self.scratch / self.out(kind, step, name)
         if kind == "calculator":
-            return found
+            return given
         if "file" not in step:
-            has_sizes = bool(found["fit"] and found["fit"].severity)
-            found = self._study_data(kind, step, has_sizes) | found
-        named = {"data": found.pop("file"), "class_column": found.pop("class"), "rules": None}
-        return named | found
+            has_sizes = bool(given["fit"] and given["fit"].severity)
+            given = self._study_data(kind, step, has_sizes) | given
+        named = {"data": given.pop("file"), "class_column": given.pop("class"), "rules": None}
+        return named | given
 
     def check_books(self, portfolio: Portfolio, has_sizes: bool) -> None:
         """Read each step's book as the step will, before the study's own portfolio is fitted."""
@@ -128,9 +129,10 @@ class BookSteps:
 
     def _check_book(self, kind: str, step: Step, portfolio: Portfolio, has_sizes: bool) -> None:
         fitted: Portfolio | None = portfolio
+        saved: Fit | None = None
         if step.get("fit", THE_FIT) != THE_FIT:
-            fit = self._fit(step["fit"], is_needed=False)
-            fitted, has_sizes = fit.portfolio if fit else None, bool(fit and fit.severity)
+            saved = self._fit(step["fit"], is_needed=False)
+            fitted, has_sizes = saved.portfolio if saved else None, bool(saved and saved.severity)
         given = step if "file" in step else self._study_data(kind, step, has_sizes) | step
         options = {key: given[key] for key in given.keys() & DATA.keys()}
         options |= {} if _prices_sizes(kind, step, has_sizes) else {"amount": NO_COLUMN}
@@ -143,6 +145,10 @@ class BookSteps:
                 PolicyYears.of(classed, drops_lapsed(step.get("lapsed", "keep")))
             else:
                 classed.require_classes()
+            if fitted and "file" in step:
+                segments = fitted_segments(fitted, classed.book)
+                rating = saved.structure.rating if saved else Rating.of(fitted)
+                unseen_warnings(rating, classed.book, segments, step.get("unseen", "error"))
 
     def _study_data(self, kind: str, step: Step, has_sizes: bool) -> Step:
         """The study's data options. A step that prices no claim sizes has no use for amounts."""

@@ -74,13 +74,16 @@ def test_an_option_with_nothing_to_act_on_is_named(command, options, folder, cli
         ('[[renew]]\nrules = "france"\nclass = "bm"', "a class that france does not have"),
         ('[[judge]]\nrules = "belgium"\nclass = "grade"', 'Unknown column of book.csv "grade"'),
         ('[[renew]]\nrules = "belgium"\nclass = "bm"\nfile = "other.csv"', 'other.csv "fuel"'),
+        ('[[renew]]\nrules = "belgium"\nclass = "bm"\nfile = "new.csv"', '"7" of "fuel"'),
+        ('[[judge]]\nrules = "belgium"\nclass = "bm"\nfile = "new.csv"', '"7" of "fuel"'),
         ('[[renew]]\nrules = "belgium"\nclass = "bm"\nmax_increase = 15.0', "as 15% or 0.15"),
         ('[[renew]]\nrules = "belgium"\nclass = "bm"\nlapsed = "omit"', "treatment of lapsed"),
     ],
 )
 def test_a_step_s_book_is_checked_before_the_fit(step, message, folder, monkeypatch):
     monkeypatch.setattr(steps, "choose_fit", lambda *_, **__: pytest.fail("The fit started."))
+    (folder / "new.csv").write_text("policy,claims,bm,fuel\na,0,11,7\n")
     (folder / "other.csv").write_text("policy,claims,bm\na,0,11\n")
-    (folder / "study.toml").write_text(f'[data]\nfile = "book.csv"\nfactors = "fuel"\n{step}')
+    (folder / "study.toml").write_text(f'[data]\nfile = "book.csv"\ncategorical = "fuel"\n{step}')
     with pytest.raises(bm.InputError, match=message):
         bm.run(folder / "study.toml", folder / "report")

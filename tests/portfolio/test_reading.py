@@ -7,7 +7,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from conftest import describe, totals, write
+from conftest import describe, table, totals, write
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -258,3 +258,9 @@ def test_too_many_levels_are_refused():
     frame = pd.DataFrame({"claims": 1, "town": [f"t{number}" for number in range(600)]})
     with pytest.raises(bm.InputError, match="past the limit of 500"):
         bm.read_portfolio(frame, factors="town")
+
+
+@pytest.mark.parametrize("mark", ["NULL", "NA", "."])
+def test_a_count_across_the_page_may_be_marked_as_missing(mark):
+    portfolio = bm.read_portfolio(table(f"zone,0,1,2,3 a,100,20,3,{mark} b,100,10,2,1"))
+    assert (portfolio.exposure, portfolio.claims) == (236, 43)

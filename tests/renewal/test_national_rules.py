@@ -215,7 +215,7 @@ def test_japan_2023():
         ("least_months = -1", "least_months"),
         ('exempt = ["claims"]', "cannot name"),
         ('labels = { hail = ["x"] }', "Unknown kind of claim"),
-        (f"exempt = {[f'k{n}' for n in range(13)]}", "at most 12"),
+        (f"exempt = {[f'k{n}' for n in range(13)]}", "limit of 12"),
     ],
 )
 def test_the_new_keys_are_checked(line, message, tmp_path):
@@ -252,3 +252,18 @@ def test_the_delay_and_the_exemptions_with_a_fit(counts, quick_fit):
 )
 def test_the_least_cover_in_every_layout(rows, options):
     assert classes(bm.renew(table(rows), "france", "bm", **options)) == [95, 100]
+
+
+@pytest.mark.parametrize(
+    ("heading", "cells", "wanted"),
+    [
+        ("at_fault", ("0", "1"), [95, 125]),
+        ("Responsable", ("Non", "Oui"), [95, 125]),
+        ("fault", ("no", "shared"), [95, 112]),
+        ("fault", ("0", "2"), [125, 125]),
+        ("cover", ("no", "yes"), [125, 125]),
+    ],
+)
+def test_a_column_that_says_whether_the_driver_was_at_fault(heading, cells, wanted):
+    claims = f"policy,date,{heading} a,2025-03-01,{cells[0]} b,2025-03-01,{cells[1]}"
+    assert classes(french(f"a,{YEAR},100 b,{YEAR},100", claims)) == wanted

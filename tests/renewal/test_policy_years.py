@@ -40,6 +40,42 @@ def test_rows_that_are_split_at_the_year_s_end(end, options):
     assert next_classes(f"{SPLIT}{end},0,0", **options) == [4]
 
 
+def test_a_column_of_calendar_years_does_not_hide_the_anniversary():
+    book = table(f"policy,start,end,bm,claims {SPLIT}2025-09-30,0,0")
+    renewal = bm.renew(book.assign(year=book["start"].str[:4]), "belgium", "bm", **DATED)
+    assert renewal.frame["next_class"].tolist() == [4]
+
+
+def test_a_short_first_year_ends_where_the_class_changes_with_the_period():
+    book = table(
+        "policy,year,start,end,bm,claims a,2024,2024-10-01,2025-03-31,11,1 "
+        "a,2025,2025-04-01,2025-08-31,15,0"
+    )
+    assert bm.renew(book, "belgium", "bm", **DATED).frame["next_class"].tolist() == [14]
+
+
+@pytest.mark.parametrize("last_day", range(1, 9))
+def test_a_row_of_the_year_s_last_days_loses_no_claim(last_day):
+    rows = f"a,2023-01-0{last_day + 1},2023-12-31,9,1 a,2024-01-01,2024-01-0{last_day},9,0"
+    assert next_classes(rows) == [13]
+
+
+def test_an_extract_that_is_cut_at_the_year_s_end_keeps_the_anniversary():
+    rows = (
+        "a,2023-01-01,2023-06-23,20,1 a,2023-06-24,2023-12-31,22,0 "
+        "a,2024-01-01,2024-06-23,22,1 a,2024-06-24,2024-12-31,22,0"
+    )
+    assert next_classes(rows) == [21]
+
+
+@pytest.mark.parametrize("mark", ["", "NULL", "NA", "n/a", "."])
+def test_an_open_end_may_be_marked_as_missing(mark):
+    rows = f"a,2024-03-01,{mark},11,1 b,2024-01-01,2024-12-31,11,0"
+    assert next_classes(rows, as_at="2024-12-31") == [15, 10]
+    with pytest.raises(bm.InputError, match="no date"):
+        next_classes(rows)
+
+
 def test_a_last_year_that_was_cut_short_does_not_count_a_claim_again():
     rows = "a,2023-01-01,2023-06-30,10,0 a,2023-07-01,2023-12-31,10,1 a,2024-01-01,2024-04-15,14,0"
     assert next_classes(rows) == [13]
@@ -56,7 +92,7 @@ def test_any_splitting_of_the_years_gives_the_same_classes(random):
             if not year or random.random() < 0.3:
                 begins += pd.Timedelta(days=random.randint(20, 700))
             ends = begins + pd.DateOffset(years=1)
-            cuts = sorted(random.sample(range(15, 350), random.randint(0, 3)))
+            cuts = sorted(random.sample([1, 3, *range(5, 360, 30), 361, 364], random.randint(0, 3)))
             days = [begins, *(begins + pd.Timedelta(days=cut) for cut in cuts), ends]
             claims = [int(random.random() < 0.2) for _ in days[1:]]
             last_days = [day - pd.Timedelta(days=1) for day in days[1:]]
@@ -138,6 +174,17 @@ def test_the_total_is_of_the_policies_in_force(book, book_fit):
             "policy,start,end a,2024-03-01, b,2024-06-01,2025-05-31 gone,2024-01-01,2024-06-30",
             DATED | {"as_at": "2024-12-31"},
         ),
+        # An extract that is cut on 31 December shows that the third policy was not renewed.
+        (
+            "policy,start,end a,2024-03-01,2024-12-31 b,2024-06-01,2024-12-31 "
+            "gone,2023-07-01,2024-06-30",
+            DATED,
+        ),
+        (
+            "policy,year,start,end a,2024,2024-01-01,2024-12-31 b,2024,2024-01-01,2024-12-31 "
+            "gone,2024,2024-01-01,2024-03-15",
+            DATED,
+        ),
     ],
 )
 def test_who_is_in_force(rows, options, quick_fit):
@@ -147,3 +194,15 @@ def test_who_is_in_force(rows, options, quick_fit):
         bm.renew(book, "belgium", "bm", lapsed="drop", **options),
     ):
         assert result.frame["policy"].tolist() == ["a", "b"]
+
+
+def test_a_whole_year_beside_a_common_renewal_date_stays_in_force():
+    rows = "a,2024-01-01,2024-12-31,5,0 b,2024-01-01,2024-12-31,5,0 c,2023-07-01,2024-06-30,9,0"
+    assert next_classes(rows, lapsed="drop") == [4, 4, 8]
+
+
+def test_the_warning_gives_the_income_of_those_in_force():
+    book = table("policy,year,bm,claims a,2025,100,1 b,2025,200,0 gone,2024,100,0")
+    renewal = bm.renew(book, "france", "bm")
+    assert renewal.income_after == pytest.approx(1.25 + 1.9 + 0.95)
+    assert any("those in force goes from 3.0000 to 3.1500" in text for text in renewal.warnings)

@@ -5,7 +5,7 @@ import pandas as pd
 import prose_rules as prose
 import pytest
 import xlsxwriter
-from conftest import table
+from conftest import ROOT, table
 
 import bayesbm as bm
 
@@ -134,3 +134,10 @@ def test_a_prior_without_spread_gets_no_advice_on_the_tolerance():
     assert not any("tolerance" in text or "band" in text for text in scale.notes + scale.warnings)
     with pytest.raises(bm.InputError, match="the same risk"):
         bm.prior_sensitivity("poisson:mean=0.22")
+
+
+def test_a_released_fit_keeps_levels_that_differ_only_in_their_spaces():
+    """Commit 991e126 fitted it to claim frequencies of 0.25 in "a b" and 1.5 in "a  b"."""
+    book = pd.DataFrame({"policy": [1, 2], "zone": ["a b", "a  b"], "claims": 0})
+    prices = bm.price(ROOT / "tests" / "fixtures" / "spaced_levels.nc", book)
+    assert prices.frame["base_rate"].tolist() == pytest.approx([0.25, 1.5])

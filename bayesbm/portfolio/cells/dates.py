@@ -105,9 +105,16 @@ def read_periods(
     if len(set(grains)) > 1:
         odd = _lookup(sheet, column, texts, np.array([g not in (None, common) for _, g in found]))
         sheet.reject(column, odd, f"a period of another kind than the others ({common}s)")
-    if all(text.isascii() and text.isdecimal() for text in texts) and not np.isnan(keys).any():
-        return Periods(f"try_cast({_without_time(column)} AS DOUBLE)", common)
+    if all(map(_spells_key, texts, keys)):
+        # A cast is much quicker than a look-up.
+        return Periods(f"try_cast(replace({_without_time(column)}, '-', '') AS DOUBLE)", common)
     return Periods(_lookup(sheet, column, texts, keys), common)
+
+
+def _spells_key(text: str, key: float) -> bool:
+    """Whether a cell's digits are its period's key, as in 2019 or 2019-03-31."""
+    is_digits = re.fullmatch(r"[0-9][0-9-]*", text)
+    return bool(is_digits and float(text.replace("-", "")) == key)
 
 
 def parse_period(text: str, like: Grain) -> float:

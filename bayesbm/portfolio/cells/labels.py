@@ -43,6 +43,13 @@ def label_of(text: object) -> str:
     return re.sub(rf"^{_WITH_DECIMALS}$", r"\1", tidy)
 
 
+def level_of(cell: str, kept: Sequence[str]) -> str:
+    """A cell's level as SQL. One that is spelt as any of `kept` keeps its inner spaces."""
+    written = f"nfc_normalize(trimmed({cell}))"
+    is_kept = any_of(f"{written} = {literal(level)}" for level in kept)
+    return f"if({is_kept}, {written}, label_of({cell}))"
+
+
 def look_of(level: str) -> str:
     """What levels that differ only in case, spacing, width or a full stop have in common."""
     return "".join(unicodedata.normalize("NFKC", level).casefold().split()).rstrip(".")

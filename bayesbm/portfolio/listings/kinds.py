@@ -16,7 +16,7 @@ from bayesbm.portfolio.spells import Spells
 _NAMES_A_KIND = (
     r"kind|type|cause|nature|peril|categor|cover|g(u)?arant|fault|liab|responsa|responsi"
 )
-_YES, _NO = "('yes', 'y', 'true', 'oui')", "('no', 'n', 'false', 'non')"
+_YES, _NO = ("yes", "y", "true", "oui"), ("no", "n", "false", "non")
 
 
 @dataclass(frozen=True)
@@ -110,8 +110,19 @@ def _marks(listing: Listing, kind: Carried, is_in_book: bool) -> list[_Mark]:
             )
         return [_Mark(kind, column, _is_among(column, cells))]
     columns = _columns_of_kinds(listing) if kind.labels else []
-    matches = ((column, _cells_among(sheet, column, kind.labels)) for column in columns)
+    matches = ((c, _cells_among(sheet, c, _labels_in(sheet, c, kind))) for c in columns)
     return [_Mark(kind, column, _is_among(column, cells)) for column, cells in matches if cells]
+
+
+def _labels_in(sheet: Sheet, column: Column, kind: Carried) -> tuple[str, ...]:
+    """The kind's labels, and the words for no in a column such as `at_fault` that they negate."""
+    if not {plain(f"{no} {column.name}") for no in ("not", "no", "non")} & {
+        *map(plain, kind.labels)
+    }:
+        return kind.labels
+    # Beside other numbers than 1, a 0 may be a code.
+    has_codes = sheet.has(f"try_cast({column.text} AS DOUBLE) NOT IN (0, 1)")
+    return (*kind.labels, *_NO, *(() if has_codes else ("0", "0.0")))
 
 
 def _count_in(sheet: Sheet, column: Column, kind: Carried) -> str:
