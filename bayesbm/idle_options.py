@@ -3,6 +3,7 @@
 They are warnings and not errors, as the results are right, and stored studies must still run.
 """
 
+NO_EFFECT = "no effect"
 WITHOUT_DRAWS = "on a fixed prior, which has no draws"
 
 
@@ -14,4 +15,4 @@ def idle(reason: str, **is_given: object) -> list[str]:
     flags = [f"--{name.replace('_', '-')}" for name, given in is_given.items() if given]
     if not flags:
         return []
-    return [f"{' and '.join(flags)} {'has' if len(flags) == 1 else 'have'} no effect {reason}."]
+    return [f"{' and '.join(flags)} {'has' if len(flags) == 1 else 'have'} {NO_EFFECT} {reason}."]

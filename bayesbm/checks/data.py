@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from bayesbm.checks.verdict import Check
+from bayesbm.idle_options import NO_EFFECT
 from bayesbm.portfolio.aggregation import AGGREGATED
 from bayesbm.portfolio.checks import AS_ASKED
 from bayesbm.portfolio.listings.joining import AFTER_AS_AT
@@ -16,7 +17,8 @@ _MOST_LOST = 0.01
 def data_checks(portfolio: Portfolio) -> Iterator[Check]:
     yield _reconciliation(portfolio)
     groups = [text for text in portfolio.warnings if AGGREGATED in text]
-    doubts = [own for own in portfolio.warnings if own not in groups and AS_ASKED not in own]
+    harmless = (AGGREGATED, AS_ASKED, NO_EFFECT)
+    doubts = [text for text in portfolio.warnings if not any(words in text for words in harmless)]
     detail = " ".join(doubts) or "Nothing in the files was in doubt."
     yield Check("reading", not doubts, detail, "Were the files read without doubt?")
     detail = "They look like single policies."

@@ -30,7 +30,7 @@ from bayesbm.portfolio.portfolio import Portfolio
 from bayesbm.portfolio.reconciliation import with_whole_numbers
 from bayesbm.portfolio.records import Records
 
-FORMAT = 3
+FORMAT = 4
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _SEVERITY, _RECORDS = "severity_", "record_"
 _FIT_FIELDS = ("method", "seed", "converged", "verdict", "warnings", "log_likelihood")

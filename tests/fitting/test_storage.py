@@ -117,8 +117,8 @@ def test_newer_and_damaged_files(saved, tmp_path):
         with pytest.raises(bm.InputError, match=message):
             bm.load_fit(tmp_path / "bad.nc")
     with h5py.File(saved, "r+") as handle:
-        handle.attrs["bayesbm_format"] = 4
-    with pytest.raises(bm.InputError, match=r"has format 4.*Upgrade"):
+        handle.attrs["bayesbm_format"] = 5
+    with pytest.raises(bm.InputError, match=r"has format 5.*Upgrade"):
         bm.load_fit(saved)
 
 
@@ -296,6 +296,22 @@ def test_a_fit_of_format_2_prices_as_it_did():
     assert (fit.family, fit.severity.family) == ("poisson-gamma+varying", "gamma+lasting")
     total = bm.price(fit, FIXTURES / "book.csv").frame["premium"].sum()
     assert total == pytest.approx(203263.35249995693, rel=1e-12)
+
+
+# The sums of the premiums, their upper ends, the table and the tariff, as format 3's release gave.
+FORMAT_3 = {
+    "parts": (158782.31878810382, 272512.17162530887, 7801.70804259487, 45.63775119636783),
+    "bands": (153704.9470703175, 202169.63174025633, 17339.822310633022, 5.537901817576332),
+}
+
+
+@pytest.mark.parametrize("name", FORMAT_3)
+def test_a_fit_of_format_3_gives_what_it_gave(name):
+    fit = bm.load_fit(FIXTURES / f"format-3-{name}.nc")
+    prices = bm.price(fit, FIXTURES / "panel.csv", intervals=True).frame
+    table, tariff = bm.premium_table(fit, severity=fit).frame, bm.tariff(fit).frame
+    columns = prices["premium"], prices["premium_upper"], table["premium"], tariff["relativity"]
+    assert [column.sum() for column in columns] == pytest.approx(FORMAT_3[name], rel=1e-9)
 
 
 @pytest.mark.parametrize("name", ["pymc-5", "formula", "varying", "geometric"])

@@ -81,9 +81,11 @@ def test_options_that_do_not_reach_the_fit_are_named(tmp_path):
     )
     options = {"families": "poisson-gamma", "method": "laplace", "draws": 50, "max_years": 1}
     options |= {"parts": "pairs", "priors": {"interaction": "normal:0,0.1"}}
-    result = bm.run(rows, tmp_path, paid="2021=50%", severity=False, **options)
+    result = bm.run(rows, tmp_path, paid="2021=50%", severity=False, end_is="last-day", **options)
+    assert "reading" not in result.verdict.failed
     said = " ".join(result.warnings)
     assert "--prior has no effect for interaction" in said and "--paid has no effect" in said
+    assert "--end-is has no effect" in said
     (tmp_path / "prior.toml").write_text('[[table]]\nmodel = "poisson-gamma:shape=2,rate=8"')
     assert "--seed has no" in bm.run(tmp_path / "prior.toml", tmp_path / "out", seed=2).warnings[0]
 
