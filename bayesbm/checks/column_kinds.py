@@ -1,32 +1,28 @@
-"""Which columns of a claims file could not be rating factors, and why."""
+"""Which columns of a claims file could not be rating factors, and why.
 
-import re
+A rating factor that is wrongly left out gives an endorsed wrong premium, so a column in doubt is
+tested.
+"""
 
 import numpy as np
 import pandas as pd
 
+from bayesbm.checks.column_headings import Heading
 from bayesbm.numerics import Array
-from bayesbm.portfolio.headings import role_of
-from bayesbm.portfolio.sheet import plain
+from bayesbm.portfolio.cells import dates
 
 IDENTIFIER = "identifiers"
 FROM_CLAIMS = "derived from the claims"
 FROM_COVER = "about the time insured or its end"
 
-# These are matched against a heading's words, which are joined by spaces.
-_IDENTIFIER = r"\b(id|no|nr|num|number|ref|reference|key|uuid)\b|^id|id$"
-_CLAIMS_OR_CLASS = (
-    r"claims?\b|\b(claim|clm|sinistre|schaden|bonus|malus)"
-    r"|\b(loss|losses|incurred|recovery|recoveries|reserve|bm|bms|ncd|ncb|crm)\b"
-)
-_COVERS = r"damage|fire|theft|windscreen|glass|tpl|liability|collision|injury"
-_END_OF_COVER = (
-    r"(policy|cover|contract)? ?(status|(end|expiry|expiration) ?(date|dt)?)"
-    r"|.*\b(lapse|cancel|terminat)\w*\b.*"
-)
 # A column gives an outcome away if it follows from that for this share of so many policies.
 _NEARLY_ALL, _LEAST_POLICIES = 0.98, 10
 _LIKE_EXPOSURE = 0.99
+# How far from 1 the elasticity to the exposure may be, with two standard errors added.
+_PROPORTIONAL = 0.25
+# Numbers were issued, not measured, if none repeats where chance would give so many repeats.
+_EXPECTED_REPEATS = 10
+_MOST_STATES = 20
 
 
 class ColumnKinds:
@@ -36,37 +32,80 @@ class ColumnKinds:
         self._rows, self._values, self._policy = rows, values, rows["policy"].to_numpy()
         self._has_claims = rows["claims"].to_numpy() > 0
         self._claimants = np.bincount(self._policy, self._has_claims) > 0
-        last_periods = rows.groupby("policy")["period"].max().to_numpy()
-        self._leavers = last_periods < last_periods.max()
+        self._is_last = np.r_[np.diff(self._policy) != 0, True]
+        period = rows["period"].to_numpy()
+        self._leavers = period[self._is_last] < period.max()
+        # Only for these rows does the book show whether the policy was renewed.
+        one_year = dates.ONE_YEAR if period.max() >= dates.FIRST_DATE else 1
+        self._is_past = period <= period.max() - one_year
 
-    def reason_to_leave_out(self, heading: str) -> str | None:
-        values, words = self._values[heading], _words(heading)
+    def reason_to_leave_out(self, name: str) -> str | None:
+        values, heading = self._values[name], Heading(name)
         if self._is_identifier(heading, values):
             return IDENTIFIER
-        if re.fullmatch(_END_OF_COVER, words) or self._restates_exposure(values):
+        labels = [str(label) for label in values.dropna().unique()[:_MOST_STATES]]
+        if heading.names_end_of_cover(labels) or self._follows_exposure(values):
             return FROM_COVER
-        if (
-            re.search(_CLAIMS_OR_CLASS, words)
-            or role_of(heading) in ("claims", "amount")
-            or (re.search(_COVERS, words) and _is_count(values) and values.max() > 1)
-            or self._gives_away(values, self._claimants)
-            or self._is_another_cover(values)
-            or self._moves_with_claims(values)
-        ):
+        if self._is_from_claims(heading, values):
             return FROM_CLAIMS
-        return FROM_COVER if self._gives_away(values, self._leavers) else None
+        if self._gives_away(values, self._leavers) or self._marks_leaving(values):
+            return FROM_COVER
+        return None
 
-    def _is_identifier(self, heading: str, values: pd.Series) -> bool:
-        share = values.nunique() / len(self._claimants)
-        if role_of(heading) == "policy":
-            return True
+    def _is_identifier(self, heading: Heading, values: pd.Series) -> bool:
         if values.dtype.kind == "M":
             return False
-        if re.search(_IDENTIFIER, _words(heading)) and share > 0.2:
+        distinct = values.nunique()
+        if heading.suggests_identifier() and distinct > 0.2 * len(self._claimants):
             return True
-        if values.dtype.kind == "f":
-            return share >= 1 and not (values.dropna() % 1).any()
-        return share > 0.5
+        pairs = pd.DataFrame({"policy": self._policy, "value": values}).drop_duplicates()
+        if values.dtype.kind != "f":
+            return distinct > 0.5 * len(pairs)
+        is_unique = distinct == len(pairs) and distinct in (len(self._claimants), len(values))
+        if not is_unique or (values % 1).any():
+            return False
+        return bool(distinct**2 / (2 * (values.max() - values.min())) > _EXPECTED_REPEATS)
+
+    def _is_from_claims(self, heading: Heading, values: pd.Series) -> bool:
+        if heading.names_claims_or_class() or self._gives_away(values, self._claimants):
+            return True
+        changing = self._share_changing(values)
+        if changing is not None and changing < 0.5:
+            # Another cover's claims come and go, and what a policy keeps is a trait of it.
+            return self._moves_with_claims(values)
+        return (
+            heading.role in ("claims", "amount")
+            or (heading.names_cover() and _is_count(values) and values.max() > 1)
+            or (changing is not None and heading.mentions_claims() and _is_mostly_zero(values))
+            or self._is_another_cover(values)
+            or self._moves_with_claims(values)
+        )
+
+    def _share_changing(self, values: pd.Series) -> float | None:
+        """Return how often an unusual value differs in the next period; None without periods."""
+        codes = pd.factorize(values, use_na_sentinel=False)[0]
+        is_followed = ~self._is_last[:-1] & (np.diff(self._rows["period"].to_numpy()) > 0)
+        changes = (np.diff(codes) != 0)[is_followed & (codes[:-1] != np.bincount(codes).argmax())]
+        return float(changes.mean()) if len(changes) >= _LEAST_POLICIES else None
+
+    def _marks_leaving(self, values: pd.Series) -> bool:
+        """Whether it tells that a policy ends, as `renewed` or `in_force` does.
+
+        The last year is not looked at, as the book does not show who leaves after it.
+        """
+        codes = pd.factorize(values, use_na_sentinel=False)[0]
+        is_exit = self._is_past & self._is_last
+        is_staying = self._is_past & ~np.isin(self._policy, self._policy[is_exit])
+        if min(is_exit.sum(), is_staying.sum()) < _LEAST_POLICIES:
+            return False
+        is_unusual = codes != np.bincount(codes[is_staying]).argmax()
+        # A short-term product has only last rows too, so the value must have changed.
+        changed = is_exit[1:] & is_unusual[1:] & ~is_unusual[:-1] & ~self._is_last[:-1]
+        if changed.sum() >= _LEAST_POLICIES:
+            return bool(is_exit[self._is_past & is_unusual].mean() >= _NEARLY_ALL)
+        return bool(
+            is_unusual[is_exit].mean() >= _NEARLY_ALL and is_unusual[is_staying].mean() < 0.5
+        )
 
     def _gives_away(self, values: pd.Series, outcome: Array) -> bool:
         """Whether only the policies with this outcome ever differ from the others' usual value."""
@@ -83,18 +122,20 @@ class ColumnKinds:
         )
 
     def _is_another_cover(self, values: pd.Series) -> bool:
-        """Whether it is one of a count and an amount that are zero in the same rows."""
+        """Whether it is one of a count and an amount of claims that are zero in the same rows."""
         if not _is_mostly_zero(values):
             return False
-        is_set = values.fillna(0).to_numpy() != 0
-        for other in filter(_is_mostly_zero, self._values.values()):
-            counts = [column for column in (values, other) if _is_count(column)]
-            if len(counts) != 1 or counts[0].max() < 2:
-                continue
-            is_other_set = other.fillna(0).to_numpy() != 0
-            if (is_set & is_other_set).sum() >= 0.9 * (is_set | is_other_set).sum():
-                return True
-        return False
+        sparse = {name: cells for name, cells in self._values.items() if _is_mostly_zero(cells)}
+        counts = [cells for cells in sparse.values() if _is_count(cells) and cells.max() > 1]
+        amounts = [
+            cells for name, cells in sparse.items() if not Heading(name).mentions_insured_value()
+        ]
+        return any(
+            _is_cost_of(count, amount)
+            for count in counts
+            for amount in amounts
+            if values is count or values is amount
+        )
 
     def _moves_with_claims(self, values: pd.Series) -> bool:
         """Whether it moves one way after a claim and seldom otherwise, as a class does."""
@@ -112,12 +153,21 @@ class ColumnKinds:
             (after_claims == way).mean() - (otherwise == way).mean() > 0.5 for way in (1, -1)
         )
 
-    def _restates_exposure(self, values: pd.Series) -> bool:
+    def _follows_exposure(self, values: pd.Series) -> bool:
+        """Whether it restates the exposure, or is proportional to it as an earned premium is."""
         exposure = self._rows["exposure"]
         if values.dtype.kind != "f" or exposure.nunique() < 2:
             return False
+        is_positive = (values > 0) & (exposure > 0)
         with np.errstate(all="ignore"):
-            return bool(abs(values.corr(exposure)) > _LIKE_EXPOSURE)
+            if abs(values.corr(exposure)) > _LIKE_EXPOSURE:
+                return True
+        if is_positive.mean() < 0.5 or exposure[is_positive].nunique() < _LEAST_POLICIES:
+            return False
+        line, covariance = np.polyfit(
+            np.log(exposure[is_positive]), np.log(values[is_positive]), 1, cov=True
+        )
+        return bool(abs(line[0] - 1) + 2 * np.sqrt(covariance[0, 0]) < _PROPORTIONAL)
 
 
 def _steps_between_labels(codes: Array, had_claims: Array, is_next: Array) -> Array:
@@ -128,9 +178,14 @@ def _steps_between_labels(codes: Array, had_claims: Array, is_next: Array) -> Ar
     return (moves["after"] != moves["before"].map(usual).fillna(moves["before"])).to_numpy(int)
 
 
-def _words(heading: str) -> str:
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=\D)(?=\d)", " ", heading)
-    return " ".join(filter(None, map(plain, re.split(r"[\W_]+", spaced))))
+def _is_cost_of(count: pd.Series, amount: pd.Series) -> bool:
+    """Claims differ widely in size, and seldom cost the same. Ages and list prices do not."""
+    has_count, has_amount = count > 0, amount > 0
+    both = has_count & has_amount
+    if _is_count(amount) or both.sum() < 0.9 * (has_count | has_amount).sum():
+        return False
+    sizes = (amount / count)[both]
+    return bool(sizes.nunique() > 0.5 * len(sizes) and sizes.std() > 0.5 * sizes.mean())
 
 
 def _is_mostly_zero(values: pd.Series) -> bool:

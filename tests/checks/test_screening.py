@@ -114,6 +114,65 @@ def test_identifiers_and_what_follows_from_the_claims_are_left_out():
     assert reasons.to_dict() == {name: why for why, kind in left_out.items() for name in kind}
 
 
+def left_out(rows, **data):
+    reasons = screened(rows, **data).frame.set_index("column")["left_out"]
+    return reasons[reasons != ""].to_dict()
+
+
+@pytest.mark.parametrize("years", [1, 4])
+def test_rating_factors_are_tested_whatever_their_heading_or_shape(years):
+    rng, rows = np.random.default_rng(2), faulty.counts(years=years, policies=POLICIES)
+    is_marked = TOWN < 220
+    count = is_marked * rng.integers(1, 3, POLICIES)
+    headings = ["loss_prevention", "cancellation_cover", "terminated_by_previous_insurer"]
+    headings += ["claims_made_basis", "NCD protected", "Reserve driver", "contract"]
+    rows = with_columns(
+        rows,
+        **dict.fromkeys(headings, is_marked.astype(int)),
+        Status=np.where(is_marked, "single", "married"),
+        theft_zone=count,
+        young_drivers=count,
+        youngest_age=np.where(is_marked, 17 + AGE % 8, np.nan),
+        trailers=count,
+        trailer_value=count * VALUE,
+        sum_insured=rng.permutation(np.unique(rng.lognormal(17, 1, 11_000).round()))[:POLICIES],
+    )
+    rows["annual_km"] = rng.lognormal(9.4, 0.6, len(rows)).round()
+    assert left_out(rows, policy="policy") == {}
+
+
+def test_claims_and_classes_are_known_by_their_headings_in_a_book_of_one_year():
+    rng, rows = np.random.default_rng(2), faulty.counts(years=1, policies=POLICIES)
+    headings = ["Bonus", "pol_bonus", "bm", "NCD", "prior_claims", "claims_last_3y", "Theft"]
+    columns = {name: rng.poisson(0.2, POLICIES) for name in [*headings, "Numtpbi"]}
+    columns["Indtpbi"] = columns["Numtpbi"] * rng.lognormal(7, 1, POLICIES)
+    wanted = dict.fromkeys(columns, "derived from the claims")
+    columns["Status"] = np.where(TOWN < 100, "Cancelled", "Active")
+    wanted["Status"] = "about the time insured or its end"
+    assert left_out(rows.assign(**columns)) == wanted
+
+
+def test_what_is_known_only_when_a_policy_ends_is_left_out():
+    rng, rows = np.random.default_rng(2), faulty.ended_by_claims(policies=POLICIES)
+    leaves = (rng.random(len(rows)) < 0.1 + 0.2 * rows["claims"]) | (rows["exposure"] < 1)
+    rows = rows.assign(renewed=1 - leaves)[leaves.groupby(rows["policy"]).cumsum() == leaves]
+    is_short = (rows.groupby("policy")["year"].transform("size") == 1) & (rows["policy"] % 2 == 0)
+    rows["year"] += is_short * (rows["policy"] // 2 % 4)
+    afterwards = {
+        "renewed": rows["renewed"],
+        "live": rows.groupby("policy")["renewed"].transform("last"),
+        "outcome": np.where((rows["renewed"] == 0) & (rows["policy"] % 3 == 0), "sold", ""),
+        "earned_premium": rows["exposure"] * VALUE[rows["policy"]],
+    }
+    beforehand = {
+        "new_business": rows["policy"].diff() != 0,
+        "launched_last_year": (rows["year"] == 2023) & (rows["policy"] % 4 > 0),
+        "short_term": is_short,
+    }
+    reasons = left_out(rows.assign(**afterwards, **beforehand))
+    assert reasons == dict.fromkeys(afterwards, "about the time insured or its end")
+
+
 def test_a_count_table_is_screened_by_its_weights():
     rows = faulty.taxis().query("year == 2020")
     table = rows[["use", "claims"]].value_counts().rename("policies").reset_index()
