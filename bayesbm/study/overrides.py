@@ -12,6 +12,8 @@ _OPTIONS = {
     "table": settings.RUN_TABLE.keys(),
     "renew": settings.RUN_RENEWAL.keys(),
 }
+# The backtest must test the model that is delivered, but it fits by a quicker method of its own.
+_SHARED_WITH_BACKTEST = (settings.RUN_FIT.keys() & settings.BACKTEST.keys()) - {"method"}
 
 
 def overridden(study: Study, options: dict[str, object], name: str) -> Study:
@@ -19,6 +21,8 @@ def overridden(study: Study, options: dict[str, object], name: str) -> Study:
     if others := sorted(options.keys() - {"title"}.union(*_OPTIONS.values())):
         raise InputError(f"With a study file, set {', '.join(others)} in that file.")
     study = study | ({"title": options["title"]} if "title" in options else {})
+    if options.get("severity") is False:
+        study = _without_costs(study)
     for section, keys in _OPTIONS.items():
         if not (given := {key: value for key, value in options.items() if key in keys}):
             continue
@@ -30,4 +34,32 @@ def overridden(study: Study, options: dict[str, object], name: str) -> Study:
             study[section] = study.get(section, {}) | given
         elif given.keys() != {"seed"}:
             raise InputError(f"{name} has no [data], so there is nothing to fit.")
+    if "backtest" in study:
+        study["backtest"] = _following_the_fit(study["backtest"], options)
     return study
+
+
+def _without_costs(study: Study) -> Study:
+    """Return the study without what needs the fit's claim sizes, which a run writes into it."""
+    study = dict(study)
+    for section in study.keys() & {"fit", "backtest"}:
+        study[section] = {k: v for k, v in study[section].items() if k not in settings.COSTS}
+    for kind in study.keys() & STEPS.keys():
+        study[kind] = [
+            step | {"severity": False} if step.get("severity") is True else step
+            for step in study[kind]
+            if step.get("severity") != "fit"
+        ]
+    return study
+
+
+def _following_the_fit(
+    backtest: dict[str, object], options: dict[str, object]
+) -> dict[str, object]:
+    """Drop the keys that the options outdate, as a backtest takes what it lacks from the fit."""
+    outdated = options.keys() & _SHARED_WITH_BACKTEST
+    if "families" in outdated:
+        outdated.add("parts")
+    kept = {key: value for key, value in backtest.items() if key not in outdated}
+    # A backtest with families of its own does not take the fit's parts.
+    return kept | {key: options[key] for key in options.keys() & {"parts"}}
