@@ -39,8 +39,9 @@ class Income:
         gap = abs(self.net / self.cost - 1)
         if is_fitted and gap > _FITTED_GAP:
             cause = (
-                "If these are the fitted amounts, the size model misprices them: fit again with "
-                "the default --size-family."
+                "Other amounts than the fit's, or other shares in --reported or --paid, can do "
+                "that. If all are the same, the size model is at fault: fit again with the default "
+                "--size-family."
             )
         elif used.claims >= _LEAST_CLAIMS and gap > _OTHER_GAP:
             cause = "Chance, large losses, inflation or a change in the book can do that."

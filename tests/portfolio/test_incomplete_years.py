@@ -204,3 +204,62 @@ def test_delays_are_offered_for_one_year_and_not_without_report_dates():
     assert offered(portfolio) in ("88%", "89%", "90%")
     plain = bm.read_portfolio(rows, claims_file=claims.drop(columns="Date reported"))
     assert "suggests" not in " ".join(plain.notes)
+
+
+@pytest.fixture(scope="module")
+def late():
+    rows, claims = late_listing(120, policies=3000)
+    year = rows.pop("year").astype(str)
+    return rows.assign(a=year + "-01-01", b=year + "-12-31"), claims.reset_index(drop=True)
+
+
+def last_share(rows, claims, **options):
+    portfolio = bm.read_portfolio(rows, claims_file=claims, start="a", end="b", **options)
+    offer = portfolio.origin.get("reported_by_delays")
+    return offer and Shares.parse("reported", offer).by_year[2024]
+
+
+# The mean of an exponential distribution function over a year, for a mean delay of 120 days.
+LAST_SHARE = pytest.approx(1 - 120 / 366 * (1 - np.exp(-366 / 120)), abs=0.025)
+
+
+@pytest.mark.parametrize(
+    ("typos", "options"),
+    [
+        (["2025-11-15"], {}),
+        (["2025-02-01", "2025-06-01", "2042-01-01"], {}),
+        (["2024-12-20"], {}),
+        (pd.date_range("2025-01-05", periods=30, freq="11D"), {"as_at": "2024-12-31"}),
+    ],
+)
+def test_mistyped_report_dates_do_not_move_the_shares(late, typos, options):
+    claims = late[1].sort_values("Accident Date", ignore_index=True)
+    claims.loc[: len(typos) - 1, "Date reported"] = pd.to_datetime(typos)
+    assert last_share(late[0], claims, **options) == LAST_SHARE
+
+
+def test_reports_that_go_on_after_the_cover_is_cut_count(late):
+    # The mean over ages of half a year to a year.
+    truth = 1 - 120 / 182 * (np.exp(-184 / 120) - np.exp(-366 / 120))
+    assert last_share(*late, as_at="2024-06-30") == pytest.approx(truth, abs=0.025)
+
+
+@pytest.mark.parametrize("batch", [None, pd.offsets.YearEnd(0), pd.offsets.QuarterEnd(0)])
+def test_dates_of_extracts_give_no_shares(late, batch):
+    rows, claims = late
+    day = claims["Accident Date"] + batch if batch else pd.Timestamp("2025-03-31")
+    assert last_share(rows, claims.assign(**{"Date reported": day})) is None
+
+
+@pytest.mark.parametrize(
+    "heading", ["rpt_date", "loss_report_date", "date de déclaration", "Meldedatum"]
+)
+def test_report_dates_are_known_by_their_usual_headings(late, heading):
+    claims = late[1].rename(columns={"Date reported": heading})
+    claims.insert(0, "reported_by", "broker")
+    assert last_share(late[0], claims) == LAST_SHARE
+
+
+def test_other_shares_than_the_fit_s_are_named_as_a_cause_of_a_gap(rows):
+    priced = bm.price(quick_fit(rows, size_family="gamma+flat"), rows, reported=REPORTED)
+    assert "other shares in --reported" in " ".join(priced.warnings)

@@ -1,5 +1,6 @@
 """The share of each year's claims that has been reported, estimated from a listing's delays."""
 
+import datetime
 import re
 
 import numpy as np
@@ -14,12 +15,24 @@ from bayesbm.portfolio.listings.columns import accident_dates
 from bayesbm.portfolio.listings.listing import Listing
 from bayesbm.portfolio.sheet import Column, plain
 
+_BESIDE_REPORT = (
+    r"(date|dt|datum|data|fecha|of|de|du|di|la|on|at|am|to|first|claim|clm|loss|accident|insurer"
+    r"|company|sinistre|schaden)*"
+)
 _REPORT_DATE = (
-    r"(date)?(of)?(claim|first)?(report\w*|notif\w*|declar\w*|advised)(date|dt|on|at)?|fnol(date)?"
+    rf"{_BESIDE_REPORT}(report|re?pt|notif|declar|advi[sc]|fnol|(an|ge)?meld|aviso|denuncia)\w*"
 )
 _LEAST_CLAIMS = 100
-# A report date more than a year after this quantile of them all is taken for a typing error.
-_USUAL_REPORTS = 0.99
+# Reports have stopped at a pause if the same length of time before it held at least so many, and so
+# many times all that follow it.
+_BEFORE_PAUSE, _FALL_AT_PAUSE = 20, 10
+# The days on either side of --as-at whose reports are compared, and the most that may be mistyped.
+_AROUND_AS_AT, _MOST_MISTYPED = 30, 0.02
+# A column holds dates of extracts or of batches if one date has this share of the claims, or if it
+# has so few dates for each date of an accident.
+_ONE_DATE, _FEW_DATES = 0.25, 0.1
+# A delay is estimated only if so many accidents are old enough to have had it.
+_OLD_ENOUGH = 30
 # The least share of accidents that must lie within the cover, for the delays to apply to it.
 _WITHIN_COVER = 0.95
 _NEARLY_ALL = 0.995
@@ -28,15 +41,14 @@ _NEARLY_ALL = 0.995
 def reported_by_delays(book: Book) -> str | None:
     """Return the value for --reported that the delays imply; None if they are not known.
 
-    A year's share is the chance that a claim is reported by the listing's last report date,
+    A year's share is the chance that a claim is reported by the date of the extract,
     averaged over the days of that year's cover.
     """
     claims = _accidents_and_reports(book.listing) if book.listing else None
-    if claims is None or len(claims) < _LEAST_CLAIMS:
+    if claims is None:
         return None
-    usual = claims["report"].quantile(_USUAL_REPORTS)
-    claims = claims[claims["report"] <= usual + 365]
-    today = claims["report"].max()
+    today = _extract_day(np.sort(claims["report"].to_numpy()), book.options.last_day())
+    claims = claims[claims["report"] <= today]
     cover = _cover(book, claims["accident"])
     if (
         claims["accident"].between(cover["begins"].min(), cover["ends"].max()).mean()
@@ -46,6 +58,9 @@ def reported_by_delays(book: Book) -> str | None:
     by_delay = _delay_distribution(
         (claims["report"] - claims["accident"]).to_numpy(), (today - claims["accident"]).to_numpy()
     )
+    # If old accidents had only long delays and new ones only short, nothing links the two.
+    if by_delay[int((claims["report"] - claims["accident"]).median())] == 0:
+        return None
     # The days of cover from `today` back to each age, each counted by its share reported.
     reported_days = np.r_[0, by_delay.cumsum()]
 
@@ -64,6 +79,21 @@ def reported_by_delays(book: Book) -> str | None:
     return ",".join(f"{book.calendar.label(year)}={share:.0%}" for year, share in shares.items())
 
 
+def _extract_day(reports: Array, as_at: datetime.date | None) -> int:
+    """Return the day up to which the sorted `reports` arrive densely. Later ones are mistyped."""
+    if as_at:
+        day = (as_at - datetime.date(1970, 1, 1)).days
+        edges = day + _AROUND_AS_AT * np.array([-1, 0, 1])
+        before, after = np.diff(np.searchsorted(reports, edges, side="right"))
+        # A listing whose reports go on was extracted later than the cover was cut.
+        if before > _FALL_AT_PAUSE * after and (reports > day).mean() < _MOST_MISTYPED:
+            reports = reports[reports <= day]
+    so_far = np.arange(1, len(reports))
+    recent = so_far - np.searchsorted(reports, reports[:-1] - np.diff(reports), side="right")
+    has_stopped = recent >= np.maximum(_BEFORE_PAUSE, _FALL_AT_PAUSE * (len(reports) - so_far))
+    return int(reports[np.r_[has_stopped, True].argmax()])
+
+
 def _delay_distribution(delays: Array, ages: Array) -> Array:
     """Return the chance that a claim is reported within each number of days.
 
@@ -76,6 +106,7 @@ def _delay_distribution(delays: Array, ages: Array) -> Array:
     too_young = np.bincount(np.minimum(ages + 1, size), minlength=size + 1).cumsum()[:size]
     could_be_seen = at_delay.cumsum() - too_young
     earlier = 1 - at_delay / np.maximum(could_be_seen, 1)
+    earlier[len(ages) - too_young < _OLD_ENOUGH] = 1
     return np.r_[np.cumprod(earlier[:0:-1])[::-1], 1]
 
 
@@ -89,8 +120,24 @@ def _accidents_and_reports(listing: Listing) -> pd.DataFrame | None:
     reports = [column for column in sheet.columns if re.fullmatch(_REPORT_DATE, plain(column.name))]
     named = [listing.columns["claim_date"]] if listing.moments and listing.moments.is_dated else []
     accidents = accident_dates(sheet.columns) or named
-    if not (reports and accidents) or accidents[0] == reports[0]:
+    if not accidents:
         return None
+    candidates = (_days(listing, accidents[0], c) for c in reports if c != accidents[0])
+    return next((days for days in candidates if days is not None and _are_reports(days)), None)
+
+
+def _are_reports(claims: pd.DataFrame) -> bool:
+    """Whether there are enough claims, each with the day of its own report."""
+    by_day = claims["report"].value_counts()
+    return (
+        len(claims) >= _LEAST_CLAIMS
+        and by_day.max() < _ONE_DATE * len(claims)
+        and len(by_day) > _FEW_DATES * claims["accident"].nunique()
+    )
+
+
+def _days(listing: Listing, accidents: Column, reports: Column) -> pd.DataFrame | None:
+    sheet = listing.sheet
 
     def days(column: Column, beside: Column) -> str | None:
         order = listing.options.date_order
@@ -100,7 +147,7 @@ def _accidents_and_reports(listing: Listing) -> pd.DataFrame | None:
             return None
         return _day_number(dates.as_date(periods.sql)) if periods.grain == "date" else None
 
-    accident, report = days(accidents[0], reports[0]), days(reports[0], accidents[0])
+    accident, report = days(accidents, reports), days(reports, accidents)
     if not (accident and report):
         return None
     return sheet.database.frame(
