@@ -238,10 +238,22 @@ class Rating:
         if names := self.confounded(matrix):
             if self.formula:
                 self._refuse_empty_cells(matrix, segments)
+            else:
+                self._refuse_repeated_in_crossing()
             raise InputError(
                 f"These factors are collinear or constant: {', '.join(names)}. The data cannot "
                 "tell their effects apart, so leave one out or merge their levels."
             )
+
+    def _refuse_repeated_in_crossing(self) -> None:
+        for crossed in self.levels:
+            parts = set(crossed.split(":"))
+            if held := [term for term in self.levels if set(term.split(":")) < parts]:
+                rest = ",".join(term for term in self.terms if term not in held)
+                raise InputError(
+                    f'The crossed factor "{crossed}" has a level for every combination, so it '
+                    f"already holds {' and '.join(held)}. Give --factors {rest}."
+                )
 
     def _refuse_empty_cells(self, matrix: sparse.csc_array, segments: pd.DataFrame) -> None:
         """A formula's interaction has a coefficient for every combination of its levels."""

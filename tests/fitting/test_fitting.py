@@ -278,6 +278,8 @@ def test_awkward_factors(book):
     )
     with pytest.raises(bm.InputError, match="collinear or constant: region, zone"):
         bm.fit(twins, method="ml")
+    with pytest.raises(bm.InputError, match=r"holds region and car\. Give --factors region:car\."):
+        bm.fit(bm.read_portfolio(book, factors="region,car,region:car"), method="ml")
     with pytest.raises(bm.InputError, match="cannot take rating factors"):
         bm.fit(bm.read_portfolio(book, factors="car"), "geometric-beta")
 
