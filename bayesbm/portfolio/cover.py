@@ -28,6 +28,9 @@ _LONGEST_DAYS = round(365 * SEVERAL_YEARS)
 _EPOCH = "DATE '1970-01-01'"
 # Exposure up to this multiple of a month or a quarter is that of the period itself.
 _ROUNDED_UP = 1.1
+# An extract was cut on its last day if this share of the policies end there, in rows of so many
+# different lengths.
+_SHARE_CUT, _LENGTHS_CUT = 0.25, 30
 
 
 def has_short_periods(book: Book) -> bool:
@@ -95,20 +98,23 @@ def _is_not_cancelled(book: Book, end: str, policy_end: str, latest: int) -> str
 
     If most policies end on the book's last day, that is a common renewal date or the date of the
     extract, and those that end earlier have left. Beside a common renewal date, a few policies may
-    have completed a year on an anniversary of their own.
+    have completed a year on an anniversary of their own. Where many leave in a year, fewer
+    reach the last day, but their rows of all lengths still show the cut.
     """
     slack = _SLACK_DAYS / _YEAR_DAYS
     is_at_end = f"{policy_end} >= {latest - _SLACK_DAYS}"
+    length = f"arg_max(exposure, ({INSURED}, {end}))"
     is_complete = (
-        f"(arg_max(exposure, ({INSURED}, {end})) >= {1 - slack} "
+        f"({length} >= {1 - slack} "
         f"OR abs(sum(exposure) - greatest(round(sum(exposure)), 1)) <= {slack})"
     )
-    share_at_end, share_complete = book.database.row(
-        "SELECT avg(is_at_end::INTEGER), avg(is_complete::INTEGER) FILTER (is_at_end) FROM ("
-        f"SELECT {is_at_end} AS is_at_end, {is_complete} AS is_complete FROM {book.rows} "
-        f"GROUP BY {book.key} HAVING {policy_end} > {latest - _YEAR_DAYS})"
+    share_at_end, share_complete, lengths = book.database.row(
+        "SELECT avg(is_at_end::INTEGER), avg(is_complete::INTEGER) FILTER (is_at_end), "
+        "count(DISTINCT length) FILTER (is_at_end) FROM ("
+        f"SELECT {is_at_end} AS is_at_end, {is_complete} AS is_complete, {length} AS length "
+        f"FROM {book.rows} GROUP BY {book.key} HAVING {policy_end} > {latest - _YEAR_DAYS})"
     )
-    if share_at_end <= 0.5:
+    if share_at_end <= (_SHARE_CUT if lengths >= _LENGTHS_CUT else 0.5):
         return "true"
     return f"({is_at_end} OR {is_complete})" if share_complete > 0.5 else is_at_end
 

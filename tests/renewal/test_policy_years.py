@@ -201,6 +201,14 @@ def test_a_whole_year_beside_a_common_renewal_date_stays_in_force():
     assert next_classes(rows, lapsed="drop") == [4, 4, 8]
 
 
+def test_a_cut_extract_is_seen_where_most_policies_have_left(quick_fit):
+    starts = pd.date_range("2024-01-05", periods=100, freq="2D")
+    ends = (starts + pd.Timedelta(days=90)).where(np.arange(100) % 5 > 1, "2024-12-31")
+    book = pd.DataFrame({"policy": range(100), "start": starts, "end": ends, "claims": 0})
+    book.loc[0, "start"] = pd.Timestamp("2024-01-01")
+    assert bm.price(quick_fit, book, lapsed="drop", **DATED).policies == 40
+
+
 def test_the_warning_gives_the_income_of_those_in_force():
     book = table("policy,year,bm,claims a,2025,100,1 b,2025,200,0 gone,2024,100,0")
     renewal = bm.renew(book, "france", "bm")
