@@ -42,7 +42,7 @@ class Heading:
         return self.role == "policy" or self._has(_IDENTIFIER)
 
     def mentions_claims(self) -> bool:
-        return self.role in ("claims", "amount") or self._has(f"{_CLAIMS}|{_COVERS}")
+        return self._has(f"{_CLAIMS}|{_COVERS}") or self.names_cover()
 
     def mentions_insured_value(self) -> bool:
         return self._has(_INSURED_VALUE)

@@ -100,6 +100,7 @@ def test_identifiers_and_what_follows_from_the_claims_are_left_out():
             "nbi": other,
             "cbi": other * rng.gamma(2, 500, len(rows)),
             "Windscreen": rng.poisson(0.1 + 0.2 * claims),
+            "Other": rng.binomial(1, 0.02, len(rows)),
         },
         "about the time insured or its end": {
             "cover length": 365 * rows["exposure"],
