@@ -127,7 +127,10 @@ FAULTS = {
     "size distribution": (
         *("care", "--size-family"),
         lambda: costed_book(law="lognormal")[0],
-        {"fit": 'size_family = "gamma"\nlarge_loss = "none"'},
+        {
+            "fit": 'size_family = "gamma"\nlarge_loss = "none"',
+            "steps": 'severity = "fit"\nseverity_principle = "sd:0.1"',
+        },
     ),
     "prediction": (
         *("care", 'worse than the present premiums in "known".*--tariff'),
@@ -161,6 +164,36 @@ FAULTS = {
         *("care", "worse than leaving it out"),
         lambda: faulty.noise_postcode(policies=5000),
         {"data": 'factors = "postcode"'},
+    ),
+    "pairs of factors": (
+        *("care", r"age=young and car=sports.*\+pairs"),
+        lambda: faulty.young_in_sports_cars(frequency=2.5),
+        {"data": 'factors = "age,car"'},
+    ),
+    "cost by pairs of factors": (
+        *("care", "age=young and car=sports.*--factors age:car"),
+        lambda: faulty.young_in_sports_cars(size=2),
+        {"data": 'factors = "age,car"'},
+    ),
+    "factors by year": (
+        *("care", r"of use=taxi has a trend that puts next year's \+"),
+        lambda: faulty.taxis_that_change(frequency=1.2 ** np.arange(5)),
+        {"data": 'factors = "use"'},
+    ),
+    "cost by factor and year": (
+        *("care", "of use=taxi in 2024 was −"),
+        lambda: faulty.taxis_that_change(size=np.array([1, 1, 1, 1, 0.6])),
+        {"data": 'factors = "use"'},
+    ),
+    "both trends": (
+        *("care", "in the number of claims.*--inflation"),
+        lambda: faulty.panel(rate=0.5, frequency=1.012 ** np.arange(5), size=1.012 ** np.arange(5)),
+        {},
+    ),
+    "factor zone:make": (
+        *("care", "worse than its factors apart.*--factors zone,make"),
+        faulty.crossed_noise,
+        {"data": 'factors = "zone:make"'},
     ),
     "reporting a claim": (
         *("care", "lower than it would be with no claims"),

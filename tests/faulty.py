@@ -53,6 +53,35 @@ def noise_postcode(**truth):
     return rows.assign(postcode="P" + (rows["policy"] % 250).astype(str))
 
 
+def young_in_sports_cars(frequency=1.0, size=1.0, policies=6000):
+    """Neither factor matters alone."""
+    is_young, is_sports = np.arange(policies) % 3 == 0, np.arange(policies) % 4 == 0
+    both = is_young & is_sports
+    rows = panel(rate=0.2 * np.where(both, frequency, 1), years=3, policies=policies)
+    policy = rows["policy"]
+    return rows.assign(
+        age=np.where(is_young, "young", "old")[policy],
+        car=np.where(is_sports, "sports", "saloon")[policy],
+        amount=rows["amount"] * np.where(both, size, 1)[policy],
+    )
+
+
+def taxis_that_change(**truth):
+    taxis = panel(policies=1500, seed=2, **truth)
+    taxis = taxis.assign(use="taxi", policy=taxis["policy"] + POLICIES)
+    return pd.concat([panel(policies=6000).assign(use="private"), taxis])
+
+
+def crossed_noise(policies=9000):
+    """Both factors matter, and their interaction does not."""
+    zone, make = np.arange(policies) % 15, np.arange(policies) // 15 % 15
+    rows = counts(rate=0.1 * np.exp(0.1 * zone - 0.1 * make), policies=policies)
+    return rows.assign(
+        zone=np.char.add("Z", zone.astype(str))[rows["policy"]],
+        make=np.char.add("M", make.astype(str))[rows["policy"]],
+    )
+
+
 def ended_by_claims(share=0.3, rate=0.15, years=4, policies=POLICIES, seed=1, step=0.0):
     """So many of the claims end the policy: on that day, or at the next multiple of `step`."""
     rng = np.random.default_rng([seed, 2])

@@ -43,6 +43,7 @@ class Backtest(Result):
     drifts: dict[str, float]
     # The same for the cost.
     cost_drifts: dict[str, float]
+    expected_claims: float
     # The model that was chosen before the last period.
     tested: Fit
     contest: Contest
@@ -134,6 +135,7 @@ def summarise(
         label=label,
         drifts=drifts,
         cost_drifts=cost_drifts,
+        expected_claims=float(rows @ pooled[FLAT]["predicted"]),
         tested=rounds[-1].tested,
         contest=contest,
     )

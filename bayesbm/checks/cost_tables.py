@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from bayesbm.checks.combinations import Cells
 from bayesbm.checks.misses import CAPPED_AT, reach_of_chance
 from bayesbm.checks.yearly_levels import YearlyLevels
 from bayesbm.families.history import NEWCOMER, History
@@ -112,10 +113,11 @@ class CostedBook:
         usual = expected**2 / table["expected_claims"] * spread / (weights @ rows["claims"])
         error = np.sqrt(np.maximum(table["square"], usual)) / expected
         table["actual_to_expected"], table["std_error"] = table["actual"] / table["expected"], error
-        table["fails"] = _fails(table["trimmed"] / expected - 1, error)
+        table["gap"] = table["trimmed"] / expected - 1
+        table["fails"] = _fails(table["gap"], error)
         table["claims"] = table["claims"].round().astype(int)
         shown = ["factor", "level", "claims", "actual", "expected", "actual_to_expected"]
-        return table[[*shown, "std_error", "fails"]]
+        return table[[*shown, "std_error", "fails", "gap"]]
 
     def by_number_of_claims(self) -> pd.DataFrame:
         """By the claims that the policy had in the period. Each row is tested against the first."""
@@ -162,10 +164,30 @@ class CostedBook:
     def _claims_by_year(self) -> pd.DataFrame:
         """A newcomer's price is used, since a policy's own would follow its amounts."""
         rows, prices = self._tested.query("claims > 0"), self.prices
+        portfolio = self.counts.portfolio
+        years = portfolio.calendar.years(rows["period"].to_numpy())
+        a_priori = (prices.floor + prices.levels[rows["segment"]]) * rows["claims"]
+        most = max((rows["cost"] / a_priori).quantile(CAPPED_AT), 1)
         return rows.assign(
-            year=self.counts.portfolio.calendar.years(rows["period"].to_numpy()),
-            a_priori=(prices.floor + prices.levels[rows["segment"]]) * rows["claims"],
+            year=0 if portfolio.why_not_yearly() else years,
+            a_priori=a_priori,
+            capped=(rows["cost"] / a_priori).clip(-most, most),
         )
+
+    def cells(self) -> Cells:
+        """Total the capped costs by segment and year, in units of the mean claim."""
+        rows = self._claims_by_year
+        ratios = rows["capped"].clip(lower=0)
+        ratios /= max(np.average(ratios, weights=rows["policies"] * rows["claims"]), 1e-300)
+        sums = rows[["claims"]].assign(actual=ratios * rows["claims"])
+        # A policy's claims may be alike in size, so policies are the units of chance.
+        misses = np.bincount(rows["record"], sums["actual"] - sums["claims"], len(self._policies))
+        dispersion = max(self._policies @ misses**2 / (rows["policies"] @ rows["claims"]), 1e-12)
+        sums = sums.mul(rows["policies"], axis=0).groupby([rows["segment"], rows["year"]]).sum()
+        segment, year, claims, actual = (
+            column.to_numpy() for _, column in sums.reset_index().items()
+        )
+        return Cells(segment, year, actual, claims, dispersion * claims)
 
     @cached_property
     def mean_claims(self) -> list[YearlyLevels]:
@@ -174,12 +196,11 @@ class CostedBook:
         The first is the mean with the largest claims capped. The second is the cube of the mean
         cube root, which inflation moves as much, and which large losses hardly disturb.
         """
-        if self.counts.portfolio.why_not_yearly() or self._claims_by_year["year"].nunique() < 2:
+        if self._claims_by_year["year"].nunique() < 2:
             return []
         rows = self._claims_by_year
         weights, relative = rows["policies"], rows["cost"] / rows["a_priori"]
-        most = max(relative.quantile(CAPPED_AT), 1)
-        capped = _by_year(relative.clip(-most, most), rows)
+        capped = _by_year(rows["capped"], rows)
         roots, alike = np.cbrt(relative.clip(lower=0)), rows["claims"].clip(upper=_MOST_ALIKE)
         # The average of several claims has a larger root than one claim has.
         usual = (weights * roots).groupby(alike).sum() / weights.groupby(alike).sum()

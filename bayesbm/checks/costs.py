@@ -5,11 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from bayesbm.checks.combinations import COSTS, combination_findings
 from bayesbm.checks.cost_tables import CostedBook
 from bayesbm.checks.incomplete_years import completeness
-from bayesbm.checks.misses import MATERIAL, Finding, reach_of_chance, verdict_frame
+from bayesbm.checks.misses import MATERIAL, Finding, verdict_frame
+from bayesbm.checks.residuals import Residuals
 from bayesbm.checks.size_distribution import size_distribution
 from bayesbm.checks.surcharges import LARGEST_RELATIVITIES, Surcharges, claim_incentive
+from bayesbm.checks.yearly_levels import Forecast
 from bayesbm.display import as_change, as_money, as_share, format_number
 from bayesbm.errors import InputError
 from bayesbm.fitting.fit import Fit
@@ -18,9 +21,12 @@ from bayesbm.model.size_structure import SizeStructure
 from bayesbm.portfolio.development import PAID
 from bayesbm.result import Result
 
-TOTAL, BY_YEAR = "total cost", "mean claim by year"
+TOTAL, BY_YEAR, DISTRIBUTION = "total cost", "mean claim by year", "size distribution"
+FOR_LOADINGS = "Loadings for risk rest on that."
 _WIDEST_GAP = 0.02
 _LARGEST_SHARE, _ENOUGH_CLAIMS = 0.1, 200
+# A change is a step in the last year, and no trend, if it is so many times clearer as one.
+_STEP_LEAD = 1.15
 # Whether a check passed, or None if these data cannot tell; and what it found.
 _Finding = tuple[bool | None, str]
 
@@ -37,8 +43,7 @@ class CostCheck(Result):
 
     failed: list[str]
     findings: list[Finding]
-    # The sampling error of the mean claim, as a share of it.
-    relative_error: float
+    forecast: Forecast
 
 
 def cost_check(fit: Fit) -> CostCheck:
@@ -66,17 +71,18 @@ def cost_check(fit: Fit) -> CostCheck:
     if not isinstance(fit, Fit) or fit.severity is None:
         raise InputError("This check needs a fit of claim counts with claim sizes: give severity.")
     book, tables = CostedBook(fit, fit.severity), dict(fit.severity.tables)
-    findings = [Finding(TOTAL, *_total(book))]
+    findings, drift = [Finding(TOTAL, *_total(book))], None
     if np.isfinite(book.premium):
         if len(fit.portfolio.segments) > 1:
             tables["by factor"] = book.by_factor()
         if book.mean_claims:
-            tables["by year"] = book.by_year()
+            tables["by year"], drift = book.by_year(), book.mean_claims[-1].drift()
         surcharges = Surcharges.of_costs(book)
         tables["by number of claims"] = book.by_number_of_claims()
         tables[LARGEST_RELATIVITIES] = surcharges.table(book.costs)
         findings += [
             Finding("cost by factor", *_by_factor(tables.get("by factor"), fit.severity)),
+            *combination_findings(fit, COSTS, book.cells(), Residuals(fit).factors),
             Finding(BY_YEAR, *_by_year(tables.get("by year"), book)),
             completeness(PAID, fit.portfolio, book.mean_claims),
             Finding("size and number of claims", *_by_number(tables["by number of claims"])),
@@ -86,7 +92,7 @@ def cost_check(fit: Fit) -> CostCheck:
     seen = Observations.of(book.entries)
     tables["size distribution"] = size_distribution(fit.severity, seen)
     findings += [
-        Finding("size distribution", *_distribution(tables["size distribution"], seen)),
+        Finding(DISTRIBUTION, *_distribution(tables["size distribution"], seen)),
         Finding("largest loss", *_largest_loss(book)),
     ]
     failures = [finding for finding in findings if finding.passed is False]
@@ -100,7 +106,7 @@ def cost_check(fit: Fit) -> CostCheck:
         [f"The check of {finding.check} failed. {finding.detail}" for finding in failures],
         failed=failed,
         findings=findings,
-        relative_error=book.mean_claim_error,
+        forecast=Forecast(book.mean_claim_error, drift),
     )
 
 
@@ -122,9 +128,10 @@ def _by_factor(table: pd.DataFrame | None, sizes: Fit) -> _Finding:
     if (misses := table[table["fails"]]).empty:
         return True, "No level's cost is further from its premiums than chance explains."
     listed = ", ".join(
-        f"{own.factor}={own.level} costs {own.actual_to_expected:.0%} of its premiums"
-        for own in misses.head(4).itertuples()
+        f"{row.factor}={row.level} costs {1 + row.gap:.0%} of its premiums"
+        for row in misses.head(4).itertuples()
     )
+    listed = f"With the largest losses trimmed, {listed}"
     if not sizes.structure.rating.names:
         return False, f"{listed}. Give the claim sizes rating factors, with --size-family gamma."
     return False, f"{listed}. Try a higher --large-loss, or put a numeric factor in --bands."
@@ -136,11 +143,9 @@ def _by_year(table: pd.DataFrame | None, book: CostedBook) -> _Finding:
         reason = portfolio.why_not_yearly() or "only one has claims"
         return None, f"It needs several years, and {reason}."
     steps = [levels.last_step() for levels in book.mean_claims]
-    # Each measure is tested for a step and for a trend.
-    reach = reach_of_chance(tests := 2 * len(steps))
-    has_step = any(abs(step.size) > max(MATERIAL, reach * step.std_error) for step in steps)
-    drifting = [levels for levels in book.mean_claims if levels.drift(tests)]
-    if not (drifting or has_step or table["fails"].any()):
+    drifts = [levels.drift() for levels in book.mean_claims]
+    changes = [change for change in (*drifts, *steps) if change.fails(len(drifts + steps))]
+    if not (changes or table["fails"].any()):
         return True, (
             f"No trend or step in it puts next year's clearly over {MATERIAL:.0%} from its price."
         )
@@ -152,14 +157,16 @@ def _by_year(table: pd.DataFrame | None, book: CostedBook) -> _Finding:
     is_law = isinstance(structure, SizeStructure)
     given = structure.basis.inflation if isinstance(structure, SizeStructure) else 0.0
     rate = (1 + growth) * (1 + given) - 1
-    if not drifting or not -0.5 <= rate < 1:
-        return False, f"{text} Find the cause, as next year's can be as far from its price."
-    if not portfolio.origin["options"].get(PAID) and rate < 0:
+    if rate < 0 and changes and not portfolio.origin["options"].get(PAID):
         return False, f"{text} First say how much of each year is paid, with --paid."
+    drift = max(drifts, key=lambda change: change.clarity)
+    is_step = max(step.clarity for step in steps) > _STEP_LEAD * drift.clarity
+    if not changes or (is_step and len(table) > 2) or not -0.5 <= rate < 1:
+        return False, f"{text} That is no steady trend, and next year's can be as far off."
     options = f"--inflation {rate:.1%} --money-year {portfolio.years[-1] + 1}"
     options += "" if is_law else " --size-family auto"
     return False, (
-        f"{text} On its trend, next year's is {as_change(drifting[0].drift(), 0)} from the price. "
+        f"{text} On its trend, next year's is {as_change(drift.size, 0)} from the price. "
         f"If the trend goes on, give {options}."
     )
 
@@ -188,7 +195,7 @@ def _distribution(table: pd.DataFrame, seen: Observations) -> _Finding:
     worst = misses.loc[(misses["observed"] - misses["expected"]).abs().idxmax()]
     text = (
         f"{worst['observed']:.1%} of the amounts reach {as_money(worst['amount'])}, where the "
-        f"model has {as_share(worst['expected'])}. Loadings for risk rest on that."
+        f"model has {as_share(worst['expected'])}. {FOR_LOADINGS}"
     )
     averages = seen.excess / seen.claims
     if averages.min() > 0.5 * seen.quantiles(averages, np.array([0.1]))[0]:

@@ -1,6 +1,6 @@
-"""Each rating factor, judged on policies that it was not fitted to.
+"""Each rating factor and each crossing of factors, judged on policies that it was not fitted to.
 
-Policies are dealt at random into folds. For each fold, the main effects are fitted to the other
+Policies are dealt at random into folds. For each fold, the rating factors are fitted to the other
 folds, with and without the factor, by a Poisson regression under the fit's priors. The same is done
 for the claim sizes, where they have factors.
 """
@@ -98,8 +98,10 @@ def _gains(fit: Fit, folds: _Folds) -> dict[str, Gain]:
     precision = structure.hyperpriors[COEFFICIENT].values[1] ** -2.0 * np.ones(len(sources))
     with_all = _held_out_log_rates(design, precision, folds)
     total, gains = folds.actual.sum(), {}
-    for factor in dict.fromkeys(name for term in rating.terms for name in term.split(":")):
-        is_kept = np.array([factor not in ":".join(terms).split(":") for terms in sources])
+    columns_of = [":".join(terms) for terms in sources]
+    factors = dict.fromkeys(name for term in rating.terms for name in term.split(":"))
+    for factor in (*factors, *dict.fromkeys(term for term in columns_of if ":" in term)):
+        is_kept = np.array([factor not in (term, *term.split(":")) for term in columns_of])
         partners = _crossed_with(factor, rating.terms, segments)
         columns = sparse.hstack([design[:, is_kept], partners], format="csc")
         priors = np.r_[precision[is_kept], np.ones(partners.shape[1])]
@@ -112,11 +114,17 @@ def _gains(fit: Fit, folds: _Folds) -> dict[str, Gain]:
 
 
 def _crossed_with(factor: str, terms: list[str], segments: pd.DataFrame) -> sparse.csc_array:
-    """Return the level indicators that remain of the crossed terms when the factor is left out."""
+    """Return the level indicators that remain of the crossed terms when a factor is left out.
+
+    If it is a crossed term itself, its factors remain apart.
+    """
     columns, rows = [sparse.csc_array((len(segments), 0))], np.arange(len(segments))
-    for names in (term.split(":") for term in terms):
-        if factor in names and (others := [name for name in names if name != factor]):
-            level = segments.groupby(others).ngroup().to_numpy()
+    for term in (term for term in terms if ":" in term):
+        names = term.split(":")
+        groups = [[name] for name in names] if term == factor else []
+        groups += [[name for name in names if name != factor]] if factor in names else []
+        for group in groups:
+            level = segments.groupby(group).ngroup().to_numpy()
             columns.append(sparse.csc_array((np.ones(len(rows)), (rows, level))))
     return sparse.hstack(columns, format="csc")
 

@@ -13,7 +13,9 @@ from scipy import special
 
 from bayesbm.fitting.fit import Fit
 from bayesbm.model.pasts import a_priori_rates
+from bayesbm.model.trend import is_seasonal
 from bayesbm.numerics import Array
+from bayesbm.portfolio.portfolio import Portfolio
 
 # In years. A whole year is often written as 365/366 or 366/365.
 WHOLE_YEAR = 0.98
@@ -22,7 +24,7 @@ LENGTH_BANDS = ("<0.25", "0.25-0.5", "0.5-0.75", "0.75-1", "1", "1-2.5", "2.5+")
 _SHORT_BANDS = LENGTH_EDGES.index(WHOLE_YEAR) + 1
 # In standard errors: the evidence that it takes to make an allowance.
 _CLEAR = 3.0
-_SHARES_TRIED = np.linspace(0, 1, 501)[:, None]
+_SHARES_TRIED = np.r_[0, np.linspace(0.01, 1, 496)][:, None]
 # In months: how far a length that is given in whole months may be from a twelfth of a year.
 _MONTH_ROUNDING = 0.1
 
@@ -52,11 +54,12 @@ class Leaving:
         onward = np.r_[np.where(np.diff(history), np.inf, np.diff(year)), np.inf]
         may_be_cut = (onward != 1) | (np.roll(onward, 1) == 0)
         band, bands = np.digitize(lengths, LENGTH_EDGES), len(LENGTH_BANDS)
+        complete = policies * in_complete_year(portfolio)[cell]
         share = _ending_share(
-            np.bincount(band, policies * claims, bands),
-            np.bincount(band, policies * expected, bands),
-            claims_while_at_risk(lengths, policies * expected, step),
-            np.bincount(band, policies * (may_be_cut & (claims > 0)), bands),
+            np.bincount(band, complete * claims, bands),
+            np.bincount(band, complete * expected, bands),
+            claims_while_at_risk(lengths, complete * expected, step),
+            np.bincount(band, complete * (may_be_cut & (claims > 0)), bands),
         )
         parts = pd.DataFrame(
             {"year": year, "policies": policies, "claims": claims, "expected": expected}
@@ -80,6 +83,16 @@ class Leaving:
         return np.log1p(selection) / selection
 
 
+def in_complete_year(portfolio: Portfolio) -> Array:
+    """Return whether each cell's year can tell how claims follow the length of a cover.
+
+    A year cannot if it is partly reported, as the covers that began last are both short and least
+    reported. Nor can it if the data stop within it, as all its covers are short and of one season.
+    """
+    years = portfolio.yearly.year
+    return (portfolio.reported_shares(years) == 1) & ~is_seasonal(portfolio, years)
+
+
 def claims_while_at_risk(lengths: Array, expected: Array, exit_step: float) -> Array:
     """Divide the expected claims among the bands of length in which each would end the cover."""
     edges = np.r_[0, LENGTH_EDGES, np.inf]
@@ -101,6 +114,8 @@ def _ending_share(actual: Array, expected: Array, at_risk: Array, cut_covers: Ar
     Such a claim falls in the band of the time at which it happens, and any other claim in the band
     of its row. No band can have more endings than it has covers that stop and have a claim.
     """
+    if not actual.any():
+        return 0.0
     scale = actual.sum() / expected.sum()
     endings = scale * _SHARES_TRIED * at_risk
     means = endings + scale * (1 - _SHARES_TRIED) * expected

@@ -7,7 +7,8 @@ import pandas as pd
 
 from bayesbm.display import as_option
 from bayesbm.fitting.fit import Fit
-from bayesbm.model.names import AGEING, TREND, ModelName
+from bayesbm.model.names import AGEING, PAIRS, TREND, ModelName
+from bayesbm.model.rating import band_edges
 
 
 def option_with_part(fit: Fit, part: str) -> str:
@@ -46,16 +47,44 @@ def for_factor(fit: Fit, name: str) -> str:
 def for_useless_factor(fit: Fit, name: str) -> str:
     if fit.structure.rating.formula:
         return "Take it out of the formula, or merge its levels."
-    terms = (
+    if ":" in name:
+        terms = [term for term in fit.structure.rating.terms if term != name] + name.split(":")
+        # Numbers are labels within a crossed factor, and must stay so.
+        bands = band_edges(fit.portfolio)
+        numbers = [
+            column
+            for column in name.split(":")
+            if column not in bands and _are_numbers(fit.portfolio.segments[column])
+        ]
+        labels = f" {option_adding(fit, 'categorical', numbers)}" if numbers else ""
+        return f"Give {as_option('factors', ','.join(dict.fromkeys(terms)))}{labels}."
+    remaining = (
         ":".join(column for column in term.split(":") if column != name)
         for term in fit.structure.rating.terms
     )
     options = fit.portfolio.origin["options"]
     naming = [*options.get("categorical", ()), *options.get("smooth", ())]
     naming += [text.partition("=")[0] for text in options.get("bands", ())]
-    if name in naming or not (others := ",".join(dict.fromkeys(filter(None, terms)))):
+    if name in naming or not (others := ",".join(dict.fromkeys(filter(None, remaining)))):
         return "Leave it out of the model, or merge its levels."
     return f"Leave it out with {as_option('factors', others)}, or merge its levels."
+
+
+def _are_numbers(labels: pd.Series) -> bool:
+    return bool(pd.to_numeric(labels, errors="coerce").notna().all())
+
+
+def for_pair(fit: Fit, names: tuple[str, str], is_of_claims: bool) -> str:
+    """Interactions that are shrunk exist only for the claim frequency."""
+    structure = fit.structure
+    if is_of_claims and not structure.pairs and PAIRS not in fit.rejected:
+        return f"Give {option_with_part(fit, PAIRS)}."
+    terms, levels = structure.rating.terms, structure.rating.levels
+    are_labels = all(name in levels and name not in structure.rating.edges for name in names)
+    if structure.rating.formula or not are_labels:
+        return "Cross the two in the model, with any number in --bands."
+    others = [term for term in terms if term not in names]
+    return f"Cross them, with {as_option('factors', ','.join([*others, ':'.join(names)]))}."
 
 
 def for_period(fit: Fit) -> str:

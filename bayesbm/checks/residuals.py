@@ -7,7 +7,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayesbm.checks.leaving import LENGTH_BANDS, LENGTH_EDGES, Leaving, claims_while_at_risk
+from bayesbm.checks.combinations import Cells, Levels
+from bayesbm.checks.leaving import (
+    LENGTH_BANDS,
+    LENGTH_EDGES,
+    Leaving,
+    claims_while_at_risk,
+    in_complete_year,
+)
 from bayesbm.checks.misses import MATERIAL, contrasted, fails, is_testable
 from bayesbm.checks.yearly_levels import YearlyLevels
 from bayesbm.families.history import History
@@ -15,11 +22,14 @@ from bayesbm.fitting.fit import Fit
 from bayesbm.model.curves import quantile_edges
 from bayesbm.model.pasts import a_priori_rates, panels
 from bayesbm.model.rating import band_edges
+from bayesbm.model.trend import season_errors
 from bayesbm.numerics import Array
 from bayesbm.portfolio.cells.labels import band_names
 from bayesbm.portfolio.census import TARIFF
 
 _NUMERIC_BANDS = 10
+# The band for the covers of incomplete years, which the check of exposure leaves out.
+_INCOMPLETE = "incomplete"
 
 
 @dataclass(frozen=True)
@@ -36,6 +46,15 @@ class Total:
     actual: float
     charged: float
     std_error: float
+
+
+@dataclass(frozen=True)
+class Misses:
+    # Those that the data allow, of "by factor", "by period" and "by exposure".
+    tables: dict[str, pd.DataFrame]
+    total: Total
+    frequencies: YearlyLevels
+    cells: Cells
 
 
 @dataclass
@@ -84,58 +103,68 @@ class Residuals:
     def overall(self) -> float:
         return self.by_cell["actual"].sum() / self.by_cell["expected"].sum()
 
-    def tables(self) -> tuple[dict[str, pd.DataFrame], Total, YearlyLevels]:
-        """Return the tables that the data allow, the book's total, and each year's frequency."""
+    @cached_property
+    def factors(self) -> dict[str, Levels]:
+        """Each factor's levels, with numbers in bands."""
+        portfolio = self.fit.portfolio
+        exposure, edges = portfolio.by_segment("exposure"), band_edges(portfolio)
+        return {
+            name.strip("()") if name == TARIFF else name: _levels(values, exposure, edges.get(name))
+            for name, values in portfolio.segments.items()
+        }
+
+    def misses(self) -> Misses:
         portfolio, yearly = self.fit.portfolio, self.fit.portfolio.yearly
-        factors = self._factors()
         years, position = np.unique(yearly.year, return_inverse=True)
-        periods = _Grouping([portfolio.calendar.label(year) for year in years], position)
-        groupings = [*factors.values(), periods, _Grouping(list(LENGTH_BANDS), None)]
-        sums, at_risk = self._sums(groupings)
-        _, _, actual, _, charged, variance = sums[-1][:6].sum(axis=1)
+        groupings = [
+            *(_Grouping(labels, codes[yearly.segment]) for labels, codes in self.factors.values()),
+            _Grouping([portfolio.calendar.label(year) for year in years], position),
+            _Grouping([*LENGTH_BANDS, _INCOMPLETE], None),
+        ]
+        sums, at_risk, cells = self._sums(groupings)
+        sums[-1], groupings[-1] = sums[-1][:, :-1], _Grouping(list(LENGTH_BANDS), None)
         if ending_share := self.leaving.ending_share:
             sums[-1] = _with_endings(sums[-1], at_risk, ending_share)
         *by_factor, by_period, by_exposure = (
-            _table(own.levels, found) for own, found in zip(groupings, sums, strict=True)
+            _table(grouping.levels, totals)
+            for grouping, totals in zip(groupings, sums, strict=True)
         )
-        found = {}
-        if factors:
-            each = dict(zip(factors, by_factor, strict=True))
-            found["by factor"] = pd.concat(each, names=["factor"]).reset_index(0)
-        found["by period"] = by_period.rename(columns={"level": "period"})
-        found["by exposure"] = by_exposure.rename(columns={"level": "years_insured"})
-        found = {name: own.reset_index(drop=True) for name, own in found.items() if len(own) > 1}
-        for name, table in found.items():
+        seasons = season_errors(portfolio, years)
+        by_period["std_error"] = np.hypot(by_period["std_error"], seasons)
+        tables = {}
+        if by_factor:
+            each = dict(zip(self.factors, by_factor, strict=True))
+            tables["by factor"] = pd.concat(each, names=["factor"]).reset_index(0)
+        tables["by period"] = by_period.rename(columns={"level": "period"})
+        tables["by exposure"] = by_exposure.rename(columns={"level": "years_insured"})
+        tables = {
+            name: rows.reset_index(drop=True) for name, rows in tables.items() if len(rows) > 1
+        }
+        for name, table in tables.items():
             largest = table["gap"].abs()
             if not (ending_share and name == "by exposure"):
                 largest = np.maximum(largest, abs(table["actual_to_expected"] / self.overall - 1))
             table["fails"] = fails(table["gap"], table["std_error"], largest > MATERIAL)
-        return found, Total(actual, charged, np.sqrt(variance)), self._frequencies(years, sums[-2])
+        _, _, actual, _, charged, variance = sums[-2][:6].sum(axis=1)
+        total = Total(actual, charged, np.sqrt(variance))
+        return Misses(tables, total, self._frequencies(years, sums[-2], seasons), cells)
 
-    def _frequencies(self, years: Array, sums: Array) -> YearlyLevels:
+    def _frequencies(self, years: Array, sums: Array, seasons: Array) -> YearlyLevels:
         """The levels of a fitted trend are taken out, so that all years meet the same tariff."""
         _, _, actual, _, charged, modelled, observed = sums[:7]
         due = charged / self.fit.structure.year_factors(self.fit.centre, years)
         due *= actual.sum() / due.sum()
         dispersion = max(modelled.sum(), observed.sum()) / charged.sum()
-        return YearlyLevels(years, actual / due, due / dispersion)
+        return YearlyLevels(years, actual / due, 1 / (dispersion / due + seasons**2))
 
-    def _factors(self) -> dict[str, _Grouping]:
-        portfolio, found = self.fit.portfolio, {}
-        exposure = portfolio.by_segment("exposure")
-        for name, values in portfolio.segments.items():
-            levels, codes = _levels(values, exposure, band_edges(portfolio).get(name))
-            grouping = _Grouping(levels, codes[portfolio.yearly.segment])
-            found[name.strip("()") if name == TARIFF else name] = grouping
-        return found
-
-    def _sums(self, groupings: list[_Grouping]) -> tuple[list[Array], Array]:
+    def _sums(self, groupings: list[_Grouping]) -> tuple[list[Array], Array, Cells]:
         """Sum what each policy would have been charged, given its earlier years, by each grouping.
 
-        The second result divides the same charges by `claims_while_at_risk`.
+        The other results divide the same charges by `claims_while_at_risk`, and by cell.
         """
         fit, yearly, leaving = self.fit, self.fit.portfolio.yearly, self.leaving
-        at_risk = np.zeros(len(LENGTH_BANDS))
+        at_risk, by_cell = np.zeros(len(LENGTH_BANDS)), np.zeros((3, len(yearly.year)))
+        is_complete = in_complete_year(fit.portfolio)
         sums = [np.zeros((9, len(own.levels))) for own in groupings]
         for panel in panels(fit.structure, fit.centre, yearly):
             starts = yearly.starts[panel.rows.start : panel.rows.stop + 1]
@@ -151,18 +180,22 @@ class Residuals:
             charged = expected * mean * leaving.survivor_factor(expected, mean, spread)
             lengths = fit.portfolio.years_insured_by_part[at]
             if leaving.ending_share:
-                charges = panel.weights[history] * charged
+                charges = panel.weights[history] * charged * is_complete[cell]
                 at_risk += claims_while_at_risk(lengths, charges, leaving.exit_step)
             variance = charged + expected**2 * np.nan_to_num(spread)
             plain = panel.weights[history] * np.array(
                 [lengths, claims, actual, expected, charged, variance]
             )
+            by_cell += [np.bincount(cell, plain[row], len(yearly.year)) for row in (2, 4, 5)]
+            band = np.where(
+                is_complete[cell], np.digitize(lengths, LENGTH_EDGES), len(LENGTH_BANDS)
+            )
             for grouping, found in zip(groupings, sums, strict=True):
                 size, of_cell = len(grouping.levels), grouping.of_cell
-                level = np.digitize(lengths, LENGTH_EDGES) if of_cell is None else of_cell[cell]
+                level = band if of_cell is None else of_cell[cell]
                 found[:6] += [np.bincount(level, own, size) for own in plain]
                 found[6:] += _squares(actual - charged, panel.weights, level, starts, size)
-        return sums, at_risk
+        return sums, at_risk, Cells(yearly.segment, yearly.year, *by_cell)
 
 
 def _with_endings(sums: Array, at_risk: Array, ending_share: float) -> Array:
@@ -190,7 +223,7 @@ def _levels(
 def _table(levels: list[str], sums: Array) -> pd.DataFrame:
     """Each level is set against the book as a whole, with policies as the units of chance."""
     exposure, claims, actual, expected, charged, modelled, own, mixed, whole = sums
-    share = charged / charged.sum()
+    share = charged / max(charged.sum(), 1e-300)
     due = pd.Series(share * actual.sum())
     variance = np.maximum(own - 2 * share * mixed + share**2 * whole, contrasted(modelled, share))
     columns = {"level": levels, "exposure": exposure, "claims": claims.round().astype(int)}

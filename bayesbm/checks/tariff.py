@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from bayesbm.checks import remedies
+from bayesbm.checks.combinations import CLAIMS, combination_findings
 from bayesbm.checks.held_out_factors import held_out_factors
 from bayesbm.checks.incomplete_years import completeness
 from bayesbm.checks.misses import NO_CLEAR_MISS, Finding, reach_of_chance, verdict_frame
 from bayesbm.checks.persistence import persistence
 from bayesbm.checks.residuals import Residuals, Total
-from bayesbm.checks.yearly_levels import YearlyLevels
+from bayesbm.checks.yearly_levels import Change, Forecast, YearlyLevels
 from bayesbm.display import as_change
 from bayesbm.errors import InputError, counted
 from bayesbm.fitting.fit import Fit
@@ -42,8 +43,7 @@ class TariffCheck(Result):
     findings: list[Finding]
     # Whether the premiums cover the book's claims.
     total: Finding
-    # The sampling error of the book's claims, as a share of them.
-    relative_error: float
+    forecast: Forecast
 
     @property
     def assumes_persistence(self) -> bool:
@@ -77,14 +77,18 @@ def tariff_check(fit: Fit) -> TariffCheck:
         raise InputError("A tariff needs a fit of claim counts. Make one with `bayesbm fit --out`.")
     residuals, notes = Residuals(fit), []
     if np.isfinite(residuals.overall):
-        tables, sums, frequencies = residuals.tables()
-        total, relative_error = _total(sums), sums.std_error / sums.actual
+        misses = residuals.misses()
+        tables, total, frequencies = misses.tables, _total(misses.total), misses.frequencies
+        has_years = "by period" in tables
+        drift = frequencies.drift() if has_years and not fit.structure.trend else None
+        forecast = Forecast(misses.total.std_error / misses.total.actual, drift)
         if fit.structure.rating.names:
             tables[_HELD_OUT] = held_out_factors(fit, residuals.claims)
         found = [
             *_factors(fit, tables),
-            _periods(fit, tables, frequencies),
-            completeness(REPORTED, fit.portfolio, [frequencies] if "by period" in tables else []),
+            *combination_findings(fit, CLAIMS, misses.cells, residuals.factors),
+            _periods(fit, tables, frequencies, drift),
+            completeness(REPORTED, fit.portfolio, [frequencies] if has_years else []),
             _exposure(tables, residuals.leaving.ending_share),
             *_persistence(fit, tables, residuals.leaving.ending_share),
         ]
@@ -96,7 +100,7 @@ def tariff_check(fit: Fit) -> TariffCheck:
     else:
         reason = "The model has no mean claim frequency. Try --families poisson-gamma."
         tables, found, total = {}, [Finding("all", None, reason)], Finding(_TOTAL, False, reason)
-        relative_error = np.inf
+        forecast = Forecast(np.inf, None)
     frame = verdict_frame(found)
     failures = [own for own in found if own.passed is False]
     named = frame.groupby("verdict")["check"].agg(", ".join)
@@ -112,7 +116,7 @@ def tariff_check(fit: Fit) -> TariffCheck:
         fit=fit,
         findings=found,
         total=total,
-        relative_error=relative_error,
+        forecast=forecast,
     )
 
 
@@ -151,30 +155,38 @@ def _factors(fit: Fit, tables: dict[str, pd.DataFrame]) -> Iterator[Finding]:
     held_out = tables.get(_HELD_OUT, pd.DataFrame(columns=["factor", "gain", "fails"]))
     losses = -held_out[held_out["fails"].astype(bool)].set_index("factor")["gain"]
     for name, table in tables["by factor"].groupby("factor", sort=False):
-        check = f"factor {name}"
         if name in losses:
-            detail = (
-                f'On policies that it was not fitted to, "{name}" predicts worse than leaving it '
-                f"out, by as much as an error of {np.sqrt(losses[name]):.0%} in every premium. "
-                f"{remedies.for_useless_factor(fit, str(name))}"
-            )
-            yield Finding(check, False, detail)
+            yield _useless(fit, str(name), losses[name])
             continue
         place = f"at {name} ".replace("{", "{{").replace("}", "}}") + "{}"
         advice = remedies.for_factor(fit, str(name))
-        yield _judged(check, table.drop(columns="factor"), place, advice)
+        yield _judged(f"factor {name}", table.drop(columns="factor"), place, advice)
+    for name in losses.index.difference(tables["by factor"]["factor"]):
+        yield _useless(fit, name, losses[name])
 
 
-def _periods(fit: Fit, tables: dict[str, pd.DataFrame], frequencies: YearlyLevels) -> Finding:
+def _useless(fit: Fit, name: str, loss: float) -> Finding:
+    """`name` is that of a factor, or of an interaction such as a:b."""
+    other = "its factors apart" if ":" in name else "leaving it out"
+    detail = (
+        f'On policies that it was not fitted to, "{name}" predicts worse than {other}, by as much '
+        f"as an error of {np.sqrt(loss):.0%} in every premium."
+    )
+    return Finding(f"factor {name}", False, f"{detail} {remedies.for_useless_factor(fit, name)}")
+
+
+def _periods(
+    fit: Fit, tables: dict[str, pd.DataFrame], frequencies: YearlyLevels, drift: Change | None
+) -> Finding:
     if "by period" not in tables:
         return Finding("period", None, _needs_years(fit))
     advice = remedies.for_period(fit)
     by_year = _judged("period", tables["by period"], "in {}", advice)
-    if not by_year.passed or fit.structure.trend or not (drift := frequencies.drift()):
+    if not by_year.passed or not (drift and drift.fails()):
         return by_year
     detail = (
         f"Claims move by {as_change(frequencies.yearly_growth())} a year, which puts next year's "
-        f"{as_change(drift, 0)} from the premiums. {advice}"
+        f"{as_change(drift.size, 0)} from the premiums. {advice}"
     )
     return Finding("period", False, detail)
 
@@ -185,10 +197,11 @@ def _needs_years(fit: Fit) -> str:
 
 def _exposure(tables: dict[str, pd.DataFrame], ending_share: float) -> Finding:
     if "by exposure" not in tables:
-        return Finding("exposure", None, "All policies were insured for about as long.")
+        return Finding("exposure", None, "In the complete years, all covers were about as long.")
     advice = (
-        "They do not follow the time insured, as when newcomers or short covers are other risks. "
-        "Check the column of --exposure, or add to --factors one that tells such policies apart."
+        "They do not follow the time insured, as when newcomers or short covers are other risks, "
+        "or claims follow the seasons. Check the time insured (--exposure), or add to --factors "
+        "one that tells such policies apart."
     )
     finding = _judged("exposure", tables["by exposure"], "where the years insured are {}", advice)
     if not ending_share:

@@ -14,13 +14,31 @@ _NEARLY_COMPLETE = 0.97
 
 @dataclass(frozen=True)
 class Change:
-    """A relative change from the level of some years to that of the last."""
+    """A relative change from the level of the years `first_year` to `reference_year`."""
 
     size: float
     std_error: float
     first_year: int
-    # The last of the years that it is measured from.
     reference_year: int
+
+    @property
+    def clarity(self) -> float:
+        """The size in standard errors."""
+        return abs(self.size) / self.std_error
+
+    def fails(self, tests: float = 1, material: float = MATERIAL) -> bool:
+        """Whether it is material, and clear as one of so many tests."""
+        return abs(self.size) > material and self.clarity > reach_of_chance(tests)
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """How far next year's claim frequency or mean claim may be from the one that is priced."""
+
+    # As a share of the fitted level.
+    sampling_error: float
+    # By the trend of the years; None if there is only one, or if the model has a trend itself.
+    drift: Change | None
 
 
 @dataclass(frozen=True)
@@ -45,14 +63,11 @@ class YearlyLevels:
         slope = self.weights @ ((self.years - middle) * self.levels) / information
         return middle, slope, information**-0.5
 
-    def drift(self, tests: int = 1) -> float:
-        """Return how far the years' trend puts next year above their mean level.
-
-        It is 0 unless that is material, and clear as one of so many `tests`.
-        """
+    def drift(self) -> Change:
+        """Compare next year, on the line through all the years, with their mean level."""
         middle, slope, error = self._line()
-        gap = slope * (self.years[-1] + 1 - middle) / np.average(self.levels, weights=self.weights)
-        return gap if abs(slope) > reach_of_chance(tests) * error and abs(gap) > MATERIAL else 0.0
+        mean, ahead = np.average(self.levels, weights=self.weights), self.years[-1] + 1 - middle
+        return _change(mean, mean + slope * ahead, error * ahead, self.years[0], self.years[-1])
 
     def yearly_growth(self) -> float:
         seen = self.levels > 0
@@ -79,12 +94,8 @@ class YearlyLevels:
         latest = self.latest()
         changes = [self.latest(2).last_step(), latest.last_step(), latest._steady_change()]
         # Only falls count, so the three tests share the false alarms of half as many two-sided.
-        falls = [
-            change
-            for change in changes
-            if -change.size > max(MATERIAL, reach_of_chance(len(changes) / 2) * change.std_error)
-        ]
-        return min(falls, key=lambda change: change.size / change.std_error, default=None)
+        falls = [fall for fall in changes if fall.size < 0 and fall.fails(len(changes) / 2)]
+        return max(falls, key=lambda fall: fall.clarity, default=None)
 
     def shares_behind_fall(self) -> dict[int, float]:
         """Return how complete the latest years would be, if nothing else had changed."""

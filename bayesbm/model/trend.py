@@ -16,6 +16,7 @@ from bayesbm.portfolio.years import Yearly
 _DRIFT, _SCATTER = 0.05, 0.1
 # How far the seasons may put a few days' log level from their year's.
 _SEASON = 0.3
+_SLIGHT_SEASON = 0.03
 _THIN_CLAIMS = 5
 
 
@@ -87,6 +88,18 @@ class Trend:
         weights, miss = on_steps @ differences + np.eye(count)[-1], np.r_[-on_steps, 1]
         variance = chances @ (walks @ miss @ miss) + weights @ seasons @ weights
         return replace(self, weights=weights[:-1].tolist(), spread=float(np.sqrt(variance)))
+
+
+def season_errors(portfolio: Portfolio, years: Array) -> Array:
+    """Return how far the season may move each year's log level, if its cover is partial."""
+    if portfolio.why_not_yearly():
+        return np.zeros(len(years))
+    return _SEASON * (1 - portfolio.calendar.coverage(portfolio.insured_events)[years].to_numpy())
+
+
+def is_seasonal(portfolio: Portfolio, years: Array) -> Array:
+    """Return whether the data miss so much of each year that its season matters."""
+    return season_errors(portfolio, years) > _SLIGHT_SEASON
 
 
 def as_level(given: float | str) -> float:

@@ -1,6 +1,8 @@
 """The checks that look at next year: the backtest, the sampling error and the money's year."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from math import hypot
 
 import numpy as np
 
@@ -8,14 +10,20 @@ from bayesbm.book.backtest_summary import Backtest
 from bayesbm.checks.costs import CostCheck
 from bayesbm.checks.misses import MATERIAL
 from bayesbm.checks.verdict import Check
+from bayesbm.checks.yearly_levels import Forecast
 from bayesbm.display import as_change
 from bayesbm.fitting.fit import Fit
 from bayesbm.model.size_structure import SizeStructure
+from bayesbm.model.trend import is_seasonal
 from bayesbm.report.contents import Contents
 from bayesbm.report.tested_model import what_was_tested
 
 # The most that a 95% interval of the total premium may reach to either side.
 _WIDEST_MARGIN = 0.1
+# A known miss of the total is allowed less than one that is estimated.
+_NEAR_MONEY = 0.02
+# With fewer expected claims, a period tests no total.
+_LEAST_EXPECTED = 30
 _WITHIN = f"within {MATERIAL:.0%} of the forecast, or within chance"
 
 
@@ -32,7 +40,8 @@ def prediction_checks(contents: Contents, fit: Fit) -> Iterator[Check]:
         yield Check("prediction", *_prediction(backtest, contents), better)
         yield Check("level", *_level(backtest, contents.priced_fit or fit), level)
         yield from _costs(backtest, fit)
-    yield _precision(contents)
+    yield from _both_trends(forecasts := _forecasts(contents))
+    yield _precision(forecasts)
     yield from _money_year(fit)
 
 
@@ -57,7 +66,25 @@ def _misses(drifts: dict[str, float]) -> str:
     )
 
 
-def _level(backtest: Backtest, fit: Fit) -> tuple[bool, str]:
+def _why_no_total(backtest: Backtest, fit: Fit) -> str:
+    """Return why the held-out period's total says nothing of a year's; or nothing."""
+    if backtest.expected_claims < _LEAST_EXPECTED:
+        return f"Too few claims were expected in {backtest.label}. Choose another --holdout."
+    portfolio = fit.portfolio
+    years = np.array(
+        [year for year in portfolio.years if portfolio.calendar.label(year) == backtest.label]
+    )
+    if (backtest.drifts or backtest.cost_drifts) and is_seasonal(portfolio, years).any():
+        return (
+            f"The data cover only part of {backtest.label}, so its miss may be that of a season. "
+            "Choose another --holdout."
+        )
+    return ""
+
+
+def _level(backtest: Backtest, fit: Fit) -> tuple[bool | None, str]:
+    if reason := _why_no_total(backtest, fit):
+        return None, reason
     if not backtest.drifts:
         return True, f"In {backtest.label}, claims were {_WITHIN}."
     trend = fit.structure.trend
@@ -80,7 +107,10 @@ def _costs(backtest: Backtest, fit: Fit) -> Iterator[Check]:
     detail = f"In {label}, the cost was {_WITHIN}."
     if backtest.cost_drifts:
         detail = f"The cost was {_misses(backtest.cost_drifts)}. Next year's can miss by as much."
-    yield Check("cost level", not backtest.cost_drifts, detail, question)
+    reason = _why_no_total(backtest, fit)
+    yield Check(
+        "cost level", None if reason else not backtest.cost_drifts, reason or detail, question
+    )
     detail = f"In {label}, costs were predicted no worse than by one mean claim for all."
     if gain.is_worse:
         detail = (
@@ -90,10 +120,35 @@ def _costs(backtest: Backtest, fit: Fit) -> Iterator[Check]:
     yield Check("cost prediction", not gain.is_worse, detail, "Did it predict that year's costs?")
 
 
-def _precision(contents: Contents) -> Check:
+def _forecasts(contents: Contents) -> list[Forecast]:
+    """Return that of the claim frequency, and any of the mean claim."""
     assert contents.tariff_check is not None
-    errors = [check.relative_error for check in contents.results_of(CostCheck).values()][:1]
-    margin = 1.96 * np.linalg.norm([contents.tariff_check.relative_error, *errors])
+    costs = [check.forecast for check in contents.results_of(CostCheck).values()]
+    return [contents.tariff_check.forecast, *costs[:1]]
+
+
+def _both_trends(forecasts: list[Forecast]) -> Iterator[Check]:
+    """Two trends that are each too small to fail can add up to one that matters."""
+    drifts = [forecast.drift for forecast in forecasts if forecast.drift]
+    if len(drifts) < 2 or any(drift.fails() for drift in drifts):
+        return
+    of_claims, of_sizes = drifts
+    size = (1 + of_claims.size) * (1 + of_sizes.size) - 1
+    total = replace(of_claims, size=size, std_error=hypot(of_claims.std_error, of_sizes.std_error))
+    detail = f"Together, they do not put next year's cost clearly over {MATERIAL:.0%} off."
+    if total.fails():
+        frequency, mean_claim = (as_change(drift.size, 0) for drift in drifts)
+        detail = (
+            f"Their trends put next year's cost {as_change(size, 0)} from the premiums: "
+            f"{frequency} in the number of claims, and {mean_claim} in the mean claim. Allow for "
+            "them with --next-level and --inflation."
+        )
+    question = "Do the trends in numbers and sizes of claims leave next year's total right?"
+    yield Check("both trends", not total.fails(), detail, question)
+
+
+def _precision(forecasts: list[Forecast]) -> Check:
+    margin = 1.96 * np.linalg.norm([forecast.sampling_error for forecast in forecasts])
     is_precise = margin <= _WIDEST_MARGIN
     detail = f"By chance alone, the total premium could be {min(margin, 1):.0%} off."
     if not is_precise:
@@ -119,5 +174,5 @@ def _money_year(fit: Fit) -> Iterator[Check]:
         )
     question = "Will the premiums meet next year's prices?"
     doubt = "the premiums are not in next year's money"
-    is_near = round(abs(gap), 9) <= MATERIAL
+    is_near = round(abs(gap), 9) <= _NEAR_MONEY
     yield Check("money year", True if is_near else None, detail, question, doubt)

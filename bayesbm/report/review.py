@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from bayesbm.checks import costs, tariff
+from bayesbm.checks.combinations import CLAIMS, COSTS
 from bayesbm.checks.data import data_checks
 from bayesbm.checks.incomplete_years import FULLY_PAID, FULLY_REPORTED
 from bayesbm.checks.misses import Finding
@@ -12,9 +13,11 @@ from bayesbm.checks.verdict import Check, Verdict
 from bayesbm.fitting.diagnostics import NO_SPREAD
 from bayesbm.fitting.fit import Fit
 from bayesbm.renewal.summary import INCOME_GAP, Renewal
+from bayesbm.report.charge import Charge
 from bayesbm.report.contents import Contents
 from bayesbm.report.prediction_checks import prediction_checks
 from bayesbm.report.table_checks import table_checks
+from bayesbm.tables.table import PremiumTable
 
 _QUESTIONS = {
     "total claims": "Do the premiums cover the claims?",
@@ -26,13 +29,17 @@ _QUESTIONS = {
     costs.TOTAL: "Do the premiums cover the cost?",
     "cost by factor": "Does each group pay for its cost?",
     "size and number of claims": "Does a claim cost the same, whether one has few or many?",
+    CLAIMS.pairs: "Is each pair of factors priced right?",
+    COSTS.pairs: "Does each pair of factors pay for its claim sizes?",
+    CLAIMS.years: "Has each group kept its place in numbers of claims?",
+    COSTS.years: "Has each group kept its place in claim sizes?",
     costs.BY_YEAR: "Has the mean claim stayed level?",
     FULLY_REPORTED: "Can the latest years be taken as fully reported?",
     FULLY_PAID: "Can the latest years be taken as fully paid?",
     UNUSED: "Does the model use every column that matters?",
     CLAIM_INCENTIVE: "Is reporting a claim never rewarded?",
     LARGEST_RELATIVITIES: "Is every large surcharge earned?",
-    "size distribution": "Are small and large claims as common as assumed?",
+    costs.DISTRIBUTION: "Do the claim sizes follow the model, as far as the premiums need?",
     "largest loss": "Is the cost spread over many claims?",
 }
 _UNBALANCED = "Do not charge the premiums in money: they do not add up to the book's cost."
@@ -62,7 +69,8 @@ def _of_fit(contents: Contents, fit: Fit) -> Iterator[Check]:
     assert found is not None
     yield from map(_asked, [found.total, *found.findings])
     if cost_checks := contents.results_of(costs.CostCheck):
-        yield from map(_asked, next(iter(cost_checks.values())).findings)
+        findings = next(iter(cost_checks.values())).findings
+        yield from (_asked(_as_charged(finding, contents)) for finding in findings)
     else:
         detail = "No claim amounts were fitted, so premiums are in claims. Give --amount for money."
         yield _asked(Finding(costs.TOTAL, None, detail))
@@ -70,6 +78,17 @@ def _of_fit(contents: Contents, fit: Fit) -> Iterator[Check]:
     yield from (_asked(screening.finding) for screening in contents.results_of(Screening).values())
     yield from prediction_checks(contents, fit)
     yield from table_checks(contents, fit)
+
+
+def _as_charged(finding: Finding, contents: Contents) -> Finding:
+    """The law of the claim sizes matters only to a premium with a loading for their risk."""
+    charges = filter(None, map(Charge.of, contents.results_of(PremiumTable).values()))
+    if finding.check != costs.DISTRIBUTION or finding.passed is not False:
+        return finding
+    if any(charge.sizes and not charge.sizes.rule.is_net for charge in charges):
+        return finding
+    miss = finding.detail.partition(costs.FOR_LOADINGS)[0]
+    return Finding(finding.check, True, f"{miss}No premium here rests on that, as none is loaded.")
 
 
 def _asked(found: Finding) -> Check:

@@ -88,7 +88,7 @@ def test_a_steady_rise_of_the_frequency_fails_though_no_single_year_does():
 def test_sound_years_seldom_show_a_fall_or_a_drift():
     rng, years, weights = np.random.default_rng(1), np.arange(5), np.full(5, 0.05**-2)
     books = [YearlyLevels(years, rng.normal(1, 0.05, 5), weights) for _ in range(4000)]
-    for alarms in ([bool(b.latest_fall()) for b in books], [bool(b.drift()) for b in books]):
+    for alarms in ([bool(b.latest_fall()) for b in books], [b.drift().fails() for b in books]):
         assert 0 < np.mean(alarms) < 0.01
 
 
@@ -161,7 +161,8 @@ def test_only_the_useless_factor_with_many_levels_fails(factors):
     rows = faulty.taxis()
     rows = rows.assign(postcode="P" + (rows["policy"] // 5 % 200).astype(str))
     rows = rows.assign(colour=np.array(["red", "blue", "grey"])[rows["policy"] % 3])
-    assert bm.tariff_check(quick_fit(rows, factors=factors)).failed == ["factor postcode"]
+    failed = bm.tariff_check(quick_fit(rows, factors=factors)).failed
+    assert set(failed) - {"factor use:postcode"} == {"factor postcode"}
 
 
 def test_a_factor_that_tells_only_of_claim_sizes_earns_its_place():
@@ -222,6 +223,45 @@ def test_claimants_who_leave_do_not_spoil_the_check_of_the_counts():
     check = bm.predictive_check(quick_fit(rows, factors="zone,car"))
     assert check.unit == "policy-years" and not check.warnings
     assert list(check.frame["observed"][:3]) == list(rows["claims"].value_counts().sort_index()[:3])
+
+
+def seasonal(last_quarter):
+    """Quarters from 2022 with a winter of 30% more claims, and a summer of 30% fewer."""
+    quarters = pd.period_range("2022Q1", last_quarter, freq="Q")
+    season = np.array([1.3, 1, 0.7, 1])[quarters.quarter - 1]
+    rows = faulty.counts(rate=0.05, years=len(quarters), frequency=season, policies=15_000)
+    return rows.assign(year=quarters.astype(str)[rows["year"] - 2020], exposure=0.25)
+
+
+def test_a_season_at_the_end_of_the_data_is_not_taken_for_a_change(tmp_path):
+    result = quick_run(tmp_path, seasonal("2024Q1"))
+    assert result.verdict.failed == [] and "season" in details(result.verdict)["level"]
+
+
+def test_a_stub_of_a_year_tests_no_total(tmp_path):
+    rows = faulty.counts(years=4, policies=4000).query("year < 2023 or policy < 40")
+    verdicts = quick_run(tmp_path, rows).verdict.frame.set_index("check")["verdict"]
+    assert verdicts["level"] == "not possible"
+
+
+def test_recent_covers_that_are_little_reported_do_not_fail_the_check_of_exposure():
+    rng, rows = np.random.default_rng(1), faulty.counts(years=3)
+    # In the last year, a cover that began t years ago has the share t of its claims reported.
+    age = np.where(rows["year"] == 2022, rng.uniform(0.01, 1, len(rows)), 1)
+    rows = rows.assign(exposure=age, claims=rng.binomial(rows["claims"], age**2))
+    assert bm.tariff_check(quick_fit(rows, reported="2022=67%")).failed == []
+
+
+def test_a_tail_that_no_net_premium_rests_on_does_not_withhold_the_endorsement(tmp_path):
+    rows = costed_book(seed=2, law="lognormal", policies=6000)[0].drop(columns="zone")
+    result = quick_run(tmp_path, rows, size_family="gamma", large_loss="none")
+    assert "size distribution" in result.steps["Claim costs"].failed
+    assert result.verdict.status == "endorsed"
+
+
+def test_a_step_in_the_mean_claim_is_not_called_inflation():
+    check = bm.cost_check(quick_fit(faulty.unpaid(policies=4000), paid="all"))
+    assert "no steady trend" in details(check)["mean claim by year"]
 
 
 def one_claim_a_year_at_most():

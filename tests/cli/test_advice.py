@@ -19,7 +19,7 @@ FLAGS = {
 }
 FLAG = re.compile(r"(?<![\w-])--[a-z]+(?:-[a-z]+)*")
 # Options with their values, one after another. A plain word after a flag is prose, but for these.
-VALUE = r"'[^']+'|[^\s,]*[\d=+%-][^\s]*|\S+,\S+|all|auto|gamma|balanced|unknown|use|age"
+VALUE = r"'[^']+'|[^\s,]*[\d=+%:-][^\s]*|\S+,\S+|all|auto|gamma|balanced|unknown|use|age"
 ADVICE = re.compile(rf"(?:--[a-z-]+ (?!--)(?:{VALUE})(?= |$|[.,]( |$))\s?)+")
 
 
@@ -79,7 +79,7 @@ def test_the_advice_of_a_failed_check_runs_under_fit_and_under_run(name, cli, tm
     assert set(FLAG.findall(detail)) <= FLAGS["run"]
     assert bool(advice_in(detail)) == (name in MENDED), detail
     for advice in advice_in(detail):
-        assert verdict(*advice)["verdict"][name] != "failed", advice
+        assert verdict(*advice)["verdict"].get(name) != "failed", advice
 
 
 AS_CSV = ("--show", "verdict", "--format", "csv")
@@ -88,7 +88,8 @@ MENDED = {
     *("factor age", "period", "persistence after claims", "persistence by lag", "family"),
     *("total cost", "largest relativities", "cost by factor", "cost prediction"),
     *("mean claim by year", "years reported", "years paid", "unused columns"),
-    *("reporting a claim", "renewal income"),
+    *("reporting a claim", "renewal income", "pairs of factors", "cost by pairs of factors"),
+    "factor zone:make",
 }
 
 

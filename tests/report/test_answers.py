@@ -147,13 +147,26 @@ def by_hand(backtest, rows, present):
     return gain, claims[model > 1.1 * present].sum(), present[model > 1.1 * present].sum()
 
 
-def test_the_backtest_against_the_present_premiums(result, rows):
+def test_the_backtest_against_the_present_relativities(rows, tmp_path):
+    rows.drop(columns="amount").assign(now=rows["now"] / 500).to_csv(
+        tmp_path / "a.csv", index=False
+    )
+    quick = {"families": ["poisson-gamma"], "method": "ml", "draws": 50}
+    result = bm.run(tmp_path / "a.csv", tmp_path / "out", factors="zone", present="now", **quick)
     backtest = result.steps["Backtest"]
     gain, claims, expected = by_hand(backtest, rows, lambda last: last["now"])
     assert backtest.contest.claims.total == pytest.approx(gain)
     text = said(result, "Did it predict better")
     assert text.startswith("Yes") and f"had {claims:,} claims" in text
     assert f"against {expected:,.0f}." in text
+
+
+def test_the_backtest_against_the_present_premiums_is_in_money(result, rows):
+    contest, last = result.steps["Backtest"].contest, rows[rows["year"] == 2023]
+    totals = contest.groups[["cost", "cost_by_model", "cost_at_present"]].sum()
+    np.testing.assert_allclose(totals, last["amount"].sum())
+    text = said(result, "Did it predict better")
+    assert text.startswith("Yes") and "who would cost most" in text
 
 
 def test_the_backtest_against_the_present_classes(rows, tmp_path):
