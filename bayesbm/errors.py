@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable
+from typing import SupportsInt
 
 # A list of numbers, or text such as "1,2,3".
 Numbers = str | Iterable[float]
@@ -72,3 +73,7 @@ def noun(count: float, singular: str, plural: str | None = None) -> str:
 
 def counted(count: int, singular: str, plural: str | None = None) -> str:
     return f"{count:,} {noun(count, singular, plural)}"
+
+
+def counted_policies(count: SupportsInt) -> str:
+    return counted(int(count), "policy", "policies")

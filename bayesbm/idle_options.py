@@ -5,6 +5,7 @@ They are warnings and not errors, as the results are right, and stored studies m
 
 NO_EFFECT = "no effect"
 WITHOUT_DRAWS = "on a fixed prior, which has no draws"
+_USUAL_LEVEL = 0.95
 
 
 def idle(reason: str, **is_given: object) -> list[str]:
@@ -16,3 +17,8 @@ def idle(reason: str, **is_given: object) -> list[str]:
     if not flags:
         return []
     return [f"{' and '.join(flags)} {'has' if len(flags) == 1 else 'have'} {NO_EFFECT} {reason}."]
+
+
+def idle_level(level: float, reason: str = WITHOUT_DRAWS) -> list[str]:
+    """Return a warning if a level was given for intervals that are not made."""
+    return idle(reason, level=level != _USUAL_LEVEL)

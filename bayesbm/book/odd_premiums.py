@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesbm.checks.surcharges import LARGE_RELATIVITY, LEAST_REWARD
-from bayesbm.errors import counted
+from bayesbm.errors import counted_policies
 from bayesbm.numerics import Array
 
 
@@ -31,19 +31,15 @@ class OddPremiums:
         texts = []
         if self.rewarded:
             texts.append(
-                f"Reporting a claim lowered the premium of {_policies(self.rewarded)}. Each pays "
-                f"less than it would with no claims, by up to {self.largest_reward:.0%}, as its "
-                "small amounts count in its favour. To prevent that, fit again with "
-                "--size-family gamma."
+                f"Reporting a claim lowered the premium of {counted_policies(self.rewarded)}. "
+                "Each pays less than it would with no claims, by up to "
+                f"{self.largest_reward:.0%}, as its small amounts count in its favour. To prevent "
+                "that, fit again with --size-family gamma."
             )
         if self.surcharged:
             texts.append(
-                f"The premium of {_policies(self.surcharged)} is over {LARGE_RELATIVITY} times the "
-                f"base rate, and reaches {self.largest_multiple:,.1f} times. Check their claims "
-                "before you charge that."
+                f"The premium of {counted_policies(self.surcharged)} is over {LARGE_RELATIVITY} "
+                f"times the base rate, and reaches {self.largest_multiple:,.1f} times. Check their "
+                "claims before you charge that."
             )
         return texts
-
-
-def _policies(count: int) -> str:
-    return counted(count, "policy", "policies")

@@ -15,7 +15,7 @@ from bayesbm.errors import InputError, check_choice, check_level, counted
 from bayesbm.files import PathLike, protect_inputs
 from bayesbm.fitting.draws import draws_of, fit_of_counts
 from bayesbm.fitting.fit import Fit
-from bayesbm.idle_options import idle
+from bayesbm.idle_options import idle, idle_level
 from bayesbm.model.rating import Rating
 from bayesbm.portfolio.book import Book, open_book
 from bayesbm.portfolio.census import TARIFF
@@ -139,7 +139,7 @@ def price(
             set_aside_lapsed(book)
         pricer, doubts = pricer_for(fitted, book, unseen, with_sizes=bool(sizes))
         pricer = replace(pricer, rule=rule, size_rule=size_rule, level=level if intervals else None)
-        doubts += idle("without --intervals", level=level != 0.95 and not intervals)
+        doubts += [] if intervals else idle_level(level, "without --intervals")
         return _priced(pricer, book, path, fitted.warnings + doubts)
 
 

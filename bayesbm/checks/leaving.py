@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from bayesbm.checks.yearly_levels import NEARLY_COMPLETE
 from bayesbm.fitting.fit import Fit
 from bayesbm.model.pasts import a_priori_rates
 from bayesbm.model.trend import is_seasonal
@@ -90,7 +91,7 @@ def in_complete_year(portfolio: Portfolio) -> Array:
     reported. Nor can it if the data stop within it, as all its covers are short and of one season.
     """
     years = portfolio.yearly.year
-    return (portfolio.reported_shares(years) == 1) & ~is_seasonal(portfolio, years)
+    return (portfolio.reported_shares(years) >= NEARLY_COMPLETE) & ~is_seasonal(portfolio, years)
 
 
 def claims_while_at_risk(lengths: Array, expected: Array, exit_step: float) -> Array:

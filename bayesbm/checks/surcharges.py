@@ -9,10 +9,10 @@ import pandas as pd
 
 from bayesbm.checks.cost_tables import CostedBook
 from bayesbm.checks.misses import Finding
-from bayesbm.errors import counted
+from bayesbm.errors import counted_policies
 from bayesbm.fitting.fit import Fit
 from bayesbm.model.pasts import Panel, panels
-from bayesbm.numerics import Array, Real
+from bayesbm.numerics import Array
 
 LARGEST_RELATIVITIES, CLAIM_INCENTIVE = "largest relativities", "reporting a claim"
 # A premium above this multiple of a newcomer's must rest on at least so many claims.
@@ -78,8 +78,9 @@ class Surcharges:
             return Finding(LARGEST_RELATIVITIES, True, text)
         is_unearned = is_large & (self.claims < _CREDIBLE_CLAIMS)
         text += (
-            f" Over {LARGE_RELATIVITY} times is charged to {_policies(self.policies @ is_large)}, "
-            f"and {int(self.policies @ is_unearned) or 'none'} of those had fewer than "
+            f" Over {LARGE_RELATIVITY} times is charged to "
+            f"{counted_policies(self.policies @ is_large)}, and "
+            f"{int(self.policies @ is_unearned) or 'none'} of those had fewer than "
             f"{_CREDIBLE_CLAIMS} claims."
         )
         if not is_unearned.any():
@@ -103,22 +104,19 @@ def claim_incentive(book: CostedBook, now: Surcharges) -> Finding:
     texts = []
     if (is_cheaper := with_claims < 1 - LEAST_REWARD).any():
         texts.append(
-            f"The premium of {_policies(now.policies @ is_cheaper)} is lower than it would be with "
-            f"no claims, by up to {1 - np.nanmin(with_claims):.0%}."
+            f"The premium of {counted_policies(now.policies @ is_cheaper)} is lower than it would "
+            f"be with no claims, by up to {1 - np.nanmin(with_claims):.0%}."
         )
     if (would_gain := after_another < 1 - LEAST_REWARD).any():
         texts.append(
             f"A further claim of {_SMALL_CLAIM:.0%} of the mean would lower the premium of "
-            f"{_policies(now.policies @ would_gain)}, by up to {1 - np.nanmin(after_another):.0%}."
+            f"{counted_policies(now.policies @ would_gain)}, by up to "
+            f"{1 - np.nanmin(after_another):.0%}."
         )
     if texts:
         return Finding(CLAIM_INCENTIVE, False, " ".join([*texts, _NO_AMOUNTS]))
     detail = f"No premium is over {LEAST_REWARD:.0%} lower for its claims, or for a small one more."
     return Finding(CLAIM_INCENTIVE, True, detail)
-
-
-def _policies(count: Real) -> str:
-    return counted(int(count), "policy", "policies")
 
 
 def _panels(fit: Fit) -> Iterator[Panel]:

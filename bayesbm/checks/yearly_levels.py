@@ -8,8 +8,8 @@ from bayesbm.checks.misses import MATERIAL, reach_of_chance
 from bayesbm.numerics import Array
 
 _LATEST_YEARS = 5
-# A year is taken as complete if it is this close to the first of the latest years.
-_NEARLY_COMPLETE = 0.97
+# A year with this share of its claims is taken as complete.
+NEARLY_COMPLETE = 0.97
 
 
 @dataclass(frozen=True)
@@ -106,7 +106,7 @@ class YearlyLevels:
             latest.levels, weights=latest.weights, increasing=False
         ).x
         shares = dict(zip(latest.years.tolist(), falling / falling[0], strict=True))
-        incomplete = {year: share for year, share in shares.items() if share < _NEARLY_COMPLETE}
+        incomplete = {year: share for year, share in shares.items() if share < NEARLY_COMPLETE}
         return incomplete or {int(self.years[-1]): latest.levels[-1] / latest.levels.max()}
 
 

@@ -13,7 +13,7 @@ from bayesbm.experts.owa import Losses, Optimum
 from bayesbm.experts.owa_weights import owa_weights
 from bayesbm.fitting.draws import Draws, Model, Segment, draws_of, open_model
 from bayesbm.fitting.fit import Fit
-from bayesbm.idle_options import WITHOUT_DRAWS, idle
+from bayesbm.idle_options import idle, idle_level
 from bayesbm.numerics import Array
 from bayesbm.principles.premium_rule import PremiumRule
 from bayesbm.principles.principles import Principle
@@ -109,7 +109,7 @@ def pool_experts(
     title = f"Premiums pooled from {len(members)} experts by OWA {_shown(owa)}"
     pooled = _pooled(title, opinions, cells, level, rebalance)
     if draws == len(members):
-        pooled.warnings += idle(WITHOUT_DRAWS, level=level != 0.95)
+        pooled.warnings += idle_level(level)
     if not cells.amounts:
         pooled.warnings += idle("on models of claim counts", amounts=amounts is not None)
     return pooled

@@ -89,17 +89,17 @@ class SizeOptions:
         counts = {
             name: text for name, text in priors.items() if not name.startswith(SEVERITY_PREFIX)
         }
-        own = {
+        sizes = {
             name.removeprefix(SEVERITY_PREFIX): priors[name]
             for name in priors
             if name not in counts
         }
         # Only the papers' model has a dispersion, so a prior for that asks for it.
-        family = self.family or (PAPERS_SIZES if "dispersion" in own else None)
+        family = self.family or (PAPERS_SIZES if "dispersion" in sizes else None)
         known = [*(name for law in SIZE_LAWS.values() for name in law.hyperpriors), *PART_PRIORS]
-        if family is None and (others := [name for name in own if name not in known]):
+        if family is None and (others := [name for name in sizes if name not in known]):
             raise unknown("parameter of the claim sizes", others[0], dict.fromkeys(known))
-        options = replace(self, family=family, priors=own)
+        options = replace(self, family=family, priors=sizes)
         options._check()
         return counts, options
 

@@ -78,7 +78,7 @@ class Panel:
         if not self.structure.family.takes_factors:
             model = self.structure.model(self.vector, np.exp(self.vector[0]))
             return model, History.of(years, claims), model.prior_mean()
-        by_year = (np.vstack([own[:year], 0 * own[0]]) for own in (self.expected, self.claims))
+        by_year = (np.vstack([rows[:year], 0 * rows[0]]) for rows in (self.expected, self.claims))
         past = Past(years, expected, claims, (next(by_year), next(by_year)))
         # Without a past, it is the rate that tells how much risks differ under +varying.
         rate = np.where(expected > 0, 1.0, self._levels)

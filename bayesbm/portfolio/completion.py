@@ -76,8 +76,8 @@ class Completion:
     def _carried_over(self, option: str) -> str | None:
         """A fit's shares hold for its own data. In a later extract those years have developed."""
         spells, fitted = self.spells, self.spells.options.fitted
-        text = fitted.options.get(option)
-        shares = Shares.parse(option, text := None if text is None else str(text))
+        text = str(fitted.options.get(option) or ALL)
+        shares = Shares.parse(option, text)
         if shares.is_complete or (option == PAID and "amount" not in spells.roles):
             return None
         last_fitted = max([fitted.last_year, *shares.by_year])

@@ -25,7 +25,6 @@ LAPSED = "no cover in the last period"
 _SLACK_DAYS = 7
 _YEAR_DAYS = 365
 _LONGEST_DAYS = round(365 * SEVERAL_YEARS)
-_EPOCH = "DATE '1970-01-01'"
 # Exposure up to this multiple of a month or a quarter is that of the period itself.
 _ROUNDED_UP = 1.1
 # An extract was cut on its last day if this share of the policies end there, in rows of so many
@@ -80,7 +79,7 @@ def _end_of_cover(book: Book) -> tuple[str, int]:
     Yearly contracts end on their own anniversaries, so any of the last twelve months will do.
     """
     grain, longest = book.spells.grain, book.census["longest"].max()
-    last_day, end = book.options.last_day(), f"({dates.as_date('finish')} - {_EPOCH})"
+    last_day, end = book.options.last_day(), dates.day_number(dates.as_date("finish"))
     if last_day and book.database.exists(f"FROM {book.rows} WHERE finish >= {last_day:%Y%m%d}"):
         return end, 0
     if 12 * longest <= _ROUNDED_UP * dates.MONTHS_IN.get(grain, 0):
@@ -88,7 +87,7 @@ def _end_of_cover(book: Book) -> tuple[str, int]:
     if "end" not in book.roles:
         if not dates.is_dated(grain):
             return "period", 0
-        end = f"({dates.as_date('period')} - {_EPOCH} + round(365 * exposure)::INTEGER)"
+        end = f"({dates.day_number(dates.as_date('period'))} + round(365 * exposure)::INTEGER)"
     is_snapshots = 12 * longest <= _ROUNDED_UP * dates.MONTHS_IN["quarter"]
     return end, max(round(365 * longest) - _SLACK_DAYS, 0) if is_snapshots else _YEAR_DAYS - 1
 
@@ -251,7 +250,7 @@ def _anniversaries(book: Book, day: str, state: str) -> str:
         f"bool_or(is_open) AS is_settled FROM {spells} GROUP BY {key}",
     )
     began_a_year_before = (
-        f"count(*) OVER (PARTITION BY {key} ORDER BY begins - {_EPOCH} "
+        f"count(*) OVER (PARTITION BY {key} ORDER BY {dates.day_number('begins')} "
         f"RANGE BETWEEN {_YEAR_DAYS + slack} PRECEDING AND {_YEAR_DAYS - slack} PRECEDING) > 0"
     )
     gap, length = "begins - lag(ends) OVER earlier", "ends - begins"

@@ -89,7 +89,7 @@ def _open_file(
         path = _unpacked_copy(database, path)
         # A workbook and an archive begin alike.
         if compression.is_compressed(path):
-            raise InputError(f"{path.name} holds another archive. Unpack it first.")
+            raise InputError(f"{path.name} holds another archive. {compression.UNPACK_IT}")
     if form == "workbook":
         return _below_header(*open_workbook(database, path, is_heading, page))
     if form == "Parquet":

@@ -8,7 +8,7 @@ import pandas as pd
 from bayesbm import limits
 from bayesbm.errors import InputError, check_choice, check_level, check_range
 from bayesbm.fitting.draws import Draws, Model, Segment, draws_of, sizes_beside
-from bayesbm.idle_options import WITHOUT_DRAWS, idle
+from bayesbm.idle_options import idle, idle_level
 from bayesbm.portfolio.sources import Source
 from bayesbm.progress import announce
 from bayesbm.result import Result
@@ -170,7 +170,7 @@ def class_scale(
         is_given |= {"entry": entry is not None, "years": years != 30}
         warnings += idle("on stationary laws, which have no moves", **is_given)
     if len(draws) == 1:
-        warnings += idle(WITHOUT_DRAWS, level=level != 0.95)
+        warnings += idle_level(level)
     if has_no_spread(draws.centre):
         warnings += idle("on a prior without spread", tolerance=tolerance != DEFAULT_TOLERANCE)
     if entry is not None or opened.entry is not None:

@@ -10,7 +10,7 @@ from bayesbm import limits
 from bayesbm.errors import InputError, Numbers, check_level, check_range
 from bayesbm.families.ageing import AgeingGamma
 from bayesbm.fitting.draws import Draws, Model, Segment, draws_of, largest_segments
-from bayesbm.idle_options import WITHOUT_DRAWS, idle
+from bayesbm.idle_options import WITHOUT_DRAWS, idle, idle_level
 from bayesbm.numerics import Array, evenly_spaced
 from bayesbm.portfolio.sources import Source
 from bayesbm.principles.premium_rule import PremiumRule
@@ -177,7 +177,7 @@ def prior_sensitivity(
     result = _bounded(question, source, draws, level, robust_rs)
     result.notes += width
     if len(source) == 1:
-        result.warnings += idle(WITHOUT_DRAWS, draws=draws is not None, level=level != 0.95)
+        result.warnings += idle(WITHOUT_DRAWS, draws=draws is not None) + idle_level(level)
     result.is_set_by_data = width == [_BY_THE_DATA]
     if fit:
         _add_book(result, Support.of(fit, cells).shares(cells))

@@ -154,6 +154,11 @@ def as_date(key: str) -> str:
     )
 
 
+def day_number(date: str) -> str:
+    """The days from 1 January 1970 to a date, as SQL."""
+    return f"({date} - DATE '1970-01-01')::BIGINT"
+
+
 def _without_time(column: Column) -> str:
     # SAS joins the time with a colon, as in 15MAR2018:00:00:00.
     time = r"^(\s*\d\d?[A-Za-z]{3}\d{2,4}):\d.*|,?[T ]\d\d?:.*"

@@ -26,7 +26,7 @@ _DOCUMENT_PARTS = {"[Content_Types].xml", "mimetype", "xl/workbook.xml", "Index/
 _SYSTEM_FILE = r"(?i)(^|/)(__MACOSX/|\.[^/]*$|Thumbs\.db$|desktop\.ini$)"
 _DOCUMENTATION = r"(?i)(^|/)(read.?me|licen[cs]e)[^/]*$|\.(pdf|md|docx?|rtf|html?)$"
 _CHUNK = 4_000_000
-_UNPACK_IT = "Unpack it first."
+UNPACK_IT, EXPORT_IT = "Unpack it first.", "Export the table as CSV or Parquet."
 
 
 def first_bytes(path: Path) -> bytes:
@@ -87,11 +87,11 @@ def _open(path: Path) -> BinaryIO:
         member = _only_member(archive, path.name)
         _enforce_size(path, member.file_size)
         if member.flag_bits & 1:
-            raise InputError(f"{path.name} is protected by a password. {_UNPACK_IT}")
+            raise InputError(f"{path.name} is protected by a password. {UNPACK_IT}")
         try:
             return cast(BinaryIO, archive.open(member))
         except NotImplementedError as error:
-            raise InputError(f"{path.name}: {str(error).lower()}. {_UNPACK_IT}") from None
+            raise InputError(f"{path.name}: {str(error).lower()}. {UNPACK_IT}") from None
 
 
 def _only_member(archive: zipfile.ZipFile, name: str) -> zipfile.ZipInfo:
@@ -119,7 +119,7 @@ def _enforce_size(path: Path, size: int) -> None:
     if size > (limit := min(allowed, limits.UNPACKED_BYTES)):
         raise InputError(
             f"{path.name} unpacks to more than the limit of {limit:,} bytes for a compressed file "
-            f"of its size. {_UNPACK_IT}"
+            f"of its size. {UNPACK_IT}"
         )
 
 

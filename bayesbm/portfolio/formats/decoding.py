@@ -52,7 +52,7 @@ def _codec(chunks: Callable[[], Iterable[bytes]], name: str, encoding: str | Non
     if is_binary or (not marked and any(0 in chunk for chunk in chunks())):
         raise InputError(
             f"{name} is a binary file of an unknown kind, or text that is damaged by zero bytes. "
-            "Export the table as CSV or Parquet."
+            f"{compression.EXPORT_IT}"
         )
     raise InputError(
         f"{name} is not text in {' or '.join(candidates)}. If it is a table, "

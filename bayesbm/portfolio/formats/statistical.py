@@ -12,6 +12,7 @@ import pandas as pd
 
 from bayesbm import limits
 from bayesbm.errors import InputError
+from bayesbm.portfolio.formats.compression import EXPORT_IT
 from bayesbm.portfolio.formats.frames import Labelled, cell_text
 
 SECONDS_A_DAY = 86_400
@@ -31,7 +32,7 @@ def optional_library(module: str, path: Path, program: str) -> ModuleType:
 @contextmanager
 def loading(path: Path, program: str) -> Iterator[None]:
     """Guard a library that loads the whole file into memory."""
-    way_out = "Export the table as CSV or Parquet."
+    way_out = EXPORT_IT
     limits.enforce(f"Bytes in {path.name}", path.stat().st_size, limits.LOADED_BYTES, way_out)
     try:
         with warnings.catch_warnings():

@@ -110,10 +110,6 @@ def _delay_distribution(delays: Array, ages: Array) -> Array:
     return np.r_[np.cumprod(earlier[:0:-1])[::-1], 1]
 
 
-def _day_number(date: str) -> str:
-    return f"({date} - DATE '1970-01-01')::BIGINT"
-
-
 def _accidents_and_reports(listing: Listing) -> pd.DataFrame | None:
     """Return both dates of each claim as day numbers, if the listing has them."""
     sheet = listing.sheet
@@ -145,7 +141,7 @@ def _days(listing: Listing, accidents: Column, reports: Column) -> pd.DataFrame 
             periods = dates.read_periods(sheet, column, order, beside=[beside], like="date")
         except InputError:
             return None
-        return _day_number(dates.as_date(periods.sql)) if periods.grain == "date" else None
+        return dates.day_number(dates.as_date(periods.sql)) if periods.grain == "date" else None
 
     accident, report = days(accidents, reports), days(reports, accidents)
     if not (accident and report):
@@ -162,13 +158,13 @@ def _cover(book: Book, accidents: pd.Series) -> pd.DataFrame:
     """Return the book's `exposure` by `year` and by the days on which it `begins` and `ends`."""
     year, grain = book.calendar.year_sql, book.spells.grain
     if day := first_day(book):
-        begins = _day_number(day)
+        begins = dates.day_number(day)
         ends = f"{begins} + greatest(round(365 * exposure), 1)::BIGINT"
     elif dates.is_dated(grain):
-        begins = _day_number(dates.as_date("period"))
+        begins = dates.day_number(dates.as_date("period"))
         ends = f"{begins} + {round(365 * dates.MONTHS_IN[grain] / 12)}"
     elif "period" in book.roles and 1000 < book.first_period <= book.last_period < 9999:
-        begins = _day_number(
+        begins = dates.day_number(
             dates.as_date(f"period * {dates.ONE_YEAR} + {book.calendar.year_start}")
         )
         ends = f"{begins} + 365"

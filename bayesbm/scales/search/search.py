@@ -11,7 +11,7 @@ from bayesbm.errors import InputError, check_choice, check_level, check_range
 from bayesbm.families.history import NEWCOMER
 from bayesbm.files import PathLike, protect_inputs
 from bayesbm.fitting.draws import Model, Segment, draws_of
-from bayesbm.idle_options import WITHOUT_DRAWS, idle
+from bayesbm.idle_options import idle_level
 from bayesbm.numerics import Array
 from bayesbm.portfolio.sources import Source
 from bayesbm.progress import announce, tracked
@@ -176,7 +176,7 @@ def search_rules(
     if entry is not None:
         warnings += idle_reference(reference_class, shape)
     if len(draws) == 1:
-        warnings += idle(WITHOUT_DRAWS, level=level != 0.95)
+        warnings += idle_level(level)
     result.warnings += warnings
     if out is not None:
         result.write(out)
