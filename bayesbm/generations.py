@@ -1,8 +1,6 @@
 """All that differs between ArviZ 0 with PyMC 5 and ArviZ 1 with PyMC 6."""
 
-import importlib
 import inspect
-import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -45,43 +43,36 @@ def gradient_method() -> str:
     return "pullback" if _second_generation() else "L_op"
 
 
+def quiet_arviz() -> ModuleType:
+    """Import ArviZ without the notices that it prints."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        import arviz
+    return arviz
+
+
 @contextmanager
 def arviz_defaults() -> Iterator[ModuleType]:
     """ArviZ without its notices, and with the settings that a user's rcParams could change."""
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
-        import arviz
-
+        arviz = quiet_arviz()
         fixed = {"data.sample_dims": ("chain", "draw")} if _second_generation() else {}
-        with arviz.rc_context({**fixed, "data.index_origin": 0}):
+        with arviz.rc_context({**fixed, "data.index_origin": 0}), _without_numba(arviz):
             yield arviz
 
 
 @contextmanager
-def arviz_postponed() -> Iterator[None]:
-    """What is imported within gets a stand-in for ArviZ, which imports it on first use.
-
-    nutpie imports ArviZ only to wrap its draws, and that takes longer than sampling does.
-    """
-    if "arviz" in sys.modules:
+def _without_numba(arviz: ModuleType) -> Iterator[None]:
+    """ArviZ 0 would compile its helpers, which takes longer than they then run."""
+    if _second_generation():
         yield
         return
-
-    def withdraw() -> None:
-        if sys.modules.get("arviz") is stand_in:
-            del sys.modules["arviz"], vars(stand_in)["InferenceData"]
-
-    def real(name: str) -> object:
-        withdraw()
-        return getattr(importlib.import_module("arviz"), name)
-
-    stand_in = sys.modules["arviz"] = ModuleType("arviz")
-    # The older nutpie has this class in its annotations.
-    vars(stand_in).update(__getattr__=real, InferenceData=object)
+    compiles, arviz.Numba.numba_flag = arviz.Numba.numba_flag, False
     try:
         yield
     finally:
-        withdraw()
+        arviz.Numba.numba_flag = compiles
 
 
 def inference_data(groups: dict[str, xr.Dataset]) -> Trace:
@@ -91,7 +82,8 @@ def inference_data(groups: dict[str, xr.Dataset]) -> Trace:
         return arviz.InferenceData(**groups)
 
 
-def _as_dataset(values: Array) -> xr.Dataset:
+def as_dataset(values: Array) -> xr.Dataset:
+    """Return values shaped (chain, draw, quantity) as the variable "x"."""
     dims = ("chain", "draw", "quantity")
     coords = {dim: np.arange(size) for dim, size in zip(dims, values.shape, strict=True)}
     return xr.Dataset({"x": (dims, values)}, coords)
@@ -111,9 +103,9 @@ def pareto_smooth(log_weights: Array) -> tuple[Array, Array]:
 def power_scale(values: Array, log_prior: Array, log_likelihood: Array) -> tuple[Array, Array]:
     """How far each quantity moves when the prior, and when the likelihood, is power-scaled."""
     groups = {
-        "posterior": _as_dataset(values),
-        "log_prior": _as_dataset(log_prior[..., None]).rename(quantity="term"),
-        "log_likelihood": _as_dataset(log_likelihood[..., None]).rename(quantity="term"),
+        "posterior": as_dataset(values),
+        "log_prior": as_dataset(log_prior[..., None]).rename(quantity="term"),
+        "log_likelihood": as_dataset(log_likelihood[..., None]).rename(quantity="term"),
     }
     data = inference_data(groups)
     with arviz_defaults() as arviz:
@@ -128,33 +120,22 @@ def power_scale(values: Array, log_prior: Array, log_likelihood: Array) -> tuple
 
 def plot_draws(values: Array, densities: list["Axes"], ranks: list["Axes"]) -> None:
     """ArviZ's plots of draws shaped (chain, draw, quantity), on panels outside pyplot."""
-    data = _as_dataset(values)["x"].to_dataset("quantity")
+    data = as_dataset(values)["x"].to_dataset("quantity")
     data = data.rename({name: f"x{name}" for name in data})
     with arviz_defaults() as arviz:
         if _second_generation():
             tree, bare = inference_data({"posterior": data}), {"point_estimate_text": False}
-            own = _collection(arviz, data, densities, {})
-            arviz.plot_dist(tree, plot_collection=own, ci_prob=0.95, ci_kind="eti", visuals=bare)
+            panels = _collection(arviz, data, densities, {})
+            arviz.plot_dist(tree, plot_collection=panels, ci_prob=0.95, ci_kind="eti", visuals=bare)
             if ranks:
                 by_chain = {"color": ["chain"], "overlay": ["chain"]}
                 arviz.plot_rank(tree, plot_collection=_collection(arviz, data, ranks, by_chain))
             return
-        # Compiling its histogram would take longer than the whole report.
-        compiles, arviz.Numba.numba_flag = arviz.Numba.numba_flag, False
-        try:
-            plain = {"backend": "matplotlib", "show": False}
-            arviz.plot_posterior(
-                data,
-                ax=np.array(densities),
-                hdi_prob=0.95,
-                point_estimate=None,
-                round_to=3,
-                **plain,
-            )
-            if ranks:
-                arviz.plot_rank(data, ax=np.array(ranks), kind="vlines", **plain)
-        finally:
-            arviz.Numba.numba_flag = compiles
+        plain = {"backend": "matplotlib", "show": False}
+        summary = {"hdi_prob": 0.95, "point_estimate": None, "round_to": 3}
+        arviz.plot_posterior(data, ax=np.array(densities), **summary, **plain)
+        if ranks:
+            arviz.plot_rank(data, ax=np.array(ranks), kind="vlines", **plain)
 
 
 def _collection(

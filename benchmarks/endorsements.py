@@ -12,7 +12,7 @@ from pathlib import Path
 import pandas as pd
 from scipy import stats
 
-from bayesbm.book.effect import Effect
+from bayesbm.pricing.effect import Effect
 from bayesbm.report.review import verdict_on
 from bayesbm.study.running import study_from
 from bayesbm.study.steps import carry_out

@@ -60,19 +60,19 @@ def by_plain_graph(data: pd.DataFrame) -> tuple[float, float]:
     import pymc as pm
 
     import bayesbm as bm
-    from bayesbm.fitting.posterior import Posterior
-    from bayesbm.model.structure import Structure
+    from bayesbm.fitting.density import PosteriorDensity
+    from bayesbm.model.response import Response
 
     portfolio = bm.read_portfolio(data, factors=FACTORS)
-    posterior = Posterior(Structure.of(portfolio, "poisson-gamma"), portfolio)
+    posterior = PosteriorDensity(Response.of(portfolio, "poisson-gamma"), portfolio)
     rows, mode = posterior.cheap_likelihood, posterior.mode
     with pm.Model() as model:
-        vector = mode.vector + mode.whitening() @ pm.Flat("point", shape=len(mode.vector))
-        rates = pm.math.exp(vector[0] + posterior.structure.linear_terms[0] @ vector[2:])
+        vector = mode.vector + mode.whitening @ pm.Flat("point", shape=len(mode.vector))
+        rates = pm.math.exp(vector[0] + posterior.response.design[0] @ vector[2:])
         mean = rates[rows.exposures.indices] * rows.exposures.data
         law = pm.NegativeBinomial.dist(mu=mean, alpha=pm.math.exp(-vector[1]))
         pm.Potential("claims", (rows.weights * pm.logp(law, rows.history.claims)).sum())
-        _, _, precision, centre, _, _ = posterior.structure.prior_terms
+        _, _, precision, centre, _, _ = posterior.response.prior_constants
         pm.Potential("prior", -(precision * (vector - centre) ** 2).sum() / 2)
     compiled, start = nutpie.compile_pymc_model(model), time.perf_counter()
     trace = nutpie.sample(

@@ -39,4 +39,4 @@ def follow(values, rows, until, reference=None):
 
 
 def at_estimate(fit):
-    return {name: float(own[0]) for name, own in fit.structure.reported(fit.centre[None]).items()}
+    return {name: float(own[0]) for name, own in fit.response.reported(fit.centre[None]).items()}

@@ -19,7 +19,7 @@ from conftest import GAMMA, PORTFOLIO_1, write
 
 import bayesbm as bm
 from bayesbm import files, numba_cache
-from bayesbm.export import write_workbook
+from bayesbm.table_files import write_workbook
 
 unix_only = pytest.mark.skipif(os.name == "nt", reason="needs Unix permissions and signals")
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limits and folders")
@@ -139,7 +139,7 @@ def test_a_damaged_cache_repairs_itself(suffix, damage, user_cache):
 def test_the_sampler_and_the_ageing_kernel_use_that_cache(tmp_path):
     script = (
         "from bayesbm.fitting import compiled\n"
-        "from bayesbm.model.panel_kernel import add_histories\n"
+        "from bayesbm.model.likelihoods.gamma_panel_kernel import add_histories\n"
         "print(compiled._record().cache_hits, add_histories.stats.cache_path)"
     )
     environment = {"NUMBA_CACHE_DIR": str(tmp_path)}

@@ -1,1 +1,1 @@
-"""A fit applied to a whole book: prices, the backtest and simulation."""
+"""The modules that held these public functions in release 1.0.0, so that imports keep working."""

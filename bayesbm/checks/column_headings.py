@@ -6,7 +6,7 @@ ask that every other word of the heading merely qualifies the telling one.
 
 import re
 
-from bayesbm.portfolio.headings import role_of
+from bayesbm.portfolio.layouts.headings import role_of
 from bayesbm.portfolio.sheet import plain
 
 _IDENTIFIER = r"no|nr|num|number|ref|reference|key|uuid|id\w*|(pol|veh|cli|cust|contr|driv)\w*id"

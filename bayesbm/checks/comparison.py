@@ -8,16 +8,19 @@ import pandas as pd
 
 from bayesbm.checks.leave_one_out import pointwise_elpd
 from bayesbm.errors import InputError, counted
-from bayesbm.fitting.balancing import ExpectedClaims, balance_of
+from bayesbm.fitting.density import PosteriorDensity
 from bayesbm.fitting.fit import Fit
-from bayesbm.fitting.methods import WORST_K_HAT
-from bayesbm.fitting.posterior import Posterior
+from bayesbm.fitting.methods.estimate import Sampling
+from bayesbm.fitting.methods.laplace import WORST_K_HAT
 from bayesbm.fitting.rivals import CLEAR_ERRORS, CLEAR_LEAD
-from bayesbm.fitting.sampling import Sampling, fit_or_fall_back, fit_posterior
-from bayesbm.model.names import VARYING, ModelName
-from bayesbm.model.observations import cost_entries
-from bayesbm.model.size_likelihood import SizeLikelihood
-from bayesbm.model.size_structure import SizeName, structure_of
+from bayesbm.fitting.sampling import fit_density, fit_or_fall_back
+from bayesbm.fitting.sizes.balancing import ExpectedClaims, balanced
+from bayesbm.model.assembly import response_named
+from bayesbm.model.likelihoods.counts import CountLikelihood
+from bayesbm.model.likelihoods.sizes import SizeLikelihood
+from bayesbm.model.names import VARYING
+from bayesbm.model.policies import Policies
+from bayesbm.model.terms.planning import RatingPlan
 from bayesbm.numerics import Array
 from bayesbm.portfolio.portfolio import Portfolio
 from bayesbm.portfolio.records import Records
@@ -50,57 +53,43 @@ def default_families(portfolio: Portfolio) -> list[str]:
 
 
 def fit_candidates(
-    portfolio: Portfolio,
+    plan: RatingPlan,
     families: Sequence[str] | None,
     priors: Mapping[str, str],
     sampling: Sampling,
     approximation: Sampling | None,
-    formula: str | None = None,
 ) -> list[Fit]:
-    """Several families are fitted by the `approximation`, if there is one, wherever it holds."""
+    """Fit each family. If there are several, use the `approximation` wherever that holds."""
+    portfolio = plan.portfolio
     names = list(dict.fromkeys(families or default_families(portfolio)))
-    for name in names:
-        if not SizeName.parse(name):
-            ModelName.parse(name)
-    structures = [structure_of(portfolio, name, formula) for name in names]
-    if unused := [key for key in priors if not any(key in own.priors for own in structures)]:
+    responses = [response_named(name, plan) for name in names]
+    if unused := [key for key in priors if not any(key in each.priors for each in responses)]:
         raise InputError(
             f'None of {", ".join(names)} has a parameter "{unused[0]}" to give a prior.'
         )
-    sampling.check_priors(priors)
-    structures = [
-        own.with_priors({key: text for key, text in priors.items() if key in own.priors})
-        for own in structures
-    ]
+    sampling.refuse_priors(bool(priors))
+    responses = [response.with_known_priors(priors) for response in responses]
 
-    def fitted(posterior: Posterior) -> Fit:
+    def fitted(density: PosteriorDensity) -> Fit:
         if approximation and len(names) > 1:
-            return fit_or_fall_back(posterior, approximation, sampling)
-        return fit_posterior(posterior, sampling)
+            return fit_or_fall_back(density, approximation, sampling)
+        return fit_density(density, sampling)
 
-    fits = [fitted(Posterior.learnt(structure, portfolio)) for structure in structures]
-    for fit in fits:
-        if isinstance(sizes := fit.likelihood, SizeLikelihood):
-            entries = cost_entries(portfolio, sizes.structure.basis)
-            claims = ExpectedClaims.actual(portfolio)
-            sizes.structure.balance = balance_of(sizes, fit.centre, entries, claims)
-    return fits
+    fits = [fitted(PosteriorDensity.learnt(response, portfolio)) for response in responses]
+    claims = ExpectedClaims.actual(portfolio)
+    return [balanced(fit, claims) for fit in fits]
 
 
 def _by_record(fit: Fit, records: Records | None) -> tuple[Array, float, Array]:
-    """`pointwise_elpd` for one policy of each record, so that all score the same counts."""
+    """Return `pointwise_elpd` by record, so that every family scores the same counts."""
     elpd, parameters, k_hat = pointwise_elpd(fit)
     likelihood = fit.likelihood
-    if isinstance(likelihood, SizeLikelihood):
-        return elpd, parameters, k_hat
-    if records is None or not likelihood.family.outcome.counts:
-        totals = likelihood.family.outcome.log_total_constant(likelihood.history)
-        return elpd + totals, parameters, k_hat
-    history = records.policies["history"].to_numpy()
+    if records is None or not isinstance(likelihood, CountLikelihood):
+        every_row = Policies(likelihood, np.arange(len(elpd)))
+        return elpd + likelihood.policy_constants(every_row), parameters, k_hat
     if likelihood.yearly:
         return elpd, parameters, k_hat
-    own = likelihood.constants_of(records)
-    return (elpd - likelihood.constants)[history] + own, parameters, k_hat[history]
+    return likelihood.by_record(elpd, records), parameters, k_hat[records.policies["history"]]
 
 
 class Ranking:
@@ -136,7 +125,7 @@ def _comparison(
 ) -> Comparison:
     fits = [entry[0] for entry in scored]
     weights = fits[0].likelihood.weights
-    if records and fits[0].structure.family.outcome.counts:
+    if records and fits[0].response.is_frequency:
         weights = records.policies["policies"].to_numpy(float)
     scored = sorted(scored, key=lambda entry: -(weights @ entry[1]))
 
@@ -162,11 +151,11 @@ def _comparison(
     title = "Families by expected log predictive density"
     result = Comparison(title, frame, notes=[_verdict(frame, ranked)], fits=ranked)
     result.warnings = [
-        f"{fit.structure.title}: {fit.verdict}" for fit in ranked if not fit.converged
+        f"{fit.response.title}: {fit.verdict}" for fit in ranked if not fit.converged
     ]
     result.warnings += fits[0].portfolio.warnings
     is_panel = {"policy", "period"} <= set(fits[0].portfolio.origin["roles"])
-    if not records and is_panel and len({fit.structure.family.outcome for fit in fits}) > 1:
+    if not records and is_panel and len({fit.response.family.outcome for fit in fits}) > 1:
         result.warnings.append(
             "These fits were saved with each policy's totals only, which cannot tell laws of a "
             "year's claims apart. Fit again to compare them period by period."
@@ -184,9 +173,9 @@ def _comparison(
 
 
 def _same_observations(fit: Fit, other: Fit) -> bool:
-    if fit.structure.family.outcome.counts != other.structure.family.outcome.counts:
-        return False
     ours, theirs = fit.likelihood, other.likelihood
+    if ours.variable != theirs.variable:
+        return False
     if isinstance(ours, SizeLikelihood) and isinstance(theirs, SizeLikelihood):
         return np.array_equal(ours.rows.amount, theirs.rows.amount)
     if isinstance(ours, SizeLikelihood) or isinstance(theirs, SizeLikelihood):
@@ -194,17 +183,17 @@ def _same_observations(fit: Fit, other: Fit) -> bool:
     first, second = fit.portfolio, other.portfolio
     if first is second or not first.histories.equals(second.histories):
         return first is second
-    if not fit.structure.family.outcome.counts:
+    if not fit.response.is_frequency:
         return first.amounts is not None and first.amounts.equals(second.amounts)
     if first.records is None or second.records is None:
         return True
-    if fit.structure.is_timed or other.structure.is_timed:
+    if fit.response.is_timed or other.response.is_timed:
         return first.records.periods.equals(second.records.periods)
     return first.records.counts_by_period().equals(second.records.counts_by_period())
 
 
 def _verdict(frame: pd.DataFrame, ranked: list[Fit]) -> str:
-    best = ranked[0].structure.title
+    best = ranked[0].response.title
     if len(ranked) == 1:
         return f"{best} was the only family fitted."
     gap, error = frame["elpd_diff"][1], frame["se_diff"][1]
@@ -214,6 +203,6 @@ def _verdict(frame: pd.DataFrame, ranked: list[Fit]) -> str:
         else "too little to tell them apart"
     )
     return (
-        f"{best} predicts left-out policies best. It is ahead of {ranked[1].structure.title} by "
+        f"{best} predicts left-out policies best. It is ahead of {ranked[1].response.title} by "
         f"{gap:,.1f} in log score (standard error {error:,.1f}): {clarity}."
     )

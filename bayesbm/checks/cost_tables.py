@@ -10,11 +10,10 @@ from bayesbm.checks.combinations import Cells
 from bayesbm.checks.misses import CAPPED_AT, reach_of_chance
 from bayesbm.checks.yearly_levels import YearlyLevels
 from bayesbm.families.history import NEWCOMER, History
-from bayesbm.fitting.balancing import ClaimPrices, ExpectedClaims
 from bayesbm.fitting.fit import Fit
-from bayesbm.model.cost_basis import Basis
+from bayesbm.fitting.sizes.balancing import ClaimPrices, ExpectedClaims
+from bayesbm.model.likelihoods.sizes import SizeLikelihood
 from bayesbm.model.observations import cost_entries, records_with_amounts
-from bayesbm.model.size_likelihood import SizeLikelihood
 from bayesbm.numerics import Array
 from bayesbm.portfolio.census import TARIFF
 
@@ -33,9 +32,7 @@ class CostedBook:
 
     @cached_property
     def entries(self) -> pd.DataFrame:
-        likelihood = self.sizes.likelihood
-        basis = likelihood.structure.basis if isinstance(likelihood, SizeLikelihood) else Basis()
-        return cost_entries(self.counts.portfolio, basis)
+        return cost_entries(self.counts.portfolio, self.sizes.response.size_risk.basis)
 
     @cached_property
     def claims(self) -> ExpectedClaims:
@@ -57,10 +54,10 @@ class CostedBook:
         """Return the prices if each policy had so many more claims, of `size` times the mean."""
         sizes, likelihood, records = self.sizes, self.sizes.likelihood, len(self.claims.policies)
         if isinstance(likelihood, SizeLikelihood):
-            balance = likelihood.structure.balance
+            balance = likelihood.risk.balance
             return ClaimPrices.of(likelihood, sizes.centre, balance, records, (claims, size))
-        model = sizes.structure.model(
-            sizes.centre, np.exp(sizes.structure.log_levels(sizes.centre))
+        model = sizes.response.risk.family_at(
+            sizes.centre, np.exp(sizes.response.log_levels(sizes.centre))
         )
         mean = model.prior_mean().item()
         amounts = np.maximum(self.costs, 0) + (claims * size * mean if claims else 0)

@@ -17,7 +17,6 @@ from bayesbm.display import as_change, as_money, as_share, format_number
 from bayesbm.errors import InputError
 from bayesbm.fitting.fit import Fit
 from bayesbm.model.observations import Observations
-from bayesbm.model.size_structure import SizeStructure
 from bayesbm.portfolio.development import PAID
 from bayesbm.result import Result
 
@@ -99,7 +98,7 @@ def cost_check(fit: Fit) -> CostCheck:
     failed = [finding.check for finding in failures]
     summary = f"Failed: {', '.join(failed)}." if failed else "No check of the costs failed."
     return CostCheck(
-        f"Claim costs: {fit.severity.structure.title}",
+        f"Claim costs: {fit.severity.response.title}",
         verdict_frame(findings),
         tables,
         [f"{findings[0].detail} {summary}", *fit.severity.notes],
@@ -118,7 +117,7 @@ def _total(book: CostedBook) -> _Finding:
     text = f"Premiums add up to {premium / cost:.1%} of the book's cost of {as_money(cost)}"
     if abs(premium / cost - 1) > _WIDEST_GAP:
         return False, f"{text}. {way_out}"
-    is_balanced = isinstance(book.sizes.structure, SizeStructure)
+    is_balanced = book.sizes.response.size_risk.is_balanced
     return True, f"{text}, as they are set to." if is_balanced else f"{text}."
 
 
@@ -132,7 +131,7 @@ def _by_factor(table: pd.DataFrame | None, sizes: Fit) -> _Finding:
         for row in misses.head(4).itertuples()
     )
     listed = f"With the largest losses trimmed, {listed}"
-    if not sizes.structure.rating.names:
+    if not sizes.response.rating:
         return False, f"{listed}. Give the claim sizes rating factors, with --size-family gamma."
     return False, f"{listed}. Try a higher --large-loss, or put a numeric factor in --bands."
 
@@ -153,10 +152,8 @@ def _by_year(table: pd.DataFrame | None, book: CostedBook) -> _Finding:
     shown = sorted({0, len(table) - 1, *(ratios[table["fails"]] - 1).abs().nlargest(1).index})
     listed = ", ".join(f"{ratios[row]:.0%} in {table['period'][row]}" for row in shown)
     text = f"Against its price, the mean claim was {listed}."
-    growth, structure = book.mean_claims[-1].yearly_growth(), book.sizes.structure
-    is_law = isinstance(structure, SizeStructure)
-    given = structure.basis.inflation if isinstance(structure, SizeStructure) else 0.0
-    rate = (1 + growth) * (1 + given) - 1
+    growth, risk = book.mean_claims[-1].yearly_growth(), book.sizes.response.size_risk
+    rate = (1 + growth) * (1 + risk.basis.inflation) - 1
     if rate < 0 and changes and not portfolio.origin["options"].get(PAID):
         return False, f"{text} First say how much of each year is paid, with --paid."
     drift = max(drifts, key=lambda change: change.clarity)
@@ -164,7 +161,7 @@ def _by_year(table: pd.DataFrame | None, book: CostedBook) -> _Finding:
     if not changes or (is_step and len(table) > 2) or not -0.5 <= rate < 1:
         return False, f"{text} That is no steady trend, and next year's can be as far off."
     options = f"--inflation {rate:.1%} --money-year {portfolio.years[-1] + 1}"
-    options += "" if is_law else " --size-family auto"
+    options += "" if risk.is_balanced else " --size-family auto"
     return False, (
         f"{text} On its trend, next year's is {as_change(drift.size, 0)} from the price. "
         f"If the trend goes on, give {options}."

@@ -9,10 +9,9 @@ from bayesbm import limits
 from bayesbm.checks.leaving import WHOLE_YEAR, Leaving
 from bayesbm.checks.misses import MATERIAL, reach_of_chance
 from bayesbm.errors import InputError
-from bayesbm.families.ageing import AgeingGamma
 from bayesbm.families.history import History
 from bayesbm.fitting.fit import Fit
-from bayesbm.model.pasts import panels
+from bayesbm.model.panels import panels
 from bayesbm.numerics import CACHED_ELEMENTS, Array, blocks, evenly_spaced
 from bayesbm.parallel import in_parallel
 from bayesbm.progress import working
@@ -62,8 +61,8 @@ def predictive_check(fit: Fit) -> PredictiveCheck:
     >>> len(bm.predictive_check(bm.fit(book, "poisson", method="ml")).warnings)
     1
     """
-    if not fit.structure.family.outcome.counts:
-        raise InputError(f"This check is of claim counts, and {fit.structure.title} is of sizes.")
+    if not fit.response.is_frequency:
+        raise InputError(f"This check is of claim counts, and {fit.response.title} is of sizes.")
     leaving = Leaving.of(fit)
     if leaving.matters:
         unit, (observed, expected, simulated) = "policy-years", _by_year(fit, leaving)
@@ -110,7 +109,7 @@ def _by_year(fit: Fit, leaving: Leaving) -> tuple[Array, Array, Array]:
     top = int(np.clip(yearly.parts["claims"].max(), 1, _MOST_CELLS))
     observed, expected = np.zeros((2, top + 1))
     counts = np.arange(top + (_TAIL_COUNTS if ending_share else 0))
-    for panel in panels(fit.structure, fit.centre, yearly):
+    for panel in panels(fit.response, fit.centre, yearly):
         shares = fit.portfolio.reported_shares(yearly.year[0] + np.arange(len(panel.claims)))
         for year, exposure in enumerate(panel.exposure):
             is_counted = exposure >= WHOLE_YEAR * shares[year] if ending_share else exposure > 0
@@ -129,7 +128,7 @@ def _by_year(fit: Fit, leaving: Leaving) -> tuple[Array, Array, Array]:
 
 def _by_policy(fit: Fit) -> tuple[Array, Array, Array]:
     """Count policies by claims: observed, then expected and simulated with shape (draw, count)."""
-    likelihood = fit.posterior.by_history
+    likelihood = fit.density.of_counts
     weights, claims = likelihood.weights, likelihood.history.claims
     top = int(min(claims.max(), _MOST_CELLS, *claims[likelihood.is_open]))
     replicates = _REPLICATES if len(weights) < 5000 else _REPLICATES // 4
@@ -138,7 +137,7 @@ def _by_policy(fit: Fit) -> tuple[Array, Array, Array]:
 
     def replicate(part: slice) -> int:
         rng = np.random.default_rng([fit.seed, part.start])
-        if fit.structure.ages:
+        if fit.response.risk.is_timed:
             simulated[part] = [_aged_counts(fit, vector, top, rng) for vector in vectors[part]]
             return part.stop
         model, history = likelihood.model_and_history(vectors[part])
@@ -155,7 +154,7 @@ def _by_policy(fit: Fit) -> tuple[Array, Array, Array]:
     with working("Simulating the portfolio", len(vectors)) as report:
         for done in in_parallel(replicate, blocks(len(vectors), len(weights), CACHED_ELEMENTS)):
             report(done)
-    if fit.structure.ages:
+    if fit.response.risk.is_timed:
         # A total over the years then has no law in closed form.
         expected[:] = simulated.mean(axis=0)
     return np.bincount(np.minimum(claims, top), weights, top + 1), expected, simulated
@@ -165,12 +164,11 @@ def _aged_counts(fit: Fit, vector: Array, top: int, rng: np.random.Generator) ->
     """The policies by their total claims, in one simulation of the book."""
     found, portfolio = np.zeros(top + 1), fit.portfolio
     limits.enforce("Simulated policies", portfolio.policies, limits.SIMULATED_ROWS)
-    for panel in panels(fit.structure, vector, portfolio.yearly):
+    for panel in panels(fit.response, vector, portfolio.yearly):
         prior, years = panel.prior, len(panel.expected)
         each = np.arange(len(panel.weights)).repeat(panel.weights.round().astype(np.int64))
         for part in blocks(len(each), years):
             model, expected = prior.take(each[part]), panel.expected[:, each[part]].T
-            assert isinstance(model, AgeingGamma)
             totals = model.simulate(rng, expected, np.ones((1, years)))[1].sum(axis=1)
             found += np.bincount(np.minimum(totals, top).astype(int), minlength=top + 1)
     return found

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 from bayesbm.checks.verdict import Check
 from bayesbm.idle_options import NO_EFFECT
-from bayesbm.portfolio.aggregation import AGGREGATED
 from bayesbm.portfolio.checks import AS_ASKED
+from bayesbm.portfolio.layouts.aggregation import AGGREGATED
 from bayesbm.portfolio.listings.joining import AFTER_AS_AT
 from bayesbm.portfolio.portfolio import Portfolio
 from bayesbm.portfolio.reconciliation import summary_of

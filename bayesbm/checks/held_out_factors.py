@@ -13,9 +13,8 @@ from scipy import linalg, sparse
 
 from bayesbm.checks.misses import Gain
 from bayesbm.fitting.fit import Fit
-from bayesbm.model.rating import log_tariff
-from bayesbm.model.size_likelihood import SizeLikelihood
-from bayesbm.model.structure import COEFFICIENT
+from bayesbm.model.likelihoods.sizes import SizeLikelihood
+from bayesbm.model.terms.given_tariff import log_tariff
 from bayesbm.numerics import Array
 
 _FOLDS = 5
@@ -65,44 +64,43 @@ def held_out_factors(fit: Fit, claims: Array) -> pd.DataFrame:
 
 
 def _folds_of_counts(fit: Fit, claims: Array) -> _Folds:
-    structure, yearly = fit.structure, fit.portfolio.yearly
-    offsets = np.exp(log_tariff(structure.segments))
+    response, yearly = fit.response, fit.portfolio.yearly
+    offsets = np.exp(log_tariff(response.segments))
     by_cell = (
         offsets[yearly.segment]
-        * structure.year_factors(fit.centre, yearly.years)[
+        * response.year_factors(fit.centre, yearly.years)[
             np.searchsorted(yearly.years, yearly.year)
         ]
     )
     cell = yearly.parts["segment"].to_numpy()
     rows = {"owner": yearly.parts["history"], "segment": yearly.segment[cell], "actual": claims}
     rows["volume"] = yearly.parts["exposure"] * by_cell[cell]
-    rates = np.exp(structure.log_levels(fit.centre)) / offsets
+    rates = np.exp(response.log_levels(fit.centre)) / offsets
     policies = yearly.histories["policies"].to_numpy()
     return _Folds.of(pd.DataFrame(rows), policies, rates, fit.seed)
 
 
 def _folds_of_sizes(fit: Fit, likelihood: SizeLikelihood) -> _Folds:
-    seen, structure = likelihood.seen, likelihood.structure
+    seen, response = likelihood.observations, likelihood.response
     rows = {"owner": seen.owner, "segment": seen.segment, "volume": seen.claims}
-    rows["actual"] = seen.capped(structure.basis.room) / structure.unit
-    rates = np.exp(structure.log_levels(fit.centre))
+    rows["actual"] = seen.capped(response.size_risk.basis.room) / response.risk.unit
+    rates = np.exp(response.log_levels(fit.centre))
     return _Folds.of(pd.DataFrame(rows), seen.weights, rates, fit.seed)
 
 
 def _gains(fit: Fit, folds: _Folds) -> dict[str, Gain]:
-    structure, rating = fit.structure, fit.structure.rating
-    if not rating.names:
+    response, rating = fit.response, fit.response.rating
+    if not rating:
         return {}
-    segments, sources = structure.segments, rating.sources(structure.segments)
-    design = sparse.csc_array(rating.matrix(segments, segments))
-    precision = structure.hyperpriors[COEFFICIENT].values[1] ** -2.0 * np.ones(len(sources))
+    segments, sources = response.segments, rating.sources
+    design = sparse.csc_array(rating.design(segments).matrix)
+    precision = response.prior_precisions[len(response.scalars) :][: len(sources)]
     with_all = _held_out_log_rates(design, precision, folds)
     total, gains = folds.actual.sum(), {}
     columns_of = [":".join(terms) for terms in sources]
-    factors = dict.fromkeys(name for term in rating.terms for name in term.split(":"))
-    for factor in (*factors, *dict.fromkeys(term for term in columns_of if ":" in term)):
+    for factor in (*rating.columns, *dict.fromkeys(term for term in columns_of if ":" in term)):
         is_kept = np.array([factor not in (term, *term.split(":")) for term in columns_of])
-        partners = _crossed_with(factor, rating.terms, segments)
+        partners = _crossed_with(factor, list(rating.factors), segments)
         columns = sparse.hstack([design[:, is_kept], partners], format="csc")
         priors = np.r_[precision[is_kept], np.ones(partners.shape[1])]
         without = _held_out_log_rates(columns, priors, folds)

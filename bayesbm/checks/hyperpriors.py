@@ -8,8 +8,8 @@ import pandas as pd
 from bayesbm import generations
 from bayesbm.checks.leave_one_out import checking_draws
 from bayesbm.fitting.fit import Fit
-from bayesbm.fitting.methods import GIVEN
-from bayesbm.model.structure import INTERACTION, SHOCK
+from bayesbm.fitting.methods.estimate import GIVEN
+from bayesbm.model import parameters
 from bayesbm.result import Result
 
 _SENSITIVE = 0.05
@@ -37,20 +37,20 @@ def hyperprior_check(fit: Fit) -> Result | None:
     """
     if fit.is_point or fit.method == GIVEN:
         return None
-    structure, draws = fit.structure, checking_draws(fit)
-    reported = structure.reported(draws)
+    response, draws = fit.response, checking_draws(fit)
+    reported = parameters.table_rows(response, draws)
     # These are meant to be shrunk, or no data bear on them.
-    is_scaled = np.ones(structure.size, bool)
-    for name in structure.blocks.keys() & {INTERACTION, SHOCK}:
-        is_scaled[structure.place(name)] = False
+    is_scaled = np.ones(response.size, bool)
+    for block in response.blocks:
+        is_scaled[response.places[block.name]] = not block.is_random
     is_shown = np.r_[
-        np.ones(len(reported) - structure.width, bool), is_scaled[len(structure.scalars) :]
+        np.ones(len(reported) - response.width, bool), is_scaled[len(response.scalars) :]
     ]
     reported = dict(itertools.compress(reported.items(), is_shown))
     prior, data = generations.power_scale(
         np.stack(list(reported.values()), axis=-1)[None],
-        structure.log_prior(draws)[0][:, is_scaled].sum(axis=1)[None],
-        fit.posterior.cheap_likelihood.totals(draws)[None],
+        response.log_prior(draws)[0][:, is_scaled].sum(axis=1)[None],
+        fit.density.cheap_likelihood.totals(draws)[None],
     )
     sensitive = prior >= _SENSITIVE
     reading = np.where(data >= _SENSITIVE, "prior and data pull apart", "the prior decides")

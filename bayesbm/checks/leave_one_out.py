@@ -4,7 +4,7 @@ import numpy as np
 
 from bayesbm import generations
 from bayesbm.fitting.fit import Fit
-from bayesbm.model.size_likelihood import AnyLikelihood
+from bayesbm.model.likelihoods.base import Likelihood
 from bayesbm.numerics import CACHED_ELEMENTS, Array, blocks, evenly_spaced, log_sum_exp
 from bayesbm.parallel import in_parallel
 
@@ -26,9 +26,9 @@ def pointwise_elpd(fit: Fit) -> tuple[Array, float, Array]:
     rows, weights = np.arange(len(likelihood.weights)), likelihood.weights
     at_centre = likelihood.pointwise(fit.centre[None], rows)[0]
     if fit.is_point:
-        size = fit.structure.size
+        size = fit.response.size
         return at_centre - size / weights.sum(), size, np.zeros(len(rows))
-    draws, condensed = checking_draws(fit), fit.posterior.condensed
+    draws, condensed = checking_draws(fit), fit.density.condensed
     cheap, spread = condensed.likelihood, condensed.spread
     scores = _scores(cheap, draws, fit.centre, np.arange(len(cheap.weights)))
     found = (spread @ scores.T).T
@@ -44,7 +44,7 @@ def pointwise_elpd(fit: Fit) -> tuple[Array, float, Array]:
     return at_centre + left_out, float(weights @ (within - left_out)), k_hat
 
 
-def _scores(likelihood: AnyLikelihood, draws: Array, centre: Array, rows: Array) -> Array:
+def _scores(likelihood: Likelihood, draws: Array, centre: Array, rows: Array) -> Array:
     """Each row's log density left out and kept in, both less that at the centre, and its k-hat."""
     found, vectors = np.zeros((3, len(rows))), np.vstack([centre, draws])
 

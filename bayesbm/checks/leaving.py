@@ -13,8 +13,8 @@ from scipy import special
 
 from bayesbm.checks.yearly_levels import NEARLY_COMPLETE
 from bayesbm.fitting.fit import Fit
-from bayesbm.model.pasts import a_priori_rates
-from bayesbm.model.trend import is_seasonal
+from bayesbm.model.panels import a_priori_rates
+from bayesbm.model.seasons import is_seasonal
 from bayesbm.numerics import Array
 from bayesbm.portfolio.portfolio import Portfolio
 
@@ -46,7 +46,7 @@ class Leaving:
             yearly.parts[name].to_numpy() for name in ("history", "segment", "exposure", "claims")
         )
         policies = yearly.histories["policies"].to_numpy(float)[history]
-        expected = exposure * a_priori_rates(fit.structure, fit.centre, yearly)[cell]
+        expected = exposure * a_priori_rates(fit.response, fit.centre, yearly)[cell]
         year, lengths = yearly.year[cell], portfolio.years_insured_by_part
         step = _exit_step(lengths, portfolio.calendar.grain)
         if not np.isfinite(expected).all() or yearly.histories["is_open"].any():

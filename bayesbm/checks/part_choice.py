@@ -4,7 +4,7 @@ Parts are tried one after another, and each is kept or dropped for good.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -14,14 +14,14 @@ from threadpoolctl import threadpool_limits
 from bayesbm.errors import InputError, check_choice
 from bayesbm.families.ageing import FORGETTING
 from bayesbm.families.history import History
-from bayesbm.fitting.posterior import Posterior
+from bayesbm.fitting.density import PosteriorDensity
+from bayesbm.model.assembly import frequency
 from bayesbm.model.learning import learn
-from bayesbm.model.names import AGEING, PAIRS, TREND, ModelName
+from bayesbm.model.names import AGEING, PAIRS, TREND
 from bayesbm.model.optimise import Objective, posterior_mode
-from bayesbm.model.pasts import panels
-from bayesbm.model.size_likelihood import yearly_likelihood
-from bayesbm.model.structure import Structure
-from bayesbm.model.trend import Trend
+from bayesbm.model.panels import panels
+from bayesbm.model.response import Response
+from bayesbm.model.terms.year_levels import YearLevels
 from bayesbm.numerics import Array
 from bayesbm.portfolio.portfolio import Portfolio
 from bayesbm.progress import announce
@@ -47,14 +47,14 @@ def parts_to_try(parts: str | Sequence[str] | None, families: Sequence[str] | No
 @dataclass
 class PartChoice:
     # None if no part was kept.
-    posterior: Posterior | None
+    density: PosteriorDensity | None
     # One row for the start, and one for each part.
     frame: pd.DataFrame
     note: str
 
 
 def choose_parts(
-    start: Posterior,
+    start: PosteriorDensity,
     parts: Sequence[str],
     priors: Mapping[str, str],
     method: str,
@@ -64,27 +64,27 @@ def choose_parts(
     trial, best = _Trial(start.portfolio, priors, method), start
     sets_level = next_level is not None
     rows = [
-        {"part": "", "model": start.structure.name, "kept": True, **_table_of(start, next_level)}
+        {"part": "", "model": start.response.name, "kept": True, **_table_of(start, next_level)}
     ]
-    if sets_level and not start.structure.trend:
+    if sets_level and not start.response.year_levels:
         parts = list(dict.fromkeys([TREND, *parts]))
-    for part in (part for part in parts if part not in start.structure.model_name):
+    for part in (part for part in parts if part not in start.response.model_name):
         is_forced = part == TREND and sets_level
         try:
-            structure = trial.structure_with(best.structure, part)
-            announce("Trying %s", structure.name)
+            response = trial.response_with(best.response, part)
+            announce("Trying %s", response.name)
             with threadpool_limits(1, "blas"):
-                gain, error_of_gain, test = trial.gain(best.structure, structure)
+                gain, error_of_gain, test = trial.gain(best.response, response)
         except InputError as error:
             if is_forced:
                 raise InputError(f"--next-level takes +trend. {error}") from None
             rows.append({"part": part, "model": "", "kept": False, "reason": str(error)})
             continue
         is_better = gain > max(error_of_gain, _LEAST_GAIN)
-        row = {"part": part, "model": structure.name, "kept": is_better or is_forced}
+        row = {"part": part, "model": response.name, "kept": is_better or is_forced}
         row |= {"gain": gain, "std_error": error_of_gain, "tested_on": test}
         if row["kept"]:
-            best = trial.whole(structure)
+            best = trial.whole(response)
             row |= _table_of(best, next_level)
         if not is_better:
             row["reason"] = "The level was set." if is_forced else "It predicts no better."
@@ -104,27 +104,24 @@ class _Trial:
     priors: Mapping[str, str]
     method: str
     _scores: dict[tuple[str, int], Array] = field(default_factory=dict)
-    _whole: dict[str, Posterior] = field(default_factory=dict)
+    _whole: dict[str, PosteriorDensity] = field(default_factory=dict)
     _latest: dict[tuple[str, str], float] = field(default_factory=dict)
 
-    def structure_with(self, structure: Structure, part: str) -> Structure:
-        name = structure.model_name.plus(part)
-        if part == AGEING or not structure.family.takes_factors:
-            name = ModelName("poisson-gamma", name.parts)
-        own = Structure.of(self.portfolio, str(name), structure.rating.formula)
-        if part == AGEING and structure.family.name == "poisson":
+    def response_with(self, response: Response, part: str) -> Response:
+        tried = frequency(response.model_name.able_to_take(part), self.portfolio, response.rating)
+        if part == AGEING and response.family.name == "poisson":
             raise InputError("+ageing needs policyholders who differ, and these do not.")
         if part == AGEING and self.method == "moments":
             raise InputError("+ageing cannot be fitted by moments.")
-        return own.with_priors({k: text for k, text in self.priors.items() if k in own.priors})
+        return tried.with_known_priors(self.priors)
 
-    def whole(self, structure: Structure) -> Posterior:
-        if structure.name not in self._whole:
-            posterior = Posterior.learnt(structure, self.portfolio, self._start(structure))
-            self._whole[structure.name] = posterior
-        return self._whole[structure.name]
+    def whole(self, response: Response) -> PosteriorDensity:
+        if response.name not in self._whole:
+            density = PosteriorDensity.learnt(response, self.portfolio, self._start(response))
+            self._whole[response.name] = density
+        return self._whole[response.name]
 
-    def gain(self, before: Structure, after: Structure) -> tuple[float, float, str]:
+    def gain(self, before: Response, after: Response) -> tuple[float, float, str]:
         """In log score, with its standard error over the policies, and what was predicted."""
         portfolio = self.portfolio
         if years := self._years_to_predict(after):
@@ -137,69 +134,69 @@ class _Trial:
         total = float(weights @ gains)
         return total, float(np.sqrt(weights @ (gains - total / weights.sum()) ** 2)), test
 
-    def _years_to_predict(self, structure: Structure) -> list[int]:
+    def _years_to_predict(self, response: Response) -> list[int]:
         """The last few before which the model could have been fitted."""
         if self.portfolio.why_not_yearly():
             return []
         yearly = self.portfolio.yearly
-        found = []
-        for year in yearly.years[2 if structure.is_timed else 1 :][-_MOST_YEARS:].tolist():
+        kept = []
+        for year in yearly.years[2 if response.is_timed else 1 :][-_MOST_YEARS:].tolist():
             has_claims = yearly.totals["claims"][yearly.year < year].any()
-            if has_claims and (not structure.ages or yearly.before(year).repeated):
-                found.append(year)
-        return found
+            if has_claims and (not response.risk.is_timed or yearly.before(year).repeated):
+                kept.append(year)
+        return kept
 
-    def _score(self, structure: Structure, year: int) -> Array:
+    def _score(self, response: Response, year: int) -> Array:
         """Each history's Poisson log score in a year, which judges the premium and nothing else."""
-        if (key := (structure.name, year)) not in self._scores:
+        if (key := (response.name, year)) not in self._scores:
             yearly = self.portfolio.yearly
             known = yearly.before(year)
-            trend = Trend.of(known, self.portfolio) if structure.trend else None
-            own = replace(structure, trend=trend)
-            likelihood, start = yearly_likelihood(own, known), self._start(own)
-            vector = (learn(likelihood, start) or posterior_mode(likelihood, start=start)).vector
-            self._latest = dict(zip(_coordinates(own), vector, strict=True))
+            tried = response
+            if levels := response.year_levels:
+                tried = response.with_term(levels, YearLevels.of(known, self.portfolio))
+            start = self._start(tried)
+            likelihood, mode = learn(tried.count_risk.yearly_likelihood(tried, known), start)
+            vector = (mode or posterior_mode(likelihood, start=start)).vector
+            self._latest = dict(zip(_coordinates(tried), vector, strict=True))
             position = year - yearly.years[0]
-            found = []
-            for panel in panels(likelihood.structure, vector, yearly):
+            kept = []
+            for panel in panels(likelihood.response, vector, yearly):
                 predicted = panel.predicted(position)
-                found.append(special.xlogy(panel.claims[position], predicted) - predicted)
-            self._scores[key] = np.concatenate(found)
+                kept.append(special.xlogy(panel.claims[position], predicted) - predicted)
+            self._scores[key] = np.concatenate(kept)
         return self._scores[key]
 
-    def _left_out(self, structure: Structure) -> Array:
+    def _left_out(self, response: Response) -> Array:
         """Each history's log likelihood, less an equal share of the effective parameters."""
-        posterior = self.whole(structure)
-        mode, yearly = posterior.mode, self.portfolio.yearly
-        likelihood = yearly_likelihood(posterior.structure, yearly)
+        density = self.whole(response)
+        mode, yearly = density.mode, self.portfolio.yearly
+        likelihood = response.count_risk.yearly_likelihood(density.response, yearly)
         information = Objective(likelihood, np.zeros(len(mode.vector))).curvature(mode.vector)
-        whitening = mode.whitening()
+        whitening = mode.whitening
         parameters = max(np.trace(whitening.T @ information @ whitening), 0)
         values = likelihood.pointwise(mode.vector[None], np.arange(len(likelihood.weights)))[0]
         return values - parameters / likelihood.weights.sum()
 
-    def _start(self, structure: Structure) -> Array | None:
-        if not self._latest or not structure.family.takes_factors:
+    def _start(self, response: Response) -> Array | None:
+        if not self._latest or not response.family.takes_factors:
             return None
         usual = {"dispersion": -0.5, FORGETTING: -2.5}
-        return np.array(
-            [self._latest.get(k, usual.get(k[0], 0.0)) for k in _coordinates(structure)]
-        )
+        return np.array([self._latest.get(k, usual.get(k[0], 0.0)) for k in _coordinates(response)])
 
 
-def _coordinates(structure: Structure) -> list[tuple[str, str]]:
-    blocks = ((name, label) for name, labels in structure.blocks.items() for label in labels)
-    return [*((name, "") for name in structure.scalars), *blocks]
+def _coordinates(response: Response) -> list[tuple[str, str]]:
+    blocks = ((block.name, label) for block, labels in response.blocks.items() for label in labels)
+    return [*((name, "") for name in response.scalars), *blocks]
 
 
-def _table_of(posterior: Posterior, next_level: float | str | None) -> dict[str, float]:
+def _table_of(density: PosteriorDensity, next_level: float | str | None) -> dict[str, float]:
     """A newcomer's premium and two relativities, at the book's mean a priori rate."""
-    structure, vector = posterior.structure, posterior.mode.vector
-    structure = structure.at_level(next_level) if structure.trend else structure
-    exposure = posterior.portfolio.by_segment("exposure")
-    level = np.average(np.exp(structure.log_levels(vector)), weights=exposure)
+    response, vector = density.response, density.mode.vector
+    response = response.at_level(next_level) if response.year_levels else response
+    exposure = density.portfolio.by_segment("exposure")
+    level = np.average(np.exp(response.log_levels(vector)), weights=exposure)
     cells = History.of(*zip((0, 0), *_CELLS.values(), strict=True))
-    first, *others = np.ravel(structure.model(vector, level).moment(1, cells))
+    first, *others = np.ravel(response.risk.family_at(vector, level).moment(1, cells))
     return {"premium": first, **dict(zip(_CELLS, 100 * np.array(others) / first, strict=True))}
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 from bayesbm.checks.misses import LEAST_EXPECTED, MATERIAL, contrasted, fails, is_testable
 from bayesbm.families.history import History
 from bayesbm.fitting.fit import Fit
-from bayesbm.model.pasts import Panel, panels
+from bayesbm.model.panels import Panel, panels
 from bayesbm.numerics import Array
 
 _GROUPS = ("0", "1", "2+")
@@ -93,14 +93,14 @@ def _dispersions(panel: Panel) -> Array:
 
 def persistence(fit: Fit, gaps: Array, claims_end_cover: bool) -> tuple[pd.DataFrame, pd.DataFrame]:
     """By the claims of the year before, and by lag. `gaps` are those of the years' levels."""
-    yearly, structure = fit.portfolio.yearly, fit.structure
+    yearly, response = fit.portfolio.yearly, fit.response
     levels = np.ones(int(np.ptp(yearly.year)) + 1)
     levels[yearly.years - yearly.years[0]] += gaps
     # Within a year, the risk's variance shows only in Poisson counts that no claim cuts short.
-    shows_variance = structure.family.takes_factors and not claims_end_cover
+    shows_variance = response.family.takes_factors and not claims_end_cover
     lags = np.arange(0 if shows_variance else 1, len(levels))
     after, lagged = np.zeros((6, len(_GROUPS))), np.zeros((len(lags), 6))
-    for panel in panels(structure, fit.centre, yearly):
+    for panel in panels(response, fit.centre, yearly):
         years = _Years.of(panel, levels)
         after += years.after_claims()
         lagged += [years.at_lag(lag) for lag in lags.tolist()]

@@ -8,15 +8,15 @@ import pandas as pd
 from bayesbm.display import as_option
 from bayesbm.fitting.fit import Fit
 from bayesbm.model.names import AGEING, PAIRS, TREND, ModelName
-from bayesbm.model.rating import band_edges
+from bayesbm.model.terms.formula import Formula
+from bayesbm.model.terms.levels import Levels
+from bayesbm.model.terms.line import Line
+from bayesbm.model.terms.training import given_bands
 
 
 def option_with_part(fit: Fit, part: str) -> str:
     """Return the option that fits this model with a further part."""
-    name = fit.structure.model_name.plus(part)
-    if part == AGEING or not fit.structure.family.takes_factors:
-        name = ModelName("poisson-gamma", name.parts)
-    return f"--families {name}"
+    return f"--families {fit.response.model_name.able_to_take(part)}"
 
 
 def option_adding(fit: Fit, option: str, columns: Iterable[str]) -> str:
@@ -26,31 +26,32 @@ def option_adding(fit: Fit, option: str, columns: Iterable[str]) -> str:
 
 
 def for_factor(fit: Fit, name: str) -> str:
-    rating, segments = fit.structure.rating, fit.portfolio.segments
+    rating, segments = fit.response.rating, fit.portfolio.segments
     if name not in segments:
         return "The given tariff is too steep or too flat: add rating factors to it with --factors."
-    if name not in {column for term in rating.terms for column in term.split(":")}:
+    if name not in rating.columns:
         return f'"{name}" is not in the model: add it to the formula.'
     if segments[name].dtype.kind != "f":
         return (
             "Its effect may depend on another factor. In --factors, two names that are joined by "
             "a colon are crossed."
         )
-    if rating.formula:
+    term = rating.term_of(name)
+    if isinstance(term, Formula):
         return f"Give it a freer curve in the formula, such as cr({name}, df=6)."
-    if name in rating.knots or name in rating.edges:
+    if not isinstance(term, Line):
         return "Its shape still misses: in its place, give edges of your own with --bands."
     smoothed = option_adding(fit, "smooth", [name])
     return f'"{name}" does not act as a straight line: give {smoothed}.'
 
 
 def for_useless_factor(fit: Fit, name: str) -> str:
-    if fit.structure.rating.formula:
+    if fit.response.find(Formula):
         return "Take it out of the formula, or merge its levels."
     if ":" in name:
-        terms = [term for term in fit.structure.rating.terms if term != name] + name.split(":")
+        terms = [term for term in fit.response.rating.factors if term != name] + name.split(":")
         # Numbers are labels within a crossed factor, and must stay so.
-        bands = band_edges(fit.portfolio)
+        bands = given_bands(fit.portfolio)
         numbers = [
             column
             for column in name.split(":")
@@ -60,7 +61,7 @@ def for_useless_factor(fit: Fit, name: str) -> str:
         return f"Give {as_option('factors', ','.join(dict.fromkeys(terms)))}{labels}."
     remaining = (
         ":".join(column for column in term.split(":") if column != name)
-        for term in fit.structure.rating.terms
+        for term in fit.response.rating.factors
     )
     options = fit.portfolio.origin["options"]
     naming = [*options.get("categorical", ()), *options.get("smooth", ())]
@@ -76,19 +77,19 @@ def _are_numbers(labels: pd.Series) -> bool:
 
 def for_pair(fit: Fit, names: tuple[str, str], is_of_claims: bool) -> str:
     """Interactions that are shrunk exist only for the claim frequency."""
-    structure = fit.structure
-    if is_of_claims and not structure.pairs and PAIRS not in fit.rejected:
+    response = fit.response
+    if is_of_claims and PAIRS not in response.model_name and PAIRS not in fit.rejected:
         return f"Give {option_with_part(fit, PAIRS)}."
-    terms, levels = structure.rating.terms, structure.rating.levels
-    are_labels = all(name in levels and name not in structure.rating.edges for name in names)
-    if structure.rating.formula or not are_labels:
+    terms = response.rating.factors
+    with_levels = {term.factor.name for term in response.rating.terms if type(term) is Levels}
+    if not with_levels.issuperset(names):
         return "Cross the two in the model, with any number in --bands."
     others = [term for term in terms if term not in names]
     return f"Cross them, with {as_option('factors', ','.join([*others, ':'.join(names)]))}."
 
 
 def for_period(fit: Fit) -> str:
-    if fit.structure.trend:
+    if fit.response.year_levels:
         return "Each year has a level of its own, so see whether that year's rows are sound."
     if TREND in fit.rejected:
         return (
@@ -99,7 +100,7 @@ def for_period(fit: Fit) -> str:
 
 
 def for_persistence(fit: Fit, after_claims: pd.DataFrame, by_lag: pd.DataFrame) -> str:
-    name = fit.structure.model_name
+    name = fit.response.model_name
     if _risk_fades(after_claims, by_lag):
         fading = "Old claims tell less than the table says."
         if AGEING in fit.rejected:

@@ -19,10 +19,10 @@ from bayesbm.checks.misses import MATERIAL, contrasted, fails, is_testable
 from bayesbm.checks.yearly_levels import YearlyLevels
 from bayesbm.families.history import History
 from bayesbm.fitting.fit import Fit
-from bayesbm.model.curves import quantile_edges
-from bayesbm.model.pasts import a_priori_rates, panels
-from bayesbm.model.rating import band_edges
-from bayesbm.model.trend import season_errors
+from bayesbm.model.panels import a_priori_rates, panels
+from bayesbm.model.seasons import season_errors
+from bayesbm.model.terms.quantiles import quantile_edges
+from bayesbm.model.terms.training import given_bands
 from bayesbm.numerics import Array
 from bayesbm.portfolio.cells.labels import band_names
 from bayesbm.portfolio.census import TARIFF
@@ -63,7 +63,7 @@ class Residuals:
 
     @cached_property
     def rates(self) -> Array:
-        return a_priori_rates(self.fit.structure, self.fit.centre, self.fit.portfolio.yearly)
+        return a_priori_rates(self.fit.response, self.fit.centre, self.fit.portfolio.yearly)
 
     @cached_property
     def claims(self) -> Array:
@@ -74,10 +74,10 @@ class Residuals:
             return claims
         at, claims = yearly.starts[rows], claims.astype(float)
         exposure, least = yearly.parts["exposure"].to_numpy()[at], claims[at]
-        rates, structure = self.rates[yearly.parts["segment"].to_numpy()[at]], self.fit.structure
-        level = rates if structure.family.takes_factors else np.exp(self.fit.centre[0])
+        rates, response = self.rates[yearly.parts["segment"].to_numpy()[at]], self.fit.response
+        level = rates if response.family.takes_factors else np.exp(self.fit.centre[0])
         counts = np.arange(least.max()).astype(int)[:, None]
-        model = structure.model(self.fit.centre, level)
+        model = response.risk.family_at(self.fit.centre, level)
         chances = np.exp(model.log_marginal(History(exposure, counts, 0 * exposure)))
         chances *= counts < least
         rest = 1 - chances.sum(axis=0)
@@ -107,7 +107,7 @@ class Residuals:
     def factors(self) -> dict[str, Levels]:
         """Each factor's levels, with numbers in bands."""
         portfolio = self.fit.portfolio
-        exposure, edges = portfolio.by_segment("exposure"), band_edges(portfolio)
+        exposure, edges = portfolio.by_segment("exposure"), given_bands(portfolio)
         return {
             name.strip("()") if name == TARIFF else name: _levels(values, exposure, edges.get(name))
             for name, values in portfolio.segments.items()
@@ -152,7 +152,7 @@ class Residuals:
     def _frequencies(self, years: Array, sums: Array, seasons: Array) -> YearlyLevels:
         """The levels of a fitted trend are taken out, so that all years meet the same tariff."""
         _, _, actual, _, charged, modelled, observed = sums[:7]
-        due = charged / self.fit.structure.year_factors(self.fit.centre, years)
+        due = charged / self.fit.response.year_factors(self.fit.centre, years)
         due *= actual.sum() / due.sum()
         dispersion = max(modelled.sum(), observed.sum()) / charged.sum()
         return YearlyLevels(years, actual / due, 1 / (dispersion / due + seasons**2))
@@ -166,7 +166,7 @@ class Residuals:
         at_risk, by_cell = np.zeros(len(LENGTH_BANDS)), np.zeros((3, len(yearly.year)))
         is_complete = in_complete_year(fit.portfolio)
         sums = [np.zeros((9, len(own.levels))) for own in groupings]
-        for panel in panels(fit.structure, fit.centre, yearly):
+        for panel in panels(fit.response, fit.centre, yearly):
             starts = yearly.starts[panel.rows.start : panel.rows.stop + 1]
             at, starts = slice(starts[0], starts[-1]), starts - starts[0]
             cell, exposure, claims = (

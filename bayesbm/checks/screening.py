@@ -24,9 +24,7 @@ from bayesbm.display import as_option, as_share
 from bayesbm.errors import counted
 from bayesbm.fitting.fit import Fit
 from bayesbm.limits import LEVELS
-from bayesbm.model.cost_basis import Basis
-from bayesbm.model.pasts import a_priori_rates, panels
-from bayesbm.model.size_structure import SizeStructure
+from bayesbm.model.panels import a_priori_rates, panels
 from bayesbm.numerics import Array
 from bayesbm.portfolio.unused_columns import UnusedColumns
 from bayesbm.portfolio.years import Yearly
@@ -50,7 +48,7 @@ class Screening(Result):
 
 
 @dataclass(frozen=True)
-class _Response:
+class _Target:
     """What is predicted of some rows, for one policy each. Every year is at its own level."""
 
     name: str
@@ -63,7 +61,7 @@ class _Response:
     expected: Array
     variance: Array
 
-    def at_yearly_levels(self, year: Array) -> "_Response":
+    def at_yearly_levels(self, year: Array) -> "_Target":
         def levelled(values: Array) -> Array:
             actual, total = (np.bincount(year, self.weight * v) for v in (self.actual, values))
             return values * (actual / np.maximum(total, 1e-300))[year]
@@ -104,7 +102,7 @@ def screen(fit: Fit, unused: UnusedColumns) -> Screening:
     return Screening(title, frame, notes=notes, finding=finding, excluded=unused.excluded)
 
 
-def _responses(fit: Fit, rows: pd.DataFrame) -> Iterator[_Response]:
+def _responses(fit: Fit, rows: pd.DataFrame) -> Iterator[_Target]:
     portfolio = fit.portfolio
     year = np.zeros(len(rows), np.int64)
     if not portfolio.why_not_yearly():
@@ -117,7 +115,7 @@ def _responses(fit: Fit, rows: pd.DataFrame) -> Iterator[_Response]:
         yield size.at_yearly_levels(position[size.rows])
 
 
-def _frequency(fit: Fit, rows: pd.DataFrame, year: Array) -> _Response:
+def _frequency(fit: Fit, rows: pd.DataFrame, year: Array) -> _Target:
     policy, weight, claims = (rows[name].to_numpy() for name in ("policy", "weight", "claims"))
     exposure, width = (rows["exposure"] * rows["reported"]).to_numpy(), len(fit.portfolio.segments)
     cells, cell = np.unique((year - year.min()) * width + rows["segment"], return_inverse=True)
@@ -126,28 +124,27 @@ def _frequency(fit: Fit, rows: pd.DataFrame, year: Array) -> _Response:
     yearly = Yearly(
         histories, pd.DataFrame(parts), None, cells % width, cells // width + year.min()
     )
-    moments = [panel.moments for panel in panels(fit.structure, fit.centre, yearly)]
+    moments = [panel.moments for panel in panels(fit.response, fit.centre, yearly)]
     mean, spread = np.concatenate(moments, axis=-1)[:, year - year.min(), policy]
-    a_priori = exposure * a_priori_rates(fit.structure, fit.centre, yearly)[cell]
+    a_priori = exposure * a_priori_rates(fit.response, fit.centre, yearly)[cell]
     expected = a_priori * mean * Leaving.of(fit).survivor_factor(a_priori, mean, spread)
     variance = expected + a_priori**2 * np.nan_to_num(spread)
     every = np.arange(len(rows))
-    return _Response(_FREQUENCY, every, policy, weight, claims, a_priori, expected, variance)
+    return _Target(_FREQUENCY, every, policy, weight, claims, a_priori, expected, variance)
 
 
-def _size(sizes: Fit, rows: pd.DataFrame) -> _Response | None:
+def _size(sizes: Fit, rows: pd.DataFrame) -> _Target | None:
     """Costs are measured in mean claims of their segment."""
-    rows, structure = rows[rows["claims"] > 0], sizes.structure
+    rows, response = rows[rows["claims"] > 0], sizes.response
     policy, weight, claims, amount, period, segment = (
         rows[name].to_numpy()
         for name in ("policy", "weight", "claims", "amount", "period", "segment")
     )
-    basis, price = Basis(), np.ones(len(rows))
-    if isinstance(structure, SizeStructure):
-        levels = np.exp(structure.log_levels(sizes.centre))
-        levels *= structure.paid_shares(structure.linear_terms)
-        balance, basis = structure.balance, structure.basis
-        price = balance.floor + balance.loading * balance.collective * levels[segment]
+    risk = response.size_risk
+    design, balance, basis = response.design_of(sizes.portfolio.segments), risk.balance, risk.basis
+    levels = risk.amount_units(np.exp(response.log_levels(sizes.centre, design)))
+    levels = levels * risk.paid_shares(design)
+    price = balance.floor + balance.loading * balance.collective * levels[segment]
     relative = np.maximum(basis.cost(claims, amount, period), 0) / (claims * price)
     if len(rows) < 2 or not (cap := np.quantile(relative, CAPPED_AT)):
         return None
@@ -155,12 +152,12 @@ def _size(sizes: Fit, rows: pd.DataFrame) -> _Response | None:
     actual = claims * relative / np.average(relative, weights=weight * claims)
     variance = claims * np.average((actual - claims) ** 2 / claims, weights=weight)
     expected = claims.astype(float)
-    return _Response(
+    return _Target(
         _SIZE, rows.index.to_numpy(), policy, weight, actual, expected, expected, variance
     )
 
 
-def _test(values: pd.Series, response: _Response, tests: int) -> dict[str, object]:
+def _test(values: pd.Series, response: _Target, tests: int) -> dict[str, object]:
     """A column fails if one group of rows clearly differs, or if its groups do so together."""
     group, labels, cuts = _groups(values)
     group, weight = group[response.rows], response.weight

@@ -1,20 +1,44 @@
 """From the data to one model: the best family, and then the parts that earn their place."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from bayesbm.checks.comparison import Comparison, Ranking, contenders, fit_candidates
 from bayesbm.checks.part_choice import PartChoice, choose_parts, parts_to_try
+from bayesbm.fitting.density import PosteriorDensity
 from bayesbm.fitting.fit import Fit
-from bayesbm.fitting.posterior import Posterior
-from bayesbm.fitting.sampling import Sampling, fit_or_fall_back
-from bayesbm.model.structure import PART_OF
+from bayesbm.fitting.methods.estimate import Sampling
+from bayesbm.fitting.sampling import fit_or_fall_back, idle_options
+from bayesbm.model.assembly import PART_OF
+from bayesbm.model.terms.planning import RatingPlan
 from bayesbm.portfolio.options import listed_names
 from bayesbm.portfolio.portfolio import Portfolio
 from bayesbm.portfolio.reduction import as_portfolio
 from bayesbm.portfolio.sources import Source
 
 AUTO = "auto"
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """The models to choose among."""
+
+    # None stands for the usual families.
+    families: Sequence[str] | None
+    # The parts to try on the best family.
+    parts: Sequence[str] = ()
+    priors: Mapping[str, str] = field(default_factory=dict)
+    next_level: float | str | None = None
+
+    @property
+    def family_priors(self) -> dict[str, str]:
+        """The priors without those of the parts that are still to be tried."""
+        named = "+".join(self.families or ())
+        return {
+            name: text
+            for name, text in self.priors.items()
+            if PART_OF.get(name) not in self.parts or PART_OF[name] in named
+        }
 
 
 @dataclass
@@ -25,15 +49,15 @@ class Selection:
     choice: PartChoice | None
 
     @property
-    def with_parts(self) -> Posterior | None:
-        return self.choice.posterior if self.choice else None
+    def with_parts(self) -> PosteriorDensity | None:
+        return self.choice.density if self.choice else None
 
     def rejected(self, chosen: Fit) -> frozenset[str]:
         """Return the names of the models and of the parts that were tried and not chosen."""
         names = set(self.ranking.families)
         if self.choice:
             names |= {*self.choice.frame["model"], *self.choice.frame["part"]}
-        return frozenset(names - {"", chosen.family, *chosen.structure.model_name.parts})
+        return frozenset(names - {"", chosen.family, *chosen.response.model_name.parts})
 
     def comparison(self, chosen: Fit) -> Comparison:
         """The ranking, with the chosen model in it."""
@@ -49,27 +73,16 @@ class Selection:
 
 
 def select(
-    portfolio: Portfolio,
-    families: Sequence[str] | None,
-    parts: Sequence[str],
-    priors: Mapping[str, str],
-    sampling: Sampling,
-    approximation: Sampling | None,
-    formula: str | None = None,
-    next_level: float | str | None = None,
+    plan: RatingPlan, candidates: Candidates, sampling: Sampling, approximation: Sampling | None
 ) -> Selection:
-    named = "+".join(families or ())
-    own = {
-        key: text
-        for key, text in priors.items()
-        if PART_OF.get(key) not in parts or PART_OF[key] in named
-    }
-    ranking = Ranking(fit_candidates(portfolio, families, own, sampling, approximation, formula))
+    families, parts, next_level = candidates.families, candidates.parts, candidates.next_level
+    fits = fit_candidates(plan, families, candidates.family_priors, sampling, approximation)
+    ranking = Ranking(fits)
     ranked = ranking.result().fits
     leader = next((fit for fit in contenders(ranked) if fit.converged), ranked[0])
-    if not leader.structure.family.outcome.counts or not (parts or next_level is not None):
+    if not leader.response.is_frequency or not (parts or next_level is not None):
         return Selection(ranking, leader, None)
-    choice = choose_parts(leader.posterior, parts, priors, sampling.method, next_level)
+    choice = choose_parts(leader.density, parts, candidates.priors, sampling.method, next_level)
     return Selection(ranking, leader, choice)
 
 
@@ -81,9 +94,9 @@ def rough_approximation(portfolio: Portfolio, sampling: Sampling) -> Sampling:
     return replace(sampling, method="laplace", draws=draws)
 
 
-def fit_chosen(posterior: Posterior, sampling: Sampling) -> Fit:
+def fit_chosen(density: PosteriorDensity, sampling: Sampling) -> Fit:
     """The user did not name this model, so a method that cannot serve it gives way to NUTS."""
-    return fit_or_fall_back(posterior, sampling, sampling)
+    return fit_or_fall_back(density, sampling, sampling)
 
 
 def compare(
@@ -91,6 +104,7 @@ def compare(
     families: Sequence[str] | None = None,
     *,
     method: str = "auto",
+    sampler: str | None = None,
     seed: int = 1,
     draws: int = 1000,
     chains: int = 4,
@@ -108,7 +122,7 @@ def compare(
     method : str
         As for `fit`. "auto" is NUTS; with rating factors it is the Laplace approximation wherever
         that holds. Under "ml" and "moments", elpd is the log-likelihood less the parameters.
-    seed, draws, chains
+    sampler, seed, draws, chains
         As for `fit`.
     priors : mapping, optional
         Each goes to the families that have its parameter.
@@ -133,14 +147,16 @@ def compare(
     if isinstance(data, list | tuple):
         return Ranking(data).result()
     families = listed_names(families or ())
-    sampling = Sampling("nuts" if method == AUTO else method, seed, draws, chains)
+    sampling = Sampling("nuts" if method == AUTO else method, seed, draws, chains, sampler)
     tried, portfolio = parts_to_try(parts, families), as_portfolio(data)
     is_approximate = method == AUTO and len(portfolio.segments) > 1
     approximation = replace(sampling, method="laplace") if is_approximate else None
-    found = select(portfolio, families, tried, priors or {}, sampling, approximation)
-    chosen = found.leader
-    if found.with_parts:
-        chosen = fit_chosen(found.with_parts, approximation or sampling)
-    comparison = found.comparison(chosen)
-    comparison.warnings += sampling.idle_options(priors or {}, comparison.fits)
+    selection = select(
+        RatingPlan(portfolio), Candidates(families, tried, priors or {}), sampling, approximation
+    )
+    chosen = selection.leader
+    if selection.with_parts:
+        chosen = fit_chosen(selection.with_parts, approximation or sampling)
+    comparison = selection.comparison(chosen)
+    comparison.warnings += idle_options(sampling, priors or {}, comparison.fits)
     return comparison

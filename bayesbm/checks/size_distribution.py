@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from bayesbm.fitting.fit import Fit
+from bayesbm.model.likelihoods.sizes import SizeLikelihood
 from bayesbm.model.observations import Observations
 from bayesbm.model.random_claims import draw_claims
-from bayesbm.model.size_likelihood import SizeLikelihood
 from bayesbm.numerics import Array
 
 _QUANTILES = np.array([0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99, 0.999])
@@ -18,10 +18,8 @@ _STANDARD_ERRORS, _MATERIAL_SHARE, _MATERIAL_RATIO = 4.0, 0.1, 2.0
 
 def size_distribution(sizes: Fit, seen: Observations) -> pd.DataFrame:
     """The share of observations whose average claim reaches each amount, up to the cap."""
-    averages, likelihood = seen.excess / seen.claims, sizes.likelihood
-    cap, start = np.inf, 0.0
-    if isinstance(likelihood, SizeLikelihood):
-        cap, start = likelihood.structure.basis.cap, likelihood.structure.basis.threshold
+    averages, basis = seen.excess / seen.claims, sizes.response.size_risk.basis
+    cap, start = basis.cap, basis.threshold
     probabilities = _QUANTILES[seen.count * np.minimum(1 - _QUANTILES, _QUANTILES) >= _LEAST_BEYOND]
     amounts, first = np.unique(seen.quantiles(averages, probabilities), return_index=True)
     is_modelled = start + amounts <= cap * (1 + 1e-9)
@@ -45,10 +43,10 @@ def _replicates(sizes: Fit, seen: Observations) -> Array:
     rng, likelihood, vector = np.random.default_rng(sizes.seed), sizes.likelihood, sizes.centre
     weights = seen.weights[seen.owner]
     rows = rng.choice(len(weights), _REPLICATES, p=weights / weights.sum())
-    claims, structure = seen.claims[rows], sizes.structure
+    claims, response = seen.claims[rows], sizes.response
     if isinstance(likelihood, SizeLikelihood):
         laws = likelihood.hyper(vector, likelihood.rows)
         picked = {name: np.broadcast_to(own, len(weights))[rows] for name, own in laws.items()}
         return likelihood.family.from_hyper(**picked).draw_totals(rng, claims) / claims
-    hyper = structure.hyper(vector, np.exp(structure.log_levels(vector)))
-    return draw_claims(structure.family, hyper, claims[:, None], rng)[:, 0] / claims
+    hyper = response.risk.hyper(vector, np.exp(response.log_levels(vector)))
+    return draw_claims(response.family, hyper, claims[:, None], rng)[:, 0] / claims

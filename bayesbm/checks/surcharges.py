@@ -11,7 +11,7 @@ from bayesbm.checks.cost_tables import CostedBook
 from bayesbm.checks.misses import Finding
 from bayesbm.errors import counted_policies
 from bayesbm.fitting.fit import Fit
-from bayesbm.model.pasts import Panel, panels
+from bayesbm.model.panels import Panel, panels
 from bayesbm.numerics import Array
 
 LARGEST_RELATIVITIES, CLAIM_INCENTIVE = "largest relativities", "reporting a claim"
@@ -120,7 +120,7 @@ def claim_incentive(book: CostedBook, now: Surcharges) -> Finding:
 
 
 def _panels(fit: Fit) -> Iterator[Panel]:
-    return panels(fit.structure, fit.centre, fit.portfolio.yearly)
+    return panels(fit.response, fit.centre, fit.portfolio.yearly)
 
 
 def _next_year(panel: Panel) -> Array:

@@ -15,7 +15,8 @@ from bayesbm.checks.persistence import persistence
 from bayesbm.checks.residuals import Residuals, Total
 from bayesbm.checks.yearly_levels import Change, Forecast, YearlyLevels
 from bayesbm.display import as_change
-from bayesbm.errors import InputError, counted
+from bayesbm.errors import counted
+from bayesbm.fitting.draws import fit_of_counts
 from bayesbm.fitting.fit import Fit
 from bayesbm.portfolio.development import REPORTED
 from bayesbm.result import Result
@@ -73,16 +74,18 @@ def tariff_check(fit: Fit) -> TariffCheck:
     >>> bm.tariff_check(bm.fit(book, "poisson", method="ml")).failed
     ['persistence after claims', 'persistence by lag']
     """
-    if not isinstance(fit, Fit) or not fit.structure.family.outcome.counts:
-        raise InputError("A tariff needs a fit of claim counts. Make one with `bayesbm fit --out`.")
-    residuals, notes = Residuals(fit), []
+    return checks_of(Residuals(fit_of_counts(fit, "A tariff")))
+
+
+def checks_of(residuals: Residuals) -> TariffCheck:
+    fit, notes = residuals.fit, []
     if np.isfinite(residuals.overall):
         misses = residuals.misses()
         tables, total, frequencies = misses.tables, _total(misses.total), misses.frequencies
         has_years = "by period" in tables
-        drift = frequencies.drift() if has_years and not fit.structure.trend else None
+        drift = frequencies.drift() if has_years and not fit.response.year_levels else None
         forecast = Forecast(misses.total.std_error / misses.total.actual, drift)
-        if fit.structure.rating.names:
+        if fit.response.rating:
             tables[_HELD_OUT] = held_out_factors(fit, residuals.claims)
         found = [
             *_factors(fit, tables),

@@ -182,7 +182,7 @@ def fit(
         costs = bm.cost_check(fitted)
         tables |= {"cost checks": costs.frame, **costs.tables}
         warnings, notes = warnings + costs.warnings, [*notes, costs.notes[0]]
-    if fitted.structure.family.outcome.counts:
+    if fitted.response.is_frequency:
         checks = bm.tariff_check(fitted)
         tables["tariff checks"], warnings = checks.frame, warnings + checks.warnings
     _print(bm.Result(title, frame, tables, notes, warnings), form, show)

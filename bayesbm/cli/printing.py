@@ -13,9 +13,9 @@ import pandas as pd
 from bayesbm.cli.advice import adapted
 from bayesbm.display import format_number, grid_of, in_parts
 from bayesbm.errors import check_choice
-from bayesbm.export import mark_unbounded, spreadsheet_csv, with_excel_mark
 from bayesbm.fitting.diagnostics import FAILED
 from bayesbm.result import Result
+from bayesbm.table_files import mark_unbounded, spreadsheet_csv, with_excel_mark
 
 _ALWAYS_SHOWN = ("balance", "quality", "claim by age", "best rules", "income", "by size")
 

@@ -214,7 +214,7 @@ def _shown(owa: Numbers) -> str:
 
 def _expert(model: Model, segment: Segment) -> Draws:
     opened = open_model(model)
-    has_factors = isinstance(opened, Fit) and len(opened.structure.segments.columns) > 0
+    has_factors = isinstance(opened, Fit) and len(opened.response.segments.columns) > 0
     return draws_of(opened, segment if has_factors else None)
 
 

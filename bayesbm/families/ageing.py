@@ -64,6 +64,11 @@ class AgeingGamma(PoissonMixture):
         FORGETTING: "lognormal:-2.3,1.5"
     }
 
+    timing_notes = (
+        "Claims age, and a cell has its claims spread evenly over its years. A recent claim "
+        "costs more than that, and an old one less: see the table of a claim by its age.",
+    )
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if np.max(self.ageing) > 1:
@@ -74,6 +79,29 @@ class AgeingGamma(PoissonMixture):
         lasting = PoissonGamma.from_hyper(**hyper)
         kept = np.maximum(np.exp(-hyper[FORGETTING]), 1e-100)
         return cls.unchecked(**lasting.parameters(), ageing=kept)
+
+    def at_mean(self, mean: float) -> Self:
+        return self.unchecked(shape=self.shape, rate=self.shape / mean, ageing=self.ageing)
+
+    @property
+    def autocorrelation(self) -> Array:
+        return np.broadcast_to(np.ravel(self.ageing), self.rows)
+
+    def one_claim_histories(self, years: int) -> DatedHistory:
+        # Years run down, and the first history has no claim.
+        claims = np.eye(years, years + 1, 1, dtype=int)[::-1]
+        belief = self.belief_after(np.stack([np.atleast_2d(self.prior_mean())] * years), claims)
+        totals = np.full(years + 1, float(years)), claims.sum(axis=0), np.zeros(years + 1)
+        return DatedHistory(*totals, belief.aged(1 / self.shape, self.ageing))
+
+    def remaining_variance(self, years: Array) -> Array:
+        rate, dispersion, kept = (
+            np.ravel(x)[0] for x in (self.prior_mean(), 1 / self.shape, self.ageing)
+        )
+        scales = [dispersion]
+        for _ in range(int(years.max())):
+            scales.append(RelativeRisk(1, scales[-1]).given(rate, 0).aged(dispersion, kept).scale)
+        return rate**2 * np.array(scales)[years]
 
     def lasting(self) -> PoissonGamma:
         return PoissonGamma.unchecked(shape=self.shape, rate=self.rate)
@@ -100,7 +128,7 @@ class AgeingGamma(PoissonMixture):
         mean, scale = self._belief(history)
         return PoissonGamma.unchecked(shape=mean / scale, rate=self.rate / self.shape / scale)
 
-    def unaged_like(self, history: History) -> History:
+    def lasting_equivalent(self, history: History) -> History:
         """The history that gives the same belief without ageing, for a model with one row.
 
         Where that would take fewer claims than none, it is the clean one with the same mean.

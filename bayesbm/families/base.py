@@ -7,6 +7,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from bayesbm import limits
 from bayesbm.errors import InputError
 from bayesbm.families.history import NEWCOMER, History
 from bayesbm.families.outcomes import ALWAYS, Condition, Outcome
@@ -16,6 +17,8 @@ FAMILIES: dict[str, type["Family"]] = {}
 # Such as poisson-gamma+ageing, whose belief is not the prior times a likelihood of totals.
 VARIANTS: dict[str, type["Family"]] = {}
 DISPERSION_PRIOR = "lognormal:-0.7,2.5"
+# A sum over claim counts takes each of the first so many, and then ever fewer of them.
+_EXACT_COUNTS = 200
 
 
 class Family(ABC):
@@ -147,14 +150,6 @@ class Family(ABC):
     def linex1(self, c: Real, history: History) -> Array | None:
         return None
 
-    def updated(self, history: History) -> "Family | None":
-        """The belief as a model of its own, where that is not the prior times the likelihood."""
-        return None
-
-    def lasting(self) -> "Family":
-        """The same prior, for a risk that never changes."""
-        return self
-
     def credibility(self, years: Array) -> Array | None:
         """The weight of the policy's own experience, if the net premium is linear in it."""
         return None
@@ -178,6 +173,66 @@ class Family(ABC):
     def locate(self) -> tuple[Real, Real]:
         """Roughly where the log risk lies, and how widely."""
         return np.log(self.prior_mean()), 1.0
+
+    def at_mean(self, mean: float) -> "Family":
+        """Return the same relative risks around another mean, for a family that takes factors."""
+        level, *_ = hyper = self.to_hyper()
+        return self.from_hyper(**hyper | {level: mean + 0 * hyper[level]})
+
+    # How the risk moves through time. The defaults are those of a risk that never changes.
+
+    # What a reader of a table by years and claims must know about the timing of claims.
+    timing_notes: ClassVar[tuple[str, ...]] = ()
+
+    @property
+    def autocorrelation(self) -> Array:
+        """The correlation of a policy's risk in one year with that in the next, for each row."""
+        return np.ones(self.rows)
+
+    def lasting(self) -> "Family":
+        """Return the same prior, for a risk that never changes."""
+        return self
+
+    def lasting_equivalent(self, history: History) -> History:
+        """Return the history after which `lasting` has the belief that this model has."""
+        return history
+
+    def updated(self, history: History) -> "Family | None":
+        """Return the belief as a model of its own, if it is not the prior times the likelihood."""
+        return None
+
+    def one_claim_histories(self, years: int) -> History | None:
+        """Return a clean history of so many years, and then one for each age of a single claim.
+
+        Return None if the age of a claim makes no difference.
+        """
+        return None
+
+    def remaining_variance(self, years: Array) -> Array:
+        """Return the variance of the risk given so many years of claim counts, on average.
+
+        The model must have one row.
+        """
+        rate = np.ravel(self.prior_mean())[0]
+        beyond = np.geomspace(_EXACT_COUNTS, limits.CLAIMS_PER_HISTORY, 150).round()
+        counts = np.unique(np.r_[np.arange(_EXACT_COUNTS), beyond])
+        if rate * years.max() < 1:
+            counts = counts[:_EXACT_COUNTS]
+        history = History.of(np.maximum(years, 1).repeat(len(counts)), np.tile(counts, len(years)))
+        with np.errstate(all="ignore"):
+            variances = self.moment(2, history) - self.moment(1, history) ** 2
+            terms = np.nan_to_num(np.exp(self.log_marginal(history)) * variances)
+        posterior = terms.reshape(len(years), -1) @ np.gradient(counts)
+        prior = np.ravel(self.moment(2, NEWCOMER))[0] - rate**2
+        return np.maximum(np.where(years > 0, posterior, prior), 0)
+
+    def simulate(self, rng: np.random.Generator, exposure: Array, gaps: Array) -> Array:
+        """Return risks and claim counts, shaped (2, policy, spell).
+
+        `exposure` is shaped (policy, spell), and `gaps` has the years since each spell before.
+        """
+        risks = np.broadcast_to(self.sample(rng, len(exposure))[:, None], exposure.shape)
+        return np.stack([risks, self.outcome.sample(rng, risks, exposure)])
 
     @property
     def largest_risk(self) -> float:

@@ -64,6 +64,9 @@ class PoissonDiscrete(PoissonMixture):
             total = np.logaddexp(total, term)
         return total
 
+    def at_mean(self, mean: float) -> "PoissonDiscrete":
+        return PoissonDiscrete(self.frequency * mean / self.prior_mean().item(), self.weight)
+
     def atoms(self) -> tuple[Array, Array]:
         return self.frequency[None], self.weight
 

@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayesbm.model.likelihood import Likelihood
+from bayesbm.model.likelihoods.base import Likelihood
+from bayesbm.model.likelihoods.counts import HistoryLikelihood
 from bayesbm.model.optimise import Optimum
-from bayesbm.model.size_likelihood import AnyLikelihood
 from bayesbm.numerics import Array, evenly_spaced, gauss_rules
 from bayesbm.portfolio.portfolio import Portfolio
 
@@ -28,29 +28,31 @@ _TOLERANCE = 1e-4
 
 @dataclass(frozen=True)
 class Condensed:
-    likelihood: AnyLikelihood
-    # From what is smooth on these rows to its values on the original ones.
+    likelihood: Likelihood
+    # Shaped (original row, condensed row). It interpolates a smooth function of the rows.
     spread: sparse.csr_array
 
     @classmethod
-    def unchanged(cls, likelihood: AnyLikelihood) -> "Condensed":
+    def unchanged(cls, likelihood: Likelihood) -> "Condensed":
         return cls(likelihood, sparse.eye_array(len(likelihood.weights), format="csr"))
 
 
 def condense(likelihood: Likelihood, portfolio: Portfolio, mode: Optimum) -> Condensed:
-    """A cheaper likelihood that differs by a constant, or the given one if the check fails."""
-    if len(likelihood.weights) < _WORTH_IT:
+    """Return a cheaper likelihood that differs by a constant, or the given one if there is none."""
+    response = likelihood.response
+    is_by_totals = isinstance(likelihood, HistoryLikelihood) and not likelihood.yearly
+    if not is_by_totals or len(likelihood.weights) < _WORTH_IT:
         return Condensed.unchanged(likelihood)
-    shrink = _by_exposure if likelihood.family.outcome.counts else _by_amount
-    scalars = len(likelihood.structure.scalars)
+    shrink = _by_exposure if response.is_frequency else _by_amount
+    scalars = len(response.scalars)
     others = scalars + evenly_spaced(len(mode.vector) - scalars, _PROBED_COEFFICIENTS)
-    axes = 5 * mode.whitening().T[np.r_[:scalars, others]]
+    axes = 5 * mode.whitening.T[np.r_[:scalars, others]]
     probes = mode.vector + np.concatenate([axes, -axes])
     with np.errstate(all="ignore"):
         exact = likelihood.totals(probes)
         for size, ratio in _SCHEMES:
             smaller, spread = shrink(portfolio, size, ratio)
-            cheaper = Likelihood(likelihood.structure, smaller)
+            cheaper = response.risk.likelihood(response, smaller)
             if np.ptp(cheaper.totals(probes) - exact) < _TOLERANCE:
                 return Condensed(cheaper, spread)
     return Condensed.unchanged(likelihood)
@@ -90,7 +92,7 @@ def _by_amount(portfolio: Portfolio, size: int, ratio: float) -> tuple[Portfolio
 def _condense(
     rows: pd.DataFrame, variable: str, keys: pd.DataFrame, is_simple: Array, size: int
 ) -> tuple[pd.DataFrame, Array, sparse.csr_array]:
-    """The rows that are kept and then the nodes, which rows are kept, and the way back.
+    """Return the kept rows followed by the nodes, which rows are kept, and `Condensed.spread`.
 
     Each node's index is the position of a row that it stands for.
     """
@@ -110,8 +112,8 @@ def _condense(
 
 
 def _lagrange(points: Array, nodes: Array) -> Array:
-    """For each point, the weights of its own nodes in the polynomial through them."""
+    """Return the Lagrange weights of each point's nodes, shaped (point, node)."""
     shares = np.ones(nodes.shape)
-    for own, other in itertools.permutations(range(nodes.shape[1]), 2):
-        shares[:, own] *= (points - nodes[:, other]) / (nodes[:, own] - nodes[:, other])
+    for node, other in itertools.permutations(range(nodes.shape[1]), 2):
+        shares[:, node] *= (points - nodes[:, other]) / (nodes[:, node] - nodes[:, other])
     return shares

@@ -11,12 +11,11 @@ import pandas as pd
 
 from bayesbm.errors import InputError, to_number, unknown
 from bayesbm.families.base import Family
+from bayesbm.fitting.density import PosteriorDensity
 from bayesbm.fitting.fit import Fit
-from bayesbm.fitting.part_notes import next_level_note
-from bayesbm.fitting.posterior import Posterior
 from bayesbm.fitting.storage import load_fit
 from bayesbm.model.literals import is_literal, parse_literal
-from bayesbm.model.rating import band_edges
+from bayesbm.model.terms.training import given_bands
 from bayesbm.numerics import Array, around, evenly_spaced
 from bayesbm.portfolio.cells.labels import band_names, label_of
 from bayesbm.portfolio.census import TARIFF
@@ -31,7 +30,7 @@ _NO_SEGMENTS = "A segment was named, but this model has no rating factors."
 
 @dataclass
 class Draws:
-    """A model with one row a draw, and how to sum up what is computed from it."""
+    """A prior whose parameters have one row for each draw, and how to summarise over the draws."""
 
     model: Family
     # The model at the estimate, for what is computed once.
@@ -62,7 +61,7 @@ class Draws:
         return portfolio.histories[np.bincount(parts["history"], elsewhere[parts["segment"]]) == 0]
 
     def estimate(self, values: Array) -> Array:
-        """NaN wherever any draw is, so that no draw is ever dropped."""
+        """Return the estimate from values shaped (draw, …). It is NaN wherever any draw is."""
         mean = values.mean(axis=0)
         return np.where(np.isnan(mean), np.nan, values[0]) if self.is_point else mean
 
@@ -96,7 +95,7 @@ def open_model(model: Model) -> Family | Fit:
 
 def fit_of_counts(fit: Model, task: str) -> Fit:
     fitted = open_model(fit)
-    if not (isinstance(fitted, Fit) and fitted.structure.family.outcome.counts):
+    if not (isinstance(fitted, Fit) and fitted.response.is_frequency):
         raise InputError(f"{task} needs a fit of claim counts. Make one with `bayesbm fit --out`.")
     return fitted
 
@@ -108,7 +107,10 @@ def draws_of(
     counts: bool | None = None,
     next_level: float | str | None = None,
 ) -> Draws:
-    """`counts` asks for a model of claim counts (True) or of claim sizes (False)."""
+    """Return a model's prior for a newcomer of one segment, by default the largest.
+
+    `counts` asks for a model of claim counts (True) or of claim sizes (False).
+    """
     source = open_model(model)
     if next_level is not None:
         if not isinstance(source, Fit):
@@ -126,12 +128,12 @@ def draws_of(
 
 
 def sizes_beside(severity: Model, counts: Draws) -> Draws:
-    """The claim sizes in the segment of these counts, as far as they have its factors."""
+    """Return the draws of claim sizes in the segment of these counts, by the factors they share."""
     source = open_model(severity)
     source = source.severity if isinstance(source, Fit) and source.severity else source
-    if not (isinstance(source, Fit) and source.structure.rating.names):
+    if not (isinstance(source, Fit) and source.response.rating):
         return draws_of(source, counts=False)
-    shared = [name for name in counts.row if name in source.structure.segments]
+    shared = [name for name in counts.row if name in source.response.segments]
     return draws_of(source, {name: counts.row[name].iloc[0] for name in shared}, counts=False)
 
 
@@ -145,22 +147,21 @@ def _from_prior(model: Family) -> Draws:
 
 
 def _from_fit(fit: Fit, segment: Segment) -> Draws:
-    structure = fit.structure
+    response = fit.response
     row = find_segment(fit, segment)
     model, centre = (
-        structure.beliefs(vectors, row)[0] for vectors in (fit.draws, fit.centre[None])
+        response.newcomers(vectors, row)[0] for vectors in (fit.draws, fit.centre[None])
     )
-    label = f"{structure.title} fitted by {fit.method}"
+    label = f"{response.title} fitted by {fit.method}"
     draws = Draws(model, centre, label, len(fit.vectors), fit.is_point, fit, row)
     draws.warnings = list(fit.warnings)
-    draws.warnings += structure.rating.extrapolations(structure.segments, row)
+    draws.warnings += response.rating.extrapolations(row)
     if draws.segment:
         rate = float(centre.outcome.mean(centre.prior_mean())[0, 0])
         unit = f"{rate:.4g} claims a year" if centre.outcome.counts else f"{rate:,.6g} a claim"
         choice = "" if segment else " It is the largest; choose another with --segment."
         draws.notes.append(f"Segment: {draws.segment}, a priori {unit}.{choice}")
-    if structure.trend:
-        draws.notes.append(next_level_note(structure.trend, fit.centre, fit.draws))
+    draws.notes += fit.pricing_notes()
     return draws
 
 
@@ -173,15 +174,15 @@ def segment_label(row: pd.DataFrame) -> str:
     )
 
 
-def largest_segments(fit: Fit | Posterior, most: int) -> list[dict[str, str | float]]:
+def largest_segments(fit: Fit | PosteriorDensity, most: int) -> list[dict[str, str | float]]:
     """The segments with the most exposure, in their natural order."""
     order = np.argsort(-fit.portfolio.by_segment("exposure"), kind="stable")
-    return fit.structure.segments.iloc[np.sort(order[:most])].to_dict("records")
+    return fit.response.segments.iloc[np.sort(order[:most])].to_dict("records")
 
 
-def find_segment(fit: Fit | Posterior, segment: Segment) -> pd.DataFrame:
+def find_segment(fit: Fit | PosteriorDensity, segment: Segment) -> pd.DataFrame:
     """The named segment as one row. Factors left out are as in the largest segment."""
-    segments = fit.structure.segments
+    segments = fit.response.segments
     if segments.columns.empty:
         if segment:
             raise InputError(_NO_SEGMENTS)
@@ -199,23 +200,23 @@ def find_segment(fit: Fit | Posterior, segment: Segment) -> pd.DataFrame:
     return pd.DataFrame([row])
 
 
-def _number_in_band(fit: Fit | Posterior, factor: str, value: str | float) -> str | float:
+def _number_in_band(fit: Fit | PosteriorDensity, factor: str, value: str | float) -> str | float:
     """For a factor in chosen bands, a band's name stands for its least fitted value."""
-    structure = fit.structure
-    if factor not in structure.rating.edges:
+    segments, banded = fit.response.segments, fit.response.rating.factors.get(factor)
+    if banded is None or banded.edges is None:
         return value
-    inside = structure.rating.values(structure.segments, factor) == str(value).strip()
-    return structure.segments[factor][inside].min() if inside.any() else value
+    inside = banded.values(segments) == str(value).strip()
+    return segments[factor][inside].min() if inside.any() else value
 
 
-def _level_named(fit: Fit | Posterior, factor: str, value: object) -> str:
+def _level_named(fit: Fit | PosteriorDensity, factor: str, value: object) -> str:
     """For a factor in bands, a number stands for its band."""
-    levels = fit.structure.segments[factor].unique()
+    levels = fit.response.segments[factor].unique()
     level = label_of(value)
-    edges = band_edges(fit.portfolio).get(factor)
+    edges = given_bands(fit.portfolio).get(factor)
     if edges and level not in levels and re.fullmatch(r"-?\d+(\.\d+)?", level):
         level = band_names(edges)[bisect.bisect_right(edges, float(level))]
-    known = {label_of(own): own for own in levels} | {own: own for own in levels}
+    known = {label_of(name): name for name in levels} | {name: name for name in levels}
     if level not in known:
         raise unknown(f'level of "{factor}"', level, levels)
     return known.get(str(value).strip(), known[level])

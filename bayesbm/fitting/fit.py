@@ -12,21 +12,20 @@ from bayesbm import generations, limits
 from bayesbm.display import as_html, as_text
 from bayesbm.errors import InputError, check_range
 from bayesbm.fitting import by_policy
+from bayesbm.fitting.density import PosteriorDensity
 from bayesbm.fitting.held_rates import HeldRates
-from bayesbm.fitting.methods import GIVEN, POINT_METHODS
-from bayesbm.fitting.part_notes import part_notes
-from bayesbm.fitting.posterior import Posterior
+from bayesbm.fitting.methods.estimate import GIVEN, POINT_METHODS
+from bayesbm.fitting.rate_formula import rate_formula
 from bayesbm.fitting.rivals import Rivals, rivals_of
 from bayesbm.generations import Trace
+from bayesbm.model import parameters
+from bayesbm.model.likelihoods.base import Likelihood
 from bayesbm.model.policies import USUAL_POLICIES, Policies
-from bayesbm.model.size_likelihood import AnyLikelihood
-from bayesbm.model.size_structure import SizeStructure
-from bayesbm.model.structure import DIMENSIONS, Structure
+from bayesbm.model.response import Response
 from bayesbm.numerics import Array, around, evenly_spaced
-from bayesbm.portfolio.census import TARIFF
 from bayesbm.portfolio.portfolio import Portfolio
 
-# The attribute of a posterior group that holds `Structure.assumptions`.
+# The attribute of a posterior group that holds `Response.assumptions`.
 ASSUMPTIONS = "bayesbm_assumptions"
 
 
@@ -66,7 +65,7 @@ class Fit:
     verdict: str
     warnings: list[str]
     log_likelihood: float
-    structure: Structure
+    response: Response
     # Shaped (chain, draw, coordinate).
     vectors: Array
     estimates: pd.DataFrame
@@ -80,20 +79,19 @@ class Fit:
 
     @property
     def family(self) -> str:
-        return self.structure.name
+        return self.response.name
 
     @property
     def prices_by_amounts(self) -> bool:
         """Whether a policy's own claim amounts move its premium."""
-        structure = self.severity.structure if self.severity else None
-        return structure.lasting if isinstance(structure, SizeStructure) else bool(structure)
+        return bool(self.severity and self.severity.response.size_risk.uses_amounts)
 
     @property
     def money(self) -> str:
         """Which year's money the sums are in, as in "the money of 2024"."""
-        structure, label = (self.severity or self).structure, self.portfolio.calendar.label
-        if isinstance(structure, SizeStructure) and structure.basis.inflation:
-            return f"the money of {label(structure.basis.money_year)}"
+        response, label = (self.severity or self).response, self.portfolio.calendar.label
+        if not response.is_frequency and (basis := response.size_risk.basis).inflation:
+            return f"the money of {label(basis.money_year)}"
         if not (years := self.portfolio.years):
             return "the money of the fitted data"
         if len(years) == 1:
@@ -113,47 +111,46 @@ class Fit:
         return pd.concat([table, sizes], ignore_index=True)
 
     def own_summary(self) -> pd.DataFrame:
-        table, rating = self.estimates.copy(), self.structure.rating
+        """Return `summary` without the rows of `severity`."""
+        table, rating = self.estimates.copy(), self.response.rating
         if any(rating.centres):
-            first = len(table) - self.structure.width
-            table["centre"] = pd.Series(rating.centres, first + np.arange(len(rating.names)))
-        if not isinstance(self.structure, SizeStructure):
-            return table
+            first = len(table) - self.response.width
+            table["centre"] = pd.Series(rating.centres, first + np.arange(len(rating.labels)))
         rows = []
-        for name, values in self.structure.in_papers_form(self.draws).items():
+        for name, values in self.response.risk.restated(self.draws).items():
             estimate = values[0] if self.is_point else values.mean()
             ends = around(np.quantile(values, [0.025, 0.975]), estimate)
             rows.append((name, estimate, *ends, values.std()))
+        if not rows:
+            return table
         return pd.concat([table, pd.DataFrame(rows, columns=table.columns[:5])], ignore_index=True)
 
     def at_level(self, next_level: float | str | None) -> "Fit":
+        """Return the fit with next year's level set by the user, if one is given."""
         if next_level is None:
             return self
-        return replace(self, structure=self.structure.at_level(next_level))
+        return replace(self, response=self.response.at_level(next_level))
+
+    def repriced(self, response: Response) -> "Fit":
+        """Return the same draws under a response that differs only in how it sets prices."""
+        fit = replace(self, response=response)
+        fit.density = self.density.for_response(response)
+        return fit
 
     def rate_notes(self) -> list[str]:
-        return [*self._rate_formula(), *part_notes(self.structure, self.centre, self.draws)]
+        return [*rate_formula(self.response, self.centre), *self.model_notes()]
 
-    def _rate_formula(self) -> list[str]:
-        """How the printed parameters make a policy's a priori rate."""
-        structure, rating = self.structure, self.structure.rating
-        if not rating.names:
-            return []
-        level = np.exp(self.centre[0]) * structure.unit
-        base = float(np.ravel(structure.model(self.centre, level).prior_mean())[0])
-        subject = "A priori rate" if structure.family.outcome.counts else "Modelled mean claim"
-        has_tariff = TARIFF in structure.segments and structure.family.outcome.counts
-        tariff = " × the tariff" if has_tariff else ""
-        value = "(value − centre)" if any(rating.centres) else "value"
-        levels = ", ".join(f"{term}={own[0]}" for term, own in rating.levels.items())
-        text = f"{subject} = {base:.8g}{tariff} × exp(Σ estimate × {value})."
-        if structure.trend:
-            text = f"In {structure.trend.labels[-2]}: {text}"
-        if rating.knots:
-            text += " A smoothed factor's estimates are points on its curve."
-        if levels:
-            text += f" A level's value is 1 or 0, and the base levels are {levels}."
-        return [" ".join([text, *(f"{own}." for own in rating.constants(structure.segments))])]
+    def model_notes(self) -> list[str]:
+        """Return what the terms and the risk process took from the data, in words."""
+        response = self.response
+        by_terms = [note for term in response.terms for note in term.notes(response.priors)]
+        return [*self.pricing_notes(), *response.risk.notes(self.centre), *by_terms]
+
+    def pricing_notes(self) -> list[str]:
+        """Return the terms' assumptions, which go with every premium."""
+        vectors = np.vstack([self.centre, self.draws])
+        places = self.response.term_places()
+        return [note for term, place in places for note in term.pricing_notes(vectors[:, place])]
 
     @cached_property
     def idata(self) -> Trace:
@@ -192,6 +189,7 @@ class Fit:
         check_range("draws", length, 1, limits.DRAWS)
         kept = evenly_spaced(self.vectors.shape[1], length)
         vectors = self.vectors[:, kept]
+        check_range("policies", 1 if policies is None else policies, 1, limits.SINGLE_POLICIES)
         chosen = Policies.of(
             self.likelihood, USUAL_POLICIES if policies is None else policies, seed
         )
@@ -203,9 +201,9 @@ class Fit:
                 "Ask for more with policies=.",
                 stacklevel=2,
             )
-        if isinstance(self.structure, SizeStructure) and self.structure.assumptions:
+        if self.response.risk.assumptions:
             warnings.warn(
-                f"ArviZ gets the amounts as they were fitted, with {self.structure.assumptions}, "
+                f"ArviZ gets the amounts as they were fitted, with {self.response.assumptions}, "
                 "and not those of the file. Compare this only with fits that have the same.",
                 stacklevel=2,
             )
@@ -216,22 +214,16 @@ class Fit:
         }
         groups |= by_policy.policy_groups(chosen, vectors, seed)
         if self.method != GIVEN:
-            groups["log_prior"] = by_policy.prior_group(self.likelihood, vectors)
+            groups["log_prior"] = by_policy.prior_group(self.response, vectors)
         return generations.inference_data(groups)
 
     def groups(self) -> dict[str, xr.Dataset]:
-        dims = ("chain", "draw")
-        coords = {dim: np.arange(size) for dim, size in zip(dims, self.vectors.shape, strict=False)}
-        named = self.structure.variables(self.vectors)
-        if isinstance(self.structure, SizeStructure):
-            named |= self.structure.in_papers_form(self.vectors)
-        variables = {
-            name: ((*dims, DIMENSIONS[name]) if name in DIMENSIONS else dims, values)
-            for name, values in named.items()
-        }
-        terms = {DIMENSIONS[name]: labels for name, labels in self.structure.blocks.items()}
-        attrs = {ASSUMPTIONS: own} if (own := self.structure.assumptions) else {}
-        groups = {"posterior": xr.Dataset(variables, coords | terms, attrs)}
+        """Return the draws and the data as ArviZ's groups."""
+        response, dims = self.response, ("chain", "draw")
+        named = parameters.variables(response, self.vectors) | response.risk.restated(self.vectors)
+        posterior = by_policy.by_parameter(response, named)
+        groups = {"posterior": posterior.assign_attrs({ASSUMPTIONS: response.assumptions})}
+        coords = {dim: posterior[dim] for dim in dims}
         if self.statistics:
             statistics = {name: (dims, values) for name, values in self.statistics.items()}
             groups["sample_stats"] = xr.Dataset(statistics, coords)
@@ -240,6 +232,7 @@ class Fit:
 
     @property
     def draws(self) -> Array:
+        """The fitted vectors of all chains, shaped (draw, coordinate)."""
         return self.vectors.reshape(-1, self.vectors.shape[-1])
 
     @property
@@ -248,19 +241,20 @@ class Fit:
 
     @property
     def centre(self) -> Array:
+        """The estimate: the point of a point method, and otherwise the posterior mean."""
         return self.draws[0] if self.is_point else self.draws.mean(axis=0)
 
     @cached_property
-    def posterior(self) -> Posterior:
-        return Posterior(self.structure, self.portfolio)
+    def density(self) -> PosteriorDensity:
+        return PosteriorDensity(self.response, self.portfolio)
 
     @property
-    def likelihood(self) -> AnyLikelihood:
-        return self.posterior.likelihood
+    def likelihood(self) -> Likelihood:
+        return self.density.likelihood
 
     @cached_property
     def held_rates(self) -> HeldRates:
-        return HeldRates(self.structure, self.centre, self.portfolio)
+        return HeldRates(self.response, self.centre, self.portfolio)
 
     @cached_property
     def rivals(self) -> Rivals:
@@ -271,7 +265,7 @@ class Fit:
         return list(dict.fromkeys(self.warnings + sizes))
 
     def display(self) -> tuple[str, pd.DataFrame, list[str], list[str]]:
-        title = f"{self.structure.title} by {self.method}, on {self.portfolio.headline()}"
+        title = f"{self.response.title} by {self.method}, on {self.portfolio.headline()}"
         notes = [self.verdict] if self.converged else []
         notes += [f"Log-likelihood {self.log_likelihood:.3f}.", *self.rate_notes(), *self.notes]
         if self.severity:

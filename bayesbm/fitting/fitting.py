@@ -1,17 +1,15 @@
 """The entry point that fits a family to a portfolio."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
-from bayesbm.errors import InputError
+from bayesbm.fitting.density import PosteriorDensity
 from bayesbm.fitting.fit import Fit
-from bayesbm.fitting.posterior import Posterior
-from bayesbm.fitting.sampling import Sampling, fit_posterior
-from bayesbm.fitting.severity import SizePlan
-from bayesbm.fitting.size_options import NO_CAP, PAPERS_SIZES, SizeOptions
-from bayesbm.model.building import portfolio_for
-from bayesbm.model.size_structure import SizeName
-from bayesbm.model.structure import Structure
+from bayesbm.fitting.methods.estimate import Sampling
+from bayesbm.fitting.sampling import fit_density, idle_options
+from bayesbm.fitting.sizes.options import SizeOptions, is_size_family, refuse_next_level
+from bayesbm.fitting.sizes.plan import SizePlan
+from bayesbm.model.assembly import response_named
+from bayesbm.model.terms.planning import RatingPlan, TermKinds
 from bayesbm.portfolio.portfolio import Portfolio
 from bayesbm.portfolio.sources import Source
 
@@ -21,11 +19,13 @@ def fit(
     family: str = "poisson-gamma",
     *,
     method: str = "nuts",
+    sampler: str | None = None,
     seed: int = 1,
     draws: int = 1000,
     chains: int = 4,
     priors: Mapping[str, str] | None = None,
     formula: str | None = None,
+    terms: TermKinds | None = None,
     next_level: float | str | None = None,
     severity: bool = False,
     size_family: str | None = None,
@@ -48,6 +48,9 @@ def fit(
         family fits the sizes alone, and then has no cap unless `large_loss` gives one.
     method : {"nuts", "laplace", "ml", "moments"}
         The first two give a posterior, and the others an estimate with its sampling error.
+    sampler : {"native", "pymc"}, optional
+        The implementation of NUTS. "pymc" samples the model of `build_model` on all the data.
+        The default is the native sampler, which starts sooner, with PyMC where that cannot run.
     seed : int
         The same seed gives the same draws.
     draws, chains : int
@@ -56,6 +59,9 @@ def fit(
         Hyperpriors by name, as in ``{"dispersion": "gamma:2,2"}``.
     formula : str, optional
         The a priori rate, as in ``"~ region + log(age)"``. By default, the portfolio's factors.
+    terms : mapping, optional
+        A kind of term of your own for some factors, as in ``{"age": Hinge}``. The manual's page on
+        the architecture shows how to write one.
     next_level : float or str, optional
         With "+trend", next year's level over the last year's, as 1.05 or "+5%".
     severity : bool
@@ -86,23 +92,18 @@ def fit(
     >>> list(bm.fit(book, "poisson-gamma", method="ml").summary()["parameter"])
     ['shape', 'rate']
     """
-    sampling, priors = Sampling(method, seed, draws, chains), dict(priors or {})
-    sampling.check_priors(priors)
-    options = SizeOptions.of(size_family, large_loss, deductible, threshold, inflation, money_year)
-    portfolio = portfolio_for(data, formula)
-    if family.strip().lower() == PAPERS_SIZES or SizeName.parse(family):
-        if next_level is not None:
-            raise InputError(f"--next-level is of claim counts, and {family} is a size family.")
-        if options.family:
-            raise InputError(f"{family} is a size family itself, so it takes no --size-family.")
-        cap = NO_CAP if large_loss is None else large_loss
-        alone = SizeOptions.of(family, cap, deductible, threshold, inflation, money_year)
-        result = SizePlan.of(portfolio, replace(alone, priors=priors), formula).fit_alone(sampling)
+    sampling, priors = Sampling(method, seed, draws, chains, sampler), dict(priors or {})
+    sampling.refuse_priors(bool(priors))
+    costs = SizeOptions.of(size_family, large_loss, deductible, threshold, inflation, money_year)
+    plan = RatingPlan.of(data, formula, terms)
+    if is_size_family(family):
+        refuse_next_level(family, next_level)
+        result = SizePlan.of(plan, costs.alone(family, priors)).fit_alone(sampling)
     else:
-        count_priors, options = options.with_priors(priors, severity)
-        structure = Structure.of(portfolio, family, formula, count_priors).at_level(next_level)
-        plan = SizePlan.of(portfolio, options, formula) if severity else None
-        result = fit_posterior(Posterior.learnt(structure, portfolio), sampling)
-        result.severity = plan.fit_beside(result, sampling) if plan else None
-    result.warnings += sampling.idle_options(priors, [result])
+        count_priors, costs = costs.with_priors(priors, severity)
+        response = response_named(family, plan).with_priors(count_priors).at_level(next_level)
+        sizes = SizePlan.of(plan, costs) if severity else None
+        result = fit_density(PosteriorDensity.learnt(response, plan.portfolio), sampling)
+        result.severity = sizes.fit_beside(result, sampling) if sizes else None
+    result.warnings += idle_options(sampling, priors, [result])
     return result

@@ -8,20 +8,21 @@ import xarray as xr
 from bayesbm import limits
 from bayesbm.errors import InputError
 from bayesbm.families.base import Family
-from bayesbm.families.size_law import SIZE_LAWS
-from bayesbm.fitting.balancing import ExpectedClaims
-from bayesbm.fitting.estimate import Estimate
+from bayesbm.fitting.density import PosteriorDensity
 from bayesbm.fitting.fit import ASSUMPTIONS, Fit
-from bayesbm.fitting.methods import GIVEN
-from bayesbm.fitting.posterior import Posterior
+from bayesbm.fitting.methods.estimate import GIVEN, Estimate
 from bayesbm.fitting.sampling import as_fit
-from bayesbm.fitting.severity import SizePlan
-from bayesbm.fitting.size_options import AUTO, NO_CAP, PAPERS_SIZES, SizeOptions
+from bayesbm.fitting.sizes.balancing import ExpectedClaims
+from bayesbm.fitting.sizes.options import AUTO, NO_CAP, PAPERS_SIZES, SizeOptions, refuse_next_level
+from bayesbm.fitting.sizes.plan import SizePlan
 from bayesbm.generations import Trace
-from bayesbm.model.building import portfolio_for
+from bayesbm.model.assembly import PART_OF, response_named
+from bayesbm.model.likelihoods.sizes import PERSISTENCE
+from bayesbm.model.names import LASTING, ModelName
 from bayesbm.model.optimise import likelihood_objective, maximise
-from bayesbm.model.size_structure import LASTING, PERSISTENCE, SizeName, SizeStructure
-from bayesbm.model.structure import COEFFICIENT, PART_OF, Structure
+from bayesbm.model.response import Response
+from bayesbm.model.terms.planning import RatingPlan, TermKinds
+from bayesbm.model.terms.rating_term import COEFFICIENT
 from bayesbm.numerics import Array, Real
 from bayesbm.portfolio.portfolio import Portfolio
 from bayesbm.portfolio.sources import Source
@@ -37,6 +38,7 @@ def from_draws(
     family: str = "poisson-gamma",
     *,
     formula: str | None = None,
+    terms: TermKinds | None = None,
     next_level: float | str | None = None,
     severity: Trace | xr.Dataset | None = None,
     size_family: str = PAPERS_SIZES,
@@ -57,7 +59,7 @@ def from_draws(
         A posterior by ``chain`` and ``draw``, with the variables that `build_model` has: such as
         ``mean`` and ``dispersion``, or the family's own, such as ``shape`` and ``rate``. With
         factors, ``coefficient`` runs over a dimension that has the names of the terms.
-    data, family, formula, next_level
+    data, family, formula, terms, next_level
         As for `fit`: the portfolio that the draws are about, and what they are draws of.
     severity : InferenceData, DataTree or Dataset, optional
         Draws of a model of claim sizes, to price in money.
@@ -80,24 +82,23 @@ def from_draws(
     >>> bm.from_draws(trace, book).method
     'draws'
     """
-    portfolio = portfolio_for(data, formula)
-    costs = (large_loss, deductible, threshold, inflation, money_year)
+    plan = RatingPlan.of(data, formula, terms)
+    portfolio, costs = plan.portfolio, (large_loss, deductible, threshold, inflation, money_year)
 
     def size_fit(trace: Trace | xr.Dataset, name: str, claims: ExpectedClaims) -> Fit:
-        plan = SizePlan.of(portfolio, SizeOptions.of(name, *costs), formula)
-        return plan.balanced(_as_fit(trace, plan.posterior), claims)
+        sizes = SizePlan.of(plan, SizeOptions.of(name, *costs))
+        return sizes.completed(_as_fit(trace, sizes.density), claims)
 
-    if SizeName.parse(family):
-        if next_level is not None:
-            raise InputError(f"--next-level is of claim counts, and {family} is a size family.")
+    if ModelName.parse(family).is_size_law:
+        refuse_next_level(family, next_level)
         result = size_fit(draws, family, ExpectedClaims.actual(portfolio))
     else:
         if severity is None and SizeOptions.of(None, *costs) != SizeOptions.of(None, NO_CAP):
             raise InputError("An option for claim costs was given, but no draws of a size law.")
-        structure = Structure.of(portfolio, family, formula).at_level(next_level)
-        result = _as_fit(draws, Posterior.learnt(structure, portfolio))
+        response = response_named(family, plan).at_level(next_level)
+        result = _as_fit(draws, PosteriorDensity.learnt(response, portfolio))
     if severity is not None:
-        if not result.structure.family.outcome.counts:
+        if not result.response.is_frequency:
             raise InputError("The first draws must be of claim counts when a severity is given.")
         if size_family == AUTO:
             raise InputError("Name the size family that the severity's draws are of.")
@@ -106,8 +107,8 @@ def from_draws(
     return result
 
 
-def _as_fit(trace: Trace | xr.Dataset, posterior: Posterior) -> Fit:
-    structure, draws = posterior.structure, _group(trace, "posterior")
+def _as_fit(trace: Trace | xr.Dataset, density: PosteriorDensity) -> Fit:
+    response, draws = density.response, _group(trace, "posterior")
     if draws is None or not {"chain", "draw"} <= draws.sizes.keys():
         raise InputError(
             "Draws are an InferenceData or a DataTree with a posterior group, or a Dataset, and "
@@ -117,92 +118,97 @@ def _as_fit(trace: Trace | xr.Dataset, posterior: Posterior) -> Fit:
     limits.enforce("Draws", count, limits.DRAWS, "Thin them.")
     if draws.sizes["draw"] < _LEAST_DRAWS:
         raise InputError(f"A chain needs at least {_LEAST_DRAWS} draws, not {draws.sizes['draw']}.")
-    estimate = Estimate(_vectors(draws, structure))
+    estimate = Estimate(_vectors(draws, response))
     statistics = None if isinstance(trace, xr.Dataset) else _group(trace, "sample_stats")
     if statistics is not None and "diverging" in statistics:
         diverging = statistics["diverging"].reindex_like(draws, fill_value=False)
         estimate.statistics["diverging"] = diverging.transpose("chain", "draw").to_numpy()
-    known = {*structure.hyperpriors, *_own_names(structure)}
-    if isinstance(structure, SizeStructure):
-        known |= structure.in_papers_form(estimate.vectors).keys()
+    known = {
+        *response.priors,
+        *_family_parameters(response),
+        *response.risk.restated(estimate.vectors),
+    }
     if unused := [str(name) for name in draws.data_vars if name not in known]:
         estimate.remark = f"These variables of the model reach no premium: {', '.join(unused)}."
-    estimate.warnings = _other_assumptions(draws, structure) + _misfit(posterior, estimate)
-    return as_fit(posterior, estimate, GIVEN, seed=1)
+    estimate.warnings = _other_assumptions(draws, response) + _misfit(density, estimate)
+    return as_fit(density, estimate, GIVEN, seed=1)
 
 
 def _group(trace: Trace | xr.Dataset, name: str) -> xr.Dataset | None:
     if isinstance(trace, xr.DataTree):
         return trace[name].to_dataset() if name in trace.children else trace.to_dataset()  # type: ignore[return-value]
-    found = trace if isinstance(trace, xr.Dataset) else getattr(trace, name, None)
-    return found if isinstance(found, xr.Dataset) else None
+    group = trace if isinstance(trace, xr.Dataset) else getattr(trace, name, None)
+    return group if isinstance(group, xr.Dataset) else None
 
 
-def _own_names(structure: Structure) -> list[str]:
-    return [field.name for field in fields(structure.family)]  # type: ignore[arg-type]
+def _family_parameters(response: Response) -> list[str]:
+    return [field.name for field in fields(response.family)]  # type: ignore[arg-type]
 
 
-def _vectors(draws: xr.Dataset, structure: Structure) -> Array:
-    family, own = structure.family, _own_names(structure)
+def _vectors(draws: xr.Dataset, response: Response) -> Array:
+    family, natural = response.family, _family_parameters(response)
     is_invertible = family.has_graph and (
-        own == list(family.hyperpriors) or family.to_hyper is not Family.to_hyper
+        natural == list(family.hyperpriors) or family.to_hyper is not Family.to_hyper
     )
     # `size` is in money in a distribution and in mean claims in `build_model`, so it will not do.
     is_plain = family.outcome.counts or not is_invertible
     hyper: dict[str, Real]
     if is_plain and all(name in draws for name in family.hyperpriors):
-        hyper = {name: _scalar(draws, name, structure) for name in family.hyperpriors}
-    elif all(name in draws for name in own) and is_invertible:
-        hyper = family.unchecked(**{k: _scalar(draws, k, structure) for k in own}).to_hyper()
-        hyper[structure.scalars[0]] = hyper[structure.scalars[0]] / structure.unit
+        hyper = {name: _scalar(draws, name, response) for name in family.hyperpriors}
+    elif all(name in draws for name in natural) and is_invertible:
+        hyper = family.unchecked(**{k: _scalar(draws, k, response) for k in natural}).to_hyper()
+        hyper[response.scalars[0]] = hyper[response.scalars[0]] / response.risk.unit
     else:
         ways = [list(family.hyperpriors)] if is_plain else []
-        ways += [own] if is_invertible else []
+        ways += [natural] if is_invertible else []
         wanted = ", or ".join(dict.fromkeys(" and ".join(names) for names in ways))
         raise InputError(
             f"{family.title} needs draws of {wanted}. These have "
             f"{', '.join(map(str, draws.data_vars))}: rename them, or add a pm.Deterministic."
         )
-    hyper |= {k: _scalar(draws, k, structure) for k in structure.scalars if k not in hyper}
-    columns = [hyper[k] if structure.is_signed(k) else np.log(hyper[k]) for k in structure.scalars]
-    _refuse_dropped(draws, structure)
-    blocks = (_block(draws, *own) for own in structure.blocks.items())
+    hyper |= {k: _scalar(draws, k, response) for k in response.scalars if k not in hyper}
+    columns = [
+        hyper[k] if k in response.risk.signed else np.log(hyper[k]) for k in response.scalars
+    ]
+    _refuse_dropped(draws, response)
+    blocks = (_block(draws, block.name, labels) for block, labels in response.blocks.items())
     return np.concatenate([np.stack(columns, axis=-1), *blocks], axis=-1)
 
 
-def _refuse_dropped(draws: xr.Dataset, structure: Structure) -> None:
+def _refuse_dropped(draws: xr.Dataset, response: Response) -> None:
     for name, part in PART_OF.items():
-        if name in draws and name not in structure.hyperpriors:
-            raise InputError(f'The draws have "{name}": name the family {structure.name}+{part}.')
-    if PERSISTENCE in draws and structure.family.name in SIZE_LAWS and not structure.heterogeneity:
-        raise InputError(f"The draws have a {PERSISTENCE}: name it {structure.name}+{LASTING}.")
-    if COEFFICIENT in draws and structure.family.name == PAPERS_SIZES:
-        raise InputError(
-            f"The draws have coefficients, and {PAPERS_SIZES} has none: name their size_family."
-        )
-    if COEFFICIENT in draws and not structure.rating.names:
-        raise InputError("The draws have coefficients: give the portfolio with its rating factors.")
+        if name in draws and name not in response.priors:
+            raise InputError(f'The draws have "{name}": name the family {response.name}+{part}.')
+    if PERSISTENCE in draws and response.model_name.is_size_law and not response.risk.heterogeneity:
+        raise InputError(f"The draws have a {PERSISTENCE}: name it {response.name}+{LASTING}.")
+    if COEFFICIENT.name in draws and not response.rating:
+        way_out = "give the portfolio with its rating factors"
+        if response.family.name == PAPERS_SIZES:
+            way_out = f"{PAPERS_SIZES} has none, so name their size_family"
+        raise InputError(f"The draws have coefficients: {way_out}.")
 
 
-def _scalar(draws: xr.Dataset, name: str, structure: Structure) -> Array:
+def _scalar(draws: xr.Dataset, name: str, response: Response) -> Array:
     if name not in draws:
-        raise InputError(f'{structure.title} needs draws of "{name}".')
+        raise InputError(f'{response.title} needs draws of "{name}".')
     if {*draws[name].dims} != {"chain", "draw"}:
         raise InputError(f'"{name}" must be one number in each draw, and has {draws[name].dims}.')
-    return _checked(draws[name].transpose("chain", "draw"), structure.is_signed(name))
+    return _checked(draws[name].transpose("chain", "draw"), name in response.risk.signed)
 
 
 def _block(draws: xr.Dataset, name: str, names: list[str]) -> Array:
-    """Matched by name, as the user's order need not be ours."""
-    found = draws.get(name)
-    across = [] if found is None else [dim for dim in found.dims if dim not in ("chain", "draw")]
+    """Return a block's draws shaped (chain, draw, coefficient), matched by their labels."""
+    variable = draws.get(name)
+    across = (
+        [] if variable is None else [dim for dim in variable.dims if dim not in ("chain", "draw")]
+    )
     labels = [str(x) for x in draws[across[0]].to_numpy()] if len(across) == 1 else []
-    if found is None or found.ndim != 3 or sorted(labels) != sorted(names):
+    if variable is None or variable.ndim != 3 or sorted(labels) != sorted(names):
         raise InputError(
             f'The draws need "{name}" over one dimension with these terms: '
             f"{', '.join(names)}. They have {', '.join(labels) or 'none'}."
         )
-    values = _checked(found.transpose("chain", "draw", across[0]), is_signed=True)
+    values = _checked(variable.transpose("chain", "draw", across[0]), is_signed=True)
     return values[..., [labels.index(name) for name in names]]
 
 
@@ -214,19 +220,19 @@ def _checked(variable: xr.DataArray, is_signed: bool) -> Array:
     return values
 
 
-def _other_assumptions(draws: xr.Dataset, structure: Structure) -> list[str]:
+def _other_assumptions(draws: xr.Dataset, response: Response) -> list[str]:
     theirs = draws.attrs.get(ASSUMPTIONS)
-    if not theirs or theirs == structure.assumptions:
+    if theirs is None or theirs == response.assumptions:
         return []
     return [
-        f"The draws come from a fit with {theirs}, and are priced here with "
-        f"{structure.assumptions or 'none of that'}. For its prices, give from_draws the same."
+        f"The draws come from a fit with {theirs or 'no such options'}, and are priced here with "
+        f"{response.assumptions or 'none of that'}. For its prices, give from_draws the same."
     ]
 
 
-def _misfit(posterior: Posterior, estimate: Estimate) -> list[str]:
+def _misfit(density: PosteriorDensity, estimate: Estimate) -> list[str]:
     """A term that was left behind, another base level or another book shows in the likelihood."""
-    likelihood, size = posterior.likelihood, posterior.structure.size
+    likelihood, size = density.likelihood, density.response.size
     centre = estimate.vectors.reshape(-1, size).mean(axis=0)
     best = maximise(likelihood_objective(likelihood)).vector
     with np.errstate(all="ignore"):
@@ -234,14 +240,14 @@ def _misfit(posterior: Posterior, estimate: Estimate) -> list[str]:
     if top - reached <= size + _SURPRISING_SHORTFALL:
         return []
     return [
-        f"The draws explain these data much worse than {posterior.structure.title} can: their log "
+        f"The draws explain these data much worse than {density.response.title} can: their log "
         f"likelihood is {top - reached:,.0f} below its maximum. Unless a firm prior is the cause, "
         "check for a term that reaches no premium, other base levels or centres, or other data."
     ]
 
 
 def _shift_draws(sizes: Fit) -> None:
-    """Two models that were sampled with one seed have draws that move together."""
+    """Rotate the draws, as two models that were sampled with one seed would move together."""
     order = np.roll(np.arange(sizes.vectors.shape[1]), sizes.vectors.shape[1] // 2)
     sizes.vectors = sizes.vectors[:, order]
     sizes.statistics = {name: values[:, order] for name, values in sizes.statistics.items()}

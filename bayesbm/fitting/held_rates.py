@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from bayesbm.model.likelihood import Likelihood
-from bayesbm.model.names import VARYING, ModelName
+from bayesbm.model.assembly import count_risk
+from bayesbm.model.likelihoods.counts import CountLikelihood
+from bayesbm.model.names import ModelName
 from bayesbm.model.optimise import Optimum, posterior_mode
-from bayesbm.model.pasts import a_priori_rates
-from bayesbm.model.rating import Rating
-from bayesbm.model.size_likelihood import yearly_likelihood
-from bayesbm.model.structure import SLOPE, Structure
+from bayesbm.model.panels import a_priori_rates
+from bayesbm.model.response import Response
+from bayesbm.model.terms.given_tariff import GivenTariff
 from bayesbm.numerics import Array, blocks
 from bayesbm.parallel import in_parallel
 from bayesbm.portfolio.census import TARIFF
@@ -26,19 +26,19 @@ _BLOCK_HISTORIES = 20_000
 
 @dataclass
 class HeldRates:
-    """The rates stand as a tariff, which a model may still multiply by one number."""
+    """The fitted rates act as a given tariff, which another model may multiply by one number."""
 
-    fitted: Structure
+    fitted: Response
     centre: Array
     portfolio: Portfolio
 
     @property
     def has_one_rate(self) -> bool:
-        return self.portfolio.segments.columns.empty and self.fitted.trend is None
+        return self.portfolio.segments.columns.empty and self.fitted.year_levels is None
 
     @cached_property
     def _rates(self) -> Array:
-        """Of each cell."""
+        """The fitted a priori rate of each cell, which is a segment in one year."""
         if self.has_one_rate:
             return np.ones(len(self.portfolio.yearly.year))
         return a_priori_rates(self.fitted, self.centre, self.portfolio.yearly)
@@ -48,7 +48,7 @@ class HeldRates:
 
     @cached_property
     def binned(self) -> tuple[Yearly, Array]:
-        """Like histories as one, with their mean expected claims; and the rate of each cell."""
+        """Similar histories merged at their mean expected claims, and the rate of each bin."""
         yearly = self.portfolio.yearly
         rows, parts = yearly.histories, yearly.parts
         expected = np.bincount(parts["history"], parts["exposure"] * self._rates[parts["segment"]])
@@ -62,39 +62,40 @@ class HeldRates:
         each = np.arange(len(rates))
         return Yearly(sums, sums.assign(history=sums.index), None, each, 0 * each), rates
 
-    def _structure(self, name: ModelName, rates: Array) -> Structure:
-        priors = dict(name.family.hyperpriors)
-        priors |= {} if self.has_one_rate else {"mean": "lognormal:0,3"}
-        priors |= {SLOPE: "normal:0,1"} if VARYING in name else {}
-        segments, reference = self.as_segments(rates), self.fitted.reference
-        return Structure(name.family, Rating(), segments, priors, VARYING in name, reference)
+    def _response(self, name: ModelName, rates: Array) -> Response:
+        terms = () if self.has_one_rate else (GivenTariff(),)
+        risk = count_risk(name, self.fitted.risk.reference)
+        return Response.of(risk, terms, self.as_segments(rates))
 
-    def _whole(self, name: ModelName) -> Likelihood:
-        if self.has_one_rate and not self._structure(name, self._rates).ages:
-            return Likelihood(self._structure(name, np.ones(1)), self.portfolio)
-        structure = self._structure(name, self._rates)
+    def _likelihoods(self, name: ModelName) -> tuple[CountLikelihood, CountLikelihood]:
+        """Return the likelihood of the whole book, and one that is enough to find the mode."""
+        response, (binned, rates) = self._response(name, self._rates), self.binned
         cells = replace(self.portfolio.yearly, segment=np.arange(len(self._rates)))
-        return (yearly_likelihood if structure.ages else Likelihood)(structure, cells)
+        if response.is_timed:
+            whole = response.count_risk.yearly_likelihood(response, cells)
+            return whole, whole
+        rough = CountLikelihood(self._response(name, rates), binned)
+        if self.has_one_rate:
+            return CountLikelihood(self._response(name, np.ones(1)), self.portfolio), rough
+        return CountLikelihood(response, cells), rough
 
-    def fit(self, name: ModelName) -> tuple[Structure, Optimum, Array]:
-        """The model, its mode, and there the log likelihood of one policy of each kind."""
-        whole, (binned, rates) = self._whole(name), self.binned
-        rough = whole if whole.structure.ages else Likelihood(self._structure(name, rates), binned)
+    def fit(self, name: ModelName) -> tuple[Response, Optimum, Array]:
+        """Return a model, its mode, and there the log likelihood of one policy of each kind."""
+        whole, rough = self._likelihoods(name)
         start = None
-        if set(whole.structure.scalars) == set(self.fitted.scalars) and not self.has_one_rate:
+        if set(whole.response.scalars) == set(self.fitted.scalars) and not self.has_one_rate:
             start = np.r_[0, self.centre[1 : len(self.fitted.scalars)]]
         mode, rows = posterior_mode(rough, start=start), np.arange(len(whole.weights))
-        parts = (rows[part] for part in blocks(len(rows), 1, _BLOCK_HISTORIES))
-        each = in_parallel(lambda own: whole.pointwise(mode.vector[None], own)[0], parts)
+        batches = (rows[batch] for batch in blocks(len(rows), 1, _BLOCK_HISTORIES))
+        each = in_parallel(lambda batch: whole.pointwise(mode.vector[None], batch)[0], batches)
         values = np.concatenate(list(each))
         if whole.yearly is None and whole.records:
-            history = whole.records.policies["history"].to_numpy()
-            values = (values - whole.constants)[history] + whole.record_constants
-        return whole.structure, mode, values
+            values = whole.by_record(values, whole.records)
+        return whole.response, mode, values
 
     @property
     def weights(self) -> Array:
-        """The policies of each kind."""
+        """The number of policies of each kind that `fit` scores."""
         records = self.portfolio.records
         kinds = (
             records.policies if records and self.has_one_rate else self.portfolio.yearly.histories

@@ -8,7 +8,7 @@ import pandas as pd
 from bayesbm.families.base import Family
 from bayesbm.fitting.held_rates import HeldRates
 from bayesbm.model.names import AGEING, VARYING, ModelName
-from bayesbm.model.structure import Structure
+from bayesbm.model.response import Response
 from bayesbm.numerics import Array
 from bayesbm.progress import tracked
 
@@ -21,36 +21,36 @@ class Rivals:
     held: HeldRates
     # One row a model, the best first.
     frame: pd.DataFrame
-    _modes: dict[str, tuple[Structure, Array]]
+    _modes: dict[str, tuple[Response, Array]]
 
     @property
     def standing(self) -> list[str]:
-        """Those that are neither ruled out nor the fitted one."""
+        """The names of the models that are neither ruled out nor the fitted one."""
         return list(self.frame["model"][~self.frame["ruled_out"] & ~self.frame["fitted"]])
 
     @property
     def clearly_better(self) -> str | None:
-        """The best, if the fitted model is ruled out."""
+        """The name of the best model, if the fitted one is ruled out."""
         is_beaten = (self.frame["fitted"] & self.frame["ruled_out"]).any()
         return self.frame["model"][0] if is_beaten else None
 
     def belief(self, name: str, segment: pd.DataFrame) -> Family:
-        """What this model would price a new policyholder of the segment with."""
-        held, (structure, vector) = self.held, self._modes[name]
-        rate = np.exp(held.fitted.log_levels(held.centre, segment))
-        return structure.beliefs(vector[None], held.as_segments(rate))[0]
+        """Return the named model's prior for a new policyholder of the segment."""
+        held, (response, vector) = self.held, self._modes[name]
+        rate = np.exp(held.fitted.log_levels_of(held.centre, segment))
+        return response.newcomers(vector[None], held.as_segments(rate))[0]
 
 
 def rivals_of(held: HeldRates) -> Rivals:
-    own = held.fitted.model_name
-    own = ModelName(own.base, own.parts & {VARYING, AGEING})
+    fitted = held.fitted.model_name
+    fitted = ModelName(fitted.base, fitted.parts & {VARYING, AGEING})
     modes, scores, weights = {}, {}, held.weights
-    for name in tracked(_candidates(own, held), "Fitting other families"):
+    for name in tracked(_candidates(fitted, held), "Fitting other families"):
         with np.errstate(all="ignore"):
-            structure, mode, values = held.fit(name)
+            response, mode, values = held.fit(name)
         if np.isfinite(values).all():
-            modes[str(name)] = structure, mode.vector
-            scores[str(name)] = values - structure.size / weights.sum()
+            modes[str(name)] = response, mode.vector
+            scores[str(name)] = values - response.size / weights.sum()
 
     def lead(first: Array, second: Array) -> tuple[float, float]:
         total = weights @ (first - second)
@@ -62,21 +62,21 @@ def rivals_of(held: HeldRates) -> Rivals:
         # The Poisson is a special case of the others, so the likelihood ratio alone judges it.
         errors = 0 if model == "poisson" else CLEAR_ERRORS
         is_out = any(total > max(CLEAR_LEAD, errors * error) for total, error in leads)
-        rows.append((model, *lead(best, values), is_out, model == str(own)))
+        rows.append((model, *lead(best, values), is_out, model == str(fitted)))
     frame = pd.DataFrame(rows, columns=["model", "behind", "std_error", "ruled_out", "fitted"])
     return Rivals(held, frame.sort_values("behind", kind="stable", ignore_index=True), modes)
 
 
-def _candidates(own: ModelName, held: HeldRates) -> list[ModelName]:
-    """The two families that are slow to fit vary only as the fitted model does."""
-    portfolio, varying = held.portfolio, own.parts & {VARYING}
+def _candidates(fitted: ModelName, held: HeldRates) -> list[ModelName]:
+    """Return the models to try. The two slowest families get +varying only if the fit has it."""
+    portfolio, varying = held.portfolio, fitted.parts & {VARYING}
     quick = [ModelName("poisson-gamma"), ModelName("poisson-ig")]
-    found = [own, ModelName("poisson"), *quick]
+    names = [fitted, ModelName("poisson"), *quick]
     if len(portfolio.segments) > 2:
-        found += [name.plus(VARYING) for name in quick]
-    found += [ModelName(base, varying) for base in ("poisson-lognormal", "poisson-sichel")]
+        names += [name.plus(VARYING) for name in quick]
+    names += [ModelName(base, varying) for base in ("poisson-lognormal", "poisson-sichel")]
     if held.has_one_rate:
-        found.append(ModelName("geometric-beta"))
+        names.append(ModelName("geometric-beta"))
     if not portfolio.why_not_yearly() and portfolio.yearly.repeated:
-        found.append(ModelName("poisson-gamma", varying | {AGEING}))
-    return list(dict.fromkeys(found))
+        names.append(ModelName("poisson-gamma", varying | {AGEING}))
+    return list(dict.fromkeys(names))

@@ -1,97 +1,61 @@
-"""From a posterior to a fit, by any method."""
+"""From a posterior density to a fit, by any method."""
 
 import platform
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from bayesbm import generations, limits
-from bayesbm.errors import InputError, check_choice, check_range
+from bayesbm import generations
 from bayesbm.fitting import diagnostics
-from bayesbm.fitting.estimate import Estimate, Request
+from bayesbm.fitting.density import PosteriorDensity
 from bayesbm.fitting.fit import Fit
-from bayesbm.fitting.methods import METHODS, POINT_METHODS, PoorApproximationError
-from bayesbm.fitting.posterior import Posterior
-from bayesbm.fitting.size_options import SEVERITY_PREFIX
+from bayesbm.fitting.methods.estimate import POINT_METHODS, Estimate, Sampling
+from bayesbm.fitting.methods.laplace import PoorApproximationError, laplace
+from bayesbm.fitting.methods.maximum_likelihood import maximum_likelihood
+from bayesbm.fitting.methods.moments import moments
+from bayesbm.fitting.methods.nuts import nuts
+from bayesbm.fitting.model_warnings import model_warnings
+from bayesbm.fitting.sizes.options import SEVERITY_PREFIX
 from bayesbm.idle_options import idle
 from bayesbm.portfolio.development import PAID
 from bayesbm.progress import announce
 from bayesbm.version import __version__
 
-
-@dataclass(frozen=True)
-class Sampling:
-    method: str
-    seed: int
-    draws: int
-    chains: int
-
-    def __post_init__(self) -> None:
-        check_choice("method", self.method, METHODS)
-        check_range("seed", self.seed, 0, 2**63 - 1)
-        check_range("chains", self.chains, 2 if self.method == "nuts" else 1, 64)
-        check_range("draws", self.draws, 50, limits.DRAWS // self.chains)
-
-    def check_priors(self, priors: Mapping[str, str]) -> None:
-        if priors and self.method == "moments":
-            raise InputError("The method of moments uses no priors.")
-
-    def idle_options(self, priors: Iterable[str], fits: Sequence[Fit]) -> list[str]:
-        """Return warnings for the given priors, and shares paid, that reach none of the fits."""
-        models = [("", fit.structure) for fit in fits]
-        models += [(SEVERITY_PREFIX, fit.severity.structure) for fit in fits if fit.severity]
-        origin = fits[0].portfolio.origin
-        has_shares = origin["options"].get(PAID) and "amount" in origin["roles"]
-        are_counts = all(structure.family.outcome.counts for _, structure in models)
-        texts = idle("as no claim sizes are fitted", paid=has_shares and are_counts)
-        known = {prefix + name for prefix, structure in models for name in structure.priors}
-        scalars = {prefix + name for prefix, structure in models for name in structure.scalars}
-        for name in priors:
-            # The choice of a size model has its own warning.
-            if name not in known and not name.startswith(SEVERITY_PREFIX):
-                texts += idle(f"for {name}, which the chosen model does not have", prior=True)
-            elif self.method == "ml" and name in scalars:
-                texts += idle(f"for {name} under maximum likelihood", prior=True)
-        return texts
+METHODS = {"nuts": nuts, "laplace": laplace, "ml": maximum_likelihood, "moments": moments}
 
 
-def fit_posterior(posterior: Posterior, sampling: Sampling) -> Fit:
-    announce("Fitting %s by %s", posterior.structure.title, sampling.method)
-    request = Request(posterior, sampling.draws, sampling.chains, sampling.seed)
+def fit_density(density: PosteriorDensity, sampling: Sampling) -> Fit:
+    announce("Fitting %s by %s", density.response.title, sampling.method)
     # Threads only slow these small products, and would make sums depend on the machine.
     with threadpool_limits(1, "blas"):
-        estimate = METHODS[sampling.method](request)
-    return as_fit(posterior, estimate, sampling.method, sampling.seed)
+        estimate = METHODS[sampling.method](density, sampling)
+    return as_fit(density, estimate, sampling.method, sampling.seed)
 
 
-def fit_or_fall_back(posterior: Posterior, preferred: Sampling, fallback: Sampling) -> Fit:
-    """Where the Laplace approximation is poor, by NUTS with the draws of `fallback`."""
+def fit_or_fall_back(density: PosteriorDensity, preferred: Sampling, fallback: Sampling) -> Fit:
+    """Fit as preferred. If the Laplace approximation is poor, use NUTS with `fallback`'s draws."""
     try:
-        return fit_posterior(posterior, preferred)
+        return fit_density(density, preferred)
     except PoorApproximationError:
         announce("The Laplace approximation is poor here")
         by_nuts = replace(fallback, method="nuts", chains=max(fallback.chains, 2))
-        return fit_posterior(posterior, by_nuts)
+        return fit_density(density, by_nuts)
 
 
-def as_fit(posterior: Posterior, estimate: Estimate, method: str, seed: int) -> Fit:
-    """The draws with their summary, their verdict and their warnings."""
-    structure, portfolio, likelihood = (
-        posterior.structure,
-        posterior.portfolio,
-        posterior.likelihood,
-    )
-    table = diagnostics.parameter_table(structure, estimate, method)
+def as_fit(density: PosteriorDensity, estimate: Estimate, method: str, seed: int) -> Fit:
+    """Return the draws with their summary, their verdict and their warnings."""
+    response, portfolio, likelihood = density.response, density.portfolio, density.likelihood
+    table = diagnostics.parameter_table(response, estimate, method)
     converged, verdict = diagnostics.verdict(table, estimate, method)
-    flat = estimate.vectors.reshape(-1, structure.size)
+    flat = estimate.vectors.reshape(-1, response.size)
     centre = flat[0] if method in POINT_METHODS else flat.mean(axis=0)
-    found = portfolio.warnings + estimate.warnings
-    found += diagnostics.model_warnings(likelihood, flat[:4000], centre, method)
+    messages = portfolio.warnings + estimate.warnings
+    messages += model_warnings(likelihood, flat[:4000], centre, method)
     if not converged:
-        found.insert(0, verdict)
+        messages.insert(0, verdict)
         warnings.warn(verdict, stacklevel=4)
     result = Fit(
         portfolio,
@@ -99,13 +63,34 @@ def as_fit(posterior: Posterior, estimate: Estimate, method: str, seed: int) -> 
         seed,
         converged,
         verdict,
-        found,
+        messages,
         float(likelihood.totals(np.atleast_2d(centre))[0]),
-        structure,
+        response,
         estimate.vectors,
         table,
         estimate.statistics,
         {"bayesbm": __version__, "python": platform.python_version(), **generations.versions()},
     )
-    result.posterior = posterior
+    result.density = density
     return result
+
+
+def idle_options(sampling: Sampling, priors: Iterable[str], fits: Sequence[Fit]) -> list[str]:
+    """Return a warning for each prior, sampler or share paid that reaches none of the fits."""
+    responses = [("", fit.response) for fit in fits]
+    responses += [(SEVERITY_PREFIX, fit.severity.response) for fit in fits if fit.severity]
+    origin = fits[0].portfolio.origin
+    has_shares = origin["options"].get(PAID) and "amount" in origin["roles"]
+    are_counts = all(response.is_frequency for _, response in responses)
+    texts = idle("as no claim sizes are fitted", paid=has_shares and are_counts)
+    is_sampled = any(fit.method == "nuts" for fit in fits)
+    texts += idle("without --method nuts", sampler=sampling.sampler and not is_sampled)
+    known = {prefix + name for prefix, response in responses for name in response.priors}
+    scalars = {prefix + name for prefix, response in responses for name in response.scalars}
+    for name in priors:
+        # The choice of a size model has its own warning.
+        if name not in known and not name.startswith(SEVERITY_PREFIX):
+            texts += idle(f"for {name}, which the chosen model does not have", prior=True)
+        elif sampling.method == "ml" and name in scalars:
+            texts += idle(f"for {name} under maximum likelihood", prior=True)
+    return texts

@@ -6,20 +6,18 @@ from typing import TYPE_CHECKING
 
 from bayesbm.errors import InputError
 from bayesbm.families.size_law import SIZE_LAWS
-from bayesbm.model.formula import formula_columns
+from bayesbm.model.assembly import response_named
 from bayesbm.model.learning import learn
-from bayesbm.model.names import AGEING, ModelName
+from bayesbm.model.names import AGEING, LASTING, ModelName
 from bayesbm.model.policies import USUAL_POLICIES, Policies
-from bayesbm.model.size_likelihood import likelihood_of
-from bayesbm.model.size_structure import SizeName, structure_of
+from bayesbm.model.terms.planning import RatingPlan, TermKinds
 from bayesbm.portfolio.portfolio import Portfolio
-from bayesbm.portfolio.reduction import as_portfolio, read_portfolio
 from bayesbm.portfolio.sources import Source
 
 if TYPE_CHECKING:
     import pymc
 
-    from bayesbm.model.distributions import Distribution
+    from bayesbm.model.graphs.base import Distribution
 
 
 def build_model(
@@ -28,6 +26,7 @@ def build_model(
     *,
     priors: Mapping[str, str] | None = None,
     formula: str | None = None,
+    terms: TermKinds | None = None,
     explicit: bool = False,
     policies: int | None = None,
     seed: int = 1,
@@ -39,14 +38,15 @@ def build_model(
 
     Parameters
     ----------
-    data, family, priors, formula
+    data, family, priors, formula, terms
         As for `fit`.
     explicit : bool
         Give each observed policy its own variable ``risk``, in place of integrating it out.
     policies : int, optional
         The most policies to observe one by one. Of a larger book they are a random sample, and
         the rest enter as the potential ``other_policies``, so the posterior is still that of the
-        whole book. By default 10,000, with a warning if that leaves some out.
+        whole book. By default 10,000, with a warning if that leaves some out. With 0 the model
+        is the quickest to sample, and is the one that ``sampler="pymc"`` samples.
     seed : int
         The seed of that sample.
 
@@ -62,9 +62,9 @@ def build_model(
     >>> [variable.name for variable in model.basic_RVs]
     ['mean', 'dispersion', 'claims']
     """
-    portfolio = portfolio_for(data, formula)
-    likelihood = likelihood_of(structure_of(portfolio, family, formula, priors), portfolio)
-    learn(likelihood)
+    plan = RatingPlan.of(data, formula, terms)
+    response = response_named(family, plan).with_priors(priors or {})
+    likelihood, _ = learn(response.risk.likelihood(response, plan.portfolio))
     observed = Policies.of(likelihood, USUAL_POLICIES if policies is None else policies, seed)
     if policies is None and observed.others.any():
         warnings.warn(
@@ -72,9 +72,9 @@ def build_model(
             "not in simulations or in the pointwise log likelihood. Ask for more with policies=.",
             stacklevel=2,
         )
-    from bayesbm.model.pymc_model import policy_model
+    from bayesbm.model.graphs.pymc_model import pymc_model
 
-    return policy_model(observed, explicit)
+    return pymc_model(observed, explicit)
 
 
 def distribution(family: str, *, by_spell: bool = False) -> "Distribution":
@@ -108,26 +108,21 @@ def distribution(family: str, *, by_spell: bool = False) -> "Distribution":
     >>> with pm.Model() as model:
     ...     claims = PoissonIG("claims", mean=pm.HalfNormal("mean"), dispersion=1, observed=[0, 2])
     """
-    if name := SizeName.parse(family):
-        from bayesbm.model.size_distribution import SizeDistribution
-
-        return SizeDistribution(SIZE_LAWS[name.law], name.lasting, by_spell or name.lasting)
     model = ModelName.parse(family)
+    if model.is_size_law:
+        from bayesbm.model.graphs.sizes import SizeDistribution
+
+        is_lasting = LASTING in model
+        return SizeDistribution(SIZE_LAWS[model.base], is_lasting, by_spell or is_lasting)
     kind = model.family
     if others := sorted(model.parts - {AGEING}):
         raise InputError(f"+{others[0]} is no part of a distribution: put it in its parameters.")
     if AGEING in model:
-        from bayesbm.model.ageing_distribution import AgeingDistribution
+        from bayesbm.model.graphs.ageing import AgeingDistribution
 
         return AgeingDistribution()
     if not kind.hyperpriors:
         raise InputError(f"{kind.name} is a fixed prior and has no PyMC distribution.")
-    from bayesbm.model.distributions import ClaimsDistribution
+    from bayesbm.model.graphs.lasting import ClaimsDistribution
 
     return ClaimsDistribution(kind, by_spell)
-
-
-def portfolio_for(data: Portfolio | Source, formula: str | None) -> Portfolio:
-    if formula and not isinstance(data, Portfolio):
-        return read_portfolio(data, factors=formula_columns(formula))
-    return as_portfolio(data)

@@ -1,53 +1,75 @@
-"""What is learnt from the data before a fit, and then held: the shrinkage and the next level."""
+"""Empirical Bayes: what is estimated from the data before a fit, and then held fixed."""
 
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 
-from bayesbm.model.likelihood import Likelihood
+from bayesbm.model.likelihoods.base import Likelihood
+from bayesbm.model.likelihoods.counts import HistoryLikelihood
 from bayesbm.model.optimise import Optimum, posterior_mode
-from bayesbm.model.pairs import learnt_spread
-from bayesbm.model.size_likelihood import AnyLikelihood
-from bayesbm.model.structure import INTERACTION, LEVEL
+from bayesbm.model.priors import Prior
+from bayesbm.model.response import Response
 from bayesbm.numerics import Array
 
-# The normal approximation behind a spread is made again if that has moved by a greater ratio.
+# The normal approximation behind a prior is made again if the prior has moved by a greater ratio.
 _SETTLED, _MOST_ROUNDS = 2.0, 3
+# The half-normal scale of a learnt standard deviation, before the data.
+_HYPERPRIOR_SCALE = 0.5
 
 
-def learn(likelihood: AnyLikelihood, start: Array | None = None) -> Optimum | None:
-    """Settle the likelihood's structure, and give its posterior mode if that had to be found."""
-    structure = likelihood.structure
-    if not (structure.trend or structure.learns_spread):
-        return None
+def learn(likelihood: Likelihood, start: Array | None = None) -> tuple[Likelihood, Optimum | None]:
+    """Return the likelihood of a new response, in which the priors and the terms are settled.
+
+    The posterior mode comes with it, unless there was nothing to learn.
+    """
+    response = likelihood.response
+    names = [name for name, prior in response.priors.items() if prior.is_learnt]
+    if not (names or any(term.learns for term in response.terms)):
+        return likelihood, None
     mode = posterior_mode(likelihood, start=start)
-    for _ in range(_MOST_ROUNDS if structure.learns_spread else 0):
-        before = float(structure.hyperpriors[INTERACTION].values[1])
-        spread = learnt_spread(*_marginal(mode, structure.place(INTERACTION)), before)
-        priors = structure.priors | {INTERACTION: f"normal:0,{spread:.4g}"}
-        likelihood.structure = structure = replace(structure, priors=priors)  # type: ignore[assignment]
+    for _ in range(_MOST_ROUNDS if names else 0):
+        before = response.priors
+        after = {name: _learnt_prior(before[name], response, name, mode) for name in names}
+        response = replace(response, priors={**before, **after})
+        likelihood = likelihood.for_response(response)
         mode = posterior_mode(likelihood, start=mode.vector)
-        if abs(np.log(spread / before)) < np.log(_SETTLED):
+        ratios = [after[n].standard_deviation / before[n].standard_deviation for n in names]
+        if np.abs(np.log(np.array(ratios))).max() < np.log(_SETTLED):
             break
-    if structure.trend:
-        trend = structure.trend.with_rule(*_yearly_rates(likelihood, mode))
-        likelihood.structure = replace(structure, trend=trend)  # type: ignore[assignment]
-    return mode
+    for term, place in list(response.term_places()):
+        if term.learns:
+            response = response.with_term(term, term.learnt(*_estimates(likelihood, place, mode)))
+    return likelihood.for_response(response), mode
 
 
-def _yearly_rates(likelihood: AnyLikelihood, mode: Optimum) -> tuple[Array, Array]:
-    """Each year's log rate at the book's mean factors, and their covariance."""
-    assert isinstance(likelihood, Likelihood)
-    structure, exposure = likelihood.structure, likelihood.segment_exposures
-    place, scalars = structure.place(LEVEL), len(structure.scalars)
-    mean = np.r_[np.eye(scalars)[0], exposure @ likelihood.terms[0] / exposure.sum()]
-    years = len(structure.blocks[LEVEL]) + 1
-    rows = np.tile(mean, (years, 1))
-    rows[:, place] = np.eye(years, years - 1)
-    root = rows @ mode.whitening()
+def _learnt_prior(prior: Prior, response: Response, block: str, mode: Optimum) -> Prior:
+    """Return the normal prior whose variance is the posterior mean of the block's variance.
+
+    `mode` was found under `prior`. Dividing that out leaves a normal approximation of the
+    likelihood, which is then integrated against each variance on a grid.
+    """
+    place = response.places[block]
+    spreads = response.spreads[place]
+    effects, root = mode.vector[place] * spreads, mode.whitening[place] * spreads[:, None]
+    variances, axes = np.linalg.eigh(root @ root.T)
+    information = np.maximum(1 / variances - prior.standard_deviation**-2, 0)
+    scores = effects @ axes / variances
+    grid = np.geomspace(1e-3, 5 * _HYPERPRIOR_SCALE, 400)
+    widening = 1 + grid[:, None] ** 2 * information
+    evidence = ((grid[:, None] * scores) ** 2 / widening - np.log(widening)).sum(axis=1) / 2
+    weights = special.softmax(evidence + np.log(grid) - (grid / _HYPERPRIOR_SCALE) ** 2 / 2)
+    # With four digits, a user can give the same prior by hand and repeat the fit.
+    return replace(prior, values=(0.0, float(f"{np.sqrt(weights @ grid**2):.4g}")))
+
+
+def _estimates(likelihood: Likelihood, place: slice, mode: Optimum) -> tuple[Array, Array]:
+    """Return the arguments of `Term.learnt` for the term whose coefficients are at `place`."""
+    assert isinstance(likelihood, HistoryLikelihood)
+    exposure, size = likelihood.segment_exposures, len(mode.vector)
+    intercept = np.eye(len(likelihood.response.scalars))[0]
+    mean_row = np.r_[intercept, exposure @ likelihood.design.operator / exposure.sum()]
+    mean_row[place] = 0
+    rows = np.vstack([mean_row, np.eye(size)[place]])
+    root = rows @ mode.whitening
     return rows @ mode.vector, root @ root.T
-
-
-def _marginal(mode: Optimum, place: int | slice) -> tuple[Array, Array]:
-    root = mode.whitening()[place]
-    return mode.vector[place], root @ root.T

@@ -8,17 +8,15 @@ import numpy as np
 from scipy import linalg
 
 from bayesbm.errors import InputError
-from bayesbm.families.ageing import FORGETTING
-from bayesbm.model.size_likelihood import AnyLikelihood, SizeLikelihood
-from bayesbm.model.structure import SLOPE
+from bayesbm.model.likelihoods.base import Likelihood
+from bayesbm.model.likelihoods.counts import SLOPE
+from bayesbm.model.names import VARYING
 from bayesbm.numerics import DIFFERENCE_STEP, Array
 
 LEAST_DISPERSION = 1e-6
 MOST_DISPERSION = 1e6
 _MOST_STEPS = 200
 _ANCHOR_SPREAD = 3.0
-# With fewer sizes than this, their spread keeps its prior under maximum likelihood.
-_FEW_SIZES = 10
 
 
 @dataclass
@@ -28,8 +26,9 @@ class Optimum:
     curvature: Array
     converged: bool
 
+    @cached_property
     def whitening(self) -> Array:
-        """The matrix that turns standard normal draws into draws with this curvature."""
+        """The matrix that turns standard normal draws into draws from the normal approximation."""
         return inverse_root(self.curvature)
 
 
@@ -37,7 +36,7 @@ class Optimum:
 class Objective:
     """The log likelihood plus the log prior of the marked coordinates."""
 
-    likelihood: AnyLikelihood
+    likelihood: Likelihood
     with_prior: Array
     # Along a profile, a slope or an order can cease to matter. It is then held near this vector.
     anchor: Array | None = None
@@ -45,33 +44,34 @@ class Objective:
     held: int | None = None
 
     @cached_property
-    def _stiffness(self) -> Array:
-        structure = self.likelihood.structure
-        signed = [structure.is_signed(name) for name in structure.scalars]
-        return np.r_[signed, np.zeros(structure.width)] / _ANCHOR_SPREAD**2
+    def _anchor_precision(self) -> Array:
+        response = self.likelihood.response
+        signed = [name in response.risk.signed for name in response.scalars]
+        return np.r_[signed, np.zeros(response.width)] / _ANCHOR_SPREAD**2
 
     def __call__(self, vector: Array) -> tuple[float, Array]:
+        """Return the value and the gradient."""
         with np.errstate(all="ignore"):
             value, gradient = self.likelihood.value_and_gradient(vector)
         if self.held is not None:
             gradient[self.held] = 0
         if self.anchor is not None:
-            pull = self._stiffness * (vector - self.anchor)
-            value, gradient = value - pull @ (vector - self.anchor) / 2, gradient - pull
+            penalty = self._anchor_precision * (vector - self.anchor)
+            value, gradient = value - penalty @ (vector - self.anchor) / 2, gradient - penalty
         if not self.with_prior.any():
             return value, gradient
-        prior, slope = self.likelihood.structure.log_prior(vector)
-        return value + prior @ self.with_prior, gradient + slope * self.with_prior
+        prior, prior_gradient = self.likelihood.response.log_prior(vector)
+        return value + prior @ self.with_prior, gradient + prior_gradient * self.with_prior
 
     def curvature(self, vector: Array) -> Array:
-        """Minus the Hessian. The priors are independent, so one step serves them all."""
-        step = DIFFERENCE_STEP * self.likelihood.structure.units
+        """Return minus the Hessian. The priors are independent, so one step serves them all."""
+        step = DIFFERENCE_STEP / self.likelihood.response.spreads
         with np.errstate(all="ignore"):
-            ahead, behind = self.likelihood.structure.log_prior(
+            ahead, behind = self.likelihood.response.log_prior(
                 np.stack([vector + step, vector - step])
             )[1]
             prior = np.where(self.with_prior, (ahead - behind) / (2 * step), 0)
-            prior -= 0 if self.anchor is None else self._stiffness
+            prior -= 0 if self.anchor is None else self._anchor_precision
             curvature = -self.likelihood.hessian(vector) - np.diag(prior)
         if self.held is not None:
             curvature[self.held] = curvature[:, self.held] = np.arange(len(vector)) == self.held
@@ -79,21 +79,18 @@ class Objective:
 
 
 def posterior_mode(
-    likelihood: AnyLikelihood, near: Optimum | None = None, start: Array | None = None
+    likelihood: Likelihood, near: Optimum | None = None, start: Array | None = None
 ) -> Optimum:
-    """`near` is the mode of a posterior that is much like this one. Its curvature then serves."""
-    objective = Objective(likelihood, np.ones(likelihood.structure.size))
+    """Find the mode. `near` is that of a similar posterior, whose curvature is then reused."""
+    objective = Objective(likelihood, np.ones(likelihood.response.size))
     if near:
         return maximise(objective, near.vector, like=near.curvature)
     return maximise(objective, start)
 
 
-def likelihood_objective(likelihood: AnyLikelihood) -> Objective:
-    structure = likelihood.structure
-    with_prior = structure.always_shrunk
-    if isinstance(likelihood, SizeLikelihood) and likelihood.seen.count < _FEW_SIZES:
-        with_prior[1:] = 1
-    return Objective(likelihood, with_prior)
+def likelihood_objective(likelihood: Likelihood) -> Objective:
+    """Return what maximum likelihood maximises."""
+    return Objective(likelihood, likelihood.always_shrunk)
 
 
 def maximise(
@@ -102,20 +99,21 @@ def maximise(
     fixed: int | None = None,
     like: Array | None = None,
 ) -> Optimum:
-    """Newton's method with a line search. The curvature is kept for as long as it serves.
+    """Find the maximum by Newton's method with a line search, holding the `fixed` coordinate.
 
-    Given one that is `like` it, the search begins with that, and none is worked out at the end.
+    The Hessian is worked out again only when progress slows. `like` is the curvature of a similar
+    objective. If it is given, the search begins with it, and none is worked out at the end.
     """
-    structure = objective.likelihood.structure
+    response = objective.likelihood.response
     if start is not None:
         return _climb(objective, start, fixed, like)
-    start = _start(objective.likelihood)
-    if not structure.varying:
+    start = objective.likelihood.starting_vector()
+    if SLOPE not in response.scalars:
         return _climb(objective, start, fixed, like)
     # While all rates are alike nothing holds the slope, and it can lead to a lesser maximum.
-    rated = _climb(objective, start, structure.position(SLOPE), like)
+    rated = _climb(objective, start, response.risk.position(SLOPE), like)
     staged = _climb(objective, rated.vector, fixed, like)
-    if structure.is_timed or structure.pairs:
+    if response.model_name.parts != {VARYING}:
         return staged
     # Where the direct way is as good, it gives the digits of release 1.0.0.
     direct = _climb(objective, start, fixed, like)
@@ -123,15 +121,13 @@ def maximise(
 
 
 def _climb(objective: Objective, vector: Array, fixed: int | None, like: Array | None) -> Optimum:
-    structure = objective.likelihood.structure
-    units = structure.units
-    low, high = np.full(structure.size, -np.inf), np.full(structure.size, np.inf)
-    for name in {structure.heterogeneity, FORGETTING}.intersection(structure.scalars):
-        at = structure.position(str(name))
-        low[at], high[at] = np.log(LEAST_DISPERSION), np.log(MOST_DISPERSION)
+    response = objective.likelihood.response
+    low, high = np.full(response.size, -np.inf), np.full(response.size, np.inf)
+    for position in map(response.risk.position, response.risk.bounded):
+        low[position], high[position] = np.log(LEAST_DISPERSION), np.log(MOST_DISPERSION)
     value, gradient = objective(vector)
     if not np.isfinite(value):
-        raise InputError(f"The {structure.title} likelihood cannot be evaluated on this data.")
+        raise InputError(f"The {response.title} likelihood cannot be evaluated on this data.")
     curvature, gain, stale = np.eye(len(vector)) if like is None else like, np.inf, like is None
     noise = 1e-13 * max(abs(value), 1e3)
     for _ in range(_MOST_STEPS):
@@ -146,7 +142,7 @@ def _climb(objective: Objective, vector: Array, fixed: int | None, like: Array |
         if gain < 1e-10:
             break
         stale = gain > previous_gain / 4
-        step /= max(1.0, np.abs(step / units).max() / 2)
+        step /= max(1.0, np.abs(step * response.spreads).max() / 2)
         for halvings in range(30):
             trial = np.clip(vector + step / 2**halvings, low, high)
             trial_value, trial_gradient = objective(trial)
@@ -165,23 +161,8 @@ def _climb(objective: Objective, vector: Array, fixed: int | None, like: Array |
     return Optimum(vector, curvature, bool(gain < 1e-4 and (vector < high).all()))
 
 
-def _start(likelihood: AnyLikelihood) -> Array:
-    structure, weights = likelihood.structure, likelihood.weights
-    vector = np.zeros(structure.size)
-    if isinstance(likelihood, SizeLikelihood):
-        vector[2 : len(structure.scalars)] = -2.0
-        return vector
-    if structure.family.outcome.counts:
-        expected = likelihood.segment_exposures @ np.exp(likelihood.log_levels(vector))
-        vector[0] = np.log(weights @ likelihood.history.claims / expected)
-    vector[1 : len(structure.family.hyperpriors)] = -0.5
-    if structure.ages:
-        vector[structure.position(FORGETTING)] = -2.0
-    return vector
-
-
 def _newton_step(curvature: Array, gradient: Array) -> Array:
-    """By Cholesky's factor where the curvature is safely positive, as that is ten times faster."""
+    """Use Cholesky's factor where the curvature is safely positive, as it is ten times faster."""
     with contextlib.suppress(linalg.LinAlgError, ValueError):
         factor = linalg.cholesky(curvature)
         if (np.diag(factor) ** 2 > 1e-8 * np.diag(curvature) + 1e-12).all():
@@ -191,7 +172,7 @@ def _newton_step(curvature: Array, gradient: Array) -> Array:
 
 
 def inverse_root(curvature: Array) -> Array:
-    """R with R Rᵀ the inverse of the curvature, after making that positive definite."""
+    """Return R such that R Rᵀ inverts the curvature, which is first made positive definite."""
     scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(curvature)), 1e-12))
     values, vectors = np.linalg.eigh(np.nan_to_num(curvature * scale * scale[:, None]))
     # The symmetric root is unique, so seeded draws do not depend on the signs of eigenvectors.

@@ -8,7 +8,7 @@ from functools import partial
 import pandas as pd
 
 from bayesbm.errors import InputError, counted
-from bayesbm.portfolio import headings, reconciliation
+from bayesbm.portfolio import reconciliation
 from bayesbm.portfolio.census import Census
 from bayesbm.portfolio.checks import LEAST_EXPOSURE, refuse_or_warn
 from bayesbm.portfolio.completion import UNPAID, Completion
@@ -16,8 +16,10 @@ from bayesbm.portfolio.database import Database, exact_sum, literal, of_one_row,
 from bayesbm.portfolio.development import REPORTED
 from bayesbm.portfolio.exposure import check_exposure
 from bayesbm.portfolio.idle_options import idle_data_options
-from bayesbm.portfolio.layout_checks import check_layout
-from bayesbm.portfolio.layouts import find_layout
+from bayesbm.portfolio.layouts import headings
+from bayesbm.portfolio.layouts.checks import check_layout
+from bayesbm.portfolio.layouts.layout import find_layout
+from bayesbm.portfolio.layouts.untidy import set_aside_untidy
 from bayesbm.portfolio.listings.claims import read_listing
 from bayesbm.portfolio.listings.joining import join_listing
 from bayesbm.portfolio.listings.listing import Listing
@@ -29,7 +31,6 @@ from bayesbm.portfolio.selection import selection
 from bayesbm.portfolio.sheet import Sheet
 from bayesbm.portfolio.sources import Source, open_sheet
 from bayesbm.portfolio.spells import Spells, read_spells
-from bayesbm.portfolio.untidy import set_aside_untidy
 from bayesbm.portfolio.years import Calendar
 
 _EMPTY = "neither exposure nor claims"

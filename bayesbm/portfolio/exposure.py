@@ -6,9 +6,9 @@ import re
 import pandas as pd
 
 from bayesbm.errors import InputError
-from bayesbm.portfolio import headings
 from bayesbm.portfolio.cells import dates
 from bayesbm.portfolio.cells.numbers import number
+from bayesbm.portfolio.layouts import headings
 from bayesbm.portfolio.options import NO_COLUMN, UNITS_A_YEAR, WHOLE_PERIOD
 from bayesbm.portfolio.sheet import Column, plain
 from bayesbm.portfolio.spells import Spells

@@ -6,11 +6,11 @@ import pandas as pd
 
 from bayesbm.errors import InputError, counted
 from bayesbm.portfolio.cells.labels import look_of
-from bayesbm.portfolio.headings import role_of
+from bayesbm.portfolio.layouts.headings import role_of
+from bayesbm.portfolio.layouts.totals import REASON as TOTALS
 from bayesbm.portfolio.options import NO_COLUMN, split_assignment
 from bayesbm.portfolio.sheet import Sheet, plain
 from bayesbm.portfolio.spells import Spells
-from bayesbm.portfolio.totals import REASON as TOTALS
 
 # One row with a third of all the claims, in a book of at least so many rows and claims.
 _MANY = 30

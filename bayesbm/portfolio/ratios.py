@@ -10,15 +10,15 @@ from bayesbm import limits
 from bayesbm.errors import InputError, counted
 from bayesbm.portfolio.cells.numbers import number
 from bayesbm.portfolio.database import open_database
-from bayesbm.portfolio.group_totals import set_aside_group_totals
-from bayesbm.portfolio.headings import role_of
+from bayesbm.portfolio.layouts.group_totals import set_aside_group_totals
+from bayesbm.portfolio.layouts.headings import role_of
+from bayesbm.portfolio.layouts.totals import Shape
+from bayesbm.portfolio.layouts.untidy import set_aside_untidy
 from bayesbm.portfolio.notes import look_alike_warnings
 from bayesbm.portfolio.options import DataOptions
 from bayesbm.portfolio.sheet import Column, Sheet, plain
 from bayesbm.portfolio.small_tables import SmallTable, open_small_sheet
 from bayesbm.portfolio.sources import Source
-from bayesbm.portfolio.totals import Shape
-from bayesbm.portfolio.untidy import set_aside_untidy
 
 # A period in a heading, such as 1, 2019/20, "year 3" or 2019Q1, once its punctuation is gone.
 _PERIOD = r"(?:y|yr|year|fy|q|m|p|period)?\d+(?:[qmh]\d+)?"

@@ -27,8 +27,6 @@ class Records:
     # without amounts only their exposure and count. Scoring any family needs no more.
     is_complete: bool = True
 
-    FRAMES = ("policies", "events", "links", "sizes")
-
     @property
     def periods(self) -> pd.DataFrame:
         """One row for each record and period, with the columns of `events`."""

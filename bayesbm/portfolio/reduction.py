@@ -10,17 +10,17 @@ import pandas as pd
 
 from bayesbm import limits
 from bayesbm.errors import InputError
-from bayesbm.portfolio.aggregation import check_policyholders
 from bayesbm.portfolio.book import Book, open_book
 from bayesbm.portfolio.database import exact_sum
 from bayesbm.portfolio.grouping import HISTORY, TICKS_PER_YEAR, cells_of, policies_of, records_of
+from bayesbm.portfolio.layouts.aggregation import check_policyholders
+from bayesbm.portfolio.layouts.totals import ROWS_AGAINST_CHANCE
 from bayesbm.portfolio.listings.delays import reported_by_delays
 from bayesbm.portfolio.notes import storable_selection
 from bayesbm.portfolio.options import DataOptions
 from bayesbm.portfolio.portfolio import Portfolio
 from bayesbm.portfolio.reconciliation import Sums, summary_of
 from bayesbm.portfolio.sources import Source, digest_of, evaluated
-from bayesbm.portfolio.totals import ROWS_AGAINST_CHANCE
 from bayesbm.progress import announce
 
 _MOST_EXACT_AMOUNTS = 100_000

@@ -6,8 +6,8 @@ import numpy as np
 
 from bayesbm.errors import InputError
 from bayesbm.portfolio.cells.dates import MONTHS_IN, as_date
+from bayesbm.portfolio.layouts.totals import WAY_OUT, is_label, may_have_label
 from bayesbm.portfolio.spells import Spells
-from bayesbm.portfolio.totals import WAY_OUT, is_label, may_have_label
 
 REPEAT = "a policy and period that came before"
 # Rounded exposures, and end dates that are counted twice, overfill a period a little.

@@ -12,12 +12,12 @@ from bayesbm.numerics import Array
 from bayesbm.portfolio.cells.numbers import claim_count, count_heading, number
 from bayesbm.portfolio.database import Database, open_database
 from bayesbm.portfolio.formats.header import HeadingTest
+from bayesbm.portfolio.layouts.totals import Shape
+from bayesbm.portfolio.layouts.untidy import set_aside_untidy
 from bayesbm.portfolio.notes import refuse_garbled
 from bayesbm.portfolio.options import DataOptions
 from bayesbm.portfolio.sheet import Column, Sheet, plain
 from bayesbm.portfolio.sources import Source, open_sheet
-from bayesbm.portfolio.totals import Shape
-from bayesbm.portfolio.untidy import set_aside_untidy
 from bayesbm.progress import LOGGER
 
 

@@ -20,9 +20,9 @@ from bayesbm.portfolio.cells import labels
 from bayesbm.portfolio.cells.dates import Grain
 from bayesbm.portfolio.cells.numbers import claim_count, number
 from bayesbm.portfolio.database import all_of
-from bayesbm.portfolio.earlier_output import describe_results, tariff_cell
-from bayesbm.portfolio.headings import YEARLY_ROLES
-from bayesbm.portfolio.layouts import Block, Layout
+from bayesbm.portfolio.layouts.earlier_output import describe_results, tariff_cell
+from bayesbm.portfolio.layouts.headings import YEARLY_ROLES
+from bayesbm.portfolio.layouts.layout import Block, Layout
 from bayesbm.portfolio.options import UNITS_A_YEAR, DataOptions
 from bayesbm.portfolio.selection import is_outside
 from bayesbm.portfolio.sheet import Column, Sheet, plain

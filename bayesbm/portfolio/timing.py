@@ -5,7 +5,7 @@ from dataclasses import replace
 from bayesbm.errors import InputError
 from bayesbm.portfolio.cells import dates
 from bayesbm.portfolio.cells.dates import Grain, Periods
-from bayesbm.portfolio.layouts import Layout
+from bayesbm.portfolio.layouts.layout import Layout
 from bayesbm.portfolio.options import UNITS_A_YEAR, WHOLE_PERIOD, DataOptions
 from bayesbm.portfolio.sheet import Column, Sheet
 

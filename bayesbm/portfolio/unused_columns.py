@@ -13,7 +13,7 @@ from bayesbm.errors import InputError
 from bayesbm.portfolio.book import Book
 from bayesbm.portfolio.cells import dates, labels
 from bayesbm.portfolio.cells.numbers import number
-from bayesbm.portfolio.headings import year_in
+from bayesbm.portfolio.layouts.headings import year_in
 from bayesbm.portfolio.sheet import Column, Sheet, plain
 
 _LIKE_DATE = r"^\s*(\d{1,4}[-./]\d\d?[-./]\d{2,4}|\d\d?[- ]?[A-Za-z]{3,9}[- ]?\d{2,4})"

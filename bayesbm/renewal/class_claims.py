@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayesbm.book import experience
-from bayesbm.book.pricer import Pricer
 from bayesbm.numerics import Array
 from bayesbm.portfolio.book import Book
 from bayesbm.portfolio.census import TARIFF
+from bayesbm.pricing import experience
+from bayesbm.pricing.pricer import Pricer
 from bayesbm.renewal.classed_book import ClassedBook
 from bayesbm.renewal.policy_years import PolicyYears
 from bayesbm.renewal.replay import Replay

@@ -10,7 +10,7 @@ from bayesbm import limits
 from bayesbm.errors import InputError, counted
 from bayesbm.numerics import Array
 from bayesbm.portfolio.book import Book, open_book
-from bayesbm.portfolio.earlier_output import is_result
+from bayesbm.portfolio.layouts.earlier_output import is_result
 from bayesbm.portfolio.options import DataOptions
 from bayesbm.portfolio.sheet import plain
 from bayesbm.portfolio.sources import Source

@@ -5,8 +5,6 @@ from pathlib import Path
 
 import numpy as np
 
-from bayesbm.book import experience
-from bayesbm.book.price import check_unseen, pricer_for
 from bayesbm.errors import InputError, check_level
 from bayesbm.fitting.draws import fit_of_counts
 from bayesbm.fitting.fit import Fit
@@ -14,6 +12,8 @@ from bayesbm.idle_options import idle
 from bayesbm.portfolio.options import NO_COLUMN, DataOptions
 from bayesbm.portfolio.reconciliation import Sums, summary_of
 from bayesbm.portfolio.sources import Source
+from bayesbm.pricing import experience
+from bayesbm.pricing.price import check_unseen, pricer_for
 from bayesbm.renewal.class_claims import ClassClaims, notes_on
 from bayesbm.renewal.classed_book import open_classed
 from bayesbm.renewal.headings import Headings

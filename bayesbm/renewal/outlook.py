@@ -8,7 +8,6 @@ import pandas as pd
 from scipy import special
 
 from bayesbm.errors import InputError
-from bayesbm.families.ageing import AgeingGamma
 from bayesbm.families.base import Family
 from bayesbm.families.history import NEWCOMER, History
 from bayesbm.fitting.draws import draws_of
@@ -84,8 +83,10 @@ class Outlook:
         groups = pd.concat(self._groups).groupby(_KEYS).sum().reset_index()
         groups = groups[groups["premium"] > 0].reset_index(drop=True)
         groups[MEANS] = groups[MEANS].div(groups["premium"], axis=0)
-        outcome, rows = self.fit.structure.family.outcome, []
-        risks = Risks(groups, _parameter_draws(self.fit), self.rules, outcome, self.fit.seed)
+        outcome, rows = self.fit.response.family.outcome, []
+        draws = _parameter_draws(self.fit)
+        is_drifting = (draws[2] < 1).any()
+        risks = Risks(groups, draws, self.rules, outcome, self.fit.seed)
         for course in courses:
             moves, _, mixing = course.rules.columns(course.kinds)
             counts = (moves if mixing is None else mixing).shape[1]
@@ -96,7 +97,7 @@ class Outlook:
             drifting = risks.drifting(course.rules, course.states, shares)
             for year, moments in zip(range(2, years + 1), ahead, strict=False):
                 incomes, chance = risks.income(moments, course.states, year - 1)
-                income, error = next(drifting) if self.fit.structure.ages else (incomes[0], 0.0)
+                income, error = next(drifting) if is_drifting else (incomes[0], 0.0)
                 reach = special.ndtri((1 + level) / 2) * np.sqrt(incomes[1:].var() + chance + error)
                 rows.append((course.name, year, income, income - reach, income + reach))
         return pd.DataFrame(rows, columns=["rules", "year", "income", "lower", "upper"])
@@ -127,7 +128,7 @@ def _parameter_draws(fit: Fit) -> Array:
         for band in bands
     ]
     totals, model = np.sum(each, axis=0), bands[0].model.take(rows)
-    kept = np.ravel(model.ageing) if isinstance(model, AgeingGamma) else np.ones(len(rows))
+    kept = np.broadcast_to(model.autocorrelation, len(rows))
     return np.column_stack([totals / totals[0], kept])[np.isfinite(totals).all(axis=1)].T
 
 

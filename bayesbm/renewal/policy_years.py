@@ -8,7 +8,6 @@ import numpy as np
 import pyarrow as pa
 
 from bayesbm import limits
-from bayesbm.book.policy_rows import identity_columns
 from bayesbm.errors import InputError, counted
 from bayesbm.numerics import Array
 from bayesbm.portfolio.book import Book
@@ -24,6 +23,7 @@ from bayesbm.portfolio.cover import (
 )
 from bayesbm.portfolio.reconciliation import Sums
 from bayesbm.portfolio.years import SEVERAL_YEARS
+from bayesbm.pricing.policy_rows import identity_columns
 from bayesbm.renewal.classed_book import ClassedBook
 from bayesbm.renewal.counting import STAYS, Counted, Counting, needs_renewal_dates, whole
 

@@ -5,9 +5,6 @@ from pathlib import Path
 import pyarrow as pa
 
 from bayesbm import limits
-from bayesbm.book import experience
-from bayesbm.book.price import check_unseen, pricer_for
-from bayesbm.book.price_files import check_suffix, write_prices
 from bayesbm.errors import InputError, check_level, check_range
 from bayesbm.files import PathLike, protect_inputs
 from bayesbm.fitting.draws import fit_of_counts
@@ -16,6 +13,9 @@ from bayesbm.idle_options import idle
 from bayesbm.portfolio.cover import drops_lapsed
 from bayesbm.portfolio.options import NO_COLUMN, DataOptions
 from bayesbm.portfolio.sources import Source
+from bayesbm.pricing import experience
+from bayesbm.pricing.price import check_unseen, pricer_for
+from bayesbm.pricing.price_files import check_suffix, write_prices
 from bayesbm.progress import announce
 from bayesbm.renewal.classed_book import open_classed
 from bayesbm.renewal.headings import Headings

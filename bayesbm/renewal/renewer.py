@@ -8,13 +8,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from bayesbm.book.income import Income
-from bayesbm.book.policy_rows import kept_tariff, policy_names
-from bayesbm.book.pricer import Pricer, weights_in_force
-from bayesbm.export import as_text
 from bayesbm.numerics import Array
 from bayesbm.portfolio.census import TARIFF
 from bayesbm.portfolio.reconciliation import Sums
+from bayesbm.pricing.income import Income
+from bayesbm.pricing.policy_rows import kept_tariff, policy_names
+from bayesbm.pricing.pricer import Pricer, weights_in_force
 from bayesbm.progress import working
 from bayesbm.renewal.counting import Counted
 from bayesbm.renewal.headings import NEXT, OR, REBASE, delayed_roles
@@ -23,6 +22,7 @@ from bayesbm.renewal.outlook import Outlook
 from bayesbm.renewal.policy_years import PolicyYears
 from bayesbm.renewal.replay import Moves, Replay
 from bayesbm.scales.rulebook import Rulebook
+from bayesbm.table_files import as_text
 
 
 @dataclass(frozen=True)

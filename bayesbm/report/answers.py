@@ -5,13 +5,10 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from bayesbm.book.backtest_summary import Backtest
-from bayesbm.book.effect import Effect
-from bayesbm.book.present import HIGHER, LOWER
 from bayesbm.checks.costs import CostCheck
 from bayesbm.display import as_change, as_money, as_share
 from bayesbm.errors import counted
-from bayesbm.families.ageing import AgeingGamma
+from bayesbm.pricing.effect import Effect
 from bayesbm.renewal.impact import STEEP_RISES
 from bayesbm.renewal.summary import Renewal
 from bayesbm.report.charge import Charge
@@ -20,6 +17,8 @@ from bayesbm.report.firmness import FirmTable
 from bayesbm.report.tested_model import what_was_tested
 from bayesbm.tables.firmness import FRAGILE
 from bayesbm.tables.table import PremiumTable
+from bayesbm.validation.backtest_summary import Backtest
+from bayesbm.validation.present import HIGHER, LOWER
 
 WHO_PAYS = "Who pays more"
 
@@ -100,7 +99,7 @@ class Histories:
         yield Answer("What a clean year earns", self._change(clean[1], start), text + self._reach())
 
     def _later(self, surcharges: pd.Series, years: int) -> str:
-        if isinstance(self.charge.counts.centre, AgeingGamma):
+        if self.charge.counts.centre.autocorrelation[0] < 1:
             return " The surcharge fades as the claim grows older."
         if years < 2:
             return ""
@@ -188,7 +187,7 @@ def _outcome(group: pd.Series) -> str:
 def _choices(charge: Charge, contents: Contents) -> Iterator[Answer]:
     """What the user has put in, and the data have not."""
     shorts, texts = [], []
-    trend = charge.counts.fit.structure.trend if charge.counts.fit else None
+    trend = charge.counts.fit.response.year_levels if charge.counts.fit else None
     if trend and trend.given is not None:
         shorts.append("next year's level")
         texts.append(f"All premiums assume {as_change(trend.given - 1)} on last year's claims.")

@@ -4,8 +4,6 @@ import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from bayesbm.book.effect import Effect
-from bayesbm.book.groups import Credibility
 from bayesbm.checks.costs import CostCheck
 from bayesbm.checks.incomplete_years import FULLY_PAID, FULLY_REPORTED, Completeness
 from bayesbm.checks.screening import Screening
@@ -13,6 +11,8 @@ from bayesbm.checks.verdict import CARE, ENDORSED, STOP, Check, Verdict
 from bayesbm.display import as_money, format_number
 from bayesbm.errors import counted
 from bayesbm.experts.pooling import PooledExperts
+from bayesbm.group_credibility.buhlmann_straub import Credibility
+from bayesbm.pricing.effect import Effect
 from bayesbm.renewal.class_claims import finding_on
 from bayesbm.renewal.judging import JudgedScale
 from bayesbm.renewal.summary import Renewal

@@ -7,11 +7,11 @@ from pathlib import Path
 import pandas as pd
 
 from bayesbm.errors import InputError
-from bayesbm.export import SHEET_ROWS, spreadsheet_csv, with_excel_mark, write_workbook
 from bayesbm.files import atomic_entries, protect_inputs
 from bayesbm.fitting.storage import save_fit
 from bayesbm.report.contents import Contents
 from bayesbm.report.findings import Findings
+from bayesbm.table_files import SHEET_ROWS, spreadsheet_csv, with_excel_mark, write_workbook
 
 _ALWAYS = ("report.html", "tables.xlsx", "study.toml", "verdict.json")
 _FIT = "fit.nc"

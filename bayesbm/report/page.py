@@ -10,14 +10,12 @@ import numpy as np
 import pandas as pd
 from markupsafe import Markup
 
-from bayesbm.book.backtest_summary import Backtest
-from bayesbm.book.effect import Effect
-from bayesbm.book.groups import Credibility
-from bayesbm.book.present import AGAINST_PRESENT
-from bayesbm.book.tariff import INTERACTIONS, Tariff
 from bayesbm.checks.tariff import AFTER_CLAIMS, BY_LAG
 from bayesbm.display import in_parts
 from bayesbm.experts.pooling import PooledExperts
+from bayesbm.group_credibility.buhlmann_straub import Credibility
+from bayesbm.pricing.effect import Effect
+from bayesbm.pricing.tariff import INTERACTIONS, Tariff
 from bayesbm.renewal.judging import JudgedScale
 from bayesbm.renewal.summary import Renewal
 from bayesbm.report.contents import Contents, Section
@@ -32,6 +30,8 @@ from bayesbm.scales.summary import ClassScale
 from bayesbm.sensitivity.analysis import Sensitivity
 from bayesbm.tables.evidence import FEW_POLICIES, OTHER_MODELS
 from bayesbm.tables.table import PremiumTable
+from bayesbm.validation.backtest_summary import Backtest
+from bayesbm.validation.present import AGAINST_PRESENT
 from bayesbm.version import __version__
 
 _MOST_ROWS = 60

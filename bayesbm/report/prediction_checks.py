@@ -6,17 +6,16 @@ from math import hypot
 
 import numpy as np
 
-from bayesbm.book.backtest_summary import Backtest
 from bayesbm.checks.costs import CostCheck
 from bayesbm.checks.misses import MATERIAL
 from bayesbm.checks.verdict import Check
 from bayesbm.checks.yearly_levels import Forecast
 from bayesbm.display import as_change
 from bayesbm.fitting.fit import Fit
-from bayesbm.model.size_structure import SizeStructure
-from bayesbm.model.trend import is_seasonal
+from bayesbm.model.seasons import is_seasonal
 from bayesbm.report.contents import Contents
 from bayesbm.report.tested_model import what_was_tested
+from bayesbm.validation.backtest_summary import Backtest
 
 # The most that a 95% interval of the total premium may reach to either side.
 _WIDEST_MARGIN = 0.1
@@ -87,7 +86,7 @@ def _level(backtest: Backtest, fit: Fit) -> tuple[bool | None, str]:
         return None, reason
     if not backtest.drifts:
         return True, f"In {backtest.label}, claims were {_WITHIN}."
-    trend = fit.structure.trend
+    trend = fit.response.year_levels
     advice = ": set its level with --next-level"
     if trend and trend.given is not None:
         advice = ", also at the level that you set"
@@ -159,12 +158,10 @@ def _precision(forecasts: list[Forecast]) -> Check:
 
 def _money_year(fit: Fit) -> Iterator[Check]:
     """Only a stated rate of inflation tells what next year's money is worth."""
-    structure = fit.severity.structure if fit.severity else None
-    if not (
-        isinstance(structure, SizeStructure) and structure.basis.inflation and fit.portfolio.years
-    ):
+    basis = fit.severity.response.size_risk.basis if fit.severity else None
+    if not (basis and basis.inflation and fit.portfolio.years):
         return
-    basis, following = structure.basis, fit.portfolio.years[-1] + 1
+    following = fit.portfolio.years[-1] + 1
     gap = (1 + basis.inflation) ** (following - basis.money_year) - 1
     detail = f"The premiums are in {fit.money}."
     if basis.money_year != following:

@@ -10,8 +10,8 @@ from bayesbm.checks.misses import Finding
 from bayesbm.checks.screening import UNUSED, Screening
 from bayesbm.checks.surcharges import CLAIM_INCENTIVE, LARGEST_RELATIVITIES, Surcharges
 from bayesbm.checks.verdict import Check, Verdict
-from bayesbm.fitting.diagnostics import NO_SPREAD
 from bayesbm.fitting.fit import Fit
+from bayesbm.fitting.model_warnings import NO_SPREAD
 from bayesbm.renewal.summary import INCOME_GAP, Renewal
 from bayesbm.report.charge import Charge
 from bayesbm.report.contents import Contents
@@ -121,7 +121,7 @@ def _differences(fit: Fit) -> Check:
             "Beyond any rating factors, claims vary no more than chance explains. No option mends "
             f"that: {more}"
         )
-    elif fit.structure.family.name == "poisson":
+    elif fit.response.family.name == "poisson":
         passed = False
         detail = (
             "The model that was asked for takes all policyholders as alike. Leave out --families."

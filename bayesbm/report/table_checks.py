@@ -9,6 +9,7 @@ from bayesbm.checks.verdict import Check
 from bayesbm.display import as_change, as_share
 from bayesbm.fitting.fit import Fit
 from bayesbm.model.names import PAIRS, TREND, ModelName
+from bayesbm.model.terms.year_levels import NEXT_YEAR
 from bayesbm.report.charge import Charge
 from bayesbm.report.contents import Contents
 from bayesbm.report.firmness import FirmTable
@@ -60,10 +61,11 @@ def _faults(contents: Contents) -> Iterator[str]:
 
 def _next_level(fit: Fit) -> Iterator[Check]:
     """Only a level that the user has set is in question."""
-    trend = fit.structure.trend
+    trend = fit.response.year_levels
     if trend is None or trend.given is None:
         return
-    low, high = np.quantile(replace(trend, given=None).next_levels(fit.draws), [0.025, 0.975])
+    forecast = fit.response.with_term(trend, replace(trend, given=None))
+    low, high = np.quantile(np.exp(forecast.log_year_levels(fit.draws, NEXT_YEAR)), [0.025, 0.975])
     detail = (
         f"You set next year's claims at {as_change(trend.given - 1)} on the last year's, with "
         f"--next-level. The past years suggest {as_change(low - 1)} to {as_change(high - 1)}."
@@ -85,10 +87,10 @@ def _family(table: PremiumTable | None, fit: Fit) -> Check:
         detail = f"One does, but it moves only {as_share(moves.touched)} of premiums by over 5%."
         return Check("family", True, detail, question)
     name = ModelName.parse(better)
-    name = ModelName(name.base, name.parts | (fit.structure.model_name.parts & {TREND, PAIRS}))
+    name = ModelName(name.base, name.parts | (fit.response.model_name.parts & {TREND, PAIRS}))
     effect = f", and moves premiums {moves.in_words()}" if moves else ""
     advice = f"Try --families {name}."
-    if fit.rejected & {str(name), *(name.parts - fit.structure.model_name.parts)}:
+    if fit.rejected & {str(name), *(name.parts - fit.response.model_name.parts)}:
         advice = f"That is {name}, which was tried in full and not chosen."
     detail = f"Another model fits the claims clearly better{effect}. {advice}"
     return Check("family", False, detail, question)

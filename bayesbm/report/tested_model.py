@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from bayesbm.book.backtest_summary import Backtest
 from bayesbm.display import as_change
 from bayesbm.families.history import History
 from bayesbm.fitting.fit import Fit
 from bayesbm.report.contents import Contents
+from bayesbm.validation.backtest_summary import Backtest
 
 # Premiums that differ by more than this share come from models that are far apart.
 _FAR = 0.15
@@ -48,10 +48,10 @@ def _differences(tested: Fit, delivered: Fit) -> list[str]:
 
 def _after_one_claim(fit: Fit) -> float:
     """Return the frequency after a first year with one claim, over a newcomer's."""
-    structure, exposure = fit.structure, fit.portfolio.by_segment("exposure")
-    rate = np.average(np.exp(structure.log_levels(fit.centre)), weights=exposure)
+    response, exposure = fit.response, fit.portfolio.by_segment("exposure")
+    rate = np.average(np.exp(response.log_levels(fit.centre)), weights=exposure)
     newcomer, claimant = np.ravel(
-        structure.model(fit.centre, rate).moment(1, History.of([0, 1], [0, 1]))
+        response.risk.family_at(fit.centre, rate).moment(1, History.of([0, 1], [0, 1]))
     )
     return float(claimant / newcomer)
 
@@ -65,8 +65,8 @@ def _tariff_gap(tested: Fit, delivered: Fit) -> float:
     if tested.severity and delivered.severity:
         pairs.append((tested.severity, delivered.severity))
     gaps = sum(
-        first.structure.log_levels(first.centre, segments)
-        - second.structure.log_levels(second.centre, segments)
+        first.response.log_levels_of(first.centre, segments)
+        - second.response.log_levels_of(second.centre, segments)
         for first, second in pairs
     )
     weights = tested.portfolio.by_segment("exposure")

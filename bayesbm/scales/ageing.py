@@ -17,9 +17,9 @@ _FINE, _COARSE = (120, 1e-9), (40, 1e-5)
 _LASTING = 1 - 1e-7
 
 
-def ages(bands: list[Band]) -> bool:
-    model = bands[0].model
-    return isinstance(model, AgeingGamma) and np.ravel(model.ageing)[0] < _LASTING
+def drifts(bands: list[Band]) -> bool:
+    """Return whether risks change enough from year to year to need the chain of drifting risks."""
+    return bool(bands[0].model.autocorrelation[0] < _LASTING)
 
 
 class AgedPopulation(Population):

@@ -10,7 +10,7 @@ from bayesbm.errors import InputError, check_range, to_number
 from bayesbm.numerics import Array
 from bayesbm.principles.risk import Function
 from bayesbm.scales import solvers
-from bayesbm.scales.ageing import AgedPopulation, ages
+from bayesbm.scales.ageing import AgedPopulation, drifts
 from bayesbm.scales.constraints import (
     Constraint,
     System,
@@ -187,7 +187,7 @@ class Design:
 
     def settle(self, bands: list[Band]) -> Settled:
         """Refine the population's grid until the scale stops moving."""
-        if ages(bands) and isinstance(self.ladder, Rules):
+        if drifts(bands) and isinstance(self.ladder, Rules):
             aged = AgedPopulation(bands, self.ladder, self.horizon.weights)
             return Settled(aged, aged.laws, self.solve(aged.estimate, aged.laws))
         previous, fineness = None, 1

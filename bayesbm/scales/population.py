@@ -9,12 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from bayesbm.errors import InputError
-from bayesbm.families.ageing import AgeingGamma
 from bayesbm.families.base import Family
 from bayesbm.families.belief import Reweighting, reweighted
 from bayesbm.families.grid import RiskGrid
 from bayesbm.families.history import NEWCOMER
-from bayesbm.families.poisson_discrete import PoissonDiscrete
 from bayesbm.fitting.draws import Draws
 from bayesbm.numerics import Array, blocks, evenly_spaced, gauss_rules
 
@@ -62,10 +60,10 @@ def bands_of(draws: Draws, whole_portfolio: bool, stated: RateMix | None = None)
         if stated:
             levels, weights = _stated_nodes(stated)
             pairs = zip(levels[0], weights / weights.sum(), strict=True)
-            bands = [Band(_at_rate(model, rate), weight) for rate, weight in pairs]
+            bands = [Band(model.at_mean(rate), weight) for rate, weight in pairs]
     else:
-        structure = fit.structure
-        several = whole_portfolio and len(structure.segments) > 1
+        response = fit.response
+        several = whole_portfolio and len(response.segments) > 1
         kept = evenly_spaced(len(draws), _BANDED_DRAWS if several or stated else len(draws))
         vectors = np.vstack([fit.centre, fit.draws[kept]])
         if stated:
@@ -73,11 +71,11 @@ def bands_of(draws: Draws, whole_portfolio: bool, stated: RateMix | None = None)
             levels = levels.repeat(len(vectors), axis=0)
         elif several:
             exposure = fit.portfolio.by_segment("exposure")
-            levels, weights = _rate_nodes(structure.log_levels, vectors, exposure)
+            levels, weights = _rate_nodes(response.log_levels, vectors, exposure)
         else:
-            levels, weights = np.exp(structure.log_levels(vectors, draws.row)), np.ones(1)
+            levels, weights = np.exp(response.log_levels_of(vectors, draws.row)), np.ones(1)
         bands = [
-            Band(structure.model(vectors, level[:, None]), weight / weights.sum())
+            Band(response.risk.family_at(vectors, level[:, None]), weight / weights.sum())
             for level, weight in zip(levels.T, weights, strict=True)
         ]
     if any(np.isnan(band.rates).any() for band in bands):
@@ -88,16 +86,6 @@ def bands_of(draws: Draws, whole_portfolio: bool, stated: RateMix | None = None)
 
 def _stated_nodes(stated: RateMix) -> tuple[Array, Array]:
     return _rate_nodes(np.log, stated.rates[None], stated.weights)
-
-
-def _at_rate(model: Family, rate: float) -> Family:
-    """The same relative risks, around another mean."""
-    if isinstance(model, PoissonDiscrete):
-        return PoissonDiscrete(model.frequency * rate / model.prior_mean().item(), model.weight)
-    if isinstance(model, AgeingGamma):
-        return model.unchecked(shape=model.shape, rate=model.shape / rate, ageing=model.ageing)
-    level, *_ = hyper = model.to_hyper()
-    return model.from_hyper(**hyper | {level: rate + 0 * hyper[level]})
 
 
 def _rate_nodes(

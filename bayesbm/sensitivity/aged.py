@@ -1,12 +1,10 @@
 """Any class of priors, around a model whose claims age."""
 
-import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pandas as pd
 
 from bayesbm.errors import InputError
-from bayesbm.families.ageing import AgeingGamma
 from bayesbm.families.base import Family
 from bayesbm.families.history import History
 from bayesbm.numerics import Array
@@ -22,11 +20,19 @@ _NOTE = (
 )
 
 
+def for_timing(priors: PriorClass, rule: PremiumRule, centre: Family, cells: Cells) -> PriorClass:
+    """Adapt a class around `centre.lasting()` to however claims count under `centre` itself."""
+    history = centre.lasting_equivalent(cells.history)
+    if history is cells.history:
+        return priors
+    return AgedClass(priors, rule, replace(cells, stand_in=history))
+
+
 @dataclass
 class AgedClass(PriorClass):
     unaged: PriorClass
     rule: PremiumRule
-    centre: AgeingGamma
+    # Each has the history that gives its belief without ageing.
     cells: Cells
 
     def __post_init__(self) -> None:
@@ -35,9 +41,6 @@ class AgedClass(PriorClass):
                 "The class of the balanced premium is of whole years and counts, which ageing "
                 "does not keep. Use another principle, or the model without +ageing."
             )
-        history = self.centre.unaged_like(self.cells.history)
-        self.cells = copy.copy(self.cells)
-        vars(self.cells)["history"] = history
 
     @property
     def most_draws(self) -> int:

@@ -8,7 +8,6 @@ import pandas as pd
 
 from bayesbm import limits
 from bayesbm.errors import InputError, Numbers, check_level, check_range
-from bayesbm.families.ageing import AgeingGamma
 from bayesbm.fitting.draws import Draws, Model, Segment, draws_of, largest_segments
 from bayesbm.idle_options import WITHOUT_DRAWS, idle, idle_level
 from bayesbm.numerics import Array, evenly_spaced
@@ -18,7 +17,7 @@ from bayesbm.principles.principles import Principle
 from bayesbm.principles.risk import Function
 from bayesbm.progress import announce
 from bayesbm.result import Result
-from bayesbm.sensitivity.aged import AgedClass
+from bayesbm.sensitivity.aged import for_timing
 from bayesbm.sensitivity.choices import ClassChoice, choose_class
 from bayesbm.sensitivity.conditions import GivenCondition
 from bayesbm.sensitivity.data_band import data_exponents
@@ -78,9 +77,7 @@ class _Question:
     def put_to(self, draws: Draws) -> tuple[PremiumRule, PriorClass]:
         rule = PremiumRule.of(self.principle, self.collective, observed_shares(self.shares, draws))
         priors = self.choice.around(draws.centre.lasting(), rule)
-        if isinstance(draws.centre, AgeingGamma):
-            priors = AgedClass(priors, rule, draws.centre, self.cells)
-        return rule, priors
+        return rule, for_timing(priors, rule, draws.centre, self.cells)
 
 
 def prior_sensitivity(
@@ -247,17 +244,17 @@ def _notes(rule: PremiumRule, source: Draws, used: int, frame: pd.DataFrame) -> 
 def _by_segment(question: _Question, source: Draws) -> tuple[pd.DataFrame, str]:
     """RS of every cell in the largest segments, at the estimate; and a note that says so."""
     assert source.fit is not None
-    structure, centre = source.fit.structure, source.fit.centre[None]
+    response, centre = source.fit.response, source.fit.centre[None]
     if not (isinstance(question.shares, str) and question.shares == "observed"):
         # A file of shares describes one segment only.
         question = replace(question, shares=None)
     rows = pd.DataFrame(largest_segments(source.fit, _MOST_SEGMENTS))
     frames = []
-    for position, model in enumerate(structure.beliefs(centre, rows)):
+    for position, model in enumerate(response.newcomers(centre, rows)):
         own = replace(source, model=model, centre=model, row=rows.iloc[[position]])
         frames.append(_segment_rows(question, own))
     note = (
-        f"RS by segment covers the {len(rows)} largest of {len(structure.segments):,} segments, "
+        f"RS by segment covers the {len(rows)} largest of {len(response.segments):,} segments, "
         "at the estimate."
     )
     return pd.concat(frames, ignore_index=True), note

@@ -6,7 +6,7 @@ from bayesbm.families.base import Family
 from bayesbm.families.grid import RiskGrid
 from bayesbm.families.history import History
 from bayesbm.fitting.fit import Fit
-from bayesbm.fitting.profile import NORMAL_975
+from bayesbm.fitting.methods.profile import NORMAL_975
 from bayesbm.numerics import Array, log_sum_exp
 
 # Histories with hundreds of claims have narrow beliefs.
@@ -21,11 +21,11 @@ def data_exponents(fit: Fit) -> tuple[float, float] | None:
     The error is that of the exponent as a further parameter, with the fitted ones held. None if the
     fitted risks differ so little that the data set no limit.
     """
-    structure, held = fit.structure, fit.held_rates
+    response, held = fit.response, fit.held_rates
     (binned, rates), information = held.binned, np.zeros(2)
     for position, rate in enumerate(rates):
         level = rate * np.exp(fit.centre[0]) if held.has_one_rate else rate
-        model = structure.model(fit.centre, level).lasting()
+        model = response.risk.family_at(fit.centre, level).lasting()
         if model.atoms() is not None:
             return None
         rows = binned.histories[binned.histories["segment"] == position]

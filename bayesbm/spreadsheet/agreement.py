@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from bayesbm.book.pricer import base_and_premium
-from bayesbm.book.size_pricing import SizePricing
 from bayesbm.errors import InputError
 from bayesbm.families.history import History
 from bayesbm.fitting.fit import Fit
-from bayesbm.model.pasts import Past
+from bayesbm.model.risk.lasting import Past
 from bayesbm.numerics import Array
+from bayesbm.pricing.pricer import base_and_premium
+from bayesbm.pricing.size_pricing import SizePricing
 from bayesbm.principles.premium_rule import PremiumRule
 from bayesbm.spreadsheet.expressions import Expr
 from bayesbm.spreadsheet.trials import Trials
@@ -31,18 +31,20 @@ def check_agreement(
 
 
 def _in_claims(fit: Fit, trials: Trials) -> Array:
-    structure, vector = fit.structure, fit.centre
-    rates = np.exp(structure.log_levels(vector, trials.segments))[:, None]
+    response, vector = fit.response, fit.centre
+    rates = np.exp(response.log_levels_of(vector, trials.segments))[:, None]
     # The year that is priced has no cover yet.
     exposure, claims = (
         np.pad(np.nan_to_num(own), ((0, 1), (0, 0)))[..., None]
         for own in (trials.exposure * trials.reported[:, None], trials.claims)
     )
-    levels = structure.year_factors(vector, np.r_[trials.years, trials.years[-1] + 1])
+    levels = response.year_factors(vector, np.r_[trials.years, trials.years[-1] + 1])
     expected = exposure * rates * levels[:, None, None]
     counts = claims.sum(axis=0).astype(np.int64)
     past = Past(exposure.sum(axis=0), expected.sum(axis=0), counts, (expected, claims))
-    return base_and_premium(PremiumRule.of(), *past.belief(structure, vector[None], rates))
+    return base_and_premium(
+        PremiumRule.of(), *response.count_risk.belief(vector[None], rates, past)
+    )
 
 
 def _per_claim(fit: Fit, trials: Trials) -> Array:
@@ -51,11 +53,10 @@ def _per_claim(fit: Fit, trials: Trials) -> Array:
         np.nan_to_num(trials.claims),
         np.nan_to_num(trials.amount / trials.paid[:, None]),
     )
-    if pricing.law:
-        basis = pricing.basis
-        amount = basis.excess(claims, basis.cost(claims, amount, trials.years[:, None]))
-        amount = np.minimum(amount, np.maximum(claims, 1) * basis.room) * pricing.paid_shares
-        claims = claims * (amount > 0)
+    basis = pricing.basis
+    amount = basis.excess(claims, basis.cost(claims, amount, trials.years[:, None]))
+    amount = np.minimum(amount, np.maximum(claims, 1) * basis.room) * pricing.paid_shares
+    claims = claims * (amount > 0)
     history = History.of(1.0, claims.sum(axis=0), amount.sum(axis=0))[:, None]
     model = pricing.at_centre(np.arange(len(trials.segments)))
     return base_and_premium(PremiumRule.of(), model, history)

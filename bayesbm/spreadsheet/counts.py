@@ -15,7 +15,7 @@ from bayesbm.families.poisson_ig import PoissonIG
 from bayesbm.families.poisson_lognormal import PoissonLognormal
 from bayesbm.families.poisson_sichel import PoissonSichel
 from bayesbm.fitting.fit import Fit
-from bayesbm.model.structure import SLOPE
+from bayesbm.model.likelihoods.counts import SLOPE
 from bayesbm.numerics import Real
 from bayesbm.spreadsheet.expressions import AND, IF, MAX, POWER, Expr, N, lift
 from bayesbm.spreadsheet.history import Year
@@ -42,8 +42,8 @@ class Counts:
     @property
     def _model(self) -> Family:
         """Under +varying, with the heterogeneity of the book's mean frequency."""
-        structure = self.fit.structure
-        return structure.model(self.fit.centre, self._usual_rate, structure.reference)
+        response = self.fit.response
+        return response.risk.family_at(self.fit.centre, self._usual_rate, response.risk.reference)
 
     def _given(self, label: str, value: Real) -> Expr:
         return self.sheets.working.given(label, float(np.ravel(value)[0]))
@@ -87,22 +87,22 @@ class Counts:
         return gig_mean(self.sheets, "Risk", claims - 0.5, dispersion, expected)
 
     def _expected_by_year(self, years: list[Year]) -> list[tuple[str, Expr]]:
-        structure, found = self.fit.structure, []
-        levels = structure.year_factors(self.fit.centre, np.array([y.number for y in years]))
+        response, found = self.fit.response, []
+        levels = response.year_factors(self.fit.centre, np.array([y.number for y in years]))
         for year, level in zip(years, levels, strict=True):
             expected = year.observed * self.rate
-            if structure.trend:
+            if response.year_levels:
                 expected *= self._given(f"{year.label}: level over next year's", level)
             found.append((f"{year.label}: expected claims", expected))
         return found
 
     def _dispersion(self, exposure: Expr, expected: Expr) -> Expr:
-        structure, vector, step = self.fit.structure, self.fit.centre, self.sheets.working.step
-        dispersion = self._given("Dispersion", np.exp(vector[structure.position("dispersion")]))
-        if structure.varying:
+        response, vector, step = self.fit.response, self.fit.centre, self.sheets.working.step
+        dispersion = self._given("Dispersion", np.exp(vector[response.risk.position("dispersion")]))
+        if response.count_risk.varying:
             past = step("Mean rate of the past", IF(expected > 0, expected / exposure, self.rate))
-            usual = self._given("The book's claim frequency", structure.reference)
-            slope = self._given("Heterogeneity slope", vector[structure.position(SLOPE)])
+            usual = self._given("The book's claim frequency", response.risk.reference)
+            slope = self._given("Heterogeneity slope", vector[response.risk.position(SLOPE)])
             dispersion /= POWER(past / usual, slope)
         return step("The policy's dispersion", MAX(dispersion, _LEAST_DISPERSION))
 
@@ -130,7 +130,10 @@ class Counts:
     def _of_own_family(self, expected: Expr, claims: Expr) -> Mean:
         model = self._model
         has_density = type(model).log_density is not Family.log_density
-        if not (isinstance(model, PoissonMixture) and has_density) or self.fit.structure.varying:
+        if (
+            not (isinstance(model, PoissonMixture) and has_density)
+            or self.fit.response.count_risk.varying
+        ):
             raise InputError(
                 f"A calculator cannot hold {self.fit.family}. A family of your own must be a "
                 "Poisson mixture with a `log_density`, and without +varying."

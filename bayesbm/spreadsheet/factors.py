@@ -5,7 +5,10 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from bayesbm.model.rating import Rating, band_edges
+from bayesbm.model.terms.factor import CROSS, Factor
+from bayesbm.model.terms.quantiles import band_labels
+from bayesbm.model.terms.rating import Rating
+from bayesbm.model.terms.training import given_bands
 from bayesbm.numerics import Array
 from bayesbm.portfolio.cells.labels import band_names
 from bayesbm.portfolio.census import TARIFF
@@ -20,14 +23,14 @@ class Factors:
 
     def __init__(self, form: Form, sheets: Sheets, portfolio: Portfolio) -> None:
         self._form, self.sheets, self.fitted = form, sheets, portfolio.segments
-        self._bands = band_edges(portfolio)
-        self._levels: dict[tuple[str, Expr, tuple[str, ...]], Category] = {}
+        self._bands = given_bands(portfolio)
+        self._levels: dict[Factor, Category] = {}
         # A number, or the text of a level.
         self.values: dict[str, Expr] = {}
         self.problem = self.caution = NO_PROBLEM
 
     def ask(self, ratings: Iterable[Rating], trials: pd.DataFrame) -> None:
-        used = {name for rating in ratings for term in rating.terms for name in term.split(":")}
+        used = {name for rating in ratings for name in rating.columns}
         names = [name for name in self.fitted if name in used or name == TARIFF]
         if names:
             self._form.heading("Rating factors")
@@ -47,28 +50,24 @@ class Factors:
     def require(self, holds: Expr, message: str) -> None:
         self.problem = self.sheets.checks.require(self.problem, holds, message)
 
-    def level_of(self, rating: Rating, term: str) -> Category:
-        """As `Rating.values` finds it."""
-        first, *others = term.split(":")
-        text = self.values[first]
-        if term in rating.edges:
-            text = self._band_name(term, rating.edges[term], text)
-        for name in others:
-            text = text.joined(" × ").joined(self.values[name])
-        labels = rating.levels[term]
-        if (key := (term, self.values[first], tuple(labels))) not in self._levels:
-            self._levels[key] = found = self.sheets.find(term, labels, text)
+    def level_of(self, factor: Factor) -> Category:
+        """Return the policy's level of a factor, as `Factor.values` finds it."""
+        if factor not in self._levels:
+            first, *others = factor.columns
+            text = self.values[first]
+            if factor.edges is not None:
+                text = self._band_name(factor.name, list(factor.edges), text)
+            for name in others:
+                text = text.joined(CROSS).joined(self.values[name])
+            self._levels[factor] = self.sheets.find(factor.name, list(factor.levels), text)
             kind = "combination" if others else "level"
-            self.require(found.position > 0, f"The fitted data have no such {kind} of {term}.")
-        return self._levels[key]
-
-    def band_of(self, name: str, edges: list[float]) -> Category:
-        position = self.sheets.interval(name, edges, self.values[name])
-        return Category(name, band_names(edges) if edges else ["all"], position)
+            message = f"The fitted data have no such {kind} of {factor.name}."
+            self.require(self._levels[factor].position > 0, message)
+        return self._levels[factor]
 
     def _band_name(self, name: str, edges: list[float], number: Expr) -> Expr:
         position = self.sheets.interval(name, edges, number)
-        band = self.sheets.entry(f"{name}: bands", band_names(edges), position)
+        band = self.sheets.entry(f"{name}: bands", band_labels(edges), position)
         return self.sheets.working.step(f"{name}: band", band)
 
     def _level(self, name: str, trials: Array) -> Expr:

@@ -13,8 +13,9 @@ import numpy as np
 import pandas as pd
 
 from bayesbm.errors import InputError
-from bayesbm.model.formula import is_code, terms_of
-from bayesbm.model.rating import Rating
+from bayesbm.model.terms.factor import Factor as RatingFactor
+from bayesbm.model.terms.formula import Formula
+from bayesbm.model.terms.formula_syntax import is_code, terms_of
 from bayesbm.numerics import Array
 from bayesbm.spreadsheet.columns import Column
 from bayesbm.spreadsheet.expressions import (
@@ -66,12 +67,11 @@ _COMPARISONS: dict[type, Callable[..., Expr]] = {
 }
 
 
-def formula_columns(factors: Factors, rating: Rating) -> list[Column]:
-    """In the order of the rating's names, which are matched with those that each term can have."""
-    assert rating.formula
-    terms = [term.factors for term in terms_of(rating.formula) if str(term) != "1"]
+def formula_columns(factors: Factors, formula: Formula) -> list[Column]:
+    """Return a column for each of the formula's labels, from all those that its terms can have."""
+    terms = [term.factors for term in terms_of(formula.text) if str(term) != "1"]
     distinct = {factor.expr: factor for term in terms for factor in term}
-    parts = {text: _Factor(factors, rating, own).columns() for text, own in distinct.items()}
+    parts = {text: _Factor(factors, formula, own).columns() for text, own in distinct.items()}
     known: dict[str, Column] = {}
     for term in terms:
         # An interaction brings the main effects that the formula lacks, so a part may be absent.
@@ -80,9 +80,9 @@ def formula_columns(factors: Factors, rating: Rating) -> list[Column]:
                 names, columns = zip(*present, strict=True)
                 name = ":".join(names).replace("[T.", "[")
                 known[name] = functools.reduce(operator.mul, columns)
-    if missing := [name for name in rating.names if name not in known]:
+    if missing := [name for name in formula.labels if name not in known]:
         raise _refusal(missing[0])
-    return [known[name] for name in rating.names]
+    return [known[name] for name in formula.labels]
 
 
 def _refusal(part: str) -> InputError:
@@ -95,8 +95,12 @@ def _refusal(part: str) -> InputError:
 @dataclass
 class _Factor:
     factors: Factors
-    rating: Rating
+    formula: Formula
     factor: "Factor"
+
+    @property
+    def _with_levels(self) -> dict[str, RatingFactor]:
+        return {factor.name: factor for factor in self.formula.factors if factor.levels}
 
     def columns(self) -> dict[str, Column]:
         """By name, all that it may bring to a term."""
@@ -105,8 +109,8 @@ class _Factor:
         node = ast.parse(quoted if is_code(self.factor) else repr(text), mode="eval").body
         function = ast.unparse(node.func) if isinstance(node, ast.Call) else ""
         inner = node.args[0] if isinstance(node, ast.Call) and node.args else node
-        if function in ("", "C") and (name := _column_name(inner)) in self.rating.levels:
-            category = self.factors.level_of(self.rating, name)
+        if function in ("", "C") and (name := _column_name(inner)) in self._with_levels:
+            category = self.factors.level_of(self._with_levels[name])
             labels = enumerate(category.labels)
             return {f"{text}[{label}]": Column((category,), (at,)) for at, label in labels}
         if function == "C":
@@ -175,7 +179,7 @@ class _Factor:
         def of(part: ast.expr) -> Expr:
             return self._translated(part, values)
 
-        if (name := _column_name(node)) in values and name not in self.rating.levels:
+        if (name := _column_name(node)) in values and name not in self._with_levels:
             return values[name]
         match node:
             case ast.Constant(int(number) | float(number)):
@@ -186,7 +190,7 @@ class _Factor:
                 return 0 - of(operand)
             case ast.UnaryOp(ast.Invert(), operand) if _is_logical(operand):
                 return 1 - of(operand)
-            case ast.BinOp(left, ast.Add(), right) if self.rating.logical_sums and _is_logical(
+            case ast.BinOp(left, ast.Add(), right) if self.formula.logical_sums and _is_logical(
                 node
             ):
                 return MAX(of(left), of(right))

@@ -7,7 +7,6 @@ from xlsxwriter import Workbook
 
 from bayesbm.errors import counted
 from bayesbm.fitting.fit import Fit
-from bayesbm.fitting.part_notes import next_level_note
 from bayesbm.scales.rulebook import Rulebook
 from bayesbm.spreadsheet import rates
 from bayesbm.spreadsheet.agreement import check_agreement
@@ -45,7 +44,7 @@ class Page:
     def _introduce(self) -> None:
         form, fit = self.form, self._fit
         form.title("Premium calculator")
-        form.paragraph(f"{fit.structure.title} by {fit.method}, on {fit.portfolio.headline()}.")
+        form.paragraph(f"{fit.response.title} by {fit.method}, on {fit.portfolio.headline()}.")
         form.paragraph(
             "Fill in the yellow cells, which open with a usual newcomer. The blue ones follow."
         )
@@ -56,9 +55,9 @@ class Page:
     def _rate_factors(self) -> None:
         fit, size_fit, working = self._fit, self._size_fit, self._sheets.working
         self._factors = factors = Factors(self.form, self._sheets, fit.portfolio)
-        ratings = [own.structure.rating for own in (fit, size_fit) if own]
+        ratings = [own.response.rating for own in (fit, size_fit) if own]
         factors.ask(ratings, self._trials.segments)
-        rate = rates.level(factors, fit.structure, fit.centre, "a priori rate")
+        rate = rates.level(factors, fit.response, fit.centre, "a priori rate")
         self._counts = Counts(self._sheets, fit, rate)
         self._frequency = self._counts.newcomer()
         self._sizes = sizes = sizes_of(factors, size_fit) if size_fit else None
@@ -74,7 +73,7 @@ class Page:
         form, fit, sizes, checks = self.form, self._fit, self._sizes, self._sheets.checks
         form.heading("The premium from a history")
         form.paragraph("Leave years without cover empty. The factors hold for every year.")
-        is_dated = fit.structure.is_timed or bool(sizes and sizes.needs_dates)
+        is_dated = fit.response.is_timed or bool(sizes and sizes.needs_dates)
         is_dated |= bool(fit.portfolio.years) and not fit.portfolio.is_complete
         labels = year_labels(fit.portfolio, self._trials, is_dated)
         years = ask_history(form, self._trials, labels, bool(sizes and sizes.needs_amounts))
@@ -142,18 +141,18 @@ class Page:
         form.result("class_premium", "Premium", premium, problem, self._shown_as, hint)
 
     def _notes(self) -> Iterator[str]:
-        fit, structure = self._fit, self._fit.structure
+        fit, response = self._fit, self._fit.response
         yield (
             f"Premiums are net premiums in {self._unit} a year, at the fit's estimate. "
             "They have no loading for expenses or for risk."
         )
-        if structure.trend:
-            yield next_level_note(structure.trend, fit.centre, fit.draws)
-        if structure.ages:
-            label = fit.portfolio.calendar.label(fit.portfolio.years[-1] + 1)
-            yield f"Claims have aged until {label}, through any gap in cover too."
+        yield from fit.pricing_notes()
+        if years := fit.portfolio.years:
+            yield from response.count_risk.pricing_notes(
+                fit.portfolio.calendar.label(years[-1] + 1)
+            )
         if self._size_fit:
-            yield f"Claim sizes: {self._size_fit.structure.title}. Premiums are in {fit.money}."
+            yield f"Claim sizes: {self._size_fit.response.title}. Premiums are in {fit.money}."
         if not fit.portfolio.is_complete:
             yield "Enter claims and amounts as known so far. The fit's shares allow for the rest."
         if isinstance(self._sizes, LawSizes):

@@ -3,71 +3,84 @@
 import functools
 import math
 import operator
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from bayesbm import limits
-from bayesbm.model.rating import Rating
-from bayesbm.model.structure import COEFFICIENT, INTERACTION, Structure
+from bayesbm.model.response import Response
+from bayesbm.model.terms.base import SheetEffect, Term
+from bayesbm.model.terms.factor import Factor
+from bayesbm.model.terms.formula import Formula
 from bayesbm.numerics import Array
-from bayesbm.portfolio.census import TARIFF
-from bayesbm.spreadsheet.columns import Column, pair_columns, term_columns
-from bayesbm.spreadsheet.expressions import EXP, SUMPRODUCT, Expr
+from bayesbm.spreadsheet.columns import Column
+from bayesbm.spreadsheet.expressions import EXP, LN, SUMPRODUCT, Expr
 from bayesbm.spreadsheet.factors import Factors
 from bayesbm.spreadsheet.formulas import formula_columns
+from bayesbm.spreadsheet.piecewise import piecewise
 from bayesbm.spreadsheet.sheets import Category, Sheets
 
-# A column's name, the column, and its coefficient.
-Effect = tuple[str, Column, float]
+Effect = SheetEffect[Column]
 # Whole numbers up to this are exact in a spreadsheet.
 _MOST_CELLS = 10**14
 
 
-def level(factors: Factors, structure: Structure, vector: Array, subject: str) -> Expr:
-    """The exponential of `Structure.log_levels`, which with a trend is next year's."""
-    rating, constant = structure.rating, vector[0] + np.log(structure.unit)
-    coefficients = vector[structure.place(COEFFICIENT)] if rating.names else np.zeros(0)
-    if structure.trend:
-        constant += structure.trend.log_levels(vector, np.array([np.inf]))[0]
-    interactions: list[Effect] = []
-    if pairs := structure.pairs:
-        effects = pairs.effects(vector[structure.place(INTERACTION)])
-        columns = pair_columns(factors, rating, pairs)
-        interactions = list(zip(pairs.names, columns, effects, strict=True))
-    log = linear(factors, rating, constant, coefficients, f"Log {subject}", interactions)
-    found = EXP(log)
-    if structure.family.outcome.counts and TARIFF in factors.values:
-        found *= factors.values[TARIFF]
-    return factors.sheets.working.step(subject.capitalize(), found)
+@dataclass(frozen=True)
+class _PolicySheet:
+    """What the terms ask for their columns. See `PolicySheet`."""
+
+    factors: Factors
+
+    def number(self, column: str) -> Column:
+        return Column(numbers=(self.factors.values[column],))
+
+    def logarithm(self, column: str) -> Column:
+        return Column(numbers=(LN(self.factors.values[column]),))
+
+    def indicator(self, factor: Factor, level: str) -> Column:
+        return Column((self.factors.level_of(factor),), (factor.levels.index(level),))
+
+    def curves(
+        self, column: str, knots: Sequence[float], degree: int, basis: Callable[[Array], Array]
+    ) -> list[Column]:
+        sheets, number = self.factors.sheets, self.factors.values[column]
+        curves = piecewise(sheets, column, number, knots, degree, basis)
+        return [Column(numbers=(curve,)) for curve in curves]
+
+    def formula_columns(self, term: Formula) -> list[Column]:
+        return formula_columns(self.factors, term)
+
+
+def level(factors: Factors, response: Response, vector: Array, subject: str) -> Expr:
+    """Return the formula for the policy's a priori level in the year being priced."""
+    intercept, coefficients = (
+        vector[0] + np.log(response.risk.unit),
+        vector[len(response.scalars) :],
+    )
+    log = linear(factors, response.terms, intercept, coefficients, f"Log {subject}")
+    return factors.sheets.working.step(subject.capitalize(), EXP(log))
 
 
 def linear(
-    factors: Factors,
-    rating: Rating,
-    constant: float,
-    coefficients: Array,
-    subject: str,
-    interactions: list[Effect] | None = None,
+    factors: Factors, terms: Iterable[Term], intercept: float, coefficients: Array, subject: str
 ) -> Expr:
-    """The constant, plus `Rating.matrix` times the coefficients."""
-    sheets = factors.sheets
-    columns = formula_columns(factors, rating) if rating.formula else term_columns(factors, rating)
-    effects = list(zip(rating.names, columns, coefficients, strict=True))
-    intercept = float(constant - coefficients @ rating.centres)
-    start = sheets.working.given(f"{subject}: intercept", intercept)
-    terms = [
-        *_terms(sheets, subject, effects),
-        *_terms(sheets, f"{subject}, pairs", interactions or []),
-    ]
-    return sheets.working.total(subject, [(f"{subject}: constant", start), *terms])
+    """Return the formula for the intercept plus the terms' linear predictor."""
+    sheets, effects = factors.sheets, []
+    for term in terms:
+        of_term, coefficients = np.split(coefficients, [term.width])
+        intercept += term.sheet_constant(of_term)
+        effects += term.sheet_effects(_PolicySheet(factors), of_term)
+    start = sheets.working.given(f"{subject}: intercept", float(intercept))
+    summands = [(f"{subject}: constant", start), *_summands(sheets, subject, effects)]
+    return sheets.working.total(subject, summands)
 
 
-def _terms(sheets: Sheets, subject: str, effects: list[Effect]) -> Iterator[tuple[str, Expr]]:
-    """Columns that differ only in their levels share a table, and make one term."""
+def _summands(sheets: Sheets, subject: str, effects: list[Effect]) -> Iterator[tuple[str, Expr]]:
+    """Columns that differ only in their levels share a table, and make one summand."""
     groups: dict[tuple[tuple[Category, ...], tuple[Expr, ...]], list[Effect]] = {}
     for effect in effects:
-        groups.setdefault((effect[1].categories, effect[1].numbers), []).append(effect)
+        groups.setdefault((effect.cell.categories, effect.cell.numbers), []).append(effect)
     for (categories, numbers), members in groups.items():
         name, _, coefficient = members[0]
         if categories:
@@ -82,7 +95,7 @@ def _terms(sheets: Sheets, subject: str, effects: list[Effect]) -> Iterator[tupl
 def _looked_up(
     sheets: Sheets, heading: str, categories: tuple[Category, ...], members: list[Effect]
 ) -> Expr:
-    """The coefficient of the policy's levels, or 0 if they have none."""
+    """Return the coefficient of the policy's levels, or 0 if they have none."""
     shape = [len(category.labels) for category in categories]
     limits.enforce(f"{heading}: combinations of levels", math.prod(shape), _MOST_CELLS)
     key = categories[0].position

@@ -7,7 +7,7 @@ import numpy as np
 from bayesbm.errors import InputError
 from bayesbm.families.exponential_invgamma import ExponentialInvGamma
 from bayesbm.fitting.fit import Fit
-from bayesbm.model.size_structure import SizeStructure
+from bayesbm.model.risk.size_laws import SizeLawRisk
 from bayesbm.spreadsheet import rates
 from bayesbm.spreadsheet.expressions import EXP, IF, MIN, POWER, Expr, N, lift
 from bayesbm.spreadsheet.factors import Factors
@@ -24,7 +24,7 @@ class PapersSizes:
 
     def __init__(self, factors: Factors, fit: Fit) -> None:
         self._working = working = factors.sheets.working
-        model = fit.structure.beliefs(fit.centre[None], fit.structure.segments)[0]
+        model = fit.response.newcomers(fit.centre[None], fit.response.segments)[0]
         if not isinstance(model, ExponentialInvGamma) or not np.all(model.shape > 1):
             raise InputError(
                 f"{model.describe()} has no net premium for a calculator. "
@@ -45,12 +45,12 @@ class PapersSizes:
 class LawSizes:
     """A claim costs floor + loading × the policy's mean capped claim, as `Balance` has it."""
 
-    def __init__(self, factors: Factors, fit: Fit, law: SizeStructure) -> None:
+    def __init__(self, factors: Factors, fit: Fit, law: SizeLawRisk) -> None:
         self._working, self._fit, self._law = factors.sheets.working, fit, law
-        self.needs_amounts = law.lasting
-        self.needs_dates = law.lasting and bool(law.basis.inflation)
+        self.needs_amounts = law.uses_amounts
+        self.needs_dates = law.uses_amounts and bool(law.basis.inflation)
         given, balance = self._working.given, law.balance
-        level = rates.level(factors, law, fit.centre, "modelled mean claim")
+        level = rates.level(factors, fit.response, fit.centre, "modelled mean claim")
         self._mean = given("Collective over modelled mean claim", balance.collective) * level
         self._loading = given("Loading", balance.loading) * self._paid_share(factors)
         self._floor = given("Cost of a claim below the threshold", balance.floor)
@@ -64,12 +64,12 @@ class LawSizes:
             return lift(1)
         base, *others = self._law.paid_log_odds
         subject = "Log odds that a claim is paid"
-        odds = rates.linear(factors, self._law.rating, base, np.array(others), subject)
+        odds = rates.linear(factors, self._fit.response.terms, base, np.array(others), subject)
         share = (1 + EXP(lift(-base))) / (1 + EXP(0 - odds))
         return self._working.step("Share of claims paid, over that at the base levels", share)
 
     def after(self, years: list[Year]) -> Expr:
-        if not self._law.lasting:
+        if not self._law.uses_amounts:
             return self.newcomer
         working = self._working
         seen = list(zip(years, self._experience(years), strict=True))
@@ -87,7 +87,7 @@ class LawSizes:
 
     def notes(self) -> Iterator[str]:
         basis = self._law.basis
-        if not self._law.lasting:
+        if not self._law.uses_amounts:
             yield "Past amounts do not move the premium, and so are not asked for."
             return
         if basis.inflation:
@@ -124,6 +124,6 @@ class LawSizes:
 
 
 def sizes_of(factors: Factors, fit: Fit) -> PapersSizes | LawSizes:
-    if isinstance(fit.structure, SizeStructure):
-        return LawSizes(factors, fit, fit.structure)
+    if isinstance(fit.response.risk, SizeLawRisk):
+        return LawSizes(factors, fit, fit.response.risk)
     return PapersSizes(factors, fit)

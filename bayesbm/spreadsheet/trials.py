@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from bayesbm.fitting.fit import Fit
-from bayesbm.model.size_structure import SizeStructure
 from bayesbm.numerics import Array, evenly_spaced
 
 _SPREAD_SEGMENTS, _LEAST_TRIALS, _LEAST_YEARS, _FEW_VALUES = 150, 24, 10, 500
@@ -34,7 +33,7 @@ class Trials:
         exposure = rng.choice([np.nan, 0.4, 1.0, 1.0], shape)
         exposure[:, 0] = np.nan
         claims = rng.poisson(rng.choice([0.05, 0.3, 2.0], len(rows)), shape) + 0 * exposure
-        usual = fit.severity.structure.reference if fit.severity else 1.0
+        usual = fit.severity.response.risk.reference if fit.severity else 1.0
         amount = claims * usual * rng.lognormal(0, 2, shape)
         segments = fit.portfolio.segments.iloc[rows].reset_index(drop=True)
         return cls(segments, years, exposure, claims, amount, *fit.portfolio.shares_up_to(years))
@@ -55,8 +54,7 @@ def _segment_rows(fit: Fit) -> Array:
 
 def _years(fit: Fit) -> Array:
     """All the fitted years if the model tells them apart, and at least ten."""
-    sizes = fit.severity.structure if fit.severity else None
-    money_year = sizes.basis.money_year if isinstance(sizes, SizeStructure) else 0
+    money_year = fit.severity.response.size_risk.basis.money_year if fit.severity else 0
     fitted = fit.portfolio.years or [money_year]
-    span = fitted[-1] - fitted[0] + 1 if fit.structure.is_timed else 0
+    span = fitted[-1] - fitted[0] + 1 if fit.response.is_timed else 0
     return fitted[-1] + np.arange(1 - max(span, _LEAST_YEARS), 1)

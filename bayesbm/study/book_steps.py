@@ -8,16 +8,15 @@ from pathlib import Path
 import numpy as np
 
 from bayesbm import limits
-from bayesbm.book.experience import fitted_segments, options_like
-from bayesbm.book.present import PresentTariff
-from bayesbm.book.price import check_unseen, unseen_warnings
-from bayesbm.book.price_files import check_suffix
 from bayesbm.errors import InputError, check_range
 from bayesbm.fitting.fit import Fit
-from bayesbm.model.rating import Rating
+from bayesbm.model.terms.planning import RatingPlan
 from bayesbm.portfolio.cover import drops_lapsed
 from bayesbm.portfolio.options import NO_COLUMN, DataOptions
 from bayesbm.portfolio.portfolio import Portfolio
+from bayesbm.pricing.experience import fitted_segments, options_like
+from bayesbm.pricing.price import check_unseen, unseen_warnings
+from bayesbm.pricing.price_files import check_suffix
 from bayesbm.renewal.classed_book import open_classed
 from bayesbm.renewal.headings import Headings
 from bayesbm.renewal.judging import scale_of
@@ -33,6 +32,7 @@ from bayesbm.study.locations import NO_FIT, THE_FIT
 from bayesbm.study.models import Models
 from bayesbm.study.schema import Study
 from bayesbm.study.settings import DATA
+from bayesbm.validation.present import PresentTariff
 
 BOOK_STEPS = ("judge", "renew", "calculator")
 # With the suffix of their file.
@@ -147,7 +147,7 @@ class BookSteps:
                 classed.require_classes()
             if fitted and "file" in step:
                 segments = fitted_segments(fitted, classed.book)
-                rating = saved.structure.rating if saved else Rating.of(fitted)
+                rating = saved.response.rating if saved else RatingPlan(fitted).for_counts
                 unseen_warnings(rating, classed.book, segments, step.get("unseen", "error"))
 
     def _study_data(self, kind: str, step: Step, has_sizes: bool) -> Step:

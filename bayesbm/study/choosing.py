@@ -3,13 +3,22 @@
 from collections.abc import Iterator, Mapping, Sequence
 
 from bayesbm.checks.comparison import Comparison, contenders
-from bayesbm.checks.selection import AUTO, Selection, fit_chosen, rough_approximation, select
+from bayesbm.checks.selection import (
+    AUTO,
+    Candidates,
+    Selection,
+    fit_chosen,
+    rough_approximation,
+    select,
+)
 from bayesbm.errors import InputError
-from bayesbm.fitting.diagnostics import NO_OVERDISPERSION
 from bayesbm.fitting.fit import Fit
-from bayesbm.fitting.sampling import Sampling, fit_posterior
-from bayesbm.fitting.severity import SizePlan
-from bayesbm.fitting.size_options import SizeOptions
+from bayesbm.fitting.methods.estimate import Sampling
+from bayesbm.fitting.model_warnings import NO_OVERDISPERSION
+from bayesbm.fitting.sampling import fit_density, idle_options
+from bayesbm.fitting.sizes.options import SizeOptions
+from bayesbm.fitting.sizes.plan import SizePlan
+from bayesbm.model.terms.planning import RatingPlan
 from bayesbm.portfolio.portfolio import Portfolio
 
 
@@ -26,48 +35,50 @@ def choose_fit(
     severity: bool,
     costs: SizeOptions,
     next_level: float | str | None = None,
+    sampler: str | None = None,
 ) -> tuple[Fit, Comparison]:
     """The best family among those that converged, and the comparison behind that choice.
 
     Under "auto", only the family that is reported is sampled.
     """
-    sampling = Sampling("nuts" if method == AUTO else method, seed, draws, chains)
-    sampling.check_priors(priors)
+    sampling = Sampling("nuts" if method == AUTO else method, seed, draws, chains, sampler)
+    sampling.refuse_priors(bool(priors))
     count_priors, costs = costs.with_priors(priors, severity)
-    sizes = SizePlan.of(portfolio, costs, None) if severity else None
+    plan = RatingPlan(portfolio)
+    sizes = SizePlan.of(plan, costs) if severity else None
     approximation = rough_approximation(portfolio, sampling) if method == AUTO else None
-    found = select(
-        portfolio, families, parts, count_priors, sampling, approximation, None, next_level
+    selection = select(
+        plan, Candidates(families, parts, count_priors, next_level), sampling, approximation
     )
-    ranked = found.ranking.result().fits
-    if not ranked[0].structure.family.outcome.counts:
+    ranked = selection.ranking.result().fits
+    if not ranked[0].response.is_frequency:
         raise InputError("A study's families are of claim counts; severity = true adds the sizes.")
     chosen, failed = _first_that_converges(
-        _in_turn(found, ranked, sampling, next_level is not None)
+        _in_turn(selection, ranked, sampling, next_level is not None)
     )
-    comparison = found.comparison(chosen)
-    comparison.warnings += [f"{own.structure.title}: {own.verdict}" for own in failed]
-    if found.with_parts and failed:
-        comparison.notes[1] += f" It failed its diagnostics, so {chosen.structure.title} is used."
-    elif not found.with_parts and chosen.family != ranked[0].family:
-        comparison.notes[0] += f" It failed its diagnostics, so {chosen.structure.title} is used."
-    if chosen.structure.family.name == "poisson" and len(ranked) > 1:
+    comparison = selection.comparison(chosen)
+    comparison.warnings += [f"{fit.response.title}: {fit.verdict}" for fit in failed]
+    if selection.with_parts and failed:
+        comparison.notes[1] += f" It failed its diagnostics, so {chosen.response.title} is used."
+    elif not selection.with_parts and chosen.family != ranked[0].family:
+        comparison.notes[0] += f" It failed its diagnostics, so {chosen.response.title} is used."
+    if chosen.response.family.name == "poisson" and len(ranked) > 1:
         chosen.warnings.append(NO_OVERDISPERSION)
-    chosen.rejected = found.rejected(chosen) | {fit.family for fit in failed}
+    chosen.rejected = selection.rejected(chosen) | {fit.family for fit in failed}
     chosen = chosen.at_level(next_level)
     chosen.severity = sizes.fit_beside(chosen, sampling) if sizes else None
-    chosen.warnings += sampling.idle_options(priors, [chosen])
+    chosen.warnings += idle_options(sampling, priors, [chosen])
     return chosen, comparison
 
 
 def _in_turn(
-    found: Selection, ranked: list[Fit], sampling: Sampling, needs_trend: bool
+    selection: Selection, ranked: list[Fit], sampling: Sampling, needs_trend: bool
 ) -> Iterator[Fit]:
-    if found.with_parts:
-        yield fit_chosen(found.with_parts, sampling)
+    if selection.with_parts:
+        yield fit_chosen(selection.with_parts, sampling)
     for fit in contenders(ranked):
-        if fit.structure.trend or not needs_trend:
-            yield fit if fit.method == sampling.method else fit_posterior(fit.posterior, sampling)
+        if fit.response.year_levels or not needs_trend:
+            yield fit if fit.method == sampling.method else fit_density(fit.density, sampling)
 
 
 def _first_that_converges(fits: Iterator[Fit]) -> tuple[Fit, list[Fit]]:

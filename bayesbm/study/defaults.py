@@ -51,9 +51,9 @@ def further_tables(first: Step, fit: Fit | None) -> list[Step]:
     steps = []
     if fit.severity:
         steps.append({**first, "name": "Frequency and severity", "severity": THE_FIT})
-    if len(fit.structure.segments) > 2 and "segment" not in first:
+    if len(fit.response.segments) > 2 and "segment" not in first:
         large = largest_segments(fit, 24)
-        rates = fit.structure.log_levels(fit.centre, pd.DataFrame(large))
+        rates = fit.response.log_levels_of(fit.centre, pd.DataFrame(large))
         for name, pick in (("A low-rate segment", np.argmin), ("A high-rate segment", np.argmax)):
             steps.append({**first, "name": name, "segment": large[pick(rates)]})
     return steps
@@ -61,7 +61,7 @@ def further_tables(first: Step, fit: Fit | None) -> list[Step]:
 
 def typical_segment(fit: Fit) -> dict[str, str | float] | None:
     """The largest near the book's median rate, if the largest of all is far from that."""
-    exposure, rates = fit.portfolio.by_segment("exposure"), fit.structure.log_levels(fit.centre)
+    exposure, rates = fit.portfolio.by_segment("exposure"), fit.response.log_levels(fit.centre)
     order = np.argsort(rates, kind="stable")
     shares = np.array([0.25, 0.4, 0.5, 0.6, 0.75])
     marks = rates[order[np.searchsorted(exposure[order].cumsum(), exposure.sum() * shares)]]
@@ -69,7 +69,7 @@ def typical_segment(fit: Fit) -> dict[str, str | float] | None:
         return None
     near = np.flatnonzero((marks[1] <= rates) & (rates <= marks[3]))
     best = near[np.lexsort((np.abs(rates[near] - marks[2]), -exposure[near]))[0]]
-    return fit.structure.segments.iloc[[best]].to_dict("records")[0]
+    return fit.response.segments.iloc[[best]].to_dict("records")[0]
 
 
 def sensitivity_steps(table: Step) -> list[Step]:

@@ -1,13 +1,12 @@
 """Mistakes in a study that would otherwise show only after the sampling."""
 
-from bayesbm.book.holdouts import check_rolling
 from bayesbm.checks.part_choice import parts_to_try
-from bayesbm.errors import InputError, check_choice, check_level
+from bayesbm.errors import InputError, check_level
 from bayesbm.experts.pooling import check_expert_count
-from bayesbm.fitting.methods import METHODS
-from bayesbm.fitting.size_options import SizeOptions
+from bayesbm.fitting.methods.estimate import Sampling
+from bayesbm.fitting.sizes.options import SizeOptions
 from bayesbm.model.names import ModelName
-from bayesbm.model.trend import as_level
+from bayesbm.model.terms.year_levels import as_level
 from bayesbm.principles.principles import principle_type
 from bayesbm.scales.reading import read_rules
 from bayesbm.scales.scale import balance_under, check_years
@@ -21,6 +20,7 @@ from bayesbm.study.models import Models
 from bayesbm.study.schema import STEPS, Study
 from bayesbm.study.settings import as_arguments
 from bayesbm.tables.cells import CountCells, SizeCells
+from bayesbm.validation.holdouts import check_rolling
 
 
 def check_early(study: Study, models: Models) -> None:
@@ -33,7 +33,7 @@ def check_early(study: Study, models: Models) -> None:
         parts_to_try(study.get(section, {}).get("parts"), None)
     as_level(study.get("fit", {}).get("next_level", 1))
     backtest = as_arguments(study.get("backtest", {}))
-    check_choice("method", backtest.get("method", "ml"), METHODS)
+    Sampling(backtest.get("method", "ml"), 1, 1000, 4, backtest.get("sampler"))
     for family in backtest.get("families", ()):
         ModelName.parse(family)
     for kind in STEPS:

@@ -37,4 +37,4 @@ class Models:
             model = self.open(text)
         except InputError:
             return False
-        return not (model.structure.family if isinstance(model, Fit) else model).outcome.counts
+        return not (model.response.family if isinstance(model, Fit) else model).outcome.counts

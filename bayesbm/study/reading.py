@@ -2,17 +2,18 @@
 
 from dataclasses import replace
 
-from bayesbm.book.holdouts import holdouts
-from bayesbm.book.present import PresentTariff
+from bayesbm.fitting.density import PosteriorDensity
 from bayesbm.fitting.draws import find_segment
-from bayesbm.fitting.posterior import Posterior
-from bayesbm.model.structure import Structure
+from bayesbm.model.assembly import response_named
+from bayesbm.model.terms.planning import RatingPlan
 from bayesbm.portfolio.options import DataOptions, listed_names
 from bayesbm.portfolio.portfolio import Portfolio
 from bayesbm.portfolio.reduction import open_portfolio
 from bayesbm.portfolio.unused_columns import UnusedColumns
 from bayesbm.study.locations import THE_FIT
 from bayesbm.study.schema import STEPS, Study
+from bayesbm.validation.holdouts import holdouts
+from bayesbm.validation.present import PresentTariff
 
 
 def read_data(study: Study) -> tuple[Portfolio, UnusedColumns]:
@@ -40,7 +41,7 @@ def _check_segments(study: Study, portfolio: Portfolio) -> None:
         if step.get("segment") and step.get("model", study.get("model", THE_FIT)) == THE_FIT
     ]
     if segments:
-        tariff = Posterior(Structure.of(portfolio, "poisson"), portfolio)
+        tariff = PosteriorDensity(response_named("poisson", RatingPlan(portfolio)), portfolio)
         for segment in segments:
             find_segment(tariff, segment)
 

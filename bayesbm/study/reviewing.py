@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from bayesbm.book.effect import effect_on
 from bayesbm.fitting.fit import Fit
+from bayesbm.pricing.effect import effect_on
 from bayesbm.principles.premium_rule import PremiumRule
 from bayesbm.report.contents import Contents
 from bayesbm.report.firmness import firm_table

@@ -7,10 +7,6 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from bayesbm.book.backtest import backtest
-from bayesbm.book.groups import credibility
-from bayesbm.book.present import PresentTariff
-from bayesbm.book.tariff import Tariff, tariff
 from bayesbm.checks.costs import cost_check
 from bayesbm.checks.counts import predictive_check
 from bayesbm.checks.hyperpriors import hyperprior_check
@@ -20,7 +16,9 @@ from bayesbm.errors import InputError
 from bayesbm.experts.pooling import pool_experts
 from bayesbm.fitting.draws import Model
 from bayesbm.fitting.fit import Fit
-from bayesbm.fitting.size_options import SizeOptions
+from bayesbm.fitting.sizes.options import SizeOptions
+from bayesbm.group_credibility.buhlmann_straub import credibility
+from bayesbm.pricing.tariff import Tariff, tariff
 from bayesbm.progress import announce
 from bayesbm.renewal.judging import judge_scale
 from bayesbm.renewal.renew import renew
@@ -48,6 +46,8 @@ from bayesbm.study.rehearsal import rehearse
 from bayesbm.study.reviewing import add_review
 from bayesbm.study.schema import STEPS, Study
 from bayesbm.tables.table import premium_table
+from bayesbm.validation.backtest import backtest
+from bayesbm.validation.present import PresentTariff
 
 _FUNCTIONS: dict[str, tuple[Callable[..., Result], str]] = {
     "table": (premium_table, "Bonus-malus table"),
@@ -185,7 +185,7 @@ class _Runner:
 
     def _check_tariff(self, fit: Fit, bare: bool) -> None:
         contents = self.contents
-        if bare and fit.structure.width:
+        if bare and fit.response.width:
             self._steps("tariff", [{}], optional=True)
         own = (found.checks for found in contents.results_of(Tariff).values())
         checks = next((found for found in own if found.fit is fit), None) or tariff_check(fit)

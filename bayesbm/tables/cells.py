@@ -55,6 +55,8 @@ class Cells(ABC):
     amounts: Amounts | None = None
     # How many draws each cell is worked out for.
     draws: int = 1
+    # Other histories that are to be priced in place of the cells' own.
+    stand_in: History | None = None
 
     premium_unit: ClassVar[str]
     # What measures the length of a history: a column of `frame`.
@@ -86,6 +88,8 @@ class Cells(ABC):
 
     @cached_property
     def history(self) -> History:
+        if self.stand_in is not None:
+            return self.stand_in
         claims = np.arange(self.max_claims + 1)
         if self.amounts is None:
             return self._histories(claims, np.zeros(len(claims)))

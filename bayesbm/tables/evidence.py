@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayesbm.errors import InputError
 from bayesbm.fitting.fit import Fit
-from bayesbm.model.pasts import panels
+from bayesbm.model.panels import panels
 from bayesbm.numerics import Array
 from bayesbm.principles.premium_rule import PremiumRule
 from bayesbm.result import Extras
@@ -33,7 +33,7 @@ class Support:
         found = np.zeros((cells.max_years + 1, width))
         portfolio, yearly = fit.portfolio, fit.portfolio.yearly
         found[0, 0] = portfolio.policies
-        for panel in panels(fit.structure, fit.centre, yearly):
+        for panel in panels(fit.response, fit.centre, yearly):
             shares = portfolio.reported_shares(yearly.year[0] + np.arange(len(panel.claims)))
             insured = (panel.exposure / shares[:, None]).cumsum(axis=0)
             claims = panel.claims.cumsum(axis=0)

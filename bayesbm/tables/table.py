@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from bayesbm.errors import InputError, Numbers, check_choice, check_level, to_numbers
-from bayesbm.families.ageing import AgeingGamma
 from bayesbm.families.history import NEWCOMER, History
 from bayesbm.fitting.draws import Draws, Model, Segment, draws_of, sizes_beside
 from bayesbm.idle_options import idle
@@ -17,7 +16,7 @@ from bayesbm.principles.principles import Linex, Net, Principle
 from bayesbm.result import Result
 from bayesbm.tables.balance import table_balance
 from bayesbm.tables.cells import Amounts, Cells, CountCells, explain_missing, table_cells
-from bayesbm.tables.claim_ages import claim_by_age
+from bayesbm.tables.claim_ages import claim_age_tables
 from bayesbm.tables.components import Component, Premiums, Recipe, Severity
 from bayesbm.tables.datasets import as_dataset
 from bayesbm.tables.evidence import evidence_for
@@ -193,8 +192,7 @@ def _table(
     frame = _rows(premiums, recipe.lead, cells, level)
     per_draw = {"premium": premiums.values, "relativity": premiums.relativities}
     tables = {"balance": _balance(recipe, rule, cells)} if isinstance(cells, CountCells) else {}
-    if isinstance(draws.model, AgeingGamma) and cells.max_years:
-        tables["claim by age"] = claim_by_age(draws, rule, cells.max_years, level)
+    tables |= claim_age_tables(draws, rule, cells.max_years, level)
     return PremiumTable(
         draws.title("Bonus-malus table"),
         frame,
@@ -241,17 +239,13 @@ def _notes(recipe: Recipe, premiums: Premiums, cells: Cells, level: float) -> It
         unit = "money a year"
         yield f"Claim sizes: {recipe.severity.draws.label}, with {premiums.components[1].rule}."
     yield f"Principles: {rule}. Premiums are in {unit}."
-    if (sizes := premiums.components[-1].draws.fit) and not sizes.structure.family.outcome.counts:
+    if (sizes := premiums.components[-1].draws.fit) and not sizes.response.is_frequency:
         yield f"Sums are in {sizes.money}."
     yield (
         f"{100 * level:g}% intervals: lower and upper bound the relativity over the fitted "
         "parameters; risk_lower and risk_upper bound the policyholder's own risk premium."
     )
-    if isinstance(recipe.draws.model, AgeingGamma):
-        yield (
-            "Claims age, and a cell has its claims spread evenly over its years. A recent claim "
-            "costs more than that, and an old one less: see the table of a claim by its age."
-        )
+    yield from recipe.draws.model.timing_notes
     if rule.shares is not None:
         seen = set(rule.shares["years"][rule.shares["policies"] > 0])
         if unseen := [str(year) for year in range(1, cells.max_years + 1) if year not in seen]:

@@ -6,11 +6,11 @@ from conftest import GAMMA, PORTFOLIO_1, ROOT, SIZES, cell
 from scipy import optimize, special, stats
 
 import bayesbm as bm
-from bayesbm.fitting import methods
+from bayesbm.fitting.methods import registry as methods
 from bayesbm.generations import inference_data
-from bayesbm.model.likelihood import Likelihood
+from bayesbm.model.likelihoods.counts import Likelihood
 from bayesbm.model.literals import parse_literal
-from bayesbm.model.structure import Structure
+from bayesbm.model.response import Response
 from benchmarks.coverage import TRUE_MODELS, coverage
 
 
@@ -290,8 +290,8 @@ def test_the_hessian_is_the_likelihood_s_second_difference(book, family, zones):
     rng = np.random.default_rng(zones)
     data = book[:1500].assign(zone=rng.integers(0, zones, 1500), age=rng.integers(20, 24, 1500) / 9)
     portfolio = bm.read_portfolio(data, factors="zone,age", categorical="zone")
-    likelihood = Likelihood(Structure.of(portfolio, family), portfolio)
-    vector, first, second = rng.normal(0, 0.3, (3, likelihood.structure.size))
+    likelihood = Likelihood(Response.of(portfolio, family), portfolio)
+    vector, first, second = rng.normal(0, 0.3, (3, likelihood.response.size))
     corners = vector + 1e-3 * np.array([[1, 1], [-1, -1], [1, -1], [-1, 1]]) @ [first, second]
     expected = likelihood.totals(corners) @ [1, 1, -1, -1] / 4e-6
     assert first @ likelihood.hessian(vector) @ second == pytest.approx(expected, rel=1e-4)

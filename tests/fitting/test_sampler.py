@@ -13,13 +13,13 @@ from conftest import PORTFOLIO_1, ROOT, write
 import bayesbm as bm
 from bayesbm import parallel, progress
 from bayesbm.checks.leave_one_out import pointwise_elpd
-from bayesbm.fitting import nuts
-from bayesbm.fitting.compiled import CompiledDensity
+from bayesbm.fitting.native import sampler as nuts
+from bayesbm.fitting.native.compiled import CompiledDensity
 from bayesbm.fitting.condensing import Condensed
-from bayesbm.fitting.methods import METHODS
-from bayesbm.fitting.posterior import Posterior
+from bayesbm.fitting.methods.registry import METHODS
+from bayesbm.fitting.density import PosteriorDensity
 from bayesbm.model.optimise import Objective
-from bayesbm.model.structure import Structure
+from bayesbm.model.response import Response
 
 TABLE = pd.DataFrame({"claims": ["0", "1", "2", "3+"], "policies": [300, 70, 22, 9]})
 
@@ -56,18 +56,18 @@ def portfolios(book):
     ],
 )
 def test_the_compiled_density_is_the_posterior(portfolios, data, family):
-    structure = Structure.of(portfolios[data], family)
-    laws = zip(structure.family.hyperpriors, ["gamma:2,3", "halfnormal:4"], strict=False)
-    posterior = Posterior(structure.with_priors(dict(laws)), portfolios[data])
-    objective, mode = Objective(posterior.likelihood, np.ones(structure.size)), posterior.mode
+    response = Response.of(portfolios[data], family)
+    laws = zip(response.family.hyperpriors, ["gamma:2,3", "halfnormal:4"], strict=False)
+    posterior = PosteriorDensity(response.with_priors(dict(laws)), portfolios[data])
+    objective, mode = Objective(posterior.likelihood, np.ones(response.size)), posterior.mode
     compiled, gaps = CompiledDensity(posterior.likelihood, mode), []
-    for point in np.random.default_rng(1).normal(0, 2, (5, structure.size)):
-        expected, slopes = objective(mode.vector + mode.whitening() @ point)
+    for point in np.random.default_rng(1).normal(0, 2, (5, response.size)):
+        expected, slopes = objective(mode.vector + mode.whitening @ point)
         value, gradient = compiled(point)
         gaps.append(value - expected)
-        assert gradient == pytest.approx(slopes @ mode.whitening(), abs=1e-4)
+        assert gradient == pytest.approx(slopes @ mode.whitening, abs=1e-4)
     assert np.ptp(gaps) < 1e-5
-    assert np.isnan(compiled(np.full(structure.size, 1e9))[0])
+    assert np.isnan(compiled(np.full(response.size, 1e9))[0])
 
 
 @pytest.mark.generation
@@ -97,7 +97,7 @@ def test_a_later_run_samples_without_pymc_pytensor_or_arviz():
 def test_a_users_own_nutpie_still_gives_arviz_the_same_draws():
     script = """
 import sys, numpy as np, bayesbm as bm
-from bayesbm.fitting import nuts
+from bayesbm.fitting.native import sampler as nuts
 calls, sample = [], nuts.nutpie.sample
 nuts.nutpie.sample = lambda model, **given: calls.append((model, given)) or sample(model, **given)
 ours, original = [], nuts._sample
@@ -140,7 +140,7 @@ def test_a_graph_is_not_inherited_by_another_law():
 def test_a_graph_that_is_not_the_kernel_is_not_used(monkeypatch, caplog):
     expected = bm.fit(TABLE, "poisson-exponential", method="laplace").summary()
     # The compiled code is now another family's.
-    other = Posterior(Structure.of(portfolio := bm.read_portfolio(TABLE), "poisson"), portfolio)
+    other = PosteriorDensity(Response.of(portfolio := bm.read_portfolio(TABLE), "poisson"), portfolio)
     monkeypatch.setattr(
         nuts, "CompiledDensity", lambda _, *m: CompiledDensity(other.likelihood, *m)
     )
@@ -159,9 +159,9 @@ def test_leave_one_out_is_the_same_from_condensed_rows(family):
     book["claims"] = rng.poisson(rate * rng.gamma(1, 1, policies))
     book["amount"] = rng.gamma(book["claims"], 900 / rng.gamma(4, 0.25, policies)).round(2)
     fit = bm.fit(bm.read_portfolio(book, factors="zone"), family, method="laplace", draws=250)
-    assert len(fit.posterior.cheap_likelihood.weights) < len(fit.likelihood.weights) / 4
+    assert len(fit.density.cheap_likelihood.weights) < len(fit.likelihood.weights) / 4
     quick = pointwise_elpd(fit)
-    fit.posterior.condensed = Condensed.unchanged(fit.likelihood)
+    fit.density.condensed = Condensed.unchanged(fit.likelihood)
     elpd, parameters, k_hat = pointwise_elpd(fit)
     assert quick[0] == pytest.approx(elpd, abs=1e-5)
     assert quick[1] == pytest.approx(parameters, abs=1e-3)
@@ -181,7 +181,7 @@ def test_a_default_run_samples_only_the_family_that_it_reports(cli, tmp_path):
 def test_a_run_passes_over_a_family_whose_sampling_fails(failing, used, tmp_path, monkeypatch):
     def sample(request):
         estimate = nuts.nuts(request)
-        estimate.statistics["diverging"][0, 0] = request.posterior.structure.name in failing
+        estimate.statistics["diverging"][0, 0] = request.density.response.name in failing
         return estimate
 
     monkeypatch.setitem(METHODS, "nuts", sample)

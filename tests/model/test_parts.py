@@ -10,12 +10,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bayesbm as bm
-from bayesbm.fitting import thinning
-from bayesbm.fitting.compiled import CompiledDensity
+from bayesbm.fitting.native import subsampling as thinning
+from bayesbm.fitting.native.compiled import CompiledDensity
 from bayesbm.model.optimise import Objective
-from bayesbm.model.size_likelihood import likelihood_of
-from bayesbm.model.structure import Structure
-from bayesbm.model.trend import as_level
+from bayesbm.model.likelihoods.sizes import likelihood_of
+from bayesbm.model.response import Response
+from bayesbm.model.terms.year_levels import as_level
 from benchmarks.panels import FACTORS, Truth
 
 PAIRS = np.random.default_rng(0).normal(0, 0.3, (5, 4))
@@ -37,7 +37,7 @@ def quick(data, family, **options):
 @pytest.mark.parametrize("name", MODELS)
 def test_the_likelihood_is_the_paper_s_recursion(portfolio, name):
     fit = quick(portfolio, name)
-    known = follow(at_estimate(fit), ROWS, 2020, fit.structure.reference)
+    known = follow(at_estimate(fit), ROWS, 2020, fit.response.risk.reference)
     assert fit.converged and fit.family == name
     assert fit.log_likelihood == pytest.approx(known["log_likelihood"].sum(), rel=1e-10)
     each = fit.likelihood.pointwise(fit.centre[None], np.arange(len(fit.likelihood.weights)))[0]
@@ -49,17 +49,17 @@ def test_the_kernel_holds_at_extremes(log_mean, log_dispersion, log_forgetting):
     rows = ROWS[ROWS["policy"] < 40].copy()
     rows.loc[rows.index[:8], "claims"] = [900, 700, 0, 1, 2, 300, 0, 40]
     portfolio = bm.read_portfolio(rows)
-    structure = Structure.of(portfolio, "poisson-gamma+ageing")
+    response = Response.of(portfolio, "poisson-gamma+ageing")
     vector = np.array([log_mean, log_dispersion, log_forgetting])
-    values = {name: own[0] for name, own in structure.reported(vector[None]).items()}
-    found = likelihood_of(structure, portfolio).value_and_gradient(vector)[0]
+    values = {name: own[0] for name, own in response.reported(vector[None]).items()}
+    found = likelihood_of(response, portfolio).value_and_gradient(vector)[0]
     assert found == pytest.approx(follow(values, rows, 2020)["log_likelihood"].sum(), rel=1e-8)
 
 
 @pytest.mark.parametrize("name", [*MODELS, "poisson-ig+varying+trend+pairs"])
 def test_slopes_and_curvature_are_those_of_the_value(portfolio, name):
-    likelihood = likelihood_of(Structure.of(portfolio, name), portfolio)
-    vector = np.random.default_rng(2).normal(-0.1, 0.2, likelihood.structure.size)
+    likelihood = likelihood_of(Response.of(portfolio, name), portfolio)
+    vector = np.random.default_rng(2).normal(-0.1, 0.2, likelihood.response.size)
     steps = 1e-5 * np.eye(len(vector))
     slopes = (likelihood.totals(vector + steps) - likelihood.totals(vector - steps)) / 2e-5
     np.testing.assert_allclose(likelihood.value_and_gradient(vector)[1], slopes, atol=1e-5)
@@ -72,15 +72,15 @@ def test_slopes_and_curvature_are_those_of_the_value(portfolio, name):
 
 @given(st.integers(0, 10**6), st.integers(1, 40))
 def test_a_segment_is_in_the_cells_that_name_its_levels(portfolio, seed, count):
-    structure = Structure.of(portfolio, "poisson-gamma+pairs")
+    response = Response.of(portfolio, "poisson-gamma+pairs")
     segments = portfolio.segments.sample(count, replace=True, random_state=seed)
     segments.iloc[1::7, seed % 2] = "unseen"
-    cells = structure.pairs.cells
+    cells = response.pairs.cells
     expected = [
         [row[first] == one and row[second] == other for first, second, one, other in cells]
         for _, row in segments.iterrows()
     ]
-    found = structure.pairs.members(structure.rating, segments)
+    found = response.pairs.members(response.rating, segments)
     np.testing.assert_array_equal(found.toarray(), expected)
 
 
@@ -91,24 +91,24 @@ def test_no_ageing_is_the_papers_model(portfolio):
 
 
 def test_suffixes_go_in_any_order(portfolio):
-    assert Structure.of(portfolio, "Poisson-Gamma+pairs+ageing+varying+trend").name == WHOLE
+    assert Response.of(portfolio, "Poisson-Gamma+pairs+ageing+varying+trend").name == WHOLE
 
 
 def test_the_compiled_density_is_the_likelihood(portfolio):
     posterior = quick(portfolio, WHOLE).posterior
     mode, objective = (
         posterior.mode,
-        Objective(posterior.likelihood, np.ones(posterior.structure.size)),
+        Objective(posterior.likelihood, np.ones(posterior.response.size)),
     )
     compiled, point = (
         CompiledDensity(posterior.likelihood, mode),
         np.linspace(-1, 1, len(mode.vector)),
     )
-    value, gradient = objective(mode.vector + mode.whitening() @ point)
+    value, gradient = objective(mode.vector + mode.whitening @ point)
     assert compiled(point)[0] - compiled(0 * point)[0] == pytest.approx(
         value - objective(mode.vector)[0]
     )
-    np.testing.assert_allclose(compiled(point)[1], gradient @ mode.whitening(), atol=1e-8)
+    np.testing.assert_allclose(compiled(point)[1], gradient @ mode.whitening, atol=1e-8)
 
 
 @pytest.mark.generation
@@ -117,12 +117,12 @@ def test_the_compiled_density_is_the_likelihood(portfolio):
 )
 def test_the_pymc_model_has_the_same_posterior(portfolio, name, policies, uncompiled):
     fit, model = quick(portfolio, name), bm.build_model(portfolio, name, policies=policies)
-    structure, density = fit.structure, model.compile_logp()
-    objective, gaps = Objective(fit.likelihood, np.ones(structure.size)), []
+    response, density = fit.response, model.compile_logp()
+    objective, gaps = Objective(fit.likelihood, np.ones(response.size)), []
     for vector in fit.draws[:3]:
         point = {
-            key if structure.is_signed(key) else f"{key}_log__": vector[structure.place(key)]
-            for key in structure.hyperpriors
+            key if response.is_signed(key) else f"{key}_log__": vector[response.place(key)]
+            for key in response.hyperpriors
         }
         gaps.append(density(point) - objective(vector)[0])
     assert np.ptp(gaps) < 1e-7 and (policies < 600 or abs(gaps[0]) < 1e-7)
@@ -191,7 +191,7 @@ def test_each_part_is_recovered(large):
     for name, value in true.items():
         assert abs(found["estimate"][name] - value) < 3 * found["std_error"][name], name
     pure = PAIRS - PAIRS.mean(axis=0) - PAIRS.mean(axis=1)[:, None] + PAIRS.mean()
-    spread = fit.structure.hyperpriors["interaction"].values[1]
+    spread = fit.response.hyperpriors["interaction"].values[1]
     assert spread == pytest.approx(np.sqrt((pure**2).sum() / 12), rel=0.3)
     following = bm.tariff(fit).tables["levels"].iloc[-1]
     assert following["lower"] < np.exp(0.1) < following["upper"] and following["level"] > 1.06
@@ -202,9 +202,9 @@ def test_absent_parts_come_to_nothing():
     fit = quick(portfolio, "poisson-gamma+ageing+pairs", draws=200)
     ageing = fit.summary().set_index("parameter").loc["ageing"]
     assert fit.converged and ageing["upper"] == 1 and ageing["lower"] > 0.9
-    assert fit.structure.hyperpriors["interaction"].values[1] < 0.1
+    assert fit.response.hyperpriors["interaction"].values[1] < 0.1
     given = quick(portfolio, "poisson-gamma+pairs", priors={"interaction": "normal:0,0.2"})
-    assert given.structure.priors["interaction"] == "normal:0,0.2"
+    assert given.response.priors["interaction"] == "normal:0,0.2"
 
 
 def test_moments_serve_a_trend_and_interactions(large):
@@ -225,7 +225,7 @@ def test_months_and_dates_count_by_the_policy_year():
     split = quick(bm.read_portfolio(dated, period="year", year_starts="07-01"), name)
     whole = quick(ROWS, name)
     np.testing.assert_allclose(split.centre, whole.centre, atol=1e-5)
-    assert split.structure.trend.labels[-1] == "2020/21"
+    assert split.response.year_levels.labels[-1] == "2020/21"
     prices = bm.price(split, dated).frame, bm.price(whole, ROWS).frame
     np.testing.assert_allclose(prices[0]["premium"], prices[1]["premium"], rtol=1e-5)
 

@@ -11,9 +11,9 @@ from scipy import special
 
 import bayesbm as bm
 from bayesbm import limits
-from bayesbm.model.likelihood import Likelihood
+from bayesbm.model.likelihoods.counts import Likelihood
 from bayesbm.model.optimise import Objective
-from bayesbm.model.structure import Structure
+from bayesbm.model.response import Response
 
 pytestmark = pytest.mark.generation
 FOUR = ["poisson-gamma", "geometric-beta", "poisson-ig", "exponential-invgamma"]
@@ -31,10 +31,10 @@ def portfolios(book):
     }
 
 
-def as_point(model, structure, vector):
+def as_point(model, response, vector):
     return {
-        model.rvs_to_values[model[name]].name: vector[structure.place(name)]
-        for name in structure.hyperpriors
+        model.rvs_to_values[model[name]].name: vector[response.place(name)]
+        for name in response.hyperpriors
     }
 
 
@@ -56,17 +56,17 @@ def test_the_model_has_the_fit_s_posterior(
     portfolios, data, family, policies, own_gamma, uncompiled
 ):
     portfolio, priors = portfolios[data], {"dispersion": "gamma:2,3"}
-    structure = Structure.of(portfolio, family, priors=priors)
-    objective = Objective(Likelihood(structure, portfolio), np.ones(structure.size))
+    response = Response.of(portfolio, family, priors=priors)
+    objective = Objective(Likelihood(response, portfolio), np.ones(response.size))
     model = bm.build_model(portfolio, family, priors=priors, policies=policies)
     density, gradient = model.compile_logp(), model.compile_dlogp()
     gaps = []
-    for vector in np.random.default_rng(1).normal(-0.5, 0.4, (3, structure.size)):
+    for vector in np.random.default_rng(1).normal(-0.5, 0.4, (3, response.size)):
         value, slopes = objective(vector)
-        gaps.append(density(as_point(model, structure, vector)) - value)
-        assert gradient(as_point(model, structure, vector)) == pytest.approx(slopes, abs=1e-4)
+        gaps.append(density(as_point(model, response, vector)) - value)
+        assert gradient(as_point(model, response, vector)) == pytest.approx(slopes, abs=1e-4)
     assert np.ptp(gaps) < 1e-6
-    if policies is None and structure.family.outcome.counts:
+    if policies is None and response.is_frequency:
         assert gaps[0] == pytest.approx(0, abs=1e-6)
 
 
@@ -84,7 +84,7 @@ def test_the_model_has_the_fit_s_posterior(
 )
 def test_explicit_risks_integrate_to_the_closed_form(portfolios, data, family, uncompiled):
     """Policy by policy, so the two forms have one posterior whatever the hyperpriors."""
-    structure = Structure.of(portfolios[data], family)
+    response = Response.of(portfolios[data], family)
     marginal, explicit = (
         bm.build_model(portfolios[data], family, explicit=flag) for flag in (False, True)
     )
@@ -92,8 +92,8 @@ def test_explicit_risks_integrate_to_the_closed_form(portfolios, data, family, u
     parts = explicit.compile_logp([latent, *explicit.observed_RVs], sum=False)
     closed = marginal.compile_logp(marginal.observed_RVs, sum=False)
     policies, nodes = len(explicit.coords["policy"]), np.arange(-22, 12, 0.1)
-    for vector in np.random.default_rng(2).normal(-0.8, 0.3, (2, structure.size)):
-        point, terms = as_point(marginal, structure, vector), []
+    for vector in np.random.default_rng(2).normal(-0.8, 0.3, (2, response.size)):
+        point, terms = as_point(marginal, response, vector), []
         for node in nodes:
             own = {explicit.rvs_to_values[latent].name: np.full(policies, node)}
             prior, observed = parts(point | own)

@@ -8,7 +8,7 @@ from conftest import costed_book
 from scipy import optimize, stats
 
 import bayesbm as bm
-from bayesbm.fitting.compiled import CompiledDensity
+from bayesbm.fitting.native.compiled import CompiledDensity
 from bayesbm.model.optimise import Objective
 
 NAMES = ["gamma", "lognormal", "gamma+lasting", "lognormal+lasting"]
@@ -79,9 +79,9 @@ def test_the_compiled_density_is_numpy_s(name, portfolio):
     compiled = CompiledDensity(posterior.likelihood, mode)
     plain = Objective(posterior.likelihood, np.ones(compiled.size))
     for point in np.random.default_rng(1).normal(0, 2, (3, compiled.size)):
-        value, slopes = plain(mode.vector + mode.whitening() @ point)
+        value, slopes = plain(mode.vector + mode.whitening @ point)
         assert compiled(point)[0] == pytest.approx(value, abs=1e-6)
-        np.testing.assert_allclose(compiled(point)[1], slopes @ mode.whitening(), atol=1e-6)
+        np.testing.assert_allclose(compiled(point)[1], slopes @ mode.whitening, atol=1e-6)
 
 
 def test_nuts_and_laplace_agree(portfolio):
@@ -98,7 +98,7 @@ def test_the_pymc_model_has_the_fit_s_posterior(name, policies, portfolio, uncom
     fit = bm.fit(portfolio, name, method="laplace", draws=50)
     model = bm.build_model(portfolio, name, policies=policies)
     plain, vector = Objective(fit.likelihood, np.ones(len(fit.centre))), fit.centre + 0.2
-    point = {f"{own}_log__": vector[at] for at, own in enumerate(fit.structure.scalars)}
+    point = {f"{own}_log__": vector[at] for at, own in enumerate(fit.response.scalars)}
     point["coefficient"] = vector[-1:]
     assert model.compile_logp()(point) == pytest.approx(plain(vector)[0], abs=1e-3)
     np.testing.assert_allclose(model.compile_dlogp()(point), plain(vector)[1], atol=1e-3)

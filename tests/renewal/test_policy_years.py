@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bayesbm as bm
-from bayesbm.book.effect import effect_on
+from bayesbm.pricing.effect import effect_on
 from bayesbm.principles.premium_rule import PremiumRule
 
 DATED = {"start": "start", "end": "end"}

@@ -262,7 +262,7 @@ def test_goal_scale_of_a_fit_has_intervals(quick_fit):
 def test_a_scale_for_several_segments_pays_for_each_class(book_fit):
     frame, moves = bm.class_scale(book_fit, "-1/+2:4").to_frame(), read_rules("-1/+2:4").moves
     shape = book_fit.summary()["estimate"][0]
-    rates = np.exp(book_fit.structure.log_levels(book_fit.centre))
+    rates = np.exp(book_fit.response.log_levels(book_fit.centre))
     exposure = book_fit.portfolio.by_segment("exposure")
 
     def integrand(risk):

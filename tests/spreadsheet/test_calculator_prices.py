@@ -149,9 +149,9 @@ def test_the_premium_is_that_of_price(worked, name):
 
 def test_those_fits_have_the_parts_that_they_are_meant_to_try(worked):
     fits, prices, _ = worked
-    assert fits["deductible"].severity.structure.paid_log_odds
-    assert fits["threshold"].severity.structure.balance.floor > 0
-    assert fits["rated sizes"].severity.structure.rating.names
+    assert fits["deductible"].severity.response.size_risk.paid_log_odds
+    assert fits["threshold"].severity.response.size_risk.balance.floor > 0
+    assert fits["rated sizes"].severity.response.rating.labels
     assert prices["next level"]["premium"][0] != pytest.approx(prices["every part"]["premium"][0])
 
 

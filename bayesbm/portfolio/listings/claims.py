@@ -3,9 +3,11 @@
 from dataclasses import replace
 
 from bayesbm.errors import InputError, counted
-from bayesbm.portfolio import headings
 from bayesbm.portfolio.cells import dates
 from bayesbm.portfolio.cells.numbers import number
+from bayesbm.portfolio.layouts import headings
+from bayesbm.portfolio.layouts.totals import Shape
+from bayesbm.portfolio.layouts.untidy import set_aside_untidy
 from bayesbm.portfolio.listings.columns import find_columns, policy_columns, refuse_unplaced_years
 from bayesbm.portfolio.listings.listing import Listing
 from bayesbm.portfolio.listings.payments import read_payments
@@ -14,8 +16,6 @@ from bayesbm.portfolio.reconciliation import Ledger
 from bayesbm.portfolio.selection import OUTSIDE
 from bayesbm.portfolio.sheet import Column, Sheet
 from bayesbm.portfolio.spells import Spells, with_fitted_readings
-from bayesbm.portfolio.totals import Shape
-from bayesbm.portfolio.untidy import set_aside_untidy
 
 _LEAST_LONE_NEGATIVES = 10
 _NO_CLAIM = "an amount, but no claim to belong to"

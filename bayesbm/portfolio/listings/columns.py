@@ -4,10 +4,10 @@ import re
 
 from bayesbm import limits
 from bayesbm.errors import InputError
-from bayesbm.portfolio import headings
 from bayesbm.portfolio.cells import dates
 from bayesbm.portfolio.cells.numbers import number
-from bayesbm.portfolio.headings import only_one, role_of
+from bayesbm.portfolio.layouts import headings
+from bayesbm.portfolio.layouts.headings import only_one, role_of
 from bayesbm.portfolio.options import NO_COLUMN
 from bayesbm.portfolio.sheet import Column, Sheet, plain
 from bayesbm.portfolio.spells import Spells

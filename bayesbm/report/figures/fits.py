@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from bayesbm import generations
 from bayesbm.checks.counts import PredictiveCheck
 from bayesbm.fitting.fit import Fit
+from bayesbm.model.parameters import table_rows
 from bayesbm.report.figures.drawing import COLOURS, Panels, figure, label, series
 
 
@@ -15,8 +16,8 @@ def posterior_figure(fit: Fit) -> Markup | None:
     """The family's own parameters, and the coefficient that mixed worst."""
     if fit.is_point:
         return None
-    reported, summary = fit.structure.reported(fit.vectors), fit.estimates
-    own = len(reported) - fit.structure.width
+    reported, summary = table_rows(fit.response, fit.vectors), fit.estimates
+    own = len(reported) - fit.response.width
     names, sampled = list(reported)[:own], fit.method == "nuts"
     if sampled and len(reported) > own:
         names.append(summary["parameter"][summary["ess_bulk"][own:].idxmin()])

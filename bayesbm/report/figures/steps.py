@@ -6,12 +6,11 @@ import numpy as np
 import pandas as pd
 from markupsafe import Markup
 
-from bayesbm.book.backtest_summary import Backtest
-from bayesbm.book.tariff import Tariff
 from bayesbm.checks.tariff import TariffCheck
 from bayesbm.errors import counted
 from bayesbm.experts.pooling import PooledExperts
 from bayesbm.numerics import evenly_spaced
+from bayesbm.pricing.tariff import Tariff
 from bayesbm.principles.premium_rule import PremiumRule
 from bayesbm.principles.principles import Linex, Linex1
 from bayesbm.renewal.judging import JudgedScale
@@ -24,6 +23,7 @@ from bayesbm.scales.search.summary import RuleSearch
 from bayesbm.scales.summary import ClassScale
 from bayesbm.sensitivity.analysis import Sensitivity
 from bayesbm.tables.table import PremiumTable
+from bayesbm.validation.backtest_summary import Backtest
 
 
 @singledispatch

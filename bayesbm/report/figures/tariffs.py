@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 from markupsafe import Markup
 
-from bayesbm.book.tariff import INTERACTIONS, PER_UNIT, Tariff
 from bayesbm.checks.tariff import AFTER_CLAIMS, BY_LAG, TariffCheck
+from bayesbm.model.terms.rating_term import PER_UNIT
 from bayesbm.numerics import evenly_spaced
+from bayesbm.pricing.tariff import INTERACTIONS, Tariff
 from bayesbm.report.figures.drawing import COLOURS, Panels, figure, label, name_ticks, series
 
 _MOST_LEVELS, _MOST_FACTORS = 100, 30

@@ -5,17 +5,12 @@ from functools import partial
 
 import numpy as np
 
-from bayesbm import limits
-from bayesbm.families.ageing import AgeingGamma, RelativeRisk
-from bayesbm.families.history import NEWCOMER, History
 from bayesbm.numerics import Array, evenly_spaced
 from bayesbm.parallel import in_parallel
-from bayesbm.scales.ageing import AgedPopulation, ages
+from bayesbm.scales.ageing import AgedPopulation, drifts
 from bayesbm.scales.design import Design, Settled
 from bayesbm.scales.population import Band, Mix, Population
 
-# Every count up to this, and beyond it steps that grow.
-_EXACT_COUNTS = 200
 # Under ageing each draw has a chain of its own for each rate.
 _AGED_DRAWS, _AGED_RATES = 40, 4
 
@@ -74,7 +69,7 @@ def _few(bands: list[Band], power: int) -> list[Band]:
 
 def settled_beside(design: Design, bands: list[Band], like: Settled | None) -> Settled:
     """On the nodes of another scale, where there is one and risks last."""
-    if like is None or ages(bands):
+    if like is None or drifts(bands):
         return design.settle(bands)
     laws = design.laws(like.population)
     return Settled(like.population, laws, design.solve(like.population.estimate, laws))
@@ -86,33 +81,10 @@ class FullTable:
     def __init__(self, bands: list[Band]) -> None:
         self._models = [band.model.take([0]) for band in bands]
         rates, weights = np.array([(band.rates[0], band.weight) for band in bands]).T
-        self._mix, self.ages = Mix(weights, rates, rates), ages(bands)
+        self._mix, self.drifts = Mix(weights, rates, rates), drifts(bands)
 
     def errors(self, years: Array, power: int) -> Array:
         """After each of these numbers of years, in the units of `Design.weighted_error`."""
         mix = self._mix
-        variances = np.array([self._variance(own, years) for own in range(len(self._models))])
+        variances = np.array([model.remaining_variance(years) for model in self._models])
         return mix.weighted(power) / mix.rates**2 @ variances * (mix.policies @ mix.rates**2)
-
-    def _variance(self, band: int, years: Array) -> Array:
-        """What is left of the variance of the risk, on average over the histories."""
-        model, rate = self._models[band], self._mix.rates[band]
-        if isinstance(model, AgeingGamma):
-            dispersion, kept = 1 / np.ravel(model.shape)[0], np.ravel(model.ageing)[0]
-            scales = [dispersion]
-            for _ in range(int(years.max())):
-                scales.append(
-                    RelativeRisk(1, scales[-1]).given(rate, 0).aged(dispersion, kept).scale
-                )
-            return rate**2 * np.array(scales)[years]
-        beyond = np.geomspace(_EXACT_COUNTS, limits.CLAIMS_PER_HISTORY, 150).round()
-        counts = np.unique(np.r_[np.arange(_EXACT_COUNTS), beyond])
-        if rate * years.max() < 1:
-            counts = counts[:_EXACT_COUNTS]
-        history = History.of(np.maximum(years, 1).repeat(len(counts)), np.tile(counts, len(years)))
-        with np.errstate(all="ignore"):
-            left = model.moment(2, history) - model.moment(1, history) ** 2
-            terms = np.nan_to_num(np.exp(model.log_marginal(history)) * left)
-        found = terms.reshape(len(years), -1) @ np.gradient(counts)
-        prior = np.ravel(model.moment(2, NEWCOMER))[0] - rate**2
-        return np.maximum(np.where(years > 0, found, prior), 0)

@@ -8,7 +8,7 @@ import numpy as np
 from bayesbm.families.outcomes import Outcome
 from bayesbm.numerics import Array, blocks, gauss_rules
 from bayesbm.scales import chain
-from bayesbm.scales.ageing import ages
+from bayesbm.scales.ageing import drifts
 from bayesbm.scales.curves import condensed
 from bayesbm.scales.design import Design
 from bayesbm.scales.population import Band, Population
@@ -57,7 +57,7 @@ class Screen:
             np.array([own, own * mix.fair, mix.tariff]),
             (design.horizon.weights, entry),
         )
-        if not ages(bands):
+        if not drifts(bands):
             return cls(population.outcome, *condensed(mix.risks, weights, nodes), *common)
         means = np.array([band.rates[0] for band in bands])
         shares = np.bincount(population.band, own)

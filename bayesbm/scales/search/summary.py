@@ -8,7 +8,6 @@ import pandas as pd
 
 from bayesbm import limits
 from bayesbm.errors import InputError, counted
-from bayesbm.export import spreadsheet_csv, write_workbook
 from bayesbm.files import PathLike, atomic_file
 from bayesbm.fitting.draws import Draws
 from bayesbm.progress import tracked
@@ -16,6 +15,7 @@ from bayesbm.result import Result
 from bayesbm.scales.search.comparison import Entry, FullTable
 from bayesbm.scales.search.finding import Finalists, Plan
 from bayesbm.scales.summary import CRITERION_NOTES, doubts_about
+from bayesbm.table_files import spreadsheet_csv, write_workbook
 
 SEARCHED, FIXED, ONE_MORE, PRESENT = "searched", "fixed steps", "one more class", "present"
 FULL_TABLE, FLAT = "full Bayesian table", "no classes"
@@ -61,12 +61,12 @@ def summarise(
     best, population = entries[0], entries[0].settled.population
     full = FullTable(population.bands)
     frame = _comparison(entries, full)
-    notes = [_finding(frame), _how(found, plan, full.ages)]
+    notes = [_finding(frame), _how(found, plan, full.drifts)]
     if population.rows > 1:
         each = tracked(entries, "Comparing the rules for each draw")
         errors = np.column_stack([entry.errors_by_draw(population) for entry in each])
         excess = 100 * (errors / errors[:, :1] - 1)
-        if full.ages:
+        if full.drifts:
             # The draws are at a few of the rates, and so give only the spread.
             excess += frame["excess"].to_numpy()[: len(entries)] - excess.mean(axis=0)
         ends = np.quantile(excess, [(1 - level) / 2, (1 + level) / 2], axis=0)
@@ -75,7 +75,11 @@ def summarise(
     by_year = pd.DataFrame(
         {"years": _TABLE_YEARS, "weighted_error": full.errors(_TABLE_YEARS, best.design.power)}
     )
-    notes += [_against_table(by_year, best, full.ages), *_meanings(best), *best.design.ladder.notes]
+    notes += [
+        _against_table(by_year, best, full.drifts),
+        *_meanings(best),
+        *best.design.ladder.notes,
+    ]
     rules = {entry.name: _as_rules(entry) for entry in entries if entry.table is not None}
     tables = {
         "best rules": rules[best.name],
@@ -91,7 +95,7 @@ def summarise(
     warnings = (
         draws.warnings + best.design.ladder.warnings + doubts_about(best.design, best.settled)
     )
-    is_exact = found.every is not None and not full.ages
+    is_exact = found.every is not None and not full.drifts
     return RuleSearch(
         title, frame, tables, notes, warnings, best=rules[best.name], is_exact=is_exact
     )
@@ -104,7 +108,7 @@ def _comparison(entries: list[Entry], full: FullTable) -> pd.DataFrame:
     ]
     weights = design.horizon.weights
     years = np.array([10 * limits.YEARS]) if weights is None else np.arange(len(weights))
-    if weights is None and not full.ages:
+    if weights is None and not full.drifts:
         whole = [0.0, 0.0]
     else:
         whole = [np.average(full.errors(years, p), weights=weights) for p in (2, design.power)]

@@ -2,6 +2,12 @@
 
 from bayesbm.study.settings.setting import Label, Names, Setting, group
 
+_SAMPLER = Setting(
+    str,
+    "Chooses the implementation of NUTS: native (the default), or pymc, which samples the PyMC "
+    "model on all the data. It is slower, as it compiles that model first.",
+    "pymc",
+)
 SAMPLING = group(
     "Fitting",
     method=Setting(
@@ -10,6 +16,7 @@ SAMPLING = group(
         "Laplace and samples the winner, and compare samples unless there are factors.",
         "ml",
     ),
+    sampler=_SAMPLER,
     seed=Setting(
         int,
         "Seeds all randomness, so that a run repeats (default 1).",
@@ -139,6 +146,7 @@ _HELD_OUT = group(
         "Fits the models by ml (the default), laplace, nuts or moments.",
         "laplace",
     ),
+    sampler=_SAMPLER,
     severity=Setting(
         bool,
         "Scores the cost too, or not. It is on when there are amounts.",

@@ -1,0 +1,1 @@
+"""Choosing, fitting and balancing the model of claim sizes."""

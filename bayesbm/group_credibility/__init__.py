@@ -1,0 +1,1 @@
+"""Credibility premiums for groups, such as fleets and schemes."""

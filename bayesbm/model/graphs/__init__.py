@@ -1,0 +1,1 @@
+"""The likelihoods as PyMC distributions and models. Only this package imports PyMC."""

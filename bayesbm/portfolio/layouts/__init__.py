@@ -1,0 +1,1 @@
+"""Finding where a sheet keeps each role, and which of its rows are data."""

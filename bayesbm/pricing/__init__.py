@@ -1,0 +1,1 @@
+"""A fit applied to a whole book: its prices and its tariff."""

@@ -1,0 +1,153 @@
+"""A fit applied to a book: a priori rates for its segments, and each policy's past."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bayesbm.errors import InputError, counted
+from bayesbm.fitting.fit import Fit
+from bayesbm.idle_options import idle
+from bayesbm.model.terms.rating import Rating
+from bayesbm.numerics import Array
+from bayesbm.portfolio.book import Book
+from bayesbm.portfolio.cells.labels import label_of
+from bayesbm.portfolio.grouping import OBSERVED_TICKS, TICKS, TICKS_PER_YEAR
+from bayesbm.portfolio.options import NO_COLUMN, WHOLE_PERIOD, DataOptions, Fitted
+from bayesbm.portfolio.portfolio import Portfolio
+from bayesbm.portfolio.sheet import plain
+
+# Readings that hold for any file of the same book, unless the user gives others.
+_CARRIED_OVER = ("year_starts", "blank_level", "repeats", "totals")
+_EXPECTED_TICKS = 1e12
+# A rated row's a priori claims, of those that are reported so far.
+EXPECTED_CLAIMS = "exposure * reported * rate"
+_EXPECTED = f"({EXPECTED_CLAIMS} * {_EXPECTED_TICKS})::BIGINT"
+
+
+def options_like_fit(fit: Fit, given: dict[str, object]) -> DataOptions:
+    return options_like(fit.portfolio, given)
+
+
+def options_like(portfolio: Portfolio, given: dict[str, object]) -> DataOptions:
+    """Factors as they were fitted. Other columns take the fitted names where the file has them."""
+    fitted, segments = portfolio.origin["options"], portfolio.segments
+    options = DataOptions.of(**given)
+    known = DataOptions.of(
+        factors=fitted["factors"], bands=fitted.get("bands"), smooth=fitted.get("smooth")
+    )
+    levelled = {plain(name) for name in segments if segments[name].dtype.kind != "f"}
+    overruled = [name for name in options.categorical if plain(name) not in levelled]
+    labels = [name for name in options.categorical if name not in overruled]
+    shaped = (*known.band_edges(), *known.chosen_bands(), *known.smooth, *labels)
+    named = {*map(plain, (*options.factors, *shaped))}
+    if options.factors and named != {*map(plain, (*known.factors, *shaped))}:
+        raise InputError(f"The fit has the factors {list(known.factors)}; they cannot be changed.")
+    edges = {plain(name): own for name, own in known.band_edges().items()}
+    if any(edges.get(plain(name)) != own for name, own in options.band_edges().items()):
+        raise InputError(f"The fit has the bands {list(known.bands)}; they cannot be changed.")
+    for given_names, own in (
+        (options.smooth, known.smooth),
+        (options.chosen_bands(), known.chosen_bands()),
+    ):
+        if others := [name for name in given_names if plain(name) not in map(plain, own)]:
+            raise InputError(f'The fit did not shape "{others[0]}" so; that cannot be changed.')
+    numeric = {name: segments[name].dtype.kind == "f" for name in segments}
+    levels = {level for name in numeric if not numeric[name] for level in segments[name].unique()}
+    longest = portfolio.histories["exposure"].max()
+    declined = ["exposure"] if options.claims_file is None else ["exposure", "claims"]
+    carried = [
+        *_CARRIED_OVER,
+        *(role for role in declined if fitted[role] in (NO_COLUMN, WHOLE_PERIOD)),
+    ]
+    unset = [name for name in carried if not getattr(options, name) and name in fitted]
+    options = replace(options, **{name: fitted[name] for name in unset})
+    warnings = idle(f"as the fit has no levels of {', '.join(overruled)}", categorical=overruled)
+    return replace(
+        options,
+        tariff=options.tariff or fitted["tariff"],
+        factors=known.factors,
+        bands=known.bands,
+        smooth=known.smooth,
+        categorical=(),
+        fitted=Fitted(
+            fitted,
+            numeric,
+            portfolio.claims / portfolio.exposure,
+            longest,
+            max(portfolio.years, default=0),
+            untidy_levels=tuple(sorted(level for level in levels if level != label_of(level))),
+            warnings=tuple(warnings),
+        ),
+    )
+
+
+def fitted_segments(portfolio: Portfolio, book: Book) -> pd.DataFrame:
+    """The book's segments under the fit's names for its columns and its levels."""
+    known = portfolio.segments
+    if len(book.segments.columns) != len(known.columns):
+        raise InputError(
+            f"{book.name} must be priced with a tariff column only if the fit had one."
+        )
+    segments = book.segments.set_axis(known.columns, axis=1)
+    for name in (name for name in known if known[name].dtype.kind != "f"):
+        own = {level: level for level in known[name]}
+        alike = {_meaning(level): level for level in sorted(own, reverse=True)}
+        found = {new: own.get(new) or alike.get(_meaning(new), new) for new in set(segments[name])}
+        segments[name] = segments[name].map(found)
+    return segments
+
+
+def _meaning(level: str) -> str:
+    """Programs write True or TRUE, and 0.5 or 0,5. A fit of format 1 may spell 2 as 2.0."""
+    if level.lower() in ("true", "false"):
+        return level.lower()
+    return label_of(re.sub(r"^(-?\d+),(\d\d?)$", r"\1.\2", level))
+
+
+def describe_unseen(rating: Rating, book: Book, segments: pd.DataFrame) -> str:
+    """The levels that the fit has not seen, with their rows; empty if there are none."""
+    unseen = list(rating.unseen(segments))
+    if not unseen:
+        return ""
+    affected = np.flatnonzero((rating.with_unseen_replaced(segments) != segments).any(axis=1))
+    lookup = book.database.register("affected", pd.DataFrame({"segment": affected}))
+    (rows,) = book.database.row(
+        f"SELECT count(*) FROM {book.rows} SEMI JOIN {lookup} USING (segment)"
+    )
+    listed = ", ".join(f'"{level}" of "{factor.name}"' for factor, level in unseen[:10])
+    more = f" and {len(unseen) - 10} more" if len(unseen) > 10 else ""
+    extent = f"{book.name}: {counted(rows, 'row')}"
+    return f"{extent} with a level that the fit has not seen: {listed}{more}."
+
+
+def rated_rows(book: Book, rates: Array, levels: Array | None = None) -> str:
+    """The book's rows, each with the a priori `rate` of its segment, and any `level` of sizes."""
+    lookup = pd.DataFrame({"segment": np.arange(len(rates), dtype=np.int32), "rate": rates})
+    lookup = lookup if levels is None else lookup.assign(level=levels)
+    return f"{book.rows} JOIN {book.database.register('rates', lookup)} USING (segment)"
+
+
+def past_sums(window: str = "") -> str:
+    """Sums over a policy's rated rows. Integers keep them free of the order of rows."""
+    return (
+        f"coalesce(sum({TICKS}) {window}, 0)::DOUBLE / {TICKS_PER_YEAR} AS years, "
+        f"coalesce(sum({OBSERVED_TICKS}) {window}, 0)::DOUBLE / {TICKS_PER_YEAR} "
+        "AS observed_years, "
+        f"coalesce(sum({_EXPECTED}) {window}, 0)::DOUBLE / {_EXPECTED_TICKS} AS expected, "
+        f"coalesce(sum(claims) {window}, 0)::BIGINT AS past_claims"
+    )
+
+
+def year_sums(years: int, window: str = "") -> dict[str, str]:
+    """The columns expected_N and claims_N, over rated rows whose `year` is N."""
+    found = {}
+    for year in range(years):
+        for name, value, unit in (
+            ("expected", _EXPECTED, _EXPECTED_TICKS),
+            ("claims", "claims", 1),
+        ):
+            total = f"sum(CASE WHEN year = {year} THEN {value} END) {window}"
+            found[f"{name}_{year}"] = f"coalesce({total}, 0)::DOUBLE / {unit}"
+    return found

@@ -1,0 +1,1 @@
+"""Testing models: the backtest on held-out periods, and simulated portfolios."""
