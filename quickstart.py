@@ -1,7 +1,7 @@
 """Set up a private environment, then write the example report or run the tests.
 
 python3 quickstart.py report
-python3 quickstart.py test [pytest arguments]
+python3 quickstart.py test [--quick] [pytest arguments]
 python3 quickstart.py setup
 """
 
@@ -44,6 +44,6 @@ if __name__ == "__main__":
     if len(sys.argv) < 2 or sys.argv[1] not in COMMANDS:
         sys.exit(__doc__)
     set_up()
-    sys.exit(
-        subprocess.run([PYTHON, "-m", *COMMANDS[sys.argv[1]], *sys.argv[2:]], cwd=ROOT).returncode
-    )
+    arguments = ["-mquick" if word == "--quick" else word for word in sys.argv[2:]]
+    command = [PYTHON, "-m", *COMMANDS[sys.argv[1]], *arguments]
+    sys.exit(subprocess.run(command, cwd=ROOT).returncode)

@@ -19,7 +19,7 @@ def _is_filled(value: object) -> bool:
 
 
 def format_number(value: object) -> str:
-    """A cell for people to read: about five significant digits, and a dash where it is empty."""
+    """Format a cell for reading, with about five significant digits, or a dash if it is empty."""
     if _is_missing(value):
         return "–"
     if not isinstance(value, float):
@@ -34,7 +34,7 @@ def format_number(value: object) -> str:
 
 
 def as_money(value: float) -> str:
-    """For a sentence: whole units from 100 on, and then millions."""
+    """Format an amount for a sentence: in whole units from 100, and in millions from a million."""
     size = abs(value)
     if size >= 1e6:
         return f"{value / 1e6:,.{1 if size >= 1e8 else 2}f} million"
@@ -52,7 +52,7 @@ def as_option(name: str, value: str) -> str:
 
 
 def as_share(share: float) -> str:
-    """For a sentence. It never rounds to none or to all."""
+    """Format a share as a percentage for a sentence, without rounding it to 0% or to 100%."""
     if 0 < share < 0.001:
         return "under 0.1%"
     if 0.999 < share < 1 - 1e-9:
@@ -61,7 +61,7 @@ def as_share(share: float) -> str:
 
 
 def _texts(frame: pd.DataFrame) -> dict[str, list[str]]:
-    """Each column's cells as text, without the columns that hold nothing."""
+    """Return each column's cells as text, without the columns that hold nothing."""
     columns = {name: (column.dtype, column.tolist()) for name, column in frame.items()}
     filled = [name for name, (_, cells) in columns.items() if any(map(_is_filled, cells))]
     texts = {}
@@ -78,23 +78,28 @@ def readable(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def in_parts(frame: pd.DataFrame, width: int) -> list[pd.DataFrame]:
-    """Readable tables of at most about `width` characters across, each with the key columns."""
+    """Split a frame into text tables about `width` characters wide, each with the key columns."""
     texts = _texts(frame)
     cells = pd.DataFrame(texts, frame.index, dtype=object)
     if cells.empty:
         return [cells]
-    sizes = {name: min(max(map(len, [str(name), *own])), 40) + 2 for name, own in texts.items()}
+    sizes = {
+        name: min(max(map(len, [str(name), *column])), 40) + 2 for name, column in texts.items()
+    }
     keys = list(itertools.takewhile(_KEYS.__contains__, cells)) or list(cells.columns[:1])
-    parts = [list(keys)]
+    column_groups = [list(keys)]
     for name in cells.columns.drop(keys):
-        if len(parts[-1]) > len(keys) and sum(sizes[n] for n in [*parts[-1], name]) > width:
-            parts.append(list(keys))
-        parts[-1].append(name)
-    return [cells[part] for part in parts]
+        if (
+            len(column_groups[-1]) > len(keys)
+            and sum(sizes[n] for n in [*column_groups[-1], name]) > width
+        ):
+            column_groups.append(list(keys))
+        column_groups[-1].append(name)
+    return [cells[names] for names in column_groups]
 
 
 def grid_of(frame: pd.DataFrame, column: str) -> pd.DataFrame | None:
-    """A column as years × claims, or None if the rows are not such a table."""
+    """Return one column pivoted to years × claims, or None if the rows are not such a table."""
     cells = ["years", "claims"]
     if not {*cells, column} <= set(frame) or frame["years"].isna().any():
         return None

@@ -23,7 +23,7 @@ class InputError(ValueError):
 
 
 def unknown(kind: str, value: str, choices: Iterable[str]) -> InputError:
-    """An error for a name that is not among the choices, with the nearest one suggested."""
+    """Return an error for a name that is not among the choices, with the nearest one suggested."""
     names = [str(choice) for choice in choices]
     nearest = difflib.get_close_matches(str(value), names, n=1)
     hint = f' Did you mean "{nearest[0]}"?' if nearest else ""
@@ -46,7 +46,7 @@ def check_level(level: float) -> None:
 
 
 def to_number(text: object, place: str) -> float:
-    """A finite number from a setting."""
+    """Parse a setting as a finite number. `place` names the setting in the error."""
     try:
         number = float(text)  # type: ignore[arg-type]
     except (TypeError, ValueError):
@@ -57,7 +57,7 @@ def to_number(text: object, place: str) -> float:
 
 
 def to_share(text: object, place: str) -> float:
-    """0.15 and 15% are one number."""
+    """Parse a share that is written as a fraction (0.15) or as a percentage (15%)."""
     written = str(text).strip()
     return to_number(written.removesuffix("%"), place) / (100 if written.endswith("%") else 1)
 

@@ -60,7 +60,7 @@ def _naming_failures(
 
 @contextmanager
 def _staging(folder: Path) -> Iterator[Path]:
-    """A scratch folder on the same disk as `folder`, so that a rename out of it is atomic.
+    """Yield a scratch folder on the same disk as `folder`, so that a rename out of it is atomic.
 
     It is not made by `tempfile`. On Windows, files from such a folder stay readable by their owner
     alone, and `tempfile` retries for ever where it may not write.
@@ -75,7 +75,7 @@ def _staging(folder: Path) -> Iterator[Path]:
 
 @contextmanager
 def atomic_file(path: PathLike) -> Iterator[Path]:
-    """A path to write to; it replaces `path` only once the writing has succeeded.
+    """Yield a path to write to, which replaces `path` only once the writing has succeeded.
 
     A symbolic link stays, and the file that it points to is replaced, keeping its permissions.
     """
@@ -89,7 +89,7 @@ def atomic_file(path: PathLike) -> Iterator[Path]:
 
 @contextmanager
 def atomic_entries(folder: Path, names: Iterable[str]) -> Iterator[Path]:
-    """A folder to write to; its entries replace those of `folder` together or not at all.
+    """Yield a folder to write to, whose entries replace those of `folder` all or none.
 
     An entry in `names` that was not written is removed, so no stale output stays beside new ones.
     """
@@ -119,7 +119,10 @@ def atomic_entries(folder: Path, names: Iterable[str]) -> Iterator[Path]:
 
 
 def _move_together(moves: list[tuple[Path, Path, Path]]) -> None:
-    """Each move has the name that the user knows, a source and a target."""
+    """Make all the moves, or undo them if one fails.
+
+    Each move is the path to name in an error, a source and a target.
+    """
     try:
         for entry, source, target in moves:
             with _naming_failures(entry):

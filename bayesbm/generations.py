@@ -30,7 +30,7 @@ def _second_generation() -> bool:
 
 
 def scan(step: Callable[..., object], sequences: list[Tensor], first: list[Tensor]) -> list[Tensor]:
-    """`pytensor.scan`'s outputs. The older one gives its updates too."""
+    """Return the outputs of `pytensor.scan`, without the updates that an older PyTensor adds."""
     import pytensor
 
     if "return_updates" in inspect.signature(pytensor.scan).parameters:
@@ -53,7 +53,7 @@ def quiet_arviz() -> ModuleType:
 
 @contextmanager
 def arviz_defaults() -> Iterator[ModuleType]:
-    """ArviZ without its notices, and with the settings that a user's rcParams could change."""
+    """Yield ArviZ without its warnings, and with fixed values for the rcParams that matter."""
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         arviz = quiet_arviz()
@@ -90,7 +90,7 @@ def as_dataset(values: Array) -> xr.Dataset:
 
 
 def pareto_smooth(log_weights: Array) -> tuple[Array, Array]:
-    """Normalised smoothed log weights along the last axis, and the k-hat of each row."""
+    """Return Pareto-smoothed, normalised log weights shaped (row, draw), and each row's k-hat."""
     with arviz_defaults() as arviz:
         if not _second_generation():
             return arviz.psislw(log_weights.copy(), reff=1.0)
@@ -101,7 +101,7 @@ def pareto_smooth(log_weights: Array) -> tuple[Array, Array]:
 
 
 def power_scale(values: Array, log_prior: Array, log_likelihood: Array) -> tuple[Array, Array]:
-    """How far each quantity moves when the prior, and when the likelihood, is power-scaled."""
+    """Return how far each quantity moves as the prior, and as the likelihood, is power-scaled."""
     groups = {
         "posterior": as_dataset(values),
         "log_prior": as_dataset(log_prior[..., None]).rename(quantity="term"),
@@ -119,7 +119,7 @@ def power_scale(values: Array, log_prior: Array, log_likelihood: Array) -> tuple
 
 
 def plot_draws(values: Array, densities: list["Axes"], ranks: list["Axes"]) -> None:
-    """ArviZ's plots of draws shaped (chain, draw, quantity), on panels outside pyplot."""
+    """Draw ArviZ's density and rank plots of values shaped (chain, draw, quantity)."""
     data = as_dataset(values)["x"].to_dataset("quantity")
     data = data.rename({name: f"x{name}" for name in data})
     with arviz_defaults() as arviz:

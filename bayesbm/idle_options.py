@@ -13,7 +13,7 @@ def idle(reason: str, **is_given: object) -> list[str]:
 
     `reason` ends the sentence, as in "without --intervals".
     """
-    flags = [f"--{name.replace('_', '-')}" for name, given in is_given.items() if given]
+    flags = [f"--{name.replace('_', '-')}" for name, is_set in is_given.items() if is_set]
     if not flags:
         return []
     return [f"{' and '.join(flags)} {'has' if len(flags) == 1 else 'have'} {NO_EFFECT} {reason}."]

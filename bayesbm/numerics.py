@@ -27,34 +27,44 @@ _SUMMED_FACTORS = 40
 
 
 def blocks(length: int, width: int, elements: int = _BLOCK_ELEMENTS) -> Iterator[slice]:
-    """Slices of an axis, each small enough to hold with `width` values per position."""
+    """Split an axis into slices of at most `elements` values, at `width` values per position.
+
+    A slice has at least one position.
+    """
     step = max(1, elements // max(width, 1))
     return (slice(start, min(start + step, length)) for start in range(0, length, step))
 
 
 def evenly_spaced(length: int, most: int) -> Array:
-    """At most `most` positions spread over an axis, the first included."""
+    """Return at most `most` positions spread over an axis, the first included."""
     return np.unique(np.linspace(0, length - 1, min(length, most)).astype(int))
 
 
 def around(ends: Array, estimate: Array) -> Array:
-    """An interval, stretched where it must be to hold an estimate that lies on a boundary."""
+    """Widen intervals so that they hold their estimates, which may lie on a boundary.
+
+    `ends` and the result are shaped (2, …), with the lower ends first. `estimate` is shaped (…).
+    """
     return np.stack([np.minimum(ends[0], estimate), np.maximum(ends[1], estimate)])
 
 
 def tweedie_deviance(actual: Array, expected: Array) -> Array:
-    """With power 1.5, between the Poisson's and the gamma's."""
+    """Return the unit Tweedie deviance with power 1.5, between the Poisson's and the gamma's."""
     return 4 * (np.sqrt(actual) - np.sqrt(expected)) ** 2 / np.sqrt(expected)
 
 
 def delta_method(function: Callable[[Array], Array], point: Array, root: Array) -> Array:
-    """Standard errors of a function of rows of vectors, given a root of the point's covariance."""
+    """Return the standard errors of `function(point)` by the delta method.
+
+    `function` takes parameter vectors as rows. `point` is shaped (parameter,), and `root @ root.T`
+    is its covariance matrix.
+    """
     ahead, behind = (function(point + sign * DIFFERENCE_STEP * root.T) for sign in (1, -1))
     return np.linalg.norm(ahead - behind, axis=0) / (2 * DIFFERENCE_STEP)
 
 
 def log_rising(base: Real, steps: Real) -> Array:
-    """log Γ(base + steps) − log Γ(base), without cancellation for a huge base."""
+    """Return log Γ(base + steps) − log Γ(base), without cancellation for a huge base."""
     direct = special.gammaln(base + steps) - special.gammaln(base)
     if np.max(base) < 1e3:
         return direct
@@ -64,7 +74,9 @@ def log_rising(base: Real, steps: Real) -> Array:
 
 
 def log_rising_and_slope(base: Real, counts: Array) -> tuple[Array, Array]:
-    """`log_rising` for whole steps, and its derivative in the base. Samplers call this often.
+    """Return `log_rising` for whole `counts`, shaped (row,), and its derivative in the base.
+
+    Samplers call this often.
 
     The base is one number, or one for each count.
     """
@@ -73,29 +85,29 @@ def log_rising_and_slope(base: Real, counts: Array) -> tuple[Array, Array]:
         sums = np.zeros((2, len(factors) + 1))
         sums[0, 1:], sums[1, 1:] = np.log(factors).cumsum(), (1 / factors).cumsum()
         return sums[0].take(counts), sums[1].take(counts)
-    value, slope = np.zeros((2, len(counts)))
+    logs, derivatives = np.zeros((2, len(counts)))
     many = np.flatnonzero(counts > _SUMMED_FACTORS)
     if many.size:
-        value[many] = log_rising(base[many], counts[many])
-        slope[many] = _rising_slope(base[many], counts[many])
+        logs[many] = log_rising(base[many], counts[many])
+        derivatives[many] = _rising_slope(base[many], counts[many])
     rows, step = np.flatnonzero((counts > 0) & (counts <= _SUMMED_FACTORS)), 0
     while rows.size:
         factors, step = base[rows] + step, step + 1
-        value[rows] += np.log(factors)
-        slope[rows] += 1 / factors
+        logs[rows] += np.log(factors)
+        derivatives[rows] += 1 / factors
         rows = rows[counts[rows] > step]
-    return value, slope
+    return logs, derivatives
 
 
 def _rising_slope(base: Array, steps: Array) -> Array:
-    """ψ(base + steps) − ψ(base), without cancellation for a huge base."""
+    """Return ψ(base + steps) − ψ(base), without cancellation for a huge base."""
     end = base + steps
     stirling = np.log1p(steps / base) + steps / (2 * base * end) + (base**-2 - end**-2) / 12
     return np.where(base < 1e3, special.digamma(end) - special.digamma(base), stirling)
 
 
 def once_per_count(function: Callable[[Real, Real], Array], base: Real, counts: Array) -> Array:
-    """`function(base, counts)`, evaluated once for each count when many rows share the base."""
+    """Return `function(base, counts)`, evaluated once per count if many rows share the base."""
     shared = np.shape(base)[-1:] in ((), (1,))
     if shared and counts.ndim == 1 and counts.size > 64 and (top := counts.max()) < counts.size:
         return function(base, np.arange(top + 1)).take(counts, axis=-1)
@@ -110,19 +122,23 @@ def log_sum_exp(values: Array, axis: int = -1) -> Array:
 
 
 def log_one_minus_exp(values: Array) -> Array:
-    """log(1 − eˣ) for x ≤ 0."""
+    """Return log(1 − eˣ) for x ≤ 0."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(values > -0.693, np.log(-np.expm1(values)), np.log1p(-np.exp(values)))
 
 
 def gauss_legendre(points: int) -> tuple[Array, Array]:
-    """Nodes and weights on [0, 1]."""
+    """Return the Gauss–Legendre nodes and weights on [0, 1]."""
     nodes, weights = np.polynomial.legendre.leggauss(points)
     return (nodes + 1) / 2, weights / 2
 
 
 def gauss_rules(group: Array, points: Array, weights: Array, nodes: int) -> tuple[Array, Array]:
-    """Nodes and weights for each group's discrete law, after Stieltjes and Golub–Welsch."""
+    """Return a Gaussian quadrature rule for each group's discrete law (Stieltjes, Golub–Welsch).
+
+    The three arrays are shaped (point,), and `group` numbers the groups from 0. The nodes and
+    weights that are returned are flat, with `nodes` consecutive entries for each group.
+    """
     totals = np.bincount(group, weights)
     jacobi = np.zeros((len(totals), nodes, nodes))
     link: Array = np.zeros(len(totals))
@@ -140,7 +156,7 @@ def gauss_rules(group: Array, points: Array, weights: Array, nodes: int) -> tupl
 
 
 def bisect(excess: Callable[[Array], Array], low: Array, high: Array, rounds: int = 50) -> Array:
-    """The root of a rising function, element by element."""
+    """Return the root of an increasing function between `low` and `high`, element by element."""
     for _ in range(rounds):
         middle = (low + high) / 2
         above = excess(middle) > 0
@@ -149,7 +165,10 @@ def bisect(excess: Callable[[Array], Array], low: Array, high: Array, rounds: in
 
 
 def interpolated(function: Callable[[Array], Array], points: Array, error: Real) -> Array | None:
-    """A smooth function's values (across) at rising points, from a few Chebyshev nodes.
+    """Approximate a smooth function at increasing `points` from a few Chebyshev nodes.
+
+    `function` maps points to values shaped (row, point). Return None if there are too few points to
+    save work, or if the last terms of the series have not fallen below `error`.
 
     None if that saves nothing, or if the series has not fallen below `error`.
     """
@@ -163,7 +182,11 @@ def interpolated(function: Callable[[Array], Array], points: Array, error: Real)
 
 
 def interpolate_rows(targets: Array, x: Array, y: Array) -> Array:
-    """`np.interp` on each row of `targets`, with that row of the rising `x` and of `y`."""
+    """Apply `np.interp` row by row.
+
+    `targets` and the result are shaped (row, target). `x` is shaped (row, knot) and increases along
+    each row, and `y` broadcasts to it.
+    """
     y = np.broadcast_to(y, x.shape)
     targets = np.clip(targets, x[:, :1], x[:, -1:])
     rows = np.arange(len(x))[:, None]

@@ -7,18 +7,21 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 _Item = TypeVar("_Item")
-_Found = TypeVar("_Found")
-# Each holds a block of arrays.
+_Output = TypeVar("_Output")
+# Each thread holds a block of arrays, so this also bounds the memory.
 _MOST_THREADS = 4
 
 
 def cores() -> int:
-    """Those that this process may use."""
+    """Return the number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def in_parallel(function: Callable[[_Item], _Found], items: Iterable[_Item]) -> Iterator[_Found]:
-    """The results in the order of the items, each under the caller's `np.errstate`."""
+def in_parallel(function: Callable[[_Item], _Output], items: Iterable[_Item]) -> Iterator[_Output]:
+    """Yield `function(item)` for each item in order, computed on threads.
+
+    Each call runs under the caller's `np.errstate`.
+    """
     listed = list(items)
     if len(listed) < 2:
         yield from map(function, listed)

@@ -10,7 +10,7 @@ from typing import TypeVar
 LOGGER = logging.getLogger("bayesbm")
 _IS_STOPPING = ContextVar("is_stopping", default=False)
 
-# Takes how much of the work is done.
+# A callback that takes the amount of work done so far.
 Report = Callable[[float], None]
 _Item = TypeVar("_Item")
 # Without a bar, long work gets a line this often.
@@ -22,7 +22,7 @@ class _WorkBeginsError(Exception):
 
 
 def announce(message: str, *values: object) -> None:
-    """Say what work begins. A function does so once it has checked its arguments."""
+    """Log that some work is beginning. A function calls this once it has checked its arguments."""
     if _IS_STOPPING.get():
         raise _WorkBeginsError
     LOGGER.info(message, *values)
@@ -30,7 +30,7 @@ def announce(message: str, *values: object) -> None:
 
 @contextmanager
 def stopping_at_work() -> Iterator[None]:
-    """Leave the block at its first announcement."""
+    """Run the block only up to its first call of `announce`."""
     token = _IS_STOPPING.set(True)
     try:
         with suppress(_WorkBeginsError):
@@ -48,7 +48,10 @@ class Watcher(logging.Handler):
 
 @contextmanager
 def working(description: str, total: float) -> Iterator[Report]:
-    """Long work: a bar if a `Watcher` is listening, and otherwise a line now and then."""
+    """Yield a callback for reporting the progress of long work.
+
+    Progress is shown as a bar if a `Watcher` is listening, and otherwise as an occasional log line.
+    """
     for handler in LOGGER.handlers:
         if isinstance(handler, Watcher):
             with handler.watch(description, total) as report:
@@ -66,7 +69,7 @@ def working(description: str, total: float) -> Iterator[Report]:
 
 
 def tracked(items: Sequence[_Item], description: str) -> Iterator[_Item]:
-    """The items of a long loop."""
+    """Yield the items, and report the progress of the loop over them."""
     with working(description, len(items)) as report:
         for done, item in enumerate(items, start=1):
             yield item

@@ -23,7 +23,10 @@ def as_text(cell: object) -> object:
 
 
 def spreadsheet_csv(frame: pd.DataFrame) -> str:
-    """CSV at full precision. Text that a spreadsheet would evaluate gets a leading apostrophe."""
+    """Return CSV at full precision.
+
+    Text that a spreadsheet would evaluate gets a leading apostrophe.
+    """
     cells = np.frompyfunc(as_text, 1, 1)(_marked(frame))
     safe = pd.DataFrame(cells, columns=[as_text(name) for name in frame], dtype=object)
     return safe.to_csv(index=False, lineterminator="\n")
@@ -35,7 +38,7 @@ def with_excel_mark(text: str) -> str:
 
 
 def mark_unbounded(frame: pd.DataFrame) -> pd.DataFrame:
-    """Object cells, with None for what is missing and a word for an infinite bound."""
+    """Return the frame as objects, with None for missing cells and "unbounded" for infinities."""
     return pd.DataFrame(_marked(frame), frame.index, frame.columns, dtype=object)
 
 
@@ -49,7 +52,7 @@ def _marked(frame: pd.DataFrame) -> np.ndarray:
 def write_workbook(
     path: Path, sheets: Mapping[str, pd.DataFrame], warnings: Iterable[str] = ()
 ) -> None:
-    """One formatted sheet a table, after a sheet of warnings if there are any."""
+    """Write each table to a formatted sheet, after a sheet of warnings if there are any."""
     import xlsxwriter  # slow to import
 
     if texts := list(warnings):

@@ -1,4 +1,4 @@
-"""What `numerics` is for arrays, for PyTensor's graphs. Only code that builds a model imports it.
+"""The counterparts of `numerics` for PyTensor graphs. Only code that builds a model imports it.
 
 Everything here works element by element. The sampler's rows are scalars, for which a switch is a
 branch and a long formula is cheap. A PyMC model's rows are arrays, for which a switch computes
@@ -23,21 +23,21 @@ LOG_DROP = 30.0
 
 
 def only_where(is_needed: Tensor, function: Callable[..., Tensor], *arrays: Tensor) -> Tensor:
-    """A costly function where it is needed, and 0 elsewhere."""
+    """Evaluate a costly function only where `is_needed` holds, and return 0 elsewhere."""
     is_needed, *arrays = pt.broadcast_arrays(is_needed, *arrays)
     (places,) = is_needed.ravel().nonzero()
-    found = function(*(array.ravel()[places] for array in arrays))
-    flat = pt.zeros((is_needed.size,), "float64")[places].set(found)
+    evaluated = function(*(array.ravel()[places] for array in arrays))
+    flat = pt.zeros((is_needed.size,), "float64")[places].set(evaluated)
     return flat.reshape(is_needed.shape, ndim=is_needed.ndim)
 
 
 def polynomial(x: Tensor, coefficients: tuple[float, ...]) -> Tensor:
-    """The coefficients begin with the constant."""
+    """Evaluate a polynomial whose coefficients begin with the constant term."""
     return reduce(lambda total, coefficient: coefficient + x * total, reversed(coefficients))
 
 
 def log_rising(base: Tensor, steps: Tensor) -> Tensor:
-    """log Γ(base + steps) − log Γ(base).
+    """Return log Γ(base + steps) − log Γ(base).
 
     A scalar row may stand for millions of policies, so there a huge base must lose no digits.
     """
@@ -50,13 +50,13 @@ def log_rising(base: Tensor, steps: Tensor) -> Tensor:
 
 
 def _first_factors(x: Tensor) -> Tensor:
-    """x (x + 1) … (x + 5), with the factors paired from both ends."""
+    """Return x (x + 1) … (x + 5), with the factors paired from both ends."""
     outer = x * (x + 5)
     return outer * (outer + 4) * (outer + 6)
 
 
 def log_rising_excess(base: Tensor, counts: Tensor) -> Tensor:
-    """`log_rising` less counts · log base. That is 0 for the many rows with one claim or none."""
+    """Return `log_rising` less counts · log base, which is 0 for rows with one claim or none."""
     base = pt.as_tensor(base, dtype="float64")
     many = log_rising(base, counts) - counts * pt.log(base)
     if many.ndim:
@@ -68,14 +68,16 @@ def log_rising_excess(base: Tensor, counts: Tensor) -> Tensor:
 
 
 def reach_of_slow_side(fall: Tensor) -> Tensor:
-    """An x, not far above the least, at which exp(−x) − 1 + x has reached `fall`."""
+    """Return an x, not far above the least, at which exp(−x) − 1 + x has reached `fall`."""
     return (fall + pt.sqrt(fall * (fall + 8))) / 2
 
 
 def log_integral(
     log_integrand: Callable[[Tensor], Tensor], mode: Tensor, below: Tensor, above: Tensor
 ) -> Tensor:
-    """A trapezoid sum from mode − below to mode + above, with nodes down a new first axis.
+    """Return the log of an integral by the trapezoid rule from mode − below to mode + above.
+
+    `log_integrand` receives the nodes along a new first axis.
 
     The integral does not depend on where its nodes lie, so no derivative goes through them.
     """
@@ -86,7 +88,7 @@ def log_integral(
 
 
 def log_scaled_bessel(order: Tensor, z: Tensor) -> Tensor:
-    """log(K(order, z) exp z) from its integral, as PyTensor has no derivative in the order."""
+    """Return log(K(order, z) exp z) by integration, as PyTensor has no derivative in the order."""
     order = pt.abs(order)
     radius = pt.sqrt(order**2 + z**2)
 

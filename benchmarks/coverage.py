@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import bayesbm as bm
-from bayesbm.fitting.methods.registry import PoorApproximationError
+from bayesbm.fitting.methods.laplace import PoorApproximationError
 from bayesbm.model.literals import parse_literal
 
 TRUE_MODELS = (

@@ -1,7 +1,6 @@
 """Belgium's Poisson–Gamma regression by each peer. Each imports only what it needs."""
 
 import sys
-import time
 import warnings
 
 import numpy as np
@@ -43,43 +42,14 @@ def least_ess(trace) -> float:
 
 
 def by_bambi(data: pd.DataFrame, draws: int) -> float:
-    """The smallest bulk ESS of four chains on two cores, with as much tuning as draws."""
+    """Return the smallest bulk ESS of four chains on two cores, by nutpie with its own tuning."""
     import bambi
 
     formula = f"nclaims ~ {' + '.join(FACTORS)} + offset(log_exposure)"
     data = data.assign(log_exposure=np.log(data["expo"]))
     model = bambi.Model(formula, data, family="negativebinomial")
-    settings = {"draws": draws, "tune": draws, "chains": 4, "cores": 2, "random_seed": 1}
-    return least_ess(model.fit(**settings, progressbar=False))
-
-
-def by_plain_graph(data: pd.DataFrame) -> tuple[float, float]:
-    """The smallest bulk ESS and the seconds of sampling alone, for a graph written by hand on our
-    condensed rows and in our whitened coordinates."""
-    import nutpie
-    import pymc as pm
-
-    import bayesbm as bm
-    from bayesbm.fitting.density import PosteriorDensity
-    from bayesbm.model.response import Response
-
-    portfolio = bm.read_portfolio(data, factors=FACTORS)
-    posterior = PosteriorDensity(Response.of(portfolio, "poisson-gamma"), portfolio)
-    rows, mode = posterior.cheap_likelihood, posterior.mode
-    with pm.Model() as model:
-        vector = mode.vector + mode.whitening @ pm.Flat("point", shape=len(mode.vector))
-        rates = pm.math.exp(vector[0] + posterior.response.design[0] @ vector[2:])
-        mean = rates[rows.exposures.indices] * rows.exposures.data
-        law = pm.NegativeBinomial.dist(mu=mean, alpha=pm.math.exp(-vector[1]))
-        pm.Potential("claims", (rows.weights * pm.logp(law, rows.history.claims)).sum())
-        _, _, precision, centre, _, _ = posterior.response.prior_constants
-        pm.Potential("prior", -(precision * (vector - centre) ** 2).sum() / 2)
-    compiled, start = nutpie.compile_pymc_model(model), time.perf_counter()
-    trace = nutpie.sample(
-        compiled, tune=200, chains=4, seed=1, target_accept=0.7, progress_bar=False
-    )
-    seconds = time.perf_counter() - start
-    return least_ess(trace), seconds
+    settings = {"draws": draws, "tune": 400, "chains": 4, "cores": 2, "random_seed": 1}
+    return least_ess(model.fit(**settings, inference_method="nutpie", progressbar=False))
 
 
 if __name__ == "__main__":

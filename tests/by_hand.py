@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from bayesbm.model.parameters import table_rows
+
 
 def a_priori(values, rows):
     """`values` are named as a summary's rows. Years without a level are at the last one's."""
@@ -39,4 +41,4 @@ def follow(values, rows, until, reference=None):
 
 
 def at_estimate(fit):
-    return {name: float(own[0]) for name, own in fit.response.reported(fit.centre[None]).items()}
+    return {name: float(own[0]) for name, own in table_rows(fit.response, fit.centre[None]).items()}

@@ -15,6 +15,9 @@ from bayesbm.cli import main
 from bayesbm.cli.garbage import few_full_collections
 from bayesbm.families import FAMILIES
 from bayesbm.families.mixture import PoissonMixture
+from bayesbm.fitting.density import PosteriorDensity
+from bayesbm.model.assembly import response_named
+from bayesbm.model.terms.planning import RatingPlan
 from bayesbm.portfolio.formats import text
 
 settings.register_profile(
@@ -59,6 +62,12 @@ def describe(portfolio):
     )
     by_record = rows.drop(columns=["record", "event"]).groupby(rows["record"])
     return [*found, sorted(own.to_numpy().tolist() for _, own in by_record)]
+
+
+def unfitted(portfolio, family, priors=None):
+    """The posterior density of a model, before anything is learnt."""
+    response = response_named(family, RatingPlan(portfolio)).with_priors(priors or {})
+    return PosteriorDensity(response, portfolio)
 
 
 def totals(portfolio):

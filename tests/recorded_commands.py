@@ -1,7 +1,7 @@
 """Each command on a spread of models.
 
-`fixtures/recorded-991e126.zip` holds what that release printed, and the fits that it saved. To record
-another release, run this file with that release installed, and name the archive to write.
+`fixtures/recorded-991e126.zip` holds what that release printed, and the fits that it saved.
+To record another release, run this file with it installed, and name the archive to write.
 """
 
 import contextlib
@@ -53,7 +53,7 @@ ON_EVERY_FIT = [
 ON_A_PANEL = [
     "price fit.nc panel.csv --intervals --out out.csv",
     "renew panel.csv --fit fit.nc --rules rules.csv --class class --out out.csv",
-    "judge panel.csv --fit fit.nc --rules rules.csv --class class",
+    "judge panel.csv --only year=2022 --fit fit.nc --rules rules.csv --class class",
 ]
 OTHERS = {
     "choice": [

@@ -138,14 +138,14 @@ def test_a_damaged_cache_repairs_itself(suffix, damage, user_cache):
 
 def test_the_sampler_and_the_ageing_kernel_use_that_cache(tmp_path):
     script = (
-        "from bayesbm.fitting import compiled\n"
+        "from bayesbm.fitting.native import compiled\n"
         "from bayesbm.model.likelihoods.gamma_panel_kernel import add_histories\n"
         "print(compiled._record().cache_hits, add_histories.stats.cache_path)"
     )
     environment = {"NUMBA_CACHE_DIR": str(tmp_path)}
     folder = Path(python("-c", script, env=environment, text=True).stdout[2:].strip())
     (index,) = tmp_path.rglob("*record*.nbi")
-    for path in (index, kernel := folder / "panel_kernel.add_histories-1.py311.nbi"):
+    for path in (index, kernel := folder / "gamma_panel_kernel.add_histories-1.py311.nbi"):
         path.write_bytes(b"")
     assert python("-c", script, env=environment, text=True).stdout.startswith("0 ")
     assert index.stat().st_size > 0 and not kernel.exists()

@@ -2,6 +2,7 @@
 
 import ast
 import doctest
+import importlib
 import inspect
 import os
 import re
@@ -31,9 +32,12 @@ PUBLIC = """
 """
 # A package may import only those of a lower layer, and the modules at the top of bayesbm.
 LAYERS = {"families": 1, "portfolio": 1, "model": 2, "principles": 2, "fitting": 3, "checks": 4}
-LAYERS |= {"tables": 4, "experts": 5, "sensitivity": 5, "book": 5, "scales": 6}
+LAYERS |= {"tables": 4, "experts": 5, "sensitivity": 5, "pricing": 5, "group_credibility": 5}
+LAYERS |= {"validation": 6, "scales": 6, "book": 7}
 LAYERS |= {"renewal": 7, "spreadsheet": 7, "report": 8, "study": 9, "cli": 10, "__main__.py": 11}
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# tests/test_manual.py runs the console sessions on these pages.
+TRANSCRIBED = ("tutorial.md", "report.md")
 
 
 def blocks(page, language):
@@ -73,6 +77,30 @@ def test_no_public_signature_says_any(name):
         assert [key for key, hint in hints.items() if hint is Any or hint == "Any"] == [], function
 
 
+def test_public_names_are_still_in_the_modules_that_held_them_in_release_1_0():
+    moved = {
+        "book.price": "price",
+        "book.tariff": "tariff",
+        "book.backtest": "backtest",
+        "book.simulation": "simulate",
+        "book.groups": "credibility",
+        "fitting.storage": "load_fit",
+    }
+    for module, name in moved.items():
+        assert getattr(importlib.import_module(f"bayesbm.{module}"), name) is getattr(bm, name)
+
+
+def test_no_module_hides_a_public_name():
+    assert {path.stem for path in (ROOT / "bayesbm").iterdir()} & set(bm.__all__) == set()
+
+
+def test_the_quick_tests_cover_every_package():
+    sources = [path.read_text(encoding="utf-8") for path in (ROOT / "tests").glob("*/test_*.py")]
+    folders = [path.parent.name for path in (ROOT / "tests").glob("*/test_*.py")]
+    covered = {name for name, text in zip(folders, sources, strict=True) if "mark.quick" in text}
+    assert covered == LAYERS.keys() - {"book", "__main__.py"}
+
+
 def test_imports_point_one_way():
     for path in (ROOT / "bayesbm").rglob("*.py"):
         own = path.relative_to(ROOT / "bayesbm").parts[0]
@@ -82,7 +110,7 @@ def test_imports_point_one_way():
                 assert other == own or LAYERS.get(other, -1) < LAYERS.get(own, 0), path
 
 
-def test_the_manual_has_every_setting_and_limit():
+def test_the_manual_has_every_setting():
     text = (ROOT / "docs" / "options.md").read_text(encoding="utf-8")
     groups = [group for name, group in vars(settings).items() if name.isupper()]
     flags = {
@@ -91,19 +119,54 @@ def test_the_manual_has_every_setting_and_limit():
         for name, s in group.items()
     }
     assert [flag for flag in flags if not re.search(rf"--{flag}(?![\w-])", text)] == []
+
+
+def test_the_manual_states_each_limit_in_its_own_place():
+    """Each figure on the page is followed by a comment with the name of its limit."""
     text = (ROOT / "docs" / "limits.md").read_text(encoding="utf-8")
-    assert [
-        n for n, value in vars(limits).items() if n.isupper() and f" {value:,} " not in text
-    ] == []
+    stated = {
+        (name, int(figure.replace(",", "")))
+        for figure, name in re.findall(r"([\d,]+) <!-- (\w+) -->", text)
+    }
+    assert stated == {(name, value) for name, value in vars(limits).items() if name.isupper()}
+    assert re.findall(r"(?m)^.*\| [\d,]+ \|$", text) == []
 
 
-def test_links_lead_somewhere():
-    for page in PAGES:
-        for target in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8")):
-            assert (page.parent / target).exists(), (page.name, target)
+def anchors(page):
+    """The anchors that GitHub makes of a page's headings."""
+    prose = re.sub(r"(?ms)^```.*?^```", "", page.read_text(encoding="utf-8"))
+    headings = re.findall(r"(?m)^#+ (.+)$", prose)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize("page", PAGES[1:], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_a_file_and_a_heading(page):
+    for link in re.findall(r"\]\(([^)]+)\)", page.read_text(encoding="utf-8")):
+        name, _, anchor = link.partition("#")
+        target = page.parent / name if name else page
+        assert target.exists() and (not anchor or anchor in anchors(target)), link
+
+
+def shown_commands(page):
+    lines = "".join(blocks(page, "sh")).replace("\\\n", "").splitlines()
+    return [line for line in lines if line.startswith("bayesbm ")]
+
+
+WITH_EXAMPLES = [page for page in PAGES[1:] if blocks(page, "python") or shown_commands(page)]
+
+
+def test_no_example_escapes_its_test():
+    """A block of code under another language's name would never be run."""
+    for page in PAGES[1:]:
+        text = page.read_text(encoding="utf-8")
+        for language, code in re.findall(r"(?ms)^```(\w*)\n(.*?)^```", text):
+            if re.search(r"(?m)^(\$ )?bayesbm |\bbm\.\w+\(", code):
+                is_transcript = language == "console" and page.name in TRANSCRIBED
+                assert language in ("python", "sh") or is_transcript, (page.name, code)
+    assert {"architecture.md", "commands.md", "python.md"} <= {page.name for page in WITH_EXAMPLES}
+
+
+@pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.name)
 def test_the_manual_s_examples_run(page, cli, tmp_path, monkeypatch):
     """Python blocks first, as they make the files that the commands read."""
     monkeypatch.chdir(tmp_path)
@@ -113,11 +176,9 @@ def test_the_manual_s_examples_run(page, cli, tmp_path, monkeypatch):
         (tmp_path / "script.py").write_text("\n".join(scripts), encoding="utf-8")
         done = subprocess.run([sys.executable, "script.py"], capture_output=True, encoding="utf-8")
         assert done.returncode == 0, done.stderr
-    for block in blocks(page, "sh"):
-        for line in block.replace("\\\n", "").splitlines():
-            if line.startswith("bayesbm "):
-                outcome = cli(*shlex.split(line)[1:])
-                assert outcome.code == 0, (line, outcome.err)
+    for line in shown_commands(page):
+        outcome = cli(*shlex.split(line)[1:])
+        assert outcome.code == 0, (line, outcome.err)
 
 
 @pytest.mark.generation

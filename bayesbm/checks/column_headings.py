@@ -9,26 +9,31 @@ import re
 from bayesbm.portfolio.layouts.headings import role_of
 from bayesbm.portfolio.sheet import plain
 
-_IDENTIFIER = r"no|nr|num|number|ref|reference|key|uuid|id\w*|(pol|veh|cli|cust|contr|driv)\w*id"
+_IDENTIFIER = r"no|nr|num|number|ref|reference|key|uuid|id|ident\w*"
+_IDENTIFIED = (
+    r"(pol|veh|cli|cust|contr|driv|insur|holder|quot|lic|regist|chassis|serial|row|record|line)\w*"
+    r"|the|of|internal|external|unique"
+)
 _NUMBER_OF = r"n|nb|no|nr|num|number|count|cnt|of|total|tot|sum|amounts?|amt|costs?"
 _CLAIMS = (
     rf"({_NUMBER_OF}|prior|prev|past)*(claims?|clms?|sinistres?|schaden)({_NUMBER_OF}|occ|free)*"
     r"|loss|losses|incurred|recovery|recoveries|reserves?"
     r"|bonus|malus|bonusmalus|bm|bms|ncd|ncb|crm|schadenfrei\w*"
 )
-_COVERS = r"damage|fire|theft|windscreen|glass|tpl|liability|collision|injury"
+_COVERS = r"damage|fire|theft|windscreen|glass|tpl|liability|collision|injury|hail|storm|flood"
 _OF_CLAIMS = (
     rf"{_NUMBER_OF}|{_COVERS}|\d+(y|yrs?|years?|m)?|y|yrs?|years?|months?|in|at|since|fault|free"
     r"|prior|prev|previous|past|last|lag|history|earlier|anterieurs?|current|next|new|old|cum\w*"
     r"|paid|open|closed|outstanding|case|net|gross|large|other|own|third|party|bodily|property"
     r"|bi|pd|avg|average|mean|size|freq\w*|ratio|date|has|had|any|flag|ind|eur|usd|gbp|chf"
-    r"|pol|policy|class|level|step|scale|score|coef\w*|discount|pct|percent"
+    r"|pol|policy|class|level|step|scale|coef\w*|discount|pct|percent"
 )
 _ENDING = (
     r"laps(e|ed)|cancel(l?ed|l?ation)?|terminat(ed|ion)|exit|expir(y|ed|ation)|end|inforce|force"
+    r"|renewed|churn(ed)?"
 )
 _OF_ENDING = r"policy|pol|cover|contract|is|was|has|in|of|mid|term|date|dt|reason|code|flag|status"
-_STATE_OF_COVER = rf"{_ENDING}|(in)?active|(not|non)renew\w*|writ\w+off"
+_STATE_OF_COVER = rf"{_ENDING}|active|(not|non)renew\w*|writ\w+off"
 _INSURED_VALUE = r"value|insured|limit|price|premium|deductible|excess"
 
 
@@ -39,7 +44,9 @@ class Heading:
         self.role = role_of(text)
 
     def suggests_identifier(self) -> bool:
-        return self.role == "policy" or self._has(_IDENTIFIER)
+        return self.role == "policy" or self._is_only(
+            f"{_IDENTIFIER}|id({_IDENTIFIED})|({_IDENTIFIED})id", _IDENTIFIED
+        )
 
     def mentions_claims(self) -> bool:
         return self._has(f"{_CLAIMS}|{_COVERS}") or self.names_cover()

@@ -23,6 +23,8 @@ _PROPORTIONAL = 0.25
 # Numbers were issued, not measured, if none repeats where chance would give so many repeats.
 _EXPECTED_REPEATS = 10
 _MOST_STATES = 20
+# Text with so many values for each policy leaves too few pairs of policies to compare.
+_UNSHARED = 0.9
 
 
 class ColumnKinds:
@@ -60,7 +62,7 @@ class ColumnKinds:
             return True
         pairs = pd.DataFrame({"policy": self._policy, "value": values}).drop_duplicates()
         if values.dtype.kind != "f":
-            return distinct > 0.5 * len(pairs)
+            return distinct > _UNSHARED * len(pairs)
         is_unique = distinct == len(pairs) and distinct in (len(self._claimants), len(values))
         if not is_unique or (values % 1).any():
             return False

@@ -5,7 +5,7 @@ which has a check of its own, does not show here.
 """
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +15,7 @@ from bayesbm.checks.misses import Finding, reach_of_chance
 from bayesbm.checks.yearly_levels import YearlyLevels
 from bayesbm.display import as_change
 from bayesbm.fitting.fit import Fit
+from bayesbm.model.seasons import season_errors
 from bayesbm.numerics import Array
 
 # The cells of a two-way table are many and small, so a miss must be larger to matter.
@@ -69,12 +70,21 @@ COSTS = Subject("mean claim", "cost by pairs of factors", "cost by factor and ye
 
 
 def combination_findings(
-    fit: Fit, subject: Subject, cells: Cells, factors: Mapping[str, Levels]
+    fit: Fit,
+    subject: Subject,
+    cells: Cells,
+    factors: Mapping[str, Levels],
+    mispriced: Collection[str] = (),
 ) -> Iterator[Finding]:
-    """Yield the checks that the data allow: one needs two factors, and the other several years."""
+    """Yield the checks that the data allow: one needs two factors, and the other several years.
+
+    A `mispriced` factor is not tested by year. Experience rating makes up for more of its miss
+    in each year, which would look like a trend.
+    """
     factors = {name: levels for name, levels in factors.items() if len(levels[0]) > 1}
     if len(factors) > 1:
         yield _pairs(fit, subject, cells, factors)
+    factors = {name: levels for name, levels in factors.items() if name not in mispriced}
     if factors and np.ptp(cells.year):
         yield _by_year(fit, subject, cells, factors)
 
@@ -108,14 +118,14 @@ def _pairs(fit: Fit, subject: Subject, cells: Cells, factors: Mapping[str, Level
 
 def _by_year(fit: Fit, subject: Subject, cells: Cells, factors: Mapping[str, Levels]) -> Finding:
     years, position = np.unique(cells.year, return_inverse=True)
-    changes = []
+    changes, seasons = [], season_errors(fit.portfolio, years)
     for name, (labels, codes) in factors.items():
         actual, expected, variance = cells.crossed(codes[cells.segment], position)
         room = np.maximum(1 - _shares(expected, 0), 1e-6)
         for level, is_tested in enumerate(np.isfinite(variance)):
             if is_tested[-1] and is_tested.sum() > 1:
                 ratios = actual[level, is_tested] / expected[level, is_tested]
-                weights = 1 / (variance * room)[level, is_tested]
+                weights = 1 / (variance * room + seasons**2)[level, is_tested]
                 levels = YearlyLevels(years[is_tested], ratios, weights)
                 group = f"{name}={labels[level]}"
                 changes += [(levels.drift(), group, True), (levels.last_step(), group, False)]

@@ -27,6 +27,9 @@ from bayesbm.portfolio.records import Records
 from bayesbm.progress import announce, tracked
 from bayesbm.result import Result
 
+# A fit with its elpd by row, its effective number of parameters, and its Pareto k-hat by row.
+_Scored = tuple[Fit, Array, float, Array]
+
 
 @dataclass(repr=False, eq=False)
 class Comparison(Result):
@@ -36,7 +39,10 @@ class Comparison(Result):
 
 
 def contenders(ranked: Sequence[Fit]) -> list[Fit]:
-    """In the order to try them. A flat Poisson table never stands in for a mixture that beat it."""
+    """Return the fits in the order to try them.
+
+    The flat Poisson is dropped unless it is the best, so it never replaces a mixture that beat it.
+    """
     best, *others = ranked
     return [best, *(fit for fit in others if fit.family != "poisson")]
 
@@ -63,7 +69,9 @@ def fit_candidates(
     portfolio = plan.portfolio
     names = list(dict.fromkeys(families or default_families(portfolio)))
     responses = [response_named(name, plan) for name in names]
-    if unused := [key for key in priors if not any(key in each.priors for each in responses)]:
+    if unused := [
+        key for key in priors if not any(key in response.priors for response in responses)
+    ]:
         raise InputError(
             f'None of {", ".join(names)} has a parameter "{unused[0]}" to give a prior.'
         )
@@ -93,7 +101,7 @@ def _by_record(fit: Fit, records: Records | None) -> tuple[Array, float, Array]:
 
 
 class Ranking:
-    """Scores each fit once, however often the result is asked for."""
+    """The leave-one-out scores of fits to the same data. Each fit is scored only once."""
 
     def __init__(self, fits: Sequence[Fit]) -> None:
         announce("Comparing the families")
@@ -105,29 +113,38 @@ class Ranking:
                 "portfolio with all their factors, and fit each to that."
             )
         self._records = next((f.portfolio.records for f in fits if f.portfolio.records), None)
-        self._scored: list[tuple[Fit, Array, float, Array]] = []
+        self._scored: list[_Scored] = []
         self.add(fits)
 
     def add(self, fits: Sequence[Fit]) -> None:
-        each = tracked(fits, "Leaving out each policy")
-        self._scored += [(fit, *_by_record(fit, self._records)) for fit in each]
+        tracked_fits = tracked(fits, "Leaving out each policy")
+        self._scored += [(fit, *_by_record(fit, self._records)) for fit in tracked_fits]
 
     @property
     def families(self) -> list[str]:
         return [fit.family for fit, *_ in self._scored]
 
+    @property
+    def fits(self) -> list[Fit]:
+        """The fits in order of their elpd, the best first."""
+        return [fit for fit, *_ in _best_first(self._scored, self._records)[0]]
+
     def result(self) -> Comparison:
         return _comparison(self._scored, self._records)
 
 
-def _comparison(
-    scored: list[tuple[Fit, Array, float, Array]], records: Records | None
-) -> Comparison:
-    fits = [entry[0] for entry in scored]
-    weights = fits[0].likelihood.weights
-    if records and fits[0].response.is_frequency:
+def _best_first(scored: list[_Scored], records: Records | None) -> tuple[list[_Scored], Array]:
+    """Return the entries sorted by total elpd, and the number of policies in each scored row."""
+    first = scored[0][0]
+    weights = first.likelihood.weights
+    if records and first.response.is_frequency:
         weights = records.policies["policies"].to_numpy(float)
-    scored = sorted(scored, key=lambda entry: -(weights @ entry[1]))
+    return sorted(scored, key=lambda entry: -(weights @ entry[1])), weights
+
+
+def _comparison(scored: list[_Scored], records: Records | None) -> Comparison:
+    fits = [entry[0] for entry in scored]
+    scored, weights = _best_first(scored, records)
 
     def error(values: Array) -> float:
         return float(np.sqrt(weights @ (values - np.average(values, weights=weights)) ** 2))

@@ -17,7 +17,7 @@ from bayesbm.model.observations import cost_entries, records_with_amounts
 from bayesbm.numerics import Array
 from bayesbm.portfolio.census import TARIFF
 
-# For all the rows of one table together. A row must also miss by the share that follows.
+# A row fails only if it misses by more than this share, as well as by more than chance.
 _MATERIAL = 0.1
 _BANDS, _MOST_ALIKE = 5, 5
 # With fewer amounts than this beyond one a year, their variance is unknown.
@@ -47,7 +47,7 @@ class CostedBook:
 
     @cached_property
     def prices(self) -> ClaimPrices:
-        """NaN where the papers' model has no mean."""
+        """The price of a claim by segment and record. It is NaN where the model has no mean."""
         return self._prices_after(0, 0.0)
 
     def _prices_after(self, claims: int, size: float) -> ClaimPrices:
@@ -75,25 +75,36 @@ class CostedBook:
 
     @cached_property
     def _tested(self) -> pd.DataFrame:
-        """The entries with their `priced` cost, and a `trimmed` one that no single loss rules."""
+        """The cost entries with their `claim_price`, and their `priced` and `trimmed` cost.
+
+        Trimming caps the largest losses, so that no single one decides a test.
+        """
         entries, prices = self.entries, self.prices
-        each = prices.floor + prices.levels[entries["segment"]] * prices.factors[entries["record"]]
-        units = each * np.maximum(entries["claims"], 1)
+        claim_price = (
+            prices.floor + prices.levels[entries["segment"]] * prices.factors[entries["record"]]
+        )
+        units = claim_price * np.maximum(entries["claims"], 1)
         relative = (entries["cost"] / units).to_numpy()
         order = np.argsort(-relative)
         above = entries["policies"].to_numpy()[order].cumsum()
         trimmed = max(_TRIMMED_SHARE * above[-1], min(_LEAST_TRIMMED, above[-1] - 1))
         most = max(relative[order][np.searchsorted(above, trimmed, side="right")], 1)
         return entries.assign(
-            each=each, priced=each * entries["claims"], trimmed=units * relative.clip(-most, most)
+            claim_price=claim_price,
+            priced=claim_price * entries["claims"],
+            trimmed=units * relative.clip(-most, most),
         )
 
     def by_factor(self) -> pd.DataFrame:
         rows, portfolio = self._tested, self.counts.portfolio
         weights, count = rows["policies"], len(portfolio.segments)
-        parts = {"actual": rows["cost"], "trimmed": rows["trimmed"], "square": rows["trimmed"] ** 2}
+        measures = {
+            "actual": rows["cost"],
+            "trimmed": rows["trimmed"],
+            "square": rows["trimmed"] ** 2,
+        }
         sums = pd.DataFrame(
-            {k: np.bincount(rows["segment"], weights * v, count) for k, v in parts.items()}
+            {k: np.bincount(rows["segment"], weights * v, count) for k, v in measures.items()}
         )
         sums["claims"] = portfolio.by_segment("claims")
         sums["expected"] = self.prices.by_segment(self.claims)
@@ -106,7 +117,9 @@ class CostedBook:
         }
         table = pd.concat(groups, names=["factor", "level"]).reset_index().astype({"level": str})
         expected = table["expected"] * sums["trimmed"].sum() / sums["expected"].sum()
-        spread = weights @ ((rows["trimmed"] / rows["each"]) ** 2 / np.maximum(rows["claims"], 1))
+        spread = weights @ (
+            (rows["trimmed"] / rows["claim_price"]) ** 2 / np.maximum(rows["claims"], 1)
+        )
         usual = expected**2 / table["expected_claims"] * spread / (weights @ rows["claims"])
         error = np.sqrt(np.maximum(table["square"], usual)) / expected
         table["actual_to_expected"], table["std_error"] = table["actual"] / table["expected"], error
@@ -117,12 +130,15 @@ class CostedBook:
         return table[[*shown, "std_error", "fails", "gap"]]
 
     def by_number_of_claims(self) -> pd.DataFrame:
-        """By the claims that the policy had in the period. Each row is tested against the first."""
+        """Compare the mean claim with its price, by the policy's number of claims in the period.
+
+        Each row is tested against the first.
+        """
         rows = self._tested.query("claims > 0")
         weights = rows["policies"]
         level = (weights @ rows["trimmed"]) / (weights @ rows["priced"])
         misses = (rows["trimmed"] - level * rows["priced"]) ** 2
-        usual = rows["each"] * rows["priced"]
+        usual = rows["claim_price"] * rows["priced"]
         usual *= np.average(misses / usual, weights=weights)
         sums = rows[["claims", "cost", "priced", "trimmed"]].assign(misses=misses, usual=usual)
         table = sums.mul(weights, axis=0).groupby(np.minimum(rows["period_claims"], 3)).sum()
@@ -159,7 +175,10 @@ class CostedBook:
 
     @cached_property
     def _claims_by_year(self) -> pd.DataFrame:
-        """A newcomer's price is used, since a policy's own would follow its amounts."""
+        """The entries that have claims, with their `year`, `a_priori` price and `capped` ratio.
+
+        A newcomer's price is used, since a policy's own would follow its amounts.
+        """
         rows, prices = self._tested.query("claims > 0"), self.prices
         portfolio = self.counts.portfolio
         years = portfolio.calendar.years(rows["period"].to_numpy())
@@ -248,18 +267,20 @@ def _by_year(ratios: pd.Series, rows: pd.DataFrame) -> YearlyLevels:
 
 
 def _fails(miss: pd.Series, error: pd.Series) -> pd.Series:
+    """Return which rows fail. Unlike in `misses.fails`, rows without an error count as tests."""
     return miss.abs() > np.maximum(reach_of_chance(len(miss)) * error, _MATERIAL)
 
 
 def _levels(values: pd.Series, exposure: Array) -> pd.Series:
-    """A numeric factor goes in bands of about equal exposure."""
+    """Return each segment's level, with a numeric factor in bands of about equal exposure."""
     if values.dtype.kind != "f":
         return values
     totals = pd.Series(exposure).groupby(values).sum()
     bands = ((totals.cumsum() - totals / 2) / totals.sum() * _BANDS).astype(int)
     ends = totals.index.to_series().groupby(bands).agg(["min", "max"])
     names = {
-        n: " to ".join(dict.fromkeys(f"{end:.6g}" for end in own)) for n, own in ends.iterrows()
+        n: " to ".join(dict.fromkeys(f"{end:.6g}" for end in limits))
+        for n, limits in ends.iterrows()
     }
     kind = pd.CategoricalDtype(list(dict.fromkeys(names.values())), ordered=True)
     return values.map(bands.map(names)).astype(kind)

@@ -8,7 +8,7 @@ import pandas as pd
 from bayesbm.checks.combinations import COSTS, combination_findings
 from bayesbm.checks.cost_tables import CostedBook
 from bayesbm.checks.incomplete_years import completeness
-from bayesbm.checks.misses import MATERIAL, Finding, verdict_frame
+from bayesbm.checks.misses import COST_TOLERANCE, MATERIAL, Finding, verdict_frame
 from bayesbm.checks.residuals import Residuals
 from bayesbm.checks.size_distribution import size_distribution
 from bayesbm.checks.surcharges import LARGEST_RELATIVITIES, Surcharges, claim_incentive
@@ -22,7 +22,6 @@ from bayesbm.result import Result
 
 TOTAL, BY_YEAR, DISTRIBUTION = "total cost", "mean claim by year", "size distribution"
 FOR_LOADINGS = "Loadings for risk rest on that."
-_WIDEST_GAP = 0.02
 _LARGEST_SHARE, _ENOUGH_CLAIMS = 0.1, 200
 # A change is a step in the last year, and no trend, if it is so many times clearer as one.
 _STEP_LEAD = 1.15
@@ -88,10 +87,10 @@ def cost_check(fit: Fit) -> CostCheck:
             surcharges.largest(),
             claim_incentive(book, surcharges),
         ]
-    seen = Observations.of(book.entries)
-    tables["size distribution"] = size_distribution(fit.severity, seen)
+    observations = Observations.of(book.entries)
+    tables["size distribution"] = size_distribution(fit.severity, observations)
     findings += [
-        Finding(DISTRIBUTION, *_distribution(tables["size distribution"], seen)),
+        Finding(DISTRIBUTION, *_distribution(tables["size distribution"], observations)),
         Finding("largest loss", *_largest_loss(book)),
     ]
     failures = [finding for finding in findings if finding.passed is False]
@@ -115,7 +114,7 @@ def _total(book: CostedBook) -> _Finding:
     if not np.isfinite(premium):
         return False, f"The model of claim sizes has no mean claim, and so no premium. {way_out}"
     text = f"Premiums add up to {premium / cost:.1%} of the book's cost of {as_money(cost)}"
-    if abs(premium / cost - 1) > _WIDEST_GAP:
+    if abs(premium / cost - 1) > COST_TOLERANCE:
         return False, f"{text}. {way_out}"
     is_balanced = book.sizes.response.size_risk.is_balanced
     return True, f"{text}, as they are set to." if is_balanced else f"{text}."
@@ -184,7 +183,7 @@ def _by_number(table: pd.DataFrame) -> _Finding:
     )
 
 
-def _distribution(table: pd.DataFrame, seen: Observations) -> _Finding:
+def _distribution(table: pd.DataFrame, observations: Observations) -> _Finding:
     if table.empty:
         return None, "There are too few amounts."
     if (misses := table[table["fails"]]).empty:
@@ -194,8 +193,8 @@ def _distribution(table: pd.DataFrame, seen: Observations) -> _Finding:
         f"{worst['observed']:.1%} of the amounts reach {as_money(worst['amount'])}, where the "
         f"model has {as_share(worst['expected'])}. {FOR_LOADINGS}"
     )
-    averages = seen.excess / seen.claims
-    if averages.min() > 0.5 * seen.quantiles(averages, np.array([0.1]))[0]:
+    averages = observations.excess / observations.claims
+    if averages.min() > 0.5 * observations.quantiles(averages, np.array([0.1]))[0]:
         return False, f"{text} If small claims go unreported, give --threshold."
     return False, f"{text} Try another --size-family, or a lower --large-loss."
 

@@ -135,21 +135,21 @@ def _by_policy(fit: Fit) -> tuple[Array, Array, Array]:
     vectors = fit.draws[evenly_spaced(len(fit.draws), replicates)]
     expected, simulated = np.zeros((2, len(vectors), top + 1))
 
-    def replicate(part: slice) -> int:
-        rng = np.random.default_rng([fit.seed, part.start])
+    def replicate(batch: slice) -> int:
+        rng = np.random.default_rng([fit.seed, batch.start])
         if fit.response.risk.is_timed:
-            simulated[part] = [_aged_counts(fit, vector, top, rng) for vector in vectors[part]]
-            return part.stop
-        model, history = likelihood.model_and_history(vectors[part])
-        shares = np.zeros((len(vectors[part]), len(weights), top + 1))
+            simulated[batch] = [_aged_counts(fit, vector, top, rng) for vector in vectors[batch]]
+            return batch.stop
+        model, history = likelihood.model_and_history(vectors[batch])
+        shares = np.zeros((len(vectors[batch]), len(weights), top + 1))
         for count in range(top):
             cells = History(history.years, np.full(len(weights), count), history.amount)
             shares[..., count] = np.exp(model.log_marginal(cells))
         shares[..., top] = np.maximum(1 - shares.sum(axis=-1), 0)
         shares /= shares.sum(axis=-1, keepdims=True)
-        expected[part] = weights @ shares
-        simulated[part] = rng.multinomial(weights.astype(np.int64), shares).sum(axis=1)
-        return part.stop
+        expected[batch] = weights @ shares
+        simulated[batch] = rng.multinomial(weights.astype(np.int64), shares).sum(axis=1)
+        return batch.stop
 
     with working("Simulating the portfolio", len(vectors)) as report:
         for done in in_parallel(replicate, blocks(len(vectors), len(weights), CACHED_ELEMENTS)):
@@ -161,14 +161,19 @@ def _by_policy(fit: Fit) -> tuple[Array, Array, Array]:
 
 
 def _aged_counts(fit: Fit, vector: Array, top: int, rng: np.random.Generator) -> Array:
-    """The policies by their total claims, in one simulation of the book."""
-    found, portfolio = np.zeros(top + 1), fit.portfolio
+    """Simulate the book once, and return the number of policies with each total of claims."""
+    policies_by_total, portfolio = np.zeros(top + 1), fit.portfolio
     limits.enforce("Simulated policies", portfolio.policies, limits.SIMULATED_ROWS)
     for panel in panels(fit.response, vector, portfolio.yearly):
         prior, years = panel.prior, len(panel.expected)
-        each = np.arange(len(panel.weights)).repeat(panel.weights.round().astype(np.int64))
-        for part in blocks(len(each), years):
-            model, expected = prior.take(each[part]), panel.expected[:, each[part]].T
+        history_of_policy = np.arange(len(panel.weights)).repeat(
+            panel.weights.round().astype(np.int64)
+        )
+        for batch in blocks(len(history_of_policy), years):
+            model, expected = (
+                prior.take(history_of_policy[batch]),
+                panel.expected[:, history_of_policy[batch]].T,
+            )
             totals = model.simulate(rng, expected, np.ones((1, years)))[1].sum(axis=1)
-            found += np.bincount(np.minimum(totals, top).astype(int), minlength=top + 1)
-    return found
+            policies_by_total += np.bincount(np.minimum(totals, top).astype(int), minlength=top + 1)
+    return policies_by_total

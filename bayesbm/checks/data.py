@@ -32,7 +32,7 @@ def data_checks(portfolio: Portfolio) -> Iterator[Check]:
 
 
 def _reconciliation(portfolio: Portfolio) -> Check:
-    """Rows that the user did not select are no loss."""
+    """Check that little of the data was set aside. Rows that were not selected do not count."""
     rows, question = portfolio.reconciliation, "Do the totals agree with the files?"
     text = summary_of(rows)
     lost = rows[(rows["stage"] == "set aside") & ~rows["reason"].isin([OUTSIDE, AFTER_AS_AT])]

@@ -34,7 +34,10 @@ class _Folds:
 
     @classmethod
     def of(cls, rows: pd.DataFrame, policies: Array, rates: Array, seed: int) -> "_Folds":
-        """`rows` have an `owner`, `segment`, `actual` and `volume`; an owner is like policies."""
+        """Deal the policies into folds. `rows` have an `owner`, `segment`, `actual` and `volume`.
+
+        An owner is a group of identical policies, whose number is in `policies`.
+        """
         owner, segment = rows["owner"].to_numpy(), rows["segment"].to_numpy()
         chances = np.full(_FOLDS, 1 / _FOLDS)
         dealt = np.random.default_rng(seed).multinomial(policies.round().astype(np.int64), chances)
@@ -81,11 +84,15 @@ def _folds_of_counts(fit: Fit, claims: Array) -> _Folds:
 
 
 def _folds_of_sizes(fit: Fit, likelihood: SizeLikelihood) -> _Folds:
-    seen, response = likelihood.observations, likelihood.response
-    rows = {"owner": seen.owner, "segment": seen.segment, "volume": seen.claims}
-    rows["actual"] = seen.capped(response.size_risk.basis.room) / response.risk.unit
+    observations, response = likelihood.observations, likelihood.response
+    rows = {
+        "owner": observations.owner,
+        "segment": observations.segment,
+        "volume": observations.claims,
+    }
+    rows["actual"] = observations.capped(response.size_risk.basis.room) / response.risk.unit
     rates = np.exp(response.log_levels(fit.centre))
-    return _Folds.of(pd.DataFrame(rows), seen.weights, rates, fit.seed)
+    return _Folds.of(pd.DataFrame(rows), observations.weights, rates, fit.seed)
 
 
 def _gains(fit: Fit, folds: _Folds) -> dict[str, Gain]:

@@ -26,14 +26,14 @@ def completeness(option: str, portfolio: Portfolio, measures: Iterable[YearlyLev
     levels, fall = next(
         ((levels, fall) for levels in measures if (fall := levels.latest_fall())), (None, None)
     )
-    seen = _in_words(option, portfolio, levels, fall) if levels and fall else ""
+    fall_text = _in_words(option, portfolio, levels, fall) if levels and fall else ""
     if stated:
-        return Completeness(check, True, _as_stated(option, stated, seen))
+        return Completeness(check, True, _as_stated(option, stated, fall_text))
     estimate = portfolio.origin.get("reported_by_delays") if option == REPORTED else None
     if estimate and _least_share(estimate) < 1 - MATERIAL:
         detail = (
-            f"{seen} The delays in the listing show that claims are still to be reported. To allow "
-            f"for them, give --{option} {estimate}."
+            f"{fall_text} The delays in the listing show that claims are still to be reported. "
+            f"To allow for them, give --{option} {estimate}."
         )
         return Completeness(check, False, detail.strip())
     if levels and fall:
@@ -41,9 +41,9 @@ def completeness(option: str, portfolio: Portfolio, measures: Iterable[YearlyLev
         shares = levels.shares_behind_fall().items()
         listed = ",".join(f"{label(year)}={max(share, 0.01):.0%}" for year, share in shares)
         detail = (
-            f"{seen} Is {label(levels.years[-1])} fully {option}? The data cannot tell that from a "
-            f"real fall. If it is, give --{option} {ALL}. If not, give your own estimate of each "
-            f"year's share; the whole fall would be explained by --{option} {listed}."
+            f"{fall_text} Is {label(levels.years[-1])} fully {option}? The data cannot tell that "
+            f"from a real fall. If it is, give --{option} {ALL}. If not, give your own estimate of "
+            f"each year's share; the whole fall would be explained by --{option} {listed}."
         )
         return Completeness(check, False, detail)
     if not measures:
@@ -66,9 +66,9 @@ def _in_words(option: str, portfolio: Portfolio, levels: YearlyLevels, fall: Cha
     )
 
 
-def _as_stated(option: str, stated: str, seen: str) -> str:
+def _as_stated(option: str, stated: str, fall_text: str) -> str:
     if Shares.parse(option, stated).is_complete:
         said = f"You said that every year is fully {option}"
-        return f"{seen} {said}, so that fall is taken as real." if seen else f"{said}."
+        return f"{fall_text} {said}, so that fall is taken as real." if fall_text else f"{said}."
     said = f"The premiums allow for the shares {option} that you gave: {stated}."
-    return f"{said} That leaves a fall, which is taken as real. {seen}" if seen else said
+    return f"{said} That leaves a fall, which is taken as real. {fall_text}" if fall_text else said

@@ -14,6 +14,8 @@ _FALSE_ALARMS = 0.005
 # With fewer expected claims than this, a normal law is no guide.
 LEAST_EXPECTED = 5
 MATERIAL = 0.05
+# The share by which the net premiums of the fitted book may miss its total cost.
+COST_TOLERANCE = 0.02
 # To compare groups of claims, amounts are capped at this quantile, so that no few losses decide.
 CAPPED_AT = 0.99
 NO_CLEAR_MISS = (
@@ -48,7 +50,7 @@ class Gain:
         return float(np.sqrt(abs(self.total) / self.scale))
 
     def is_beyond(self, errors: float) -> bool:
-        """Below the reference for a negative number of errors, and else above it."""
+        """Return whether the gain exceeds so many standard errors; if negative, the loss."""
         return bool(np.sign(errors) * self.total > abs(errors) * self.std_error + 1e-6)
 
     @property
@@ -59,7 +61,7 @@ class Gain:
 
 def verdict_frame(findings: Iterable[Finding]) -> pd.DataFrame:
     words = {True: "passed", False: "failed", None: "not possible"}
-    rows = [(own.check, words[own.passed], own.detail) for own in findings]
+    rows = [(finding.check, words[finding.passed], finding.detail) for finding in findings]
     return pd.DataFrame(rows, columns=["check", "verdict", "detail"])
 
 
@@ -73,16 +75,16 @@ def is_testable(expected: Array, total: float | None = None) -> Array:
 
 
 def contrasted(variances: Array, shares: Array, total: float | None = None) -> Array:
-    """The variance of each sum less its share of the book's sum, whose variance is `total`."""
+    """Return the variance of each sum less its share of the book's, whose variance is `total`."""
     total = variances.sum() if total is None else total
     return (1 - shares) ** 2 * variances + shares**2 * (total - variances)
 
 
 def reach_of_chance(rows: float) -> float:
-    """In standard errors, for each of so many rows."""
+    """Return the two-sided critical value in standard errors, Bonferroni-corrected for `rows`."""
     return float(-special.ndtri(_FALSE_ALARMS / 2 / max(rows, 1)))
 
 
 def fails(gap: pd.Series, error: pd.Series, matters: pd.Series | Array) -> pd.Series:
-    """A row without an error is not tested."""
+    """Return which gaps are significant and also matter. A row without an error is not tested."""
     return (gap.abs() > reach_of_chance(error.count()) * error) & matters

@@ -28,13 +28,13 @@ from bayesbm.progress import announce
 
 CHOOSABLE = (TREND, PAIRS, AGEING)
 _MOST_YEARS = 3
-# In log score. A part must gain this, and its standard error.
+# A part is kept only if it gains more log score than this, and more than its standard error.
 _LEAST_GAIN = 2.0
 _CELLS = {"one_claim": (1, 1), "five_clean_years": (5, 0)}
 
 
 def parts_to_try(parts: str | Sequence[str] | None, families: Sequence[str] | None) -> list[str]:
-    """By default all; but families that are named are taken as they are."""
+    """Return the parts to try. By default that is all of them, or none if families are named."""
     if parts is None:
         return [] if families else list(CHOOSABLE)
     listed = parts.split(",") if isinstance(parts, str) else parts
@@ -60,7 +60,10 @@ def choose_parts(
     method: str,
     next_level: float | str | None = None,
 ) -> PartChoice:
-    """Setting the next level takes a trend, which is then kept whatever it gains."""
+    """Try each part in turn on the best model so far, and keep those that predict better.
+
+    A `next_level` needs a trend, which is then kept whatever it gains.
+    """
     trial, best = _Trial(start.portfolio, priors, method), start
     sets_level = next_level is not None
     rows = [
@@ -122,7 +125,7 @@ class _Trial:
         return self._whole[response.name]
 
     def gain(self, before: Response, after: Response) -> tuple[float, float, str]:
-        """In log score, with its standard error over the policies, and what was predicted."""
+        """Return the gain in log score, its standard error over policies, and what was scored."""
         portfolio = self.portfolio
         if years := self._years_to_predict(after):
             gains = sum(self._score(after, year) - self._score(before, year) for year in years)
@@ -135,7 +138,7 @@ class _Trial:
         return total, float(np.sqrt(weights @ (gains - total / weights.sum()) ** 2)), test
 
     def _years_to_predict(self, response: Response) -> list[int]:
-        """The last few before which the model could have been fitted."""
+        """Return the last few years that have enough earlier data to fit the model."""
         if self.portfolio.why_not_yearly():
             return []
         yearly = self.portfolio.yearly
@@ -147,23 +150,28 @@ class _Trial:
         return kept
 
     def _score(self, response: Response, year: int) -> Array:
-        """Each history's Poisson log score in a year, which judges the premium and nothing else."""
+        """Return each history's Poisson log score in a year, from a fit to the earlier years.
+
+        A Poisson score judges the premium and nothing else.
+        """
         if (key := (response.name, year)) not in self._scores:
             yearly = self.portfolio.yearly
-            known = yearly.before(year)
+            earlier_years = yearly.before(year)
             tried = response
             if levels := response.year_levels:
-                tried = response.with_term(levels, YearLevels.of(known, self.portfolio))
+                tried = response.with_term(levels, YearLevels.of(earlier_years, self.portfolio))
             start = self._start(tried)
-            likelihood, mode = learn(tried.count_risk.yearly_likelihood(tried, known), start)
+            likelihood, mode = learn(
+                tried.count_risk.yearly_likelihood(tried, earlier_years), start
+            )
             vector = (mode or posterior_mode(likelihood, start=start)).vector
             self._latest = dict(zip(_coordinates(tried), vector, strict=True))
             position = year - yearly.years[0]
-            kept = []
+            log_scores = []
             for panel in panels(likelihood.response, vector, yearly):
                 predicted = panel.predicted(position)
-                kept.append(special.xlogy(panel.claims[position], predicted) - predicted)
-            self._scores[key] = np.concatenate(kept)
+                log_scores.append(special.xlogy(panel.claims[position], predicted) - predicted)
+            self._scores[key] = np.concatenate(log_scores)
         return self._scores[key]
 
     def _left_out(self, response: Response) -> Array:
@@ -190,7 +198,7 @@ def _coordinates(response: Response) -> list[tuple[str, str]]:
 
 
 def _table_of(density: PosteriorDensity, next_level: float | str | None) -> dict[str, float]:
-    """A newcomer's premium and two relativities, at the book's mean a priori rate."""
+    """Return a newcomer's premium and two relativities, at the book's mean a priori rate."""
     response, vector = density.response, density.mode.vector
     response = response.at_level(next_level) if response.year_levels else response
     exposure = density.portfolio.by_segment("exposure")

@@ -21,23 +21,24 @@ _MATERIAL_SHARE, _MATERIAL_COVARIANCE = 0.1, 0.05
 
 @dataclass(frozen=True)
 class _Years:
-    """A panel's years (down) at their own levels."""
+    """A panel's expected claims at each year's own level. Arrays are shaped (year, history)."""
 
     panel: Panel
     a_priori: Array
-    # Given the years before.
+    # The mean and the variance of the claims, given the years before.
     predicted: Array
     variance: Array
+    # Shaped (history,).
+    dispersions: Array
 
     @classmethod
     def of(cls, panel: Panel, levels: Array) -> "_Years":
         a_priori, (mean, spread) = panel.expected * levels[:, None], panel.moments
-        return cls(
-            panel, a_priori, a_priori * mean, a_priori * (mean + a_priori * np.nan_to_num(spread))
-        )
+        variance = a_priori * (mean + a_priori * np.nan_to_num(spread))
+        return cls(panel, a_priori, a_priori * mean, variance, _dispersions(panel))
 
     def after_claims(self) -> Array:
-        """By the claims of the year before: sums of the columns that `_after_claims` takes."""
+        """Return the sums that `_after_claims` takes, shaped (6, claims in the year before)."""
         panel = self.panel
         weights, group = panel.weights * (panel.exposure[:-1] > 0), np.minimum(panel.claims[:-1], 2)
         squares = (panel.claims - self.predicted) ** 2
@@ -51,13 +52,13 @@ class _Years:
         )
         return np.array(
             [
-                np.bincount(group.ravel(), (weights * own[1:]).ravel(), len(_GROUPS))
-                for own in columns
+                np.bincount(group.ravel(), (weights * column[1:]).ravel(), len(_GROUPS))
+                for column in columns
             ]
         )
 
     def at_lag(self, lag: int) -> Array:
-        """Sums of the columns that `_by_lag` takes."""
+        """Return the six sums that `_by_lag` takes, over pairs of years that are `lag` apart."""
         panel, a_priori = self.panel, self.a_priori
         misses, earlier = panel.claims - a_priori, slice(len(a_priori) - lag)
         weights = (a_priori[earlier] * a_priori[lag:]).sum(axis=0)
@@ -68,15 +69,17 @@ class _Years:
         else:
             mean, spread = panel.moments
             products, expected = misses**2 - panel.claims, a_priori**2 * (spread + (mean - 1) ** 2)
-            # That of n(n − 1), with the higher moments of a gamma belief.
+            # The variance of n(n − 1), with the higher moments of a gamma belief.
             _, second, third, fourth = np.cumprod(
                 [a_priori * (mean + k * spread / mean) for k in range(4)], axis=0
             )
             variance = 2 * second + 4 * third + fourth - second**2
         prior = panel.prior
         kept = prior.parameters().get("ageing", 1.0) ** lag
-        modelled = weights * kept * _dispersions(panel)
-        products, expected, variance = (own.sum(axis=0) for own in (products, expected, variance))
+        modelled = weights * kept * self.dispersions
+        products, expected, variance = (
+            values.sum(axis=0) for values in (products, expected, variance)
+        )
         return (
             np.array([weights, products, expected, modelled, (products - expected) ** 2, variance])
             @ panel.weights
@@ -84,7 +87,7 @@ class _Years:
 
 
 def _dispersions(panel: Panel) -> Array:
-    """NaN where the risk has no variance."""
+    """Return each history's prior variance of relative risk, or NaN where it has none."""
     model, fresh = panel.prior.lasting(), History.of(0 * panel.weights)
     with np.errstate(all="ignore"):
         ratio = model.moment(2, fresh) / model.moment(1, fresh) ** 2
@@ -92,7 +95,10 @@ def _dispersions(panel: Panel) -> Array:
 
 
 def persistence(fit: Fit, gaps: Array, claims_end_cover: bool) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """By the claims of the year before, and by lag. `gaps` are those of the years' levels."""
+    """Return tables of actual against expected by the claims of the year before, and by lag.
+
+    `gaps` holds each year's relative miss of its level.
+    """
     yearly, response = fit.portfolio.yearly, fit.response
     levels = np.ones(int(np.ptp(yearly.year)) + 1)
     levels[yearly.years - yearly.years[0]] += gaps
@@ -108,9 +114,14 @@ def persistence(fit: Fit, gaps: Array, claims_end_cover: bool) -> tuple[pd.DataF
 
 
 def _after_claims(
-    exposure: Array, claims: Array, expected: Array, a_priori: Array, seen: Array, modelled: Array
+    exposure: Array,
+    claims: Array,
+    expected: Array,
+    a_priori: Array,
+    squared_misses: Array,
+    modelled: Array,
 ) -> pd.DataFrame:
-    """Relativities are to the a priori rate."""
+    """Compare actual and predicted relativities to the a priori rate, by last year's claims."""
     columns = {"last_year": _GROUPS, "exposure": exposure, "claims": claims.round().astype(int)}
     table, share = (
         pd.DataFrame({**columns, "expected": expected}),
@@ -119,17 +130,20 @@ def _after_claims(
     table["actual_relativity"] = 100 * table["claims"] / a_priori
     table["model_relativity"] = 100 * table["expected"] / a_priori
     table["gap"] = table["claims"] / (share * claims.sum()) - 1
-    errors = np.sqrt(contrasted(np.maximum(seen, modelled), share)) / table["expected"]
+    errors = np.sqrt(contrasted(np.maximum(squared_misses, modelled), share)) / table["expected"]
     table["std_error"] = errors.where(is_testable(expected))
     table["fails"] = fails(table["gap"], table["std_error"], table["gap"].abs() > MATERIAL)
     return table[exposure > 0].reset_index(drop=True)
 
 
 def _by_lag(lags: Array, weights: Array, *sums: Array) -> pd.DataFrame:
-    """`model` is for a book that nobody leaves, and `expected` for the policies that stayed."""
-    products, expected, modelled, seen, variance = sums
+    """Compare the covariance of the risk with the model's, by the number of years apart.
+
+    `model` is for a book that nobody leaves, and `expected` for the policies that stayed.
+    """
+    products, expected, modelled, squared_misses, variance = sums
     totals = {"covariance": products, "model": modelled, "expected": expected}
-    table = pd.DataFrame({**totals, "std_error": np.sqrt(np.maximum(seen, variance))})
+    table = pd.DataFrame({**totals, "std_error": np.sqrt(np.maximum(squared_misses, variance))})
     table = table.div(weights, axis=0)
     table["std_error"] = table["std_error"].where(weights >= LEAST_EXPECTED)
     gap = table["covariance"] - table["expected"]

@@ -21,8 +21,8 @@ def option_with_part(fit: Fit, part: str) -> str:
 
 def option_adding(fit: Fit, option: str, columns: Iterable[str]) -> str:
     """Return an option that lists columns, with those that the fit already has in it."""
-    known = fit.portfolio.origin["options"].get(option) or ()
-    return as_option(option, ",".join(dict.fromkeys([*known, *columns])))
+    fitted_columns = fit.portfolio.origin["options"].get(option) or ()
+    return as_option(option, ",".join(dict.fromkeys([*fitted_columns, *columns])))
 
 
 def for_factor(fit: Fit, name: str) -> str:
@@ -76,7 +76,7 @@ def _are_numbers(labels: pd.Series) -> bool:
 
 
 def for_pair(fit: Fit, names: tuple[str, str], is_of_claims: bool) -> str:
-    """Interactions that are shrunk exist only for the claim frequency."""
+    """Return advice for a mispriced pair of factors. +pairs exists only for the frequency."""
     response = fit.response
     if is_of_claims and PAIRS not in response.model_name and PAIRS not in fit.rejected:
         return f"Give {option_with_part(fit, PAIRS)}."

@@ -67,7 +67,7 @@ class Residuals:
 
     @cached_property
     def claims(self) -> Array:
-        """Of each part. An open cell has the mean of its tail."""
+        """The claims of each part of the histories. An open cell has the mean of its tail."""
         yearly = self.fit.portfolio.yearly
         claims = yearly.parts["claims"].to_numpy()
         if not (rows := np.flatnonzero(yearly.histories["is_open"])).size:
@@ -130,7 +130,9 @@ class Residuals:
             for grouping, totals in zip(groupings, sums, strict=True)
         )
         seasons = season_errors(portfolio, years)
-        by_period["std_error"] = np.hypot(by_period["std_error"], seasons)
+        # A part year's season also moves the whole book, against which every year is set.
+        of_book = np.linalg.norm(seasons * by_period["expected"] / by_period["expected"].sum())
+        by_period["std_error"] = np.hypot(by_period["std_error"], np.hypot(seasons, of_book))
         tables = {}
         if by_factor:
             each = dict(zip(self.factors, by_factor, strict=True))
@@ -165,7 +167,7 @@ class Residuals:
         fit, yearly, leaving = self.fit, self.fit.portfolio.yearly, self.leaving
         at_risk, by_cell = np.zeros(len(LENGTH_BANDS)), np.zeros((3, len(yearly.year)))
         is_complete = in_complete_year(fit.portfolio)
-        sums = [np.zeros((9, len(own.levels))) for own in groupings]
+        sums = [np.zeros((9, len(grouping.levels))) for grouping in groupings]
         for panel in panels(fit.response, fit.centre, yearly):
             starts = yearly.starts[panel.rows.start : panel.rows.stop + 1]
             at, starts = slice(starts[0], starts[-1]), starts - starts[0]
@@ -174,7 +176,7 @@ class Residuals:
             )
             history = np.arange(len(panel.weights)).repeat(np.diff(starts))
             mean, spread = (
-                own[yearly.year[cell] - yearly.year[0], history] for own in panel.moments
+                moment[yearly.year[cell] - yearly.year[0], history] for moment in panel.moments
             )
             expected, actual = exposure * self.rates[cell], self.claims[at]
             charged = expected * mean * leaving.survivor_factor(expected, mean, spread)
@@ -190,11 +192,11 @@ class Residuals:
             band = np.where(
                 is_complete[cell], np.digitize(lengths, LENGTH_EDGES), len(LENGTH_BANDS)
             )
-            for grouping, found in zip(groupings, sums, strict=True):
+            for grouping, totals in zip(groupings, sums, strict=True):
                 size, of_cell = len(grouping.levels), grouping.of_cell
                 level = band if of_cell is None else of_cell[cell]
-                found[:6] += [np.bincount(level, own, size) for own in plain]
-                found[6:] += _squares(actual - charged, panel.weights, level, starts, size)
+                totals[:6] += [np.bincount(level, row, size) for row in plain]
+                totals[6:] += _squares(actual - charged, panel.weights, level, starts, size)
         return sums, at_risk, Cells(yearly.segment, yearly.year, *by_cell)
 
 
@@ -209,23 +211,28 @@ def _with_endings(sums: Array, at_risk: Array, ending_share: float) -> Array:
 def _levels(
     values: pd.Series, exposure: Array, edges: list[float] | None
 ) -> tuple[list[str], Array]:
-    """In their order, and each segment's position. Numbers go in bands of about equal exposure."""
+    """Return a factor's levels in their order, and the position of each segment's level.
+
+    A number with many values is cut into bands of about equal exposure.
+    """
     if values.dtype.kind == "f" and values.nunique() > _NUMERIC_BANDS:
         edges = quantile_edges(values, exposure, _NUMERIC_BANDS)
         return band_names(edges), np.searchsorted(edges, values, side="right")
     if values.dtype.kind == "f":
         distinct, codes = np.unique(values, return_inverse=True)
-        return [f"{own:.7g}" for own in distinct], codes
+        return [f"{number:.7g}" for number in distinct], codes
     levels = list(dict.fromkeys([*(band_names(edges) if edges else ()), *sorted(set(values))]))
     return levels, pd.Index(levels).get_indexer(values)
 
 
 def _table(levels: list[str], sums: Array) -> pd.DataFrame:
     """Each level is set against the book as a whole, with policies as the units of chance."""
-    exposure, claims, actual, expected, charged, modelled, own, mixed, whole = sums
+    exposure, claims, actual, expected, charged, modelled, squares, mixed, whole = sums
     share = charged / max(charged.sum(), 1e-300)
     due = pd.Series(share * actual.sum())
-    variance = np.maximum(own - 2 * share * mixed + share**2 * whole, contrasted(modelled, share))
+    variance = np.maximum(
+        squares - 2 * share * mixed + share**2 * whole, contrasted(modelled, share)
+    )
     columns = {"level": levels, "exposure": exposure, "claims": claims.round().astype(int)}
     table = pd.DataFrame({**columns, "expected": expected})
     table["actual_to_expected"], table["gap"] = actual / table["expected"], actual / due - 1
@@ -235,9 +242,13 @@ def _table(levels: list[str], sums: Array) -> pd.DataFrame:
 
 def _squares(values: Array, weights: Array, level: Array, starts: Array, size: int) -> Array:
     """Weighted sums over the histories of a², a · t and t², with a at a level and t in total."""
-    own = sparse.csr_array((values, level, starts), (len(weights), size), copy=True)
-    own.sum_duplicates()
-    totals = own.sum(axis=1)
+    by_level = sparse.csr_array((values, level, starts), (len(weights), size), copy=True)
+    by_level.sum_duplicates()
+    totals = by_level.sum(axis=1)
     return np.array(
-        [weights @ own.power(2), (weights * totals) @ own, np.full(size, weights @ totals**2)]
+        [
+            weights @ by_level.power(2),
+            (weights * totals) @ by_level,
+            np.full(size, weights @ totals**2),
+        ]
     )

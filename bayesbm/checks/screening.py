@@ -77,12 +77,12 @@ def screen(fit: Fit, unused: UnusedColumns) -> Screening:
         kinds = ColumnKinds(unused.rows, values)
         reasons = {name: kinds.reason_to_leave_out(name) for name in values}
         screened = [name for name in values if not reasons[name]]
-        responses = list(_responses(fit, unused.rows)) if screened else []
-        tests = len(screened) * len(responses)
+        targets = list(_targets(fit, unused.rows)) if screened else []
+        tests = len(screened) * len(targets)
         rows += [
-            {"column": name, "left_out": "", **_test(values[name], response, tests)}
+            {"column": name, "left_out": "", **_test(values[name], target, tests)}
             for name in screened
-            for response in responses
+            for target in targets
         ]
         rows += [{"column": n, "left_out": reason} for n, reason in reasons.items() if reason]
     rows += [{"column": name, "left_out": "excluded on purpose"} for name in unused.excluded]
@@ -102,7 +102,7 @@ def screen(fit: Fit, unused: UnusedColumns) -> Screening:
     return Screening(title, frame, notes=notes, finding=finding, excluded=unused.excluded)
 
 
-def _responses(fit: Fit, rows: pd.DataFrame) -> Iterator[_Target]:
+def _targets(fit: Fit, rows: pd.DataFrame) -> Iterator[_Target]:
     portfolio = fit.portfolio
     year = np.zeros(len(rows), np.int64)
     if not portfolio.why_not_yearly():
@@ -157,19 +157,19 @@ def _size(sizes: Fit, rows: pd.DataFrame) -> _Target | None:
     )
 
 
-def _test(values: pd.Series, response: _Target, tests: int) -> dict[str, object]:
+def _test(values: pd.Series, target: _Target, tests: int) -> dict[str, object]:
     """A column fails if one group of rows clearly differs, or if its groups do so together."""
     group, labels, cuts = _groups(values)
-    group, weight = group[response.rows], response.weight
-    residuals = response.actual - response.expected
-    parts = pd.DataFrame({"residual": residuals, "variance": response.variance, "weight": weight})
-    by_policy = parts.groupby([group, response.policy], sort=False).agg(
+    group, weight = group[target.rows], target.weight
+    residuals = target.actual - target.expected
+    parts = pd.DataFrame({"residual": residuals, "variance": target.variance, "weight": weight})
+    by_policy = parts.groupby([group, target.policy], sort=False).agg(
         {"residual": "sum", "variance": "sum", "weight": "first"}
     )
     level, policies = by_policy.index.get_level_values(0), by_policy["weight"]
     sums = pd.DataFrame(
         {
-            name: np.bincount(group, weight * getattr(response, name), len(labels))
+            name: np.bincount(group, weight * getattr(target, name), len(labels))
             for name in ("actual", "a_priori", "expected", "variance")
         },
         labels,
@@ -178,7 +178,7 @@ def _test(values: pd.Series, response: _Target, tests: int) -> dict[str, object]
         sums[name] = np.bincount(level, policies * by_policy[column] ** 2, len(labels))
     spread, spread_z = _spread(sums)
     groups = _against_the_rest(sums, cuts)
-    result: dict[str, object] = {"predicts": response.name, "spread": spread}
+    result: dict[str, object] = {"predicts": target.name, "spread": spread}
     is_clear = spread > MATERIAL and spread_z > reach_of_chance(tests)
     if groups.empty:
         return result | {"fails": is_clear}

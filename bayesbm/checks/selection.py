@@ -61,10 +61,9 @@ class Selection:
 
     def comparison(self, chosen: Fit) -> Comparison:
         """The ranking, with the chosen model in it."""
-        result = self.ranking.result()
-        if chosen.family not in list(result.frame["family"]):
+        if chosen.family not in self.ranking.families:
             self.ranking.add([chosen])
-            result = self.ranking.result()
+        result = self.ranking.result()
         result.frame["chosen"] = result.frame["family"] == chosen.family
         if self.choice:
             result.tables["parts"] = self.choice.frame
@@ -78,7 +77,7 @@ def select(
     families, parts, next_level = candidates.families, candidates.parts, candidates.next_level
     fits = fit_candidates(plan, families, candidates.family_priors, sampling, approximation)
     ranking = Ranking(fits)
-    ranked = ranking.result().fits
+    ranked = ranking.fits
     leader = next((fit for fit in contenders(ranked) if fit.converged), ranked[0])
     if not leader.response.is_frequency or not (parts or next_level is not None):
         return Selection(ranking, leader, None)
@@ -87,7 +86,10 @@ def select(
 
 
 def rough_approximation(portfolio: Portfolio, sampling: Sampling) -> Sampling:
-    """For fits that are only ranked. Of a large book, leaving one out uses 1,000 draws at most."""
+    """Return Laplace settings for fits that are only ranked.
+
+    A large book gets about 1,000 draws at most, as leave-one-out uses no more.
+    """
     draws = sampling.draws
     if len(portfolio.histories) >= 5000:
         draws = min(draws, max(1000 // sampling.chains, 50))
@@ -95,7 +97,7 @@ def rough_approximation(portfolio: Portfolio, sampling: Sampling) -> Sampling:
 
 
 def fit_chosen(density: PosteriorDensity, sampling: Sampling) -> Fit:
-    """The user did not name this model, so a method that cannot serve it gives way to NUTS."""
+    """Fit the chosen model. As the user did not name it, a method that fails gives way to NUTS."""
     return fit_or_fall_back(density, sampling, sampling)
 
 

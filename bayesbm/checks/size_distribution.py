@@ -16,37 +16,45 @@ _LEAST_BEYOND = 5
 _STANDARD_ERRORS, _MATERIAL_SHARE, _MATERIAL_RATIO = 4.0, 0.1, 2.0
 
 
-def size_distribution(sizes: Fit, seen: Observations) -> pd.DataFrame:
-    """The share of observations whose average claim reaches each amount, up to the cap."""
-    averages, basis = seen.excess / seen.claims, sizes.response.size_risk.basis
+def size_distribution(sizes: Fit, observations: Observations) -> pd.DataFrame:
+    """Compare the observed and modelled shares of average claims that reach each amount.
+
+    The amounts are quantiles of the observations, up to the cap.
+    """
+    averages, basis = observations.excess / observations.claims, sizes.response.size_risk.basis
     cap, start = basis.cap, basis.threshold
-    probabilities = _QUANTILES[seen.count * np.minimum(1 - _QUANTILES, _QUANTILES) >= _LEAST_BEYOND]
-    amounts, first = np.unique(seen.quantiles(averages, probabilities), return_index=True)
+    probabilities = _QUANTILES[
+        observations.count * np.minimum(1 - _QUANTILES, _QUANTILES) >= _LEAST_BEYOND
+    ]
+    amounts, first = np.unique(observations.quantiles(averages, probabilities), return_index=True)
     is_modelled = start + amounts <= cap * (1 + 1e-9)
     amounts, wanted = amounts[is_modelled], 1 - probabilities[first][is_modelled]
-    simulated = np.sort(_replicates(sizes, seen))
+    simulated = np.sort(_replicates(sizes, observations))
     expected = 1 - np.searchsorted(simulated, amounts) / len(simulated)
     # Where many claims have one amount, any share within that step agrees with them.
     least, most = (
-        np.array([seen.total(averages >= own * factor) for own in amounts]) / seen.count
+        np.array([observations.total(averages >= amount * factor) for amount in amounts])
+        / observations.count
         for factor in (1 + 1e-9, 1 - 1e-9)
     )
     nearest = np.clip(expected, least, most)
     gap, larger = np.abs(nearest - expected), np.maximum(nearest, expected)
     is_far = (wanted <= 0.1) & (larger > _MATERIAL_RATIO * np.minimum(nearest, expected))
-    is_real = gap > _STANDARD_ERRORS * np.sqrt(np.maximum(expected, wanted) / seen.count)
+    is_real = gap > _STANDARD_ERRORS * np.sqrt(np.maximum(expected, wanted) / observations.count)
     columns = {"amount": start + amounts, "observed": most, "expected": expected}
     return pd.DataFrame({**columns, "fails": is_real & (is_far | (gap > _MATERIAL_SHARE))})
 
 
-def _replicates(sizes: Fit, seen: Observations) -> Array:
+def _replicates(sizes: Fit, observations: Observations) -> Array:
     rng, likelihood, vector = np.random.default_rng(sizes.seed), sizes.likelihood, sizes.centre
-    weights = seen.weights[seen.owner]
+    weights = observations.weights[observations.owner]
     rows = rng.choice(len(weights), _REPLICATES, p=weights / weights.sum())
-    claims, response = seen.claims[rows], sizes.response
+    claims, response = observations.claims[rows], sizes.response
     if isinstance(likelihood, SizeLikelihood):
         laws = likelihood.hyper(vector, likelihood.rows)
-        picked = {name: np.broadcast_to(own, len(weights))[rows] for name, own in laws.items()}
+        picked = {
+            name: np.broadcast_to(values, len(weights))[rows] for name, values in laws.items()
+        }
         return likelihood.family.from_hyper(**picked).draw_totals(rng, claims) / claims
     hyper = response.risk.hyper(vector, np.exp(response.log_levels(vector)))
     return draw_claims(response.family, hyper, claims[:, None], rng)[:, 0] / claims

@@ -69,7 +69,7 @@ class Surcharges:
         )
 
     def largest(self) -> Finding:
-        """Every relativity above the limit is checked against the claims behind it."""
+        """Check that every relativity above the limit rests on enough claims."""
         is_large = self.total > LARGE_RELATIVITY
         text = f"The dearest policy pays {np.nanmax(self.total):,.1f} times its base premium."
         if self.size.max() > 1 + 1e-8:

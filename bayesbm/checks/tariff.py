@@ -48,7 +48,9 @@ class TariffCheck(Result):
 
     @property
     def assumes_persistence(self) -> bool:
-        return all(own.passed is None for own in self.findings if own.check == AFTER_CLAIMS)
+        return all(
+            finding.passed is None for finding in self.findings if finding.check == AFTER_CLAIMS
+        )
 
 
 def tariff_check(fit: Fit) -> TariffCheck:
@@ -87,9 +89,11 @@ def checks_of(residuals: Residuals) -> TariffCheck:
         forecast = Forecast(misses.total.std_error / misses.total.actual, drift)
         if fit.response.rating:
             tables[_HELD_OUT] = held_out_factors(fit, residuals.claims)
-        found = [
+        by_factor = tables.get("by factor")
+        mispriced = () if by_factor is None else set(by_factor["factor"][by_factor["fails"]])
+        findings = [
             *_factors(fit, tables),
-            *combination_findings(fit, CLAIMS, misses.cells, residuals.factors),
+            *combination_findings(fit, CLAIMS, misses.cells, residuals.factors, mispriced),
             _periods(fit, tables, frequencies, drift),
             completeness(REPORTED, fit.portfolio, [frequencies] if has_years else []),
             _exposure(tables, residuals.leaving.ending_share),
@@ -102,10 +106,10 @@ def checks_of(residuals: Residuals) -> TariffCheck:
         )
     else:
         reason = "The model has no mean claim frequency. Try --families poisson-gamma."
-        tables, found, total = {}, [Finding("all", None, reason)], Finding(_TOTAL, False, reason)
+        tables, findings, total = {}, [Finding("all", None, reason)], Finding(_TOTAL, False, reason)
         forecast = Forecast(np.inf, None)
-    frame = verdict_frame(found)
-    failures = [own for own in found if own.passed is False]
+    frame = verdict_frame(findings)
+    failures = [finding for finding in findings if finding.passed is False]
     named = frame.groupby("verdict")["check"].agg(", ".join)
     order = [verdict for verdict in ("failed", "passed", "not possible") if verdict in named]
     summary = " ".join(f"{verdict.capitalize()}: {named[verdict]}." for verdict in order)
@@ -114,10 +118,10 @@ def checks_of(residuals: Residuals) -> TariffCheck:
         frame,
         tables,
         [summary, *notes],
-        [f'The check "{own.check}" failed. {own.detail}' for own in failures],
-        failed=[own.check for own in failures],
+        [f'The check "{finding.check}" failed. {finding.detail}' for finding in failures],
+        failed=[finding.check for finding in failures],
         fit=fit,
-        findings=found,
+        findings=findings,
         total=total,
         forecast=forecast,
     )
@@ -230,7 +234,9 @@ def _persistence(fit: Fit, tables: dict[str, pd.DataFrame], ending_share: float)
         return [Finding(check, None, reason + test) for check in (AFTER_CLAIMS, BY_LAG)]
     after, lags = persistence(fit, tables["by period"]["gap"].to_numpy(), ending_share > 0)
     advice = remedies.for_persistence(fit, after, lags)
-    tables |= {name: own for name, own in ((AFTER_CLAIMS, after), (BY_LAG, lags)) if len(own)}
+    tables |= {
+        name: finding for name, finding in ((AFTER_CLAIMS, after), (BY_LAG, lags)) if len(finding)
+    }
     first = _judged(AFTER_CLAIMS, after, "after a year with a count of {}", advice)
     if lags["std_error"].isna().all():
         return [first, Finding(BY_LAG, None, _TOO_FEW)]

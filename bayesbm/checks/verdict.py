@@ -15,7 +15,8 @@ ENDORSED, UNPROVEN, CARE, STOP = STATUSES = ("endorsed", "unproven", "care", "st
 class Check(Finding):
     # What it asks, in plain words.
     question: str
-    # What stays in doubt while it is not possible, if no endorsement can be given without it.
+    # What stays in doubt if the check is not possible. Only checks that an endorsement needs have
+    # it.
     doubt: str = ""
     # What to do in place of pricing, if a failure forbids that.
     stop: str = ""
@@ -42,16 +43,16 @@ class Verdict(Result):
     checks: list[Check]
 
     @classmethod
-    def of(cls, found: Iterable[Check], excluded: Iterable[str] = ()) -> "Verdict":
-        checks = list(found)
-        failures = [own for own in checks if own.passed is False]
+    def of(cls, all_checks: Iterable[Check], excluded: Iterable[str] = ()) -> "Verdict":
+        checks = list(all_checks)
+        failures = [check for check in checks if check.passed is False]
         if failures:
-            status = STOP if any(own.stop for own in failures) else CARE
+            status = STOP if any(check.stop for check in failures) else CARE
         else:
-            status = ENDORSED if all(own.passed for own in checks if own.doubt) else UNPROVEN
+            status = ENDORSED if all(check.passed for check in checks if check.doubt) else UNPROVEN
         frame = verdict_frame(checks)
-        frame.insert(1, "question", [own.question for own in checks])
-        failed = [own.check for own in failures]
+        frame.insert(1, "question", [check.question for check in checks])
+        failed = [check.check for check in failures]
         return cls(
             f"Verdict: {status}",
             frame,
@@ -62,16 +63,17 @@ class Verdict(Result):
         )
 
     def reaches(self, status: str) -> bool:
-        """Whether it is that bad, or worse."""
+        """Return whether the verdict is as bad as `status`, or worse."""
         return STATUSES.index(self.status) >= STATUSES.index(status)
 
     def tally(self) -> str:
         counts = self.frame["verdict"].value_counts()
         return ", ".join(
-            f"{counts.get(own, 0)} {own}" for own in ("passed", "failed", "not possible")
+            f"{counts.get(verdict, 0)} {verdict}"
+            for verdict in ("passed", "failed", "not possible")
         )
 
     def to_json(self) -> str:
-        found = {"status": self.status, "checks": self.frame.to_dict("records")}
-        found["excluded"] = self.excluded
-        return json.dumps(found, indent=1, ensure_ascii=False) + "\n"
+        document = {"status": self.status, "checks": self.frame.to_dict("records")}
+        document["excluded"] = self.excluded
+        return json.dumps(document, indent=1, ensure_ascii=False) + "\n"

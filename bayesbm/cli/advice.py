@@ -35,18 +35,18 @@ class _Adviser:
         }
 
     def adapt(self, message: str) -> str:
-        known = [self.command, *re.findall(r"\bbayesbm (\w+)", message)]
+        mentioned = [self.command, *re.findall(r"\bbayesbm (\w+)", message)]
         foreign: dict[str, list[str]] = {}
         for flag in dict.fromkeys(_FLAG.findall(message)):
             owners = (
                 (command, spelling)
-                for command in (*known, *_LIKELY_OWNERS, *self._flags)
+                for command in (*mentioned, *_LIKELY_OWNERS, *self._flags)
                 for spelling in (flag, _SYNONYMS.get(flag, flag))
                 if spelling in self._flags.get(command, ())
             )
             owner, spelling = next(owners, (self.command, flag))
             message = re.sub(rf"{flag}(?![\w-])", spelling, message)
-            if owner not in known:
+            if owner not in mentioned:
                 foreign.setdefault(owner, []).append(spelling)
         for owner, flags in foreign.items():
             verb = "are options" if flags[1:] else "is an option"
@@ -59,7 +59,7 @@ _ADVISER: ContextVar[_Adviser | None] = ContextVar("adviser", default=None)
 
 @contextmanager
 def advising(app: typer.Typer, arguments: Sequence[str]) -> Iterator[None]:
-    """Within this block, `adapted` speaks for the command that these arguments name."""
+    """Within this block, have `adapted` fit messages to the command that these arguments name."""
     token = _ADVISER.set(_Adviser(app, arguments[0]) if arguments else None)
     try:
         yield

@@ -28,7 +28,7 @@ class Bars(Watcher):
         self._console.print(self.format(record), soft_wrap=True)
 
     def close(self) -> None:
-        """An error can leave a loop, and its bar, unfinished."""
+        """Stop any bar that is left, as an error can leave a loop unfinished."""
         if self._progress.tasks:
             self._progress.stop()
         super().close()

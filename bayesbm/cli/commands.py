@@ -76,7 +76,7 @@ def _print(result: "Result", form: Form, table: str | None = None) -> None:
 def _reported(
     kind: str, step: dict[str, object], folder: Path | None, make: Callable[[], _Made]
 ) -> _Made:
-    """What `make` gives, and if there is a folder a report of it, as of a study with this step."""
+    """Call `make` and return its result. With a folder, report it as a study with this one step."""
     if folder is None:
         return make()
     from bayesbm.study.running import report_on
@@ -85,7 +85,7 @@ def _reported(
 
 
 def _read(data: Path, options: dict[str, Any]) -> "Portfolio":
-    """The portfolio. Its options are taken out of `options`."""
+    """Read the portfolio and log its notes. The data options are removed from `options`."""
     portfolio = bm.read_portfolio(
         data, **{k: options.pop(k) for k in settings.DATA if k in options}
     )
@@ -95,7 +95,10 @@ def _read(data: Path, options: dict[str, Any]) -> "Portfolio":
 
 
 def _idle_severity(is_asked: bool | None, has_sizes: bool) -> list[str]:
-    """The functions price any sizes by default, so only a flag shows that they were asked for."""
+    """Return a warning if --severity was given for a fit without claim sizes.
+
+    The functions price any sizes by default, so only the flag shows that they were asked for.
+    """
     return idle("without a fit of claim sizes", severity=is_asked and not has_sizes)
 
 
@@ -260,15 +263,15 @@ def scale(
     """Design or judge a class scale, or compare several."""
     from bayesbm.scales.reading import kinds_of_each, short_form
 
-    if classes and not all(part.strip().isdecimal() for part in classes.split(",")):
+    if classes and not all(count.strip().isdecimal() for count in classes.split(",")):
         raise InputError(f'--classes takes whole numbers, not "{classes}".')
-    sizes = [int(part) for part in classes.split(",")] if classes else [None]
+    sizes = [int(count) for count in classes.split(",")] if classes else [None]
     mixed = any(map(short_form, rules))
     kinds = kinds_of_each(rules, options.pop("kinds", None), options.get("sheet"))
     results = [
-        bm.class_scale(model, own, classes=size, kinds=shares, **options)
-        for own, shares in zip(rules, kinds, strict=True)
-        for size in (sizes if short_form(own) or not mixed else [None])
+        bm.class_scale(model, rule_set, classes=size, kinds=shares, **options)
+        for rule_set, shares in zip(rules, kinds, strict=True)
+        for size in (sizes if short_form(rule_set) or not mixed else [None])
     ]
     _print(results[0] if len(results) == 1 else bm.compare_scales(results), form, show)
 

@@ -18,24 +18,26 @@ Command = Callable[..., None]
 
 def with_flags(*groups: dict[str, Setting]) -> Callable[[Command], Command]:
     """Give a command a flag for each setting. It gets those that were given as `**options`."""
-    known = {name: setting for group in groups for name, setting in group.items()}
+    settings = {name: setting for group in groups for name, setting in group.items()}
 
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
-        def wrapped(**given: Any) -> None:
-            options = {name: given.pop(f"{name}_") for name in known}
+        def wrapped(**arguments: Any) -> None:
+            options = {name: arguments.pop(f"{name}_") for name in settings}
             options = {
                 name: value for name, value in options.items() if value not in (None, [], ())
             }
             if "priors" in options:
                 options["priors"] = _pairs(options["priors"])
             with exit_on_interrupt(), few_full_collections():
-                command(**given, **as_arguments(options))
+                command(**arguments, **as_arguments(options))
 
-        own = [p for p in inspect.signature(command).parameters.values() if p.kind != p.VAR_KEYWORD]
-        flags = [_parameter(name, setting) for name, setting in known.items()]
-        wrapped.__signature__ = inspect.Signature(own + flags)  # type: ignore[attr-defined]
-        wrapped.__annotations__ = {p.name: p.annotation for p in own + flags}
+        declared = [
+            p for p in inspect.signature(command).parameters.values() if p.kind != p.VAR_KEYWORD
+        ]
+        flags = [_parameter(name, setting) for name, setting in settings.items()]
+        wrapped.__signature__ = inspect.Signature(declared + flags)  # type: ignore[attr-defined]
+        wrapped.__annotations__ = {p.name: p.annotation for p in declared + flags}
         return wrapped
 
     return decorate

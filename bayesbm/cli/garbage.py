@@ -10,7 +10,9 @@ _YOUNG_COLLECTIONS_PER_FULL = 1000
 
 @contextmanager
 def few_full_collections() -> Iterator[None]:
-    """Each one walks all that the libraries have imported, and together they take seconds.
+    """Make full garbage collections rare within this block.
+
+    Each one walks all that the libraries have imported, and together they take seconds.
 
     Young objects are collected as often as ever, so that memory stays bounded.
     """

@@ -46,7 +46,7 @@ def exit_on_interrupt() -> Iterator[None]:
 
 
 def _unclaimed_signals() -> list[signal.Signals]:
-    """Leave out those that the caller handles or ignores, as `nohup` does."""
+    """Return the signals to handle, without those that the caller handles or ignores (`nohup`)."""
     if threading.current_thread() is not threading.main_thread():
         return []
     numbers = [getattr(signal, name) for name in _SIGNAL_NAMES if hasattr(signal, name)]

@@ -45,7 +45,7 @@ def print_result(result: Result, form: str, table: str | None = None) -> None:
 
 
 def _is_printing_to_new_file() -> bool:
-    """A program that reads from a pipe, or a file that is appended to, gets no byte-order mark."""
+    """Return whether standard output is an empty file. Only that gets a byte-order mark."""
     try:
         status = os.fstat(sys.stdout.fileno())
     except (OSError, ValueError):
@@ -77,4 +77,4 @@ def _print_grid(result: Result, frame: pd.DataFrame, with_extras: bool) -> None:
 
 
 def _texts(frame: pd.DataFrame, width: int) -> list[str]:
-    return [part.to_string(index=False) for part in in_parts(frame, width)]
+    return [table.to_string(index=False) for table in in_parts(frame, width)]

@@ -28,7 +28,10 @@ class Opinions:
 
     @cached_property
     def _centres(self) -> list[tuple[list[int], Family]]:
-        """The experts at their estimates. Those of one family are the rows of one model."""
+        """Return the experts' models at their estimates, each with the experts' positions.
+
+        Experts of one family are stacked as the rows of one model.
+        """
         members = [expert.centre for expert in self.experts.values()]
         groups: dict[object, list[int]] = {}
         for position, model in enumerate(members):
@@ -37,39 +40,55 @@ class Opinions:
         for positions in groups.values():
             model = members[positions[0]]
             if len(positions) > 1:
-                each = [members[position].parameters() for position in positions]
-                model = model.unchecked(**{k: np.vstack([own[k] for own in each]) for k in each[0]})
+                by_expert = [members[position].parameters() for position in positions]
+                model = model.unchecked(
+                    **{
+                        k: np.vstack([parameters[k] for parameters in by_expert])
+                        for k in by_expert[0]
+                    }
+                )
             stacked.append((positions, model))
         return stacked
 
     def _moments(self, cells: History) -> tuple[list[Array], Array]:
-        """Each expert's first two moments, shaped (2, draw, cell), and why any are missing."""
+        """Return each expert's first two moments, and for each cell why any are missing.
+
+        An expert's moments are shaped (2, draw, cell).
+        """
         at_centre = np.empty((2, len(self.experts), len(cells)))
         for positions, model in self._centres:
             risk = self.rule.risk(model, cells)
             at_centre[:, positions] = risk.moment(1), risk.moment(2)
-        found = np.split(at_centre, len(self.experts), axis=1)
+        moments = np.split(at_centre, len(self.experts), axis=1)
         reasons = np.full(len(cells), "", object)
         for position, (name, expert) in enumerate(self.experts.items()):
-            if len(expert) > 1 or not np.isfinite(found[position]).all():
+            if len(expert) > 1 or not np.isfinite(moments[position]).all():
                 risk = self.rule.risk(expert.model, cells)
-                found[position] = np.stack([risk.moment(1), risk.moment(2)])
-                own = risk.reasons(found[position].sum(axis=0))
-                reasons = np.where((reasons == "") & (own != ""), own + f" for {name}", reasons)
-        return found, reasons
+                moments[position] = np.stack([risk.moment(1), risk.moment(2)])
+                expert_reasons = risk.reasons(moments[position].sum(axis=0))
+                reasons = np.where(
+                    (reasons == "") & (expert_reasons != ""),
+                    expert_reasons + f" for {name}",
+                    reasons,
+                )
+        return moments, reasons
 
     def _losses(self, first: Array, second: Array) -> Losses:
         first, second = np.nan_to_num(first, nan=1), np.nan_to_num(second, nan=2)
         return Losses(first, np.maximum(second - first**2, 0), self.confidence, self.weights)
 
     def pooled(self, cells: History) -> tuple[Losses, Array, list[Array]]:
-        """A fitted expert's belief is the mixture over that fit's draws."""
-        found, reasons = self._moments(cells)
-        pairs = zip(self.experts.values(), found, strict=True)
+        """Return the experts' losses, why any cell has none, and the moments by draw.
+
+        A fitted expert's belief is the mixture over that fit's draws.
+        """
+        moments, reasons = self._moments(cells)
+        pairs = zip(self.experts.values(), moments, strict=True)
         estimates = np.array([expert.estimate(both.swapaxes(0, 1)) for expert, both in pairs])
-        return self._losses(estimates[:, 0].T, estimates[:, 1].T), reasons, found
+        return self._losses(estimates[:, 0].T, estimates[:, 1].T), reasons, moments
 
     def interval(self, moments: list[Array], level: float) -> Array:
+        """Return the interval of the pooled relativities over the draws, shaped (2, cell)."""
         count = min(INTERVAL_DRAWS, max(m.shape[1] for m in moments))
         rng = np.random.default_rng(0)
         # Shuffled, as two fits made with one seed would otherwise move together.
@@ -85,18 +104,19 @@ class Opinions:
             )
 
     def balance(self, max_years: int, start: float) -> pd.DataFrame:
-        """Policies spread over claim counts as the experts expect, weighted by confidence."""
+        """Return the table of each year's mean pooled premium.
+
+        Policies are spread over claim counts as the experts expect, weighted by confidence.
+        """
         years, counts = np.mgrid[1 : max_years + 1, :_BALANCE_CLAIMS]
-        every = History.of(years.ravel(), counts.ravel())
+        histories = History.of(years.ravel(), counts.ravel())
         shares, claims, expected = np.zeros(years.shape), np.zeros(years.shape), 0.0
         for positions, model in self._centres if max_years else ():
-            trust, own = (
-                self.confidence[positions],
-                np.atleast_2d(np.exp(model.log_marginal(every))),
-            )
-            shares += (trust @ own).reshape(years.shape)
+            trust = self.confidence[positions]
+            chances = np.atleast_2d(np.exp(model.log_marginal(histories)))
+            shares += (trust @ chances).reshape(years.shape)
             with np.errstate(all="ignore"):
-                claims += (trust @ (own * model.moment(1, every))).reshape(years.shape)
+                claims += (trust @ (chances * model.moment(1, histories))).reshape(years.shape)
             expected += trust @ np.ravel(model.prior_mean())
         from_here = 1 - shares.cumsum(axis=1) + shares
         kept = (from_here > _NEGLIGIBLE_SHARE) | (counts < 2)
@@ -105,11 +125,11 @@ class Opinions:
             thin = {
                 n: e.thinned(INTERVAL_DRAWS) if len(e) > 1 else e for n, e in self.experts.items()
             }
-            losses, reasons, _ = replace(self, experts=thin).pooled(every[kept.ravel()])
+            losses, reasons, _ = replace(self, experts=thin).pooled(histories[kept.ravel()])
             premiums[kept] = np.where(reasons == "", losses.minimise().premium, np.nan)
         for row, size in enumerate(kept.sum(axis=1)):
-            own = np.r_[shares[row, : size - 1], from_here[row, size - 1]]
+            year_shares = np.r_[shares[row, : size - 1], from_here[row, size - 1]]
             net = claims[row, :size] / np.maximum(shares[row, :size], 1e-300)
-            means[row] = mean_over_counts(own, premiums[row, :size], net, expected)
+            means[row] = mean_over_counts(year_shares, premiums[row, :size], net, expected)
         frame = balance_frame(means, start, expected)
         return frame.assign(rescaling=start / np.where(means > 0, means, np.nan))

@@ -15,7 +15,7 @@ _TIE = 1e-12
 
 @dataclass
 class Optimum:
-    """For each cell. The premium is NaN where the objective is unbounded below."""
+    """The minimum in each cell. The premium is NaN where the objective is unbounded below."""
 
     premium: Array
     objective: Array
@@ -34,6 +34,7 @@ class Losses:
     weights: Array
 
     def each(self, cells: Array, premium: Array) -> Array:
+        """Return every expert's loss at each pair of cell and premium, shaped (…, expert)."""
         return self.confidence * (
             (premium[..., None] - self.mean[cells]) ** 2 + self.variance[cells]
         )
@@ -42,22 +43,28 @@ class Losses:
         return np.sort(self.each(cells, premium), axis=-1) @ self.weights[::-1]
 
     def minimise(self) -> Optimum:
-        """Between two crossings of losses their order is fixed and the objective is a quadratic."""
-        experts, parts = len(self.weights), []
-        for part in blocks(len(self.mean), 256 * experts):
-            own = Losses(self.mean[part], self.variance[part], self.confidence, self.weights)
-            parts.append(own.minimise_at_once())
-        return Optimum(*np.concatenate(parts, axis=1))
+        """Return the premium that minimises the pooled loss in each cell.
+
+        Between two crossings of losses their order is fixed, and so the objective is a quadratic.
+        """
+        experts, optima = len(self.weights), []
+        for batch in blocks(len(self.mean), 256 * experts):
+            losses = Losses(self.mean[batch], self.variance[batch], self.confidence, self.weights)
+            optima.append(losses.minimise_at_once())
+        return Optimum(*np.concatenate(optima, axis=1))
 
     def minimise_at_once(self) -> Array:
-        """The fields of an `Optimum` as rows, for few enough cells to hold together."""
+        """Return the fields of an `Optimum` as the rows of an array shaped (4, cell).
+
+        The cells must be few enough to hold in memory together.
+        """
         count = len(self.mean)
         cells, low, high = self._pieces()
-        found = [
-            self._best_in(cells[p], low[p], high[p])
-            for p in blocks(len(cells), 32 * len(self.weights))
+        candidates = [
+            self._best_in(cells[batch], low[batch], high[batch])
+            for batch in blocks(len(cells), 32 * len(self.weights))
         ]
-        point, value, scale, flat = np.concatenate(found, axis=1)
+        point, value, scale, flat = np.concatenate(candidates, axis=1)
         best, ceiling = np.full((2, count), np.inf)
         np.minimum.at(best, cells, value)
         # Far out the losses are large, and a value may be the least by rounding alone.
@@ -68,19 +75,22 @@ class Losses:
         np.maximum.at(highest, cells[tied], np.where(flat, high, point)[tied])
         exact = value == best[cells]
         np.minimum.at(first, cells[exact], point[exact])
-        every = np.arange(count)
+        all_cells = np.arange(count)
         size = np.abs(self.mean).max(axis=1)
         wide = highest - lowest > 1e-5 * size
         # The middle of an interval of optima; where they are apart or endless, the least.
         middle = np.where(np.isfinite(highest), (lowest + highest) / 2, lowest)
-        slack = _TIE * (np.sort(self.each(every, middle)) @ np.abs(self.weights[::-1]))
-        among = np.where(self.pooled(every, middle) <= ceiling + slack, middle, lowest)
+        slack = _TIE * (np.sort(self.each(all_cells, middle)) @ np.abs(self.weights[::-1]))
+        among = np.where(self.pooled(all_cells, middle) <= ceiling + slack, middle, lowest)
         premium = np.where(wide, among, first)
         ends = [np.where(wide, end, premium) for end in (lowest, highest)]
         return np.where(np.isfinite(best), [premium, best, *ends], np.nan)
 
     def _pieces(self) -> tuple[Array, Array, Array]:
-        """The intervals that can hold the optimum, cut wherever two losses cross."""
+        """Return the cell and the two ends of each interval that can hold the optimum.
+
+        The intervals are cut wherever two losses cross.
+        """
         cells, low, high = self._promising()
         crossed, crossings = self._crossings(cells, low, high)
         owners = np.r_[: len(cells), : len(cells), crossed]
@@ -91,7 +101,10 @@ class Losses:
         return cells[owners[inside]], points[inside], points[inside + 1]
 
     def _ranges(self, cells: Array, low: Array, high: Array) -> Array:
-        """Each expert's least and greatest loss on each interval, or bounds in the same order."""
+        """Return each expert's least and greatest loss, shaped (2, interval, expert).
+
+        On an unbounded interval they may be replaced by bounds that keep the order of the losses.
+        """
         means, low, high = self.mean[cells], low[:, None], high[:, None]
         farthest = np.maximum(means - low, np.minimum(high, 1e150) - means)
         distances = np.stack([np.clip(means, low, high) - means, farthest])
@@ -103,20 +116,23 @@ class Losses:
         return ranges
 
     def _promising(self) -> tuple[Array, Array, Array]:
-        """The intervals, and their cells, in which the objective may be at its least."""
-        every, top = np.arange(len(self.mean)), self.mean.max(axis=1)
+        """Return the cell and the two ends of each interval that may hold the minimum."""
+        all_cells, top = np.arange(len(self.mean)), self.mean.max(axis=1)
         if (self.weights >= 0).all():
             # With no negative weight the optimum is among the experts' own premiums.
-            return self._narrowed(every, self.mean.min(axis=1), top)
+            return self._narrowed(all_cells, self.mean.min(axis=1), top)
         edges = top[:, None] * np.r_[0, 4.0 ** np.arange(6)]
         cells, low, high = self._narrowed(
-            every.repeat(6), edges[:, :-1].ravel(), edges[:, 1:].ravel()
+            all_cells.repeat(6), edges[:, :-1].ravel(), edges[:, 1:].ravel()
         )
-        far = every[~self._stays_above(edges[:, -1], self.pooled(every, top))]
+        far = all_cells[~self._stays_above(edges[:, -1], self.pooled(all_cells, top))]
         return np.r_[cells, far], np.r_[low, edges[far, -1]], np.r_[high, np.full(len(far), np.inf)]
 
     def _stays_above(self, start: Array, attained: Array) -> Array:
-        """Whether the objective exceeds a value from `start` on, by bounds on each loss over P²."""
+        """Return whether the objective exceeds `attained` at every premium from `start` on.
+
+        The test uses bounds on each loss divided by P².
+        """
         rising, square = self.weights[::-1], start[:, None] ** 2
         least = self.confidence * (start[:, None] - self.mean) ** 2
         most = self.confidence * (square + self.variance)
@@ -126,8 +142,8 @@ class Losses:
     def _narrowed(self, cells: Array, low: Array, high: Array) -> tuple[Array, Array, Array]:
         """Halve the intervals until they hold few crossings, and drop those that cannot win.
 
-        The objective is a convex function less another. So on an interval it falls below its
-        lower end by at most the second difference of the first function.
+        The objective is a difference of two convex functions. So on an interval it falls below the
+        lesser of its end values by at most the second difference of the first function.
         """
         if len(self.weights) <= _FEW_EXPERTS:
             return cells, low, high
@@ -149,16 +165,24 @@ class Losses:
         return cells, low, high
 
     def _probe(self, cells: Array, premium: Array) -> Array:
-        """The premium, the objective, and the convex part that the rises in the weights make."""
+        """Return the premium, the objective and its convex part, shaped (3, point).
+
+        The convex part takes only the increases of the weights from one rank to the next.
+        """
         rising = self.weights[::-1]
         convex = np.maximum(np.diff(rising, prepend=0), 0).cumsum()
-        found = np.tile(premium, (3, 1))
-        for part in blocks(len(cells), 32 * len(rising)):
-            found[1:, part] = [rising, convex] @ np.sort(self.each(cells[part], premium[part])).T
-        return found
+        values = np.tile(premium, (3, 1))
+        for batch in blocks(len(cells), 32 * len(rising)):
+            values[1:, batch] = [rising, convex] @ np.sort(
+                self.each(cells[batch], premium[batch])
+            ).T
+        return values
 
     def _crossings(self, cells: Array, low: Array, high: Array) -> tuple[Array, Array]:
-        """Each crossing's interval, and its place. Only losses whose ranges overlap can cross."""
+        """Return the interval and the premium of each crossing of two experts' losses.
+
+        Only losses whose ranges overlap can cross.
+        """
         ranges = self._ranges(cells, low, high)
         order = ranges[0].argsort(axis=1)
         least, most = np.take_along_axis(ranges, order[None], axis=2)
@@ -185,21 +209,25 @@ class Losses:
         return np.concatenate(owners), np.concatenate(points)
 
     def _best_in(self, cells: Array, low: Array, high: Array) -> Array:
-        """Each piece's best point, its value, the size of its terms, and whether it is flat."""
+        """Minimise the quadratic objective on each interval, and return an array (4, interval).
+
+        Its rows are the best premium, the objective there, the size of the objective's terms, and
+        whether the objective is flat.
+        """
         size = np.abs(self.mean[cells]).max(axis=1)
         endless = np.isinf(high)
         probe = np.where(endless, 2 * low + size, (low + high) / 2)
         order = np.argsort(-self.each(cells, probe), axis=1)
-        pulls = self.weights * self.confidence[order]
-        curve = pulls.sum(axis=1)
-        centre = (pulls * np.take_along_axis(self.mean[cells], order, axis=1)).sum(axis=1)
-        noise = _TIE * np.abs(pulls).sum(axis=1)
-        straight = np.abs(curve) <= noise
+        loss_weights = self.weights * self.confidence[order]
+        curvature = loss_weights.sum(axis=1)
+        centre = (loss_weights * np.take_along_axis(self.mean[cells], order, axis=1)).sum(axis=1)
+        noise = _TIE * np.abs(loss_weights).sum(axis=1)
+        straight = np.abs(curvature) <= noise
         flat = straight & (np.abs(centre) <= noise * size)
         with np.errstate(all="ignore"):
-            vertex = np.clip(centre / curve, low, high)
-            falls = np.where(straight, centre > 0, curve * (low + high) < 2 * centre) & ~flat
-        point = np.where((curve > 0) & ~straight, vertex, np.where(falls, high, low))
+            vertex = np.clip(centre / curvature, low, high)
+            falls = np.where(straight, centre > 0, curvature * (low + high) < 2 * centre) & ~flat
+        point = np.where((curvature > 0) & ~straight, vertex, np.where(falls, high, low))
         unbounded = np.isinf(point)
         point = np.where(unbounded, low, point)
         losses = np.sort(self.each(cells, point), axis=1)
@@ -207,7 +235,10 @@ class Losses:
         return np.array([point, value, losses @ np.abs(self.weights[::-1]), flat])
 
     def deciding(self, premium: Array) -> Array:
-        """Which experts' losses carry weight at the premium, or tie with one that does."""
+        """Return whether each expert's loss has weight at the premium, shaped (cell, expert).
+
+        A loss that ties with one that has weight counts too.
+        """
         losses = self.each(np.arange(len(premium)), premium)
         ranked, counted = np.sort(losses), np.flatnonzero(self.weights[::-1])
         # Only the nearest weighted loss on either side can tie with an expert's.

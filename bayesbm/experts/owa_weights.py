@@ -7,7 +7,7 @@ from bayesbm.numerics import Array
 
 
 def owa_weights(owa: Numbers, experts: int) -> Array:
-    """The weights of a named operator or of a list, from the largest loss to the smallest."""
+    """Return the weights of a named operator or a list, from the largest loss to the smallest."""
     if not isinstance(owa, str) or owa.strip()[:1] in "+-.0123456789":
         weights = np.array(to_numbers(owa, "OWA weights"))
         if len(weights) != experts or not weights.any():

@@ -140,9 +140,9 @@ def _pooled(
     reasons = np.where((reasons == "") & np.isnan(best.premium), _UNBOUNDED, reasons)
     premium = np.where(reasons == "", best.premium, np.nan)
     start = premium[0] if premium[0] > 0 else np.nan
-    warnings = [f"{name}: {text}" for name, own in members.items() for text in own.warnings]
+    warnings = [f"{name}: {text}" for name, expert in members.items() for text in expert.warnings]
     warnings += _doubts(best, premium, reasons)
-    notes = [f"{name}: {text}" for name, own in members.items() for text in own.notes]
+    notes = [f"{name}: {text}" for name, expert in members.items() for text in expert.notes]
 
     tables, rescaling = {}, np.ones(len(cells))
     if isinstance(cells, CountCells):
@@ -166,12 +166,12 @@ def _pooled(
 
 
 def _doubts(best: Optimum, premium: Array, reasons: Array) -> list[str]:
-    found = explain_missing(reasons, premium, "pooled premium")
+    warnings = explain_missing(reasons, premium, "pooled premium")
     if not premium[0] > 0:
-        found.append("There is no positive collective premium, so there are no relativities.")
+        warnings.append("There is no positive collective premium, so there are no relativities.")
     if tied := ((reasons == "") & (best.highest > best.lowest)).sum():
-        found.append(f"In {tied} cells the optimum is not unique; see their notes.")
-    return found
+        warnings.append(f"In {tied} cells the optimum is not unique; see their notes.")
+    return warnings
 
 
 def _rescaling(balance: pd.DataFrame | None, cells: Cells) -> Array:
@@ -181,15 +181,15 @@ def _rescaling(balance: pd.DataFrame | None, cells: Cells) -> Array:
 
 
 def _deciding(names: list[str], losses: Losses, premium: Array) -> list[str]:
-    each = np.array(names, dtype=object)
+    name_array = np.array(names, dtype=object)
     return [
-        "" if np.isnan(value) else "all" if chosen.all() else ", ".join(each[chosen])
+        "" if np.isnan(value) else "all" if chosen.all() else ", ".join(name_array[chosen])
         for chosen, value in zip(losses.deciding(np.nan_to_num(premium)), premium, strict=True)
     ]
 
 
 def _ties(best: Optimum) -> Array:
-    """A note for each cell in which several premiums are optimal."""
+    """Return a note for each cell, which is empty unless several premiums are optimal."""
     notes = np.full(len(best.premium), "", object)
     for cell in np.flatnonzero(best.highest > best.lowest):
         lowest, highest = best.lowest[cell], best.highest[cell]
@@ -202,7 +202,7 @@ def _roster(opinions: Opinions) -> pd.DataFrame:
     return pd.DataFrame(
         {
             "expert": np.array(list(opinions.experts), dtype=object),
-            "model": [own.title("")[2:] for own in opinions.experts.values()],
+            "model": [expert.title("")[2:] for expert in opinions.experts.values()],
             "confidence": opinions.confidence,
         }
     )
@@ -218,10 +218,12 @@ def _expert(model: Model, segment: Segment) -> Draws:
     return draws_of(opened, segment if has_factors else None)
 
 
-def _confidence(given: Numbers | None, experts: int) -> Array:
-    values = np.ones(experts) if given is None else np.array(to_numbers(given, "Confidence"))
+def _confidence(confidence: Numbers | None, experts: int) -> Array:
+    values = (
+        np.ones(experts) if confidence is None else np.array(to_numbers(confidence, "Confidence"))
+    )
     if len(values) != experts or values.min() < 0 or not values.any():
         raise InputError(
-            f"{experts} experts need {experts} confidences of at least 0, not {given}."
+            f"{experts} experts need {experts} confidences of at least 0, not {confidence}."
         )
     return values / values.sum()

@@ -11,7 +11,7 @@ for _module in pkgutil.iter_modules(__path__):
 
 
 def family_named(name: str) -> type[Family]:
-    key, known = name.strip().lower(), FAMILIES | VARIANTS
-    if key not in known:
-        raise unknown("family", name, sorted(known))
-    return known[key]
+    key, families = name.strip().lower(), FAMILIES | VARIANTS
+    if key not in families:
+        raise unknown("family", name, sorted(families))
+    return families[key]

@@ -23,36 +23,42 @@ _MOST_CLAIMS = 1e9
 
 
 class RelativeRisk(NamedTuple):
-    """Numbers, arrays or tensors. A newcomer's is (1, dispersion)."""
+    """A gamma belief about the risk over the a priori rate.
+
+    Its fields are numbers, arrays or tensors. A newcomer's belief is (1, dispersion).
+    """
 
     mean: Real
     scale: Real
 
     def given(self, expected: Real, claims: Real) -> "RelativeRisk":
+        """Return the belief after observing `claims` where the a priori rate gave `expected`."""
         shrink = 1 / (1 + expected * self.scale)
         return RelativeRisk((self.mean + claims * self.scale) * shrink, self.scale * shrink)
 
     def aged(self, dispersion: Real, kept: Real) -> "RelativeRisk":
+        """Return the belief a year later, when the share `kept` of a bonus or malus remains."""
         scale = dispersion + kept**2 * (self.scale - dispersion)
         return RelativeRisk(1 + kept * (self.mean - 1), scale)
 
 
 @dataclass(frozen=True)
 class DatedHistory(History):
-    """One whose claims have known years, with the belief that they lead to."""
+    """A history whose claims have known years, with the belief that they lead to."""
 
     belief: RelativeRisk
 
     def __getitem__(self, index: Array | slice | tuple[slice, None]) -> "DatedHistory":
-        belief = RelativeRisk(*(np.asarray(part)[index] for part in self.belief))
+        belief = RelativeRisk(*(np.asarray(values)[index] for values in self.belief))
         return DatedHistory(self.years[index], self.claims[index], self.amount[index], belief)
 
 
 @dataclass(eq=False)
 class AgeingGamma(PoissonMixture):
-    """`ageing` is the share of a bonus or a malus that outlasts a year, and exp(−forgetting).
+    """The Poisson–Gamma with a risk that drifts from year to year.
 
-    A history without dates has its claims spread evenly over its years.
+    `ageing` is the share of a bonus or a malus that outlasts a year, and equals exp(−forgetting). A
+    history without dates has its claims spread evenly over its years.
     """
 
     shape: Real
@@ -88,7 +94,7 @@ class AgeingGamma(PoissonMixture):
         return np.broadcast_to(np.ravel(self.ageing), self.rows)
 
     def one_claim_histories(self, years: int) -> DatedHistory:
-        # Years run down, and the first history has no claim.
+        # Shaped (year, history). The first history has no claim.
         claims = np.eye(years, years + 1, 1, dtype=int)[::-1]
         belief = self.belief_after(np.stack([np.atleast_2d(self.prior_mean())] * years), claims)
         totals = np.full(years + 1, float(years)), claims.sum(axis=0), np.zeros(years + 1)
@@ -107,10 +113,13 @@ class AgeingGamma(PoissonMixture):
         return PoissonGamma.unchecked(shape=self.shape, rate=self.rate)
 
     def belief_after(self, expected: Array, claims: Array) -> RelativeRisk:
-        """At the end of the last of some consecutive years, which run down the first axis."""
+        """Return the belief at the end of the last of some consecutive years.
+
+        The years run along the first axis of `expected` and `claims`.
+        """
         belief = RelativeRisk(1.0, 1 / self.shape)
-        for own in zip(expected, claims, strict=True):
-            belief = belief.aged(1 / self.shape, self.ageing).given(*own)
+        for observation in zip(expected, claims, strict=True):
+            belief = belief.aged(1 / self.shape, self.ageing).given(*observation)
         return belief
 
     def _belief(self, history: History) -> RelativeRisk:
@@ -129,17 +138,21 @@ class AgeingGamma(PoissonMixture):
         return PoissonGamma.unchecked(shape=mean / scale, rate=self.rate / self.shape / scale)
 
     def lasting_equivalent(self, history: History) -> History:
-        """The history that gives the same belief without ageing, for a model with one row.
+        """Return the history that gives the same belief without ageing, for a model with one row.
 
-        Where that would take fewer claims than none, it is the clean one with the same mean.
+        Where that would need a negative number of claims, it is the claim-free history with the
+        same mean.
         """
-        own = self.updated(history)
-        claims = np.where(history.years > 0, np.maximum(own.shape - self.shape, 0), 0)
-        years = np.maximum((self.shape + claims) * own.rate / own.shape - self.rate, 0)
+        belief = self.updated(history)
+        claims = np.where(history.years > 0, np.maximum(belief.shape - self.shape, 0), 0)
+        years = np.maximum((self.shape + claims) * belief.rate / belief.shape - self.rate, 0)
         return History((years * (history.years > 0)).ravel(), claims.ravel(), history.amount)
 
     def log_kernel(self, history: History) -> Array:
-        """Of the total over the years, as the negative binomial with its mean and its variance."""
+        """Return the approximate log kernel of the total claims over the years.
+
+        The total is taken as negative binomial, with its true mean and variance.
+        """
         years = np.maximum(history.years, 1e-100)
         lags = range(1, int(np.ceil(years.max())))
         apart = sum(np.maximum(years - lag, 0) * self.ageing**lag for lag in lags)
@@ -175,21 +188,22 @@ class AgeingGamma(PoissonMixture):
         return self.lasting().sample(rng, size)
 
     def simulate(self, rng: np.random.Generator, exposure: Array, gaps: Array) -> Array:
-        """Risks and claims, each shaped (policy, spell). A gap is the years since the last spell.
+        """Return risks and claim counts, shaped (2, policy, spell).
 
-        Each risk is drawn from the belief, so only the claims have their true joint law.
+        `gaps` holds the years since the previous spell. Each risk is drawn from the belief, so only
+        the claims have their true joint law.
         """
         shape, rate, ageing = map(np.ravel, (self.shape, self.rate, self.ageing))
-        found, belief = np.zeros((2, *exposure.T.shape)), RelativeRisk(1.0, 1 / shape)
-        for years, gap, relative, claims in zip(exposure.T, gaps.T, *found, strict=True):
+        risks_and_claims, belief = np.zeros((2, *exposure.T.shape)), RelativeRisk(1.0, 1 / shape)
+        for years, gap, relative, claims in zip(exposure.T, gaps.T, *risks_and_claims, strict=True):
             mean, scale = belief = belief.aged(1 / shape, ageing**gap + 0 * years)
             expected, insured = years * shape / rate, np.flatnonzero(years)
             scale = np.asarray(scale)[insured]
             relative[insured] = rng.gamma(np.asarray(mean)[insured] / scale, scale)
             claims[insured] = rng.poisson(np.minimum((relative * expected)[insured], _MOST_CLAIMS))
             belief = belief.given(expected, claims)
-        found[0] *= shape / rate
-        return found.swapaxes(1, 2)
+        risks_and_claims[0] *= shape / rate
+        return risks_and_claims.swapaxes(1, 2)
 
 
 def _nothing_more(history: History) -> History:

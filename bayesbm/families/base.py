@@ -14,10 +14,10 @@ from bayesbm.families.outcomes import ALWAYS, Condition, Outcome
 from bayesbm.numerics import DIFFERENCE_STEP, Array, Real, Tensor
 
 FAMILIES: dict[str, type["Family"]] = {}
-# Such as poisson-gamma+ageing, whose belief is not the prior times a likelihood of totals.
+# Variants such as poisson-gamma+ageing, whose belief is not the prior times a likelihood of totals.
 VARIANTS: dict[str, type["Family"]] = {}
 DISPERSION_PRIOR = "lognormal:-0.7,2.5"
-# A sum over claim counts takes each of the first so many, and then ever fewer of them.
+# A sum over claim counts takes every count below this, and ever wider steps beyond it.
 _EXACT_COUNTS = 200
 
 
@@ -45,20 +45,23 @@ class Family(ABC):
             (VARIANTS if cls.name.endswith("+ageing") else FAMILIES)[cls.name] = cls
 
     def __post_init__(self) -> None:
-        for name, given in self.parameters().items():
+        for name, supplied in self.parameters().items():
             try:
-                value = np.asarray(given, dtype=float)
+                value = np.asarray(supplied, dtype=float)
             except (TypeError, ValueError):
                 value = np.asarray(np.nan)
             signed = name in self.signed
             if not (np.isfinite(value) & (signed | (value > 0))).all():
                 kind = "number" if signed else "positive number"
-                raise InputError(f"{self.name}: {name} must be a {kind}, not {given}.")
+                raise InputError(f"{self.name}: {name} must be a {kind}, not {supplied}.")
             setattr(self, name, value.reshape(-1, 1) if value.ndim else value[()])
 
     @classmethod
     def unchecked(cls, **parameters: Real) -> Self:
-        """For optimisers and samplers, which need speed and may step out of range."""
+        """Return a model without checking its parameters.
+
+        Optimisers and samplers use it, as they need speed and may step out of range.
+        """
         model = object.__new__(cls)
         vars(model).update(parameters)
         return model
@@ -74,7 +77,7 @@ class Family(ABC):
         return max(np.size(value) for value in self.parameters().values())
 
     def take(self, index: Array | slice | list[int]) -> Self:
-        """The model with only some of its rows."""
+        """Return the model with only the selected rows of its parameters."""
         picked = {
             name: np.asarray(value)[index].reshape(-1, 1) if np.size(value) > 1 else value
             for name, value in self.parameters().items()
@@ -87,46 +90,55 @@ class Family(ABC):
 
     @classmethod
     def from_hyper(cls, **hyper: Real) -> Self:
-        """The model at given values of what is fitted."""
+        """Return the model at these values of the fitted parameters, named as in `hyperpriors`."""
         return cls.unchecked(**hyper)
 
     def to_hyper(self) -> dict[str, Real]:
-        """The inverse of `from_hyper`."""
+        """Return the fitted parameters of this model. It is the inverse of `from_hyper`."""
         return self.parameters()
 
     @classmethod
     def hyper_from_moments(cls, mean: Real, dispersion: Real) -> dict[str, Real]:
-        """What is fitted, for a risk with this mean and this variance over squared mean."""
+        """Return the fitted parameters of a risk with this mean and dispersion.
+
+        The dispersion is the variance over the squared mean.
+        """
         raise InputError(f"A mean and a variance do not determine a {cls.title} model.")
 
     @abstractmethod
     def log_kernel(self, history: History) -> Array:
-        """The log of the outcome's likelihood, averaged over the belief."""
+        """Return the log of the outcome's likelihood averaged over the prior, less its constant.
+
+        The result broadcasts to (draw, history).
+        """
 
     def log_marginal(self, history: History) -> Array:
         return self.log_kernel(history) + self.outcome.log_constant(history)
 
     @classmethod
     def scores(cls, hyper: dict[str, Real], history: History) -> tuple[Array, list[Array]]:
-        """The log kernel and its slope in each fitted coordinate. Override it only for speed.
+        """Return the log kernel, and its derivative in each fitted coordinate.
 
-        Optimisers use it, as they must not wait for PyTensor to load.
+        Override it only for speed. Optimisers use it, as they must not wait for PyTensor to load.
         """
         return differentiate(cls, hyper, lambda model: model.log_kernel(history))
 
     # For PyMC. The parameters and the history are then tensors that broadcast.
 
     def kernel_graph(self, history: History) -> Tensor:
-        """`log_kernel` in PyTensor. With it, `sample` must take one row for each risk drawn."""
+        """Return `log_kernel` as a PyTensor graph.
+
+        If a family defines it, its `sample` must accept one row of parameters for each risk drawn.
+        """
         raise NotImplementedError
 
     def risk_variable(self, dims: str) -> Tensor:
-        """Each policyholder's risk, from a new variable in the PyMC model that is being built."""
+        """Add each policyholder's risk to the PyMC model that is being built, and return it."""
         raise InputError(f"{self.title} has no PyMC distribution for the risk itself.")
 
     @abstractmethod
     def moment(self, order: int, history: History) -> Array:
-        """The first or second moment of the risk given the history, wherever it is finite."""
+        """Return the first or second moment of the risk given the history, where it is finite."""
 
     def prior_mean(self) -> Array:
         finite, _ = self.moment_condition(1, NEWCOMER)
@@ -151,27 +163,27 @@ class Family(ABC):
         return None
 
     def credibility(self, years: Array) -> Array | None:
-        """The weight of the policy's own experience, if the net premium is linear in it."""
+        """Return the weight of the policy's own experience, if the net premium is linear in it."""
         return None
 
     def log_tails(self, log_risk: Array) -> tuple[Array, Array] | None:
-        """The prior's log probabilities below and above."""
+        """Return the prior's log probabilities below and above each log risk, if in closed form."""
         return None
 
     def exponential_rate(self) -> float | None:
-        """The rate, if this is one exponential prior on a Poisson mean."""
+        """Return the rate if this is one exponential prior on a Poisson mean, or else None."""
         return None
 
     def atoms(self) -> tuple[Array, Array] | None:
-        """The risks and their weights along the last axis, if the belief has no density."""
+        """Return a discrete prior's risks and weights along the last axis, or else None."""
         return None
 
     def log_density(self, log_risk: Array) -> Array:
-        """The prior log density of the log risk."""
+        """Return the prior log density of the log risk."""
         raise InputError(f"A {self.title} model has no density.")
 
     def locate(self) -> tuple[Real, Real]:
-        """Roughly where the log risk lies, and how widely."""
+        """Return a rough centre and spread of the log risk, by which grids are placed."""
         return np.log(self.prior_mean()), 1.0
 
     def at_mean(self, mean: float) -> "Family":
@@ -240,13 +252,16 @@ class Family(ABC):
 
     @abstractmethod
     def sample(self, rng: np.random.Generator, size: int) -> Array:
-        """Risks from the prior, for a model with one row."""
+        """Draw `size` risks from the prior, for a model with one row."""
 
 
 def differentiate(
     family: type[Family], hyper: dict[str, Real], function: Callable[[Family], Array]
 ) -> tuple[Array, list[Array]]:
-    """A function of the model and its central differences, from a single stacked evaluation."""
+    """Return a function of the model, and its derivative in each fitted coordinate.
+
+    The derivatives are central differences, from a single stacked evaluation.
+    """
     stacked = {}
     for position, (name, value) in enumerate(hyper.items()):
         shift = np.zeros((2 * len(hyper) + 1, 1))

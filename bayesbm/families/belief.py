@@ -16,7 +16,8 @@ from bayesbm.numerics import Array, blocks, evenly_spaced, interpolate_rows, log
 # Takes log risks shaped (node, 1, 1); returns what broadcasts to (node, draw, cell).
 Integrand = Callable[[Array], Array]
 
-# Agreement with every second node. Convergence is geometric, so the error is near its square.
+# The relative tolerance between a sum and that over every second node. Convergence is geometric, so
+# the error is near its square.
 _AGREEMENT = 1e-5
 # Where the density jumps, that holds only on a fine grid, and agreement comes slowly.
 _CORNER_FINENESS, _CORNER_AGREEMENT = 64, 2e-3
@@ -24,7 +25,8 @@ _MOST_WEIGHTS = 30_000_000
 _MOST_INTERVALS = 100_000
 _PADDING = 16
 _SCOUTS = 4
-# Enough for the quantiles of a mixture whose parts are far wider than they are apart.
+# So many draws are enough for the quantiles of a mixture whose components are far wider than they
+# are apart.
 _MIXED_DRAWS = 500
 _WORTH_SCOUTING = 10 * _SCOUTS
 _NODES_OF_A_LONG_TABLE = 5000
@@ -36,27 +38,33 @@ class Reweighting(Protocol):
     @property
     def has_corners(self) -> bool: ...
 
-    def log_slope(self, log_below: Array, log_above: Array) -> Array: ...
+    def log_derivative(self, log_below: Array, log_above: Array) -> Array: ...
 
     def __call__(self, probability: Array) -> Array: ...
 
 
 def reweighted(weights: Array, reweighting: Reweighting | None) -> Array:
-    """The weights of atoms, in order of risk, after the change."""
+    """Return the weights of a discrete prior, in order of risk, after the reweighting."""
     if reweighting is None:
         return weights
     return np.diff(reweighting(np.minimum(weights.cumsum(), 1)), prepend=0)
 
 
 def scouts_of(model: Family) -> Family | None:
-    """A few of many draws. They search for a grid's size, so that all the others need not."""
+    """Return the model at a few of its draws, or None if it has few draws anyway.
+
+    The size of a grid is searched for on those few, which saves refining it on all the draws.
+    """
     if model.rows <= _WORTH_SCOUTING:
         return None
     return model.take(evenly_spaced(model.rows, _SCOUTS))
 
 
 class Belief(ABC):
-    """Results have one row a draw and one column a history. What does not converge is NaN."""
+    """The posterior of the risk, for each draw of a model and each history.
+
+    Results are shaped (draw, history), and are NaN where an integral does not converge.
+    """
 
     def __init__(
         self, prior: GriddedPrior, history: History, reweighting: Reweighting | None
@@ -78,67 +86,78 @@ class Belief(ABC):
 
     @abstractmethod
     def log_expect(self, log_function: Integrand) -> Array:
-        """log E exp(log_function(log risk))."""
+        """Return log E exp(log_function(log risk))."""
 
     @abstractmethod
-    def hazard_mean(self, index: float, log_function: Integrand, log_slope: Integrand) -> Array:
-        """The mean of a rising function when the survival function is raised to 1/index.
+    def hazard_mean(
+        self, index: float, log_function: Integrand, log_derivative: Integrand
+    ) -> Array:
+        """Return the mean of a rising function, with the survival function raised to 1/index.
 
-        `log_slope` is the log of the function's derivative in the log risk.
+        `log_derivative` is the log of the function's derivative in the log risk.
         """
 
     def log_quantiles(self, probabilities: Array) -> Array:
-        """Quantiles of the log risk, mixed over the draws: one row a history."""
-        parts = list(blocks(self.shape[1], max(self.shape[0], _NODES_OF_A_LONG_TABLE)))
-        if len(parts) == 1 or self.history.claims.ndim == 2:
+        """Return quantiles of the log risk, mixed over the draws, shaped (history, probability)."""
+        batches = list(blocks(self.shape[1], max(self.shape[0], _NODES_OF_A_LONG_TABLE)))
+        if len(batches) == 1 or self.history.claims.ndim == 2:
             return self.log_quantiles_at_once(probabilities)
         # More claims need a finer grid, so like histories go together.
         order = np.argsort(self.history.claims, kind="stable")
-        found = np.empty((len(order), len(probabilities)))
-        for part in parts:
-            belief = type(self)(self.prior, self.history[order[part]], self.reweighting)
-            found[order[part]] = belief.log_quantiles_at_once(probabilities)
-        return found
+        quantiles = np.empty((len(order), len(probabilities)))
+        for batch in batches:
+            belief = type(self)(self.prior, self.history[order[batch]], self.reweighting)
+            quantiles[order[batch]] = belief.log_quantiles_at_once(probabilities)
+        return quantiles
 
     @abstractmethod
     def log_quantiles_at_once(self, probabilities: Array) -> Array: ...
 
 
 class _UpdatedBelief(Belief):
-    """Each history has a model of its own, in which nothing has been observed yet."""
+    """A belief that the family gives as a new prior for each history, as under ageing."""
 
     def __init__(self, prior: GriddedPrior, history: History, updated: Family) -> None:
         super().__init__(prior, history, None)
         self._updated = updated
 
     @cached_property
-    def _each(self) -> list[Belief]:
-        known = {k: np.broadcast_to(v, self.shape) for k, v in self._updated.parameters().items()}
+    def _beliefs(self) -> list[Belief]:
+        parameters = {
+            k: np.broadcast_to(v, self.shape) for k, v in self._updated.parameters().items()
+        }
         return [
             Belief.of(
-                self._updated.unchecked(**{k: v[:, [at]] for k, v in known.items()}), NEWCOMER
+                self._updated.unchecked(**{k: v[:, [column]] for k, v in parameters.items()}),
+                NEWCOMER,
             )
-            for at in range(self.shape[1])
+            for column in range(self.shape[1])
         ]
 
     def log_expect(self, log_function: Integrand) -> Array:
-        def of_column(at: int, log_risk: Array) -> Array:
+        def of_column(column: int, log_risk: Array) -> Array:
             values = log_function(log_risk)
-            return values[..., [at]] if np.shape(values)[-1:] > (1,) else values
+            return values[..., [column]] if np.shape(values)[-1:] > (1,) else values
 
-        each = enumerate(self._each)
-        return np.hstack([own.log_expect(partial(of_column, at)) for at, own in each])
+        beliefs = enumerate(self._beliefs)
+        return np.hstack(
+            [belief.log_expect(partial(of_column, column)) for column, belief in beliefs]
+        )
 
-    def hazard_mean(self, index: float, log_function: Integrand, log_slope: Integrand) -> Array:
-        return np.hstack([own.hazard_mean(index, log_function, log_slope) for own in self._each])
+    def hazard_mean(
+        self, index: float, log_function: Integrand, log_derivative: Integrand
+    ) -> Array:
+        return np.hstack(
+            [belief.hazard_mean(index, log_function, log_derivative) for belief in self._beliefs]
+        )
 
     def log_quantiles(self, probabilities: Array) -> Array:
         return self.log_quantiles_at_once(probabilities)
 
     def log_quantiles_at_once(self, probabilities: Array) -> Array:
         draws = evenly_spaced(self.shape[0], _MIXED_DRAWS)
-        each = (Belief.of(own.model.take(draws), NEWCOMER) for own in self._each)
-        return np.vstack([own.log_quantiles(probabilities) for own in each])
+        beliefs = (Belief.of(belief.model.take(draws), NEWCOMER) for belief in self._beliefs)
+        return np.vstack([belief.log_quantiles(probabilities) for belief in beliefs])
 
 
 class _AtomicBelief(Belief):
@@ -157,7 +176,9 @@ class _AtomicBelief(Belief):
         log_risk, log_mass = self._masses
         return log_sum_exp(log_mass + log_function(log_risk), axis=0)
 
-    def hazard_mean(self, index: float, log_function: Integrand, log_slope: Integrand) -> Array:
+    def hazard_mean(
+        self, index: float, log_function: Integrand, log_derivative: Integrand
+    ) -> Array:
         log_risk, log_mass = self._masses
         survival = np.exp(np.logaddexp.accumulate(log_mass[::-1])[::-1] / index)
         return (np.diff(np.exp(log_function(log_risk)), axis=0, prepend=0) * survival).sum(axis=0)
@@ -167,8 +188,8 @@ class _AtomicBelief(Belief):
         order = np.argsort(log_risk.ravel())
         below = np.exp(log_mass).reshape(len(order), -1)[order].cumsum(axis=0).T / self.shape[0]
         positions = np.broadcast_to(probabilities, (len(below), len(probabilities)))
-        found = np.ceil(interpolate_rows(positions, below, np.arange(len(order)))).astype(int)
-        return log_risk.ravel()[order][found]
+        ranks = np.ceil(interpolate_rows(positions, below, np.arange(len(order)))).astype(int)
+        return log_risk.ravel()[order][ranks]
 
 
 class _Panel:
@@ -192,7 +213,7 @@ class _Panel:
         self.grid, model = grid, prior.model
         if reweighting := self.belief.reweighting:
             weights, tails = prior.weights_and_tails(grid)
-            self.log_weights = weights + reweighting.log_slope(*tails)
+            self.log_weights = weights + reweighting.log_derivative(*tails)
         else:
             self.log_weights = grid.log_weights(model)
         if self.paired:
@@ -202,7 +223,8 @@ class _Panel:
             self.likelihood = np.zeros((len(grid.z), 1))
         else:
             self.likelihood = model.outcome.log_likelihood(grid.log_risk[:, None], self.history)
-        # The evidence, where the grid is too coarse for it, and where it does not end.
+        # The log evidence, and masks of where the grid is too coarse for it and where the integrand
+        # has not decayed at the grid's ends.
         self.judged = judge(product_sums(self.log_weights, self.likelihood), self.agreement)
 
     def _can_refine(self) -> bool:
@@ -215,13 +237,17 @@ class _Panel:
         return possible
 
     def _unresolved(self) -> Array:
-        """Refine the grid for the evidence, and say where that was not enough."""
+        """Refine the grid for the evidence, and return a mask of where that was not enough."""
         while self.judged[1].any() and self._refine():
             pass
         return self.judged[1] | self.judged[2]
 
     def converge(self, sums: Callable[[], Array]) -> Array:
-        """The log of an integral over the evidence, on the first grid that resolves both."""
+        """Return the log of an integral divided by the evidence, shaped (draw, history).
+
+        The grid is refined until it resolves both. `sums` gives the integral as `residue_sums`
+        does.
+        """
         while True:
             unresolved = self._unresolved()
             total, rough, still_open = judge(sums(), self.agreement)
@@ -236,25 +262,30 @@ class _Panel:
         if self._values(log_function, slice(0, 1)).shape[2] == 1:
             values = self._values(log_function, slice(None))[:, :, 0]
             return product_sums(self.log_weights + values.T, self.likelihood)
-        parts = np.full((6, *self.judged[0].shape), -np.inf)
-        for block in blocks(len(self.grid.z) // 4 + 1, 4 * parts[0].size):
+        log_sums = np.full((6, *self.judged[0].shape), -np.inf)
+        for block in blocks(len(self.grid.z) // 4 + 1, 4 * log_sums[0].size):
             nodes = slice(4 * block.start, 4 * block.stop)
             terms = self.log_weights.T[nodes, :, None] + self.likelihood[nodes, None, :]
             terms = terms + self._values(log_function, nodes)
             for residue in range(min(4, len(terms))):
-                parts[residue] = np.logaddexp(parts[residue], log_sum_exp(terms[residue::4], 0))
-            parts[4] = terms[0] if nodes.start == 0 else parts[4]
-            parts[5] = terms[-1]
-        return parts
+                log_sums[residue] = np.logaddexp(
+                    log_sums[residue], log_sum_exp(terms[residue::4], 0)
+                )
+            log_sums[4] = terms[0] if nodes.start == 0 else log_sums[4]
+            log_sums[5] = terms[-1]
+        return log_sums
 
-    def hazard_sums(self, index: float, log_slope: Integrand) -> Array:
-        """Sums for ∫ S^(1/index) dg times the evidence, with S the posterior survival function."""
-        steps = log_slope(self.grid.log_risk) + self.grid.at(self.grid.z)[1]
-        parts = np.empty((6, *self.judged[0].shape))
+    def hazard_sums(self, index: float, log_derivative: Integrand) -> Array:
+        """Return the `residue_sums` of ∫ S^(1/index) dg times the evidence.
+
+        S is the posterior survival function, and `log_derivative` is the log of g's derivative.
+        """
+        steps = log_derivative(self.grid.log_risk) + self.grid.at(self.grid.z)[1]
+        log_sums = np.empty((6, *self.judged[0].shape))
         for rows in blocks(len(self.log_weights), self.likelihood.size * 6):
             shape = (rows.stop - rows.start, *self.likelihood.T.shape)
-            parts[:, rows] = residue_sums(self._log_survival(rows, shape) / index + steps)
-        return parts + self.judged[0]
+            log_sums[:, rows] = residue_sums(self._log_survival(rows, shape) / index + steps)
+        return log_sums + self.judged[0]
 
     def _log_survival(self, rows: slice, shape: tuple[int, ...]) -> Array:
         model, reweighting = self.belief.model.take(rows), self.belief.reweighting
@@ -263,7 +294,7 @@ class _Panel:
         def log_posterior(log_risk: Array) -> Array:
             prior = np.atleast_2d(model.log_density(log_risk))
             if reweighting:
-                prior = prior + reweighting.log_slope(*self._tails_between(model, log_risk))
+                prior = prior + reweighting.log_derivative(*self._tails_between(model, log_risk))
             return prior[:, None, :] + model.outcome.log_likelihood(log_risk, history)
 
         return self.grid.log_tails(log_posterior, shape[0] * shape[1])[1].reshape(shape)
@@ -296,8 +327,8 @@ class _Panel:
             # A resolved density is band-limited, so padding its spectrum interpolates it.
             fine = np.maximum(np.fft.irfft(np.fft.rfft(mass[cells]), len(z) * _PADDING), 0)
             positions[cells] = _positions_of_quantiles(fine, probabilities)
-        found = z[0] + (self.grid.z[1] - self.grid.z[0]) / _PADDING * positions
-        return np.where(failed[:, None], np.nan, self.grid.at(found)[0])
+        quantiles_in_z = z[0] + (self.grid.z[1] - self.grid.z[0]) / _PADDING * positions
+        return np.where(failed[:, None], np.nan, self.grid.at(quantiles_in_z)[0])
 
 
 class _GridBelief(Belief):
@@ -307,29 +338,34 @@ class _GridBelief(Belief):
         limits = np.minimum(limits, self.model.largest_risk)
         return [_Panel(self, np.flatnonzero(limits == limit), limit) for limit in np.unique(limits)]
 
-    def _gather(self, parts: Iterator[Array], rows: int) -> Array:
+    def _gather(self, by_panel: Iterator[Array], rows: int) -> Array:
         result = np.empty((rows, self.shape[1]))
         with np.errstate(all="ignore"):
-            for panel, part in zip(self._panels, parts, strict=True):
-                result[:, panel.columns] = part
+            for panel, values in zip(self._panels, by_panel, strict=True):
+                result[:, panel.columns] = values
         return result
 
     def log_expect(self, log_function: Integrand) -> Array:
-        parts = (p.converge(partial(p.sums, log_function)) for p in self._panels)
-        return self._gather(parts, self.shape[0])
+        by_panel = (p.converge(partial(p.sums, log_function)) for p in self._panels)
+        return self._gather(by_panel, self.shape[0])
 
-    def hazard_mean(self, index: float, log_function: Integrand, log_slope: Integrand) -> Array:
-        parts = (p.converge(partial(p.hazard_sums, index, log_slope)) for p in self._panels)
+    def hazard_mean(
+        self, index: float, log_function: Integrand, log_derivative: Integrand
+    ) -> Array:
+        by_panel = (p.converge(partial(p.hazard_sums, index, log_derivative)) for p in self._panels)
         least = log_function(self._panels[0].grid.log_risk[:1])
-        return np.exp(least) + np.exp(self._gather(parts, self.shape[0]))
+        return np.exp(least) + np.exp(self._gather(by_panel, self.shape[0]))
 
     def log_quantiles_at_once(self, probabilities: Array) -> Array:
-        parts = (panel.log_quantiles(probabilities).T for panel in self._panels)
-        return self._gather(parts, len(probabilities)).T
+        by_panel = (panel.log_quantiles(probabilities).T for panel in self._panels)
+        return self._gather(by_panel, len(probabilities)).T
 
 
 def _positions_of_quantiles(density: Array, probabilities: Array) -> Array:
-    """Fractional node numbers, from each row's density at equal steps, to third order."""
+    """Return quantiles as fractional node numbers, shaped (row, probability).
+
+    `density` is shaped (row, node), at equal steps. The result is accurate to third order.
+    """
     below = density.cumsum(axis=1) - density / 2 - np.gradient(density, axis=1) / 12
     targets = probabilities * density.sum(axis=1, keepdims=True)
     linear = interpolate_rows(targets, below, np.arange(density.shape[1]))

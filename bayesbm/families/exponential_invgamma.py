@@ -64,9 +64,12 @@ class ExponentialInvGamma(Family):
     def scores(cls, hyper: dict[str, Real], history: History) -> tuple[Array, list[Array]]:
         model, claims = cls.from_hyper(**hyper), history.claims
         ratio = history.amount / model.scale
-        level = (model.shape + claims) * (ratio / (1 + ratio)) - claims
-        steps = log_rising_and_slope(model.shape, claims)[1]
-        return model.log_kernel(history), [level, model.shape * (np.log1p(ratio) - steps) - level]
+        level_score = (model.shape + claims) * (ratio / (1 + ratio)) - claims
+        rising_derivative = log_rising_and_slope(model.shape, claims)[1]
+        return model.log_kernel(history), [
+            level_score,
+            model.shape * (np.log1p(ratio) - rising_derivative) - level_score,
+        ]
 
     def kernel_graph(self, history: History) -> Tensor:
         import pytensor.tensor as pt

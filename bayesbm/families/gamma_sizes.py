@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 @dataclass(eq=False)
 class GammaSizes(SizeLaw):
-    """The total of n claims is gamma with shape n · `claim_shape`.
+    """Gamma claim sizes: the total of n claims is gamma with shape n · `claim_shape`.
 
     Its estimate of the mean is consistent whatever the claims' true law.
     """

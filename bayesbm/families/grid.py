@@ -49,7 +49,7 @@ class RiskGrid:
         return np.linspace(low, high, self.intervals + 1)
 
     def at(self, z: Array) -> tuple[Array, Array]:
-        """The log risk, and the log of its change over one step."""
+        """Return the log risk at each z, and the log of its change over one step of the grid."""
         position = self.centre + self.spread * np.sinh(z)
         log_step = np.log(self.spread * np.cosh(z) * (self.z[1] - self.z[0]))
         if np.isinf(self.limit):
@@ -62,21 +62,22 @@ class RiskGrid:
         return self.at(self.z)[0]
 
     def log_weights(self, model: Family, nodes: slice = slice(None)) -> Array:
-        """The prior's mass at each node, one row a draw."""
+        """Return the log of the prior's mass at each node, shaped (draw, node)."""
         log_risk, log_step = self.at(self.z[nodes])
         return np.atleast_2d(model.log_density(log_risk) + log_step)
 
     def log_tails(self, log_density: Callable[[Array], Array], rows: int) -> tuple[Array, Array]:
-        """Log probabilities below and above each node, each summed from its own end.
+        """Return the log probabilities below and above each node, both shaped (row, node).
 
-        That keeps their relative accuracy far out, where one minus the other would round to 0.
+        Each is summed from its own end. That keeps its relative accuracy far out, where one minus
+        the other would round to 0.
         """
         offsets, weights = gauss_legendre(6)
         inner, log_step = self.at(self.z[:-1] + (self.z[1] - self.z[0]) * offsets[:, None])
         pieces = []
-        for part in blocks(self.intervals, rows * len(offsets)):
-            terms = log_density(inner[:, part].ravel()).reshape(rows, len(offsets), -1)
-            terms = terms + log_step[:, part]
+        for batch in blocks(self.intervals, rows * len(offsets)):
+            terms = log_density(inner[:, batch].ravel()).reshape(rows, len(offsets), -1)
+            terms = terms + log_step[:, batch]
             peak = np.maximum(terms.max(axis=1), -1e300)
             scaled = np.exp(np.maximum(terms - peak[:, None], -700))
             pieces.append(np.log(weights @ scaled) + peak)
@@ -92,9 +93,9 @@ class RiskGrid:
 
 
 class GriddedPrior:
-    """A model's prior on the grids that beliefs ask for.
+    """A cache of a model's prior on the grids that beliefs ask for.
 
-    No reweighting changes any of this, so beliefs that differ in that alone can share it.
+    It does not depend on the reweighting, so beliefs that differ only in that can share it.
     """
 
     def __init__(self, model: Family) -> None:
@@ -110,7 +111,10 @@ class GriddedPrior:
     def weights_and_tails(self, grid: RiskGrid) -> tuple[Array, tuple[Array, Array]]:
         if grid in self._laid:
             return self._laid[grid]
-        found = grid.log_weights(self.model), grid.prior_tails(self.model)
-        if sum(weights.size for weights, _ in [*self._laid.values(), found]) <= _MOST_KEPT_WEIGHTS:
-            self._laid[grid] = found
-        return found
+        on_grid = grid.log_weights(self.model), grid.prior_tails(self.model)
+        if (
+            sum(weights.size for weights, _ in [*self._laid.values(), on_grid])
+            <= _MOST_KEPT_WEIGHTS
+        ):
+            self._laid[grid] = on_grid
+        return on_grid

@@ -1,4 +1,4 @@
-"""Trapezoid sums in logarithms, kept in parts that show whether they have converged."""
+"""Trapezoid sums in logarithms, kept as partial sums that show whether they have converged."""
 
 import numpy as np
 
@@ -9,15 +9,19 @@ _FLOOR = -340
 
 
 def residue_sums(terms: Array) -> Array:
-    """Log sums over every fourth node of the last axis, then the first and the last term."""
+    """Return six log sums over the nodes on the last axis, stacked along a new first axis.
+
+    The first four each take every fourth node. The other two are the first and the last term.
+    """
     sums = [log_sum_exp(terms[..., residue::4]) for residue in range(4)]
     return np.stack([*sums, terms[..., 0], terms[..., -1]])
 
 
 def product_sums(left: Array, right: Array, judged: bool = True) -> Array:
-    """`residue_sums` of left[row, node] + right[node, column], by matrix products.
+    """Return the `residue_sums` of left[row, node] + right[node, column], by matrix products.
 
-    Unless `judged`, only their total.
+    They are shaped (6, row, column). Unless `judged`, only the total is returned, shaped (1, row,
+    column).
     """
     with np.errstate(all="ignore"):
         level = np.clip(left.max(axis=0), -1e300, 1e300)
@@ -32,23 +36,27 @@ def product_sums(left: Array, right: Array, judged: bool = True) -> Array:
         columns = np.exp(np.maximum(shifted[nodes], _FLOOR))
         stride = 4 if judged else 1
         sums = np.stack([rows[:, r::stride].copy() @ columns[r::stride] for r in range(stride)])
-        parts = np.log(sums) + peak
+        log_sums = np.log(sums) + peak
         if judged:
-            parts = np.concatenate([parts, [left[:, [end]] + right[end] for end in (0, -1)]])
+            log_sums = np.concatenate([log_sums, [left[:, [end]] + right[end] for end in (0, -1)]])
         # Where a row is far from all the others, the common scaling has lost it.
         lost_rows, lost_columns = np.nonzero(sums.max(axis=0) < 1e-120)
         for block in blocks(len(lost_rows), left.shape[1]):
             i, j = lost_rows[block], lost_columns[block]
             terms = left[i] + right.T[j]
-            parts[:, i, j] = residue_sums(terms) if judged else log_sum_exp(terms)
-    return parts
+            log_sums[:, i, j] = residue_sums(terms) if judged else log_sum_exp(terms)
+    return log_sums
 
 
-def judge(parts: Array, agreement: float) -> tuple[Array, Array, Array]:
-    """The log integral, where the grid is too coarse for it, and where it does not end."""
+def judge(log_sums: Array, agreement: float) -> tuple[Array, Array, Array]:
+    """Return the log integral from its `residue_sums`, and two masks of failure.
+
+    The first marks where the grid is too coarse. The second marks where the integrand has not
+    decayed at the grid's ends.
+    """
     with np.errstate(all="ignore"):
-        peak = np.maximum(parts[:4].max(axis=0), -1e300)
-        shares = np.exp(parts - peak)
+        peak = np.maximum(log_sums[:4].max(axis=0), -1e300)
+        shares = np.exp(log_sums - peak)
         total = shares[:4].sum(axis=0)
         still_open = ~(np.maximum(shares[4], shares[5]) <= _SHARE_AT_AN_END * total)
         halves = np.abs(shares[0] + shares[2] - shares[1] - shares[3]) > agreement * total

@@ -13,7 +13,10 @@ MEAN_PRIOR = "lognormal:-2.3,2"
 
 
 class PoissonMixture(Family):
-    """`log_kernel` must also take the negative years at which I(k, s) is still finite."""
+    """Poisson claims whose mean is the risk, with any prior.
+
+    `log_kernel` is log I(k, s), and must also take the negative years at which that is finite.
+    """
 
     outcome = PoissonCounts()
     hyperpriors: ClassVar[dict[str, str]] = {"mean": MEAN_PRIOR, "dispersion": DISPERSION_PRIOR}
@@ -21,10 +24,10 @@ class PoissonMixture(Family):
 
     @classmethod
     def hyper_from_moments(cls, mean: Real, dispersion: Real) -> dict[str, Real]:
-        known = {"mean": mean, "dispersion": dispersion}
-        if not set(cls.hyperpriors) <= set(known):
+        moments = {"mean": mean, "dispersion": dispersion}
+        if not set(cls.hyperpriors) <= set(moments):
             return super().hyper_from_moments(mean, dispersion)
-        return {name: known[name] for name in cls.hyperpriors}
+        return {name: moments[name] for name in cls.hyperpriors}
 
     def moment(self, order: int, history: History) -> Array:
         return np.exp(self.log_kernel(history.plus(claims=order)) - self.log_kernel(history))

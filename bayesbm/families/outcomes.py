@@ -26,30 +26,33 @@ class Outcome(ABC):
 
     @abstractmethod
     def log_likelihood(self, log_risk: Array, history: History) -> Array:
-        """The part of the history's log probability that depends on the risk."""
+        """Return the terms of the history's log probability that depend on the risk."""
 
     def log_constant(self, history: History) -> Real:
-        """The rest of that log probability."""
+        """Return the terms of the history's log probability that do not depend on the risk."""
         return 0.0
 
     def log_total_constant(self, history: History) -> Array:
-        """For sizes, the rest of the log density of the total, and not of the single claims."""
+        """For sizes, return the constant in the log density of the total amount.
+
+        `log_constant` is that of the single claims.
+        """
         return np.zeros(history.claims.shape)
 
     def constant_graph(self, history: History) -> Tensor:
-        """In PyTensor, what makes the kernel a law of the count, or of the total amount."""
+        """Return in PyTensor the constant that makes the kernel a law of the count or total."""
         return 0.0 * history.claims
 
     def given_risk(self, risk: Tensor, size: Tensor) -> Tensor:
-        """The PyMC distribution of what `sample` draws."""
+        """Return the PyMC distribution of what `sample` draws."""
         raise InputError(f"{type(self).__name__} has no PyMC distribution.")
 
     def risk_limit(self, history: History) -> Array:
-        """The largest risk that can have produced the history."""
+        """Return the largest risk that can have produced each history."""
         return np.full(history.claims.shape, np.inf)
 
     def summary_of(self, claims: Array, size: float) -> Array:
-        """A history's amount when every one of its claims has this size."""
+        """Return a history's amount when every one of its claims has this size."""
         return claims * size
 
     def mean(self, risk: Array) -> Array:
@@ -63,10 +66,10 @@ class Outcome(ABC):
 
     @abstractmethod
     def mgf_condition(self, c: Real) -> Condition:
-        """Whether E exp(cX) is finite for every risk."""
+        """Return the condition under which E exp(cX) is finite for every risk."""
 
     def log_mgf(self, c: Real, risk: Array) -> Array | None:
-        """The closed form, if there is one."""
+        """Return log E exp(cX) for each risk, or None if it has no closed form."""
         return None
 
     def tilted_mean(self, c: Real, risk: Array) -> Array | None:
@@ -74,19 +77,19 @@ class Outcome(ABC):
 
     @abstractmethod
     def hazard_mean(self, index: float, risk: Array) -> Array:
-        """The integral of P(X > x) to the power 1/index."""
+        """Return the integral over x of P(X > x) to the power 1/index, for each risk."""
 
     @abstractmethod
     def survival(self, x: Array, risk: Array) -> Array:
-        """P(X > x)."""
+        """Return P(X > x) given the risk."""
 
     @abstractmethod
     def quadrature(self, risk: Array) -> tuple[Array, Array]:
-        """Values of X down the rows, and their log weights for each risk across."""
+        """Return values of X and their log weights, both of which broadcast to (node, risk)."""
 
     @abstractmethod
     def sample(self, rng: np.random.Generator, risk: Array, size: Array) -> Array:
-        """Claims over `size` years, or the amount that sums up `size` claims."""
+        """Draw the claims of `size` years, or for sizes the history's amount for `size` claims."""
 
 
 @dataclass(frozen=True)
@@ -141,7 +144,11 @@ class PoissonCounts(Outcome):
 
     @staticmethod
     def _counts(risk: Array) -> tuple[Array, Array]:
-        """Every count for a small mean; for a large one the terms are smooth, so a stride does."""
+        """Return the claim counts to sum over, shaped (node, risk), and the stride between them.
+
+        A small mean takes every count. For a large one the terms are smooth, so a wider stride
+        does.
+        """
         large = risk > 100
         stride = np.where(large, np.sqrt(risk) / 10, 1.0)
         first = np.where(large, risk - 10 * np.sqrt(risk), 0.0)
@@ -150,7 +157,7 @@ class PoissonCounts(Outcome):
 
 @dataclass(frozen=True)
 class GeometricCounts(Outcome):
-    """Geometric in a year, so negative binomial over any number of years."""
+    """Claim counts that are geometric in a year, and so negative binomial over several."""
 
     counts = True
 
@@ -208,7 +215,7 @@ class GeometricCounts(Outcome):
 
 @dataclass(frozen=True)
 class ExponentialSizes(Outcome):
-    """A history's amount is the total of its claims."""
+    """Exponential claim sizes whose mean is the risk. A history's amount is their total."""
 
     counts = False
 
@@ -259,7 +266,7 @@ class ExponentialSizes(Outcome):
 
 @dataclass(frozen=True)
 class ParetoSizes(Outcome):
-    """The risk is the threshold, and a history's amount is the smallest of its claims."""
+    """Pareto claim sizes whose threshold is the risk. A history's amount is the smallest."""
 
     shape: float
     counts = False

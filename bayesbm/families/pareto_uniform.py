@@ -50,7 +50,7 @@ class ParetoUniform(Family):
         return float(np.mean(self.upper))
 
     def _posterior(self, history: History) -> tuple[Array, Array]:
-        """The power of the distribution function, and where it ends."""
+        """Return the power and the upper end of the posterior, whose CDF is (θ/end)^power."""
         end = np.minimum(self.outcome.risk_limit(history), self.upper)
         return history.claims * self.shape + 1, end
 

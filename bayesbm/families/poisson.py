@@ -37,8 +37,8 @@ class Poisson(PoissonMixture):
 
     @classmethod
     def scores(cls, hyper: dict[str, Real], history: History) -> tuple[Array, list[Array]]:
-        slope = history.claims - history.years * hyper["mean"]
-        return cls.from_hyper(**hyper).log_kernel(history), [slope]
+        score = history.claims - history.years * hyper["mean"]
+        return cls.from_hyper(**hyper).log_kernel(history), [score]
 
     def kernel_graph(self, history: History) -> Tensor:
         import pytensor.tensor as pt

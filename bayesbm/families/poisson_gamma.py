@@ -105,10 +105,10 @@ class PoissonGamma(_GammaRisk):
         ratio = history.years * (1 / rate)
         growth = np.log1p(ratio)
         updated = shape + claims
-        level = claims - updated * (ratio / (1 + ratio))
-        rising, slope = log_rising_and_slope(shape, claims)
+        level_score = claims - updated * (ratio / (1 + ratio))
+        rising, rising_derivative = log_rising_and_slope(shape, claims)
         value = rising - claims * np.log(rate) - updated * growth
-        return value, [level, level + shape * (growth - slope)]
+        return value, [level_score, level_score + shape * (growth - rising_derivative)]
 
 
 @dataclass(eq=False)

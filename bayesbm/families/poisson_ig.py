@@ -12,7 +12,8 @@ from bayesbm.numerics import Array, Real, Tensor
 _FEW_CLAIMS = 12
 # From here on Debye's expansion is good to 1e-11, and the recursion is slow.
 _MANY_CLAIMS = 100
-# Its polynomials in p², each to be multiplied by (−p/ν)ⁿ (Abramowitz and Stegun, 9.3.9 and 9.3.10).
+# The expansion's polynomials in p², each to be multiplied by (−p/ν)ⁿ (Abramowitz and Stegun, 9.3.9
+# and 9.3.10).
 _DEBYE = (
     np.array([3, -5]) / 24,
     np.array([81, -462, 385]) / 1152,
@@ -47,7 +48,7 @@ class PoissonIG(PoissonMixture):
     title = "Poisson–inverse-Gaussian"
 
     def terms(self, history: History) -> tuple[Array, Array, Array]:
-        """log I(k, s), r, and the Bessel ratio K(k + ½, z) / K(k − ½, z) less 1."""
+        """Return log I(k, s), r, and the Bessel ratio K(k + ½, z) / K(k − ½, z) less 1."""
         expected = self.mean * history.years
         root = np.sqrt(1 + 2 * self.dispersion * expected)
         log_ratio, excess = _bessel_ratios(history.claims, self.dispersion / root)
@@ -68,8 +69,10 @@ class PoissonIG(PoissonMixture):
         claims, expected = history.claims, hyper["mean"] * history.years
         growth = hyper["dispersion"] * expected / root**2
         bessel = claims - excess * root / hyper["dispersion"]
-        spread = growth * (2 * expected * root / (1 + root) ** 2 - claims + bessel) - bessel
-        return value, [claims - expected * (1 + excess) / root, spread]
+        dispersion_score = (
+            growth * (2 * expected * root / (1 + root) ** 2 - claims + bessel) - bessel
+        )
+        return value, [claims - expected * (1 + excess) / root, dispersion_score]
 
     def kernel_graph(self, history: History) -> Tensor:
         import pytensor.tensor as pt
@@ -102,7 +105,7 @@ class PoissonIG(PoissonMixture):
 
 
 def _log_ratio_graph(claims: Tensor, inverse_z: Tensor) -> Tensor:
-    """log K(k − ½, z)/K(½, z), which is 0 for one claim or none."""
+    """Return log K(k − ½, z)/K(½, z) in PyTensor. It is 0 for one claim or none."""
     import pytensor.tensor as pt
 
     from bayesbm.tensors import log_scaled_bessel, only_where
@@ -118,7 +121,10 @@ def _log_ratio_graph(claims: Tensor, inverse_z: Tensor) -> Tensor:
 
 
 def _polynomial_graph(claims: Tensor, inverse_z: Tensor) -> Tensor:
-    """For a whole k, the ratio is a polynomial in 1/z of degree k − 1."""
+    """Return log K(k − ½, z)/K(½, z) for few claims.
+
+    For a whole k, the ratio is a polynomial in 1/z of degree k − 1.
+    """
     import pytensor.tensor as pt
 
     total, claims = 1.0, pt.minimum(claims, _FEW_CLAIMS)
@@ -129,22 +135,22 @@ def _polynomial_graph(claims: Tensor, inverse_z: Tensor) -> Tensor:
 
 
 def _debye_graph(order: Tensor, inverse_z: Tensor) -> Tensor:
-    """`_log_ratio_by_debye` in PyTensor, where it is good to 1e-7 past the few claims."""
+    """Return `_log_ratio_by_debye` in PyTensor. It is good to 1e-7 beyond `_FEW_CLAIMS`."""
     import pytensor.tensor as pt
 
     from bayesbm.tensors import polynomial
 
-    slope = order * inverse_z
-    root = pt.sqrt(1 + pt.sqr(slope))
-    terms = (0.0, *(polynomial(pt.sqr(slope / root), tuple(u)) for u in _DEBYE))
-    leading = order * (pt.arcsinh(slope) - slope / (1 + root)) - pt.log(root) / 2
+    order_over_z = order * inverse_z
+    root = pt.sqrt(1 + pt.sqr(order_over_z))
+    terms = (0.0, *(polynomial(pt.sqr(order_over_z / root), tuple(u)) for u in _DEBYE))
+    leading = order * (pt.arcsinh(order_over_z) - order_over_z / (1 + root)) - pt.log(root) / 2
     return leading + pt.log1p(polynomial(-inverse_z / root, terms))
 
 
 def _bessel_ratios(claims: Array, inverse_z: Array) -> tuple[Array, Array]:
-    """log K(k − ½, z)/K(½, z), and K(k + ½, z)/K(k − ½, z) − 1, by a recursion that is stable.
+    """Return log K(k − ½, z)/K(½, z), and K(k + ½, z)/K(k − ½, z) − 1.
 
-    The Bessel functions themselves overflow.
+    They come from a stable recursion, because the Bessel functions themselves overflow.
     """
     if claims.ndim == 1 and (most := claims.max(initial=0)) > _FEW_CLAIMS:
         # The cells of one year of a table share their z, so one recursion serves them all.
@@ -162,7 +168,7 @@ def _next_excess(excess: Array, order: int, inverse_z: Array) -> Array:
 
 
 def _ratios_up_to(most: int, inverse_z: Array) -> tuple[Array, Array]:
-    """For every k from 0, along a new last axis."""
+    """Return `_bessel_ratios` for every k from 0 to `most`, along a new last axis."""
     log_ratio, excess = np.zeros((2, most + 1, *inverse_z.shape))
     for order in range(1, most + 1):
         excess[order] = _next_excess(excess[order - 1], order, inverse_z)
@@ -171,20 +177,23 @@ def _ratios_up_to(most: int, inverse_z: Array) -> tuple[Array, Array]:
 
 
 def _log_ratio_by_debye(order: Array, inverse_z: Array) -> Array:
-    """log K(order, z)/K(½, z) for a large order."""
-    slope = order * inverse_z
-    root = np.hypot(1, slope)
-    p = slope / root
+    """Return log K(order, z)/K(½, z) for a large order, by Debye's expansion."""
+    order_over_z = order * inverse_z
+    root = np.hypot(1, order_over_z)
+    p = order_over_z / root
     terms = (
         np.polynomial.polynomial.polyval(p**2, u) * (-p / order) ** n
         for n, u in enumerate(_DEBYE, 1)
     )
-    leading = order * (np.arcsinh(slope) - slope / (1 + root)) - np.log1p(slope**2) / 4
+    leading = (
+        order * (np.arcsinh(order_over_z) - order_over_z / (1 + root))
+        - np.log1p(order_over_z**2) / 4
+    )
     return leading + np.log1p(sum(terms))
 
 
 def _ratios_one_by_one(claims: Array, inverse_z: Array) -> tuple[Array, Array]:
-    """Elements leave the loop as they reach their k."""
+    """Return `_bessel_ratios` by a recursion that each element leaves on reaching its own k."""
     shape = np.broadcast_shapes(claims.shape, inverse_z.shape)
     by_column = claims.ndim == 1
     # Claims run down the first axis, so that whole rows of draws are picked at once.

@@ -41,23 +41,23 @@ class PoissonLognormal(PoissonMixture):
         centre, deviation = self.locate()
         variance, claims = deviation**2, history.claims
         with np.errstate(divide="ignore", invalid="ignore"):
-            pull = special.wrightomega(
+            omega = special.wrightomega(
                 np.log(history.years * variance) + centre + claims * variance
             )
-        mode = centre + claims * variance - pull
-        peak = claims * mode - (pull + (mode - centre) ** 2 / 2) / variance
+        mode = centre + claims * variance - omega
+        peak = claims * mode - (omega + (mode - centre) ** 2 / 2) / variance
 
         def drop(offset: Array) -> Array:
-            return (pull * (np.expm1(offset) - offset) + offset**2 / 2) / variance
+            return (omega * (np.expm1(offset) - offset) + offset**2 / 2) / variance
 
         def end(offset: Array) -> Array:
             for _ in range(4):
                 offset = offset - (drop(offset) - _LOG_DROP) * variance / (
-                    pull * np.expm1(offset) + offset
+                    omega * np.expm1(offset) + offset
                 )
             return offset
 
-        reach = np.sqrt(2 * _LOG_DROP * variance / (1 + pull))
+        reach = np.sqrt(2 * _LOG_DROP * variance / (1 + omega))
         low, high = end(-reach), end(reach)
         widest = np.max(high - low, where=np.isfinite(high - low), initial=0)
         steps = int(np.clip(widest / 0.35, 28, 200))
@@ -78,14 +78,14 @@ class PoissonLognormal(PoissonMixture):
 
         # Wright's omega: Winitzki's approximation, then two of Newton's steps.
         level = pt.maximum(pt.log(years * variance + 1e-300) + centre + claims * variance, -300)
-        pull = pt.maximum(level, 0) + pt.log1p(pt.exp(-pt.abs(level)))
-        pull *= 1 - pt.log1p(pull) / (2 + pull)
+        omega = pt.maximum(level, 0) + pt.log1p(pt.exp(-pt.abs(level)))
+        omega *= 1 - pt.log1p(omega) / (2 + omega)
         for _ in range(2):
-            pull *= (1 + level - pt.log(pull)) / (1 + pull)
+            omega *= (1 + level - pt.log(omega)) / (1 + omega)
         fall = tensors.LOG_DROP * variance
-        below = pt.minimum(pt.sqrt(2 * fall), tensors.reach_of_slow_side(fall / pull))
-        above = pt.minimum(pt.sqrt(2 * fall / (1 + pull)), pt.log(2 + 2 * fall / pull))
-        return tensors.log_integral(log_integrand, centre + claims * variance - pull, below, above)
+        below = pt.minimum(pt.sqrt(2 * fall), tensors.reach_of_slow_side(fall / omega))
+        above = pt.minimum(pt.sqrt(2 * fall / (1 + omega)), pt.log(2 + 2 * fall / omega))
+        return tensors.log_integral(log_integrand, centre + claims * variance - omega, below, above)
 
     def risk_variable(self, dims: str) -> Tensor:
         import pymc as pm

@@ -45,7 +45,7 @@ class PoissonSichel(PoissonMixture):
     signed = ("order",)
 
     def _scale(self) -> tuple[Real, Real]:
-        """The log of the multiple, and of the scaled Bessel function that normalises Y."""
+        """Return the logs of the multiple of Y, and of the scaled Bessel function normalising Y."""
         normaliser = _log_scaled_bessel(self.order, 1 / self.dispersion)
         log_mean = _log_scaled_bessel(self.order + 1, 1 / self.dispersion) - normaliser
         return np.log(self.mean) - log_mean, normaliser
@@ -126,7 +126,7 @@ def _draw_unit(order: Array, dispersion: Array, rng: np.random.Generator, size: 
 
 
 def _log_scaled_bessel(order: Real, z: Real) -> Array:
-    """log(K(order, z) exp z), by Debye's expansion where the function overflows."""
+    """Return log(K(order, z) exp z), by Debye's expansion where the function overflows."""
     order = np.abs(order)
     direct = np.log(special.kve(order, z))
     if np.isfinite(direct).all():

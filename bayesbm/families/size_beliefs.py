@@ -1,4 +1,4 @@
-"""What a fitted size law prices with. The risk is a policyholder's mean capped claim."""
+"""The priors by which a fitted size law prices. The risk is a policyholder's mean capped claim."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,7 +14,7 @@ from bayesbm.families.outcomes import Condition, Outcome
 from bayesbm.families.size_law import SizeLaw
 from bayesbm.numerics import Array, Real
 
-# Log sizes of a claim with mean 1, in standard deviations of a normal score.
+# The normal scores at whose quantiles the law of a claim is tabulated.
 _SCORES = np.linspace(-8, 30, 761)
 
 
@@ -34,7 +34,10 @@ class ClaimCosts(Outcome):
     counts = False
 
     def experience(self, history: History) -> History:
-        """As so many exponential claims, which carry the same weight. Nil claims carry none."""
+        """Return the equivalent history of exponential claims, which has the same credibility.
+
+        Nil claims carry no weight, and are left out.
+        """
         most = self.room * np.maximum(history.claims, 1)
         amount = np.clip(history.amount - history.claims * self.start, 0, most)
         claims = np.where(amount > 0, history.claims, 0)
@@ -60,7 +63,7 @@ class ClaimCosts(Outcome):
 
     @cached_property
     def _nodes(self) -> tuple[Array, Array]:
-        """Values of ε at evenly spaced normal scores, and the log probability above each."""
+        """Return values of ε at evenly spaced normal scores, and the log probability above each."""
         claim, tail = self.law.of(1.0, self.variation).one_claim(), special.ndtr
         values = np.where(_SCORES < 0, claim.ppf(tail(_SCORES)), claim.isf(tail(-_SCORES)))
         return np.maximum(values, 1e-300), special.log_ndtr(-_SCORES)
@@ -84,7 +87,7 @@ class ClaimCosts(Outcome):
 
 
 class _FittedBelief(Family):
-    """Its outcome belongs to the instance."""
+    """A family whose outcome is set on each instance, as it holds fitted values."""
 
     outcome: ClaimCosts
 

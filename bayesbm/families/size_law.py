@@ -19,25 +19,28 @@ SIZE_LAWS: dict[str, type["SizeLaw"]] = {}
 def given_earlier(
     persistence: Real, earlier_means: Real, earlier_claims: Real, claims: Real
 ) -> tuple[Real, Real]:
-    """By what a lasting policy effect multiplies the mean and the variation of a policy's next
-    `claims`, after earlier ones that cost so many of their means. It works on tensors too.
+    """Return the factors by which a policy's earlier claims change its next `claims`.
 
-    These are Bühlmann's prediction and its error. A first claim is left as it is.
+    The first multiplies their mean and the second their variation, under a lasting policy effect.
+    These are Bühlmann's prediction and its error, and a first claim is left as it is.
+    `earlier_means` is the cost of the earlier claims, in units of their means. It works on tensors
+    too.
     """
-    known = 1 + persistence * earlier_claims
-    widening = (1 + persistence * claims / known) / (1 + persistence)
-    return (1 + persistence * earlier_means) / known, widening
+    precision = 1 + persistence * earlier_claims
+    widening = (1 + persistence * claims / precision) / (1 + persistence)
+    return (1 + persistence * earlier_means) / precision, widening
 
 
 class SizeLaw(Family):
-    """Its kernel is the whole log density of `amount`, as the total of `claims` claims.
+    """A law of claim sizes.
 
-    It is fitted as `size`, in mean claims of the book, and `variation`, a claim's variance over
-    its squared mean. It is no prior: `size_beliefs` has what a fit of it prices with.
+    Its kernel is the whole log density of `amount`, as the total of `claims` claims. It is fitted
+    as `size`, in mean claims of the book, and `variation`, a claim's variance over its squared
+    mean. It is no prior: `size_beliefs` has what a fit of it prices with.
     """
 
     mean: Real
-    # Of this, only `counts` is asked.
+    # Callers read only `outcome.counts`, which says that this is a model of sizes.
     outcome = ExponentialSizes()
     hyperpriors: ClassVar[dict[str, str]] = {
         "size": "lognormal:0,2",
@@ -71,7 +74,7 @@ class SizeLaw(Family):
 
     @abstractmethod
     def draw_totals(self, rng: np.random.Generator, claims: Array) -> Array:
-        """Each of `claims` is at least 1."""
+        """Draw the total amount of each number of `claims`, which must be at least 1."""
 
     @abstractmethod
     def one_claim(self) -> "rv_frozen": ...
@@ -79,4 +82,8 @@ class SizeLaw(Family):
     @staticmethod
     @abstractmethod
     def half_gap(log_variance: Array, mean_over_geometric: Array) -> Array:
-        """Like observations have the likelihood of two, this far from their mean logarithm."""
+        """Return half the gap in logs between two observations that stand for a whole group.
+
+        With half of the group's weight each, and so far either side of its mean log, they have its
+        likelihood.
+        """

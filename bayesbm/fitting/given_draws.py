@@ -231,7 +231,10 @@ def _other_assumptions(draws: xr.Dataset, response: Response) -> list[str]:
 
 
 def _misfit(density: PosteriorDensity, estimate: Estimate) -> list[str]:
-    """A term that was left behind, another base level or another book shows in the likelihood."""
+    """Return a warning if the draws fit the data far worse than the model can.
+
+    That happens when they have another term or base level, or are of another book.
+    """
     likelihood, size = density.likelihood, density.response.size
     centre = estimate.vectors.reshape(-1, size).mean(axis=0)
     best = maximise(likelihood_objective(likelihood)).vector

@@ -107,7 +107,7 @@ def credibility(
     frame["bayes_premium"], frame["lower"], frame["upper"] = posterior_summary(sums, level)
     if frame["lower"].min() < 0 <= rows["ratio"].min():
         warnings.append("Some intervals reach below 0: the ratios are too skewed for a normal law.")
-    found = [
+    summary = [
         f"{counted(len(groups), 'group')} in {counted(len(rows), 'row')}. The collective is "
         f"{format_number(collective)}, with a variance of {format_number(between)} between groups "
         f"and {format_number(within)} within them.",
@@ -119,7 +119,7 @@ def credibility(
         f"Bühlmann–Straub credibility: {name}",
         frame,
         {"structure": pd.DataFrame([structure])},
-        found + notes,
+        summary + notes,
         warnings,
         collective=collective,
         between_variance=between,
@@ -144,7 +144,7 @@ def _sums(rows: pd.DataFrame, number: Array, name: str) -> GroupSums:
 
 
 def _between_variance(sums: GroupSums, within: float) -> float:
-    """The unbiased estimate, which can be negative."""
+    """Return the unbiased estimate of the variance between groups, which can be negative."""
     weights, total = sums.weights, sums.weights.sum()
     squares = weights @ (sums.means - weights @ sums.means / total) ** 2
     return float((squares - (sums.groups - 1) * within) / (total - weights @ weights / total))

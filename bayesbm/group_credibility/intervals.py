@@ -19,10 +19,12 @@ _AS_NORMAL = 20_000
 
 @dataclass(frozen=True)
 class GroupSums:
+    # The total weight and the weighted mean ratio of each group, both shaped (group,).
     weights: Array
     means: Array
+    # The weighted sum of squares of the ratios about their groups' means.
     within_squares: float
-    # Those with weight.
+    # The number of rows with a positive weight.
     rows: int
 
     @property
@@ -35,8 +37,11 @@ class GroupSums:
 
 
 @dataclass(frozen=True)
-class _Given:
-    """Each is a column, with one row for each ratio of the variance between to that within."""
+class _Conditional:
+    """The posterior given each of several ratios of the variance between groups to that within.
+
+    Every array is shaped (ratio, 1).
+    """
 
     ratio: Array
     collective: Array
@@ -45,8 +50,8 @@ class _Given:
     log_density: Array
 
     @classmethod
-    def at(cls, sums: GroupSums, log_odds: Array) -> "_Given":
-        """`log_odds` are those of the median group's credibility."""
+    def at(cls, sums: GroupSums, log_odds: Array) -> "_Conditional":
+        """Evaluate it at log odds, shaped (ratio,), of the median-weight group's credibility."""
         weights, means = sums.weights[sums.is_seen], sums.means[sums.is_seen]
         ratio = np.exp(log_odds)[:, None] / np.median(weights)
         precisions = 1 / (ratio + 1 / weights)
@@ -68,23 +73,34 @@ class _Given:
 
 
 def posterior_summary(sums: GroupSums, level: float) -> Array:
-    """The mean, the lower and the upper bound (down) of each group's true mean."""
+    """Return the posterior mean, lower and upper bound of each true mean, shaped (3, group)."""
     nodes = np.linspace(-_REACH, _REACH, _NODES)
     for _ in range(_ZOOMS):
-        density = _Given.at(sums, nodes).log_density[:, 0]
+        density = _Conditional.at(sums, nodes).log_density[:, 0]
         inside = np.flatnonzero(density > density.max() - _LOG_DROP)
         ends = nodes[np.clip([inside[0] - 1, inside[-1] + 1], 0, _NODES - 1)]
         nodes = np.linspace(ends[0], ends[1], _NODES)
-    given, found = _Given.at(sums, nodes), np.empty((3, len(sums.weights)))
-    for part in blocks(len(sums.weights), _NODES):
-        found[:, part] = _mixture(given, sums.weights[part], sums.means[part], sums.rows - 1, level)
-    return found
+    conditional, summary = _Conditional.at(sums, nodes), np.empty((3, len(sums.weights)))
+    for block in blocks(len(sums.weights), _NODES):
+        summary[:, block] = _mixture(
+            conditional, sums.weights[block], sums.means[block], sums.rows - 1, level
+        )
+    return summary
 
 
-def _mixture(given: _Given, weights: Array, means: Array, freedom: int, level: float) -> Array:
-    shares, doubt = special.softmax(given.log_density[:, 0]), 1 / (1 + given.ratio * weights)
-    centres = doubt * given.collective + (1 - doubt) * means
-    scales = np.sqrt(given.squares / freedom * (given.ratio * doubt + doubt**2 / given.precision))
+def _mixture(
+    conditional: _Conditional, weights: Array, means: Array, freedom: int, level: float
+) -> Array:
+    shares, shrinkage = (
+        special.softmax(conditional.log_density[:, 0]),
+        1 / (1 + conditional.ratio * weights),
+    )
+    centres = shrinkage * conditional.collective + (1 - shrinkage) * means
+    scales = np.sqrt(
+        conditional.squares
+        / freedom
+        * (conditional.ratio * shrinkage + shrinkage**2 / conditional.precision)
+    )
 
     def quantile(probability: float) -> Array:
         def excess(value: Array) -> Array:
@@ -92,7 +108,7 @@ def _mixture(given: _Given, weights: Array, means: Array, freedom: int, level: f
             below = special.ndtr(scores) if freedom > _AS_NORMAL else special.stdtr(freedom, scores)
             return shares @ below - probability
 
-        each = centres + scales * special.stdtrit(freedom, probability)
-        return bisect(excess, each.min(axis=0), each.max(axis=0), 32)
+        quantiles = centres + scales * special.stdtrit(freedom, probability)
+        return bisect(excess, quantiles.min(axis=0), quantiles.max(axis=0), 32)
 
     return np.array([shares @ centres, quantile((1 - level) / 2), quantile((1 + level) / 2)])

@@ -14,7 +14,7 @@ _ROUNDING = 1e-9
 
 
 def year_of(period: Array, year_start: int = NEW_YEAR) -> Array:
-    """The year of each period. A fit may price a book of another grain, so the value tells it."""
+    """Return the year of each period, which is a day number if it is large and otherwise a year."""
     dated, numbered = Calendar("date", year_start), Calendar("number", year_start)
     return np.where(period >= FIRST_DATE, dated.years(period), numbered.years(period))
 
@@ -46,18 +46,18 @@ class Basis:
         return self.cap - self.threshold
 
     def cost(self, claims: Array, amount: Array, period: Array) -> Array:
-        """A recovery, which is negative, bears no deductible."""
+        """Return each amount after inflation and the deductible. A recovery bears no deductible."""
         if self.inflation:
             years = self.money_year - year_of(period, self.year_start)
             amount = amount * (1 + self.inflation) ** years
         return np.where(amount > 0, _above(amount, claims * self.deductible), amount)
 
     def excess(self, claims: Array, cost: Array) -> Array:
-        """The cost above the threshold, before the cap."""
+        """Return the cost above the threshold, before the cap."""
         return np.where(claims > 0, _above(cost, claims * self.threshold), 0)
 
     def cost_sql(self, claims: str, amount: str) -> str:
-        """Of a row that has a column `period`."""
+        """Return `cost` as SQL, for a row that has a column `period`."""
         if self.inflation:
             dated, numbered = Calendar("date", self.year_start), Calendar("number", self.year_start)
             year = f"if(period >= {FIRST_DATE}, {dated.year_sql}, {numbered.year_sql})"

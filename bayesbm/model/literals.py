@@ -80,8 +80,8 @@ def elicit(family: str, mean: float, quantile: float, probability: float = 0.95)
         return kind(**kind.from_hyper(**hyper).parameters())
 
     def miss(log_dispersion: float) -> float:
-        found = Belief.of(prior(log_dispersion), NEWCOMER).log_quantiles(np.array([probability]))
-        return float(found[0, 0] - np.log(quantile))
+        logs = Belief.of(prior(log_dispersion), NEWCOMER).log_quantiles(np.array([probability]))
+        return float(logs[0, 0] - np.log(quantile))
 
     grid = np.arange(-12, 5.1, 0.5)
     misses = np.array([miss(point) for point in grid])

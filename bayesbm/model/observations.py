@@ -28,7 +28,7 @@ def records_with_amounts(portfolio: Portfolio) -> Records:
 
 
 def cost_entries(portfolio: Portfolio, basis: Basis) -> pd.DataFrame:
-    """All that makes up the book's cost, nil claims and recoveries included.
+    """Return the entries that make up the book's cost, with nil claims and recoveries.
 
     The columns are record, policies, period, segment, claims, period_claims, cost and excess.
     """
@@ -64,7 +64,10 @@ def cost_entries(portfolio: Portfolio, basis: Basis) -> pd.DataFrame:
 
 @dataclass(frozen=True)
 class Observations:
-    """Those that cost something, policy after policy and in the order of time."""
+    """The amounts that a size law is fitted to, by policy and then in the order of time.
+
+    The first five arrays are shaped (observation,). An `owner` is the policies of one record.
+    """
 
     owner: Array
     period: Array
@@ -77,7 +80,10 @@ class Observations:
 
     @classmethod
     def of(cls, entries: pd.DataFrame) -> Self:
-        """Policies go by their totals, so that no order depends on a file or a unit of money."""
+        """Take the `cost_entries` that cost something.
+
+        Policies are sorted by their totals, so that the order depends on no file or currency.
+        """
         rows = entries[entries["excess"] > 0]
         if rows.empty:
             raise InputError("No claim costs anything, so there are no sizes to fit.")
@@ -104,7 +110,7 @@ class Observations:
 
     @property
     def repeated(self) -> int:
-        """The policies that were observed more than once."""
+        """The number of policies that were observed more than once."""
         return int(self.weights @ (self.per_owner > 1))
 
     def capped(self, room: float) -> Array:
@@ -125,7 +131,7 @@ class Observations:
         return replace(self, weights=weights)
 
     def take(self, owners: Array) -> Self:
-        """`owners` must rise."""
+        """Return the observations of these owners, who must be in ascending order."""
         kept = np.isin(self.owner, owners)
         columns = {name: getattr(self, name)[kept] for name in _COLUMNS}
         owner = np.searchsorted(owners, self.owner[kept])

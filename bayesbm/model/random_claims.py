@@ -20,7 +20,7 @@ def most_risk(family: type[Family]) -> float:
 def draw_claims(
     family: type[Family], hyper: Mapping[str, Real], sizes: Array, rng: np.random.Generator
 ) -> Array:
-    """Counts over `sizes` years, or the totals of `sizes` claims, shaped (policy, spell).
+    """Draw counts over `sizes` years, or the totals of `sizes` claims, shaped (policy, spell).
 
     A policy's spells share one risk. Each of `hyper` is one number, or one for each policy.
     """
@@ -42,16 +42,16 @@ def draw_amounts(
     persistence: Real,
     rng: np.random.Generator,
 ) -> Array:
-    """The totals of `claims`, with one policy's observations in turn along the last axis."""
-    found = np.zeros(claims.shape)
+    """Draw the total amounts of `claims`, which is shaped (…, observation of one policy)."""
+    amounts = np.zeros(claims.shape)
     relative, counted = np.zeros((2, *claims.shape[:-1]))
     for spell in range(claims.shape[-1]):
         number, mean = claims[..., spell], means[..., spell]
         shift, widening = given_earlier(persistence, relative, counted, number)
         totals = law.of(mean * shift, variation * widening).draw_totals(rng, np.maximum(number, 1))
-        found[..., spell] = np.where(number > 0, np.clip(totals, _LEAST_AMOUNT, limits.AMOUNT), 0)
-        relative, counted = relative + found[..., spell] / mean, counted + number
-    return found
+        amounts[..., spell] = np.where(number > 0, np.clip(totals, _LEAST_AMOUNT, limits.AMOUNT), 0)
+        relative, counted = relative + amounts[..., spell] / mean, counted + number
+    return amounts
 
 
 def _draw_risks(

@@ -12,7 +12,11 @@ _STANDARD_ERRORS = 4
 
 
 def refuse_likely_averages(portfolio: Portfolio) -> None:
-    """The total of n claims is, in the mean of its logarithm, at least n times one claim."""
+    """Raise an error if the amounts look like average claims and --amount-is was not given.
+
+    The signs are the heading, or that two claims cost little more than one. In the mean of its
+    logarithm, a total of n claims is at least n times one claim.
+    """
     options, records = portfolio.origin["options"], portfolio.records
     if options.get("amount_is") or records is None:
         return

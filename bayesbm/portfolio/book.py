@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
 
 import pandas as pd
 
@@ -43,12 +42,10 @@ def open_book(data: Source, options: DataOptions) -> Iterator["Book"]:
 
 
 def _read(database: Database, data: Source, options: DataOptions) -> tuple[Spells, Listing | None]:
+    is_heading = headings.heading_test(options)
+
     def opened(source: Source, page: str | None) -> Sheet:
-        is_heading, settings = (
-            partial(headings.is_heading, options),
-            (options.encoding, options.decimal),
-        )
-        return open_sheet(database, source, is_heading, page, *settings)
+        return open_sheet(database, source, is_heading, page, options.encoding, options.decimal)
 
     sheets = [opened(data, options.sheet).with_rows()]
     layout = find_layout(sheets[0], options)
@@ -65,7 +62,9 @@ def _read(database: Database, data: Source, options: DataOptions) -> tuple[Spell
 
 
 class Book:
-    """`rows` names a view of the valid spells, each with a `segment` in place of its factors.
+    """The checked rows of a claims file, held in DuckDB.
+
+    `rows` names a view of the valid spells, each with a `segment` in place of its factors.
 
     A segment is a row number of `segments`, the distinct combinations of factors and tariff.
     A row's `reported` is the share of its claims that are known. Its amounts are as if fully paid.
@@ -118,7 +117,7 @@ class Book:
         return Calendar(self.spells.grain, self.options.year_start())
 
     def by_policy(self, columns: Iterable[str], rows: str) -> str:
-        """A query for aggregates of each policy's rows. Lone rows are spared the grouping."""
+        """Return a query for aggregates by policy. It skips the grouping if each has one row."""
         listed = ", ".join(columns)
         is_one_period = self.first_period == self.last_period and not self.repeats.exist
         if self.key == "line" or (self._is_settled and is_one_period):
@@ -127,13 +126,17 @@ class Book:
 
     @property
     def repeat_test(self) -> str:
-        """Whether a policy's rows may overlap in a way that is not settled, as SQL over them."""
+        """An SQL aggregate: whether a policy's rows may overlap, unless that is already settled."""
         if self._is_settled:
             return "false"
         return is_repeated(self.spells, self.first_period, self.last_period)
 
     def settle_repeats(self) -> None:
-        """This costs a pass, so pricing asks `repeat_test` within a pass of its own first."""
+        """Add up, drop or refuse the rows that repeat a policy and period.
+
+        This costs a pass over the data, so pricing first evaluates `repeat_test` in a pass that it
+        makes anyway.
+        """
         if self._is_settled or not self.spells.layout.policy:
             return
         # Where no row is faulty, the segments need not be looked up for this.
@@ -146,7 +149,10 @@ class Book:
             self.set_aside(reason, f"(line, period) IN (SELECT (line, period) FROM {dropped})")
 
     def prepare_for_fitting(self) -> None:
-        """A fit learns nothing from empty rows. Pricing does: they state next year's factors."""
+        """Settle repeats, and set aside the rows without exposure or without policies.
+
+        A fit learns nothing from such rows. Pricing keeps them, as they state next year's factors.
+        """
         self.settle_repeats()
         if self.census["shortest"].min() < LEAST_EXPOSURE or not self.census["least_weight"].all():
             count = self.set_aside(_EMPTY, f"exposure < {LEAST_EXPOSURE} OR weight = 0")
@@ -172,14 +178,17 @@ class Book:
         return self.database.row(f"SELECT {years} FROM {self.rows} WHERE {condition}")[0]
 
     def reconcile(self, used: Sums) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """The reconciliation and the lines set aside, given the sums of what was made of `rows`."""
+        """Return the reconciliation and the lines set aside.
+
+        `used` sums what was made of `rows`.
+        """
         ledger, lost = self.ledgers[0], self._policies_lost()
         ledger.used = replace(used, rows=self._rows_left)
         sums = ", ".join(exact_sum(f"weight * {n}") for n in ("1", "exposure", "claims", "amount"))
         for reason, rows in self._left_out.items():
-            own = Sums(*self.database.row(f"SELECT count(*), {sums} {rows}"))
-            own.policies = lost.get(reason, 0) if "policy" in self.roles else own.policies
-            ledger.set_aside(reason, own, self.database, f"SELECT line {rows}")
+            aside = Sums(*self.database.row(f"SELECT count(*), {sums} {rows}"))
+            aside.policies = lost.get(reason, 0) if "policy" in self.roles else aside.policies
+            ledger.set_aside(reason, aside, self.database, f"SELECT line {rows}")
         self._check_nothing_is_lost(ledger)
         if excess := self._excess_recoveries():
             ledger.aside["recoveries beyond a policy's payments"] = Sums(amount=excess)
@@ -190,10 +199,10 @@ class Book:
         return frame, reconciliation.set_aside_lines(self.ledgers)
 
     def _check_nothing_is_lost(self, ledger: Ledger) -> None:
-        """The valid rows were summed before anything was made of them."""
-        found = sum((ledger.aside[reason] for reason in self._valid_reasons), ledger.used)
+        """Check that the rows used and set aside add up to the census of the valid rows."""
+        accounted = sum((ledger.aside[reason] for reason in self._valid_reasons), ledger.used)
         for name in ("exposure", "claims"):
-            read, kept = self.census[name].sum(), getattr(found, name)
+            read, kept = self.census[name].sum(), getattr(accounted, name)
             if abs(read - kept) > 1e-6 * max(read, 1):
                 raise InputError(
                     f"{self.name}: its {name} came to {read:,.2f} and then to {kept:,.2f}. "
@@ -201,7 +210,7 @@ class Book:
                 )
 
     def _policies_lost(self) -> dict[str, float]:
-        """Policies with no row left, each under the reason of its first row."""
+        """Count the policies with no row left, by the reason for setting their first row aside."""
         if "policy" not in self.roles or not self._left_out:
             return {}
         aside = " UNION ALL ".join(
@@ -216,7 +225,7 @@ class Book:
         return dict(self.database.rows(by_reason))
 
     def _excess_recoveries(self) -> float:
-        """The negative totals of policies, which count as nil."""
+        """Return the sum of the policies' negative total amounts, each of which counts as nil."""
         if not (self.census["least_amount"] < 0).any():
             return 0.0
         total = f"{exact_sum('amount')} * max(weight)"

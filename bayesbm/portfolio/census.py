@@ -23,7 +23,10 @@ def _enforce_levels(factor: str, levels: int) -> None:
 
 
 class Census:
-    """`valid` has the sums of the valid rows, for each spelling of each segment."""
+    """A book's rows, grouped by fault and segment.
+
+    `valid` has the sums of the valid rows, with one row for each spelling of each segment.
+    """
 
     def __init__(self, spells: Spells) -> None:
         self._spells, options = spells, spells.options
@@ -38,10 +41,10 @@ class Census:
         if "tariff" in spells.roles or not self._keys:
             self._keys.append("tariff")
         self._refuse_too_many_levels()
-        found = spells.sheet.database.frame(self._query()).astype({"fault": float})
-        limits.enforce("Segments", len(found), limits.SEGMENTS, "Band the numeric factors.")
-        self._codes = sorted(map(int, found["fault"].dropna().unique()))
-        self.valid = found[found["fault"].isna()]
+        groups = spells.sheet.database.frame(self._query()).astype({"fault": float})
+        limits.enforce("Segments", len(groups), limits.SEGMENTS, "Band the numeric factors.")
+        self._codes = sorted(map(int, groups["fault"].dropna().unique()))
+        self.valid = groups[groups["fault"].isna()]
 
     @property
     def _fault(self) -> str:
@@ -94,7 +97,7 @@ class Census:
         )
 
     def left_out(self) -> Iterator[tuple[str, str, Complaint | None]]:
-        """Each reason for leaving rows out, a query for those rows, and what is wrong with them."""
+        """Yield each reason for leaving rows out, with a query for those rows and any complaint."""
         spells = self._spells
         for code in self._codes:
             rows = f"FROM {spells.view} WHERE {self._fault} = {code}"
@@ -115,7 +118,7 @@ class Census:
             yield f'"{column.name}" has {problem}', rows, complaint
 
     def segments(self) -> tuple[pd.DataFrame, str]:
-        """The distinct segments, and the valid rows, each with the number of its `segment`."""
+        """Return the distinct segments, and SQL for the valid rows with their `segment` numbers."""
         spells, keys = self._spells, self._keys
         groups = self.valid.groupby(keys, sort=True)
         segments = groups.size().index.to_frame(index=False)

@@ -43,28 +43,36 @@ class Complaint:
         return self.sheet.describe(self.column, self.rows, self.problem, self.line, quote)
 
     def way_out(self) -> str:
-        (rows,) = self.sheet.database.row(f"SELECT count(*) FROM {self.sheet.view}")
+        rows = self.sheet.row_count()
         usual = _MOST_ROWS if 2 * self.rows > rows > 2 else _DROP
         return self.advice or usual
 
 
 def refuse_or_warn(complaints: Sequence[Complaint], drop_invalid: bool) -> list[str]:
-    """The warnings, which are saved with a fit and so quote no cell."""
+    """Raise the complaints as one error, or with `drop_invalid` return them as warnings.
+
+    Warnings are saved with a fit, so they quote no cell.
+    """
     if complaints and not drop_invalid:
         raise InputError(
-            "\n".join(f"{own.text(quote=True)}\n{own.way_out()}" for own in complaints)
+            "\n".join(
+                f"{complaint.text(quote=True)}\n{complaint.way_out()}" for complaint in complaints
+            )
         )
-    return [f"{own.text(quote=False)} {AS_ASKED}" for own in complaints]
+    return [f"{complaint.text(quote=False)} {AS_ASKED}" for complaint in complaints]
 
 
 def first_fault(faults: Sequence[Fault], first_code: int = 0) -> str:
-    """The position of a row's first fault as SQL; NULL if it has none."""
+    """Return the position of a row's first fault as SQL; NULL if it has none."""
     cases = " ".join(f"WHEN {f.test} THEN {n}" for n, f in enumerate(faults, start=first_code))
     return f"CASE {cases} END" if cases else "NULL::INTEGER"
 
 
 def row_faults(roles: Collection[str], has_dates: bool) -> list[Fault]:
-    """In order of precedence. `has_dates` says that the exposure comes from start and end dates."""
+    """Return the faults that a row can have, in order of precedence.
+
+    `has_dates` says that the exposure comes from start and end dates.
+    """
     most, open_cell = limits.CLAIMS_PER_HISTORY, limits.OPEN_CELL
     faults = [
         Fault("start", "no date", "start IS NULL"),
@@ -127,7 +135,7 @@ def row_faults(roles: Collection[str], has_dates: bool) -> list[Fault]:
 def factor_faults(
     numeric: dict[str, bool], banded: Collection[str], fill_blanks: bool
 ) -> list[Fault]:
-    """These look at the factors alone, so they are tested once a segment and not once a row."""
+    """Return the faults that a factor's cell can have. They are tested per segment, not per row."""
     faults = []
     for position, (name, is_numeric) in enumerate(numeric.items()):
         cell = f"f{position}"

@@ -17,7 +17,11 @@ UNPAID = "not yet paid, and added by --paid"
 
 @dataclass
 class Completion:
-    """A row's claims are those of `exposure * reported` years. Its amounts are raised to 100%."""
+    """The adjustment of a book's rows for claims that are not yet reported or paid.
+
+    A row's claims count as those of `exposure * reported` years. Its amounts are divided by the
+    share paid.
+    """
 
     spells: Spells
     calendar: Calendar
@@ -74,7 +78,10 @@ class Completion:
         return shares.is_complete or len(set(self._years)) == 1
 
     def _carried_over(self, option: str) -> str | None:
-        """A fit's shares hold for its own data. In a later extract those years have developed."""
+        """Return the shares that the fit used, if they also apply to this book.
+
+        They hold for the fit's own data. In a later extract those years have developed.
+        """
         spells, fitted = self.spells, self.spells.options.fitted
         text = str(fitted.options.get(option) or ALL)
         shares = Shares.parse(option, text)

@@ -24,12 +24,16 @@ LAPSED = "no cover in the last period"
 # A renewal may come this many days before or after the anniversary.
 _SLACK_DAYS = 7
 _YEAR_DAYS = 365
+# A start that is worked out from an exposure may be this many days off.
+_SPLIT_DAYS = 2
 _LONGEST_DAYS = round(365 * SEVERAL_YEARS)
 # Exposure up to this multiple of a month or a quarter is that of the period itself.
 _ROUNDED_UP = 1.1
 # An extract was cut on its last day if this share of the policies end there, in rows of so many
 # different lengths.
 _SHARE_CUT, _LENGTHS_CUT = 0.25, 30
+# So many policies may run past that day, by a mistyped or an uncut date.
+_SHARE_PAST_CUT = 0.005
 
 
 def has_short_periods(book: Book) -> bool:
@@ -52,7 +56,7 @@ def require_years(book: Book, purpose: str) -> None:
 
 
 def in_force(book: Book) -> str:
-    """Whether a policy is in force at the end of the book, as an aggregate of its rows.
+    """Return an SQL aggregate for whether a policy is in force at the end of the book.
 
     A policy without cover yet is in force. So is one with a later row without cover, as such a
     row states next year's factors.
@@ -67,14 +71,18 @@ def in_force(book: Book) -> str:
     if latest is None:
         return "true"
     policy_end = f"max(CASE WHEN {INSURED} THEN {end} END)"
+    may_be_cut = reach == _YEAR_DAYS - 1 and book.census["shortest"].min() < 1
+    latest = _common_end(book, policy_end, latest) if may_be_cut else latest
     is_covered = f"{policy_end} >= {latest - reach}"
-    if reach == _YEAR_DAYS - 1 and book.census["shortest"].min() < 1:
+    if may_be_cut:
         is_covered += f" AND {_is_not_cancelled(book, end, policy_end, latest)}"
     return f"coalesce({is_covered} OR max(period) > {last_period}, true)"
 
 
 def _end_of_cover(book: Book) -> tuple[str, int]:
-    """The day or the period in which a row's cover ends, and how far before the latest it may lie.
+    """Return SQL for the day or period in which a row's cover ends, and a tolerance.
+
+    A policy is in force if its cover ends within that tolerance of the book's latest end.
 
     Yearly contracts end on their own anniversaries, so any of the last twelve months will do.
     """
@@ -92,8 +100,19 @@ def _end_of_cover(book: Book) -> tuple[str, int]:
     return end, max(round(365 * longest) - _SLACK_DAYS, 0) if is_snapshots else _YEAR_DAYS - 1
 
 
+def _common_end(book: Book, policy_end: str, latest: int) -> int:
+    """Return the day on which many policies end and next to none later, or else `latest`."""
+    ends = book.database.frame(
+        f"SELECT day, count(*) AS policies FROM (SELECT {policy_end} AS day FROM {book.rows} "
+        f"GROUP BY {book.key}) WHERE day > {latest - 2 * _YEAR_DAYS} GROUP BY day ORDER BY day"
+    )
+    shares, usual = ends["policies"] / ends["policies"].sum(), int(ends["policies"].argmax())
+    is_cut = shares[usual] > _SHARE_CUT and shares[usual + 1 :].sum() <= _SHARE_PAST_CUT
+    return int(ends["day"][usual]) if is_cut else latest
+
+
 def _is_not_cancelled(book: Book, end: str, policy_end: str, latest: int) -> str:
-    """Whether a policy that was covered in the last twelve months is still on the books.
+    """Return SQL for whether a policy covered in the last twelve months is still on the books.
 
     If most policies end on the book's last day, that is a common renewal date or the date of the
     extract, and those that end earlier have left. Beside a common renewal date, a few policies may
@@ -115,11 +134,15 @@ def _is_not_cancelled(book: Book, end: str, policy_end: str, latest: int) -> str
     )
     if share_at_end <= (_SHARE_CUT if lengths >= _LENGTHS_CUT else 0.5):
         return "true"
-    return f"({is_at_end} OR {is_complete})" if share_complete > 0.5 else is_at_end
+    if share_complete <= 0.5:
+        return is_at_end
+    # Rows that are split at the common date would go on to the next one if the policy did.
+    is_split = f"bool_or(abs({end} - 365 * exposure - {latest - _YEAR_DAYS}) <= {_SPLIT_DAYS})"
+    return f"({is_at_end} OR {is_complete} AND NOT {is_split})"
 
 
 def drops_lapsed(lapsed: str) -> bool:
-    """Read the option. Each command's word for keeping the policies is taken by both."""
+    """Return whether --lapsed drops lapsed policies. Both "keep" and "renew" keep them."""
     check_choice("treatment of lapsed policies", lapsed, ("keep", "renew", "drop"))
     return lapsed == "drop"
 
@@ -141,14 +164,14 @@ class YearsOfCover:
 
 
 def first_day(book: Book) -> str | None:
-    """The date on which a row's cover begins, as SQL, if the book gives days."""
+    """Return the date on which a row's cover begins, as SQL, if the book gives days."""
     if book.spells.grain == "date":
         return dates.as_date("period")
     return dates.as_date("start") if "start" in book.roles else None
 
 
 def _day_after(day: str) -> str:
-    """The date after a row's cover, before any cut by --as-at."""
+    """Return the date after a row's cover, before any cut by --as-at."""
     by_exposure = f"{day} + round(365 * exposure)::INTEGER"
     return f"CASE WHEN expiry - {day} <= {_LONGEST_DAYS} THEN expiry ELSE {by_exposure} END"
 
@@ -196,7 +219,7 @@ def years_of_cover(book: Book, state: str, needs_dates: bool) -> YearsOfCover:
 
 
 def _placed(begins: str, ends: str) -> str:
-    """The day that decides a row's policy year.
+    """Return the day that decides a row's policy year.
 
     It lies a little after the row's start, as a renewal may come early. It stays within the row,
     which may be only the last few days of a year.
@@ -206,7 +229,7 @@ def _placed(begins: str, ends: str) -> str:
 
 
 def _with_anniversaries(book: Book, day: str, state: str) -> str:
-    """The rows with their policy's `anniversary`, and the whole `years_passed` since that date."""
+    """Return SQL for the rows with their policy's `anniversary` and whole `years_passed` since."""
     placed = (
         f"SELECT * REPLACE (coalesce(anniversary, {day}) AS anniversary), "
         f"{_placed(day, _day_after(day))} AS placed FROM {book.rows} "
@@ -218,7 +241,11 @@ def _with_anniversaries(book: Book, day: str, state: str) -> str:
 
 
 def _renewal_date(book: Book, day: str, next_anniversary: str) -> str:
-    """An earlier year ended with its cover. The last one may have been cut short."""
+    """Return SQL for the renewal date that ends a row's policy year.
+
+    An earlier year ended with its cover. The last year may have been cut short, so it runs to the
+    next anniversary.
+    """
     of_year = f"OVER (PARTITION BY {book.key}, policy_year)"
     ended = f"max(CASE WHEN {INSURED} THEN {_day_after(day)} END) {of_year}"
     anniversary = f"max({next_anniversary}) {of_year}"
@@ -229,7 +256,7 @@ def _renewal_date(book: Book, day: str, next_anniversary: str) -> str:
 
 
 def _anniversaries(book: Book, day: str, state: str) -> str:
-    """A table with one `anniversary` for each policy: a date on which one of its years began.
+    """Create a table with one `anniversary` for each policy: a date on which a policy year began.
 
     That is a year before its cover ends, unless the last year was cut short. A row that runs
     across that date shows this, and so do a change of state after it and an open end. The latest
@@ -266,7 +293,7 @@ def _anniversaries(book: Book, day: str, state: str) -> str:
         f"WINDOW earlier AS (PARTITION BY {key} ORDER BY begins, line)"
     )
     recent = f"FILTER (WHERE {_placed('begins', 'ends')} >= year_ago)"
-    known = "max(begins) FILTER (WHERE is_renewal)"
+    last_renewal = "max(begins) FILTER (WHERE is_renewal)"
     changed = "max(begins) FILTER (WHERE is_change)"
     recurs = f"({changed} + to_years(date_sub('year', {changed}, max(begins))::INTEGER))::DATE"
     # An end that is worked out from a rounded exposure is less exact than a start.
@@ -276,9 +303,9 @@ def _anniversaries(book: Book, day: str, state: str) -> str:
         "anniversaries",
         f"SELECT {key}, last_start AS anniversary FROM {policies} WHERE is_settled UNION ALL "
         f"SELECT {key}, CASE WHEN bool_or(is_open) OR min(state) {recent} < max(state) {recent} "
-        f"THEN coalesce({known}, min(begins)) "
+        f"THEN coalesce({last_renewal}, min(begins)) "
         f"WHEN list_contains(list(begins) {recent}, {recurs}) THEN {recurs} "
         f"WHEN bool_or(begins < year_ago - {slack} AND ends > year_ago + {slack}) "
-        f"THEN coalesce({known}, min(begins) {recent}) "
+        f"THEN coalesce({last_renewal}, min(begins) {recent}) "
         f"ELSE coalesce({nearest}, max(year_ago)) END FROM ({marked}) GROUP BY {key}",
     )

@@ -20,7 +20,7 @@ _OF_ONE_ROW |= {"arg_min": "only_value", "arg_max": "only_value"}
 
 
 def literal(text: object) -> str:
-    """Text as SQL. Users' text enters a query only through this; their headings never do."""
+    """Quote text as an SQL literal. Users' text enters a query only this way; headings never do."""
     return "'" + str(text).replace("'", "''").replace("\0", "' || chr(0) || '") + "'"
 
 
@@ -33,14 +33,17 @@ def all_of(tests: Iterable[str]) -> str:
 
 
 def exact_sum(value: str) -> str:
-    """A sum of the finite values that does not depend on the order of rows."""
+    """Return SQL for a sum of the finite values that does not depend on the order of rows."""
     exact = f"CASE WHEN {value} <> 0 THEN try_cast({value} AS DECIMAL(38, 18)) END"
     return f"coalesce(sum({exact}), 0)::DOUBLE"
 
 
 def of_one_row(aggregates: str) -> str:
-    """What aggregates give for a group of one row, as SQL over that row. They hold no text."""
-    return re.sub(r"\b(\w+)\(", lambda found: _OF_ONE_ROW.get(found[1], found[1]) + "(", aggregates)
+    """Rewrite SQL aggregates as what they give for a group of one row.
+
+    The SQL must hold no string literals, as it is rewritten by a regular expression.
+    """
+    return re.sub(r"\b(\w+)\(", lambda call: _OF_ONE_ROW.get(call[1], call[1]) + "(", aggregates)
 
 
 class Database:

@@ -13,7 +13,7 @@ from bayesbm.portfolio.options import NO_COLUMN, UNITS_A_YEAR, WHOLE_PERIOD
 from bayesbm.portfolio.sheet import Column, plain
 from bayesbm.portfolio.spells import Spells
 
-# What one policyholder's row does not reach on average, in years and in claims a year.
+# The averages that single policyholders' rows stay below: in years, and in claims a year.
 MOST_YEARS, _MOST_FREQUENCY = 20, 20
 _FEW_ROWS, _ENOUGH_CLAIMS = 10, 30
 _HINTS_AT_EXPOSURE = r"^exp(o|p|w|d|m|y|$)|expo|earned|(year|yr|time)frac|fractionof|duration"
@@ -55,7 +55,10 @@ def check_exposure(spells: Spells, census: pd.DataFrame) -> None:
 
 
 def _sign_of_years(spells: Spells, census: pd.DataFrame, unit: str) -> str:
-    """A unit that was only carried over from a fit is doubted sooner than one that was given."""
+    """Return the evidence that exposure read in `unit` is really in years, or "" if there is none.
+
+    A unit that was only carried over from a fit is doubted sooner than one that was given.
+    """
     is_carried = "exposure_unit" not in spells.given
     is_small = census["longest"].max() * UNITS_A_YEAR[unit] <= 1.05
     if is_small and (is_carried or census["rows"].sum() > _FEW_ROWS):
@@ -68,7 +71,7 @@ def _sign_of_years(spells: Spells, census: pd.DataFrame, unit: str) -> str:
 
 
 def _refuse_wrapped_years(spells: Spells, first: float, last: float) -> None:
-    """The years 99 and 00 would be put in the wrong order."""
+    """Refuse two-digit years on both sides of 2000, as 99 and 00 would be in the wrong order."""
     between = f"FROM {spells.view} WHERE period BETWEEN 40 AND 60"
     if first <= 30 and 90 <= last <= 99 and not spells.sheet.database.exists(between):
         raise InputError(
@@ -78,7 +81,7 @@ def _refuse_wrapped_years(spells: Spells, first: float, last: float) -> None:
 
 
 def _refuse_crowded_years(spells: Spells, first: float, last: float) -> None:
-    """Rows that come several to a year are not a year each."""
+    """Refuse a book without exposure whose policies have several periods in a year."""
     is_monthly = spells.grain == "number" and 190001 <= first <= last <= 210012
     if not spells.layout.policy or not (is_monthly or dates.is_dated(spells.grain)):
         return
@@ -98,7 +101,11 @@ def _refuse_crowded_years(spells: Spells, first: float, last: float) -> None:
 def _likely_unit(
     spells: Spells, column: Column, typical: float, longest: float, frequency: float
 ) -> str | None:
-    """`frequency` is claims a unit. Fleets have large exposures too, but at a usual frequency."""
+    """Return "days" or "months" if the exposure seems to be in that unit, and otherwise None.
+
+    `typical` is the mean exposure, and `frequency` is the claims per unit of exposure. Fleets have
+    large exposures too, but at a usual frequency.
+    """
     if named := re.search("days|months", plain(column.name)):
         return named[0]
     if "years" in plain(column.name):
@@ -162,14 +169,14 @@ def _unit_if_exposure(spells: Spells, column: Column, heading: str) -> str | Non
 
 
 def range_of(spells: Spells, column: Column) -> tuple[float, float]:
-    """The least and the greatest number of a column that the user did not ask to have read."""
+    """Return the minimum and maximum of an unused column, or (-1, -1) if it cannot be read."""
     with contextlib.suppress(InputError):
         cell = number(spells.sheet, column)
-        found = spells.sheet.database.row(
+        extremes = spells.sheet.database.row(
             f"SELECT min({cell}), max({cell}) FROM {spells.sheet.view}"
         )
-        if None not in found:
-            return found
+        if None not in extremes:
+            return extremes
     return -1, -1
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bayesbm import limits
-from bayesbm.errors import InputError, counted
+from bayesbm.errors import InputError, counted_policies
 from bayesbm.portfolio.book import Book
 from bayesbm.portfolio.database import exact_sum
 from bayesbm.portfolio.records import Records
@@ -25,7 +25,10 @@ def _is_panel(book: Book) -> bool:
 
 
 def cells_of(book: Book, condition: str) -> str:
-    """One row for each policy, period and segment. Lone rows that are alike become one policy."""
+    """Return a relation with one row for each policy, period and segment.
+
+    If each policy has a single row, identical rows are merged into one weighted policy.
+    """
     rows = f"FROM {book.rows} WHERE {condition}"
     if not _is_panel(book):
         return book.database.table(
@@ -40,7 +43,7 @@ def cells_of(book: Book, condition: str) -> str:
         if count:
             raise InputError(
                 f"{book.name}, column {book.roles['weight']}: the weight changes between the rows "
-                f"of {counted(count, 'policy', 'policies')}, "
+                f"of {counted_policies(count)}, "
                 f"first on {book.spells.sheet.unit} {line}."
             )
     if not book.repeats.exist:
@@ -56,7 +59,7 @@ def cells_of(book: Book, condition: str) -> str:
 
 
 def policies_of(book: Book, cells: str) -> str:
-    """One row a policy, with sums that are equal only for policies that are alike.
+    """Create a table of one row a policy, with signatures that are equal only for like policies.
 
     Sums weighted by a random 62-bit number for each segment tell that in fixed memory per policy,
     where lists of periods would not spill to disk. One policy of each kind is then looked up.

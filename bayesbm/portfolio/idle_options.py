@@ -12,7 +12,7 @@ def idle_data_options(spells: Spells, listing: Listing | None) -> list[str]:
     options, roles, name = spells.options, spells.roles, spells.sheet.name
     fitted = options.fitted.options
     given = {key for key in spells.given if getattr(options, key) != fitted.get(key)}
-    has_dated_claims = bool(listing and listing.moments and listing.moments.is_dated)
+    has_dated_claims = bool(listing and listing.is_dated)
     has_dates = dates.is_dated(spells.grain) or "start" in roles or has_dated_claims
     counts_claims = bool(listing and "claim_count" in listing.columns)
     has_levels = not all(spells.numeric.values())

@@ -12,7 +12,7 @@ from bayesbm.portfolio.options import NO_COLUMN, split_assignment
 from bayesbm.portfolio.sheet import Sheet, plain
 from bayesbm.portfolio.spells import Spells
 
-# One row with a third of all the claims, in a book of at least so many rows and claims.
+# A row with a third of all claims is suspect only in a book with so many rows and claims.
 _MANY = 30
 _COLUMNS_OF_A_FIT = ("period", "claims", "amount", "start", "end", "claim_count", "claim_date")
 
@@ -41,7 +41,7 @@ def reading_notes(spells: Spells) -> list[str]:
 
 
 def storable_selection(spells: Spells) -> list[str]:
-    """The conditions of --only that name no policy and no claim."""
+    """Return the conditions of --only that name no policy and no claim."""
     private = [column.name for column in spells.layout.policy]
     private += (spells.options.claim_id or "").split(",")
     return [
@@ -53,17 +53,19 @@ def storable_selection(spells: Spells) -> list[str]:
 
 
 def suspicions(spells: Spells, census: pd.DataFrame) -> list[str]:
-    """Warnings about a file that is valid, but may not mean what it says."""
-    name, roles, found = spells.sheet.name, spells.roles, _unlike_the_fit(spells)
+    """Return warnings about a file that is valid, but may not mean what it says."""
+    name, roles, warnings = spells.sheet.name, spells.roles, _unlike_the_fit(spells)
     longest = census["longest"].max()
     if column := spells.layout.column("exposure"):
         if longest > (1.5 if "period" in roles else 25):
-            found.append(
+            warnings.append(
                 f'{name}, column "{column.name}": exposure reaches {longest:,.1f} years, so some '
                 "rows may be fleets or aggregated cells. Each is read as one policyholder."
             )
     elif longest > 10:
-        found.append(f"{name}: a row lasts {longest:,.0f} years. If it is in force, give --as-at.")
+        warnings.append(
+            f"{name}: a row lasts {longest:,.0f} years. If it is in force, give --as-at."
+        )
     claims = census["claims"].sum()
     if min(claims, census["rows"].sum()) >= _MANY:
         giant = (
@@ -72,20 +74,20 @@ def suspicions(spells: Spells, census: pd.DataFrame) -> list[str]:
         if not spells.layout.policy and (
             line := spells.sheet.database.row(f"SELECT min(line) {giant}")[0]
         ):
-            found.append(
+            warnings.append(
                 f"{name}: {spells.sheet.unit} {line} holds over a third of all claims. "
                 "Is it a total?"
             )
     if "period" in roles and "policy" not in roles:
-        found.append(
+        warnings.append(
             f"{name} has periods but no policy column, so every row is read as a separate "
             "policyholder. Name the column with --policy to join their years."
         )
     for position, (factor, numeric) in enumerate(spells.numeric.items()):
         levels = pd.Series([] if numeric else census[f"f{position}"].unique(), dtype=object)
         refuse_garbled(spells.sheet, factor, "|".join(levels))
-        found += look_alike_warnings(spells.sheet, factor, levels)
-    return found
+        warnings += look_alike_warnings(spells.sheet, factor, levels)
+    return warnings
 
 
 def look_alike_warnings(sheet: Sheet, column: str, levels: pd.Series) -> list[str]:
@@ -96,8 +98,8 @@ def look_alike_warnings(sheet: Sheet, column: str, levels: pd.Series) -> list[st
 
 
 def _unlike_the_fit(spells: Spells) -> list[str]:
-    """Columns that the fit's user had to name, and that this book lacks."""
-    fitted, found = spells.options.fitted.options, []
+    """Return warnings for columns that the fit's user had to name, and that this book lacks."""
+    fitted, warnings = spells.options.fitted.options, []
     for role in _COLUMNS_OF_A_FIT:
         before, now = fitted.get(role), getattr(spells.options, role)
         is_obvious = (
@@ -108,12 +110,15 @@ def _unlike_the_fit(spells: Spells) -> list[str]:
         )
         if not (is_obvious or is_unused or role in spells.given or plain(now) == plain(before)):
             instead = f'"{now}" was read in its place' if now else "none was found here"
-            found.append(f'The fit read {role.replace("_", " ")} from "{before}"; {instead}.')
-    return found
+            warnings.append(f'The fit read {role.replace("_", " ")} from "{before}"; {instead}.')
+    return warnings
 
 
 def refuse_garbled(sheet: Sheet, factor: str, levels: str) -> None:
-    """Western words have few accents in a row. Other scripts in Windows-1252 have nothing else."""
+    """Refuse levels that look like another script misread as Windows-1252.
+
+    Western words have few accented letters in a row, and misread words have nothing else.
+    """
     if sheet.is_code_page_guessed and (garbled := re.search(r"[^|]*[^\0-\x7f]{4}[^|]*", levels)):
         raise InputError(
             f'{sheet.name}, column "{factor}": "{garbled[0][:40]}" is hardly Windows-1252. '

@@ -45,7 +45,7 @@ class Fitted:
     last_year: int = 0
     # Levels whose inner spaces must not be tidied, as a fit of release 1.0.0 kept them.
     untidy_levels: tuple[str, ...] = field(default=(), kw_only=True)
-    # About the options that were given, and that the fit overrules.
+    # Warnings about options that were given, and that the fit overrules.
     warnings: tuple[str, ...] = field(default=(), kw_only=True)
 
 
@@ -66,7 +66,7 @@ class Carried:
 
 @dataclass(frozen=True)
 class DataOptions:
-    """A column left as None is guessed from the header; "none" turns the guess off."""
+    """How to read a claims file. A column left as None is guessed; "none" turns the guess off."""
 
     policy: str | tuple[str, ...] | None = None
     period: str | None = None
@@ -115,7 +115,9 @@ class DataOptions:
     def of(cls, **given: object) -> "DataOptions":
         for name in given:
             check_choice(
-                "data option", name, [own.name for own in fields(cls) if own.name not in _INTERNAL]
+                "data option",
+                name,
+                [option.name for option in fields(cls) if option.name not in _INTERNAL],
             )
         given = {name: value for name, value in given.items() if value is not None}
         for name in given.keys() & _CHOICES.keys():
@@ -155,34 +157,39 @@ class DataOptions:
                     raise InputError(f"--{name.replace('_', '-')} needs a --claims-file.")
 
     def stored(self) -> dict[str, object]:
-        """What a saved fit and a study file keep."""
+        """Return the options that a saved fit and a study file keep."""
         names = (option.name for option in fields(self) if option.name not in _NOT_STORED)
         return {name: getattr(self, name) for name in names}
 
     def given(self) -> frozenset[str]:
-        """The names of the options that are set. Before any guessing, those are the user's."""
+        """Return the names of the options that are set.
+
+        Before any guessing, those are the user's.
+        """
         return frozenset(name for name, value in self.stored().items() if value)
 
     def factor_columns(self) -> list[str]:
-        """The columns behind the factors; `a:b` crosses two."""
+        """Return the columns behind the factors; `a:b` crosses two."""
         return list(dict.fromkeys(name for term in self.factors for name in term.split(":")))
 
     def band_edges(self) -> dict[str, list[float]]:
-        """Those that were given."""
-        found = {}
+        """Return the band edges that the user gave, by factor. Automatic bands are left out."""
+        edges_by_factor = {}
         for name, listed in map(split_assignment, self.bands):
             if listed.lower() == _AUTO:
                 continue
             edges = to_numbers(listed, f"Bands of {name}")
             limits.enforce(f"Bands of {name}", len(edges) + 1, limits.LEVELS)
-            if name in found or any(low >= high for low, high in itertools.pairwise(edges)):
+            if name in edges_by_factor or any(
+                low >= high for low, high in itertools.pairwise(edges)
+            ):
                 raise InputError(f"Give the bands of {name} once, with rising edges, not {listed}.")
-            found[name] = edges
-        return found
+            edges_by_factor[name] = edges
+        return edges_by_factor
 
     def chosen_bands(self) -> list[str]:
-        """The factors whose edges a fit chooses. They are read as numbers."""
-        return [name for name, own in map(split_assignment, self.bands) if own.lower() == _AUTO]
+        """Return the factors whose edges a fit chooses. They are read as numbers."""
+        return [name for name, edges in map(split_assignment, self.bands) if edges.lower() == _AUTO]
 
     def last_day(self) -> datetime.date | None:
         try:
@@ -209,14 +216,14 @@ def _items(listed: object) -> list[str]:
     return [str(item) for item in listed] if many else [str(listed)]  # type: ignore[attr-defined]
 
 
-def _assignments(option: str, given: object) -> tuple[str, ...]:
-    """COLUMN=VALUE texts from one such text, from several, or from a dictionary."""
-    if not isinstance(given, Mapping):
-        texts = _items(given)
+def _assignments(option: str, setting: object) -> tuple[str, ...]:
+    """Return COLUMN=VALUE texts from one such text, from several, or from a dictionary."""
+    if not isinstance(setting, Mapping):
+        texts = _items(setting)
     elif option == "bands":
-        texts = [f"{name}={','.join(_items(edges))}" for name, edges in given.items()]
+        texts = [f"{name}={','.join(_items(edges))}" for name, edges in setting.items()]
     else:
-        texts = [f"{name}={value}" for name, values in given.items() for value in _items(values)]
+        texts = [f"{name}={value}" for name, values in setting.items() for value in _items(values)]
     for text in texts:
         if not all(split_assignment(text)) and (option, text) != ("only", NO_COLUMN):
             example = "age=25,35,60" if option == "bands" else "COLUMN=VALUE"

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayesbm import limits
 from bayesbm.display import as_html, as_text
-from bayesbm.errors import InputError, counted
+from bayesbm.errors import InputError, counted, counted_policies
 from bayesbm.numerics import Array
 from bayesbm.portfolio.development import PAID, REPORTED, Shares
 from bayesbm.portfolio.options import DataOptions
@@ -81,7 +81,7 @@ class Portfolio:
 
     @property
     def claims(self) -> int:
-        """Open cells count at their least."""
+        """The total number of claims. An open count such as 8+ is taken at its lower bound."""
         return round(self._total("claims"))
 
     @property
@@ -152,21 +152,21 @@ class Portfolio:
 
     @cached_property
     def years(self) -> list[int]:
-        """Those with exposure; none if the periods were not kept."""
+        """The years that have exposure. The list is empty if the periods were not kept."""
         if not (self.records and self.records.is_complete and "period" in self.origin["roles"]):
             return []
         return np.unique(self.calendar.years(self.records.events["period"].unique())).tolist()
 
     @cached_property
     def yearly(self) -> Yearly:
-        """If the periods were not kept, or are no years, all is in one."""
+        """The histories year by year. If years cannot be told apart, everything is in year 0."""
         if self.records and not self.why_not_yearly():
             return Yearly.of(self.records, self.histories, self.calendar)
-        each = np.arange(len(self.segments))
-        return Yearly(self.histories, self.parts, None, each, 0 * each)
+        segments = np.arange(len(self.segments))
+        return Yearly(self.histories, self.parts, None, segments, 0 * segments)
 
     def why_not_yearly(self) -> str:
-        """What keeps several years from being told apart, as the end of a sentence; or nothing."""
+        """Return why years cannot be told apart, as the end of a sentence, or "" if they can."""
         name, records = self.origin["name"], self.records
         if "period" not in self.origin["roles"]:
             return f"{name} has no periods"
@@ -209,7 +209,7 @@ class Portfolio:
 
     def headline(self) -> str:
         return (
-            f"{self.origin['name']}: {counted(self.policies, 'policy', 'policies')}, "
+            f"{self.origin['name']}: {counted_policies(self.policies)}, "
             f"{counted(self.claims, 'claim')} in {self.years_insured:,.0f} policy-years, "
             f"{counted(len(self.histories), 'distinct history', 'distinct histories')}"
         )

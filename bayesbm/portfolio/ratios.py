@@ -65,14 +65,14 @@ def read_ratios(
         limits.enforce(f"Rows in {sheet.name}", cells, limits.RATIO_ROWS)
         table = SmallTable(sheet)
         labels = table.labels(groups.name)
-        parts = [_block_rows(table, block).assign(group=labels) for block in blocks]
+        frames = [_block_rows(table, block).assign(group=labels) for block in blocks]
         if len(blocks) > 1:
-            parts = [
-                rows.assign(period=b.ratio.name) for rows, b in zip(parts, blocks, strict=True)
+            frames = [
+                rows.assign(period=b.ratio.name) for rows, b in zip(frames, blocks, strict=True)
             ]
         elif period:
-            parts[0]["period"] = table.texts[period.name].to_numpy()
-        rows = pd.concat(parts).sort_values("line", kind="stable", ignore_index=True)
+            frames[0]["period"] = table.texts[period.name].to_numpy()
+        rows = pd.concat(frames).sort_values("line", kind="stable", ignore_index=True)
         if options.totals != "keep":
             rows = set_aside_group_totals(sheet, rows, weight is not None, options.totals == "drop")
         for block in blocks:
@@ -149,7 +149,10 @@ def _shape(
 
 
 def _block_rows(table: SmallTable, block: _Block) -> pd.DataFrame:
-    """An empty cell is NaN, and a ratio that is no number is infinite."""
+    """Return the line, ratio and weight of each row in a block.
+
+    An empty cell is NaN, and a ratio that is no number is infinite.
+    """
     ratios = table.cell_numbers(block.ratio.name)
     weights = np.ones(len(table))
     if block.weight:
@@ -163,7 +166,7 @@ def _block_rows(table: SmallTable, block: _Block) -> pd.DataFrame:
 
 
 def _refuse_half_filled(table: SmallTable, block: _Block, rows: pd.DataFrame) -> None:
-    """Without its ratio or its weight, a row would leave out experience that the group had."""
+    """Refuse a row with only one of ratio and weight, as it would lose the group's experience."""
     rows = rows[rows["block"] == block.ratio.sql]
     has_ratio = np.isfinite(rows["ratio"])
     lacks_ratio = np.isin(table.lines, rows["line"][~has_ratio & (rows["weight"] > 0)])

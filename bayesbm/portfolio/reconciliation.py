@@ -10,7 +10,7 @@ from bayesbm.numerics import Array
 from bayesbm.portfolio.database import Database
 from bayesbm.portfolio.sheet import Sheet
 
-# For each reason. The reconciliation counts every row.
+# The most lines that are listed for one reason. The reconciliation still counts every row.
 _MOST_LISTED = 1_000_000
 
 
@@ -41,10 +41,10 @@ class Ledger:
         return cls(sheet.name, aside, dict(sheet.set_aside))
 
     def set_aside(self, reason: str, sums: Sums, database: Database, lines: str) -> None:
-        """`lines` is a query for the lines of these rows."""
+        """Record rows as set aside for a reason. `lines` is a query for their line numbers."""
         self.aside[reason] = self.aside.get(reason, Sums()) + sums
-        found = database.frame(f"SELECT line FROM ({lines}) ORDER BY line LIMIT {_MOST_LISTED}")
-        self.lines[reason] = np.r_[self.lines.get(reason, []), found["line"]].astype(np.int64)
+        listed = database.frame(f"SELECT line FROM ({lines}) ORDER BY line LIMIT {_MOST_LISTED}")
+        self.lines[reason] = np.r_[self.lines.get(reason, []), listed["line"]].astype(np.int64)
 
     def frame(self, unknown: Collection[str]) -> pd.DataFrame:
         stages = [("read", "", sum(self.aside.values(), self.used))]
@@ -52,14 +52,14 @@ class Ledger:
         stages.append(("used", "", self.used))
         frame = pd.DataFrame(
             [(self.name, stage, reason, *astuple(sums)) for stage, reason, sums in stages],
-            columns=["file", "stage", "reason", *(own.name for own in fields(Sums))],
+            columns=["file", "stage", "reason", *(measure.name for measure in fields(Sums))],
         )
         frame = frame.astype({"exposure": float, "amount": float})
         return frame.assign(**dict.fromkeys(unknown, np.nan))
 
 
 def reconcile(ledgers: Sequence[Ledger], has_amounts: bool) -> pd.DataFrame:
-    """The policy file's account, and then the listing's."""
+    """Return the policy file's account, and then the listing's."""
     unknown = [] if has_amounts else ["amount"]
     frames = [ledgers[0].frame(unknown)]
     frames += [ledger.frame([*unknown, "policies", "exposure"]) for ledger in ledgers[1:]]
@@ -67,29 +67,29 @@ def reconcile(ledgers: Sequence[Ledger], has_amounts: bool) -> pd.DataFrame:
 
 
 def with_whole_numbers(frame: pd.DataFrame) -> pd.DataFrame:
-    """Invalid rows can hold fractions of a claim, which are then shown."""
+    """Store the columns of counts as integers, except where invalid rows hold fractions."""
     frame = frame.astype(dict.fromkeys(("exposure", "amount", "policies", "claims"), float))
     whole = [n for n in ("rows", "policies", "claims") if (frame[n].dropna() % 1 == 0).all()]
     return frame.astype({n: "Int64" if frame[n].hasnans else "int64" for n in whole})
 
 
 def set_aside_lines(ledgers: Sequence[Ledger]) -> pd.DataFrame:
-    """One row for each line that was set aside. A listing's reasons begin with its name."""
-    parts = [
+    """Return one row for each line that was set aside. A listing's reasons begin with its name."""
+    frames = [
         pd.DataFrame({"line": lines, "reason": f"{ledger.name}: {reason}" if position else reason})
         for position, ledger in enumerate(ledgers)
         for reason, lines in ledger.lines.items()
     ]
-    if not parts:
+    if not frames:
         return pd.DataFrame([], columns=["line", "reason"])
-    return pd.concat(parts).sort_values(["line", "reason"], ignore_index=True)
+    return pd.concat(frames).sort_values(["line", "reason"], ignore_index=True)
 
 
 def summary_of(reconciliation: pd.DataFrame) -> str:
-    own = reconciliation.iloc[: reconciliation["stage"].tolist().index("used") + 1]
-    read, used = own.iloc[0], own.iloc[-1]
-    parts = [
+    policy_file = reconciliation.iloc[: reconciliation["stage"].tolist().index("used") + 1]
+    read, used = policy_file.iloc[0], policy_file.iloc[-1]
+    phrases = [
         f"{used[name]:,.0f} of {read[name]:,.0f} {words}"
         for name, words in (("rows", "rows"), ("exposure", "policy-years"), ("claims", "claims"))
     ]
-    return f"Used {', '.join(parts[:2])} and {parts[2]}."
+    return f"Used {', '.join(phrases[:2])} and {phrases[2]}."

@@ -33,7 +33,7 @@ class Records:
         return self.links.join(self.events, on="event")
 
     def counts_by_period(self) -> pd.Series:
-        """The number of periods with each exposure and count above 0."""
+        """Return the number of policy periods with claims, by exposure and claim count."""
         rows = self.periods.query("claims > 0")
         weights = pd.Series(self.policies["policies"].to_numpy()[rows["record"]], rows.index)
         return weights.groupby([rows["exposure"], rows["claims"]]).sum()

@@ -125,7 +125,7 @@ def as_portfolio(data: Portfolio | Source) -> Portfolio:
 
 
 def reduce_book(book: Book, condition: str = "true") -> tuple[Portfolio, Sums]:
-    """The rows that meet the condition as a portfolio, and the sums of what it holds."""
+    """Return the rows that meet the condition as a portfolio, and the sums of what it holds."""
     if not book.census["claims"].any():
         _refuse_no_claims(book)
     warnings = book.warnings + check_policyholders(book.spells, book.census)
@@ -158,7 +158,7 @@ def reduce_book(book: Book, condition: str = "true") -> tuple[Portfolio, Sums]:
 
 
 def _refuse_total_as_policy(book: Book, portfolio: Portfolio) -> None:
-    """Yearly totals under a name such as "All" make one policy with half of all the claims."""
+    """Refuse a policy with exactly half of all claims, as it may be totals named "All"."""
     most = portfolio.histories["claims"].max()
     is_half = 2 * most == portfolio.claims and min(most, portfolio.policies) > ROWS_AGAINST_CHANCE
     if is_half and book.options.totals != "keep":
@@ -175,7 +175,10 @@ def _refuse_no_claims(book: Book) -> None:
 
 
 def _histories(book: Book, cells: str, policies: str) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Policies share a history when they have the same exposure and claims in every segment."""
+    """Return the distinct histories, and their parts by segment.
+
+    Policies share a history when they have the same exposure and claims in every segment.
+    """
     kinds = book.database.table(
         "kinds",
         f"SELECT {HISTORY}, any_value(policy) AS policy, sum(weight) AS policies "

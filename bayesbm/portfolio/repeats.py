@@ -13,7 +13,7 @@ REPEAT = "a policy and period that came before"
 # Rounded exposures, and end dates that are counted twice, overfill a period a little.
 _SLACK = 1.05
 _RARE = 0.01
-# So many hashes take 400 MB.
+# The most rows whose hashes are sorted in memory. So many take 400 MB.
 _SORTED_ROWS = 50_000_000
 
 
@@ -27,7 +27,7 @@ class Repeats:
 
 
 def is_repeated(spells: Spells, first: float, last: float) -> str:
-    """Whether a policy may have several rows for one time, as SQL over its rows."""
+    """Return an SQL aggregate for whether a policy may have several rows for one time."""
     if not spells.layout.policy:
         return "false"
     if "end" in spells.roles:
@@ -39,7 +39,10 @@ def is_repeated(spells: Spells, first: float, last: float) -> str:
 
 
 def settle_repeats(spells: Spells, valid: str, rows: int, test: str) -> Repeats:
-    """`valid` is the relation of the valid rows, and `test` is from `is_repeated`."""
+    """Decide whether rows that repeat a policy and period are added up, dropped or refused.
+
+    `valid` is the relation of the valid rows and `rows` their number. `test` is from `is_repeated`.
+    """
     sheet, options, database = spells.sheet, spells.options, spells.sheet.database
     if rows <= _SORTED_ROWS and _are_distinct(spells, valid):
         return Repeats()
@@ -58,13 +61,15 @@ def settle_repeats(spells: Spells, valid: str, rows: int, test: str) -> Repeats:
         return Repeats(exist=True)
     problem = REPEAT if "period" in spells.roles else "a policy that came before"
     column = spells.column_at("policy", 0)
-    found = f"{sheet.describe(column, count, problem, line, quote=False)} With them, it is insured"
-    found += f" for more than {'the whole period' if 'period' in spells.roles else 'a year'}."
+    message = (
+        f"{sheet.describe(column, count, problem, line, quote=False)} With them, it is insured"
+    )
+    message += f" for more than {'the whole period' if 'period' in spells.roles else 'a year'}."
     if options.repeats == "drop" or options.drop_invalid:
-        return Repeats(True, beyond, [f"{found} They were left out, as asked."])
+        return Repeats(True, beyond, [f"{message} They were left out, as asked."])
     if count <= _RARE * rows:
         advice = "They were added up; if they are copies, give --repeats drop."
-        return Repeats(True, None, [f"{found} {advice}"])
+        return Repeats(True, None, [f"{message} {advice}"])
     ways = [] if "period" in spells.roles else ["If they are its years, name the --period column."]
     if "exposure" not in spells.roles:
         ways.append("If they are parts of a year, give --exposure, or --start and --end.")
@@ -76,16 +81,16 @@ def settle_repeats(spells: Spells, valid: str, rows: int, test: str) -> Repeats:
 
 
 def _are_distinct(spells: Spells, valid: str) -> bool:
-    """Sorting hashes shows that there is no repeat sooner than grouping does."""
+    """Return whether sorting the rows' hashes rules out any repeat."""
     key = "policy" if "end" in spells.roles else "hash(policy), hash(period + 0)"
-    found = spells.sheet.database.connection.sql(f"SELECT hash({key}) AS key FROM {valid}")
-    keys = np.asarray(found.fetchnumpy()["key"])
+    hashes = spells.sheet.database.connection.sql(f"SELECT hash({key}) AS key FROM {valid}")
+    keys = np.asarray(hashes.fetchnumpy()["key"])
     keys.sort()
     return bool((keys[1:] != keys[:-1]).all())
 
 
 def _refuse_subtotals(spells: Spells, repeated: str) -> None:
-    """A policy's own total has its policy and its period, and its label in some other column."""
+    """Refuse rows that repeat a policy and period, and have a totals label in another column."""
     sheet, layout = spells.sheet, spells.layout
     if spells.options.totals or "end" in spells.roles:
         return
@@ -101,7 +106,7 @@ def _refuse_subtotals(spells: Spells, repeated: str) -> None:
 
 
 def _overfills(spells: Spells) -> str:
-    """The clauses that keep the rows for which their policy's earlier rows leave no room."""
+    """Return the clauses that keep the rows for which their policy's earlier rows leave no room."""
     if "end" in spells.roles:
         # The days that a row shares with those that start before it.
         start, finish = as_date("start"), as_date("finish")

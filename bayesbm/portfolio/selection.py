@@ -13,28 +13,31 @@ OUTSIDE = "outside --only"
 
 
 def selection(options: DataOptions, sheets: Sequence[Sheet]) -> list[str]:
-    """The user's conditions, and those of the fit on other columns."""
+    """Return the user's conditions, and those of the fit on other columns."""
 
     def name(text: str) -> str:
         return split_assignment(text)[0]
 
-    given = [text for text in options.only if text != NO_COLUMN]
+    requested = [text for text in options.only if text != NO_COLUMN]
     fitted: Sequence[str] = options.fitted.options.get("only") or ()  # type: ignore[assignment]
-    overruled = {plain(name(text)) for text in given}
+    overruled = {plain(name(text)) for text in requested}
     kept = [t for t in fitted if plain(name(t)) not in overruled and NO_COLUMN not in options.only]
     files = " or ".join(sheet.name for sheet in sheets)
-    for text in (t for t in [*given, *kept] if not any(s.find(name(t)) for s in sheets)):
-        if text in given:
+    for text in (t for t in [*requested, *kept] if not any(s.find(name(t)) for s in sheets)):
+        if text in requested:
             raise unknown(f"column of {files}", name(text), [n for s in sheets for n in s.names])
         raise InputError(
             f"The fit took only rows with {text}, and {files} has no such column. Give --only none "
             "if all its rows are of that kind, and with it any --only that picks them out."
         )
-    return given + kept
+    return requested + kept
 
 
 def is_outside(sheet: Sheet, options: DataOptions) -> str:
-    """Whether a row is left out, as SQL. It needs one of the given values in every column."""
+    """Return SQL for whether --only leaves a row out.
+
+    A row stays if it has one of the given values in every column that is named.
+    """
     wanted: dict[Column, list[str]] = defaultdict(list)
     for text in options.only:
         name, value = split_assignment(text)
@@ -48,12 +51,12 @@ def is_outside(sheet: Sheet, options: DataOptions) -> str:
 
 
 def _spellings(sheet: Sheet, column: Column, value: str, may_be_absent: bool) -> list[str]:
-    """The cells that are this value, in any letter case."""
+    """Return the cells that are this value, in any letter case."""
     cells = [cell for (cell,) in sheet.database.rows(f"FROM {sheet.distinct(column)}") if cell]
     wanted = look_of(label_of(value))
-    found = [cell for cell in cells if look_of(label_of(cell)) == wanted]
-    if not found and not may_be_absent:
+    spellings = [cell for cell in cells if look_of(label_of(cell)) == wanted]
+    if not spellings and not may_be_absent:
         raise unknown(f'value of "{column.name}" in {sheet.name}', value, sorted(cells)[:500])
-    if not found and cells:
+    if not spellings and cells:
         sheet.warnings.append(f'{sheet.name}: no row has the fit\'s "{column.name}", {value}.')
-    return found
+    return spellings

@@ -17,7 +17,7 @@ Kind = Literal["text", "integer", "real", "boolean", "date"]
 
 
 def plain(name: object) -> str:
-    """A name without case, accents, spaces or punctuation, for matching."""
+    """Return a name without case, accents, spaces or punctuation, for matching."""
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKD", str(name)).casefold())
 
 
@@ -46,7 +46,7 @@ class Column:
 
     @property
     def text(self) -> str:
-        """The cell as it looks in a spreadsheet, where whole numbers have no decimals."""
+        """SQL for the cell's text as a spreadsheet shows it, with no decimals on whole numbers."""
         if self.kind == "real":
             shown = f"regexp_replace({self.sql}::VARCHAR, '\\.0$', '')"
             return f"CASE WHEN NOT isnan({self.sql}) THEN {shown} END"
@@ -65,7 +65,10 @@ class Column:
 
     @property
     def is_missing(self) -> str:
-        """Blank, or marked as missing by NA, NULL or the like. A failed formula is neither."""
+        """SQL for whether a cell is blank or marked as NA, NULL or the like.
+
+        An error cell is not.
+        """
         if self.kind != "text":
             return self.is_blank
         return f"(is_missing({self.sql}) AND NOT coalesce(contains({self.sql}, '#'), false))"
@@ -73,7 +76,7 @@ class Column:
 
 @dataclass
 class Sheet:
-    """The view has a column `line`, so that every message can point into the file."""
+    """A table as a DuckDB view. Its column `line` lets every message point into the file."""
 
     database: Database
     name: str
@@ -125,11 +128,11 @@ class Sheet:
                 self.set_aside[reason] = np.union1d(self.set_aside.get(reason, lines), lines)
 
     def lines(self, test: str) -> Array:
-        found = self.database.frame(f"SELECT line FROM {self.view} WHERE {test} ORDER BY line")
-        return found["line"].to_numpy()
+        matching = self.database.frame(f"SELECT line FROM {self.view} WHERE {test} ORDER BY line")
+        return matching["line"].to_numpy()
 
     def distinct(self, column: Column) -> str:
-        """A table of the column's distinct texts, as `cell`. A test on it runs once for each."""
+        """Create a table of the column's distinct texts, as `cell`, so that each is tested once."""
         return self.database.table(
             "cells", f"SELECT DISTINCT {column.text} AS cell FROM {self.view}"
         )
@@ -138,7 +141,10 @@ class Sheet:
         return self.database.exists(f"FROM {self.view} WHERE {test}")
 
     def describe(self, column: Column, rows: int, problem: str, line: int, quote: bool) -> str:
-        """What is wrong with some rows. What may be stored must not `quote` a cell."""
+        """Return a sentence on what is wrong with some rows.
+
+        `quote` adds the first such cell, and must be false for a message that may be stored.
+        """
         where = f"{self.unit} {line}"
         if quote:
             cells = self.database.rows(f"SELECT {column.text} FROM {self.view} WHERE line = {line}")

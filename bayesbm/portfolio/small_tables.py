@@ -36,7 +36,7 @@ class SmallTable:
         return len(self.lines)
 
     def log_warnings(self) -> None:
-        """For a table that becomes part of a setting, and has no result to carry its warnings."""
+        """Log the sheet's warnings, for a table that has no result to carry them."""
         for text in self._sheet.warnings:
             LOGGER.warning("%s", text)
 
@@ -67,7 +67,7 @@ class SmallTable:
         return labels.to_numpy(object)
 
     def counts(self, name: str) -> Array:
-        """An open cell is read as its least count."""
+        """Return a column of claim counts. An open cell such as 8+ is read as its lower bound."""
         return self._finite(name, claim_count(self._sheet, self._sheet.column(name))[0])
 
     def _values(self, sql: str) -> Array:
@@ -82,8 +82,8 @@ class SmallTable:
         """Raise an error that names the first of the marked rows, if there are any."""
         if (lines := self.lines[np.asarray(mask, bool)]).size:
             column = self._sheet.column(name)
-            found = self._sheet.describe(column, len(lines), problem, lines[0], quote=True)
-            raise InputError(f"{found} Correct them.")
+            fault = self._sheet.describe(column, len(lines), problem, lines[0], quote=True)
+            raise InputError(f"{fault} Correct them.")
 
 
 def open_small_sheet(
@@ -107,7 +107,11 @@ def open_small(
     most_rows: int = limits.GRID_POINTS,
     options: DataOptions | None = None,
 ) -> Iterator[SmallTable]:
-    """`summed` has the possible names of the one column that a totals row would add up."""
+    """Open a small table, without the rows that are not data.
+
+    `headings` identify its header, and are spelt as `plain` gives them. `summed` has the possible
+    names of the one column that a totals row would add up.
+    """
     options = options or DataOptions()
     with open_database() as database:
         sheet = open_small_sheet(
@@ -144,14 +148,14 @@ def read_grid(source: Source) -> dict[str, Array]:
     with open_small(source, {"frequency", "weight"}, ("weight", "probability")) as table:
         table.log_warnings()
         frequency, weight = table.require("frequency"), table.require("weight", "probability")
-        found = {"frequency": table.numbers(frequency), "weight": table.numbers(weight)}
-        table.reject(frequency, found["frequency"] <= 0, "a frequency that is not positive")
-        table.reject(weight, found["weight"] < 0, "a negative weight")
-    return found
+        grid = {"frequency": table.numbers(frequency), "weight": table.numbers(weight)}
+        table.reject(frequency, grid["frequency"] <= 0, "a frequency that is not positive")
+        table.reject(weight, grid["weight"] < 0, "a negative weight")
+    return grid
 
 
 def read_shares(source: Source) -> pd.DataFrame:
-    """Policies by years insured and claims. An open cell is read as its least count."""
+    """Read the policies by years insured and claims. An open cell is read as its lower bound."""
     with open_small(source, {"years", "claims", "policies"}, ("policies", "share")) as table:
         table.log_warnings()
         counts = {name: count[0] for name in table.columns if (count := count_heading(name))}

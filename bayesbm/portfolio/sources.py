@@ -1,4 +1,4 @@
-"""The one door through which every file and every table in memory is read."""
+"""Opening any file or table in memory as a `Sheet`. Every input is read through this module."""
 
 import hashlib
 import os
@@ -59,7 +59,7 @@ def open_sheet(
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> Sheet:
-    """`is_heading` knows the names that set the header apart from titles."""
+    """Open a source as a sheet. `is_heading` tells the header's cells from titles above it."""
     database.execute(labels.MACROS + numbers.MACROS)
     source = evaluated(source)
     if isinstance(source, pd.DataFrame):
@@ -107,7 +107,7 @@ def _open_file(
 
 
 def _unpacked_copy(database: Database, path: Path) -> Path:
-    """Formats other than text are not read from start to end, and so need a plain file."""
+    """Unpack a file to scratch space, as formats other than text need random access."""
     with database.working_copy(path.name) as copy, copy.open("wb") as handle:
         handle.writelines(compression.chunks(path))
     return copy
@@ -120,7 +120,7 @@ def _below_header(sheet: Sheet, header: Header) -> Sheet:
 
 
 def digest_of(*inputs: Source | None) -> str:
-    """SHA-256 of the files' bytes, or of the values of a table in memory."""
+    """Return the SHA-256 of the files' bytes, or of the values of a table in memory."""
     digest = hashlib.sha256()
     for data in (evaluated(source) for source in inputs if source is not None):
         if isinstance(data, pd.DataFrame):
@@ -129,8 +129,8 @@ def digest_of(*inputs: Source | None) -> str:
             for rows in as_frames(data):
                 digest.update(_row_hashes(rows).to_numpy().tobytes())
         else:
-            for part in files_of(Path(data)):
-                with part.open("rb") as handle:
+            for file in files_of(Path(data)):
+                with file.open("rb") as handle:
                     hashlib.file_digest(handle, lambda: digest)
     return digest.hexdigest()
 

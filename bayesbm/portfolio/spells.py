@@ -42,7 +42,8 @@ _ABSENT = {
     "weight": "1::DOUBLE",
     "tariff": "1::DOUBLE",
 }
-# Settled for one column, so they carry over from a fit only to a column of the same name.
+# Options that say how to read a role's column. They carry over from a fit only to a column of the
+# same name.
 _READINGS = {"exposure_unit": "exposure", "amount_is": "amount", "end_is": "end"}
 
 
@@ -74,13 +75,13 @@ class Spells:
         }
 
     def column_at(self, role: str, block: int) -> Column:
-        """The column to name in a message about a role, or about a factor such as f0."""
-        own = self.layout.blocks[block]
+        """Return the column to name in a message about a role, or about a factor such as f0."""
+        in_block = self.layout.blocks[block]
         if role[1:].isdecimal():
-            return own.factors[int(role[1:])]
+            return in_block.factors[int(role[1:])]
         stand_ins = {"period": "start", "exposure": "end", "claims": "weight"}
-        found = own.columns.get(role) or self.layout.overall.get(role)
-        return found or own.columns.get(stand_ins.get(role, "")) or self.layout.policy[0]
+        column = in_block.columns.get(role) or self.layout.overall.get(role)
+        return column or in_block.columns.get(stand_ins.get(role, "")) or self.layout.policy[0]
 
 
 def read_spells(sheet: Sheet, layout: Layout, only: list[str], given: frozenset[str]) -> Spells:
@@ -118,7 +119,7 @@ def read_spells(sheet: Sheet, layout: Layout, only: list[str], given: frozenset[
         is_vacant = _is_vacant(sheet, layout, block)
         if layout.kind == "years" and block is layout.blocks[-1]:
             # A policy that was never insured keeps one empty row, so that it is still priced.
-            is_new = all_of(_is_vacant(sheet, layout, own) for own in layout.blocks)
+            is_new = all_of(_is_vacant(sheet, layout, year_block) for year_block in layout.blocks)
             cells |= {
                 r: f"CASE WHEN {is_new} THEN 0 ELSE {cells[r]} END" for r in ("claims", "exposure")
             }
@@ -182,7 +183,7 @@ def _measures(sheet: Sheet, layout: Layout, block: Block, options: DataOptions) 
 
 
 def _share_of(total: str, sheet: Sheet, layout: Layout, claims: str, options: DataOptions) -> str:
-    """A year's part of an amount that is given for all years together goes by its claims."""
+    """Return SQL for a year's share, by its claims, of an amount given for all years together."""
     if options.amount_is == "average":
         return f"CASE WHEN {claims} > 0 THEN {total} ELSE 0 END"
     counts = (number(sheet, block.columns["claims"], whole=True) for block in layout.blocks)
@@ -191,7 +192,10 @@ def _share_of(total: str, sheet: Sheet, layout: Layout, claims: str, options: Da
 
 
 def _is_vacant(sheet: Sheet, layout: Layout, block: Block) -> str:
-    """Across the page, cells are left empty for a year uninsured or a count that nobody had."""
+    """Return SQL for whether a row leaves this block of a wide layout empty.
+
+    Such cells stand for a year without cover, or for a claim count that nobody had.
+    """
     if layout.kind == "counts":
         return block.columns["weight"].is_missing
     if layout.kind == "long":
@@ -205,7 +209,7 @@ def _is_vacant(sheet: Sheet, layout: Layout, block: Block) -> str:
 
 
 def _is_numeric(sheet: Sheet, options: DataOptions, name: str, columns: list[Column]) -> bool:
-    fitted = {plain(own): numeric for own, numeric in options.fitted.numeric.items()}
+    fitted = {plain(factor): numeric for factor, numeric in options.fitted.numeric.items()}
     if name in options.fitted.numeric or plain(name) in fitted:
         return options.fitted.numeric.get(name, fitted[plain(name)])
     crossed = any(name in term.split(":") for term in options.factors if ":" in term)
@@ -215,9 +219,9 @@ def _is_numeric(sheet: Sheet, options: DataOptions, name: str, columns: list[Col
 
 
 def _carried(sheet: Sheet, layout: Layout, block: Block) -> dict[str, str]:
-    numbers, cells = [own.role for own in layout.options.carried if own.is_number], {}
+    numbers, cells = [carried.role for carried in layout.options.carried if carried.is_number], {}
     for position, (role, column) in enumerate(block.carried.items()):
-        is_whole = all(own.carried[role].kind == "integer" for own in layout.blocks)
+        is_whole = all(other.carried[role].kind == "integer" for other in layout.blocks)
         label = column.sql if is_whole else column.text
         cells[f"x{position}"] = number(sheet, column, percent=1) if role in numbers else label
     return cells

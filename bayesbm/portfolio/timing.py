@@ -15,26 +15,28 @@ def read_times(
 ) -> tuple[dict[str, str], Grain, DataOptions]:
     period, start, end = map(layout.column, ("period", "start", "end"))
     dated = [column for column in (period, start, end) if column]
-    found: dict[str, Periods] = {}
+    by_column: dict[str, Periods] = {}
     for name, column in (("start", start), ("finish", end)):
         if column:
             beside = [other for other in dated if other != column]
-            found[name] = dates.read_periods(
+            by_column[name] = dates.read_periods(
                 sheet, column, options.date_order, beside=beside, like="date"
             )
-            if found[name].grain != "date":
+            if by_column[name].grain != "date":
                 problem, filled = "no date", f"NOT {column.is_missing}"
                 sheet.reject(column, filled, problem, "Write dates as YYYY-MM-DD.")
     if period and (options.claims_file is not None or options.year_starts):
-        found["period"] = dates.read_periods(sheet, period, options.date_order, beside=dated[1:])
+        by_column["period"] = dates.read_periods(
+            sheet, period, options.date_order, beside=dated[1:]
+        )
     elif period:
-        found["period"] = dates.read_periods(
+        by_column["period"] = dates.read_periods(
             sheet, period, options.date_order, harmless=dates.same_order, beside=dated[1:]
         )
     elif start:
-        found["period"] = found["start"]
-    times = {name: periods.sql for name, periods in found.items()}
-    grain = found["period"].grain if found else "number"
+        by_column["period"] = by_column["start"]
+    times = {name: periods.sql for name, periods in by_column.items()}
+    grain = by_column["period"].grain if by_column else "number"
     if end:
         options = replace(options, end_is=options.end_is or _end_reading(sheet, times))
         times["expiry"] = f"{dates.as_date(times['finish'])} + {int(options.end_is == 'last-day')}"
@@ -56,19 +58,22 @@ def read_times(
 
 
 def _cover_from_dates(times: dict[str, str], end: Column, options: DataOptions) -> dict[str, str]:
-    """With a last day for the data, cover stops there, and an empty end date is cover in force."""
+    """Return SQL for the `exposure` between the dates, and with --as-at for the `finish`.
+
+    With --as-at, cover stops on that day, and an empty end date is cover in force.
+    """
     start, after = dates.as_date(times["start"]), times["expiry"]
-    found = {}
+    cut_columns = {}
     if last := options.last_day():
         is_open = f"{end.is_missing} OR {times['finish']} > {last:%Y%m%d}"
         after = f"CASE WHEN {is_open} THEN greatest(DATE '{last}' + 1, {start}) ELSE {after} END"
         cut = f"greatest({last:%Y%m%d}, {times['start']})"
-        found["finish"] = f"CASE WHEN {is_open} THEN {cut} ELSE {times['finish']} END"
-    return found | {"exposure": f"(({after}) - {start}) / {UNITS_A_YEAR['days']}"}
+        cut_columns["finish"] = f"CASE WHEN {is_open} THEN {cut} ELSE {times['finish']} END"
+    return cut_columns | {"exposure": f"(({after}) - {start}) / {UNITS_A_YEAR['days']}"}
 
 
 def _end_reading(sheet: Sheet, times: dict[str, str]) -> str:
-    """Whether an end date is covered, which the rows that last a whole year show."""
+    """Return whether end dates are the "last-day" or the "day-after", judged by whole-year rows."""
     renewal = f"({dates.as_date(times['start'])} + INTERVAL 1 YEAR)::DATE"
     on, before = sheet.database.row(
         "SELECT count(*) FILTER (WHERE gap = 0), count(*) FILTER (WHERE gap = 1) "

@@ -32,7 +32,10 @@ class UnusedColumns:
 
     @classmethod
     def of(cls, book: Book, exclude: Iterable[str], with_roles: Iterable[str]) -> Self:
-        """`with_roles` are headings that other steps read, such as that of the present class."""
+        """Read a book's unused columns, apart from those to `exclude`.
+
+        `with_roles` are headings that other steps read, such as that of the present class.
+        """
         sheet, layout = book.spells.sheet, book.spells.layout
         spare = [column for column in layout.spare(sheet) if column not in layout.overall.values()]
         excluded = [column for name in exclude for column in _to_exclude(sheet, name, spare)]

@@ -13,7 +13,7 @@ from bayesbm.portfolio.cells import dates
 from bayesbm.portfolio.cells.dates import Grain
 from bayesbm.portfolio.records import Records
 
-# Exposures that a period of one year reaches, and does not pass.
+# A period of one year has some exposure of at least the first, and none above the second.
 MOST_OF_A_YEAR, SEVERAL_YEARS = 0.75, 1.5
 _CALENDAR_YEARS = range(1900, 2201)
 
@@ -33,7 +33,10 @@ def short_periods_error(name: str, purpose: str) -> InputError:
 
 
 def are_calendar_years(first: float, last: float) -> bool:
-    """Periods numbered like 2024 are years, however little cover they hold."""
+    """Return whether periods are numbered like 2024.
+
+    Those are years, however little cover they hold.
+    """
     return first in _CALENDAR_YEARS and last in _CALENDAR_YEARS
 
 
@@ -55,7 +58,7 @@ class Calendar:
         return dates.policy_year("period", self.year_start) if is_dated else "floor(period)"
 
     def coverage(self, events: pd.DataFrame) -> pd.Series:
-        """By year, the months that its cover spans, over those of the fullest year."""
+        """Return the months that each year's cover spans, as a share of the fullest year's."""
         periods, lengths = events["period"].to_numpy(), 12 * events["exposure"].to_numpy()
         years = self.years(periods)
         if not dates.is_dated(self.grain):
@@ -73,7 +76,10 @@ class Calendar:
 
 @dataclass(eq=False)
 class Yearly:
-    """As a portfolio's frames, but each record is a history and each cell stands as a segment.
+    """A portfolio's histories year by year.
+
+    The frames are like a `Portfolio`'s, but each record is a history, and the column `segment`
+    holds the number of a cell.
 
     A cell is one segment in one year. A history's parts are in the order of time.
     """
@@ -81,7 +87,7 @@ class Yearly:
     histories: pd.DataFrame
     parts: pd.DataFrame
     records: Records | None
-    # Of each cell.
+    # The segment and the year of each cell, both shaped (cell,).
     segment: Array
     year: Array
 
@@ -101,20 +107,20 @@ class Yearly:
         parts = pd.DataFrame(columns, copy=False)
         if events["period"].nunique() > len(np.unique(years)):
             parts = parts.groupby(["history", "segment"], as_index=False).sum()
-        own = histories.iloc[records.policies["history"]].reset_index(drop=True)
-        own["policies"] = records.policies["policies"]
-        policies = records.policies.assign(history=np.arange(len(own)))
+        by_record = histories.iloc[records.policies["history"]].reset_index(drop=True)
+        by_record["policies"] = records.policies["policies"]
+        policies = records.policies.assign(history=np.arange(len(by_record)))
         by_cell = replace(records, policies=policies, events=events.assign(segment=cell))
-        return cls(own, parts, by_cell, cells % width, cells // width + years.min())
+        return cls(by_record, parts, by_cell, cells % width, cells // width + years.min())
 
     @cached_property
     def years(self) -> Array:
-        """Those with exposure."""
+        """The distinct years that have exposure, in order."""
         return np.unique(self.year)
 
     @cached_property
     def starts(self) -> Array:
-        """Where each history's parts begin, and last where they all end."""
+        """The first row in `parts` of each history and then the end, shaped (history + 1,)."""
         history = self.parts["history"].to_numpy()
         return np.searchsorted(history, np.arange(len(self.histories) + 1, dtype=history.dtype))
 
@@ -128,13 +134,16 @@ class Yearly:
 
     @cached_property
     def repeated(self) -> float:
-        """The policies that were insured in more than one year."""
+        """The number of policies that were insured in more than one year."""
         cell = self.parts["segment"].to_numpy()
         first, last = self.year[cell[self.starts[:-1]]], self.year[cell[self.starts[1:] - 1]]
         return float(self.histories["policies"] @ (first < last))
 
     def take(self, rows: Array, multiples: Array) -> Self:
-        """These histories, which must rise, each with so many times its policies."""
+        """Return the histories at the increasing positions `rows`, with their policies multiplied.
+
+        `multiples` has one factor for each of `rows`.
+        """
         parts = self.parts[np.isin(self.parts["history"], rows)].reset_index(drop=True)
         parts["history"] = np.searchsorted(rows, parts["history"])
         histories = self.histories.iloc[rows].reset_index(drop=True)
@@ -143,7 +152,10 @@ class Yearly:
         return type(self)(histories, parts, None, self.segment[cells], self.year[cells])
 
     def before(self, year: int) -> Self:
-        """What was known then. Cells are in the order of time, so they keep their numbers."""
+        """Return the histories before this year.
+
+        Cells are in time order, so they keep their numbers.
+        """
         cells = int(np.searchsorted(self.year, year))
         parts = self.parts[self.parts["segment"] < cells]
         used, history = np.unique(parts["history"], return_inverse=True)

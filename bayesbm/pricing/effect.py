@@ -33,7 +33,10 @@ class Effect(Result):
 def effect_on(
     fit: Fit, data: Source, rule: PremiumRule, size_rule: PremiumRule, options: dict[str, object]
 ) -> Effect:
-    """The premiums are those of `price`. `options` say how to read the data."""
+    """Price the book as `price` does, and sum it by past claims.
+
+    `options` say how to read the data.
+    """
     announce("Pricing the book")
     options = options if fit.severity else options | {"amount": "none"}
     with open_book(data, experience.options_like_fit(fit, options)) as book:

@@ -31,7 +31,10 @@ def options_like_fit(fit: Fit, given: dict[str, object]) -> DataOptions:
 
 
 def options_like(portfolio: Portfolio, given: dict[str, object]) -> DataOptions:
-    """Factors as they were fitted. Other columns take the fitted names where the file has them."""
+    """Return the options that read another book with the portfolio's factors.
+
+    Other columns take the portfolio's names, where the book has them.
+    """
     fitted, segments = portfolio.origin["options"], portfolio.segments
     options = DataOptions.of(**given)
     known = DataOptions.of(
@@ -44,14 +47,14 @@ def options_like(portfolio: Portfolio, given: dict[str, object]) -> DataOptions:
     named = {*map(plain, (*options.factors, *shaped))}
     if options.factors and named != {*map(plain, (*known.factors, *shaped))}:
         raise InputError(f"The fit has the factors {list(known.factors)}; they cannot be changed.")
-    edges = {plain(name): own for name, own in known.band_edges().items()}
-    if any(edges.get(plain(name)) != own for name, own in options.band_edges().items()):
+    edges = {plain(name): cuts for name, cuts in known.band_edges().items()}
+    if any(edges.get(plain(name)) != asked for name, asked in options.band_edges().items()):
         raise InputError(f"The fit has the bands {list(known.bands)}; they cannot be changed.")
-    for given_names, own in (
+    for given_names, fitted_names in (
         (options.smooth, known.smooth),
         (options.chosen_bands(), known.chosen_bands()),
     ):
-        if others := [name for name in given_names if plain(name) not in map(plain, own)]:
+        if others := [name for name in given_names if plain(name) not in map(plain, fitted_names)]:
             raise InputError(f'The fit did not shape "{others[0]}" so; that cannot be changed.')
     numeric = {name: segments[name].dtype.kind == "f" for name in segments}
     levels = {level for name in numeric if not numeric[name] for level in segments[name].unique()}
@@ -64,6 +67,11 @@ def options_like(portfolio: Portfolio, given: dict[str, object]) -> DataOptions:
     unset = [name for name in carried if not getattr(options, name) and name in fitted]
     options = replace(options, **{name: fitted[name] for name in unset})
     warnings = idle(f"as the fit has no levels of {', '.join(overruled)}", categorical=overruled)
+    if fitted.get("as_at") and not options.as_at:
+        warnings.append(
+            f"The fit's data were cut with --as-at {fitted['as_at']}, and these are not. Cover that "
+            "is still to come would count as free of claims, so give --as-at with their last day."
+        )
     return replace(
         options,
         tariff=options.tariff or fitted["tariff"],
@@ -92,15 +100,17 @@ def fitted_segments(portfolio: Portfolio, book: Book) -> pd.DataFrame:
         )
     segments = book.segments.set_axis(known.columns, axis=1)
     for name in (name for name in known if known[name].dtype.kind != "f"):
-        own = {level: level for level in known[name]}
-        alike = {_meaning(level): level for level in sorted(own, reverse=True)}
-        found = {new: own.get(new) or alike.get(_meaning(new), new) for new in set(segments[name])}
-        segments[name] = segments[name].map(found)
+        exact = {level: level for level in known[name]}
+        alike = {_meaning(level): level for level in sorted(exact, reverse=True)}
+        matched = {
+            new: exact.get(new) or alike.get(_meaning(new), new) for new in set(segments[name])
+        }
+        segments[name] = segments[name].map(matched)
     return segments
 
 
 def _meaning(level: str) -> str:
-    """Programs write True or TRUE, and 0.5 or 0,5. A fit of format 1 may spell 2 as 2.0."""
+    """Return one spelling for levels such as True and TRUE, 0.5 and 0,5, or 2 and 2.0."""
     if level.lower() in ("true", "false"):
         return level.lower()
     return label_of(re.sub(r"^(-?\d+),(\d\d?)$", r"\1.\2", level))
@@ -141,13 +151,13 @@ def past_sums(window: str = "") -> str:
 
 
 def year_sums(years: int, window: str = "") -> dict[str, str]:
-    """The columns expected_N and claims_N, over rated rows whose `year` is N."""
-    found = {}
+    """Return SQL for expected_N and claims_N, the sums over rated rows whose `year` is N."""
+    sums = {}
     for year in range(years):
         for name, value, unit in (
             ("expected", _EXPECTED, _EXPECTED_TICKS),
             ("claims", "claims", 1),
         ):
             total = f"sum(CASE WHEN year = {year} THEN {value} END) {window}"
-            found[f"{name}_{year}"] = f"coalesce({total}, 0)::DOUBLE / {unit}"
-    return found
+            sums[f"{name}_{year}"] = f"coalesce({total}, 0)::DOUBLE / {unit}"
+    return sums

@@ -4,17 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayesbm.checks.misses import COST_TOLERANCE
 from bayesbm.display import format_number
 from bayesbm.portfolio.portfolio import Portfolio
 from bayesbm.portfolio.reconciliation import Sums
 
-# How far apart they may be on the fitted book, and on another one with enough claims to tell.
-_FITTED_GAP, _OTHER_GAP, _LEAST_CLAIMS = 0.02, 0.05, 100
+# How far net premiums may miss the cost of a book that was not fitted, if it has enough claims.
+_OTHER_GAP, _LEAST_CLAIMS = 0.05, 100
 
 
 @dataclass
 class Income:
-    # Every policy in force, insured for one year.
+    # The premiums of the policies in force, each insured for one year.
     yearly: float = 0.0
     # Net premiums at each row's own exposure and factors.
     net: float = 0.0
@@ -37,7 +38,7 @@ class Income:
             return ["Some policies have no net premium, so the total cannot be checked."]
         is_fitted = np.allclose([used.claims, used.exposure], [fitted.claims, fitted.years_insured])
         gap = abs(self.net / self.cost - 1)
-        if is_fitted and gap > _FITTED_GAP:
+        if is_fitted and gap > COST_TOLERANCE:
             cause = (
                 "Other amounts than the fit's, or other shares in --reported or --paid, can do "
                 "that. If all are the same, the size model is at fault: fit again with the default "

@@ -11,10 +11,10 @@ from bayesbm.numerics import Array
 
 @dataclass
 class OddPremiums:
-    # Those that would pay more if they had had no claims, and the most that any saves.
+    # The policies that would pay more if they had had no claims, and the largest saving.
     rewarded: int = 0
     largest_reward: float = 0.0
-    # Those that pay many times a newcomer's premium, and the largest multiple.
+    # The policies that pay many times a newcomer's premium, and the largest multiple.
     surcharged: int = 0
     largest_multiple: float = 0.0
 

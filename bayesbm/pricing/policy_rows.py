@@ -35,17 +35,17 @@ class PolicyRows:
     extra: Sequence[str] = ()
 
     def read(self) -> Iterator[pa.RecordBatch]:
-        """In the order of the file."""
+        """Return batches with one row a policy, in the order of the file."""
         book = self.book
 
         def batches(is_repeated: str) -> pa.RecordBatchReader:
             return book.database.connection.sql(self._query(is_repeated)).to_arrow_reader(_BATCH)
 
         # Policies with several rows in a period come first, so a book without any needs one pass.
-        found = batches(book.repeat_test)
-        if not (first := next(found))["is_repeated"][0].as_py():
-            return itertools.chain([first], found)
-        found.close()
+        reader = batches(book.repeat_test)
+        if not (first := next(reader))["is_repeated"][0].as_py():
+            return itertools.chain([first], reader)
+        reader.close()
         book.settle_repeats()
         if len(book.segments) > 1 and (unordered := _unordered_policies(book)):
             book.warnings.append(
@@ -84,7 +84,7 @@ class PolicyRows:
 
 
 def identity_columns(book: Book) -> list[str]:
-    """Aggregates of a policy's rows: its first line, name and weight, and its current segment."""
+    """Return SQL aggregates for a policy's first line, name, weight and current segment."""
     is_split = book.repeats.exist or book.options.start
     segment = f"arg_max(segment, {'(period, start, line)' if is_split else 'period'})"
     return [
@@ -105,19 +105,19 @@ def _unordered_policies(book: Book) -> int:
 
 
 def policy_names(book: Book, names: pa.Array) -> tuple[dict[str, pa.Array], dict[str, pa.Array]]:
-    """The policy column, and for a policy named by several columns each of them too."""
+    """Return the policy column, and the separate columns of a key that has several."""
     columns = book.spells.layout.policy
     if len(columns) < 2:
         return {"policy": names}, {}
-    parts = pc.split_pattern(names, KEY_SEPARATOR)
+    key_values = pc.split_pattern(names, KEY_SEPARATOR)
     return {"policy": pc.replace_substring(names, KEY_SEPARATOR, "|")}, {
-        f"policy {column.name}": pc.list_element(parts, position)
+        f"policy {column.name}": pc.list_element(key_values, position)
         for position, column in enumerate(columns)
     }
 
 
 def kept_tariff(book: Book, batch: pa.RecordBatch, written: Iterable[str]) -> dict[str, Array]:
-    """Each policy's tariff under another heading, if one of the `written` columns takes its own."""
+    """Return the tariff under a new heading, if one of the `written` columns takes its heading."""
     heading = kept_heading(book.spells.layout.column("tariff"), written)
     return (
         {heading: book.segments[TARIFF].to_numpy()[batch["segment"].to_numpy()]} if heading else {}

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import pandas as pd
-import pyarrow as pa
 
 from bayesbm.errors import InputError, check_choice, check_level, counted
 from bayesbm.files import PathLike, protect_inputs
@@ -19,7 +18,7 @@ from bayesbm.portfolio.layouts.earlier_output import is_lost_tariff
 from bayesbm.portfolio.reconciliation import summary_of
 from bayesbm.portfolio.sources import Source
 from bayesbm.pricing import experience
-from bayesbm.pricing.price_files import check_suffix, write_prices
+from bayesbm.pricing.price_files import check_suffix, deliver_prices
 from bayesbm.pricing.pricer import Pricer
 from bayesbm.pricing.size_pricing import SizePricing
 from bayesbm.pricing.timeline import Timeline
@@ -27,8 +26,6 @@ from bayesbm.principles.premium_rule import PremiumRule
 from bayesbm.principles.principles import Principle
 from bayesbm.progress import announce
 from bayesbm.result import Result
-
-_PREVIEW = 20
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -148,7 +145,7 @@ def check_unseen(unseen: str) -> None:
 
 
 def pricer_for(fit: Fit, book: Book, unseen: str, with_sizes: bool) -> tuple[Pricer, list[str]]:
-    """For net premiums, with warnings about how the book matches the fit."""
+    """Return a pricer of net premiums, and warnings about how the book matches the fit."""
     if "weight" in book.roles and "policy" not in book.roles:
         raise InputError(f"{book.name} is a count table. Pricing needs rows of policies.")
     return pricer_of_any_rows(fit, book, unseen, with_sizes)
@@ -157,7 +154,7 @@ def pricer_for(fit: Fit, book: Book, unseen: str, with_sizes: bool) -> tuple[Pri
 def pricer_of_any_rows(
     fit: Fit, book: Book, unseen: str, with_sizes: bool
 ) -> tuple[Pricer, list[str]]:
-    """A row of a count table is priced as one of its policies."""
+    """Do as `pricer_for`, but accept a count table, pricing each row as one of its policies."""
     segments, doubts = _checked_segments(fit, book, unseen)
     pricing = SizePricing(fit.severity, segments) if with_sizes and fit.severity else None
     if pricing:
@@ -170,10 +167,7 @@ def _priced(pricer: Pricer, book: Book, path: Path | None, doubts: list[str]) ->
     announce("Pricing")
     batches, sizes = pricer.batches(book), pricer.sizes
     warnings = list(dict.fromkeys(doubts + book.warnings + (sizes.fit.warnings if sizes else [])))
-    if path:
-        frame = write_prices(path, batches, warnings).head(_PREVIEW)
-    else:
-        frame = pa.concat_tables(batches).to_pandas()
+    frame = deliver_prices(path, batches, warnings)
     reconciliation, set_aside = book.reconcile(pricer.used)
     tables = {"reconciliation": reconciliation}
     if len(set_aside):
@@ -204,7 +198,7 @@ def _priced(pricer: Pricer, book: Book, path: Path | None, doubts: list[str]) ->
 
 
 def _checked_segments(fit: Fit, book: Book, unseen: str) -> tuple[pd.DataFrame, list[str]]:
-    """The book's segments as the fit knows them, and warnings about the match."""
+    """Return the book's segments as the fit knows them, and warnings about the match."""
     warnings = []
     if "exposure" not in book.roles and "exposure" in fit.portfolio.origin["roles"]:
         warnings.append(f"The fit had exposures, but {book.name} has none: each row is one year.")
@@ -228,7 +222,10 @@ def unseen_warnings(rating: Rating, book: Book, segments: pd.DataFrame, unseen: 
 
 
 def _refuse_result_as_tariff(fit: Fit, book: Book) -> None:
-    """A fit that was made on these very results has their values as its tariff, and may go on."""
+    """Refuse a tariff column that is really a result which bayesbm wrote.
+
+    It is accepted if the fit was made on those very results, and so has them as its tariff.
+    """
     column = book.spells.layout.column("tariff")
     if not (column and is_lost_tariff(book.spells.sheet, column)):
         return

@@ -14,12 +14,22 @@ from bayesbm.errors import InputError
 from bayesbm.files import atomic_file, write_behind
 from bayesbm.table_files import SHEET_ROWS, spreadsheet_csv, write_workbook
 
+_PREVIEW = 20
 _FEW_VALUES = ("claims", "class", "next_class")
 
 
 def check_suffix(path: Path) -> None:
     if path.suffix.lower() not in (".csv", ".parquet", ".xlsx"):
         raise InputError(f"{path.name}: the output must end in .csv, .parquet or .xlsx.")
+
+
+def deliver_prices(
+    path: Path | None, batches: Iterator[pa.Table], warnings: list[str]
+) -> pd.DataFrame:
+    """Return all the rows; or with a path, write them there and return only the first few."""
+    if path:
+        return write_prices(path, batches, warnings).head(_PREVIEW)
+    return pa.concat_tables(batches).to_pandas()
 
 
 def write_prices(path: Path, batches: Iterator[pa.Table], warnings: list[str]) -> pd.DataFrame:
@@ -54,7 +64,7 @@ def _write_excel(path: Path, batches: Iterator[pa.Table], warnings: list[str]) -
 def _write_csv(
     path: Path, schema: pa.Schema, batches: Iterator[pa.Table], warnings: list[str]
 ) -> None:
-    """This file is for systems, so identifiers are never altered, even to guard a spreadsheet."""
+    """Write a CSV file for other systems. Identifiers are never altered, even if like formulas."""
     risky = 0
     with path.open("wb") as handle:
         handle.write(spreadsheet_csv(pd.DataFrame(columns=schema.names)).encode())

@@ -31,6 +31,8 @@ from bayesbm.progress import working
 _INTERVAL_DRAWS = 500
 # Quadrature holds a few hundred nodes for every policy.
 _QUADRATURE_WIDTH = 1000
+# The prior of each policy in a batch, and the history that updates it.
+Beliefs = tuple[Family, History]
 
 
 @dataclass
@@ -68,40 +70,49 @@ class Pricer:
         # The number of policies is not known before the last, but their exposure is.
         with working("Pricing", book.census["exposure"].sum() or 1.0) as report:
             for batch in policies:
-                name, parts = policy_names(book, batch["name"])
+                name, key_columns = policy_names(book, batch["name"])
                 prices = self.prices(batch)
-                yield pa.table(name | prices | kept_tariff(book, batch, prices) | parts)
+                yield pa.table(name | prices | kept_tariff(book, batch, prices) | key_columns)
                 report(self.used.exposure)
 
-    def prices(self, batch: pa.RecordBatch) -> dict[str, Array]:
-        weight, years, claims, amount = (
-            batch[name].to_numpy() for name in ("weight", "years", "past_claims", "amount")
-        )
-        # Recoveries beyond a policy's payments count as nil.
-        past = History(years[:, None], claims[:, None], np.maximum(amount, 0)[:, None])
+    def prices(self, batch: pa.RecordBatch, counts: Beliefs | None = None) -> dict[str, Array]:
+        """Return the batch's price columns, and add it to the running totals.
+
+        `counts` is the batch's `beliefs`, if the caller already has them.
+        """
+        weight, past = batch["weight"].to_numpy(), _totals_of(batch)
         self.priced += len(batch)
         self.lapsed += batch["is_in_force"].false_count
-        sums = ((weight * own[:, 0]).sum() for own in (past.years, past.claims, past.amount))
+        sums = ((weight * values[:, 0]).sum() for values in (past.years, past.claims, past.amount))
         self.used += Sums(0, weight.sum(), *sums)
-        return self._price(batch, past)
+        return self._price(batch, past, counts or self.beliefs(batch))
 
-    def beliefs(self, batch: pa.RecordBatch, with_claims: bool = True) -> tuple[Family, History]:
-        """Each policy's prior for its claim counts, and what it has had."""
+    def base_rates(self, batch: pa.RecordBatch) -> Array:
+        """Return only the `base_rate` of `prices`, and leave the running totals as they are."""
+        base = _newcomer_premiums(self.rule, *self.beliefs(batch))
+        if not self.sizes:
+            return base
+        prior = self.sizes.at_centre(batch["segment"].to_numpy())
+        return base * _newcomer_premiums(self.size_rule, prior, _totals_of(batch))
+
+    def beliefs(self, batch: pa.RecordBatch, with_claims: bool = True) -> Beliefs:
+        """Return each policy's prior for its claim counts, and the history that updates it."""
         names = ("observed_years", "expected", "past_claims")
         years, expected, claims = (batch[name].to_numpy()[:, None] for name in names)
-        known = Past(years, expected, claims, self.timeline.by_year(batch))
-        known = known if with_claims else known.without_claims()
+        past = Past(years, expected, claims, self.timeline.by_year(batch))
+        past = past if with_claims else past.without_claims()
         rates = self.rates[batch["segment"].to_numpy(), None]
-        return self.fit.response.count_risk.belief(self.fit.centre[None], rates, known)
+        return self.fit.response.count_risk.belief(self.fit.centre[None], rates, past)
 
-    def _price(self, batch: pa.RecordBatch, past: History) -> dict[str, Array]:
-        segment, counts = batch["segment"].to_numpy(), self.beliefs(batch)
+    def _price(self, batch: pa.RecordBatch, past: History, counts: Beliefs) -> dict[str, Array]:
+        segment = batch["segment"].to_numpy()
         base, premium = base_and_premium(self.rule, *counts)
         paid = self.sizes.history(batch, past) if self.sizes else past
         if self.sizes:
             sizes = self.sizes.at_centre(segment), paid
             per_claim = base_and_premium(self.size_rule, *sizes)
-            # Past years are judged as the loading was found: by all their claims alike.
+            # Net income is found as the loading was: with all of a policy's past claims weighted
+            # alike.
             lasting = counts[0].lasting()
             is_at_hand = self.rule.is_net and lasting is counts[0]
             frequency = premium if is_at_hand else _net_premiums(lasting, counts[1])
@@ -111,12 +122,15 @@ class Pricer:
             self._count_rewarded(batch, premium, per_claim)
             self.income.yearly += float((weights_in_force(batch) * premium).sum())
         self.odd_premiums.add_multiples(premium / base)
-        found = {"base_rate": base, "relativity": 100 * premium / base, "premium": premium}
-        found |= {"years": past.years[:, 0], "claims": past.claims[:, 0]}
-        return found | (self._intervals(batch, past, paid, self.level) if self.level else {})
+        columns = {"base_rate": base, "relativity": 100 * premium / base, "premium": premium}
+        columns |= {"years": past.years[:, 0], "claims": past.claims[:, 0]}
+        return columns | (self._intervals(batch, past, paid, self.level) if self.level else {})
 
     def _count_rewarded(self, batch: pa.RecordBatch, premium: Array, per_claim: Array) -> None:
-        """Only a policy whose amounts lower its price of a claim can gain by its claims."""
+        """Count the policies that pay less than they would with no claims.
+
+        Only a policy whose amounts lower its price of a claim can be one.
+        """
         rows = np.flatnonzero(per_claim[1] < per_claim[0])
         if rows.size:
             clean = base_and_premium(self.rule, *self.beliefs(batch.take(rows), with_claims=False))
@@ -125,7 +139,7 @@ class Pricer:
     def _add_net_income(
         self, batch: pa.RecordBatch, sizes: SizePricing, relativity: Array, size: Array
     ) -> None:
-        """Each of a policy's rows is priced in its own segment."""
+        """Add the batch's net premiums and costs, pricing each row in its own segment."""
         names = (
             "weight",
             "expected",
@@ -143,7 +157,7 @@ class Pricer:
     def _intervals(
         self, batch: pa.RecordBatch, past: History, paid: History, level: float
     ) -> dict[str, Array]:
-        """Bounds on the relativity and the premium over draws of the fitted parameters."""
+        """Return intervals of the relativity and the premium over draws of the parameters."""
         vectors = self.fit.draws[evenly_spaced(len(self.fit.draws), _INTERVAL_DRAWS)]
         count, lists, years = len(vectors), batch["cells"], len(self.timeline.years)
         layout = (lists.values.to_numpy(), lists.offsets.to_numpy())
@@ -156,24 +170,26 @@ class Pricer:
         observed = batch["observed_years"].to_numpy()[:, None]
         ends = np.empty((2, 2, len(first)))
         scalars = vectors[:, : len(self.fit.response.scalars)]
-        for part in blocks(len(first), count * (12 + 2 * years)):
-            rows = first[part]
-            each = rows.repeat(count)
+        for chunk in blocks(len(first), count * (12 + 2 * years)):
+            rows = first[chunk]
+            repeated = rows.repeat(count)
             rate, expected = self._rated(vectors, segment[rows], ticks[rows])
-            dated = (expected, by_year[1][:, each]) if by_year else None
-            known = Past(observed[each], expected.sum(axis=0), past.claims[each], dated)
+            dated = (expected, by_year[1][:, repeated]) if by_year else None
+            policy_pasts = Past(
+                observed[repeated], expected.sum(axis=0), past.claims[repeated], dated
+            )
             counts = self.fit.response.count_risk.belief(
-                np.tile(scalars, (len(rows), 1)), rate, known
+                np.tile(scalars, (len(rows), 1)), rate, policy_pasts
             )
             base, premium = base_and_premium(self.rule, *counts)
             if self.sizes:
                 sizes, errors = self.sizes.at_draws(segment[rows], count)
-                per_claim = errors * base_and_premium(self.size_rule, sizes, paid[each])
+                per_claim = errors * base_and_premium(self.size_rule, sizes, paid[repeated])
                 base, premium = base * per_claim[0], premium * per_claim[1]
             values = np.stack([100 * premium / base, premium]).reshape(2, -1, count)
-            ends[:, :, part] = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=-1)
+            ends[:, :, chunk] = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=-1)
             if self.fit.is_point:
-                ends[:, :, part] = around(ends[:, :, part], values[..., 0])
+                ends[:, :, chunk] = around(ends[:, :, chunk], values[..., 0])
         (lower, premium_lower), (upper, premium_upper) = ends[:, :, position]
         return {
             "lower": lower,
@@ -185,39 +201,63 @@ class Pricer:
     def _rated(
         self, vectors: Array, segment: Array, ticks: sparse.csr_array
     ) -> tuple[Array, Array]:
-        """For each policy under each vector: its current rate, and its expected claims by year."""
+        """Return each policy's current rate and its yearly expected claims, under each vector.
+
+        The shapes are (policy × vector, 1) and (year, policy × vector, 1).
+        """
         response, years, parts = self.fit.response, self.timeline.years, ticks.tocoo()
-        own, year = np.divmod(parts.col, len(years))
+        part_segment, year = np.divmod(parts.col, len(years))
         # A continuous tariff has too many segments to rate them all under every draw.
-        needed = np.union1d(own, segment)
+        needed = np.union1d(part_segment, segment)
         rates = np.exp(response.log_levels(vectors, self._design, needed)).T
-        at = year * len(segment) + parts.row, np.searchsorted(needed, own)
-        exposure = sparse.csr_array((parts.data, at), (len(years) * len(segment), len(needed)))
+        coordinates = year * len(segment) + parts.row, np.searchsorted(needed, part_segment)
+        exposure = sparse.csr_array(
+            (parts.data, coordinates), (len(years) * len(segment), len(needed))
+        )
         expected = (exposure @ rates / TICKS_PER_YEAR).reshape(len(years), len(segment), -1)
         expected *= response.year_factors(vectors, years).T[:, None]
         current = rates[np.searchsorted(needed, segment)].reshape(-1, 1)
         return current, expected.reshape(len(years), -1, 1)
 
 
+def _totals_of(batch: pa.RecordBatch) -> History:
+    """Return each policy's years, claims and amount, each shaped (policy, 1)."""
+    years, claims, amount = (batch[name].to_numpy() for name in ("years", "past_claims", "amount"))
+    # Recoveries beyond a policy's payments count as nil.
+    return History(years[:, None], claims[:, None], np.maximum(amount, 0)[:, None])
+
+
 def weights_in_force(batch: pa.RecordBatch) -> Array:
-    """The number of policies in each row, and 0 for those that have lapsed."""
+    """Return the number of policies in each row, or 0 where they have lapsed."""
     return batch["weight"].to_numpy() * batch["is_in_force"].to_numpy(zero_copy_only=False)
 
 
 def base_and_premium(rule: PremiumRule, model: Family, history: History) -> Array:
-    """The newcomer's premium, and below it the policy's own."""
-    both = np.empty((2, len(history)))
-    closed = isinstance(rule.collective, Net) and rule.risk(model, history).curve.line
-    for rows in blocks(len(history), 8 if closed else _QUADRATURE_WIDTH):
-        cells = history[rows]
-        fresh = History(*(0 * part for part in (cells.years, cells.claims, cells.amount)))
-        for found, known in zip(both, (fresh, cells), strict=True):
-            values, risk = rule.premiums(model.take(rows), known)
+    """Return a newcomer's premium and the policy's own, shaped (2, policy)."""
+    return _premiums_after(rule, model, _without_experience(history), history)
+
+
+def _newcomer_premiums(rule: PremiumRule, model: Family, history: History) -> Array:
+    return _premiums_after(rule, model, _without_experience(history))[0]
+
+
+def _without_experience(history: History) -> History:
+    return History(*(0 * totals for totals in (history.years, history.claims, history.amount)))
+
+
+def _premiums_after(rule: PremiumRule, model: Family, *histories: History) -> Array:
+    """Return the premiums after each of the histories, shaped (history, policy)."""
+    count = len(histories[0])
+    by_history = np.empty((len(histories), count))
+    closed = isinstance(rule.collective, Net) and rule.risk(model, histories[-1]).curve.line
+    for rows in blocks(count, 8 if closed else _QUADRATURE_WIDTH):
+        for premiums, history in zip(by_history, histories, strict=True):
+            values, risk = rule.premiums(model.take(rows), history[rows])
             if np.isnan(values).any():
                 need = next(iter(risk.unmet), "an integral that converges")
                 raise InputError(f"Some policies have no premium with {rule}: it needs {need}.")
-            found[rows] = values[:, 0]
-    return both
+            premiums[rows] = values[:, 0]
+    return by_history
 
 
 def _net_premiums(model: Family, history: History) -> Array:
@@ -225,14 +265,18 @@ def _net_premiums(model: Family, history: History) -> Array:
 
 
 def _alike(totals: Array, ticks: sparse.csr_array) -> tuple[Array, Array]:
-    """The first policy of each kind, and each policy's kind.
+    """Return the first policy of each kind, and each policy's kind.
 
     Policies are of a kind only if all that their prices depend on is equal: these totals, and the
     exposure in every segment.
     """
     keys = [
-        own.tobytes() + ticks.indices[start:stop].tobytes() + ticks.data[start:stop].tobytes()
-        for own, start, stop in zip(totals, ticks.indptr[:-1], ticks.indptr[1:], strict=True)
+        policy_totals.tobytes()
+        + ticks.indices[start:stop].tobytes()
+        + ticks.data[start:stop].tobytes()
+        for policy_totals, start, stop in zip(
+            totals, ticks.indptr[:-1], ticks.indptr[1:], strict=True
+        )
     ]
     position = pd.factorize(np.array(keys, object))[0]
     return np.unique(position, return_index=True)[1], position

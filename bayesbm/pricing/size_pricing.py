@@ -95,9 +95,10 @@ class SizePricing:
         return prior, np.tile(errors, len(segment))
 
     def experience_rows(self, book: Book) -> str:
-        """For each `owner`, period and segment: `cost`, `size_claims`, and `size_amount` in levels.
+        """Return SQL for `cost`, `size_claims` and `size_amount` by `owner`, period and segment.
 
-        Rows of one policy, period and segment are one observation, as they are for a fit.
+        `size_amount` is in units of the segment's level. Rows of one policy, period and segment are
+        one observation, as they are for a fit.
         """
         rows = f"FROM {book.rows} WHERE claims > 0 OR amount <> 0"
         measures = "claims, amount, sizes"
@@ -121,10 +122,10 @@ class SizePricing:
 
 
 def _by_claim(book: Book, function: ClaimSql) -> str:
-    """A function of a count and an amount, summed over a row's listed claims if it has them."""
+    """Return SQL for a function of a count and an amount, summed over any listed claims."""
     whole = function("claims", "amount")
     if not book.ledgers[1:]:
         return whole
     listed = "list_sum(list_transform(sizes, lambda one: {}))".format
-    each = listed(function("one.claims", "one.amount"))
-    return f"(CASE WHEN {listed('one.claims')} = claims THEN {each} ELSE {whole} END)"
+    by_claim = listed(function("one.claims", "one.amount"))
+    return f"(CASE WHEN {listed('one.claims')} = claims THEN {by_claim} ELSE {whole} END)"

@@ -150,8 +150,8 @@ def _largest(pairs: pd.DataFrame) -> pd.DataFrame:
 
 
 def _how_to_read(fit: Fit, frame: pd.DataFrame) -> str:
-    given = " × its given tariff" if fit.response.find(GivenTariff) else ""
+    tariff_words = " × its given tariff" if fit.response.find(GivenTariff) else ""
     return (
-        f"A policy's a priori rate is {frame['relativity'][0]:.6g} claims a year{given} × each "
-        "relativity that applies to it. Its history, and any claim sizes, come on top."
+        f"A policy's a priori rate is {frame['relativity'][0]:.6g} claims a year{tariff_words} × "
+        "each relativity that applies to it. Its history, and any claim sizes, come on top."
     )

@@ -22,9 +22,9 @@ from bayesbm.pricing import experience
 @dataclass
 class Timeline:
     fit: Fit
-    # Consecutive, in the fit's numbers, and ending with the one priced.
+    # Consecutive years, numbered as in the fit, and ending with the one to be priced.
     years: Array
-    # A row's position among them, as SQL. None if they are not told apart.
+    # SQL for a row's position among the years. None if years are not told apart.
     position: str | None = None
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -90,7 +90,10 @@ def _without_years(fit: Fit, book: Book) -> str:
 
 
 def _doubts(fit: Fit, book: Book, following: int, shift: int) -> Iterator[str]:
-    """`following` is the year after the book's last, in its own numbers."""
+    """Yield warnings on how the book's years match the fit's.
+
+    `following` is the year after the book's last, numbered as in the book.
+    """
     label, last = fit.portfolio.calendar.label, fit.portfolio.years[-1]
     if "end" in book.roles and book.census["longest"].max() > SEVERAL_YEARS:
         yield f"Some rows of {book.name} last several years. Each counts in its first."
@@ -117,7 +120,7 @@ def _doubts(fit: Fit, book: Book, following: int, shift: int) -> Iterator[str]:
 
 
 def _last_insured(book: Book, calendar: Calendar) -> int:
-    """Rows without exposure may state the year to be priced."""
+    """Return the last year with exposure. Later rows may only state the year to be priced."""
     last = book.last_period
     if book.census["shortest"].min() < LEAST_EXPOSURE:
         insured = f"SELECT max(period) FROM {book.rows} WHERE exposure >= {LEAST_EXPOSURE}"

@@ -29,7 +29,11 @@ _SHIFT_ERROR = 1e-8
 
 @dataclass(frozen=True, eq=False)
 class PremiumRule:
-    """`principle` prices the claims of a known risk; `collective` prices the belief about it."""
+    """The two principles that make a premium.
+
+    `principle` prices the claims of a known risk, and `collective` prices the belief about that
+    risk.
+    """
 
     principle: Principle
     collective: Principle
@@ -59,7 +63,11 @@ class PremiumRule:
         sizes: Family,
         always_pair: bool = False,
     ) -> "PremiumRule":
-        """Net, but Linex on the frequency pairs with Linex1 where that is not below the net."""
+        """Return the rule for claim sizes that goes with this rule for the frequency.
+
+        It is net by default. But Linex on the frequency pairs with Linex1 on the sizes, if
+        `always_pair` is set or if a newcomer then pays more than the net premium.
+        """
         if collective is None and isinstance(self.collective, Linex):
             paired = PremiumRule.of(principle or "net", Linex1(self.collective.c))
             plain = PremiumRule.of(principle or "net")
@@ -85,12 +93,15 @@ class PremiumRule:
     def premiums(
         self, model: Family, history: History, reweighting: Reweighting | None = None
     ) -> tuple[Array, BeliefRisk]:
-        """One row a draw and one column a history, NaN where there is none; the risk says why."""
+        """Return the premiums, shaped (draw, history), and the risk that they price.
+
+        A premium that does not exist is NaN, and the risk's `reasons` says why.
+        """
         risk = self.risk(model, history, reweighting)
         return self._premiums(risk), risk
 
     def by_reweighting(self, model: Family, history: History) -> Callable[[Reweighting], Array]:
-        """The premiums as a function of the reweighting. Calls share the work on the prior."""
+        """Return the premiums as a function of the reweighting. Calls share the prior's grids."""
         prior, curve = GriddedPrior(model), risk_curve(self.principle, model.outcome)
         return lambda change: self._premiums(
             BeliefRisk(Belief.given(prior, history, change), curve)
@@ -110,7 +121,9 @@ class PremiumRule:
             raise InputError("The balanced premium is for claim counts, not claim sizes.")
         start = self.risk(model, NEWCOMER)
         collective = start.mean()
-        risk.unmet |= {text: np.broadcast_to(at, risk.shape) for text, at in start.unmet.items()}
+        risk.unmet |= {
+            text: np.broadcast_to(fails, risk.shape) for text, fails in start.unmet.items()
+        }
         if np.isnan(collective).any():
             return np.full(risk.shape, np.nan)
         if history.years.ndim == 2:
@@ -121,7 +134,10 @@ class PremiumRule:
         return collective + principle.spread(risk, collective) - shifts
 
     def _shifts(self, principle: Balanced, model: Family, years: Array, collective: Array) -> Array:
-        """One column a year. Later years sum over more counts, so a long table interpolates."""
+        """Return the shifts that restore balance after each of `years`, shaped (draw, year).
+
+        Later years sum over more claim counts, so a long table interpolates them.
+        """
 
         def exact(spans: Array) -> Array:
             return np.hstack([self._shift(principle, model, t, collective) for t in spans[:, None]])
@@ -129,36 +145,42 @@ class PremiumRule:
         observed = () if self.shares is None else self.shares["years"].to_numpy()
         smooth = (years > 0) & ~np.isin(years, observed)
         in_logs = np.log(years[smooth])
-        found = interpolated(lambda x: exact(np.exp(x)), in_logs, _SHIFT_ERROR * collective)
-        if found is None:
+        smooth_shifts = interpolated(lambda x: exact(np.exp(x)), in_logs, _SHIFT_ERROR * collective)
+        if smooth_shifts is None:
             return exact(years)
-        shifts = np.empty((len(found), len(years)))
-        shifts[:, smooth] = found
+        shifts = np.empty((len(smooth_shifts), len(years)))
+        shifts[:, smooth] = smooth_shifts
         if not smooth.all():
             shifts[:, ~smooth] = exact(years[~smooth])
         return shifts
 
     def _shift(self, principle: Balanced, model: Family, years: Array, collective: Array) -> Array:
-        """The mean of the spread over the policies that have been insured this long."""
+        """Return the mean spread of the policies insured for `years`, shaped (draw, 1)."""
         counts, shares = self.shares_after(model, years)
         if years.ndim == 2:
             # Each policy has its own row of the model, so the counts take turns.
-            each = (History.of(years, count) for count in counts)
-            spread = np.hstack([principle.spread(self.risk(model, h), collective) for h in each])
+            histories = (History.of(years, count) for count in counts)
+            spread = np.hstack(
+                [principle.spread(self.risk(model, history), collective) for history in histories]
+            )
             return (shares * spread).sum(axis=1, keepdims=True)
         total = np.zeros((model.rows, 1))
-        for part in blocks(len(counts), model.rows):
-            spread = principle.spread(self.risk(model, History.of(years, counts[part])), collective)
-            total += (shares[:, part] * spread).sum(axis=1, keepdims=True)
+        for batch in blocks(len(counts), model.rows):
+            spread = principle.spread(
+                self.risk(model, History.of(years, counts[batch])), collective
+            )
+            total += (shares[:, batch] * spread).sum(axis=1, keepdims=True)
         return total
 
     def observed_shares(self, years: float) -> tuple[Array, Array] | None:
         if (
             self.shares is None
-            or not (own := self.shares[self.shares["years"] == years])["policies"].any()
+            or not (rows := self.shares[self.shares["years"] == years])["policies"].any()
         ):
             return None
-        return own["claims"].to_numpy(), (own["policies"] / own["policies"].sum()).to_numpy()[None]
+        return rows["claims"].to_numpy(), (rows["policies"] / rows["policies"].sum()).to_numpy()[
+            None
+        ]
 
     def shares_after(self, model: Family, years: Array) -> tuple[Array, Array]:
         observed = self.observed_shares(years[0]) if years.ndim == 1 else None
@@ -166,7 +188,10 @@ class PremiumRule:
 
 
 def claim_shares(model: Family, years: Array, most: int = 2048) -> tuple[Array, Array]:
-    """Counts 0, 1, … and their probabilities after the years; the last takes what is left."""
+    """Return claim counts 0, 1, … and their probabilities after `years`, shaped (row, count).
+
+    The last count takes the probability of all higher ones too.
+    """
     if not years.any():
         return np.zeros(1, int), np.ones((1, 1))
     size, most = 16, min(most, max(64, 8_000_000 // max(model.rows, years.size)))

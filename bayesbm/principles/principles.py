@@ -81,10 +81,10 @@ class Principle(ABC):
 
     @abstractmethod
     def premium(self, risk: Risk) -> Array:
-        """The premium of every risk that `risk` holds, element by element."""
+        """Return the premium of every risk that `risk` holds, element by element."""
 
     def ratio_form(self) -> RatioForm | None:
-        """The premium as a ratio of expectations, if it is one. Contamination needs that."""
+        """Return the premium as a ratio of expectations, or None. Contamination needs that form."""
         return None
 
 
@@ -400,7 +400,7 @@ class Balanced(Principle):
         raise InputError("The balanced premium belongs to a whole table of claim counts.")
 
     def spread(self, risk: Risk, collective: Array) -> Array:
-        """The premium, up to the yearly shift that restores balance."""
+        """Return the premium before the yearly shift that restores balance."""
         return -collective * risk.log_mgf(-self.c / collective) / self.c
 
 
@@ -412,22 +412,22 @@ def principle_type(name: str) -> type[Principle]:
     return PRINCIPLES[key]
 
 
-def as_principle(given: Principle | str) -> Principle:
-    if isinstance(given, Principle):
-        return given
-    name, _, listed = str(given).partition(":")
+def as_principle(principle: Principle | str) -> Principle:
+    if isinstance(principle, Principle):
+        return principle
+    name, _, listed = str(principle).partition(":")
     kind = principle_type(name)
     expected: list[str] = [field.name for field in fields(kind)] if is_dataclass(kind) else []
-    values = [to_number(value, f'Principle "{given}"') for value in listed.split(",") if value]
+    values = [to_number(value, f'Principle "{principle}"') for value in listed.split(",") if value]
     if len(values) != len(expected):
         usage = f"{kind.name}:{','.join(expected).upper()}" if expected else kind.name
-        raise InputError(f'Write the principle as {usage}, not "{given}".')
+        raise InputError(f'Write the principle as {usage}, not "{principle}".')
     return kind(*values)
 
 
 def risk_curve(principle: Principle, outcome: Outcome) -> RiskCurve:
-    own = type(principle).__module__ == __name__
-    return (_cached_curve if own else _curve)(principle, outcome)
+    is_built_in = type(principle).__module__ == __name__
+    return (_cached_curve if is_built_in else _curve)(principle, outcome)
 
 
 def _curve(principle: Principle, outcome: Outcome) -> RiskCurve:

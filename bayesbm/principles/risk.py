@@ -21,9 +21,10 @@ CONVERGES = "an integral that converges, and this one does not, or too slowly to
 
 
 class Risk(ABC):
-    """Every method works on many risks at once, and gives NaN where its value does not exist.
+    """An array of random amounts X, with the expectations that principles are made of.
 
-    `unmet` then holds each condition that failed, in words, and where.
+    Every method gives NaN where its value does not exist. `unmet` then maps each condition that
+    failed, in words, to a mask of where it failed.
     """
 
     def __init__(self, shape: tuple[int, ...]) -> None:
@@ -47,13 +48,13 @@ class Risk(ABC):
 
     @abstractmethod
     def log_expect(self, log_function: Function) -> Array:
-        """log E exp(log_function(X))."""
+        """Return log E exp(log_function(X))."""
 
     @abstractmethod
     def _hazard_mean(self, index: float) -> Array: ...
 
     def _closed(self, name: str, argument: Real) -> Array | None:
-        """The closed form of the named method, if there is one."""
+        """Return the closed form of the named method, or None if it has none."""
         return None
 
     def _best(self, name: str, argument: Real, quadrature: Callable[[], Array]) -> Array:
@@ -61,7 +62,7 @@ class Risk(ABC):
         return quadrature() if closed is None else closed
 
     def expect(self, function: Function) -> Array:
-        """E function(X). The function gets an array, and must work element by element."""
+        """Return E function(X). The function gets an array, and must work element by element."""
         seen = {"negative": False}
 
         def log_part(x: Array, sign: int) -> Array:
@@ -90,14 +91,14 @@ class Risk(ABC):
         return np.maximum(self.moment(2) - self.mean() ** 2, 0)
 
     def log_mgf(self, c: Real) -> Array:
-        """log E exp(cX)."""
+        """Return log E exp(cX)."""
         return self._given(
             self._mgf_condition(c),
             lambda: self._best("log_mgf", c, lambda: self.log_expect(lambda x: c * x)),
         )
 
     def tilted_mean(self, c: float) -> Array:
-        """E X exp(cX) / E exp(cX)."""
+        """Return E X exp(cX) / E exp(cX)."""
 
         def quadrature() -> Array:
             return np.exp(self.log_expect(lambda x: np.log(x) + c * x) - self.log_mgf(c))
@@ -105,11 +106,11 @@ class Risk(ABC):
         return self._given(self._mgf_condition(c), lambda: self._best("tilted_mean", c, quadrature))
 
     def hazard_mean(self, index: float) -> Array:
-        """The integral of P(X > x) to the power 1/index."""
+        """Return the integral over x of P(X > x) to the power 1/index."""
         return self._given(self._moment_condition(index), lambda: self._hazard_mean(index))
 
     def linex1(self, c: float) -> Array:
-        """The d that minimises the mean Linex loss of d/X − 1."""
+        """Return the d that minimises the mean Linex loss of d/X − 1."""
 
         def newton() -> Array:
             target = self.log_expect(lambda x: -np.log(x)) - c
@@ -186,7 +187,10 @@ class RiskCurve:
 
     @cached_property
     def line(self) -> tuple[float, float] | None:
-        """The intercept and slope, if the curve is straight. Closed forms then carry over."""
+        """Return the intercept and slope if the curve is straight, and otherwise None.
+
+        On a straight line, the closed forms for the risk carry over to its premium.
+        """
         risks, premiums = np.exp(self.log_risks), self.premiums
         slope = (premiums[-1] - premiums[0]) / (risks[-1] - risks[0])
         for intercept in (0.0, premiums[0] - slope * risks[0]):
@@ -196,7 +200,7 @@ class RiskCurve:
 
     @cached_property
     def powers(self) -> tuple[float, float]:
-        """The power of the risk that the premium follows near 0, and far out."""
+        """Return the powers of the risk that the premium follows near 0 and for large risks."""
         slopes = np.diff(np.log(self.premiums))[[0, -1]] / 0.02
         halves = np.round(2 * slopes) / 2
         low, high = np.where(np.abs(slopes - halves) < 0.02, halves, slopes)
@@ -220,8 +224,8 @@ class RiskCurve:
         beyond = log_risk - inside
         return self._spline(inside) + beyond * np.where(beyond < 0, *self.powers)
 
-    def log_slope(self, log_risk: Array) -> Array:
-        """The log of the premium's derivative in the log risk."""
+    def log_derivative(self, log_risk: Array) -> Array:
+        """Return the log of the premium's derivative in the log risk."""
         if self.line:
             return np.log(self.line[1]) + log_risk
         inside = np.clip(log_risk, self.log_risks[0], self.log_risks[-1])
@@ -234,7 +238,7 @@ class RiskCurve:
 
 
 class BeliefRisk(Risk):
-    """The risk premium when the risk is unknown: one row a draw, one column a history."""
+    """The risk premium as a random amount, when the risk is unknown. Shaped (draw, history)."""
 
     def __init__(self, belief: Belief, curve: RiskCurve) -> None:
         super().__init__(belief.shape)
@@ -266,12 +270,16 @@ class BeliefRisk(Risk):
             second = slope**2 * model.moment(2, history) + intercept * (2 * mean - intercept)
             return mean if argument == 1 else second
         if name == "linex1":
-            found = None if intercept else model.linex1(argument, history)
-            return None if found is None else slope * found
-        found = getattr(model, name)(argument * slope, history)
-        if found is None:
+            estimate = None if intercept else model.linex1(argument, history)
+            return None if estimate is None else slope * estimate
+        closed_form = getattr(model, name)(argument * slope, history)
+        if closed_form is None:
             return None
-        return argument * intercept + found if name == "log_mgf" else intercept + slope * found
+        return (
+            argument * intercept + closed_form
+            if name == "log_mgf"
+            else intercept + slope * closed_form
+        )
 
     def log_expect(self, log_function: Function) -> Array:
         return self.belief.log_expect(lambda log_risk: log_function(self.curve.at(log_risk)))
@@ -280,16 +288,19 @@ class BeliefRisk(Risk):
         rising = (self.curve.rises, "a risk premium that rises with the risk")
         curve = self.curve
         return self._given(
-            rising, lambda: self.belief.hazard_mean(index, curve.log_at, curve.log_slope)
+            rising, lambda: self.belief.hazard_mean(index, curve.log_at, curve.log_derivative)
         )
 
     def log_quantiles(self, probabilities: Array) -> Array:
-        """Log quantiles of the risk premium, mixed over the draws: one row a history."""
-        found = self.curve.log_at(self.belief.log_quantiles(probabilities))
-        return found if self.curve.rises else np.full(found.shape, np.nan)
+        """Return log quantiles of the risk premium, shaped (history, probability).
+
+        They are of the mixture over the draws.
+        """
+        quantiles = self.curve.log_at(self.belief.log_quantiles(probabilities))
+        return quantiles if self.curve.rises else np.full(quantiles.shape, np.nan)
 
     def reasons(self, values: Array) -> Array:
-        """For each history, why the values are missing; empty where they are not."""
+        """Return for each history why its values are missing, or "" where they are not."""
         missing = ~np.isfinite(values)
         reasons = np.full(self.shape[1], "", object)
         for text, failed in [*self.unmet.items(), (CONVERGES, missing)]:

@@ -26,7 +26,10 @@ _LEAST_CLAIMS = 0.5
 
 @dataclass
 class ClassClaims:
-    """`sums` has a row for each class with exposure, by its position."""
+    """A book's exposure, claims and a priori claims, summed by class.
+
+    `sums` has a row for each class with exposure, indexed by the class's position.
+    """
 
     rules: Rulebook
     sums: pd.DataFrame
@@ -42,7 +45,7 @@ class ClassClaims:
         pricer: Pricer | None,
         years: PolicyYears | None = None,
     ) -> Self:
-        """`rules` have the premiums to judge."""
+        """Sum the book by class. `rules` have the premiums to judge."""
         classed, book, warnings = replay.classed, replay.classed.book, []
         is_panel = book.key == "policy" and book.first_period < book.last_period
         unread = _unread_memories(classed)
@@ -74,49 +77,53 @@ class ClassClaims:
             )
         if is_panel or book.repeats.exist:
             # A policy's years in one class share its risk, so they are one observation.
-            parts = int(book.census["rows"].sum() // _SAMPLED_ROWS) + 1
+            sampling_step = int(book.census["rows"].sum() // _SAMPLED_ROWS) + 1
             spreads = _by_code(
                 book,
                 f"SELECT {classed.class_sql} - 1 AS code, max(weight) AS weight, sum(exposure) AS "
                 "exposure, sum(claims) AS claims, sum(exposure * rate) AS expected "
-                f"FROM {levelled} WHERE hash(policy) % {parts} = 0 "
+                f"FROM {levelled} WHERE hash(policy) % {sampling_step} = 0 "
                 f"GROUP BY {classed.class_sql}, policy",
             )
         inflation = _inflation(spreads).reindex(sums.index, fill_value=1.0)
         return cls(rules, sums, inflation.to_numpy(), warnings)
 
     def table(self, level: float) -> pd.DataFrame:
-        """Intervals are Clopper and Pearson's for a class's share of all claims, widened."""
-        own, rules, inflation = self.sums, self.rules, self.inflation
-        claims, expected = own["claims"].to_numpy(), own["expected"].to_numpy()
-        charged = own["charged"].to_numpy() if "charged" in own else 100 * expected
+        """Return each class's charged and observed relativity, with an interval and a verdict.
+
+        The intervals are Clopper–Pearson's for a class's share of all claims, widened for
+        overdispersion.
+        """
+        sums, rules, inflation = self.sums, self.rules, self.inflation
+        claims, expected = sums["claims"].to_numpy(), sums["expected"].to_numpy()
+        charged = sums["charged"].to_numpy() if "charged" in sums else 100 * expected
         inside, outside = claims / inflation, (claims.sum() - claims) / inflation
         low = np.where(inside > 0, special.betaincinv(inside, outside + 1, (1 - level) / 2), 0)
         high = np.where(outside > 0, special.betaincinv(inside + 1, outside, (1 + level) / 2), 1)
         # The relativity at which a class would pay for all the claims of the book.
-        whole = charged.sum() / expected
+        break_even = charged.sum() / expected
         frame = pd.DataFrame(
             {
-                "class": np.array(rules.labels)[own.index],
-                "exposure": own["exposure"].to_numpy(),
+                "class": np.array(rules.labels)[sums.index],
+                "exposure": sums["exposure"].to_numpy(),
                 "claims": claims.round().astype(int),
-                "relativity": charged / expected if "charged" in own else np.nan,
-                "observed_relativity": whole * claims / claims.sum(),
-                "lower": whole * low,
-                "upper": whole * high,
+                "relativity": charged / expected if "charged" in sums else np.nan,
+                "observed_relativity": break_even * claims / claims.sum(),
+                "lower": break_even * low,
+                "upper": break_even * high,
             }
         )
-        if "charged" in own:
+        if "charged" in sums:
             frame["expected"] = claims.sum() * charged / charged.sum()
             frame["actual_to_expected"] = frame["observed_relativity"] / frame["relativity"]
             paid = frame["relativity"].round(9)
             tests = [paid > frame["upper"].round(9), paid < frame["lower"].round(9)]
             frame["verdict"] = np.select(tests, [TOO_MUCH, TOO_LITTLE], IN_LINE)
-        return frame.iloc[np.argsort(np.argsort(rules.listed)[own.index])].reset_index(drop=True)
+        return frame.iloc[np.argsort(np.argsort(rules.listed)[sums.index])].reset_index(drop=True)
 
 
 def _unread_memories(classed: ClassedBook) -> list[str]:
-    """Those without a column, if the premiums depend on any."""
+    """Return the memories that no column gives, if the premiums depend on any memory."""
     rules = classed.rules
     if not rules.has_premiums_by_memory:
         return []
@@ -126,7 +133,7 @@ def _unread_memories(classed: ClassedBook) -> list[str]:
 def _by_class(
     replay: Replay, rules: Rulebook, years: PolicyYears | None, rated: str
 ) -> pd.DataFrame:
-    """The sums of each class with exposure, and its a priori claims times what is `charged`."""
+    """Return the sums of each class with exposure. `charged` is a priori claims × relativity."""
     classed = replay.classed
     sums = _by_code(classed.book, f"SELECT *, exposure * rate AS expected FROM {rated}")
     codes = sums.index.to_numpy()
@@ -143,7 +150,7 @@ def _by_class(
 def _at_yearly_levels(
     replay: Replay, rules: Rulebook, years: PolicyYears | None, rated: str
 ) -> str:
-    """The rated rows, with each year's rates scaled so that the scale pays for that year's claims.
+    """Return SQL for the rated rows, scaled so that the scale pays for each year's claims.
 
     A book's classes drift over the years, so a change in its frequency would otherwise be put down
     to the classes.
@@ -176,7 +183,7 @@ def _at_yearly_levels(
 
 
 def _charged_by_history(replay: Replay, rules: Rulebook, years: PolicyYears, rated: str) -> Array:
-    """By year and class, the a priori claims times the relativity of each policy's state."""
+    """Return the a priori claims times each policy's relativity, shaped (year, class)."""
     assert rules.premiums is not None
     names = [f"expected_{year}" for year in range(years.span)]
     expected = np.zeros((years.span, len(rules.moves)))
@@ -185,9 +192,9 @@ def _charged_by_history(replay: Replay, rules: Rulebook, years: PolicyYears, rat
         for year, name in enumerate(names)
     ]
     for batch in years.batches(sums, rated):
-        each = years.years_of(batch)[0]
+        batch_years = years.years_of(batch)[0]
         for name, total, year, states in zip(
-            names, expected, each, replay.states(each), strict=False
+            names, expected, batch_years, replay.states(batch_years), strict=False
         ):
             is_classed = replay.classed.classes_of(np.maximum(year.code, 0)) >= 0
             claims = batch[name].fill_null(0).to_numpy()
@@ -205,18 +212,21 @@ def _by_code(book: Book, observations: str) -> pd.DataFrame:
 
 
 def _inflation(sums: pd.DataFrame) -> pd.Series:
-    """From one dispersion for all classes, by the method of moments."""
-    own = sums[(sums.index >= 0) & (sums["expected"] > 0)]
-    level = own["claims"] / own["expected"]
-    squares = level**2 * own["expected_2"]
-    excess = own["claims_2"] - 2 * level * own["both"] + squares - own["claims"]
+    """Return each class's variance of claims as a multiple of the Poisson variance.
+
+    One dispersion is estimated for all classes, by the method of moments.
+    """
+    classes = sums[(sums.index >= 0) & (sums["expected"] > 0)]
+    level = classes["claims"] / classes["expected"]
+    squares = level**2 * classes["expected_2"]
+    excess = classes["claims_2"] - 2 * level * classes["both"] + squares - classes["claims"]
     dispersion = max(excess.sum() / max(squares.sum(), 1e-300), 0)
-    level = level.clip(lower=own["claims"].sum() / max(own["expected"].sum(), 1e-300))
-    return 1 + dispersion * level * own["expected_2"] / own["expected"]
+    level = level.clip(lower=classes["claims"].sum() / max(classes["expected"].sum(), 1e-300))
+    return 1 + dispersion * level * classes["expected_2"] / classes["expected"]
 
 
 def notes_on(table: pd.DataFrame, classed: ClassedBook, has_fit: bool, level: float) -> list[str]:
-    """The finding, and how to read the table."""
+    """Return the finding on the classes, and a note on how to read their table."""
     rates = "the fit's a priori rates"
     if not has_fit:
         rates = (
@@ -237,18 +247,18 @@ def finding_on(table: pd.DataFrame) -> str:
             f"There are no premiums to judge. The classes claim from {low:.0f}% to {high:.0f}% "
             "of the average."
         )
-    parts = []
+    sentences = []
     for verdict, words, way in (
         (TOO_MUCH, "too much", "fewer"),
         (TOO_LITTLE, "too little", "more"),
     ):
-        if len(own := table[table["verdict"] == verdict]):
-            gap = abs(own["claims"].sum() / own["expected"].sum() - 1)
-            names = ", ".join(own["class"][:15]) + (", …" if len(own) > 15 else "")
-            subject = f"Class {names} pays" if len(own) == 1 else f"Classes {names} pay"
-            share = own["exposure"].sum() / table["exposure"].sum()
-            parts.append(
+        if len(classes := table[table["verdict"] == verdict]):
+            gap = abs(classes["claims"].sum() / classes["expected"].sum() - 1)
+            names = ", ".join(classes["class"][:15]) + (", …" if len(classes) > 15 else "")
+            subject = f"Class {names} pays" if len(classes) == 1 else f"Classes {names} pay"
+            share = classes["exposure"].sum() / table["exposure"].sum()
+            sentences.append(
                 f"{subject} {words}: that is {share:.1%} of the years insured, with {gap:.0%} "
                 f"{way} claims than are paid for."
             )
-    return " ".join(parts) or "No class clearly pays too much or too little for its claims."
+    return " ".join(sentences) or "No class clearly pays too much or too little for its claims."

@@ -26,11 +26,14 @@ _TRUSTS = np.linspace(0, 1, 51)
 
 @dataclass
 class ClassEvidence:
-    """Multiples of each group's mean risk and mean square. The first row is the estimate."""
+    """The factors by which a group's first class multiplies its mean risk and mean square risk.
+
+    Arrays are shaped (draw, group), and the first row is the estimate.
+    """
 
     mean: Array
     square: Array
-    # Each group's class's claims over those that the trusted rules expect, by credibility.
+    # The credibility-weighted ratio of actual to expected claims in each group's class.
     effects: Array
 
 
@@ -39,21 +42,25 @@ def class_evidence(
     rules: Rulebook,
     outcome: Outcome,
     belief: tuple[Array, Array],
-    kept: Array,
+    ageing: Array,
     rng: np.random.Generator,
 ) -> ClassEvidence:
-    """`belief` is each group's mean and variance, by its history alone.
+    """Return what its first class tells of the risk of each group of policies.
 
-    `kept` is a column with the ageing of the estimate and of each draw.
+    `belief` is each group's mean and variance of risk, given its history alone. `ageing` is shaped
+    (draw, 1), with the estimate first.
     """
     # What the claims showed has aged since the middle of the years that were seen.
-    count, faded = len(kept), kept ** ((groups["years"].sum() / groups["policies"].sum() + 1) / 2)
+    count, faded = (
+        len(ageing),
+        ageing ** ((groups["years"].sum() / groups["policies"].sum() + 1) / 2),
+    )
     rate, dispersion, exposed = (groups[n].to_numpy() for n in ("rate", "dispersion", "expected"))
     classes, prior = groups["first_class"].to_numpy(), gamma_nodes(rate, dispersion * rate**2)
     chances, rows = _class_chances(groups, _laws_by_age(rules, outcome), prior)
     usual, first, _ = _reweighted(chances, rows, prior)
-    position, told = np.unique(classes, return_inverse=True)[1], first / usual
-    flat, ruled = np.bincount(position, exposed), np.bincount(position, exposed * told)
+    position, class_multiple = np.unique(classes, return_inverse=True)[1], first / usual
+    flat, ruled = np.bincount(position, exposed), np.bincount(position, exposed * class_multiple)
     claims = np.bincount(position, groups["claims"])
     expected = flat + _TRUSTS[:, None] * (ruled - flat) + 1e-9
     expected *= max(claims.sum(), 1e-9) / expected.sum(axis=1, keepdims=True)
@@ -65,13 +72,17 @@ def class_evidence(
     best = np.flatnonzero(support > 1 - 1e-9)[-1]
     trust = np.r_[_TRUSTS[best], rng.choice(_TRUSTS, count - 1, p=support / support.sum())]
     moments = _reweighted(chances, rows, gamma_nodes(*belief)) / usual
-    total, mean, square = (1 + faded * trust[:, None] * (own - 1) for own in moments)
+    total, mean, square = (1 + faded * trust[:, None] * (moment - 1) for moment in moments)
     effects = _by_credibility(claims, expected[best], count, rng)[:, position]
     return ClassEvidence(mean / total, square / total, 1 + faded * (effects - 1))
 
 
 def _laws_by_age(rules: Rulebook, outcome: Outcome) -> Array:
-    """Shaped (age, class, risk). A last age stands for policies that the rules do not explain."""
+    """Return the probability of each class, shaped (age, class, risk).
+
+    Age is the years since entry. An extra last age, with all classes equally likely, stands for
+    policies that the rules do not explain.
+    """
     moves, entry = (
         rules.columns(None)[0],
         rules.position("middle") if rules.entry is None else rules.entry,
@@ -91,29 +102,35 @@ def _laws_by_age(rules: Rulebook, outcome: Outcome) -> Array:
 def _class_chances(
     groups: pd.DataFrame, laws: Array, prior: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    """Log chances of a class by risk (across), and each group's row among them."""
+    """Return a table of log P(class given risk), and each group's row in it.
+
+    The table is shaped (rate group × class, risk). Each rate group's mix of ages is fitted by EM.
+    """
     policies, classes = groups["policies"].to_numpy(), groups["first_class"].to_numpy()
     band = np.unique(groups["rate_band"], return_inverse=True)[1]
     sizes = np.bincount(band, policies)
-    part = ((sizes.cumsum() - sizes / 2) * _RATE_GROUPS // sizes.sum()).astype(int)[band]
+    rate_group = ((sizes.cumsum() - sizes / 2) * _RATE_GROUPS // sizes.sum()).astype(int)[band]
     places = np.interp(prior[0], np.log(_RISKS), np.arange(len(_RISKS)) * (1 - 1e-9))
     below, weights = places.astype(int), policies[:, None] * prior[1]
-    found = np.ones((_RATE_GROUPS, *laws.shape[1:]))
-    for own in np.unique(part):
-        inside, risks = part == own, np.zeros(len(_RISKS))
+    chances_by_group = np.ones((_RATE_GROUPS, *laws.shape[1:]))
+    for group in np.unique(rate_group):
+        inside, risks = rate_group == group, np.zeros(len(_RISKS))
         for step, share in enumerate((1 - places + below, places - below)):
             np.add.at(risks, below[inside] + step, (weights * share)[inside])
-        seen = np.bincount(classes[inside], policies[inside], laws.shape[1])
+        class_counts = np.bincount(classes[inside], policies[inside], laws.shape[1])
         by_age, ages = laws @ risks / risks.sum(), np.full(len(laws), 1 / len(laws))
         for _ in range(_ROUNDS):
-            ages *= by_age @ (seen / np.maximum(ages @ by_age, 1e-300)) / seen.sum()
+            ages *= by_age @ (class_counts / np.maximum(ages @ by_age, 1e-300)) / class_counts.sum()
             ages = np.maximum(ages, 1e-12)
-        found[own] = np.tensordot(ages, laws, 1)
-    return np.log(found).reshape(-1, len(_RISKS)), part * laws.shape[1] + classes
+        chances_by_group[group] = np.tensordot(ages, laws, 1)
+    return np.log(chances_by_group).reshape(-1, len(_RISKS)), rate_group * laws.shape[1] + classes
 
 
 def _reweighted(log_chances: Array, rows: Array, nodes: tuple[Array, Array]) -> Array:
-    """The mean chance of the class under each law, weighted by 1, by the risk and by its square."""
+    """Return the mean probability of each group's class under its gamma, shaped (3, group).
+
+    The three means are weighted by 1, by the risk and by its square.
+    """
     chances, risks = np.exp(looked_up(log_chances, rows, nodes[0])), np.exp(nodes[0])
     weights = np.array([nodes[1] * risks**order for order in range(3)])
     return (weights * chances).sum(axis=-1) / weights.sum(axis=-1)

@@ -26,9 +26,9 @@ _FOLLOWING = 0.9
 
 @dataclass
 class ClassedBook:
-    """The book's `rows` gain a `code`, which holds the class and each memory, or that it is blank.
+    """A book whose `rows` have a `code`: a mixed-radix number of the class and each memory.
 
-    In it, 0 is a blank and any other value is 1 more than its position.
+    A digit of 0 is a blank, and any other digit is 1 more than the value's position.
     """
 
     book: Book
@@ -42,7 +42,7 @@ class ClassedBook:
 
     @property
     def _digits(self) -> list[tuple[str, Memory]]:
-        """After the class: each memory, and the other end of its range where that is read."""
+        """The digits after the class: each memory, and the other end of its range if read."""
         memories = self.rules.memories
         doubted = [(m.name + OR, m) for m in memories if m.name + OR in self.sources]
         return [(memory.name, memory) for memory in memories] + doubted
@@ -75,36 +75,37 @@ class ClassedBook:
         """The multiple of the scale that the last renewal charged, if it wrote one."""
         if REBASE not in self.sources:
             return None
-        own = self.sql(REBASE)
-        (most,) = self.book.database.row(f"SELECT max({own}) FROM {self.book.rows}")
+        rebase = self.sql(REBASE)
+        (most,) = self.book.database.row(f"SELECT max({rebase}) FROM {self.book.rows}")
         if most is not None:
-            is_odd = f"NOT {own} BETWEEN {most * (1 - 1e-6)} AND 100 OR {own} < 0.01"
+            is_odd = f"NOT {rebase} BETWEEN {most * (1 - 1e-6)} AND 100 OR {rebase} < 0.01"
             self.reject(REBASE, is_odd, "another multiple than the rest", "Give one as --rebase.")
         return most
 
     def overridden(self, states: Array, codes: Array) -> Array:
-        """These states, but with what each row's code gives.
+        """Return the states, overridden by the class and the memories that each row's code gives.
 
-        The first column takes a memory's value, and the others stay within its range.
+        `states` is shaped (row, possibility). The first possibility takes a memory's stated value,
+        and the others are clipped to its stated range.
         """
-        rules, (own, *parts) = (
+        rules, (class_digit, *memory_digits) = (
             self.rules,
             (p[:, None] for p in np.unravel_index(codes, self._radices)),
         )
-        given = dict(zip((role for role, _ in self._digits), parts, strict=True))
+        digit_by_role = dict(zip((role for role, _ in self._digits), memory_digits, strict=True))
         values, is_first = rules.memory_values(states), np.arange(states.shape[1]) == 0
         for memory in rules.memories:
-            name, value = memory.name, given[memory.name]
-            other = given.get(name + OR, value)
+            name, value = memory.name, digit_by_role[memory.name]
+            other = digit_by_role.get(name + OR, value)
             other = np.where(is_first | (other == 0), value, other)
             low, high = (end(value, other) - 1 + memory.low for end in (np.minimum, np.maximum))
             held = np.clip(values[name], low, high)
             values[name] = np.where(value, held, values[name])
-        position = np.where(own, own - 1, states // rules.memory_size)
+        position = np.where(class_digit, class_digit - 1, states // rules.memory_size)
         return position * rules.memory_size + rules.memory_number(values)
 
     def classes_of(self, codes: Array) -> Array:
-        """Positions, and -1 for a blank."""
+        """Return the position of each code's class, or -1 where the class is blank."""
         return np.unravel_index(codes, self._radices)[0] - 1
 
     def reject(self, role: str, test: str, problem: str, way_out: str = "Correct them.") -> None:
@@ -115,10 +116,12 @@ class ClassedBook:
         )
         if count:
             blocks = book.spells.layout.blocks
-            block = next((own for own in blocks if own.year == first[1]), blocks[0])
+            block = next(
+                (candidate for candidate in blocks if candidate.year == first[1]), blocks[0]
+            )
             column = block.carried.get(self.sources.get(role, role), block.carried[CLASS])
-            found = book.spells.sheet.describe(column, count, problem, first[0], quote=True)
-            raise InputError(f"{found} {way_out}")
+            description = book.spells.sheet.describe(column, count, problem, first[0], quote=True)
+            raise InputError(f"{description} {way_out}")
 
     def reject_classes(self, test: str, problem: str, way_out: str = "Correct them.") -> None:
         self.reject(CLASS, test, problem, way_out)
@@ -173,16 +176,19 @@ class ClassedBook:
             )
 
     def _follows_a_renewal(self) -> bool:
-        """What a renewal wrote for next year is read only together with next year's class."""
+        """Return whether to read the next_ columns that an earlier renewal wrote.
+
+        They hold only for rows whose class is the one in next_class.
+        """
         book, carried = self.book, self.book.spells.carried
         written = [role for role in carried if role.startswith(NEXT) and role != NEXT + CLASS]
         if NEXT + CLASS not in carried or not written:
             return True
         self._join_positions(NEXT + CLASS)
-        given, self._follows = carried[NEXT + CLASS], "(class_position = next_class_position)"
+        next_class, self._follows = carried[NEXT + CLASS], "(class_position = next_class_position)"
         same, others = book.database.row(
             f"SELECT count(*) FILTER (WHERE {self._follows}), count(*) FILTER (WHERE NOT "
-            f"{self._follows} AND trimmed({given}::VARCHAR) <> '') FROM {book.rows}"
+            f"{self._follows} AND trimmed({next_class}::VARCHAR) <> '') FROM {book.rows}"
         )
         is_read = same >= _FOLLOWING * (same + others)
         if others:
@@ -229,7 +235,7 @@ class ClassedBook:
         return False
 
     def _join_positions(self, role: str) -> Array:
-        """Give the rows ROLE_position. Returns the position of each distinct cell."""
+        """Add the column ROLE_position to the rows, and return each distinct cell's position."""
         book, cell = self.book, self.book.spells.carried[role]
         distinct = f"SELECT DISTINCT {cell} AS cell FROM {book.rows} WHERE {cell} IS NOT NULL"
         lookup = book.database.frame(f"{distinct} LIMIT {_MOST_SPELLINGS}")
@@ -237,10 +243,12 @@ class ClassedBook:
         if are_fractions and role == CLASS:
             self.notes.append("The classes are read as fractions, so that 0.5 is class 50.")
         lookup[f"{role}_position"] = positions.astype(np.int32)
-        known = book.database.table("classes", f"FROM {book.database.register('spelt', lookup)}")
+        positions_table = book.database.table(
+            "classes", f"FROM {book.database.register('spelt', lookup)}"
+        )
         book.rows = book.database.view(
             "rows",
-            f"SELECT * EXCLUDE (cell) FROM {book.rows} LEFT JOIN {known} "
+            f"SELECT * EXCLUDE (cell) FROM {book.rows} LEFT JOIN {positions_table} "
             f"ON {cell} = {'cell' if len(lookup) else 'NULL'}",
         )
         return positions

@@ -24,11 +24,11 @@ _SLACK_YEARS = 0.005
 
 
 class Counted(NamedTuple):
-    """A batch of policies. Counts have a row for all claims that count, and one for each kind."""
+    """The counted claims of a batch of policies."""
 
-    # The column of the rules' moves in each year (down).
+    # The column of the rules' moves that applies, shaped (year, policy).
     columns: Array
-    # The counts that wait for the next renewal.
+    # The claims that wait for the next renewal, shaped (1 + kind, policy), with the total first.
     delayed: Array
     # Whether the last year was too short for a bonus.
     is_short: Array
@@ -37,7 +37,7 @@ class Counted(NamedTuple):
 
 
 def whole(batch: pa.RecordBatch, name: str, absent: int) -> Array:
-    """A column of whole numbers, with a value for its blanks, or for all if the batch lacks it."""
+    """Return a column as integers, with `absent` for its blanks or if the batch lacks it."""
     if name not in batch.schema.names:
         return np.full(len(batch), absent)
     return batch[name].fill_null(absent).to_numpy().astype(np.int64)
@@ -58,7 +58,7 @@ class Counting:
 
     @classmethod
     def of(cls, classed: ClassedBook, renewal_date: str) -> Self:
-        """The book's rows must have their `policy_year`, and gain what the rules need."""
+        """Add what the rules need to the book's rows, which must have their `policy_year`."""
         book, rules, counting = classed.book, classed.rules, cls(classed)
         counting.summed = {"count": "claims"}
         counting.summed |= {f"kind_{name}": sql for name, sql in classed.kinds.items()}
@@ -134,7 +134,7 @@ class Counting:
             self.constant[role] = f"if({stated} IS NULL, earlier_{role}, {column})"
 
     def _measure_cover(self, is_delayed: bool) -> None:
-        """`is_short` marks the rows of a year that has less cover than a bonus needs."""
+        """Add the column `is_short`, which marks years with less cover than a bonus needs."""
         book, rules = self.classed.book, self.classed.rules
         day, cover = first_day(book), "exposure"
         if book.options.as_at:
@@ -153,7 +153,7 @@ class Counting:
         self.constant["short"] = "is_short"
 
     def columns(self, span: int, has_split_years: bool) -> Iterator[str]:
-        """Aggregates of a policy's rows, for `count` to read."""
+        """Yield the SQL aggregates of a policy's rows that `count` reads."""
         # A maximum takes a third of the memory of a sum.
         total = "sum" if has_split_years else "max"
         for function, values in ((total, self.summed), ("max", self.constant)):
@@ -165,7 +165,7 @@ class Counting:
             yield f"max({self.constant[role]})::INTEGER AS {role}_new"
 
     def count(self, batch: pa.RecordBatch, codes: Array) -> Counted:
-        """`codes` has a row for each year, with -1 where a policy had no cover."""
+        """Count each year's claims. `codes` is shaped (year, policy), with -1 for no cover."""
         roles = delayed_roles(self.classed.rules)
         is_new, columns = (codes < 0).all(axis=0), []
         waiting = np.array([whole(batch, f"{role}_new", 0) * is_new for role in roles])
@@ -214,7 +214,11 @@ class Counting:
 
 
 def _among(late: Array, claims: Array) -> Array:
-    """The late claims, held within the year's. The book may give kinds that its listing lacks."""
+    """Return the late claims limited to the year's claims. Both are shaped (1 + kind, policy).
+
+    The book may give kinds that its listing lacks, so late claims that cannot be ordinary ones are
+    assigned to kinds.
+    """
     kinds = np.minimum(late[1:], claims[1:])
     total = np.minimum(late[0], claims[0])
     unplaced = np.maximum(total - kinds.sum(axis=0) - (claims[0] - claims[1:].sum(axis=0)), 0)

@@ -13,17 +13,20 @@ _SHAPE_BAND = 0.01
 
 
 def gamma_nodes(mean: Array, variance: Array) -> tuple[Array, Array]:
-    """The logs of each law's Gauss nodes and their weights, along a new last axis."""
+    """Return the log Gauss nodes and the weights of each gamma, along a new last axis."""
     logs = np.clip(2 * np.log(mean) - np.log(np.maximum(variance, 1e-300)), -6, 12)
-    used, at = np.unique(np.round(logs / _SHAPE_BAND), return_inverse=True)
-    nodes, weights = np.array([_rule(own) for own in used.tolist()]).swapaxes(0, 1)
-    at = at.reshape(logs.shape)
-    return np.log(mean)[..., None] + nodes[at], weights[at]
+    used, rule_index = np.unique(np.round(logs / _SHAPE_BAND), return_inverse=True)
+    nodes, weights = np.array([_rule(band) for band in used.tolist()]).swapaxes(0, 1)
+    rule_index = rule_index.reshape(logs.shape)
+    return np.log(mean)[..., None] + nodes[rule_index], weights[rule_index]
 
 
 @cache
 def _rule(steps: float) -> tuple[Array, Array]:
-    """For a mean of 1."""
+    """Return the log Gauss–Laguerre nodes and the weights for a gamma with mean 1.
+
+    Its log shape is `steps` times `_SHAPE_BAND`.
+    """
     shape, order = np.exp(steps * _SHAPE_BAND), np.arange(NODES)
     links = np.sqrt(order[1:] * (order[1:] + shape - 1))
     nodes, vectors = np.linalg.eigh(np.diag(2 * order + shape) + np.diag(links, -1))
@@ -31,7 +34,10 @@ def _rule(steps: float) -> tuple[Array, Array]:
 
 
 def looked_up(table: Array, rows: Array, log_risks: Array) -> Array:
-    """The table's columns are evenly spread over the range of `LOG_RISKS`."""
+    """Interpolate the given rows of a table linearly at `log_risks`, shaped (…, row, node).
+
+    The table's columns are evenly spread over the range of `LOG_RISKS`.
+    """
     width = table.shape[1]
     places = np.interp(log_risks, LOG_RISKS[[0, -1]], [0, width - 1.001])
     below = places.astype(int)

@@ -14,7 +14,7 @@ NEXT, OR = "next_", "_or"
 
 
 def delayed_roles(rules: Rulebook) -> list[str]:
-    """The columns with the claims that the year before left over: all, and those of each kind."""
+    """Return the roles of the columns of last year's delayed claims: all, then each kind."""
     return [f"delayed_{name}" for name in ("claims", *rules.kinds)]
 
 
@@ -31,12 +31,12 @@ class Headings:
         cls, rules: Rulebook, class_column: str, columns: Assignments, relativity: str | None = None
     ) -> Self:
         others = assignments(columns, "column", "clean_years=YearsClean")
-        known = [*(memory.name for memory in rules.memories), *rules.all_kinds]
-        known += delayed_roles(rules) if rules.delay_months else []
-        if others and not known:
+        roles = [*(memory.name for memory in rules.memories), *rules.all_kinds]
+        roles += delayed_roles(rules) if rules.delay_months else []
+        if others and not roles:
             raise InputError(f"{rules.name} has no memory and no kinds, so it takes no --column.")
         for name in others:
-            check_choice(f"memory or kind of claim in {rules.name}", name, known)
+            check_choice(f"memory or kind of claim in {rules.name}", name, roles)
         others |= {} if relativity is None else {RELATIVITY: relativity}
         return cls(class_column, {role: str(heading) for role, heading in others.items()})
 

@@ -25,7 +25,7 @@ _LARGEST, _NUMERIC_BANDS = 10, 10
 
 
 class Changes(NamedTuple):
-    """Each has one value a policy. Premiums are `base` times a relativity, over 100."""
+    """A batch's changes, each array shaped (policy,). A premium is `base` × relativity / 100."""
 
     weight: Array
     base: Array
@@ -49,16 +49,16 @@ class Impact:
         self._by_class = np.zeros((3, len(self.rules), len(_SIZES)))
         self._by_segment = np.zeros((3, len(self.segments), 3))
 
-    def add(self, own: Changes, rows: pa.Table) -> None:
-        size, share = np.searchsorted(_EDGES, own.change), own.weight * own.base / 100
-        measures = (own.weight, share * own.relativity, share * own.next_relativity)
-        keyed = [(self._by_class, own.position * len(_SIZES) + size)]
+    def add(self, changes: Changes, rows: pa.Table) -> None:
+        size, share = np.searchsorted(_EDGES, changes.change), changes.weight * changes.base / 100
+        measures = (changes.weight, share * changes.relativity, share * changes.next_relativity)
+        keyed = [(self._by_class, changes.position * len(_SIZES) + size)]
         if self._factors:
-            keyed.append((self._by_segment, own.segment * 3 + np.sign(size - _UNCHANGED) + 1))
+            keyed.append((self._by_segment, changes.segment * 3 + np.sign(size - _UNCHANGED) + 1))
         for totals, key in keyed:
             for total, values in zip(totals, measures, strict=True):
                 total += np.bincount(key, values, total.size).reshape(total.shape)
-        rise = own.base * (own.next_relativity - own.relativity) / 100
+        rise = changes.base * (changes.next_relativity - changes.relativity) / 100
         picked = np.union1d(_greatest(rise), _greatest(-rise))
         self._largest.append(rows.take(picked).to_pandas().assign(premium_change=rise[picked]))
 
@@ -68,7 +68,7 @@ class Impact:
 
     @property
     def income(self) -> tuple[float, float]:
-        """Before and after."""
+        """The total income before and after the renewal."""
         return float(self._by_class[1].sum()), float(self._by_class[2].sum())
 
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -79,20 +79,20 @@ class Impact:
         by_size = by_size.assign(
             income_before=before, income_after=after, income_change=after - before
         )
-        parts = np.split(self._by_class, [_UNCHANGED, _UNCHANGED + 1], axis=2)
-        by_class = _summary(np.stack([part.sum(axis=2) for part in parts], axis=2))
+        directions = np.split(self._by_class, [_UNCHANGED, _UNCHANGED + 1], axis=2)
+        by_class = _summary(np.stack([direction.sum(axis=2) for direction in directions], axis=2))
         by_class.insert(0, "class", self.rules.labels)
-        found = {"by size": by_size, "by class": by_class.iloc[self.rules.listed]}
+        tables = {"by size": by_size, "by class": by_class.iloc[self.rules.listed]}
         if self._factors:
-            found["by factor"] = pd.concat(map(self._by_factor, self._factors))
-        found = {name: _with_counts(own) for name, own in found.items()}
-        every = pd.concat(self._largest, ignore_index=True)
+            tables["by factor"] = pd.concat(map(self._by_factor, self._factors))
+        tables = {name: _with_counts(table) for name, table in tables.items()}
+        candidates = pd.concat(self._largest, ignore_index=True)
         rises, falls = (
-            every.nlargest(_LARGEST, "premium_change"),
-            every.nsmallest(_LARGEST, "premium_change"),
+            candidates.nlargest(_LARGEST, "premium_change"),
+            candidates.nsmallest(_LARGEST, "premium_change"),
         )
         largest = [rises[rises["change"] > _TRACE], falls[falls["change"] < -_TRACE]]
-        return found | {"largest changes": pd.concat(largest, ignore_index=True)}
+        return tables | {"largest changes": pd.concat(largest, ignore_index=True)}
 
     def _by_factor(self, name: str) -> pd.DataFrame:
         level, labels = _levels(self.segments[name], self._by_segment[0].sum(axis=1))
@@ -104,13 +104,17 @@ class Impact:
 
 
 def _greatest(values: Array) -> Array:
-    """Among equals, the first."""
+    """Return the positions of the largest few values, taking the first among ties."""
     least = np.partition(values, -min(_LARGEST, len(values)))[-min(_LARGEST, len(values))]
     return np.r_[np.flatnonzero(values > least), np.flatnonzero(values == least)[:_LARGEST]]
 
 
 def _summary(totals: Array) -> pd.DataFrame:
-    """From policies and incomes, by group and by whether the premium falls, stays or rises."""
+    """Return each group's policies, incomes and change of income.
+
+    `totals` is shaped (measure, group, direction). The measures are policies, income before and
+    income after; the directions are a fall, no change and a rise.
+    """
     policies, before, after = totals.sum(axis=2)
     frame = pd.DataFrame(
         {"policies": policies, "pay_less": totals[0, :, 0], "pay_more": totals[0, :, 2]}
@@ -126,7 +130,10 @@ def _with_counts(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _levels(values: pd.Series, policies: Array) -> tuple[Array, list[str]]:
-    """Each segment's level. A number with many values is in bands of about equal size."""
+    """Return each segment's level, and the labels of the levels.
+
+    A number with many values is put in bands with about equal numbers of policies.
+    """
     level, distinct = pd.factorize(values, sort=True)
     if values.dtype.kind != "f":
         # Bands such as <25, 25-35 and 100+ go by their numbers.

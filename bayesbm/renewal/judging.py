@@ -128,6 +128,6 @@ def scale_of(rules: Source | None, premiums: Source | None) -> Rulebook:
         return open_rulebook(rules, premiums=premiums)
     if premiums is None:
         raise InputError("Give the scale to judge, as --rules or as --premiums.")
-    given = read_premiums(premiums)
-    stays = np.arange(len(given))[:, None].repeat(2, axis=1)
-    return Rulebook(**vars(given), moves=stays, caps=(1,))
+    classes = read_premiums(premiums)
+    stays = np.arange(len(classes))[:, None].repeat(2, axis=1)
+    return Rulebook(**vars(classes), moves=stays, caps=(1,))

@@ -34,7 +34,7 @@ class Course:
 
     name: str
     rules: Rulebook
-    # The state in them, for each state in which the renewal leaves a policy under its own.
+    # The state in these rules, for each state of the present rules after the renewal.
     states: Array
     kinds: dict[str, float]
 
@@ -42,7 +42,7 @@ class Course:
 @dataclass
 class Outlook:
     fit: Fit
-    # Those under which the book came to its classes.
+    # The rules under which the book came to its classes.
     rules: Rulebook
     _groups: list[pd.DataFrame] = field(default_factory=list)
     _has_variance: bool = True
@@ -50,8 +50,8 @@ class Outlook:
     def add(
         self, model: Family, history: History, moves: Moves, weight: Array, base: Array
     ) -> None:
-        parts = [_belief(model.take(rows), history[rows]) for rows in blocks(len(history), 100)]
-        rate, dispersion, mean, variance = np.hstack(parts)
+        beliefs = [_belief(model.take(rows), history[rows]) for rows in blocks(len(history), 100)]
+        rate, dispersion, mean, variance = np.hstack(beliefs)
         if not np.isfinite(dispersion + variance).all():
             self._has_variance = False
             return
@@ -60,24 +60,24 @@ class Outlook:
         evidence = mean * (experience + 1 / dispersion) - 1 / dispersion
         keys = [moves.after, moves.first_class, np.log(rate) / _RATE_BAND]
         keys += [np.log(experience + 0.02) / _EXPERIENCE_BAND, 3 * np.arcsinh(evidence / 2) + 0.5]
-        keys = [own if own.dtype.kind == "i" else np.floor(own).astype(np.int64) for own in keys]
-        least = np.array([[own.min()] for own in keys])
-        keys = [own - low for own, low in zip(keys, least[:, 0], strict=True)]
-        sizes = [own.max() + 1 for own in keys]
-        group, found = pd.factorize(np.ravel_multi_index(keys, sizes))
+        keys = [key if key.dtype.kind == "i" else np.floor(key).astype(np.int64) for key in keys]
+        least = np.array([[key.min()] for key in keys])
+        keys = [key - low for key, low in zip(keys, least[:, 0], strict=True)]
+        sizes = [key.max() + 1 for key in keys]
+        group, distinct_keys = pd.factorize(np.ravel_multi_index(keys, sizes))
         premium, years = weight * base, history.years[:, 0]
         means = (rate, dispersion, experience, evidence)
-        sums = {name: premium * own for name, own in zip(MEANS, means, strict=True)}
+        sums = {name: premium * values for name, values in zip(MEANS, means, strict=True)}
         sums |= {"premium": premium, "square": premium * base, "policies": weight}
         sums |= {"years": weight * years}
         sums |= {"expected": weight * rate * years, "claims": weight * history.claims[:, 0]}
-        columns = dict(zip(_KEYS, np.unravel_index(found, sizes) + least, strict=True))
+        columns = dict(zip(_KEYS, np.unravel_index(distinct_keys, sizes) + least, strict=True))
         self._groups.append(
             pd.DataFrame(columns | {k: np.bincount(group, v) for k, v in sums.items()})
         )
 
     def table(self, courses: list[Course], years: int, level: float) -> pd.DataFrame:
-        """For each course and each year after the renewal's, without any cap on increases."""
+        """Return the income of each course in each year after the renewal's, without any cap."""
         if not self._has_variance:
             raise InputError("Under this fit the risk has no variance.")
         groups = pd.concat(self._groups).groupby(_KEYS).sum().reset_index()
@@ -104,7 +104,11 @@ class Outlook:
 
 
 def _belief(model: Family, history: History) -> Array:
-    """The a priori rate and the prior's dispersion; the relative risk's mean and its variance."""
+    """Return four statistics of each policy's risk, shaped (4, policy).
+
+    They are the a priori rate, the prior's dispersion, and the posterior mean and variance of the
+    relative risk.
+    """
     with np.errstate(all="ignore"):
         rate, dispersion = _prior(model)
         mean, square = (model.moment(order, history) / rate**order for order in (1, 2))
@@ -120,20 +124,26 @@ def _prior(model: Family) -> tuple[Array, Array]:
 
 
 def _parameter_draws(fit: Fit) -> Array:
-    """Multiples of the estimate's rates and dispersions, and the ageing. The estimate is first."""
+    """Return the rate, the dispersion and the ageing of each draw, shaped (3, draw).
+
+    The estimate comes first, and the rates and dispersions are multiples of its own.
+    """
     bands = bands_of(draws_of(fit), whole_portfolio=True)
     rows = np.r_[0, 1 + evenly_spaced(bands[0].model.rows - 1, _DRAWS)]
-    each = [
+    weighted_priors = [
         band.weight * np.hstack(np.broadcast_arrays(*_prior(band.model.take(rows))))
         for band in bands
     ]
-    totals, model = np.sum(each, axis=0), bands[0].model.take(rows)
-    kept = np.broadcast_to(model.autocorrelation, len(rows))
-    return np.column_stack([totals / totals[0], kept])[np.isfinite(totals).all(axis=1)].T
+    totals, model = np.sum(weighted_priors, axis=0), bands[0].model.take(rows)
+    ageing = np.broadcast_to(model.autocorrelation, len(rows))
+    return np.column_stack([totals / totals[0], ageing])[np.isfinite(totals).all(axis=1)].T
 
 
 def _moments_ahead(moves: Array, chances: Array, scale: Array) -> Iterator[Array]:
-    """A year on, two years on and so on: the relativity's two moments, by state and risk."""
+    """Yield the relativity's first two moments one year ahead, two years ahead and so on.
+
+    Each array is shaped (2, state, risk).
+    """
     moments = np.array([scale, scale**2])[..., None] + 0 * LOG_RISKS
     while True:
         before, moments = moments, np.zeros(moments.shape)

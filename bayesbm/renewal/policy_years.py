@@ -31,7 +31,7 @@ _BATCH = 250_000
 
 
 class Year(NamedTuple):
-    """Of a batch of policies. The code is -1 without cover."""
+    """One year of a batch: each policy's code (-1 without cover) and its column of the moves."""
 
     code: Array
     column: Array
@@ -72,7 +72,7 @@ class PolicyYears:
         return years
 
     def _in_last_year(self, having: str) -> str:
-        """A test for the rows of each policy's last year, where those rows meet a condition."""
+        """Return an SQL test for the rows of each policy's last year, if they meet `having`."""
         book = self.classed.book
         years = (
             f"SELECT {book.key}, policy_year, {having} AS is_met FROM {book.rows} "
@@ -101,15 +101,15 @@ class PolicyYears:
             classed.reject(role, self._in_last_year(f"min({value}) < max({value})"), problem)
 
     def _refuse_blank_classes(self) -> None:
-        """Those of earlier years may be blank."""
+        """Refuse a blank class in a policy's last year. Earlier years may be blank."""
         classed = self.classed
         if classed.has_blank_classes:
             value = f"CASE WHEN {INSURED} THEN {classed.class_sql} END"
-            known = f"coalesce(max({value}), arg_max({classed.class_sql}, (period, line)))"
-            classed.reject_classes(self._in_last_year(f"{known} = 0"), "no class")
+            last_class = f"coalesce(max({value}), arg_max({classed.class_sql}, (period, line)))"
+            classed.reject_classes(self._in_last_year(f"{last_class} = 0"), "no class")
 
     def columns(self) -> list[str]:
-        """Aggregates of a policy's rows."""
+        """Return the SQL aggregates of a policy's rows that `years_of` reads."""
         classed = self.classed
         aggregates = [
             f"max(CASE WHEN policy_year = {year} AND {INSURED} THEN code END) AS code_{year}"
@@ -124,7 +124,7 @@ class PolicyYears:
         return aggregates
 
     def batches(self, extra: Sequence[str] = (), rows: str = "") -> Iterator[pa.RecordBatch]:
-        """In the order of the file, with what a renewal needs if there is no fit."""
+        """Return one row a policy in the file's order, with what a renewal without a fit needs."""
         book = self.classed.book
         columns = [*self.columns(), *identity_columns(book), "sum(exposure) AS years", *extra]
         columns.append(f"{in_force(book)} AS is_in_force")
@@ -133,7 +133,10 @@ class PolicyYears:
         return book.database.connection.sql(ordered).to_arrow_reader(_BATCH)
 
     def used(self, batch: pa.RecordBatch) -> Sums:
-        """Of the claims that the years hold, so that the reconciliation would miss none."""
+        """Return a batch's totals for the reconciliation.
+
+        Claims are summed from the yearly columns, so that any which those miss would show.
+        """
         weight = batch["weight"].to_numpy()
         claims = sum(whole(batch, f"count_{year}", 0) for year in range(self.span))
         return Sums(
@@ -141,7 +144,7 @@ class PolicyYears:
         )
 
     def years_of(self, batch: pa.RecordBatch) -> tuple[list[Year], Counted]:
-        """Each year's code and move, and what the counting of the claims has left over."""
+        """Return each year's code and move, and the counted claims behind the moves."""
         codes = np.array([whole(batch, f"code_{year}", -1) for year in range(self.span)])
         if not self.classed.is_class_dated:
             is_earlier = (codes[::-1] >= 0).cumsum(axis=0)[::-1] > 1
@@ -165,7 +168,10 @@ def _refuse_unrenewable(book: Book) -> None:
 
 
 def _drop_incomplete(book: Book) -> None:
-    """Without an invalid row of its last year, a policy would be renewed on part of its claims."""
+    """Set aside the policies that have an invalid row in their last year.
+
+    They would otherwise be renewed on only some of their claims.
+    """
     if book.key == "line" or not book.invalid:
         return
     invalid = " UNION ALL ".join(f"SELECT policy, period {rows}" for rows in book.invalid)

@@ -2,8 +2,6 @@
 
 from pathlib import Path
 
-import pyarrow as pa
-
 from bayesbm import limits
 from bayesbm.errors import InputError, check_level, check_range
 from bayesbm.files import PathLike, protect_inputs
@@ -15,7 +13,7 @@ from bayesbm.portfolio.options import NO_COLUMN, DataOptions
 from bayesbm.portfolio.sources import Source
 from bayesbm.pricing import experience
 from bayesbm.pricing.price import check_unseen, pricer_for
-from bayesbm.pricing.price_files import check_suffix, write_prices
+from bayesbm.pricing.price_files import check_suffix, deliver_prices
 from bayesbm.progress import announce
 from bayesbm.renewal.classed_book import open_classed
 from bayesbm.renewal.headings import Headings
@@ -25,10 +23,8 @@ from bayesbm.renewal.policy_years import PolicyYears
 from bayesbm.renewal.renewer import Renewer, Tally
 from bayesbm.renewal.replay import Replay, assumed_memories
 from bayesbm.renewal.summary import Renewal, Summary
-from bayesbm.renewal.terms import Offer
+from bayesbm.renewal.terms import Offer, RuleSources
 from bayesbm.scales.kinds import Assignments
-
-_PREVIEW = 20
 
 
 def renew(
@@ -120,15 +116,15 @@ def renew(
     check_unseen(unseen)
     is_dropping = drops_lapsed(lapsed)
     path = None if out is None else Path(out)
+    sources = RuleSources(rules, premiums, to, to_premiums, mapping)
     if path:
         check_suffix(path)
-        inputs = (data, rules, fit, premiums, to, to_premiums, mapping, options.get("claims_file"))
+        inputs = (data, fit, *sources, options.get("claims_file"))
         protect_inputs([path], inputs)
     if fit is None and next_level is not None:
         raise InputError("--next-level needs a --fit.")
     fitted = None if fit is None else fit_of_counts(fit, "A renewal's premium").at_level(next_level)
-    offer = Offer.of(rules, premiums, to, to_premiums, mapping, fitted)
-    offer = offer.adjusted(max_increase, rebase, keep_income)
+    offer = Offer.of(sources, fitted).adjusted(max_increase, rebase, keep_income)
     with_sizes = bool(severity and fitted and fitted.severity)
     idle_options = []
     if not fitted:
@@ -159,8 +155,5 @@ def renew(
         summary = Summary(renewer, offer, terms, tally, level)
         is_csv = bool(path and path.suffix.lower() == ".csv")
         batches = summary.with_doubts(renewer.renewed(terms, tally, is_csv), warnings)
-        if path:
-            frame = write_prices(path, batches, warnings).head(_PREVIEW)
-        else:
-            frame = pa.concat_tables(batches).to_pandas()
+        frame = deliver_prices(path, batches, warnings)
         return summary.result(frame, path, years, warnings)

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -11,9 +11,8 @@ import pyarrow as pa
 from bayesbm.numerics import Array
 from bayesbm.portfolio.census import TARIFF
 from bayesbm.portfolio.reconciliation import Sums
-from bayesbm.pricing.income import Income
 from bayesbm.pricing.policy_rows import kept_tariff, policy_names
-from bayesbm.pricing.pricer import Pricer, weights_in_force
+from bayesbm.pricing.pricer import Beliefs, Pricer, weights_in_force
 from bayesbm.progress import working
 from bayesbm.renewal.counting import Counted
 from bayesbm.renewal.headings import NEXT, OR, REBASE, delayed_roles
@@ -34,7 +33,7 @@ class Terms:
     # For each state of the old rules, that of the new.
     moved: Array
     max_increase: float | None
-    # Of next year's premiums, over those that the rules state.
+    # Next year's premiums as a multiple of those that the rules state.
     multiple: float
 
     @property
@@ -94,7 +93,9 @@ class _Batch:
     base: Array
     # NaN where a policy pays its class's relativity.
     paid: Array | None
+    # Both are None without a fit, and in a survey.
     prices: dict[str, Array] | None
+    beliefs: Beliefs | None
 
     def paths(self) -> pd.DataFrame:
         paid = np.nan if self.paid is None else self.paid
@@ -113,19 +114,19 @@ class Renewer:
         return Totals(*np.zeros((3, len(self.years.classed.rules.moves))))
 
     def survey(self, with_paths: bool) -> Totals:
-        """A pass that writes nothing, for terms that depend on the book."""
+        """Sum the book without writing anything, for terms that depend on its totals."""
         totals = self.empty_totals()
-        for batch in self._batches(totals, "Summing the premiums"):
+        for batch in self._batches(totals, "Summing the premiums", with_prices=False):
             if with_paths:
                 totals.paths.append(batch.paths())
         return totals
 
     def renewed(self, terms: Terms, tally: Tally, for_csv: bool) -> Iterator[pa.Table]:
-        """The rows to write. `tally` is complete once they have all been taken."""
+        """Yield the rows to write. `tally` is complete once they have all been taken."""
         old, new, book = terms.old, terms.new, self.years.classed.book
         labels, new_labels = _labels(old, for_csv), _labels(new, for_csv)
-        for batch in self._batches(tally.totals, "Renewing"):
-            moves, (name, parts) = batch.moves, policy_names(book, batch.rows["name"])
+        for batch in self._batches(tally.totals, "Renewing", with_prices=True):
+            moves, (name, key_columns) = batch.moves, policy_names(book, batch.rows["name"])
             position, state = moves.before // old.memory_size, terms.moved[moves.after]
             columns: dict[str, Array | pa.Array] = {
                 "class": labels.take(position),
@@ -160,41 +161,49 @@ class Renewer:
             results = [name for name in columns if batch.prices or name != "base_rate"]
             columns |= kept_tariff(book, batch.rows, results)
             if not terms.has_premiums:
-                columns = {k: pa.array(own, from_pandas=True) for k, own in columns.items()}
-            table = pa.table(name | columns | parts)
+                columns = {k: pa.array(column, from_pandas=True) for k, column in columns.items()}
+            table = pa.table(name | columns | key_columns)
             if tally.impact:
                 segment = batch.rows["segment"].to_numpy()
-                own = Changes(batch.weight, batch.base, position, segment, now, following, change)
-                tally.impact.add(own, table)
-            if tally.outlook and self.pricer:
-                tally.outlook.add(*self.pricer.beliefs(batch.rows), moves, batch.weight, batch.base)
+                changes = Changes(
+                    batch.weight, batch.base, position, segment, now, following, change
+                )
+                tally.impact.add(changes, table)
+            if tally.outlook and batch.beliefs:
+                tally.outlook.add(*batch.beliefs, moves, batch.weight, batch.base)
             yield table
 
-    def _batches(self, totals: Totals, task: str) -> Iterator[_Batch]:
-        book = self.years.classed.book
-        pricer = self.pricer and replace(self.pricer, priced=0, used=Sums(), income=Income())
-        tariff = book.segments[TARIFF].to_numpy() if TARIFF in book.segments else None
+    def _batches(self, totals: Totals, task: str, with_prices: bool) -> Iterator[_Batch]:
+        """Yield each batch after adding it to `totals`. Base rates come even without prices."""
+        book, pricer = self.years.classed.book, self.pricer
         batches = pricer.policies(book, self.years.columns()) if pricer else self.years.batches()
         with working(task, book.census["exposure"].sum() or 1.0) as report:
             for rows in batches:
                 years, claims = self.years.years_of(rows)
                 moves = self.replay.moves(years)
-                prices, weight = pricer.prices(rows) if pricer else None, rows["weight"].to_numpy()
-                base = np.ones(len(rows)) if tariff is None else tariff[rows["segment"].to_numpy()]
+                prices, beliefs = None, None
+                if pricer and with_prices:
+                    beliefs = pricer.beliefs(rows)
+                    prices = pricer.prices(rows, beliefs)
+                    base, totals.used = prices["base_rate"], pricer.used
+                else:
+                    base = self._base_rates(rows)
+                    totals.used += self.years.used(rows)
                 paid = rows["paid"].to_numpy() if "paid" in rows.schema.names else None
-                batch = _Batch(
-                    rows,
-                    moves,
-                    claims,
-                    weight,
-                    prices["base_rate"] if prices else base,
-                    paid,
-                    prices,
-                )
+                weight = rows["weight"].to_numpy()
+                batch = _Batch(rows, moves, claims, weight, base, paid, prices, beliefs)
                 self._add(totals, batch)
-                totals.used = pricer.used if pricer else totals.used + self.years.used(rows)
                 yield batch
                 report(totals.used.exposure)
+
+    def _base_rates(self, rows: pa.RecordBatch) -> Array:
+        """Return each policy's a priori premium: the fit's, or else the tariff, or else 1."""
+        segments = self.years.classed.book.segments
+        if self.pricer:
+            return self.pricer.base_rates(rows)
+        if TARIFF in segments:
+            return segments[TARIFF].to_numpy()[rows["segment"].to_numpy()]
+        return np.ones(len(rows))
 
     def _add(self, totals: Totals, batch: _Batch) -> None:
         moves, premium, size = batch.moves, batch.weight * batch.base, len(totals.before)
@@ -218,10 +227,13 @@ class Renewer:
 
 
 def _relativities(terms: Terms, batch: _Batch, state: Array) -> tuple[Array, Array, Array]:
-    """This year's, and next year's before and after the cap. NaN where rules have no premiums."""
+    """Return this year's relativities, and next year's before and after the cap.
+
+    They are NaN where the rules have no premiums.
+    """
     now, uncapped = (
-        np.full(len(own), np.nan) if rules.premiums is None else rules.premiums[own]
-        for rules, own in ((terms.old, batch.moves.before), (terms.new, state))
+        np.full(len(states), np.nan) if rules.premiums is None else rules.premiums[states]
+        for rules, states in ((terms.old, batch.moves.before), (terms.new, state))
     )
     now = now if batch.paid is None else np.where(np.isnan(batch.paid), now, batch.paid)
     if terms.max_increase is None:

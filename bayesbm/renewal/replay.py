@@ -22,7 +22,7 @@ from bayesbm.scales.rulebook import Rulebook
 
 
 class Moves(NamedTuple):
-    """Each has one value a policy."""
+    """Each policy's state before and after its last year. Every array is shaped (policy,)."""
 
     before: Array
     after: Array
@@ -38,18 +38,18 @@ class Moves(NamedTuple):
     unruly: Array
 
     def take(self, index: Array) -> "Moves":
-        return Moves(*(part[index] for part in self))
+        return Moves(*(values[index] for values in self))
 
 
-def assumed_memories(rules: Rulebook, given: Assignments) -> dict[str, int]:
-    found = {memory.name: memory.start for memory in rules.memories}
-    for name, text in assignments(given, "assume", "clean_years=2").items():
-        check_choice(f"memory of {rules.name}", name, found)
-        memory = next(own for own in rules.memories if own.name == name)
+def assumed_memories(rules: Rulebook, assume: Assignments) -> dict[str, int]:
+    assumed = {memory.name: memory.start for memory in rules.memories}
+    for name, text in assignments(assume, "assume", "clean_years=2").items():
+        check_choice(f"memory of {rules.name}", name, assumed)
+        memory = next(candidate for candidate in rules.memories if candidate.name == name)
         value = to_number(text, f"The assumed {name}")
         check_choice(f"value of {name}", f"{value:g}", map(str, range(memory.low, memory.high + 1)))
-        found[name] = int(value)
-    return found
+        assumed[name] = int(value)
+    return assumed
 
 
 @dataclass
@@ -59,7 +59,10 @@ class Replay:
 
     @cached_property
     def _first_states(self) -> Array:
-        """Where no class is given either, it may have been the worst or the best."""
+        """The states that a policy may have had before its first year, the assumed one first.
+
+        Where no class is given either, it may have been the worst or the best.
+        """
         rules = self.classed.rules
         memories = np.r_[rules.memory_number(self.assumed), np.arange(rules.memory_size)]
         worst = (len(rules) - 1) * rules.memory_size
@@ -67,24 +70,24 @@ class Replay:
 
     @cached_property
     def _can_occur(self) -> Array:
-        """The states that a policy can be in after many years, or from entry."""
+        """Whether a policy can be in each state, after many years or from entry."""
         rules = self.classed.rules
-        found = np.ones(len(rules.moves), bool)
+        reachable = np.ones(len(rules.moves), bool)
         while True:
-            following = np.zeros(len(found), bool)
-            following[rules.moves[found]] = True
+            following = np.zeros(len(reachable), bool)
+            following[rules.moves[reachable]] = True
             following[(rules.entry or 0) * rules.memory_size + rules.memory_number({})] = True
-            if (following == found).all():
-                return found
-            found = following
+            if (following == reachable).all():
+                return reachable
+            reachable = following
 
     @cached_property
     def _assumed_states(self) -> Array:
-        """By class. One that cannot have the assumed memory has the nearest that it can."""
+        """Each class's state with the assumed memory, or with the nearest one that it can have."""
         rules = self.classed.rules
         memories = np.arange(rules.memory_size)
         values = rules.memory_values(memories)
-        gaps = sum((np.abs(values[k] - own) for k, own in self.assumed.items()), 0 * memories)
+        gaps = sum((np.abs(values[k] - value) for k, value in self.assumed.items()), 0 * memories)
         is_possible = self._can_occur.reshape(len(rules), -1) | (
             memories == rules.memory_number({})
         )
@@ -93,17 +96,19 @@ class Replay:
         )
 
     def first_states(self, codes: Array) -> Array:
-        """Of policies whose earlier years are not known."""
+        """Return the states of policies whose earlier years are not known."""
         assumed = self._assumed_states[self.classed.classes_of(codes)]
         return self.classed.overridden(assumed[:, None], codes)[:, 0]
 
     def states(self, years: Iterable[Year]) -> Iterator[Array]:
-        """Each year's, on the assumption; -1 without cover."""
+        """Yield each year's states under the assumed memory, with -1 where there was no cover."""
         after: Array = np.full(1, -1)
         for code, column in years:
-            known = np.maximum(code, 0)
-            later = self.classed.overridden((np.maximum(after, 0) + 0 * code)[:, None], known)[:, 0]
-            state = np.where(after < 0, self.first_states(known), later)
+            stated_code = np.maximum(code, 0)
+            later = self.classed.overridden(
+                (np.maximum(after, 0) + 0 * code)[:, None], stated_code
+            )[:, 0]
+            state = np.where(after < 0, self.first_states(stated_code), later)
             after = np.where(code < 0, after, self._moved(state, column))
             yield np.where(code < 0, -1, state)
 
@@ -117,9 +122,9 @@ class Replay:
             kind, old, code, column = _refined(kind, year)
             before, after, first = before[old], after[old], first[old]
             is_covered, code = code >= 0, np.maximum(code, 0)
-            given = classed.classes_of(code)
-            is_checked = (follows[old] > 0) & (given >= 0)
-            is_off = (after // rules.memory_size != given[:, None]).all(axis=1)
+            stated_class = classed.classes_of(code)
+            is_checked = (follows[old] > 0) & (stated_class >= 0)
+            is_off = (after // rules.memory_size != stated_class[:, None]).all(axis=1)
             seen, unruly = seen[old] + is_checked, unruly[old] + (is_checked & is_off)
             start, column = classed.overridden(after, code), column[:, None]
             is_first = is_covered & (has_begun[old] == 0)
@@ -130,7 +135,7 @@ class Replay:
             moved = self._moved(start, column)
             before = np.where(is_covered[:, None], start, before)
             after = np.where(is_covered[:, None], moved, after)
-            first, follows = np.where(first < 0, given, first), given >= 0
+            first, follows = np.where(first < 0, stated_class, first), stated_class >= 0
         is_unsure, is_assumed = self._doubts(before, after)
         states = (before[:, 0], after[:, 0], self._furthest(before, after))
         return Moves(*states, first, is_unsure, is_assumed, seen, unruly).take(kind)
@@ -139,11 +144,11 @@ class Replay:
         return np.where(column == STAYS, states, self.classed.rules.moves[states, column])
 
     def _furthest(self, before: Array, after: Array) -> Array:
-        rules, found = self.classed.rules, {}
+        rules, furthest = self.classed.rules, {}
         for name, values in rules.memory_values(after).items():
             gaps = np.abs(values - values[:, :1]) * self._can_occur[before]
-            found[name] = values[np.arange(len(values)), gaps.argmax(axis=1)]
-        return after[:, 0] // rules.memory_size * rules.memory_size + rules.memory_number(found)
+            furthest[name] = values[np.arange(len(values)), gaps.argmax(axis=1)]
+        return after[:, 0] // rules.memory_size * rules.memory_size + rules.memory_number(furthest)
 
     def _doubts(self, before: Array, after: Array) -> tuple[Array, Array]:
         rules, is_possible = self.classed.rules, self._can_occur[before]
@@ -158,7 +163,10 @@ class Replay:
 
 
 def _refined(kind: Array, year: Year) -> tuple[Array, Array, Array, Array]:
-    """Each policy's kind after one more year; and each new kind's old one, code and column."""
+    """Split the kinds of policy by one more year.
+
+    Return each policy's new kind, and then each new kind's old kind, code and column.
+    """
     codes, columns = int(year.code.max()) + 2, int(year.column.max()) + 2
-    found, keys = pd.factorize((kind * codes + year.code + 1) * columns + year.column + 1)
-    return found, keys // (codes * columns), keys // columns % codes - 1, keys % columns - 1
+    new_kind, keys = pd.factorize((kind * codes + year.code + 1) * columns + year.column + 1)
+    return new_kind, keys // (codes * columns), keys // columns % codes - 1, keys % columns - 1

@@ -25,23 +25,26 @@ _SIMULATED = 500_000
 
 
 class Risks:
-    """Policies by state and by their mean risk (across), for the estimate and each draw (down)."""
+    """The risks of policies, pooled by state and by mean risk.
+
+    `rate`, `mean` and the variances are shaped (draw, pool), with the estimate first.
+    """
 
     def __init__(
         self, groups: pd.DataFrame, draws: Array, rules: Rulebook, outcome: Outcome, seed: int
     ) -> None:
-        """`draws` has multiples of the rates and of the dispersions, and the ageing."""
+        """`draws` is shaped (3, draw): multiples of the rates and dispersions, and the ageing."""
         level, spread, self.kept = draws[..., None]
         rate, dispersion, experience, evidence = groups[MEANS].to_numpy().T
         rate, dispersion, experience = level * rate, spread * dispersion, level * experience
         shape = np.maximum(1 / dispersion + evidence, 0.01 / dispersion)
         mean = rate * shape / (1 / dispersion + experience)
         belief, rng = (mean[0], mean[0] ** 2 / shape[0]), np.random.default_rng(seed)
-        told = class_evidence(groups, rules, outcome, belief, self.kept, rng)
+        from_class = class_evidence(groups, rules, outcome, belief, self.kept, rng)
         # A class's own claims correct the prior, which a long history outweighs.
-        effects = 1 + (told.effects - 1) / (1 + dispersion * experience)
-        square = (mean * effects) ** 2 * (1 + 1 / shape) * told.square
-        mean = mean * effects * told.mean
+        effects = 1 + (from_class.effects - 1) / (1 + dispersion * experience)
+        square = (mean * effects) ** 2 * (1 + 1 / shape) * from_class.square
+        mean = mean * effects * from_class.mean
         self._groups, self._rng = groups, rng
         self._belief = RelativeRisk(mean[0] / rate[0], (square[0] / mean[0] - mean[0]) / rate[0])
         keys = np.column_stack([groups["state"], np.log(mean[0]) // _MEAN_BAND])
@@ -56,16 +59,19 @@ class Risks:
         self.prior_variance = (rate**2 * dispersion) @ merging
 
     def _over(self, years: int) -> tuple[Array, Array]:
-        """The mean and the variance of the risk, on average over so many years."""
-        each = np.arange(years)
-        kept = self.kept[..., None] ** np.abs(each[:, None] - each)
-        stale = (self.kept**each).mean(axis=1, keepdims=True)
-        renewed = kept.mean(axis=(1, 2))[:, None] - stale**2
+        """Return the mean and the variance of the risk averaged over the next `years` years."""
+        lags = np.arange(years)
+        correlations = self.kept[..., None] ** np.abs(lags[:, None] - lags)
+        stale = (self.kept**lags).mean(axis=1, keepdims=True)
+        renewed = correlations.mean(axis=(1, 2))[:, None] - stale**2
         mean = self.rate + stale * (self.mean - self.rate)
         return mean, stale**2 * self.variance + renewed * self.prior_variance
 
     def income(self, moments: Array, states: Array, years: int) -> tuple[Array, float]:
-        """Its mean under each draw, and its variance by chance under the estimate."""
+        """Return the expected income under each draw, and its process variance at the estimate.
+
+        `moments` are the relativity's first two after `years` years, shaped (2, state, risk).
+        """
         mean, variance = self._over(years)
         rows = states[self.states]
 
@@ -73,26 +79,26 @@ class Risks:
             nodes, weights = gamma_nodes(mean[draws], variance[draws])
             return (looked_up(table, rows, nodes) * weights).sum(axis=-1)
 
-        parts = blocks(len(mean), len(rows) * NODES)
-        first = np.vstack([averaged(moments[0], draws) for draws in parts])
+        batches = blocks(len(mean), len(rows) * NODES)
+        first = np.vstack([averaged(moments[0], draws) for draws in batches])
         spread = np.maximum(averaged(moments[1], slice(1))[0] - first[0] ** 2, 0)
         return first @ self.premium, float(spread @ self.square)
 
     def drifting(
         self, rules: Rulebook, states: Array, shares: Array
     ) -> Iterator[tuple[float, float]]:
-        """Each later year's income at the estimate, and the variance of simulating it.
+        """Yield each later year's simulated income under ageing, and its Monte Carlo variance.
 
-        A gamma for the average risk would be half a per cent off, and serves only for the spread.
-        `shares` are those of ordinary claims and of each kind.
+        The simulation is at the estimate. A gamma for the average risk would be half a per cent
+        off, and serves only for the spread. `shares` are those of ordinary claims and of each kind.
         """
         groups, rng, total = self._groups, self._rng, self.premium.sum()
         points = (np.arange(_SIMULATED) + 0.5) / _SIMULATED * total
-        own = np.searchsorted(groups["premium"].cumsum(), points)
+        group = np.searchsorted(groups["premium"].cumsum(), points)
         rate, dispersion, state = (
-            groups[n].to_numpy()[own] for n in ("rate", "dispersion", "state")
+            groups[n].to_numpy()[group] for n in ("rate", "dispersion", "state")
         )
-        mean, scale = (np.maximum(np.asarray(part)[own], 1e-9) for part in self._belief)
+        mean, scale = (np.maximum(np.asarray(parameter)[group], 1e-9) for parameter in self._belief)
         belief, state = RelativeRisk(mean, scale), states[state]
         assert rules.premiums is not None
         while True:

@@ -42,7 +42,7 @@ class Renewal(Result):
     path: Path | None
     income_before: float | None = None
     income_after: float | None = None
-    # With a fit: that over the expected cost, and whether all are in money.
+    # With a fit: `income_after` over the expected cost, and whether the incomes are in money.
     income_to_cost: float | None = None
     is_in_money: bool = False
     # The policies whose class or relativity rests on an assumed memory.
@@ -58,7 +58,10 @@ class Summary:
     level: float
 
     def with_doubts(self, batches: Iterator[pa.Table], warnings: list[str]) -> Iterator[pa.Table]:
-        """The batches. After the last, `warnings` gains what they showed, as a workbook needs."""
+        """Yield the batches, and then add to `warnings` what they showed.
+
+        A workbook needs its warnings before it is closed.
+        """
         yield from batches
         warnings += [*self._doubts(), *self.renewer.years.counting.warnings]
 
@@ -155,36 +158,41 @@ class Summary:
             )
             yield from pricer.timeline.notes
 
-    def _add_years(self, found: Renewal, years: int) -> None:
+    def _add_years(self, renewal: Renewal, years: int) -> None:
         if not self.tally.outlook:
             if years > 1:
-                found.notes.append("The income of later years needs a --fit.")
+                renewal.notes.append("The income of later years needs a --fit.")
             return
         terms, totals, shares = self.terms, self.tally.totals, self._kind_shares()
         assert terms.old.premiums is not None
         kinds = {kind: share for kind, share in shares.items() if kind in terms.new.all_kinds}
         courses = [Course(terms.new.name, terms.new, terms.moved, kinds)]
-        known = [(terms.new.name, 0, found.income_before), (terms.new.name, 1, found.income_after)]
+        first_years = [
+            (terms.new.name, 0, renewal.income_before),
+            (terms.new.name, 1, renewal.income_after),
+        ]
         if self.offer.new:
             name = f"{terms.old.name}, as it is"
             courses.append(Course(name, terms.old, np.arange(len(terms.moved)), shares))
-            known += [
-                (name, 0, found.income_before),
+            first_years += [
+                (name, 0, renewal.income_before),
                 (name, 1, totals.after @ terms.old.premiums / 100),
             ]
         try:
             later = self.tally.outlook.table(courses, years, self.level)
         except InputError as error:
-            found.warnings.append(f"There is no income for later years. {error}")
+            renewal.warnings.append(f"There is no income for later years. {error}")
             return
-        first = pd.DataFrame([(*row, row[2], row[2]) for row in known], columns=later.columns)
+        first = pd.DataFrame([(*row, row[2], row[2]) for row in first_years], columns=later.columns)
         both = pd.concat([first, later])
-        table = pd.concat([both[both["rules"] == own.name] for own in courses], ignore_index=True)
+        table = pd.concat(
+            [both[both["rules"] == course.name] for course in courses], ignore_index=True
+        )
         table["mean_relativity"] = 100 * table["income"] / totals.before.sum()
-        found.tables["income by year"] = table
-        income, low, high = (format_number(float(own)) for own in later.iloc[years - 2, 2:])
-        found.notes[0] += f" In {years} years it is {income} ({low} to {high})."
-        found.notes.append(
+        renewal.tables["income by year"] = table
+        income, low, high = (format_number(float(value)) for value in later.iloc[years - 2, 2:])
+        renewal.notes[0] += f" In {years} years it is {income} ({low} to {high})."
+        renewal.notes.append(
             "Later years are of these same policies at the same a priori premiums: nobody joins or "
             "leaves, and no increase is capped. Their intervals are for the fit, for what the "
             "classes show of the risk, and for chance."

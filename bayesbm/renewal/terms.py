@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,16 @@ from bayesbm.scales.rulebook import Rulebook
 BALANCED = "balanced"
 
 
+class RuleSources(NamedTuple):
+    """Where this year's and next year's rules come from, as the arguments of `renew` give them."""
+
+    rules: Source
+    premiums: Source | None
+    to: Source | None
+    to_premiums: Source | None
+    mapping: Source | None
+
+
 @dataclass
 class Offer:
     """The terms as they were asked for, before the book is known."""
@@ -36,21 +46,14 @@ class Offer:
     warnings: list[str] = field(default_factory=list)
 
     @classmethod
-    def of(
-        cls,
-        rules: Source,
-        premiums: Source | None,
-        to: Source | None,
-        to_premiums: Source | None,
-        mapping: Source | None,
-        fit: Fit | None,
-    ) -> Self:
-        old, new = open_rulebook(rules, premiums=premiums), None
-        if to is not None or to_premiums is not None:
-            new = open_rulebook(rules if to is None else to, premiums=to_premiums)
-        check_mapping(mapping, new is not None)
-        default = "same" if to is None else "relativity"
-        offer = cls(old, new, default if mapping is None else mapping)
+    def of(cls, sources: RuleSources, fit: Fit | None) -> Self:
+        old, new = open_rulebook(sources.rules, premiums=sources.premiums), None
+        if sources.to is not None or sources.to_premiums is not None:
+            next_rules = sources.rules if sources.to is None else sources.to
+            new = open_rulebook(next_rules, premiums=sources.to_premiums)
+        check_mapping(sources.mapping, new is not None)
+        default = "same" if sources.to is None else "relativity"
+        offer = cls(old, new, default if sources.mapping is None else sources.mapping)
         offer.old = offer._priced(old, fit, "--premiums")
         offer.new = new and offer._priced(new, fit, "--to-premiums")
         if offer.new:
@@ -90,9 +93,10 @@ class Offer:
         return replace(self, max_increase=cap, rebase=rebase, keep_income=keep_income)
 
     def terms(self, survey: Callable[[bool], Totals], carried: float | None) -> Terms:
-        """`survey` costs a pass over the book, and is called only if the terms depend on it.
+        """Return the terms to charge, after any rebasing.
 
-        `carried` is the multiple of the scale that the last renewal charged.
+        `survey` costs a pass over the book, and is called only if the terms depend on it. `carried`
+        is the multiple of the scale that the last renewal charged.
         """
         old, factor, multiple = self.old, self.rebase or carried, 1.0
         is_capped = self.keep_income and self.max_increase is not None
@@ -161,8 +165,8 @@ def _factor_under_cap(now: Array, following: Array, max_increase: float) -> floa
     return float(((now.sum() - capped) / free).max())
 
 
-def _increase(given: float | str) -> float:
-    share = to_share(given, "--max-increase")
-    if share < 0 or (share >= 1 and "%" not in str(given)):
-        raise InputError(f'Write --max-increase as 15% or 0.15, not "{given}".')
+def _increase(written: float | str) -> float:
+    share = to_share(written, "--max-increase")
+    if share < 0 or (share >= 1 and "%" not in str(written)):
+        raise InputError(f'Write --max-increase as 15% or 0.15, not "{written}".')
     return share

@@ -33,18 +33,18 @@ class Answer:
 
 def answers(contents: Contents) -> list[Answer]:
     charge = contents.charge
-    found = list(Histories(charge).answers()) if charge else []
+    answered = list(Histories(charge).answers()) if charge else []
     if contents.fit:
-        found += [_adds_up(contents), _prediction(contents)]
+        answered += [_adds_up(contents), _prediction(contents)]
     if renewals := contents.results_of(Renewal):
-        found += filter(None, [renewal_answer(next(iter(renewals.values())))])
-    if not any(own.topic == WHO_PAYS for own in found):
-        found += map(effect_answer, contents.results_of(Effect).values())
+        answered += filter(None, [renewal_answer(next(iter(renewals.values())))])
+    if not any(answer.topic == WHO_PAYS for answer in answered):
+        answered += map(effect_answer, contents.results_of(Effect).values())
     for firm in contents.results_of(FirmTable).values():
-        found.append(_sureness(firm, charge.money if charge else None, contents))
+        answered.append(_sureness(firm, charge.money if charge else None, contents))
     if charge and contents.fit:
-        found += _choices(charge, contents)
-    return found
+        answered += _choices(charge, contents)
+    return answered
 
 
 @dataclass
@@ -62,11 +62,18 @@ class Histories:
         return self.charge.money
 
     def _column(self, claims: int) -> pd.Series:
-        """By years, and with the newcomer first. Empty where the cells differ by their amounts."""
+        """Return the relativities with this many claims, indexed by years, the newcomer first.
+
+        The result is empty where the cells also differ by their amounts.
+        """
         frame = self.table.frame
         rows = frame[(frame["claims"] == claims) | (frame["years"] == 0)]
-        found = rows.set_index("years")["relativity"]
-        return found if found.index.is_unique and found.notna().all() else found[:0]
+        relativities = rows.set_index("years")["relativity"]
+        return (
+            relativities
+            if relativities.index.is_unique and relativities.notna().all()
+            else relativities[:0]
+        )
 
     def _premium(self, points: float) -> str:
         return as_money(points * self.money / 100) if self.money else f"{points:.0f}"
@@ -127,35 +134,39 @@ class Histories:
 def _adds_up(contents: Contents) -> Answer:
     assert contents.fit and contents.tariff_check
     costs = next(iter(contents.results_of(CostCheck).values()), None)
-    found = costs.findings[0] if costs else contents.tariff_check.total
-    text = found.detail
+    total = costs.findings[0] if costs else contents.tariff_check.total
+    text = total.detail
     for effect in contents.results_of(Effect).values():
         if effect.is_in_money:
-            every = effect.frame.iloc[-1]
+            all_policies = effect.frame.iloc[-1]
             text += (
-                f" Next year's come to {as_money(every['premium'])} in {contents.fit.money}, for "
-                f"{counted(every['policies'], 'policy', 'policies')} insured all year."
+                f" Next year's come to {as_money(all_policies['premium'])} in "
+                f"{contents.fit.money}, for "
+                f"{counted(all_policies['policies'], 'policy', 'policies')} insured all year."
             )
-    passed, own = found.passed, contents.own_charge
-    if own and not own.is_net and own.earned:
-        text += f" As you have set it, the table earns {own.earned} of the expected claims."
-        passed = False if own.falls_short else passed
+    passed, charge = total.passed, contents.own_charge
+    if charge and not charge.is_net and charge.earned:
+        text += f" As you have set it, the table earns {charge.earned} of the expected claims."
+        passed = False if charge.falls_short else passed
     text += " Expenses and profit come on top."
     short = {True: "Yes", False: "No", None: "Not known"}[passed]
     return Answer("Does the book add up", short, text)
 
 
 def _prediction(contents: Contents) -> Answer:
-    topic, found = "Did it predict better", next(iter(contents.results_of(Backtest).values()), None)
-    if found is None:
+    topic, backtest = (
+        "Did it predict better",
+        next(iter(contents.results_of(Backtest).values()), None),
+    )
+    if backtest is None:
         text = "No year was held back to try it on, so this was not tested."
         assert contents.fit is not None
         if contents.fit.portfolio.why_not_yearly():
             text += " That takes at least two years of the same policies."
         return Answer(topic, "Not tested", text)
-    contest, groups = found.contest, found.contest.groups.set_index("model_premium")
+    contest, groups = backtest.contest, backtest.contest.groups.set_index("model_premium")
     if contest.is_empty:
-        text = f"No policy of {found.label} had an earlier year, so no bonus or malus was tried."
+        text = f"No policy of {backtest.label} had an earlier year, so no bonus or malus was tried."
         return Answer(topic, "Not tested", text)
     short, how = "About the same", "neither better nor worse, beyond chance, than"
     if contest.is_won:
@@ -165,13 +176,13 @@ def _prediction(contents: Contents) -> Answer:
     if contest.lacks_costs:
         short = "Not known"
     subject = "who would cost most" if contest.money else "who would claim"
-    text = f"Without seeing {found.label}, it predicted {subject} {how} {contest.reference}."
+    text = f"Without seeing {backtest.label}, it predicted {subject} {how} {contest.reference}."
     for group, words in ((HIGHER, "more"), (LOWER, "less")):
         if group in groups.index:
             text += f" Those it charged over 10% {words} {_outcome(groups.loc[group])}."
     if not contest.is_present_tariff:
         text += " No present tariff was given (--present)."
-    return Answer(topic, short, text + what_was_tested(found, contents))
+    return Answer(topic, short, text + what_was_tested(backtest, contents))
 
 
 def _outcome(group: pd.Series) -> str:
@@ -185,7 +196,7 @@ def _outcome(group: pd.Series) -> str:
 
 
 def _choices(charge: Charge, contents: Contents) -> Iterator[Answer]:
-    """What the user has put in, and the data have not."""
+    """Yield an answer on what the user set and the data did not, such as a loading."""
     shorts, texts = [], []
     trend = charge.counts.fit.response.year_levels if charge.counts.fit else None
     if trend and trend.given is not None:
@@ -198,7 +209,7 @@ def _choices(charge: Charge, contents: Contents) -> Iterator[Answer]:
             "--target. The checks, the scale and the calculator are of the expected cost. "
             f"To charge this, give price {charge.options}."
         )
-    rules = {str(own.components[0].rule) for own in contents.results_of(PremiumTable).values()}
+    rules = {str(table.components[0].rule) for table in contents.results_of(PremiumTable).values()}
     if len(rules) > 1 and charge.is_from(contents.fit):
         shorts = shorts or ["several tables"]
         texts.append("The tables below are set in different ways. These answers follow the first.")
@@ -222,8 +233,10 @@ def renewal_answer(renewal: Renewal) -> Answer | None:
     if len(levels := renewal.tables.get("by factor", ())):
         large = levels[levels["policies"] >= 0.01 * policies]
         if len(large):
-            own = large.loc[large["change"].idxmax()]
-            text += f" {own['factor']}={own['level']} fares worst, at {as_change(own['change'])}."
+            worst = large.loc[large["change"].idxmax()]
+            text += (
+                f" {worst['factor']}={worst['level']} fares worst, at {as_change(worst['change'])}."
+            )
     cash = f" from {as_money(before)} to {as_money(after)}," if renewal.is_in_money else ""
     text += f" The income moves{cash} by {as_change(after / before - 1)}."
     if renewal.assumed:
@@ -235,22 +248,26 @@ def renewal_answer(renewal: Renewal) -> Answer | None:
 
 
 def effect_answer(effect: Effect) -> Answer:
-    every, groups = effect.frame.iloc[-1], effect.frame[:-1]
+    all_policies, groups = effect.frame.iloc[-1], effect.frame[:-1]
     text = (
-        f"Against the same tariff with no bonus or malus, {every['pay_more']:,} of "
-        f"{every['policies']:,} policies pay more and {every['pay_less']:,} pay less."
+        f"Against the same tariff with no bonus or malus, {all_policies['pay_more']:,} of "
+        f"{all_policies['policies']:,} policies pay more and {all_policies['pay_less']:,} pay less."
     )
     if effect.is_in_money:
         text += (
-            f" The rises come to {as_money(every['maluses'])} a year, and the discounts to "
-            f"{as_money(every['bonuses'])}."
+            f" The rises come to {as_money(all_policies['maluses'])} a year, and the discounts to "
+            f"{as_money(all_policies['bonuses'])}."
         )
     listed = ", ".join(
-        f"{as_change(own.change, 0)} with {own.claims.replace('0', 'no claims')}"
-        for own in groups.itertuples()
+        f"{as_change(group.change, 0)} with {group.claims.replace('0', 'no claims')}"
+        for group in groups.itertuples()
     )
     text += f" On average it is {listed}."
-    return Answer(WHO_PAYS, f"{as_share(every['pay_more'] / every['policies'])} of policies", text)
+    return Answer(
+        WHO_PAYS,
+        f"{as_share(all_policies['pay_more'] / all_policies['policies'])} of policies",
+        text,
+    )
 
 
 def _sureness(table: FirmTable, money: float | None, contents: Contents) -> Answer:

@@ -37,9 +37,9 @@ class Charge:
         return cls(table, draws, counts.rule, sizes[0] if sizes else None)
 
     def is_from(self, fit: Fit | None) -> bool:
-        """Whether its counts are that fit's, at whatever level."""
-        own = self.counts.fit
-        return bool(own and fit and own.vectors is fit.vectors)
+        """Return whether the table's counts come from this fit, at any level for next year."""
+        table_fit = self.counts.fit
+        return bool(table_fit and fit and table_fit.vectors is fit.vectors)
 
     @property
     def has_other_sizes(self) -> bool:
@@ -65,7 +65,7 @@ class Charge:
 
     @property
     def claim_amount(self) -> float | None:
-        """That of the table's one claim, if a dearer one leads to another premium."""
+        """The amount of the table's one claim, or None if amounts do not move the premium."""
         if self.sizes is None:
             return None
         model, frame = self.sizes.draws.centre, self.table.frame
@@ -79,7 +79,7 @@ class Charge:
 
     @property
     def options(self) -> str:
-        """Those with which `price` charges the same."""
+        """The command-line options with which `price` charges the same premiums."""
         rules = {"--": self.rule} | ({"--severity-": self.sizes.rule} if self.sizes else {})
         return " ".join(
             f"{prefix}{name} {principle}"

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import TypeVar
 
@@ -37,10 +38,15 @@ def slug(name: str) -> str:
     return re.sub(r"[^a-z0-9]+", "-", name.lower()).strip("-")[:60] or "step"
 
 
-@dataclass
+@dataclass(frozen=True)
 class Section:
     name: str
     result: Result
+
+    @cached_property
+    def charge(self) -> Charge | None:
+        """What a table of claim counts charges. It is cached, as it prices sizes on every draw."""
+        return Charge.of(self.result) if isinstance(self.result, PremiumTable) else None
 
 
 @dataclass
@@ -54,17 +60,15 @@ class Contents:
     sections: list[Section] = field(default_factory=list)
     skipped: list[str] = field(default_factory=list)
     study_text: str = ""
-    # What steps have written, by its name beside the report; and which of that calculates.
+    # The files that steps wrote, by their names beside the report; and which are calculators.
     files: dict[str, Path] = field(default_factory=dict)
     calculators: list[str] = field(default_factory=list)
     # The calculator within the page.
     live: LiveForm | None = None
-    # Those of the study's own fit.
+    # The checks of the tariff of the study's own fit.
     tariff_check: TariffCheck | None = None
     # The table that the first screen speaks of, if that is not the first.
     typical_table: PremiumTable | None = None
-    # Kept, as its claim sizes are priced on every draw.
-    _charge: Charge | None = field(default=None, init=False)
 
     def results_of(self, kind: type[Kind]) -> dict[str, Kind]:
         """The results of one type, by the names of their sections."""
@@ -80,11 +84,9 @@ class Contents:
 
     @property
     def charge(self) -> Charge | None:
-        """That of the table which the first screen speaks of, if it is of claim counts."""
+        """What the leading table charges, if it is a table of claim counts."""
         table = self.leading_table
-        if self._charge is None or self._charge.table is not table:
-            self._charge = Charge.of(table) if table else None
-        return self._charge
+        return next((section.charge for section in self.sections if section.result is table), None)
 
     @property
     def own_charge(self) -> Charge | None:
@@ -94,8 +96,8 @@ class Contents:
     @property
     def priced_fit(self) -> Fit | None:
         """The study's fit, at the level of the leading table."""
-        own = self.own_charge
-        return own.counts.fit if own else self.fit
+        charge = self.own_charge
+        return charge.counts.fit if charge else self.fit
 
     def unused_name(self, name: str) -> str:
         taken = {section.name for section in self.sections}
@@ -107,42 +109,46 @@ class Contents:
 
     @contextmanager
     def attempting(self, name: str) -> Iterator[None]:
-        """A step that nobody asked for must not cost the user the rest."""
+        """Run a step that nobody asked for. If it raises an InputError, note that and go on."""
         try:
             yield
         except InputError as error:
             self.skipped.append(f"{name} was left out. {error}")
 
     def all_warnings(self) -> list[str]:
-        """Failed diagnostics come first."""
+        """Return every distinct warning, with failed diagnostics first."""
         results = [self.predictive, self.comparison, *(s.result for s in self.sections)]
-        found = self.fit.all_warnings() if self.fit else []
-        found += [text for result in results if result for text in result.warnings]
+        warnings = self.fit.all_warnings() if self.fit else []
+        warnings += [text for result in results if result for text in result.warnings]
         failures = self.failures()
-        return sorted(dict.fromkeys(found + self.skipped), key=lambda text: text not in failures)
+        return sorted(dict.fromkeys(warnings + self.skipped), key=lambda text: text not in failures)
 
     def failures(self) -> list[str]:
         """The verdicts of failed fits that something here was priced with."""
-        found = self.fit.all_warnings() if self.fit else []
-        found += [text for section in self.sections for text in section.result.warnings]
-        return [text for text in dict.fromkeys(found) if FAILED in text]
+        warnings = self.fit.all_warnings() if self.fit else []
+        warnings += [text for section in self.sections for text in section.result.warnings]
+        return [text for text in dict.fromkeys(warnings) if FAILED in text]
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """Every table under a distinct name that is safe for a file."""
-        found: dict[str, pd.DataFrame] = {}
+        tables: dict[str, pd.DataFrame] = {}
         for section in self.sections:
             # A renewal's rows are only the first of its own file.
-            own = {} if isinstance(section.result, Renewal) else {"": section.result.to_frame()}
-            for part, frame in (own | section.result.tables).items():
-                name = f"{slug(section.name)}-{slug(part)}" if part else slug(section.name)
-                while name in found or name in _FIXED_TABLES:
+            main_table = (
+                {} if isinstance(section.result, Renewal) else {"": section.result.to_frame()}
+            )
+            for table_name, frame in (main_table | section.result.tables).items():
+                name = (
+                    f"{slug(section.name)}-{slug(table_name)}" if table_name else slug(section.name)
+                )
+                while name in tables or name in _FIXED_TABLES:
                     name += "-2"
-                found[name] = frame
+                tables[name] = frame
         if self.fit:
             checks = (self.comparison, self.predictive, self.hyperpriors)
             frames = [self.fit.summary(), *(c.frame if c else None for c in checks)]
             frames += [self.fit.portfolio.set_aside, self.fit.portfolio.reconciliation]
             frames.append(self.comparison.tables.get("parts") if self.comparison else None)
             pairs = zip(_FIXED_TABLES, frames, strict=True)
-            found |= {name: frame for name, frame in pairs if frame is not None and len(frame)}
-        return found
+            tables |= {name: frame for name, frame in pairs if frame is not None and len(frame)}
+        return tables

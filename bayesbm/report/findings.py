@@ -42,16 +42,16 @@ class Findings:
     def of(cls, contents: Contents) -> "Findings":
         verdict = verdict_on(contents)
         failed = sorted((check for check in verdict.checks if check.passed is False), key=_urgency)
-        unproven = [own for own in verdict.checks if own.doubt and own.passed is None]
+        unproven = [check for check in verdict.checks if check.doubt and check.passed is None]
         advice = _advice(verdict, failed, unproven)
         # How firm the table is has an answer of its own.
-        reasons = failed + [own for own in unproven if own.check != FIRMNESS]
+        reasons = failed + [check for check in unproven if check.check != FIRMNESS]
         return cls(verdict, advice, reasons, answers(contents), list(_others(contents)))
 
     @property
     def main_reasons(self) -> list[Check]:
-        """Those that the first screen has room for."""
-        failed = [own for own in self.reasons if own.passed is False]
+        """The reasons that the first screen has room for."""
+        failed = [check for check in self.reasons if check.passed is False]
         return failed[:_MOST_FAILURES] + self.reasons[len(failed) :]
 
     def rows(self) -> list[tuple[str, str]]:
@@ -59,18 +59,21 @@ class Findings:
             ("What to do", self.advice),
             ("Verdict", f"{self.verdict.status.capitalize()}. Checks: {self.verdict.tally()}."),
             *(
-                ("Not shown", f"{own.question} Not known. {own.detail}")
-                if own.passed is None
-                else ("Failed check", f"{own.question} No. {own.detail}")
-                for own in self.reasons
+                ("Not shown", f"{check.question} Not known. {check.detail}")
+                if check.passed is None
+                else ("Failed check", f"{check.question} No. {check.detail}")
+                for check in self.reasons
             ),
-            *((own.topic, f"{own.short}. {own.text}") for own in self.answers),
+            *((answer.topic, f"{answer.short}. {answer.text}") for answer in self.answers),
             *self.others,
         ]
 
 
 def _urgency(check: Check) -> tuple[bool, bool]:
-    """Incomplete years come early, as they make other checks fail too."""
+    """Return a sort key that puts first the checks that forbid pricing.
+
+    Incomplete years come next, as they make other checks fail too.
+    """
     return not check.stop, check.check not in (FULLY_REPORTED, FULLY_PAID)
 
 
@@ -81,14 +84,14 @@ def _advice(verdict: Verdict, failed: list[Check], unproven: list[Check]) -> str
         limit = ", and not on those that were not possible"
         return (
             "Take the table forward as the basis of the tariff. That rests on the checks that it "
-            f"passed{'' if all(own.passed for own in verdict.checks) else limit}."
+            f"passed{'' if all(check.passed for check in verdict.checks) else limit}."
         )
-    doubts = [own.doubt for own in unproven]
+    doubts = [check.doubt for check in unproven]
     if verdict.status == CARE:
         also = f" Also, {', and '.join(doubts)}." if doubts else ""
         count = counted(len(failed), "check")
         return f"Use the premiums with care, as {count} failed. Mend what you can first.{also}"
-    if any(own.check == "data" for own in unproven):
+    if any(check.check == "data" for check in unproven):
         return "Check that the models suit your book before you price: no data were checked here."
     why = ", and ".join(doubts)
     return f"Treat the table as a proposal, and not yet as a tariff. No check failed, but {why}."

@@ -1,4 +1,4 @@
-"""The leading table between all that could move it: its fit, other models, and the band."""
+"""How far the leading table could move: over its fit, other models and distorted priors."""
 
 from dataclasses import dataclass
 
@@ -20,16 +20,19 @@ class FirmTable(Result):
 
 
 def firm_table(charge: Charge, bands: list[Sensitivity]) -> FirmTable | None:
-    """None for a table without evidence, or in none of whose cells a policy has stood."""
+    """Return the least and the greatest relativity that the data allow in each cell.
+
+    The result is None if the table has no evidence, or no policy has stood in any of its cells.
+    """
     table, frame = charge.table, charge.table.frame
     if "model_min" not in frame:
         return None
     lows, highs = [frame["lower"], frame["model_min"]], [frame["upper"], frame["model_max"]]
     if band := _band_of(charge, bands):
-        own = frame[_CELL].merge(band.frame, "left", _CELL)
-        scale = frame["relativity"] / own["relativity"]
-        lows.append(scale * own["relativity_min"])
-        highs.append(scale * own["relativity_max"])
+        band_cells = frame[_CELL].merge(band.frame, "left", _CELL)
+        scale = frame["relativity"] / band_cells["relativity"]
+        lows.append(scale * band_cells["relativity_min"])
+        highs.append(scale * band_cells["relativity_max"])
     rows = frame[[*_CELL, "relativity", "share"]]
     rows = rows.assign(least=np.fmin.reduce(lows), most=np.fmax.reduce(highs))
     if not (firmness := Firmness.of(rows, "least", "most")):

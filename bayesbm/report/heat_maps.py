@@ -33,7 +33,7 @@ def _shade(strength: float) -> str:
     """Blue below 0 and orange above, at full colour for ±1."""
     strength = float(np.clip(np.nan_to_num(strength), -1, 1))
     colour = 255 + abs(strength) * ((_ORANGE if strength > 0 else _BLUE) - 255)
-    return "#" + "".join(f"{round(part):02x}" for part in colour)
+    return "#" + "".join(f"{round(channel):02x}" for channel in colour)
 
 
 def _number(value: float) -> str:
@@ -56,7 +56,11 @@ def _beside(row: pd.Series) -> Iterator[str]:
 def heat_map(
     frame: pd.DataFrame, column: str, caption: str, robust_rs: float = 5.0
 ) -> HeatMap | None:
-    """Relativities shade around 100, with their intervals; RS shades around the robust limit."""
+    """Return a column as a heat map, or None if its rows form no grid of years and claims.
+
+    Relativities are shaded around 100, with their intervals. Relative sensitivity (RS) is shaded
+    around `robust_rs`.
+    """
     if (grid := grid_of(frame, column)) is None:
         return None
     if len(grid) > _MOST_YEARS + 1 or len(grid.columns) > _MOST_CLAIMS + 1:

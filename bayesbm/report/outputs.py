@@ -32,7 +32,7 @@ def check_folder(folder: Path, inputs: list[Path], writes_fit: bool) -> None:
 def write_outputs(
     contents: Contents, findings: Findings, folder: Path, inputs: list[Path]
 ) -> dict[str, pd.DataFrame]:
-    """Returns the tables that were written."""
+    """Write all of a report's files, and return the tables among them."""
     from bayesbm.report.page import render  # slow to import
 
     tables, warnings = contents.tables(), contents.all_warnings()
@@ -71,7 +71,7 @@ def _as_sheet(name: str, frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def others_files(folder: Path) -> list[str]:
-    """Those in the folder that no run wrote."""
+    """Return the names in the folder that no run wrote."""
     earlier = _written(folder)
     return [path.name for path in folder.glob("*") if path.name not in earlier]
 

@@ -95,23 +95,27 @@ def render(contents: Contents, findings: Findings) -> str:
     environment.filters["parts"] = lambda frame: in_parts(frame.head(_MOST_ROWS), _WIDTH)
     environment.filters["options"] = _with_options
     fit = contents.fit
-    sections = [_section(number, own) for number, own in enumerate(contents.sections, start=1)]
-    sections.sort(key=lambda own: own.result is not contents.leading_table)
+    sections = [
+        _section(number, section) for number, section in enumerate(contents.sections, start=1)
+    ]
+    sections.sort(key=lambda section: section.result is not contents.leading_table)
     parts = {
-        title: [own for own in sections if isinstance(own.result, kinds)]
+        title: [section for section in sections if isinstance(section.result, kinds)]
         for title, kinds in _PARTS.items()
     }
     for_committee = sum(_PARTS.values(), ())
-    fits = [own for own in (fit, fit.severity) if own] if fit else []
+    fits = [fitted for fitted in (fit, fit.severity) if fitted] if fit else []
     script = loader.get_source(environment, "calculator.js")[0]
     return environment.get_template("report.html").render(
         contents=contents,
         fit=fit,
         findings=findings,
         warnings=contents.all_warnings(),
-        parts={title: own for title, own in parts.items() if own},
-        for_reviewer=[own for own in sections if not isinstance(own.result, for_committee)],
-        fits=[(own, posterior_figure(own)) for own in fits],
+        parts={title: members for title, members in parts.items() if members},
+        for_reviewer=[
+            section for section in sections if not isinstance(section.result, for_committee)
+        ],
+        fits=[(fitted, posterior_figure(fitted)) for fitted in fits],
         rootogram=rootogram(contents.predictive) if contents.predictive else None,
         script=Markup(script),
         # The page may run this script and no other.
@@ -123,10 +127,11 @@ def render(contents: Contents, findings: Findings) -> str:
 
 
 def _with_options(text: str) -> Markup:
-    """A flag is set as code, which does not break at its hyphens."""
+    """Mark up each command-line flag as code, so that it does not break at its hyphens."""
     pieces = re.split(r"((?<![\w-])--[a-z][a-z-]{0,20})", text)
     return Markup().join(
-        Markup("<code>{}</code>").format(own) if at % 2 else own for at, own in enumerate(pieces)
+        Markup("<code>{}</code>").format(piece) if index % 2 else piece
+        for index, piece in enumerate(pieces)
     )
 
 
@@ -174,11 +179,11 @@ def _rs_ranges(table: pd.DataFrame) -> pd.DataFrame:
 
 def _set_aside(rows: pd.DataFrame) -> list[tuple[str, int, str]]:
     """Each reason with its number of rows, and their lines as ranges."""
-    found = []
+    reasons = []
     for reason, group in rows.groupby("reason", sort=False) if len(rows) else ():
         lines = np.unique(group["line"])
         runs = np.split(lines, np.flatnonzero(np.diff(lines) > 1)[:_MOST_RANGES] + 1)
         listed = [f"{r[0]}" if len(r) == 1 else f"{r[0]}–{r[-1]}" for r in runs[:_MOST_RANGES]]
         rest = ", and the others in tables/set-aside.csv" if len(runs) > _MOST_RANGES else ""
-        found.append((str(reason), len(group), ", ".join(listed) + rest))
-    return found
+        reasons.append((str(reason), len(group), ", ".join(listed) + rest))
+    return reasons

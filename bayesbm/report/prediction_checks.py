@@ -120,14 +120,14 @@ def _costs(backtest: Backtest, fit: Fit) -> Iterator[Check]:
 
 
 def _forecasts(contents: Contents) -> list[Forecast]:
-    """Return that of the claim frequency, and any of the mean claim."""
+    """Return the forecast of the claim frequency, and that of the mean claim if there is one."""
     assert contents.tariff_check is not None
     costs = [check.forecast for check in contents.results_of(CostCheck).values()]
     return [contents.tariff_check.forecast, *costs[:1]]
 
 
 def _both_trends(forecasts: list[Forecast]) -> Iterator[Check]:
-    """Two trends that are each too small to fail can add up to one that matters."""
+    """Check the trends in frequency and size together: two that pass can add up to a miss."""
     drifts = [forecast.drift for forecast in forecasts if forecast.drift]
     if len(drifts) < 2 or any(drift.fails() for drift in drifts):
         return
@@ -157,7 +157,7 @@ def _precision(forecasts: list[Forecast]) -> Check:
 
 
 def _money_year(fit: Fit) -> Iterator[Check]:
-    """Only a stated rate of inflation tells what next year's money is worth."""
+    """Check that the premiums are in next year's money, if a rate of inflation was stated."""
     basis = fit.severity.response.size_risk.basis if fit.severity else None
     if not (basis and basis.inflation and fit.portfolio.years):
         return

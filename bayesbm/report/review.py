@@ -13,11 +13,9 @@ from bayesbm.checks.verdict import Check, Verdict
 from bayesbm.fitting.fit import Fit
 from bayesbm.fitting.model_warnings import NO_SPREAD
 from bayesbm.renewal.summary import INCOME_GAP, Renewal
-from bayesbm.report.charge import Charge
 from bayesbm.report.contents import Contents
 from bayesbm.report.prediction_checks import prediction_checks
 from bayesbm.report.table_checks import table_checks
-from bayesbm.tables.table import PremiumTable
 
 _QUESTIONS = {
     "total claims": "Do the premiums cover the claims?",
@@ -65,9 +63,9 @@ def _of_fit(contents: Contents, fit: Fit) -> Iterator[Check]:
     yield _convergence(contents)
     yield _differences(fit)
     yield _counts(contents, fit)
-    found = contents.tariff_check
-    assert found is not None
-    yield from map(_asked, [found.total, *found.findings])
+    tariff_check = contents.tariff_check
+    assert tariff_check is not None
+    yield from map(_asked, [tariff_check.total, *tariff_check.findings])
     if cost_checks := contents.results_of(costs.CostCheck):
         findings = next(iter(cost_checks.values())).findings
         yield from (_asked(_as_charged(finding, contents)) for finding in findings)
@@ -81,8 +79,8 @@ def _of_fit(contents: Contents, fit: Fit) -> Iterator[Check]:
 
 
 def _as_charged(finding: Finding, contents: Contents) -> Finding:
-    """The law of the claim sizes matters only to a premium with a loading for their risk."""
-    charges = filter(None, map(Charge.of, contents.results_of(PremiumTable).values()))
+    """Pass a failed check of the size distribution if no table has a loading that rests on it."""
+    charges = filter(None, (section.charge for section in contents.sections))
     if finding.check != costs.DISTRIBUTION or finding.passed is not False:
         return finding
     if any(charge.sizes and not charge.sizes.rule.is_net for charge in charges):
@@ -91,13 +89,13 @@ def _as_charged(finding: Finding, contents: Contents) -> Finding:
     return Finding(finding.check, True, f"{miss}No premium here rests on that, as none is loaded.")
 
 
-def _asked(found: Finding) -> Check:
-    question = _QUESTIONS.get(found.check, "Does the tariff hold?")
-    if found.check.startswith("factor "):
-        question = f'Is "{found.check.removeprefix("factor ")}" priced right?'
-    stop = _UNBALANCED if found.check == costs.TOTAL else ""
-    doubt = _ASSUMED if found.check == tariff.AFTER_CLAIMS else ""
-    return Check(found.check, found.passed, found.detail, question, doubt, stop)
+def _asked(finding: Finding) -> Check:
+    question = _QUESTIONS.get(finding.check, "Does the tariff hold?")
+    if finding.check.startswith("factor "):
+        question = f'Is "{finding.check.removeprefix("factor ")}" priced right?'
+    stop = _UNBALANCED if finding.check == costs.TOTAL else ""
+    doubt = _ASSUMED if finding.check == tariff.AFTER_CLAIMS else ""
+    return Check(finding.check, finding.passed, finding.detail, question, doubt, stop)
 
 
 def _convergence(contents: Contents) -> Check:

@@ -1,4 +1,4 @@
-"""The checks of a study's tables, as against those of its fit."""
+"""The checks of a study's premium tables, as distinct from those of its fit."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -20,27 +20,27 @@ FIRMNESS = "firmness"
 
 
 def table_checks(contents: Contents, fit: Fit) -> Iterator[Check]:
-    own = contents.own_charge
+    charge = contents.own_charge
     yield _table(contents)
     yield from _next_level(contents.priced_fit or fit)
-    yield _family(own.table if own else None, fit)
-    yield _firmness(next(iter(contents.results_of(FirmTable).values()), None), own)
+    yield _family(charge.table if charge else None, fit)
+    yield _firmness(next(iter(contents.results_of(FirmTable).values()), None), charge)
 
 
 def _table(contents: Contents) -> Check:
-    own, first = contents.own_charge, contents.first_table
+    charge, first = contents.own_charge, contents.first_table
     passed: bool | None = True
     detail = "It is, and it has a premium for every history."
     if fault := next(_faults(contents), None):
         passed, detail = False, f"{fault} Give a milder --principle or --collective."
     elif first is None:
         passed, detail = None, "The study has no table. Add a [[table]] step."
-    elif own is None:
+    elif charge is None:
         other = first.components[0].draws.label
         passed, detail = None, f"The first table comes from another model, {other}."
-    elif own.sizes and own.has_other_sizes:
+    elif charge.sizes and charge.has_other_sizes:
         passed = None
-        detail = f"Its claim sizes come from another model, {own.sizes.draws.label}."
+        detail = f"Its claim sizes come from another model, {charge.sizes.draws.label}."
     question = "Is the table that of the checked model, and fit to charge?"
     return Check(
         "table", passed, detail, question, "no table of the checked model leads this report"
@@ -48,10 +48,10 @@ def _table(contents: Contents) -> Check:
 
 
 def _faults(contents: Contents) -> Iterator[str]:
-    for name, table in contents.results_of(PremiumTable).items():
-        if not ((charge := Charge.of(table)) and charge.is_from(contents.fit)):
+    for section in contents.sections:
+        if not ((charge := section.charge) and charge.is_from(contents.fit)):
             continue
-        frame = table.frame
+        name, frame = section.name, charge.table.frame
         for cell in frame[~(frame["premium"] > 0) | frame["relativity"].isna()].itertuples():
             where = f"years {cell.years} and claims {cell.claims}"
             yield f'"{name}" has no positive premium at {where}.'
@@ -60,7 +60,7 @@ def _faults(contents: Contents) -> Iterator[str]:
 
 
 def _next_level(fit: Fit) -> Iterator[Check]:
-    """Only a level that the user has set is in question."""
+    """Check next year's level against the forecast, if the user has set it."""
     trend = fit.response.year_levels
     if trend is None or trend.given is None:
         return
@@ -96,11 +96,11 @@ def _family(table: PremiumTable | None, fit: Fit) -> Check:
     return Check("family", False, detail, question)
 
 
-def _firmness(table: FirmTable | None, own: Charge | None) -> Check:
+def _firmness(table: FirmTable | None, charge: Charge | None) -> Check:
     question = "Do the data pin the premiums down?"
     if table is None:
         detail = "It takes a table of this fit in whose cells policies have stood."
-        doubt = "no policy has stood in a cell of the table" if own else ""
+        doubt = "no policy has stood in a cell of the table" if charge else ""
         return Check(FIRMNESS, None, detail, question, doubt)
     firmness, doubt = table.firmness, "the data do not pin the premiums down"
     detail = f"The table is {firmness.label}: premiums could move {firmness.in_words()}."

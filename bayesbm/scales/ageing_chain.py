@@ -26,17 +26,20 @@ _MOST_YEARS = 20_000
 
 @dataclass(frozen=True)
 class AgeingChain:
-    """Several a priori rates at once. A joint law is shaped (rate, node, state)."""
+    """The chain for several a priori rates at once. A joint law is shaped (rate, node, state)."""
 
     rules: Rules
-    # Columns, with a row for each rate.
+    # These three are shaped (rate, 1).
     rates: Array
     dispersions: Array
     ageing: Array
     nodes: int
 
     def _grid(self, reach: Array | float, size: int) -> Array:
-        """Over the prior's range, drawn in toward 1 by `reach`; finer where claims are rare."""
+        """Return a grid of relative risks over the prior's range, shaped (rate, size).
+
+        The distance of its ends from 1 is multiplied by `reach`. It is finer where claims are rare.
+        """
         ends = special.gammaincinv(1 / self.dispersions, [_TAIL, 1 - _TAIL]) * self.dispersions
         shift = 0.3 / np.maximum(self.rates, 1)
         low, high = np.log(1 + reach * (ends - 1) + shift).T
@@ -48,23 +51,29 @@ class AgeingChain:
 
     @cached_property
     def risks(self) -> Array:
-        """Relative to the a priori rate."""
+        """The grid of risks relative to the a priori rate, shaped (rate, 2 · nodes)."""
         return self._grid(1.0, 2 * self.nodes)
 
     def _shared(self, targets: Array) -> tuple[Array, Array]:
-        """Three nodes for each target, along a new first axis, and their shares of it."""
+        """Return the three nodes that share each target, and their shares of it.
+
+        Both are shaped (3, *targets.shape).
+        """
         grids = self.means
         flat = np.clip(targets.reshape(len(grids), -1), grids[:, :1], grids[:, -1:])
         middles = (grids[:, 1:-2] + grids[:, 2:-1]) / 2
         first = np.array([np.searchsorted(*pair) for pair in zip(middles, flat, strict=True)])
         nodes = first + self.nodes * np.arange(len(grids))[:, None] + np.arange(3)[:, None, None]
-        own = grids.ravel()[nodes]
-        one, other = own[[1, 2, 0]], own[[2, 0, 1]]
-        shares = (flat - one) * (flat - other) / ((own - one) * (own - other))
+        node_means = grids.ravel()[nodes]
+        one, other = node_means[[1, 2, 0]], node_means[[2, 0, 1]]
+        shares = (flat - one) * (flat - other) / ((node_means - one) * (node_means - other))
         return nodes.reshape(3, *targets.shape), shares.reshape(3, *targets.shape)
 
     def _year(self, scales: Array) -> sparse.csr_array:
-        """From each node (across) to each node and number of claims."""
+        """Return one year's transition probabilities of the belief, as a sparse matrix.
+
+        A column is the present node. A row is the next node together with the number of claims.
+        """
         columns = self.rules.counts
         exact, most = max(columns, _EXACT_COUNTS), 4 * (self.rates * self.means).max() + 30
         steps = _GROWTH ** np.arange(np.log1p(most * (_GROWTH - 1)) / np.log(_GROWTH))
@@ -92,20 +101,22 @@ class AgeingChain:
 
     @cached_property
     def _moves(self) -> sparse.csr_array:
-        """From each number of claims and state (down) to the next state."""
+        """The transition matrix of the rules, shaped (number of claims × state, next state)."""
         moves, mixing = self.rules.moves, self.rules.mixing
-        given = (np.eye(self.rules.counts) if mixing is None else mixing).T
-        each = (own[:, None].repeat(len(moves), axis=1) for own in given)
-        found = sparse.vstack([transition_matrix(moves, own) for own in each])
-        found.eliminate_zeros()
-        return found
+        by_count = (np.eye(self.rules.counts) if mixing is None else mixing).T
+        by_count_and_state = (chances[:, None].repeat(len(moves), axis=1) for chances in by_count)
+        matrix = sparse.vstack(
+            [transition_matrix(moves, chances) for chances in by_count_and_state]
+        )
+        matrix.eliminate_zeros()
+        return matrix
 
     def _step(self, year: sparse.csr_array, joint: Array) -> Array:
         by_column = year @ joint.reshape(self.means.size, -1)
         return (by_column.reshape(self.means.size, -1) @ self._moves).reshape(joint.shape)
 
     def from_entry(self) -> Iterator[tuple[Array, Array]]:
-        """The joint law and the belief's scale, in the year of entry and in each later one."""
+        """Yield the joint law and the belief's scale, in the year of entry and each later one."""
         joint, scales = np.zeros((self.means.size, len(self.rules.moves))), self.dispersions
         nodes, shares = self._shared(np.ones(len(self.rates)))
         joint[nodes, self.rules.first_state] = shares
@@ -119,11 +130,12 @@ class AgeingChain:
             joint = self._step(year, joint)
 
     def in_the_limit(self, tolerance: float) -> tuple[Array, Array]:
+        """Return the stationary joint law and the belief's scale."""
         lost = 1 - self.ageing**2
         linear, constant = lost * (1 - self.rates * self.dispersions), lost * self.dispersions
         scales = 2 * constant / (linear + np.sqrt(linear**2 + 4 * self.rates * constant))
         year, (count, size) = self._year(scales), self.means.shape
-        # The belief settles slowly, but whatever the class. So it is solved for first.
+        # The belief converges slowly, but does not depend on the class. So it is solved for first.
         flows, alone = year.tocoo(), np.zeros((count, size, size))
         rate, target = np.divmod(flows.row // self.rules.counts, size)
         np.add.at(alone, (rate, target, flows.col % size), flows.data)
@@ -132,13 +144,16 @@ class AgeingChain:
         joint = settled * laws.reshape(count, size, -1)
         for _ in range(_MOST_YEARS):
             before, joint = joint, self._step(year, joint)
-            moved, held = (np.abs(own).sum(axis=(0, 1)) for own in (joint - before, joint))
+            moved, held = (np.abs(values).sum(axis=(0, 1)) for values in (joint - before, joint))
             if (moved <= tolerance * held + _NEGLIGIBLE).all():
                 return joint, scales
         raise InputError(f"Under ageing, {self.rules.name} does not settle. Give a --horizon.")
 
     def by_risk(self, joint: Array, scales: Array) -> Array:
-        """The law over `risks` and classes, in place of nodes and states, with the same mean."""
+        """Convert a joint law of nodes and states to one of `risks` and classes, with its mean.
+
+        The result is shaped (rate, risk, class).
+        """
         means, risks = self.means[..., None], self.risks[:, None]
         shapes, scaled = means / scales[..., None], risks / scales[..., None]
         above, worth = (

@@ -18,7 +18,10 @@ _LEAST_RISK, _MOST_RISK = 1e-13, 1e9
 
 
 def log_claim_chances(outcome: Outcome, risks: Array, columns: int) -> Array:
-    """Log probabilities of a year's claims, one row for each column of the rules."""
+    """Return the log probabilities of a year's claim counts, shaped (column, risk).
+
+    The last column of the rules stands for that many claims or more.
+    """
     risks = np.clip(risks, _LEAST_RISK, _MOST_RISK)
     year = History.of(1.0, np.arange(columns)[:, None])
     chances = outcome.log_likelihood(np.log(risks), year) + outcome.log_constant(year)
@@ -29,7 +32,10 @@ def log_claim_chances(outcome: Outcome, risks: Array, columns: int) -> Array:
 
 
 def transition_matrix(moves: Array, chances: Array) -> sparse.csr_array:
-    """For one policyholder, whose claim probabilities may differ by state (across)."""
+    """Return one policyholder's transition matrix, shaped (state, next state).
+
+    `chances` is shaped (column, state), as the claim probabilities may differ by state.
+    """
     origins = np.arange(len(moves)).repeat(moves.shape[1])
     return sparse.csr_array((chances.T.ravel(), (origins, moves.ravel())), (len(moves),) * 2)
 
@@ -39,14 +45,14 @@ def _graph(moves: Array) -> sparse.csr_array:
 
 
 def closed_sets(moves: Array) -> list[Array]:
-    """The groups of states that are never left, and within which every state is reached."""
+    """Return the groups of states that are never left, and whose states all reach each other."""
     count, group = csgraph.connected_components(_graph(moves), connection="strong")
     leaky = group[(group[moves] != group[:, None]).any(axis=1)]
     return [np.flatnonzero(group == label) for label in np.setdiff1d(np.arange(count), leaky)]
 
 
 def years_from(moves: Array, start: int) -> Array:
-    """The fewest years in which each state can be reached; infinite if it cannot."""
+    """Return the fewest years in which each state is reached from `start`, or infinity."""
     return csgraph.shortest_path(_graph(moves), unweighted=True, indices=start)
 
 
@@ -56,14 +62,17 @@ def period(moves: Array, closed: Array) -> int:
 
 
 def alike_rows(rows: Array) -> tuple[Array, Array]:
-    """The first row of each kind, in their order, and each row's kind."""
+    """Return the position of each distinct row's first occurrence, and each row's group."""
     seen: dict[bytes, int] = {}
     kind = np.array([seen.setdefault(row.tobytes(), len(seen)) for row in rows])
     return np.unique(kind, return_index=True)[1], kind
 
 
 def lumped(moves: Array, looks: Array) -> tuple[Array, Array]:
-    """As `alike_rows`, for states that look the same now and after any claims to come."""
+    """Group the states that have the same `looks` now and after any future claims.
+
+    Return the first state of each group, and each state's group.
+    """
     first, kind = alike_rows(looks[:, None])
     while True:
         finer, kind = alike_rows(np.column_stack([kind, kind[moves]]))
@@ -73,9 +82,10 @@ def lumped(moves: Array, looks: Array) -> tuple[Array, Array]:
 
 
 def yearly_laws(moves: Array, chances: Array, entry: int) -> Iterator[Array]:
-    """The law of the state in the year of entry and in each later one; one row a risk.
+    """Yield the law of the state, shaped (risk, state), in each year from entry on.
 
-    Chances of 0 cost nothing, so a caller may drop those too small to matter.
+    `chances` is shaped (column, risk). Chances of 0 cost nothing, so a caller may drop those too
+    small to matter.
     """
     size, risks = len(moves), chances.shape[1]
     risk, claims = (index.astype(np.int32) for index in np.nonzero(chances.T))
@@ -95,10 +105,10 @@ def yearly_laws(moves: Array, chances: Array, entry: int) -> Iterator[Array]:
 
 
 def laws_over_years(moves: Array, log_chances: Array, entry: int, weights: Array) -> Array:
-    """The weighted sum of the first years' laws."""
+    """Return the weighted sum of the state laws of the first years, shaped (risk, state)."""
     total = np.zeros((log_chances.shape[1], len(moves)))
-    for part in blocks(len(total), 4 * moves.size):
-        yearly = yearly_laws(moves, np.exp(np.maximum(log_chances[:, part], -200)), entry)
+    for batch in blocks(len(total), 4 * moves.size):
+        yearly = yearly_laws(moves, np.exp(np.maximum(log_chances[:, batch], -200)), entry)
         for weight, law in zip(weights, yearly, strict=False):
-            total[part] += weight * law
+            total[batch] += weight * law
     return total

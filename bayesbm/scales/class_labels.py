@@ -13,10 +13,10 @@ BLANK, UNKNOWN = -1, -2
 
 
 def match_classes(rules: Rulebook, cells: Sequence[object]) -> tuple[Array, bool]:
-    """Each cell's position among the classes, and whether the cells were read as fractions.
+    """Return each cell's position among the classes, and whether cells were read as fractions.
 
-    A per cent sign may be on either side or on both. Where the classes are percentages, a column
-    may hold them as fractions, which is how a workbook stores 25%.
+    A per cent sign may be in the cells, in the rules or in both. Where the classes are percentages,
+    a column may hold them as fractions, which is how a workbook stores 25%.
     """
     keys = list(map(class_key, cells))
     by_key = {class_key(label): position for position, label in enumerate(rules.labels)}
@@ -27,7 +27,7 @@ def match_classes(rules: Rulebook, cells: Sequence[object]) -> tuple[Array, bool
         matches = []
         for key in keys:
             factors = (1, 0.01) if key.endswith("%") else (factor,)
-            numbers = (by_number.get(_number(key, each), UNKNOWN) for each in factors)
+            numbers = (by_number.get(_number(key, multiple), UNKNOWN) for multiple in factors)
             nearest = next((match for match in numbers if match != UNKNOWN), UNKNOWN)
             matches.append(by_key.get(key, nearest) if key else BLANK)
         return np.array(matches, int)
@@ -45,7 +45,10 @@ def _number(key: str, factor: float = 1) -> float | None:
 
 
 def _are_percentages(rules: Rulebook) -> bool:
-    """Whether the classes are named in per cent: so marked, or as their premium or discount."""
+    """Return whether the classes are named in per cent.
+
+    They are if they have the sign, or if each is named by its premium or its discount.
+    """
     if rules.is_coefficient or any(label.endswith("%") for label in rules.labels):
         return True
     if rules.premiums is None:

@@ -2,8 +2,9 @@
 
 import itertools
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -19,7 +20,7 @@ _TERM = re.compile(
 BALANCES = ("equal", "at-least", "none")
 _MOST_SUBSETS = 1500
 _NONE = np.zeros(0)
-_TIGHT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+TIGHT_TOLERANCES = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 
 
 @dataclass(frozen=True)
@@ -47,16 +48,18 @@ class System:
         return positive.with_rows(constraints)
 
     def with_rows(self, constraints: Sequence[Constraint]) -> "System":
-        found = replace(self)
-        for own in constraints:
-            bounds = np.broadcast_to(own.bounds, len(own.rows))
-            if own.is_equality:
-                found.equal_rows = np.vstack([found.equal_rows, own.rows])
-                found.equal = np.r_[found.equal, bounds]
+        system = replace(self)
+        for constraint in constraints:
+            bounds = np.broadcast_to(constraint.bounds, len(constraint.rows))
+            if constraint.is_equality:
+                system.equal_rows = np.vstack([system.equal_rows, constraint.rows])
+                system.equal = np.r_[system.equal, bounds]
             else:
-                found.upper_rows = sparse.vstack([found.upper_rows, sparse.csr_array(own.rows)])
-                found.upper = np.r_[found.upper, bounds]
-        return found
+                system.upper_rows = sparse.vstack(
+                    [system.upper_rows, sparse.csr_array(constraint.rows)]
+                )
+                system.upper = np.r_[system.upper, bounds]
+        return system
 
     def violation(self, scales: Array) -> Array:
         over = ((self.upper_rows @ scales.T).T - self.upper).max(axis=-1)
@@ -65,14 +68,19 @@ class System:
         )
 
     def is_feasible(self) -> bool:
-        """A scale of zeros meets every ratio, so it does not count."""
+        """Return whether any scale meets the constraints.
+
+        A scale of zeros meets every ratio, so it does not count.
+        """
         from scipy.optimize import linprog  # slow to import
 
         size = self.upper_rows.shape[1]
         rows = sparse.vstack([self.upper_rows, -np.ones((1, size))])
         bounds = np.r_[self.upper, -0.01]
-        found = linprog(np.zeros(size), rows, bounds, self.equal_rows, self.equal, options=_TIGHT)
-        return bool(found.status == 0)
+        result = linprog(
+            np.zeros(size), rows, bounds, self.equal_rows, self.equal, options=TIGHT_TOLERANCES
+        )
+        return bool(result.status == 0)
 
 
 def balance_constraint(balance: str, shares: Array) -> list[Constraint]:
@@ -87,7 +95,7 @@ def straight_line(places: Array) -> Constraint:
 
 @dataclass(frozen=True)
 class Shape:
-    """What is asked of a scale's shape. The names are those of `class_scale`."""
+    """The constraints on a scale's shape. The fields are named as in `class_scale`."""
 
     monotone: bool
     min_step: float | None
@@ -100,34 +108,48 @@ class Shape:
     max_spread: float | None
     written: Sequence[str]
 
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any]) -> Self:
+        """Pick the shape out of the arguments of `class_scale` or `search_rules`, by name."""
+        monotone, texts = arguments["monotone"], arguments["constraints"]
+        values = {
+            **arguments,
+            "monotone": arguments["method"] == "goal" if monotone is None else monotone,
+            "written": [texts] if isinstance(texts, str) else texts,
+        }
+        return cls(**{field.name: values[field.name] for field in fields(cls)})
+
     def constraints(self, ladder: Classes, reference: int | None) -> list[Constraint]:
-        """Floor and cap are ratios to the reference class, or without one to the mean."""
+        """Return the shape as linear constraints on these classes.
+
+        The floor and the cap are ratios to the reference class, or without one to the mean.
+        """
         limits.enforce("Constraints", len(self.written), limits.CONSTRAINTS)
-        each = np.eye(len(ladder))
-        lower, higher = each[:-1], each[1:]
-        base, level = (0 * each[0], 1.0) if reference is None else (each[reference], 0.0)
+        identity = np.eye(len(ladder))
+        lower, higher = identity[:-1], identity[1:]
+        base, level = (0 * identity[0], 1.0) if reference is None else (identity[reference], 0.0)
         forms = {
             "min_step": lambda x: (x * lower - higher, 0.0),
             "max_step": lambda x: (higher - x * lower, 0.0),
-            "floor": lambda x: (x * base - each, -x * level),
-            "cap": lambda x: (each - x * base, x * level),
+            "floor": lambda x: (x * base - identity, -x * level),
+            "cap": lambda x: (identity - x * base, x * level),
             "min_difference": lambda x: (lower - higher, -x / 100),
             "max_difference": lambda x: (higher - lower, x / 100),
-            "min_spread": lambda x: (x * each[:1] - each[-1:], 0.0),
-            "max_spread": lambda x: (each[-1:] - x * each[:1], 0.0),
+            "min_spread": lambda x: (x * identity[:1] - identity[-1:], 0.0),
+            "max_spread": lambda x: (identity[-1:] - x * identity[:1], 0.0),
         }
-        found = [Constraint("monotone", lower - higher)] if self.monotone else []
+        constraints = [Constraint("monotone", lower - higher)] if self.monotone else []
         for name, form in forms.items():
             if (value := getattr(self, name)) is not None:
                 ratio = name.endswith(("step", "spread"))
                 what = f"{name}, a ratio such as 1.1," if ratio else name
                 check_range(what, value, 1 if ratio else 0, 1e4)
-                found.append(Constraint(f"{name} {value:g}", *form(value)))
-        return found + [_parse(text, ladder) for text in self.written]
+                constraints.append(Constraint(f"{name} {value:g}", *form(value)))
+        return constraints + [_parse(text, ladder) for text in self.written]
 
 
 def _parse(text: str, ladder: Classes) -> Constraint:
-    """Such as "P[5] <= 2 P[1] + 10", in points of relativity."""
+    """Parse a constraint such as "P[5] <= 2 P[1] + 10", in points of relativity."""
     unreadable = InputError(
         f'The constraint "{text}" cannot be read. Write it like "P[5] - 2*P[1] <= 10", '
         "with =, <= or >=."
@@ -137,16 +159,16 @@ def _parse(text: str, ladder: Classes) -> Constraint:
         raise unreadable
     row, constant = np.zeros(len(ladder)), 0.0
     for side, side_sign in ((" ".join(sides[0].split()), 1), (" ".join(sides[2].split()), -1)):
-        at = 0
-        while at < len(side):
-            if not (term := _TERM.match(side, at)) or not any(term.groups()[1:]):
+        offset = 0
+        while offset < len(side):
+            if not (term := _TERM.match(side, offset)) or not any(term.groups()[1:]):
                 raise unreadable
             factor = side_sign * float(term[1] + (term[2] or "1"))
             if label := term[3] or term[4]:
                 row[ladder.position(label)] += factor
             else:
                 constant -= factor / 100
-            at = term.end()
+            offset = term.end()
     if not row.any():
         raise unreadable
     sign = -1 if sides[1] == ">=" else 1

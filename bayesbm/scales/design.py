@@ -22,7 +22,8 @@ from bayesbm.scales.ladder import Ladder, Rules
 from bayesbm.scales.population import Band, Mix, Population
 
 METHODS = ("bayes", "linear", "goal", "given")
-# The change of any relativity at which refining the grid stops. The goal's loss has kinks.
+# The grid is refined until no relativity changes by more than this. The goal program has a looser
+# tolerance, as its loss has kinks.
 _SETTLED = {"goal": 2e-4}
 _SETTLED_SMOOTH = 1e-7
 _MOST_NODES = 20_000
@@ -104,18 +105,21 @@ class Design:
                 "determines their premiums. Use --method linear, or a --horizon that reaches them."
             )
 
-    def laws(self, population: Population, known: Array | None = None) -> Array:
-        """`known` holds the laws on the grid that is half as fine."""
+    def laws(self, population: Population, coarser_laws: Array | None = None) -> Array:
+        """Return the share of time that each node spends in each class, shaped (node, class).
+
+        `coarser_laws` holds the laws on the grid that is half as fine, which are reused.
+        """
         risks, laws = population.risks, np.empty((len(population.risks), len(self.ladder)))
         new = np.ones(len(risks), bool)
-        if known is not None:
+        if coarser_laws is not None:
             new = population.new_nodes
-            laws[~new] = known
+            laws[~new] = coarser_laws
         laws[new] = self.ladder.laws(population.outcome, risks[new], self.horizon.weights)
         return laws
 
     def unconstrained(self, shares: Array, claims: Array) -> Array:
-        """The Bayes or the linear scale, from each class's weight and its weighted claims.
+        """Return the Bayes or the linear scale, from each class's weight and weighted claims.
 
         Classes run along the last axis.
         """
@@ -136,7 +140,10 @@ class Design:
         return solvers.NearestScale(self.ladder.places if self.method == "linear" else None)
 
     def solve(self, mix: Mix, laws: Array, explain: bool = True) -> Array:
-        """With `explain`, constraints that conflict are named; that costs a program or more."""
+        """Return the scale, as factors, for a population with these class laws.
+
+        With `explain`, constraints that conflict are named. That costs a linear program or more.
+        """
         if self.method == "given":
             assert self.ladder.premiums is not None
             return self.ladder.premiums / 100
@@ -150,15 +157,26 @@ class Design:
     def power(self) -> int:
         return CRITERIA[self.criterion]
 
+    @property
+    def constraint_notes(self) -> list[str]:
+        names = "; ".join(constraint.name for constraint in self.constraints)
+        return [f"Constraints: {names}."] if self.constraints else []
+
     def is_allowed(self, free: Array, tariff: Array) -> Array:
-        """Whether scales that were designed without the constraints meet them all the same."""
-        # Under the weights of the tariff they balance of themselves.
+        """Return whether scales that were designed without the constraints meet them anyway.
+
+        `free` and `tariff` are shaped (…, class).
+        """
+        # With errors weighted by the a priori rate, an unconstrained scale is already in balance.
         short = 0 if self.power == 1 else 1 - (free * tariff).sum(axis=-1)
         off = {"equal": np.abs(short), "at-least": short, "none": 0}[self.balance]
         return (self.system.violation(free) <= 0) & (off < 1e-10)
 
     def nearest(self, shares: Array, claims: Array, tariff: Array, explain: bool) -> Array:
-        """The least-squares scale. `tariff` has each class's share of the a priori premium."""
+        """Return the least-squares scale under the constraints.
+
+        `tariff` has each class's share of the a priori premium.
+        """
         free = self.unconstrained(shares, claims)
         if self.is_allowed(free, tariff):
             return free
@@ -173,7 +191,7 @@ class Design:
         return self.system.with_rows(balance)
 
     def goal_value(self, settled: Settled) -> float:
-        """The weighted mean of the rating errors, in claims a year."""
+        """Return the weighted mean of the rating errors, in claims a year."""
         mix = settled.population.estimate
         errors = settled.paid - mix.risks
         weights = np.where(errors > 0, self.over(mix.risks), -self.under(mix.risks))
@@ -181,7 +199,7 @@ class Design:
         return float(policies @ (weights * errors))
 
     def weighted_error(self, mix: Mix, laws: Array, scale: Array) -> float:
-        """The criterion's mean squared error of relativity, times the mean squared rate."""
+        """Return the criterion's mean squared error of relativity, times the mean squared rate."""
         errors = (laws * (scale - mix.fair[:, None]) ** 2).sum(axis=1)
         return float(mix.weighted(self.power) @ errors * (mix.policies @ mix.rates**2))
 
@@ -194,25 +212,25 @@ class Design:
         while True:
             population = Population(bands, fineness)
             laws = self.laws(population, None if previous is None else previous.laws)
-            found = Settled(population, laws, self.solve(population.estimate, laws))
+            current = Settled(population, laws, self.solve(population.estimate, laws))
             if population.is_exact:
-                return found
+                return current
             if previous is not None:
-                moved = float(np.abs(found.scale - previous.scale).max())
-                if max(moved, np.abs(found.shares - previous.shares).max()) < _SETTLED_SMOOTH:
+                moved = float(np.abs(current.scale - previous.scale).max())
+                if max(moved, np.abs(current.shares - previous.shares).max()) < _SETTLED_SMOOTH:
                     return previous
                 if moved < _SETTLED.get(self.method, 0):
-                    return found
+                    return current
                 if 2 * len(population.risks) > _MOST_NODES:
-                    return replace(found, moved=moved)
-            previous, fineness = found, 2 * fineness
+                    return replace(current, moved=moved)
+            previous, fineness = current, 2 * fineness
 
 
-def error_weight(given: ErrorWeight, name: str) -> Function:
-    if callable(given):
-        function = given
+def error_weight(setting: ErrorWeight, name: str) -> Function:
+    if callable(setting):
+        function = setting
     else:
-        steps = [piece.rpartition(":") for piece in str(given).split(",")]
+        steps = [piece.rpartition(":") for piece in str(setting).split(",")]
         pairs = [(to_number(start or 0, name), to_number(value, name)) for start, _, value in steps]
         starts, values = np.array(sorted(pairs)).T
         if starts[0] != 0 or len(set(starts)) < len(starts):
@@ -222,9 +240,9 @@ def error_weight(given: ErrorWeight, name: str) -> Function:
             return values[np.searchsorted(starts, risks, side="right") - 1]
 
     def weight(risks: Array) -> Array:
-        found = np.broadcast_to(np.asarray(function(risks), float), risks.shape)
-        if not (np.isfinite(found).all() and found.min() >= 0 and found.any()):
+        weights = np.broadcast_to(np.asarray(function(risks), float), risks.shape)
+        if not (np.isfinite(weights).all() and weights.min() >= 0 and weights.any()):
             raise InputError(f"The weight {name} must be finite, at least 0, and not always 0.")
-        return found
+        return weights
 
     return weight

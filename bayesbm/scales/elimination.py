@@ -26,13 +26,13 @@ _LOGARITHMS = _Arithmetic(np.logaddexp, np.add, np.subtract, -np.inf, 0.0)
 
 
 class _Removal(NamedTuple):
-    """One state leaves the chain. The last three hold numbers of flows."""
+    """The elimination of one state. `inward`, `outward` and `bypasses` are indices of flows."""
 
     state: int
     origins: Array
     inward: Array
     outward: Array
-    # From each origin (down) to each destination, now without the state between.
+    # Shaped (origin, destination): the direct flows that replace those through the state.
     bypasses: Array
 
 
@@ -40,8 +40,8 @@ class Elimination:
     def __init__(self, moves: Array) -> None:
         self._states, self._closed = len(moves), closed_sets(moves)[0]
         within = np.searchsorted(self._closed, moves[self._closed])
-        size, each = len(within), np.arange(len(within))[:, None]
-        pairs, flows = np.unique(size * each + within, return_inverse=True)
+        size, origins = len(within), np.arange(len(within))[:, None]
+        pairs, flows = np.unique(size * origins + within, return_inverse=True)
         self._of_moves, self._flows = flows.reshape(within.shape), len(pairs)
         self._numbers = np.full((size, size), -1, np.int32)
         self._numbers.flat[pairs] = np.arange(len(pairs))
@@ -54,7 +54,10 @@ class Elimination:
         del self._numbers
 
     def _plan(self, kept: int) -> list[_Removal]:
-        """Next is always the state whose removal touches the fewest flows, after Markowitz."""
+        """Return the eliminations of all states but `kept`, in order.
+
+        The next is always the state whose removal touches the fewest flows (Markowitz's rule).
+        """
         numbers, removals, work = self._numbers, [], 0
         linked = numbers >= 0
         np.fill_diagonal(linked, False)
@@ -81,20 +84,27 @@ class Elimination:
         return removals
 
     def laws(self, log_chances: Array) -> Array:
-        """One row a risk, from the log probabilities of the columns of the rules (down)."""
+        """Return the stationary laws, shaped (risk, state).
+
+        `log_chances` holds the log probabilities of the columns of the rules, shaped (column,
+        risk).
+        """
         laws = np.zeros((log_chances.shape[1], self._states))
-        for part in blocks(len(laws), self._flows):
-            chances = log_chances[:, part]
+        for batch in blocks(len(laws), self._flows):
+            chances = log_chances[:, batch]
             with np.errstate(all="ignore"):
-                found, falls, rises = self._solve(np.exp(chances), _PLAIN)
+                shares, falls, rises = self._solve(np.exp(chances), _PLAIN)
                 # Logarithms are ten times slower, so they serve only where an underflow matters.
                 if (extreme := _may_have_underflowed(falls, rises)).any():
-                    found[:, extreme] = np.exp(self._solve(chances[:, extreme], _LOGARITHMS)[0])
-            laws[part, self._closed] = found[self._place].T
+                    shares[:, extreme] = np.exp(self._solve(chances[:, extreme], _LOGARITHMS)[0])
+            laws[batch, self._closed] = shares[self._place].T
         return laws
 
     def _solve(self, chances: Array, arithmetic: _Arithmetic) -> tuple[Array, Array, Array]:
-        """For each state and risk: its share, and how it trades with those removed after it."""
+        """Return the stationary shares, the outflows and the inflows, each shaped (state, risk).
+
+        A state's flows are to and from the states that are eliminated after it.
+        """
         add, multiply, divide, zero, one = arithmetic
         flows = np.full((self._flows, chances.shape[1]), zero)
         for numbers, chance in zip(self._of_moves.T, chances, strict=True):
@@ -115,6 +125,9 @@ class Elimination:
 
 
 def _may_have_underflowed(falls: Array, rises: Array) -> Array:
-    """A rise that is lost does no harm unless the states above hold on to what reaches them."""
+    """Return for each risk whether an underflow may have spoilt its stationary law.
+
+    An inflow that is lost does no harm unless the states above hold on to what reaches them.
+    """
     holding = np.log10(1 + 1 / falls).sum(axis=0)
     return ~((falls.min(axis=0) > 1e-40) & ((rises.min(axis=0) > 1e-250) | (holding < 150)))

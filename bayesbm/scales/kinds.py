@@ -12,22 +12,22 @@ _SPARE_CLAIMS = 40
 Assignments = str | Iterable[str] | Mapping[str, object] | None
 
 
-def assignments(given: Assignments, option: str, example: str) -> dict[str, object]:
-    """From a dictionary, or from text such as "a=1,b=2"."""
-    if given is None or isinstance(given, Mapping):
-        return dict(given or {})
-    texts = given.split(",") if isinstance(given, str) else list(given)
-    pairs = [[part.strip() for part in text.split("=", 1)] for text in texts]
+def assignments(setting: Assignments, option: str, example: str) -> dict[str, object]:
+    """Return the names and values in a dictionary, or in text such as "a=1,b=2"."""
+    if setting is None or isinstance(setting, Mapping):
+        return dict(setting or {})
+    texts = setting.split(",") if isinstance(setting, str) else list(setting)
+    pairs = [[side.strip() for side in text.split("=", 1)] for text in texts]
     if not all(len(pair) == 2 and all(pair) for pair in pairs):
-        raise InputError(f'Write --{option} as {example}, not "{given}".')
-    if len(found := {name: value for name, value in pairs}) < len(pairs):  # noqa: C416
-        raise InputError(f'--{option} has a name twice in "{given}".')
-    return dict(found)
+        raise InputError(f'Write --{option} as {example}, not "{setting}".')
+    if len({name for name, _ in pairs}) < len(pairs):
+        raise InputError(f'--{option} has a name twice in "{setting}".')
+    return {name: value for name, value in pairs}  # noqa: C416
 
 
-def kind_shares(given: Assignments, kinds: list[str], rules: str) -> Array:
-    """The share of ordinary claims, and then of each kind."""
-    named = assignments(given, "kinds", "shared=0.2")
+def kind_shares(setting: Assignments, kinds: list[str], rules: str) -> Array:
+    """Return the share of ordinary claims, and then that of each kind."""
+    named = assignments(setting, "kinds", "shared=0.2")
     if named and not kinds:
         raise InputError(f"{rules} has no kinds of claim, so it takes no --kinds.")
     for name in named:
@@ -39,14 +39,17 @@ def kind_shares(given: Assignments, kinds: list[str], rules: str) -> Array:
 
 
 def mixing_of(shares: Array, caps: tuple[int, ...]) -> Array:
-    """The probability of each raveled cell of capped counts (down), given the number of claims."""
+    """Return the probabilities of the capped counts by kind, given the number of claims.
+
+    The result is shaped (raveled counts, number of claims).
+    """
     law = np.zeros([cap + 1 for cap in caps])
-    law.flat[0], found = 1, []
+    law.flat[0], by_count = 1, []
     for _ in range(sum(caps) + _SPARE_CLAIMS):
-        found.append(law.ravel())
+        by_count.append(law.ravel())
         before, law = law, np.zeros(law.shape)
         for axis, share in enumerate(shares):
             old, new = np.moveaxis(before, axis, 0), np.moveaxis(law, axis, 0)
             new[1:] += share * old[:-1]
             new[-1:] += share * old[-1:]
-    return np.array(found).T
+    return np.array(by_count).T

@@ -36,7 +36,7 @@ class Classes:
         return len(self.labels)
 
     def position(self, label: object) -> int:
-        keys = [class_key(own) for own in self.labels]
+        keys = [class_key(name) for name in self.labels]
         if class_key(label) in keys:
             return keys.index(class_key(label))
         if class_key(label) == "middle":
@@ -50,17 +50,18 @@ class Classes:
 
 @dataclass(kw_only=True)
 class Ladder(Classes, ABC):
-    """Classes that share a label are one visible class at its several premiums.
+    """Classes, with the law by which policies are spread over them.
 
-    `listed` orders the visible classes.
+    Classes that share a label are one visible class at its several premiums. `listed` orders the
+    visible classes.
     """
 
-    # Each one's position among all the classes of the rules, by which a linear scale runs.
+    # Each class's position among all the classes of the rules. A linear scale is linear in it.
     places: Array
 
     @cached_property
     def visible(self) -> Array:
-        """Whether each class (down) is each visible class."""
+        """A matrix of 0 and 1 that assigns each class, shaped (class, visible class)."""
         return (self.places[:, None] == np.unique(self.places)).astype(float)
 
     @property
@@ -69,11 +70,14 @@ class Ladder(Classes, ABC):
 
     @abstractmethod
     def laws(self, outcome: Outcome, risks: Array, year_weights: Array | None = None) -> Array:
-        """The share of time spent in each class, one row a risk: in the limit, or over years."""
+        """Return the share of time spent in each class, shaped (risk, class).
+
+        It is the stationary law, or with `year_weights` the weighted mean over the first years.
+        """
 
     @abstractmethod
     def unvisited(self, horizon: int | None) -> Array:
-        """The classes that hold nobody in the limit, or in the first `horizon` years."""
+        """Return the classes that hold nobody in the limit, or in the first `horizon` years."""
 
 
 def class_key(label: object) -> str:
@@ -96,14 +100,15 @@ class Rules(Ladder):
     class_of: Array
     # A new policy's state, where the entry class does not tell it.
     start: int | None = None
-    # With kinds of claim, the probability of each column (down) given the number of claims.
+    # With kinds of claim, the probability of each column of `moves` given the number of claims,
+    # shaped (column, number of claims).
     mixing: Array | None = None
     _curves: dict[tuple[type, bytes], LawCurves] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
         closed = chain.closed_sets(self.moves)
         if len(closed) > 1:
-            groups = " and ".join(f"[{self.named(self.class_of[own])}]" for own in closed[:4])
+            groups = " and ".join(f"[{self.named(self.class_of[states])}]" for states in closed[:4])
             raise InputError(
                 f"{self.name} has {len(closed)} closed sets of classes that are never left, "
                 f"{groups}. The long run depends on where a policy starts, so there is no single "
@@ -145,11 +150,11 @@ class Rules(Ladder):
 
     @property
     def counts(self) -> int:
-        """The numbers of claims that the rules tell apart, the last for that many or more."""
+        """How many claim counts the rules tell apart. The last stands for that many or more."""
         return (self.moves if self.mixing is None else self.mixing).shape[1]
 
     def log_chances(self, outcome: Outcome, risks: Array) -> Array:
-        """Of each column (down)."""
+        """Return the log probability of each column of the moves, shaped (column, risk)."""
         return log_column_chances(outcome, risks, self.counts, self.mixing)
 
     @cached_property
@@ -159,7 +164,7 @@ class Rules(Ladder):
         return sparse.csr_array((np.ones(len(states)), (states, self.class_of)), shape)
 
     def by_class(self, by_state: Array) -> Array:
-        """Sums along the last axis."""
+        """Sum values shaped (…, state) into values shaped (…, class)."""
         flat = by_state.reshape(-1, len(self.moves)) @ self._in_class
         return flat.reshape(*by_state.shape[:-1], len(self))
 
@@ -199,8 +204,8 @@ def log_column_chances(outcome: Outcome, risks: Array, counts: int, mixing: Arra
         return chances
     with np.errstate(divide="ignore"):
         logs = np.log(mixing)[..., None]
-    parts = blocks(len(risks), mixing.size)
-    return np.hstack([log_sum_exp(logs + chances[:, part], axis=1) for part in parts])
+    batches = blocks(len(risks), mixing.size)
+    return np.hstack([log_sum_exp(logs + chances[:, batch], axis=1) for batch in batches])
 
 
 @dataclass(kw_only=True)

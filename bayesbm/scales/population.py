@@ -45,7 +45,10 @@ class RateMix(NamedTuple):
 
 
 def bands_of(draws: Draws, whole_portfolio: bool, stated: RateMix | None = None) -> list[Band]:
-    """One band, or those that stand for the stated rates or for all of a fit's."""
+    """Return the bands of a priori rates for which a scale is designed.
+
+    They stand for the `stated` rates, or for all of a fit's rates, or else there is a single band.
+    """
     fit = draws.fit
     if stated and not draws.centre.takes_factors:
         raise InputError(f"--rates needs a Poisson mixture, and {draws.label} is not one.")
@@ -91,9 +94,10 @@ def _stated_nodes(stated: RateMix) -> tuple[Array, Array]:
 def _rate_nodes(
     log_levels: Callable[[Array], Array], vectors: Array, exposure: Array
 ) -> tuple[Array, Array]:
-    """A few rates under each vector, and their exposures. The first vector is the estimate.
+    """Return a few a priori rates that stand for all, shaped (vector, rate), and exposures.
 
-    Bands have a fixed width, so that one far-off policy does not coarsen them for all the others.
+    The first parameter vector is the estimate. Bands have a fixed width, so that one far-off policy
+    does not coarsen them for all the others.
     """
     log_rates = log_levels(vectors[0]).round(12)
     band = np.unique(log_rates, return_inverse=True)[1]
@@ -101,15 +105,15 @@ def _rate_nodes(
         band = np.unique(log_rates // _BAND_WIDTH, return_inverse=True)[1]
     totals = np.bincount(band, exposure)
     mixing = sparse.csr_array((exposure / totals[band], (band, np.arange(len(band)))))
-    parts = blocks(len(vectors), len(band))
-    means = np.vstack([(mixing @ np.exp(log_levels(vectors[p])).T).T for p in parts])
+    batches = blocks(len(vectors), len(band))
+    means = np.vstack([(mixing @ np.exp(log_levels(vectors[batch])).T).T for batch in batches])
     relative = np.exp(log_rates) / means[0, band]
     is_spread = mixing @ (relative - 1) ** 2 > 1e-12
     if not is_spread.any():
         return means, totals
-    own = is_spread[band]
-    group = np.unique(band[own], return_inverse=True)[1]
-    nodes, weights = gauss_rules(group, relative[own], exposure[own], 2)
+    in_spread_band = is_spread[band]
+    group = np.unique(band[in_spread_band], return_inverse=True)[1]
+    nodes, weights = gauss_rules(group, relative[in_spread_band], exposure[in_spread_band], 2)
     spread = means[:, is_spread].repeat(2, axis=1) * nodes
     return np.hstack([means[:, ~is_spread], spread]), np.r_[totals[~is_spread], weights]
 
@@ -149,17 +153,20 @@ class _Nodes:
         if self.grid is None:
             atoms = model.atoms()
             assert atoms is not None
-            own = reweighted(atoms[1], reweighting)
-            return np.kron(rows[:, None] == np.arange(self.band.model.rows), own)
+            atom_weights = reweighted(atoms[1], reweighting)
+            return np.kron(rows[:, None] == np.arange(self.band.model.rows), atom_weights)
         logs = self.grid.log_weights(model, self.kept)
         if reweighting:
-            logs += reweighting.log_slope(*self.grid.prior_tails(model))[:, self.kept]
+            logs += reweighting.log_derivative(*self.grid.prior_tails(model))[:, self.kept]
         weights = np.exp(np.maximum(logs, -300))
         return weights / weights.sum(axis=1, keepdims=True)
 
 
 class Population:
-    """Each band has its own nodes; `risks` lists them all, and `band` says whose each is."""
+    """The risks of a portfolio, as nodes that all draws share.
+
+    Each band has its own nodes. `risks` lists them all, and `band` gives the band of each.
+    """
 
     def __init__(self, bands: list[Band], fineness: int = 1) -> None:
         self._nodes = [_Nodes.of(band, fineness) for band in bands]
@@ -172,15 +179,15 @@ class Population:
 
     @property
     def new_nodes(self) -> Array:
-        """Which nodes a grid half as fine does not have."""
+        """A mask of the nodes that a grid half as fine does not have."""
         return np.concatenate([np.arange(len(nodes.risks)) % 2 == 1 for nodes in self._nodes])
 
     def weights(self, rows: Array, reweighting: Reweighting | None = None) -> Array:
-        """The share of policies at each node, for these rows of the models."""
+        """Return the share of policies at each node under these model rows, shaped (row, node)."""
         return np.hstack([n.band.weight * n.weights(rows, reweighting) for n in self._nodes])
 
     def rates(self, rows: Array) -> Array:
-        """The a priori rate of each node's band."""
+        """Return the a priori rate of each node's band, shaped (row, node)."""
         return np.column_stack([band.rates[rows] for band in self.bands])[:, self.band]
 
     @cached_property
@@ -192,9 +199,9 @@ class Population:
         return Mix(self.weights(rows, reweighting)[0], self.rates(rows)[0], self.risks)
 
     def draw_blocks(self) -> Iterator[Array]:
-        """The rows after the estimate; for a fixed prior, the estimate itself."""
+        """Yield the model rows of the draws in batches. A fixed prior has only the estimate's."""
         rows = np.arange(min(1, self.rows - 1), self.rows)
-        return (rows[part] for part in blocks(len(rows), 16 * len(self.risks)))
+        return (rows[batch] for batch in blocks(len(rows), 16 * len(self.risks)))
 
 
 @dataclass
@@ -215,7 +222,7 @@ class Mix:
         return self.policies * self.rates / self.mean_rate
 
     def weighted(self, power: int) -> Array:
-        """Each node's share of the policies, when each counts as this power of its rate."""
+        """Return each node's share of the policies, weighted by this power of their rates."""
         weights = self.policies * self.rates**power
         return weights / weights.sum()
 

@@ -25,14 +25,17 @@ _LOG_STEP = 1e-4
 
 
 def efficiency(rules: Rules, population: Population, risks: Array, scale: Array) -> Array:
-    """Loimaranta's: the elasticity of the stationary premium in the frequency."""
+    """Return Loimaranta's efficiency at each risk.
+
+    It is the elasticity of the stationary premium with respect to the claim frequency.
+    """
     shifted = np.exp([[_LOG_STEP], [-_LOG_STEP]]) * risks
     above, below = (rules.laws(population.outcome, shifted.ravel()) @ scale).reshape(2, -1)
     return (above - below) / (_LOG_STEP * np.maximum(above + below, 1e-300))
 
 
 def by_risk(settled: Settled, elasticity: Array) -> pd.DataFrame:
-    """What each level of risk pays against what it costs, in claims a year.
+    """Return what each level of risk pays against what it costs, in claims a year.
 
     A short grid is listed point by point; a long one in groups by risk over a priori rate.
     """
@@ -65,10 +68,15 @@ def _yearly_shares(rules: Rules, population: Population) -> Iterator[Array]:
 def by_year(
     rules: Rules, population: Population, limit: Array, scale: Array, years: int
 ) -> tuple[pd.DataFrame, pd.DataFrame, float]:
-    """The drift and the class shares of a cohort from entry, and when its shares have settled."""
+    """Follow a cohort from entry, and return its drift and its class shares by year.
+
+    Also return the number of years after which the shares have settled, or NaN if they do not.
+    """
     shares, distances = [], []
-    for year, own in enumerate(itertools.islice(_yearly_shares(rules, population), _MOST_YEARS)):
-        shares.append(own)
+    for year, year_shares in enumerate(
+        itertools.islice(_yearly_shares(rules, population), _MOST_YEARS)
+    ):
+        shares.append(year_shares)
         distances.append(np.abs(shares[-1] - limit).sum() / 2)
         if year >= years and distances[-1] < _CONVERGED:
             break

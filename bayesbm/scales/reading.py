@@ -37,8 +37,8 @@ def is_file_name(rules: str) -> bool:
 
 
 def read_rules(rules: Source, classes: int | None = None, sheet: str | None = None) -> Ladder:
-    found = open_rules(rules, classes, sheet)
-    return found.ladder() if isinstance(found, Rulebook) else found
+    opened = open_rules(rules, classes, sheet)
+    return opened.ladder() if isinstance(opened, Rulebook) else opened
 
 
 def open_rulebook(
@@ -47,10 +47,10 @@ def open_rulebook(
     sheet: str | None = None,
     premiums: Source | None = None,
 ) -> Rulebook:
-    found = open_rules(rules, classes, sheet, premiums)
-    if not isinstance(found, Rulebook):
-        raise InputError(f"{found.name} holds stationary laws, and no moves between its classes.")
-    return found
+    opened = open_rules(rules, classes, sheet, premiums)
+    if not isinstance(opened, Rulebook):
+        raise InputError(f"{opened.name} holds stationary laws, and no moves between its classes.")
+    return opened
 
 
 def open_rules(
@@ -59,42 +59,47 @@ def open_rules(
     sheet: str | None = None,
     premiums: Source | None = None,
 ) -> Rulebook | GivenLaws:
-    """`premiums` is a table by class that replaces those of the rules."""
-    found = _open(rules, classes, sheet)
+    """Read the rules. `premiums` is a table by class that replaces their own premiums."""
+    opened = _open(rules, classes, sheet)
     if premiums is None:
-        return found
-    given = read_premiums(premiums)
-    assert given.premiums is not None
-    values = np.full(len(found), np.nan)
-    values[[found.position(label) for label in given.labels]] = given.premiums
-    found.notes += [*given.notes, f"The premiums are those of {given.name}."]
+        return opened
+    table = read_premiums(premiums)
+    assert table.premiums is not None
+    values = np.full(len(opened), np.nan)
+    values[[opened.position(label) for label in table.labels]] = table.premiums
+    opened.notes += [*table.notes, f"The premiums are those of {table.name}."]
     if (missing := np.flatnonzero(np.isnan(values))).size:
-        if not (isinstance(found, Rulebook) and found.is_coefficient):
-            raise InputError(f"{given.name} has no premium for the classes {found.named(missing)}.")
-        known = np.flatnonzero(np.isfinite(values))
-        values[missing] = np.interp(missing, known, values[known])
-        found.notes.append(
+        if not (isinstance(opened, Rulebook) and opened.is_coefficient):
+            raise InputError(
+                f"{table.name} has no premium for the classes {opened.named(missing)}."
+            )
+        priced = np.flatnonzero(np.isfinite(values))
+        values[missing] = np.interp(missing, priced, values[priced])
+        opened.notes.append(
             f"It lacks {len(missing)} values of the coefficient, whose premiums are interpolated."
         )
-    if isinstance(found, Rulebook):
-        return found.with_premiums(values)
-    return replace(found, premiums=values)
+    if isinstance(opened, Rulebook):
+        return opened.with_premiums(values)
+    return replace(opened, premiums=values)
 
 
 def kinds_of_each(rules: list[str], kinds: str | None, sheet: str | None) -> list[str | None]:
-    """For rules that are compared, the shares of those kinds of claim that each has."""
+    """Return, for each set of rules, the shares in `kinds` of the kinds of claim that it has."""
     if not kinds or len(rules) == 1:
         return [kinds] * len(rules)
     opened = [None if short_form(name) else open_rules(name, sheet=sheet) for name in rules]
-    known = [system.all_kinds if isinstance(system, Rulebook) else [] for system in opened]
+    kinds_by_rules = [system.all_kinds if isinstance(system, Rulebook) else [] for system in opened]
     shares = assignments(kinds, "kinds", "shared=0.2")
     for name in shares:
-        check_choice("kind of claim", name, [kind for names in known for kind in names])
-    return [",".join(f"{k}={shares[k]}" for k in names if k in shares) or None for names in known]
+        check_choice("kind of claim", name, [kind for names in kinds_by_rules for kind in names])
+    return [
+        ",".join(f"{k}={shares[k]}" for k in names if k in shares) or None
+        for names in kinds_by_rules
+    ]
 
 
 def read_premiums(source: Source) -> Classes:
-    """A premium for each class, in the order of the table."""
+    """Read a premium for each class, in the order of the table."""
     with open_small(
         source, {*_CLASS, *_PREMIUM, *_DISCOUNT}, most_rows=limits.WRITTEN_CLASSES
     ) as table:
@@ -112,7 +117,7 @@ def read_premiums(source: Source) -> Classes:
 
 
 def read_rates(source: Source) -> RateMix:
-    """A mix of a priori rates. A row without weight is no part of it."""
+    """Read a mix of a priori rates, leaving out the rows whose weight is 0."""
     weighing = ("weight", "share", "exposure", "policies")
     with open_small(source, {"rate", "frequency", *weighing}, weighing) as table:
         rate, weight = table.require("rate", "frequency"), table.require(*weighing)
@@ -148,14 +153,18 @@ def _open(rules: Source, classes: int | None, sheet: str | None) -> Rulebook | G
 
 
 def _from_short_form(form: str, classes: int | None) -> Rulebook:
-    """Two parts are the move after a clean year and per claim; more give each count's move."""
+    """Build rules from a short form such as -1/+2.
+
+    Two moves are that after a clean year and that for each claim. More give each claim count's
+    move.
+    """
     if classes is None:
         raise InputError(
             f"The rules {form} need a number of classes: write {form}:9 for nine, or for a scale "
             "give --classes."
         )
     check_range("The number of classes", classes, 2, limits.CLASSES)
-    steps = [classes if part == "top" else int(part) for part in form.split("/")]
+    steps = [classes if move == "top" else int(move) for move in form.split("/")]
     steps = [max(-classes, min(step, classes)) for step in steps]
     if not steps[0] < 0 < steps[-1]:
         raise InputError(f"In {form}, a clean year must move down and claims up, as in -1/+2.")
@@ -198,9 +207,11 @@ def _from_table(table: SmallTable) -> Rulebook:
 
 
 def _claim_columns(table: SmallTable) -> list[str]:
-    found = {column: count for column in table.columns if (count := count_heading(column))}
-    columns = sorted(found, key=found.__getitem__)
-    counts = [found[column] for column in columns]
+    count_by_column = {
+        column: count for column in table.columns if (count := count_heading(column))
+    }
+    columns = sorted(count_by_column, key=count_by_column.__getitem__)
+    counts = [count_by_column[column] for column in columns]
     if (
         len(counts) < 2
         or counts[:-1] != [(k, False) for k in range(len(counts) - 1)]
@@ -243,7 +254,7 @@ def _premiums_after_discounts(table: SmallTable) -> Array | None:
 
 
 def _entry(table: SmallTable, premiums: Array | None) -> int | None:
-    """The row that is marked, or else the only one whose premium is 100."""
+    """Return the entry class's row: the marked one, or else the only one with premium 100."""
     if column := table.find(*_ENTRY):
         marks = table.texts[column].str.lower()
         marked = ~marks.isin(["", "0", "no", "false", "-"]).to_numpy()
@@ -255,7 +266,11 @@ def _entry(table: SmallTable, premiums: Array | None) -> int | None:
 
 
 def _best_to_worst(labels: pd.Series, moves: Array, premiums: Array | None) -> Array:
-    """The rows in the order, by number, as listed or by premium, in which claims never help."""
+    """Return the table's rows in order from the best class to the worst.
+
+    Of the orders by number, as listed and by premium, each in both directions, it takes the one in
+    which claims least often lead to a better class.
+    """
     candidates = [np.arange(len(labels))]
     if (numbers := pd.to_numeric(labels, errors="coerce")).notna().all():
         candidates.insert(0, np.argsort(numbers.to_numpy(), kind="stable"))

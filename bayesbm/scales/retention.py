@@ -15,16 +15,19 @@ from bayesbm.scales.ladder import Rules
 from bayesbm.scales.population import Band, Population
 
 _ROUNDS = 500
-# More a priori rates than these are interpolated.
+# With more a priori rates than this, retentions are interpolated between so many.
 _RATES = 6
 
 
 def retentions(rules: Rules, settled: Settled, sizes: Family | None, interest: float) -> Array:
-    """By class, the mean over its policies, each of which claims at its a priori rate."""
+    """Return the optimal retention of each class, as the mean over the class's policies.
+
+    Each policy is taken to claim at its a priori rate.
+    """
     population, mix = settled.population, settled.population.estimate
     rates = np.array([band.rates[0] for band in population.bands])
 
-    def at(frequency: float) -> Array:
+    def at_frequency(frequency: float) -> Array:
         by_state = _by_state(rules, population.outcome, frequency, settled.scale, sizes, interest)
         # A state that nobody stays in counts only where its class has no other.
         shares = rules.state_laws(population.outcome, np.array([frequency]))[0] + 1e-200
@@ -33,12 +36,14 @@ def retentions(rules: Rules, settled: Settled, sizes: Family | None, interest: f
 
     logs = np.log(rates)
     if len(rates) <= _RATES or np.ptp(logs) < 1e-9:
-        found = np.array(list(map(at, rates)))
+        by_band = np.array(list(map(at_frequency, rates)))
     else:
         nodes = np.interp(chebpts1(_RATES), [-1, 1], [logs.min(), logs.max()])
-        found = np.maximum(lagrange(nodes, logs) @ np.array(list(map(at, np.exp(nodes)))), 0)
+        by_band = np.maximum(
+            lagrange(nodes, logs) @ np.array(list(map(at_frequency, np.exp(nodes)))), 0
+        )
     policies = mix.policies[:, None] * (settled.laws + 1e-200)
-    return (policies * found[population.band]).sum(axis=0) / policies.sum(axis=0)
+    return (policies * by_band[population.band]).sum(axis=0) / policies.sum(axis=0)
 
 
 def _by_state(
@@ -49,9 +54,10 @@ def _by_state(
     sizes: Family | None,
     interest: float,
 ) -> Array:
-    """For a first claim at the start of the year.
+    """Return the optimal retention in each state, for a first claim at the start of the year.
 
-    Without `sizes`, claims are exponential with mean 1. NaN if the iteration does not settle.
+    Without `sizes`, claims are exponential with mean 1. The result is NaN if the iteration does not
+    settle.
     """
     law: Outcome = ExponentialSizes()
     risks, weights, mean = np.ones(1), np.ones(1), 1.0

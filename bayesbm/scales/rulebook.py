@@ -25,9 +25,9 @@ class Memory:
     name: str
     low: int
     high: int
-    # A new policy's.
+    # The value for a new policy.
     start: int
-    # That of a policy which comes from rules without this memory, if it is not a new policy's.
+    # The value for a policy that comes from rules without this memory, if it is not `start`.
     transferred: int | None = None
 
     def __len__(self) -> int:
@@ -40,7 +40,7 @@ class Memory:
 
 @dataclass(kw_only=True)
 class Rulebook(Classes):
-    """`premiums` and `moves` have a row for each state."""
+    """Rules with every class and every memory. `premiums` and `moves` have a row a state."""
 
     # The next state. A column is the raveled counts of ordinary claims and of each kind.
     moves: Array
@@ -61,7 +61,7 @@ class Rulebook(Classes):
 
     @classmethod
     def numbered(cls, name: str, moves: Array) -> Self:
-        """Rules without memory, whose classes are 1 (the best) and up."""
+        """Return rules without memory, whose classes are numbered from 1, the best."""
         labels = [str(number) for number in range(1, len(moves) + 1)]
         listed, caps = np.arange(len(moves)), (moves.shape[1] - 1,)
         return cls(name=name, labels=labels, listed=listed, moves=moves, caps=caps)
@@ -82,21 +82,32 @@ class Rulebook(Classes):
         return [*self.kinds, *self.exempt]
 
     def memory_number(self, values: Mapping[str, Array | int]) -> Array:
-        """The memories raveled. Those that are not given are a new policy's."""
+        """Return the memories' values raveled into one number.
+
+        A memory that is not among `values` has the value of a new policy.
+        """
         number = np.zeros((), np.int64)
         for memory in self.memories:
             number = number * len(memory) + values.get(memory.name, memory.start) - memory.low
         return number
 
+    def entry_state(self, default_class: int = 0) -> int:
+        """Return a new policy's state. It lies in `default_class` if the rules name no entry."""
+        position = default_class if self.entry is None else self.entry
+        return position * self.memory_size + int(self.memory_number({}))
+
     def memory_values(self, states: Array) -> dict[str, Array]:
-        found, stride = {}, self.memory_size
+        values, stride = {}, self.memory_size
         for memory in self.memories:
             stride //= len(memory)
-            found[memory.name] = states // stride % len(memory) + memory.low
-        return found
+            values[memory.name] = states // stride % len(memory) + memory.low
+        return values
 
     def column_of(self, claims: Array, of_kinds: list[Array]) -> Array:
-        """`claims` are all of a year's that count, those of the kinds included."""
+        """Return the column of `moves` for a year's claims.
+
+        `claims` are all of the year's that count, including those in `of_kinds`.
+        """
         column = np.minimum(claims - sum(of_kinds), self.caps[0])
         for counts, cap in zip(of_kinds, self.caps[1:], strict=True):
             column = column * (cap + 1) + np.minimum(counts, cap)
@@ -106,8 +117,11 @@ class Rulebook(Classes):
         return replace(self, premiums=by_class.repeat(self.memory_size))
 
     def columns(self, kinds: str | Mapping[str, float] | None) -> tuple[Array, Array, Array | None]:
-        """For these shares of the kinds: the distinct columns of moves that can occur, those after
-        one more ordinary claim, and each column's probability (down) given the number of claims.
+        """Return the moves that can occur under these shares of the kinds of claim.
+
+        The results are the distinct columns of moves, shaped (state, column); the same after one
+        more ordinary claim; and the probabilities of the columns, shaped (column, number of
+        claims). The last is None if all claims are ordinary.
         """
         shares = kind_shares(kinds, self.all_kinds, self.name)
         grid = self.moves.reshape(len(self.moves), self.caps[0] + 1, -1)
@@ -128,7 +142,7 @@ class Rulebook(Classes):
     def ladder(
         self, kinds: str | Mapping[str, float] | None = None, by_premium: bool = False
     ) -> Rules:
-        """The chain that policies follow from entry, with the fewest states that tell it.
+        """Return the chain that policies follow from entry, reduced to the fewest states.
 
         With `by_premium`, a class that has several premiums is as many classes.
         """
@@ -136,13 +150,13 @@ class Rulebook(Classes):
         states, start = np.arange(len(moves)), None
         if self.memories or self.is_coefficient:
             assert self.entry is not None
-            start = self.entry * self.memory_size + int(self.memory_number({}))
+            start = self.entry_state()
             both = np.hstack([moves, onward])
             states = np.flatnonzero(np.isfinite(chain.years_from(both, start)))
-        own = states // self.memory_size
-        kept = np.unique(own) if self.is_coefficient else np.arange(len(self))
+        class_of_state = states // self.memory_size
+        kept = np.unique(class_of_state) if self.is_coefficient else np.arange(len(self))
         # A class that nobody reaches still has a premium.
-        absent = np.setdiff1d(kept, own) * self.memory_size + self.memory_number({})
+        absent = np.setdiff1d(kept, class_of_state) * self.memory_size + self.memory_number({})
         priced = np.r_[states, absent]
         paid = np.zeros(len(priced)) if self.premiums is None else self.premiums[priced]
         pairs = np.column_stack([priced // self.memory_size, paid * by_premium])
@@ -186,7 +200,7 @@ class Rulebook(Classes):
         return notes
 
     def doubts(self) -> list[str]:
-        """What would stop a scale or cast doubt on it. A renewal can go ahead all the same."""
+        """Return what would stop a scale or cast doubt on it. A renewal can go ahead anyway."""
         shares = {kind: 1 / (len(self.kinds) + 1) for kind in self.kinds}
         try:
             return self.ladder(shares).warnings

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any, Self
 
 import pandas as pd
 
@@ -10,11 +11,12 @@ from bayesbm.errors import InputError, check_choice, check_level, check_range
 from bayesbm.fitting.draws import Draws, Model, Segment, draws_of, sizes_beside
 from bayesbm.idle_options import idle, idle_level
 from bayesbm.portfolio.sources import Source
+from bayesbm.principles.risk import Function
 from bayesbm.progress import announce
 from bayesbm.result import Result
 from bayesbm.scales.constraints import BALANCES, Shape
 from bayesbm.scales.design import CRITERIA, METHODS, Design, ErrorWeight, Horizon, error_weight
-from bayesbm.scales.ladder import Classes, GivenLaws
+from bayesbm.scales.ladder import Classes, GivenLaws, Ladder
 from bayesbm.scales.population import Band, bands_of
 from bayesbm.scales.reading import open_rules, read_rates
 from bayesbm.scales.rulebook import Rulebook
@@ -27,6 +29,58 @@ class ScaleComparison(Result):
     """Scales side by side. `best` names the one with the least mean absolute error."""
 
     best: str
+
+
+@dataclass(frozen=True)
+class Specification:
+    """What a user asks of a scale, whatever its rules: the objective and the constraints."""
+
+    method: str
+    horizon: Horizon
+    criterion: str
+    balance: str
+    shape: Shape
+    entry: int | str | None
+    reference_class: int | str | None
+
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any]) -> Self:
+        """Check and group the arguments that `class_scale` and `search_rules` have in common."""
+        return cls(
+            arguments["method"],
+            Horizon(arguments["horizon"], arguments["lapse"]),
+            arguments["criterion"],
+            balance_under(arguments["criterion"], arguments["balance"]),
+            Shape.of(arguments),
+            arguments["entry"],
+            arguments["reference_class"],
+        )
+
+    def design(self, ladder: Ladder, *error_weights: Function) -> Design:
+        """Return the design problem for these classes.
+
+        `error_weights` are the goal program's weights of overcharging and of undercharging.
+        """
+        reference = None if self.reference_class is None else ladder.position(self.reference_class)
+        constraints = self.shape.constraints(ladder, reference)
+        return Design(
+            ladder,
+            self.method,
+            self.balance,
+            constraints,
+            self.horizon,
+            self.criterion,
+            *error_weights,
+        )
+
+    def idle_reference(self) -> list[str]:
+        """Return a warning if a reference class was given without a floor or a cap.
+
+        Ask only if the entry class is settled. Otherwise the reference class serves as the entry.
+        """
+        has_bound = self.shape.floor is not None or self.shape.cap is not None
+        is_idle = self.reference_class is not None and not has_bound
+        return idle("without --floor or --cap", reference_class=is_idle)
 
 
 def class_scale(
@@ -142,27 +196,16 @@ def class_scale(
     check_choice("method", method, METHODS)
     check_level(level)
     check_range("interest", interest, 1e-4, 1)
-    aim = check_years(years, horizon, lapse)
+    check_years(years, horizon, lapse)
+    # No argument may be reassigned above this line, which reads them by name.
+    specification = Specification.of(locals())
     warnings = idle("on a given scale", balance=method == "given" and balance not in (None, "none"))
-    balance = balance_under(criterion, balance)
     if premiums is not None and method != "given":
         raise InputError("--premiums states a scale to judge: give --method given too.")
     shift_of(tolerance, 1.0)
     weights = error_weight(over, "over"), error_weight(under, "under")
     if method != "goal" and (over, under) != (1, 1):
         raise InputError("The weights over and under belong to --method goal.")
-    shape = Shape(
-        monotone=method == "goal" if monotone is None else monotone,
-        min_step=min_step,
-        max_step=max_step,
-        floor=floor,
-        cap=cap,
-        min_difference=min_difference,
-        max_difference=max_difference,
-        min_spread=min_spread,
-        max_spread=max_spread,
-        written=[constraints] if isinstance(constraints, str) else constraints,
-    )
     draws = draws_of(model, segment, counts=True)
     opened = open_rules(rules, classes, sheet, premiums)
     if isinstance(opened, GivenLaws):
@@ -174,7 +217,7 @@ def class_scale(
     if has_no_spread(draws.centre):
         warnings += idle("on a prior without spread", tolerance=tolerance != DEFAULT_TOLERANCE)
     if entry is not None or opened.entry is not None:
-        warnings += idle_reference(reference_class, shape)
+        warnings += specification.idle_reference()
     if severity is None and draws.fit:
         severity = draws.fit.severity
     sizes = None if severity is None else sizes_beside(severity, draws)
@@ -182,9 +225,7 @@ def class_scale(
     if isinstance(opened, GivenLaws) and kinds:
         raise InputError(f"{opened.name} has no kinds of claim, so it takes no --kinds.")
     ladder = opened if isinstance(opened, GivenLaws) else opened.ladder(kinds, method == "given")
-    reference = None if reference_class is None else ladder.position(reference_class)
-    asked = shape.constraints(ladder, reference)
-    design = Design(ladder, method, balance, asked, aim, criterion, *weights)
+    design = specification.design(ladder, *weights)
 
     announce("Working out the %s scale for %s", method, ladder.name)
     settled = design.settle(bands_for(draws, segment, rates))
@@ -199,14 +240,8 @@ def class_scale(
     return scale
 
 
-def idle_reference(reference_class: int | str | None, shape: Shape) -> list[str]:
-    """For rules whose entry class is settled, as the reference class is otherwise the entry."""
-    is_idle = reference_class is not None and shape.floor is None and shape.cap is None
-    return idle("without --floor or --cap", reference_class=is_idle)
-
-
 def check_years(years: int, horizon: int | None, lapse: float = 0.0) -> Horizon:
-    """Check the years to show, and return those to aim at."""
+    """Check the number of years to show, and return the horizon that the scale aims at."""
     check_range("years", years, 1, limits.YEARS)
     return Horizon(horizon, lapse)
 

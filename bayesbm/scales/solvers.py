@@ -6,7 +6,7 @@ from scipy.sparse.linalg import splu
 
 from bayesbm.errors import InputError
 from bayesbm.numerics import Array
-from bayesbm.scales.constraints import System
+from bayesbm.scales.constraints import TIGHT_TOLERANCES, System
 
 _SLACK = 1e-9
 # A class rarer than this has no say in the objective, but still needs a scale in the solver.
@@ -23,17 +23,17 @@ class NearestScale:
     """
 
     def __init__(self, places: Array | None = None) -> None:
-        """With `places`, the scale is a straight line over them."""
+        """With `places`, restrict the scale to a straight line over those class positions."""
         self.places = places
         self._binding: Array | None = None
 
     def __call__(self, target: Array, shares: Array, system: System) -> Array:
         is_long = len(target) > _SHORT and self.places is None
         if is_long and self._binding is not None:
-            known = _by_sparse_exchange(target, shares, system, self._binding)
-            if known is not None:
-                self._binding = known[1]
-                return _checked(known[0], system)
+            sparse_solution = _by_sparse_exchange(target, shares, system, self._binding)
+            if sparse_solution is not None:
+                self._binding = sparse_solution[1]
+                return _checked(sparse_solution[0], system)
         start, basis = self._meeting_equalities(system, len(target))
         if not basis.size:
             return _checked(start, system)
@@ -48,14 +48,14 @@ class NearestScale:
         lengths = np.linalg.norm(rows, axis=1)
         lengths[lengths <= 1e-10] = np.inf
         rows, room = rows / lengths[:, None], room / lengths
-        found = None if self._binding is None else _by_exchange(rows, room, self._binding)
-        if found is None or system.violation(free + moves @ found[0]) > _SLACK / 10:
-            found = _least_distance(rows, room)
-        step, self._binding = found
+        solution = None if self._binding is None else _by_exchange(rows, room, self._binding)
+        if solution is None or system.violation(free + moves @ solution[0]) > _SLACK / 10:
+            solution = _least_distance(rows, room)
+        step, self._binding = solution
         return _checked(free + moves @ step, system)
 
     def _meeting_equalities(self, system: System, size: int) -> tuple[Array, Array]:
-        """One scale that does, and the directions in which it can move."""
+        """Return a scale that meets the equalities, and a basis of the moves that keep them."""
         basis = np.eye(size)
         if (places := self.places) is not None:
             basis = np.vander(np.interp(places, places[[0, -1]], [-1, 1]), 2)
@@ -69,7 +69,10 @@ class NearestScale:
 
 
 def _least_distance(rows: Array, room: Array) -> tuple[Array, Array]:
-    """The shortest x with rows @ x ≤ room, and which rows bind, after Lawson and Hanson."""
+    """Return the shortest x with rows @ x ≤ room, and a mask of the binding rows.
+
+    This is Lawson and Hanson's least-distance programming.
+    """
     from scipy.optimize import nnls  # slow to import
 
     unit = np.r_[np.zeros(rows.shape[1]), 1]
@@ -81,7 +84,10 @@ def _least_distance(rows: Array, room: Array) -> tuple[Array, Array]:
 
 
 def _by_exchange(rows: Array, room: Array, binding: Array) -> tuple[Array, Array] | None:
-    """The same from a good guess of the rows that bind; None unless it is proved to be optimal."""
+    """Solve `_least_distance` by an active-set method, from a guess of the binding rows.
+
+    Return None unless the result is proved to be optimal.
+    """
     binding = binding.copy()
     for _ in range(_MOST_EXCHANGES):
         if not 0 < binding.sum() <= rows.shape[1]:
@@ -104,18 +110,21 @@ def _by_exchange(rows: Array, room: Array, binding: Array) -> tuple[Array, Array
 def _by_sparse_exchange(
     target: Array, shares: Array, system: System, binding: Array
 ) -> tuple[Array, Array] | None:
-    """The scale and the rows that bind, at a cost that follows the entries of those rows."""
+    """Return the nearest scale and its binding rows by a sparse active-set method, or None.
+
+    The cost grows with the number of entries in the binding rows.
+    """
     rows = sparse.vstack([sparse.csr_array(system.equal_rows), system.upper_rows]).tocoo()
     bounds, weights = np.r_[system.equal, system.upper], np.maximum(shares, _RAREST)
     is_equality = np.arange(len(bounds)) < len(system.equal)
     held = np.r_[is_equality[is_equality], binding]
     for _ in range(len(target)):
-        if (found := _with_rows_held(target, weights, rows, bounds, held)) is None:
+        if (solution := _with_rows_held(target, weights, rows, bounds, held)) is None:
             break
-        scale, multipliers = found
-        excess, pulls = rows @ scale - bounds, (multipliers < 0) & ~is_equality
-        if pulls.any():
-            held &= ~pulls
+        scale, multipliers = solution
+        excess, is_released = rows @ scale - bounds, (multipliers < 0) & ~is_equality
+        if is_released.any():
+            held &= ~is_released
         elif excess.max() > _SLACK / 100:
             held[excess.argmax()] = True
         else:
@@ -126,10 +135,20 @@ def _by_sparse_exchange(
 def _with_rows_held(
     target: Array, weights: Array, rows: sparse.coo_array, bounds: Array, held: Array
 ) -> tuple[Array, Array] | None:
-    """The nearest scale at which these rows are equations, and every row's multiplier."""
-    size, each, own = len(target), np.arange(len(target)), held[rows.row]
-    at, columns, values = size + held.cumsum()[rows.row[own]] - 1, rows.col[own], rows.data[own]
-    entries = np.r_[weights, values, values], (np.r_[each, at, columns], np.r_[each, columns, at])
+    """Return the nearest scale at which the `held` rows are equations, and all multipliers.
+
+    Return None if those rows depend on each other, or cannot be met.
+    """
+    size, diagonal, is_held_entry = len(target), np.arange(len(target)), held[rows.row]
+    held_rows, columns, values = (
+        size + held.cumsum()[rows.row[is_held_entry]] - 1,
+        rows.col[is_held_entry],
+        rows.data[is_held_entry],
+    )
+    entries = (
+        np.r_[weights, values, values],
+        (np.r_[diagonal, held_rows, columns], np.r_[diagonal, columns, held_rows]),
+    )
     try:
         factors = splu(sparse.csc_array(entries, (size + held.sum(),) * 2))
     except RuntimeError:  # rows that depend on each other
@@ -162,17 +181,17 @@ def goal_scale(laws: Array, fair: Array, over: Array, under: Array, system: Syst
             np.tile([-np.inf, np.inf], (len(system.equal), 1)),
         ]
     )
-    found = linprog(
+    result = linprog(
         np.r_[size * fair, system.upper, system.equal],
         A_eq=columns.T,
         b_eq=np.zeros(len(shares)),
         bounds=bounds,
         method="highs-ds",
-        options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
+        options=TIGHT_TOLERANCES,
     )
-    if found.status != 0:
-        raise InputError(f"The goal program could not be solved: {found.message}")
-    scale = found.eqlin.marginals / shares
+    if result.status != 0:
+        raise InputError(f"The goal program could not be solved: {result.message}")
+    scale = result.eqlin.marginals / shares
     if system.violation(scale) > _SLACK / 100:
         scale = NearestScale()(scale, np.ones(len(scale)), system)
     return _checked(scale, system)

@@ -55,7 +55,10 @@ class ClassScale(Result):
 
 
 def summarise(design: Design, draws: Draws, settled: Settled, extras: Extras) -> ClassScale:
-    """The extra columns run from the cheapest class; the result is in the order of the rules."""
+    """Return the result for a designed scale, with the classes in the order of the rules.
+
+    The columns of `extras` must run from the cheapest class to the dearest.
+    """
     ladder, population = design.ladder, settled.population
     scale = by_visible(ladder, settled.shares, settled.scale)
     columns = {
@@ -83,8 +86,7 @@ def summarise(design: Design, draws: Draws, settled: Settled, extras: Extras) ->
         notes += draws.notes
     if isinstance(population, AgedPopulation):
         notes.append(_AGEING_NOTE)
-    if design.constraints:
-        notes.append(f"Constraints: {'; '.join(c.name for c in design.constraints)}.")
+    notes += design.constraint_notes
     warnings = draws.warnings + ladder.warnings + doubts_about(design, settled)
     name, horizon = f"{ladder.name}, {design.method}", design.horizon
     aim = f"over the first {horizon.years} years" if horizon.years else "in the long run"
@@ -106,13 +108,13 @@ def summarise(design: Design, draws: Draws, settled: Settled, extras: Extras) ->
 def uncertainty_of(
     design: Design, draws: Draws, settled: Settled, level: float, tolerance: float | str
 ) -> Extras:
-    population, found, columns = settled.population, scale_draws(design, settled), {}
-    ladder, scales = design.ladder, found.scales
+    population, by_draw, columns = settled.population, scale_draws(design, settled), {}
+    ladder, scales = design.ladder, by_draw.scales
     if len(ladder.listed) < len(ladder):
-        scales = by_visible(ladder, found.shares, scales)
+        scales = by_visible(ladder, by_draw.shares, scales)
     columns["lower"], columns["upper"] = draws.interval(100 * scales, level)
     if population.rows > 1:
-        premiums, shares = scales * found.mean_rates[:, None], found.shares @ ladder.visible
+        premiums, shares = scales * by_draw.mean_rates[:, None], by_draw.shares @ ladder.visible
         columns["premium_lower"], columns["premium_upper"] = draws.interval(premiums, level)
         columns["share_lower"], columns["share_upper"] = draws.interval(shares, level)
     if population.is_banded:
@@ -120,9 +122,9 @@ def uncertainty_of(
     if design.method == "given":
         balanced = 100 * settled.scale / (settled.shares @ settled.scale)
         columns["balanced_relativity"] = by_visible(ladder, settled.shares, balanced)
-    ends = draws.interval(found.balance[:, None], level)[:, 0]
+    ends = draws.interval(by_draw.balance[:, None], level)[:, 0]
     balance, notes = balance_table(settled, ends, tolerance)
-    return Extras(columns, [*found.notes, *notes], {"balance": balance})
+    return Extras(columns, [*by_draw.notes, *notes], {"balance": balance})
 
 
 def quality_of(design: Design, draws: Draws, settled: Settled, years: int) -> Extras:
@@ -134,24 +136,29 @@ def quality_of(design: Design, draws: Draws, settled: Settled, years: int) -> Ex
     elif design.horizon.years:
         limit = Settled(population, ladder.laws(population.outcome, population.risks), scale)
     mix = population.estimate
-    found = quality.measures(ladder, limit)
+    measures = quality.measures(ladder, limit)
     if population.is_banded or design.horizon.years:
         aimed = settled.population.estimate
-        found["weighted_error"] = design.weighted_error(aimed, settled.laws, scale)
+        measures["weighted_error"] = design.weighted_error(aimed, settled.laws, scale)
     if not np.all(draws.centre.moment_condition(2, NEWCOMER)[0]):
-        found |= dict.fromkeys(found.keys() & {"mean_squared_error", "weighted_error"}, np.inf)
+        measures |= dict.fromkeys(
+            measures.keys() & {"mean_squared_error", "weighted_error"}, np.inf
+        )
     if design.method == "goal":
-        found["goal_value"] = design.goal_value(settled)
+        measures["goal_value"] = design.goal_value(settled)
     elasticity = np.full(len(mix.risks), np.nan)
     if isinstance(ladder, Rules):
         rates, weights = np.array([(band.rates[0], band.weight) for band in population.bands]).T
-        every = quality.efficiency(ladder, population, np.r_[mix.risks, rates], scale)
-        elasticity, found["efficiency"] = every[: -len(rates)], weights @ every[-len(rates) :]
-        found["mean_efficiency"] = mix.policies @ elasticity
-        tables["by year"], tables["shares by year"], found["years_to_converge"] = quality.by_year(
-            ladder, population, limit.shares, scale, years
+        efficiencies = quality.efficiency(ladder, population, np.r_[mix.risks, rates], scale)
+        elasticity, measures["efficiency"] = (
+            efficiencies[: -len(rates)],
+            weights @ efficiencies[-len(rates) :],
         )
-    tables |= {"by risk": quality.by_risk(limit, elasticity), "quality": pd.DataFrame([found])}
+        measures["mean_efficiency"] = mix.policies @ elasticity
+        tables["by year"], tables["shares by year"], measures["years_to_converge"] = (
+            quality.by_year(ladder, population, limit.shares, scale, years)
+        )
+    tables |= {"by risk": quality.by_risk(limit, elasticity), "quality": pd.DataFrame([measures])}
     return Extras(tables=tables)
 
 
@@ -160,7 +167,7 @@ def retention_of(
 ) -> Extras:
     if not isinstance(ladder, Rules):
         return Extras()
-    found = retentions(ladder, settled, None if severity is None else severity.centre, interest)
+    by_class = retentions(ladder, settled, None if severity is None else severity.centre, interest)
     unit = "mean claims, taken as exponential" if severity is None else "money"
     if severity is not None and severity.segment:
         unit += f", for the claim sizes of {severity.segment}"
@@ -169,11 +176,14 @@ def retention_of(
         f"does better not to report, at {interest:.1%} interest, in {unit}. The scale assumes that "
         "all is reported."
     )
-    return Extras({"retention": by_visible(ladder, settled.shares, found)}, [note])
+    return Extras({"retention": by_visible(ladder, settled.shares, by_class)}, [note])
 
 
 def by_visible(ladder: Ladder, shares: Array, values: Array) -> Array:
-    """For each visible class, the mean over its premiums; or its lowest, if nobody is there."""
+    """Return each visible class's mean of `values` over its several premiums.
+
+    A class that holds nobody takes the value at its lowest premium.
+    """
     if len(ladder.listed) == len(ladder):
         return values
     shares = shares + 1e-200 * (np.diff(ladder.places, prepend=-1) > 0)
@@ -181,21 +191,21 @@ def by_visible(ladder: Ladder, shares: Array, values: Array) -> Array:
 
 
 def doubts_about(design: Design, settled: Settled) -> list[str]:
-    ladder, scale, moved, found = design.ladder, settled.scale, settled.moved, []
+    ladder, scale, moved, warnings = design.ladder, settled.scale, settled.moved, []
     falls = np.flatnonzero(np.diff(scale) < -1e-7) + 1
     if falls.size and len(ladder.listed) == len(ladder):
-        found.append(
+        warnings.append(
             f"These classes cost less than the next better one: {ladder.named(falls)}. "
             "--monotone rules that out, in the command scale or a [[scale]] step."
         )
     if (free := np.flatnonzero(scale < 1e-6)).size:
-        found.append(f"Classes {ladder.named(free)} pay nothing. Set a --floor.")
+        warnings.append(f"Classes {ladder.named(free)} pay nothing. Set a --floor.")
     if moved > 1e-4:
-        found.append(
+        warnings.append(
             f"The scale still moved by {100 * moved:.2g} points when its grid was last refined: "
             "other scales do nearly as well. More constraints would settle it."
         )
-    return found
+    return warnings
 
 
 def _finding(frame: pd.DataFrame, balance: pd.DataFrame, design: Design) -> str:

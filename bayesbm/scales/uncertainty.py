@@ -1,6 +1,5 @@
 """What the fitted parameters, and the choice of prior, leave open about a scale."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,7 +23,11 @@ _DESIGNING = "Designing the scale for each draw"
 
 @dataclass
 class ScaleDraws:
-    """One row a draw: class shares, the scale designed anew, and the chosen scale's balance."""
+    """By draw: the class shares, the scale designed anew, and the chosen scale's balance.
+
+    `shares` and `scales` are shaped (draw, class). `scales` and `mean_rates` may cover a subset of
+    the draws.
+    """
 
     shares: Array
     scales: Array
@@ -42,7 +45,7 @@ def scale_draws(design: Design, settled: Settled) -> ScaleDraws:
         population = Population(population.bands, 2 if len(population.bands) == 1 else 1)
         laws = design.laws(population)
     paid = Settled(population, laws, chosen).paid
-    parts = []
+    by_batch = []
     for rows in population.draw_blocks():
         policies, rates = population.weights(rows), population.rates(rows)
         mean, weights = (policies * rates).sum(axis=1), policies * rates**design.power
@@ -51,38 +54,38 @@ def scale_draws(design: Design, settled: Settled) -> ScaleDraws:
         free = design.unconstrained(shares, (weights * population.risks / rates) @ laws)
         if design.power != 1:
             shares = (policies * rates) @ laws / mean[:, None]
-        parts.append((shares, free, policies @ paid / (policies @ population.risks), mean))
-    shares, scales, balance, mean_rates = map(np.concatenate, zip(*parts, strict=True))
+        by_batch.append((shares, free, policies @ paid / (policies @ population.risks), mean))
+    shares, scales, balance, mean_rates = map(np.concatenate, zip(*by_batch, strict=True))
     if design.method == "given" or population.rows == 1:
         return ScaleDraws(shares, np.broadcast_to(chosen, shares.shape), balance, mean_rates, [])
     if design.method != "goal" and design.is_allowed(scales, shares).all():
         return ScaleDraws(shares, scales, balance, mean_rates, [])
     most = int(np.clip(_SOLVED_NODES // len(population.risks), 40, _SOLVED_DRAWS))
     rows = evenly_spaced(len(shares), most)
-    each = tracked(list(rows), _DESIGNING)
-    scales = np.array([_solved(design, population.mix(row + 1), laws) for row in each])
+    progress = tracked(list(rows), _DESIGNING)
+    scales = np.array([_solved(design, population.mix(row + 1), laws) for row in progress])
     return ScaleDraws(shares, scales, balance, mean_rates[rows], _notes_on_solving(scales))
 
 
-def _aged_populations(design: Design, population: AgedPopulation) -> Iterator[AgedPopulation]:
-    """Some of the draws, each with a chain of its own; for a fixed prior, the estimate."""
-    if population.rows == 1:
-        return iter([population])
-    bands, rules, weights = population.bands, population.rules, design.horizon.weights
-    most = int(np.clip(_AGED_CHAINS // len(bands), 40, _SOLVED_DRAWS))
-    rows = evenly_spaced(population.rows - 1, most) + 1
-    found = in_parallel(lambda row: AgedPopulation(bands, rules, weights, row), rows)
-    return (own for _, own in zip(tracked(list(rows), _DESIGNING), found, strict=True))
-
-
 def _aged_draws(design: Design, population: AgedPopulation, chosen: Array) -> ScaleDraws:
-    found = []
-    for own in _aged_populations(design, population):
-        mix = own.estimate
-        shares = mix.tariff @ own.laws
-        scale = chosen if own is population else _solved(design, mix, own.laws)
-        found.append((shares, scale, shares @ chosen, mix.mean_rate))
-    shares, scales, balance, mean_rates = map(np.array, zip(*found, strict=True))
+    """Design the scale for a subset of the draws, each of which needs a chain of its own."""
+
+    def figures(aged: AgedPopulation) -> tuple[Array, Array, Array, float]:
+        mix = aged.estimate
+        shares = mix.tariff @ aged.laws
+        scale = chosen if aged is population else _solved(design, mix, aged.laws)
+        return shares, scale, shares @ chosen, mix.mean_rate
+
+    if population.rows == 1:
+        by_draw = [figures(population)]
+    else:
+        bands, rules, weights = population.bands, population.rules, design.horizon.weights
+        most = int(np.clip(_AGED_CHAINS // len(bands), 40, _SOLVED_DRAWS))
+        rows = evenly_spaced(population.rows - 1, most) + 1
+        populations = in_parallel(lambda row: AgedPopulation(bands, rules, weights, row), rows)
+        progress = tracked(list(rows), _DESIGNING)
+        by_draw = [figures(aged) for _, aged in zip(progress, populations, strict=True)]
+    shares, scales, balance, mean_rates = map(np.array, zip(*by_draw, strict=True))
     notes = _notes_on_solving(scales) if population.rows > 1 else []
     return ScaleDraws(shares, scales, balance, mean_rates, notes)
 
@@ -104,7 +107,10 @@ def _notes_on_solving(scales: Array) -> list[str]:
 def balance_table(
     settled: Settled, ends: Array, tolerance: float | str
 ) -> tuple[pd.DataFrame, list[str]]:
-    """Income over claims at the estimate, and if the prior is at either end of the band."""
+    """Return a table of income over claims, and its notes.
+
+    It has a row for the estimate, and one for the prior at each end of the distorted band.
+    """
     population, paid = settled.population, settled.paid
     largest = max(population.bands, key=lambda band: band.weight).model.take([0]).lasting()
     cases: dict[str, Array] = {"fitted prior": population.estimate.policies}

@@ -17,7 +17,7 @@ from bayesbm.scales.ladder import class_key
 from bayesbm.scales.rulebook import Memory, Rulebook
 
 _CLASS, _CLAIM, _CLAIMS, _CHARGED = "class", "claim", "claims", "charged"
-# The other columns of a renewal.
+# The other columns of a renewal, whose names no memory or kind of claim may take.
 _TAKEN = (
     "policy",
     "relativity",
@@ -38,19 +38,19 @@ _Positive = Annotated[float, pydantic.Field(gt=0, le=1e6)]
 _When = dict[str, _Whole | str]
 
 
-class _Part(pydantic.BaseModel):
+class _Section(pydantic.BaseModel):
     model_config = pydantic.ConfigDict(extra="forbid", strict=True)
 
 
-class _Memory(_Part):
+class _Memory(_Section):
     least: _Whole = 0
     most: _Whole
     start: _Whole | None = None
     transferred: _Whole | None = None
 
 
-class _Step(_Part):
-    """Its actions are taken in this order."""
+class _Step(_Section):
+    """One step of a year. Its actions are taken in the order of these fields."""
 
     when: _When = {}
     for_each: str | None = None
@@ -62,12 +62,12 @@ class _Step(_Part):
     at_most: dict[str, _Whole] = {}
 
 
-class _OtherPremiums(_Part):
+class _OtherPremiums(_Section):
     when: _When
     premiums: list[_Positive]
 
 
-class _File(_Part):
+class _File(_Section):
     best: _Whole
     worst: _Whole
     entry: _Whole
@@ -96,20 +96,23 @@ def read_written_rules(path: Path) -> Rulebook:
 
 
 def _explain(error: pydantic.ValidationError, name: str) -> InputError:
-    first = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
-    path = [str(part + 1) if isinstance(part, int) else part for part in first["loc"]]
+    first = min(error.errors(), key=lambda detail: detail["type"] != "extra_forbidden")
+    path = [str(key + 1) if isinstance(key, int) else key for key in first["loc"]]
     if first["type"] == "extra_forbidden":
-        parts: dict[str, type[_Part]] = {"step": _Step, "memory": _Memory}
-        parts["other_premiums"] = _OtherPremiums
-        known = parts.get(path[0], _File).model_fields if len(path) > 1 else _File.model_fields
-        return unknown(f"key in {' '.join([name, *path[:-1]])}:", path[-1], known)
-    place = " ".join(part for part in path if not part.startswith(("constrained-", "list[")))
+        sections: dict[str, type[_Section]] = {"step": _Step, "memory": _Memory}
+        sections["other_premiums"] = _OtherPremiums
+        keys = sections.get(path[0], _File).model_fields if len(path) > 1 else _File.model_fields
+        return unknown(f"key in {' '.join([name, *path[:-1]])}:", path[-1], keys)
+    place = " ".join(key for key in path if not key.startswith(("constrained-", "list[")))
     problem = "It should be a table" if first["type"] == "model_type" else first["msg"]
     return InputError(f'{name}, key "{place}": {problem}.')
 
 
 class _Year:
-    """Takes every state (down) through the steps, for every count of claims (across)."""
+    """Works out the moves by taking every state through the steps, for every count of claims.
+
+    Its arrays broadcast to (state, count).
+    """
 
     def __init__(self, file: _File) -> None:
         self.file, self.low, self.high = file, *sorted((file.best, file.worst))
@@ -127,12 +130,12 @@ class _Year:
         self.memories = {
             name: Memory(
                 name,
-                given.least,
-                given.most,
-                given.least if given.start is None else given.start,
-                given.transferred,
+                written.least,
+                written.most,
+                written.least if written.start is None else written.start,
+                written.transferred,
             )
-            for name, given in file.memory.items()
+            for name, written in file.memory.items()
         }
         for memory in self.memories.values():
             check_range(f"The start of {memory.name}", memory.start, memory.low, memory.high)
@@ -162,10 +165,11 @@ class _Year:
         tests = [step.when for step in self.file.step]
         for when in tests + [other.when for other in self.file.other_premiums]:
             for name in when.keys() & self.memories.keys():
-                (low, high), own = _ends(name, when[name]), self.memories[name]
-                if low > own.high or high < own.low:
+                (low, high), memory = _ends(name, when[name]), self.memories[name]
+                if low > memory.high or high < memory.low:
                     raise InputError(
-                        f"{name} runs from {own.low} to {own.high}, and is never {when[name]}."
+                        f"{name} runs from {memory.low} to {memory.high}, "
+                        f"and is never {when[name]}."
                     )
 
     def rulebook(self, name: str) -> Rulebook:
@@ -203,30 +207,33 @@ class _Year:
         return names.tolist()
 
     def _premiums(self) -> Array | None:
-        given, own = self.file.premiums, self.before[_CLASS]
-        if given is None:
+        written, classes = self.file.premiums, self.before[_CLASS]
+        if written is None:
             if self.file.other_premiums:
                 raise InputError("other_premiums needs premiums too.")
             return None
-        if isinstance(given, str):
-            check_choice("premiums, if not a list,", given, [_CLASS])
+        if isinstance(written, str):
+            check_choice("premiums, if not a list,", written, [_CLASS])
             if self.low < 1:
                 raise InputError(f"Class {self.low} cannot be its own premium.")
-            found = own.astype(float)
+            by_state = classes.astype(float)
         else:
-            found = self._one_each(given, "premiums")[own - self.low]
+            by_state = self._one_each(written, "premiums")[classes - self.low]
         for other in self.file.other_premiums:
-            premiums = self._one_each(other.premiums, "other premiums")[own - self.low]
-            found = np.where(_holds(other.when, self.before), premiums, found)
-        if found.max() < 10:
+            premiums = self._one_each(other.premiums, "other premiums")[classes - self.low]
+            by_state = np.where(_holds(other.when, self.before), premiums, by_state)
+        if by_state.max() < 10:
             raise InputError("Give the premiums in per cent, as 100 and not 1.")
-        return found.ravel().astype(float)
+        return by_state.ravel().astype(float)
 
     def _all_moves(self) -> tuple[Array, tuple[int, ...]]:
-        """The caps grow until more claims change nothing, and are then cut to the least such."""
+        """Return the moves, and for each kind of claim the count past which nothing changes.
+
+        These caps grow until more claims change nothing, and are then cut to the least that do so.
+        """
         counted = (_CLAIMS, _CHARGED, *self.file.kinds)
         steps = self.file.step
-        tests = [_ends(k, own) for s in steps for k, own in s.when.items() if k in counted]
+        tests = [_ends(k, test) for s in steps for k, test in s.when.items() if k in counted]
         named = max((end for ends in tests for end in ends if end < np.inf), default=0)
         caps = np.full(1 + len(self.file.kinds), int(named) + sum(s.forgive for s in steps) + 2)
         while True:
@@ -243,7 +250,10 @@ class _Year:
             caps = np.where(least <= caps, caps, caps + caps // 2 + 4)
 
     def _moves(self, counts: Array) -> Array:
-        """`counts` has a row for ordinary claims, and one for each kind."""
+        """Return the next states, shaped (state, case).
+
+        `counts` is shaped (kind, case), with ordinary claims in its first row.
+        """
         kinds = self.file.kinds
         values = self.before | dict(zip(kinds, counts[1:], strict=True))
         values[_CLAIMS] = values[_CHARGED] = counts.sum(axis=0)
@@ -253,8 +263,8 @@ class _Year:
                 self._take(step, values, charged)
             except InputError as error:
                 raise InputError(f"In step {number}: {error}") from None
-        own = np.clip(np.floor(values[_CLASS] + _ROUNDING), self.low, self.high)
-        state = (own - self.file.best) * self.way
+        next_class = np.clip(np.floor(values[_CLASS] + _ROUNDING), self.low, self.high)
+        state = (next_class - self.file.best) * self.way
         for name, memory in self.memories.items():
             state = state * len(memory) + values[name] - memory.low
         return np.broadcast_to(state, (len(self.before[_CLASS]), counts.shape[1])).astype(np.int32)
@@ -292,7 +302,7 @@ class _Year:
 
 
 def _settled_at(moves: Array, axis: int) -> int:
-    """The least count along an axis from which the moves stay as they are."""
+    """Return the least count along an axis from which the moves stay as they are."""
     along = np.moveaxis(moves, axis, 0).reshape(moves.shape[axis], -1)
     return int(np.flatnonzero((along != along[-1]).any(axis=1)).max(initial=-1)) + 1
 
@@ -305,10 +315,10 @@ def _ends(name: str, test: int | str) -> tuple[float, float]:
 
 
 def _holds(when: _When, values: dict[str, Array]) -> Array:
-    found = np.ones(1, bool)
+    holds = np.ones(1, bool)
     for name, test in when.items():
         check_choice("name", name, values)
         low, high = _ends(name, test)
         value = np.floor(values[name] + _ROUNDING)
-        found = found & (value >= low) & (value <= high)
-    return found
+        holds = holds & (value >= low) & (value <= high)
+    return holds

@@ -32,7 +32,7 @@ def for_timing(priors: PriorClass, rule: PremiumRule, centre: Family, cells: Cel
 class AgedClass(PriorClass):
     unaged: PriorClass
     rule: PremiumRule
-    # Each has the history that gives its belief without ageing.
+    # The table's cells, each with the history that gives the same belief without ageing.
     cells: Cells
 
     def __post_init__(self) -> None:
@@ -50,12 +50,15 @@ class AgedClass(PriorClass):
         return str(self.unaged)
 
     def bounds(self, model: Family, cells: History, base: Array) -> dict[str, Array]:
-        """Each draw's premium moves by the ratio by which the unaged history's does."""
+        """Return each draw's premium times the ratio of bound to premium without ageing.
+
+        That ratio is of the history that gives the same belief about a lasting risk.
+        """
         lasting, history = model.lasting(), self.cells.history
         unaged = self.rule.premiums(lasting, history)[0]
-        found = self.unaged.bounds(lasting, history, unaged)
-        return {name: base * (values / unaged) for name, values in found.items()}
+        lasting_bounds = self.unaged.bounds(lasting, history, unaged)
+        return {name: base * (values / unaged) for name, values in lasting_bounds.items()}
 
     def extras(self, centre: Family, cells: Cells, frame: pd.DataFrame) -> Extras:
-        found = self.unaged.extras(centre.lasting(), self.cells, frame)
-        return found + Extras(notes=[_NOTE])
+        extras = self.unaged.extras(centre.lasting(), self.cells, frame)
+        return extras + Extras(notes=[_NOTE])

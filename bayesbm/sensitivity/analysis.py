@@ -66,13 +66,17 @@ class Sensitivity(Result):
 
 @dataclass(frozen=True)
 class _Question:
-    """What is asked of the model, in any of its segments."""
+    """The options of a sensitivity analysis, which can be put to any segment of the model."""
 
     choice: ClassChoice
     principle: Principle | str
     collective: Principle | str
     shares: Source | None
     cells: Cells
+    # The most draws on which to compute the bounds. None leaves that to the class of priors.
+    most_draws: int | None
+    level: float
+    robust_rs: float
 
     def put_to(self, draws: Draws) -> tuple[PremiumRule, PriorClass]:
         rule = PremiumRule.of(self.principle, self.collective, observed_shares(self.shares, draws))
@@ -170,8 +174,8 @@ def prior_sensitivity(
         choice, width = choose_class(prior_class, concave=concave, convex=convex), [_BY_THE_DATA]
     elif prior_class == "distorted" and concave is None:
         width = [_BY_CHOICE]
-    question = _Question(choice, principle, collective, shares, cells)
-    result = _bounded(question, source, draws, level, robust_rs)
+    question = _Question(choice, principle, collective, shares, cells, draws, level, robust_rs)
+    result = _bounded(question, source)
     result.notes += width
     if len(source) == 1:
         result.warnings += idle(WITHOUT_DRAWS, draws=draws is not None) + idle_level(level)
@@ -191,11 +195,10 @@ def _add_book(result: Sensitivity, shares: Array) -> None:
         result.notes.insert(1, f"{label}Premiums can move {firmness.in_words()}.")
 
 
-def _bounded(
-    question: _Question, source: Draws, most: int | None, level: float, robust_rs: float
-) -> Sensitivity:
+def _bounded(question: _Question, source: Draws) -> Sensitivity:
     cells, (rule, priors) = question.cells, question.put_to(source)
-    most = priors.most_draws if most is None else most
+    level, robust_rs = question.level, question.robust_rs
+    most = priors.most_draws if question.most_draws is None else question.most_draws
     check_range("draws", most, 5, limits.DRAWS)
     announce("Bounding the premiums over %s", priors)
     premiums, risk = rule.premiums(source.model, cells.history)
@@ -242,7 +245,7 @@ def _notes(rule: PremiumRule, source: Draws, used: int, frame: pd.DataFrame) -> 
 
 
 def _by_segment(question: _Question, source: Draws) -> tuple[pd.DataFrame, str]:
-    """RS of every cell in the largest segments, at the estimate; and a note that says so."""
+    """Return the RS of every cell in the largest segments at the estimate, and a note on it."""
     assert source.fit is not None
     response, centre = source.fit.response, source.fit.centre[None]
     if not (isinstance(question.shares, str) and question.shares == "observed"):
@@ -251,8 +254,8 @@ def _by_segment(question: _Question, source: Draws) -> tuple[pd.DataFrame, str]:
     rows = pd.DataFrame(largest_segments(source.fit, _MOST_SEGMENTS))
     frames = []
     for position, model in enumerate(response.newcomers(centre, rows)):
-        own = replace(source, model=model, centre=model, row=rows.iloc[[position]])
-        frames.append(_segment_rows(question, own))
+        segment_draws = replace(source, model=model, centre=model, row=rows.iloc[[position]])
+        frames.append(_segment_rows(question, segment_draws))
     note = (
         f"RS by segment covers the {len(rows)} largest of {len(response.segments):,} segments, "
         "at the estimate."
@@ -260,13 +263,13 @@ def _by_segment(question: _Question, source: Draws) -> tuple[pd.DataFrame, str]:
     return pd.concat(frames, ignore_index=True), note
 
 
-def _segment_rows(question: _Question, own: Draws) -> pd.DataFrame:
-    cells, (rule, priors) = question.cells, question.put_to(own)
-    base = rule.premiums(own.centre, cells.history)[0]
-    bounds = priors.bounds(own.centre, cells.history, base)
+def _segment_rows(question: _Question, draws: Draws) -> pd.DataFrame:
+    cells, (rule, priors) = question.cells, question.put_to(draws)
+    base = rule.premiums(draws.centre, cells.history)[0]
+    bounds = priors.bounds(draws.centre, cells.history, base)
     frame = cells.frame()
-    frame.insert(0, "segment", own.segment)
-    frame.insert(1, "a_priori", own.centre.outcome.mean(own.centre.prior_mean()).item())
+    frame.insert(0, "segment", draws.segment)
+    frame.insert(1, "a_priori", draws.centre.outcome.mean(draws.centre.prior_mean()).item())
     frame["relativity"] = 100 * base[0] / base[0, 0]
     for kind in ("", "outer_") if "outer_min" in bounds else ("",):
         low, high = bounds[f"{kind}min"], bounds[f"{kind}max"]

@@ -33,7 +33,10 @@ class Atoms:
     def around(
         cls, model: Family, size: int, marks: Iterable[float] = (), mode: float | None = None
     ) -> Self:
-        """`marks` are risks at which something jumps, so that both sides of them are atoms."""
+        """Return about `size` atoms, spread around the model's prior.
+
+        `marks` are risks at which some function jumps. There is an atom on both sides of each.
+        """
         reach = np.arcsinh(_LOG_REACH / 2)
         nodes = np.mean(model.locate()[0]) + 2 * np.sinh(np.linspace(-reach, reach, size))
         jumps = np.log([mark for mark in marks if 0 < mark < np.inf])
@@ -48,7 +51,10 @@ class Atoms:
         return len(self.log_risks)
 
     def log_means(self, log_function: Function) -> Array:
-        """log E exp(log_function(log risk)), one row an atom. The function gets a column."""
+        """Return log E exp(log_function(log risk)) under each atom, shaped (atom, case).
+
+        The function gets a column of log risks.
+        """
         with np.errstate(all="ignore"):
             values = log_function(self.log_risks[:, None])
             if self.mode is None:
@@ -59,32 +65,33 @@ class Atoms:
     def log_joint_means(
         self, log_functions: Sequence[Function], log_shared: Function
     ) -> Array | None:
-        """`log_means` of each function plus a shared one, shaped (function, atom, case).
+        """Return `log_means` of each function plus a shared one, shaped (function, atom, case).
 
-        All get a row of log risks, and the shared one gives a row for each case. The sums are of
-        plain numbers, which is far faster. None if those lack the range, or if there is no mode.
+        Every function gets a row of log risks, and the shared one returns a row for each case. The
+        sums are of plain numbers and not of logarithms, which is far faster. Return None if they
+        would underflow, or if there is no mode.
         """
         if (mode := self.mode) is None:
             return None
         points, log_steps = self._gauss_points, np.log(np.diff(self.log_risks))
-        at_mode, found = self.log_risks[[mode]], []
+        at_mode, by_function = self.log_risks[[mode]], []
         with np.errstate(all="ignore"):
             shared, shared_peak = _scaled(np.stack([log_shared(x) for x in points]))
             for log_function in log_functions:
-                own, peak = _scaled((log_function(points) + points + log_steps)[:, None])
-                pieces = own[0] * shared[0] + own[1] * shared[1]
+                scaled, peak = _scaled((log_function(points) + points + log_steps)[:, None])
+                pieces = scaled[0] * shared[0] + scaled[1] * shared[1]
                 left = pieces[:, :mode][:, ::-1].cumsum(axis=1)[:, ::-1]
                 sums = np.hstack([left, pieces[:, mode:].cumsum(axis=1)])
                 if not sums.min() > _LEAST_SUM:
                     return None
                 means = np.log(sums) + (peak + shared_peak) - self._log_widths.T
                 value = log_function(at_mode) + log_shared(at_mode)
-                found.append(np.hstack([means[:, :mode], value, means[:, mode:]]))
-        return np.stack(found).swapaxes(1, 2)
+                by_function.append(np.hstack([means[:, :mode], value, means[:, mode:]]))
+        return np.stack(by_function).swapaxes(1, 2)
 
     @cached_property
     def _gauss_points(self) -> Array:
-        """Two rows: the points of the rule between each atom and the next."""
+        """The two Gauss points between each atom and the next, shaped (2, interval)."""
         return self.log_risks[:-1] + np.diff(self.log_risks) * gauss_legendre(2)[0][:, None]
 
     @cached_property
@@ -92,14 +99,14 @@ class Atoms:
         return self._from_mode(np.zeros_like)
 
     def _from_mode(self, log_function: Function) -> Array:
-        """The log of twice the integral over the risk, from the mode to each other atom."""
+        """Return the log of twice the integral over the risk, from the mode to each other atom."""
         inner, widths = self._gauss_points[..., None], np.diff(self.log_risks)[:, None]
         pieces = log_sum_exp(np.stack([log_function(x) + x for x in inner]), 0) + np.log(widths)
         left = np.logaddexp.accumulate(pieces[: self.mode][::-1])[::-1]
         return np.concatenate([left, np.logaddexp.accumulate(pieces[self.mode :])])
 
     def means(self, function: Function) -> Array:
-        """E function(risk) for each atom; the function may take either sign."""
+        """Return E function(risk) under each atom. The function may take either sign."""
 
         def log_parts(log_risk: Array) -> Array:
             values = np.broadcast_to(np.asarray(function(np.exp(log_risk)), float), log_risk.shape)
@@ -109,24 +116,30 @@ class Atoms:
 
     @property
     def far_pair(self) -> Array:
-        """The last atom and one well before it."""
+        """The positions of an atom well before the last and of the last, for `still_grows`."""
         return np.array([np.searchsorted(self.log_risks, self.log_risks[-1] - 1), len(self) - 1])
 
 
 def _scaled(logs: Array) -> tuple[Array, Array]:
-    """Values shaped (point, case, interval) over each case's largest, and the log of that."""
+    """Return exp(logs) divided by each case's largest value, and the log of that value.
+
+    `logs` is shaped (point, case, interval).
+    """
     peak = logs.max(axis=(0, 2))[:, None]
     return np.exp(np.maximum(logs - peak, _FLOOR)), peak
 
 
 def still_grows(logs: Array) -> Array:
-    """Whether a log value, given at `Atoms.far_pair` down the rows, rises without a limit."""
+    """Return whether a value rises without limit, from its logs at `Atoms.far_pair`.
+
+    `logs` is shaped (2, …).
+    """
     with np.errstate(invalid="ignore"):
         return logs[1] - logs[0] > _GROWTH
 
 
 def mode_of(model: Family) -> float:
-    """Where the density of the risk peaks; for a law on a grid, its heaviest point."""
+    """Return the mode of the risk's density, or the heaviest point of a discrete prior."""
     if (atoms := model.atoms()) is not None:
         return float(atoms[0][0, atoms[1].argmax()])
     centre = float(np.mean(model.locate()[0]))

@@ -23,7 +23,7 @@ _MOST_TERMS = 10
 
 
 def require_order(rule: PremiumRule, model: Family) -> None:
-    """The conditions of Theorem 7 of Sánchez-Sánchez et al."""
+    """Raise unless the rule meets the conditions of Theorem 7 of Sánchez-Sánchez et al."""
     if not rule.collective.preserves_order:
         raise InputError(
             f"The distorted band cannot bound premiums with {rule.collective} on the belief: "
@@ -103,7 +103,7 @@ class DistortedBand(PriorClass):
         return tables
 
     def _credibility(self, model: Family, cells: Cells) -> pd.DataFrame:
-        """Bühlmann's factor under the base prior and each end."""
+        """Return Bühlmann's credibility factor under the base prior and at each end of the band."""
         outcome, observed = model.outcome, np.unique(cells.frame()[cells.experience])
         table = {cells.experience: observed}
         for name, end in (("concave", self.concave), ("base", None), ("convex", self.convex)):
@@ -122,13 +122,19 @@ def _is_identity(distortion: Reweighting) -> bool:
 
 
 def _is_steep_at_one(distortion: Reweighting) -> bool:
-    """Only an infinite slope at 1 thickens the tail enough for a premium to diverge."""
-    nearer, further = distortion.log_slope(np.zeros(2), np.array([-100.0, -200.0]))
+    """Return whether the distortion's derivative is infinite at 1.
+
+    Only then does it thicken the tail enough for a premium to diverge.
+    """
+    nearer, further = distortion.log_derivative(np.zeros(2), np.array([-100.0, -200.0]))
     return bool(further > nearer + 1)
 
 
 def _upper_terms(rate: float, exponent: int, cells: History) -> pd.DataFrame:
-    """For an exponential prior, the upper net premium as a weighted sum of credibility formulas."""
+    """Return the credibility formulas whose weighted sum is the upper net premium.
+
+    The base prior must be exponential.
+    """
     years, claims = cells.years[:, None], cells.claims[:, None]
     term = np.arange(1, exponent + 1)
     weights = (-1.0) ** (term - 1) * special.comb(exponent - 1, term - 1)

@@ -19,7 +19,7 @@ from bayesbm.sensitivity.prior_class import PriorClass
 
 @dataclass(frozen=True)
 class ClassChoice(ABC):
-    """The fields are the options that the class takes."""
+    """A class of priors as the user asked for it. A subclass's fields are its options."""
 
     @property
     def has_no_width(self) -> bool:
@@ -87,11 +87,13 @@ class _Moments(_Unimodal):
     def around(self, centre: Family, rule: PremiumRule) -> PriorClass:
         from bayesbm.sensitivity.moment_class import MomentClass  # its solver is slow to import
 
-        given = self.conditions.split(",") if isinstance(self.conditions, str) else self.conditions
-        if not given and not isinstance(rule.collective, Balanced):
-            given = ["mean", "variance"]
+        conditions = (
+            self.conditions.split(",") if isinstance(self.conditions, str) else self.conditions
+        )
+        if not conditions and not isinstance(rule.collective, Balanced):
+            conditions = ["mean", "variance"]
         unimodal = self.unimodal or self.mode is not None
-        return MomentClass(rule, self.epsilon, self.tolerance, given, unimodal, self.mode)
+        return MomentClass(rule, self.epsilon, self.tolerance, conditions, unimodal, self.mode)
 
 
 _CHOICES: dict[str, type[ClassChoice]] = {
@@ -103,9 +105,9 @@ _CHOICES: dict[str, type[ClassChoice]] = {
 
 
 def choose_class(name: str, **options: object) -> ClassChoice:
-    """An option that is None was not given."""
+    """Return the named class with its options. An option that is None counts as not given."""
     check_choice("class of priors", name, _CHOICES)
-    given = {key: value for key, value in options.items() if value is not None}
-    if unused := sorted(given.keys() - {field.name for field in fields(_CHOICES[name])}):
+    set_options = {key: value for key, value in options.items() if value is not None}
+    if unused := sorted(set_options.keys() - {field.name for field in fields(_CHOICES[name])}):
         raise InputError(f'The class "{name}" does not take {" or ".join(unused)}.')
-    return _CHOICES[name](**given)
+    return _CHOICES[name](**set_options)

@@ -24,7 +24,10 @@ _ARGUMENTS = {"mean": "", "variance": "", "moment": "N", "below": "X", "probabil
 
 @dataclass(frozen=True)
 class Condition:
-    """E function(risk) stands in the relation to the target. `at_base` is its base value."""
+    """The condition that E function(risk) stands in `relation` to `target`.
+
+    `at_base` is that expectation under the base prior.
+    """
 
     label: str
     function: Function
@@ -38,23 +41,28 @@ class Condition:
         return f"{self.label} {self.relation} {self.target:.6g}"
 
 
-def conditions_for(given: Iterable[GivenCondition], model: Family) -> list[Condition]:
-    """For a model with one row. A condition without a value holds it at the base prior's."""
-    listed = list(given)
+def conditions_for(requested: Iterable[GivenCondition], model: Family) -> list[Condition]:
+    """Parse the conditions for a model with one row.
+
+    A condition without a value takes the value that it has under the base prior.
+    """
+    listed = list(requested)
     limits.enforce("Moment conditions", len(listed), limits.CONDITIONS)
     written = [_split(item) for item in listed if isinstance(item, str)]
     names = [name for name, *_ in written]
     if "variance" in names and "mean" not in names:
         written.insert(0, ("mean", np.nan, "=", None))
-    found: list[Condition] = []
+    conditions: list[Condition] = []
     for name, argument, relation, value in sorted(written, key=lambda item: item[0] != "mean"):
-        function, at_base = _quantity(name, argument, model, found)
+        function, at_base = _quantity(name, argument, model, conditions)
         label = f"{name}:{argument:g}" if _ARGUMENTS[name] else name
         mark = argument if name == "below" else 0.0
         if name == "variance" and value is None:
             value = _base(model, PremiumRule.of().risk(model, NEWCOMER).variance(), 2)
-        found.append(_condition(label, function, relation, value, at_base, mark))
-    return found + [_from_function(item, model) for item in listed if not isinstance(item, str)]
+        conditions.append(_condition(label, function, relation, value, at_base, mark))
+    return conditions + [
+        _from_function(item, model) for item in listed if not isinstance(item, str)
+    ]
 
 
 def _split(text: str) -> tuple[str, float, str, float | None]:
@@ -74,7 +82,7 @@ def _split(text: str) -> tuple[str, float, str, float | None]:
 
 
 def _base(model: Family, value: Array, power: float) -> float:
-    """From a moment of the net risk premium to that of the risk."""
+    """Convert a moment of the net risk premium, of order `power`, to that of the risk."""
     return value.item() / model.outcome.mean(np.ones(1)).item() ** power
 
 
@@ -116,10 +124,10 @@ def _probability_below(model: Family, risk: float) -> float:
 
 
 def _from_function(item: GivenCondition, model: Family) -> Condition:
-    parts: tuple = tuple(item) if isinstance(item, tuple | list) else (item,)
-    if len(parts) not in (1, 3) or not callable(parts[0]):
+    pieces: tuple = tuple(item) if isinstance(item, tuple | list) else (item,)
+    if len(pieces) not in (1, 3) or not callable(pieces[0]):
         raise InputError("A condition is a text, a function, or (function, relation, value).")
-    function, relation, value = parts if len(parts) == 3 else (parts[0], "=", None)
+    function, relation, value = pieces if len(pieces) == 3 else (pieces[0], "=", None)
     check_choice("relation", relation, RELATIONS)
     label = f"E {getattr(function, '__name__', 'function')}"
     return _condition(label, function, relation, value, _expectation(model, function), 0.0)

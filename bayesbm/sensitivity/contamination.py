@@ -21,7 +21,8 @@ from bayesbm.tables.cells import Cells
 _ATOMS = 16_385
 _STRIDES = (64, 8, 1)
 
-# For quotients, log targets R and signs: the largest value of sign · (a − R b) in the class.
+# Takes positions of quotients, log targets R and signs. Returns the largest value of sign · (a − R
+# b) in the class, with a and b as in `quotients`.
 Excess = Callable[[Array, Array, Array], Array]
 
 
@@ -45,10 +46,10 @@ class Contamination(PriorClass):
     def bounds(self, model: Family, cells: History, base: Array) -> dict[str, Array]:
         quotients, atoms = plain_quotients(self.rule, model, cells), self._atoms(cells)
 
-        def changes(part: slice) -> Array:
+        def changes(batch: slice) -> Array:
             on_atoms, integrals = (
-                quotients.on_atoms_quickly(atoms, part),
-                quotients.log_integrals[..., part],
+                quotients.on_atoms_quickly(atoms, batch),
+                quotients.log_integrals[..., batch],
             )
             return extreme_changes(atoms, on_atoms, integrals, self.epsilon)
 
@@ -61,11 +62,11 @@ class Contamination(PriorClass):
         atoms = self._atoms(cells.history)
 
         def excess(which: Array, log_target: Array, sign: Array) -> Array:
-            def largest(part: slice) -> Array:
-                logs = quotients.on_atoms_quickly(atoms, which[part])
-                logs -= quotients.log_integrals[..., which[part]]
-                logs[1] += log_target[part]
-                return _largest_difference(atoms, *np.where(sign[part] > 0, logs, logs[::-1]))
+            def largest(batch: slice) -> Array:
+                logs = quotients.on_atoms_quickly(atoms, which[batch])
+                logs -= quotients.log_integrals[..., which[batch]]
+                logs[1] += log_target[batch]
+                return _largest_difference(atoms, *np.where(sign[batch] > 0, logs, logs[::-1]))
 
             return _side_by_side(largest, len(which), 8 * len(atoms))
 
@@ -73,12 +74,15 @@ class Contamination(PriorClass):
 
 
 def _side_by_side(function: Callable[[slice], Array], length: int, width: int) -> Array:
-    """The function on each block of an axis, joined."""
+    """Apply a function to batches of an axis in parallel, and join them along the last axis."""
     return np.concatenate(list(in_parallel(function, blocks(length, width))), axis=-1)
 
 
 def _largest_difference(atoms: Atoms, first: Array, second: Array) -> Array:
-    """The largest exp(first) − exp(second) over the atoms, which run down the rows."""
+    """Return the largest exp(first) − exp(second) over the atoms.
+
+    Both arguments are shaped (atom, case).
+    """
     gains = first > second
     with np.errstate(all="ignore"):
         log_gain = np.full_like(first, -np.inf)
@@ -89,11 +93,15 @@ def _largest_difference(atoms: Atoms, first: Array, second: Array) -> Array:
 
 
 def extreme_changes(atoms: Atoms, on_atoms: Array, log_integrals: Array, epsilon: float) -> Array:
-    """The least and greatest log change of each quotient over the atoms: (2, draw, quotient)."""
+    """Return the least and greatest log change of each quotient over the atoms.
+
+    `on_atoms` is shaped (2, atom, quotient). `log_integrals` and the result are shaped (2, draw,
+    quotient).
+    """
     if epsilon == 0:
         return 0 * log_integrals
     shifts = np.log(epsilon / (1 - epsilon)) - log_integrals
-    columns, found = np.arange(shifts.shape[2]), np.empty(shifts.shape)
+    columns, extremes = np.arange(shifts.shape[2]), np.empty(shifts.shape)
     coarse = np.r_[: len(atoms) : _STRIDES[0], len(atoms) - 1][:, None, None]
 
     def change(index: Array, rows: slice) -> Array:
@@ -108,19 +116,19 @@ def extreme_changes(atoms: Atoms, on_atoms: Array, log_integrals: Array, epsilon
                 values = sign * change(near, rows)
                 best = np.take_along_axis(near, values.argmax(axis=0)[None], axis=0)[0]
             endless = still_grows(sign * change(atoms.far_pair[:, None, None], rows))
-            found[side, rows] = sign * np.where(endless, np.inf, values.max(axis=0))
-    return found
+            extremes[side, rows] = sign * np.where(endless, np.inf, values.max(axis=0))
+    return extremes
 
 
 def _log_change(logs: Array, shifts: Array) -> Array:
-    """log (1 + κa)/(1 + κb), where logs + shifts holds log κa and log κb."""
+    """Return log (1 + κa)/(1 + κb), where logs + shifts holds log κa and log κb."""
     with np.errstate(invalid="ignore"):
         above, below = np.logaddexp(0, logs + shifts)
     return above - below
 
 
 def _in_order_of_change(logs: Array, shifts: Array) -> Array:
-    """Values that rank as `_log_change` does. Where it is safe, without its slow logarithms."""
+    """Return values that rank as `_log_change` does, without its slow logarithms where safe."""
     most_above, most_below = (logs + shifts.max(axis=2, keepdims=True)).max(axis=(1, 2, 3))
     # Nothing may overflow, and a quotient near 0 must keep its digits when 1 is taken off.
     if not (np.abs(shifts).max() < 100 and most_above < 500 and most_below < 15):
@@ -130,19 +138,19 @@ def _in_order_of_change(logs: Array, shifts: Array) -> Array:
 
 
 def local_sensitivity(quotients: Quotients, excess: Excess, tolerance: float | str) -> Extras:
-    """The derivative at ε = 0, and the largest ε that keeps each premium within the tolerance.
+    """Return each bound's derivative at ε = 0, and the largest ε within the tolerance.
 
     A quotient stays below R times its base value while κ · max(a − R b) ≤ R − 1.
     """
     premiums, count = quotients.premiums, len(quotients)
     signs = np.array([[-1], [1]])
-    every = np.tile(np.arange(count), 2)
-    rates = signs * excess(every, np.zeros(2 * count), signs.repeat(count)).reshape(2, count)
+    both_sides = np.tile(np.arange(count), 2)
+    rates = signs * excess(both_sides, np.zeros(2 * count), signs.repeat(count)).reshape(2, count)
     with np.errstate(over="ignore"):
-        slopes = rates[:, None, quotients.link_quotient] * (
-            100 * quotients.slopes() / premiums[0, 0]
+        derivatives = rates[:, None, quotients.link_quotient] * (
+            100 * quotients.derivatives() / premiums[0, 0]
         )
-    low, high = quotients.over_links(slopes, 0 * premiums)
+    low, high = quotients.over_links(derivatives, 0 * premiums)
 
     linked = premiums[:, quotients.link_cell]
     with np.errstate(all="ignore"):
@@ -153,10 +161,12 @@ def local_sensitivity(quotients: Quotients, excess: Excess, tolerance: float | s
     worst = np.zeros(targets.shape)
     worst[reachable] = excess(which, targets[reachable], np.where(targets[reachable] > 0, 1, -1))
     room = np.abs(np.expm1(np.where(reachable, targets, 1)))
-    each = room / (room + np.maximum(worst, 0))
-    largest = quotients.over_links(each[:, None], np.ones(premiums.shape))[0][0]
-    found = {"slope_min": low[0], "slope_max": high[0], "largest_epsilon": largest}
-    columns = {name: np.where(np.isnan(premiums[0]), np.nan, own) for name, own in found.items()}
+    epsilons = room / (room + np.maximum(worst, 0))
+    largest = quotients.over_links(epsilons[:, None], np.ones(premiums.shape))[0][0]
+    measures = {"slope_min": low[0], "slope_max": high[0], "largest_epsilon": largest}
+    columns = {
+        name: np.where(np.isnan(premiums[0]), np.nan, values) for name, values in measures.items()
+    }
     note = (
         "At the estimate: slope_min and slope_max are the derivatives of the relativity's bounds "
         f"at ε = 0, and largest_epsilon keeps the premium within {tolerance} of its base value."

@@ -16,10 +16,11 @@ _LONGEST_REACH = 7
 
 
 def data_exponents(fit: Fit) -> tuple[float, float] | None:
-    """The concave and the convex one. Each has its log 1.96 standard errors from 0.
+    """Return the concave and the convex exponent that the data would just rule out.
 
-    The error is that of the exponent as a further parameter, with the fitted ones held. None if the
-    fitted risks differ so little that the data set no limit.
+    The log of each lies 1.96 standard errors from 0. The error is that of the exponent as a further
+    parameter, with the fitted ones held. Return None if the fitted risks differ so little that the
+    data set no limit.
     """
     response, held = fit.response, fit.held_rates
     (binned, rates), information = held.binned, np.zeros(2)
@@ -29,21 +30,26 @@ def data_exponents(fit: Fit) -> tuple[float, float] | None:
         if model.atoms() is not None:
             return None
         rows = binned.histories[binned.histories["segment"] == position]
-        slopes = _slopes(model, History.of(rows["exposure"], rows["claims"]))
-        information += slopes**2 @ rows["policies"].to_numpy()
+        scores = _scores(model, History.of(rows["exposure"], rows["claims"]))
+        information += scores**2 @ rows["policies"].to_numpy()
     if not (reach := NORMAL_975 / np.sqrt(information)).max() < _LONGEST_REACH:
         return None
     concave, convex = np.exp(reach)
     return float(concave), float(convex)
 
 
-def _slopes(model: Family, histories: History) -> Array:
-    """Of each history's log likelihood in the two exponents at 1: 1 + E log(1 − F), 1 + E log F."""
+def _scores(model: Family, histories: History) -> Array:
+    """Return each history's scores in the two exponents at 1, shaped (2, history).
+
+    They are 1 + E log(1 − F) and 1 + E log F, where F is the prior's distribution function.
+    """
     grid = RiskGrid.around(model).finer(_FINENESS)
     with np.errstate(all="ignore"):
         masses = grid.log_weights(model).T + model.outcome.log_likelihood(
             grid.log_risk[:, None], histories
         )
         masses = np.exp(masses - log_sum_exp(masses, axis=0))
-        below, above = (np.maximum(np.ravel(own), -1e6) for own in grid.prior_tails(model))
+        below, above = (
+            np.maximum(np.ravel(log_tail), -1e6) for log_tail in grid.prior_tails(model)
+        )
     return 1 + np.array([above, below]) @ masses

@@ -32,7 +32,7 @@ class PowerDistortion:
             1 - (1 - probability) ** self.exponent if self.concave else probability**self.exponent
         )
 
-    def log_slope(self, log_below: Array, log_above: Array) -> Array:
+    def log_derivative(self, log_below: Array, log_above: Array) -> Array:
         return np.log(self.exponent) + (self.exponent - 1) * (
             log_above if self.concave else log_below
         )
@@ -57,12 +57,12 @@ class FunctionDistortion:
         near = 10 ** np.arange(-7.0, -3, 0.25)
         points = np.unique(np.r_[np.linspace(0, 1, 2001), near, 1 - near])
         values = distortion(points)
-        slopes = np.diff(values) / np.diff(points)
-        bend = np.diff(slopes) * (1 if concave else -1)
+        derivatives = np.diff(values) / np.diff(points)
+        curvature = np.diff(derivatives) * (1 if concave else -1)
         problems = {
             "take 0 to 0 and 1 to 1": not np.allclose(values[[0, -1]], [0, 1], atol=1e-12),
-            "be finite and never fall": not (slopes > -1e-7).all(),
-            f"be {kind}": (bend > 1e-7 * (1 + np.abs(slopes[1:]))).any(),
+            "be finite and never fall": not (derivatives > -1e-7).all(),
+            f"be {kind}": (curvature > 1e-7 * (1 + np.abs(derivatives[1:]))).any(),
         }
         for demand, fails in problems.items():
             if fails:
@@ -71,14 +71,16 @@ class FunctionDistortion:
 
     @cached_property
     def has_corners(self) -> bool:
-        bends = np.abs(np.diff(self(np.linspace(0, 1, 20_001)), 2))
-        return bool((bends[3:-3] > 5 * np.maximum(bends[:-6], bends[6:]) + 1e-10).any())
+        curvatures = np.abs(np.diff(self(np.linspace(0, 1, 20_001)), 2))
+        return bool(
+            (curvatures[3:-3] > 5 * np.maximum(curvatures[:-6], curvatures[6:]) + 1e-10).any()
+        )
 
     def __call__(self, probability: Array) -> Array:
         with np.errstate(all="ignore"):
             return np.asarray(self.function(probability), float)
 
-    def log_slope(self, log_below: Array, log_above: Array) -> Array:
+    def log_derivative(self, log_below: Array, log_above: Array) -> Array:
         lower = _log_secant(self, log_below)
         upper = _log_secant(lambda tail: 1 - self(1 - tail), log_above)
         return np.where(log_below < log_above, lower, upper)
@@ -88,9 +90,10 @@ class FunctionDistortion:
 
 
 def _log_secant(mass: Function, log_tail: Array) -> Array:
-    """The log slope of `mass`, the distorted probability of a tail, over each node's own cell.
+    """Return the log derivative of `mass`, the distorted probability of a tail, at each node.
 
-    Averaging over the cell lets the quadrature converge where the distortion has a corner.
+    It is a secant over the node's own cell. That averaging lets the quadrature converge where the
+    distortion has a corner.
     """
 
     def log_known(log_size: Array) -> Array:
@@ -109,16 +112,16 @@ def _log_secant(mass: Function, log_tail: Array) -> Array:
         return gain - log_tail - np.log(2 * np.sinh(width))
 
 
-def as_distortion(given: float | Function, concave: bool) -> Reweighting:
-    if callable(given):
-        return FunctionDistortion.checked(given, concave)
+def as_distortion(distortion: float | Function, concave: bool) -> Reweighting:
+    if callable(distortion):
+        return FunctionDistortion.checked(distortion, concave)
     name = f"The {'concave' if concave else 'convex'} exponent"
-    check_range(name, exponent := to_number(given, name), 1, _LARGEST_EXPONENT)
+    check_range(name, exponent := to_number(distortion, name), 1, _LARGEST_EXPONENT)
     return PowerDistortion(exponent, concave)
 
 
 def shift_of(tolerance: float | str, premium: Real) -> Real:
-    """A tolerance is in the premium's unit, or a share of it such as "10%"."""
+    """Return the tolerance in the premium's unit. It is given so, or as a share like "10%"."""
     text = str(tolerance).strip()
     return to_number(text.removesuffix("%"), "Tolerance") * (premium / 100 if "%" in text else 1)
 
@@ -133,7 +136,7 @@ def has_no_spread(model: Family) -> bool:
 def calibrate(
     model: Family, rule: PremiumRule, tolerance: float | str
 ) -> tuple[Reweighting, Reweighting]:
-    """The power distortions that move the collective premium down and up by the tolerance."""
+    """Return the power distortions that move the collective premium down and up by `tolerance`."""
     from scipy.optimize import brentq  # slow to import
 
     values, risk = rule.premiums(model, NEWCOMER)

@@ -28,7 +28,10 @@ _ATOMS = 4097
 
 @dataclass
 class MomentClass(PriorClass):
-    """With the balanced premium this is the class of Gómez-Déniz, Bermúdez and Morillo."""
+    """Contamination by the priors that meet moment conditions.
+
+    With the balanced premium this is the class of Gómez-Déniz, Bermúdez and Morillo.
+    """
 
     rule: PremiumRule
     epsilon: float
@@ -88,7 +91,7 @@ class MomentClass(PriorClass):
 
 @dataclass
 class _Problem:
-    """The class around one draw."""
+    """The linear programs of the moment class around one draw of the model."""
 
     prior_class: MomentClass
     model: Family
@@ -96,15 +99,19 @@ class _Problem:
     solved: dict[tuple[int, int], Solution] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        own, model = self.prior_class, self.model
-        self.conditions = conditions_for(own.conditions, model)
-        build = balanced_quotients if own.balanced else plain_quotients
-        self.quotients = build(own.rule, model, self.cells)
+        prior_class, model = self.prior_class, self.model
+        self.conditions = conditions_for(prior_class.conditions, model)
+        build = balanced_quotients if prior_class.balanced else plain_quotients
+        self.quotients = build(prior_class.rule, model, self.cells)
         marks = [
             *np.unique(model.outcome.risk_limit(self.cells)),
             *(c.mark for c in self.conditions),
         ]
-        mode = mode_of(model) if own.unimodal and own.mode is None else own.mode
+        mode = (
+            mode_of(model)
+            if prior_class.unimodal and prior_class.mode is None
+            else prior_class.mode
+        )
         self.atoms = Atoms.around(model, _ATOMS, marks, mode)
         self.on_atoms = self.quotients.on_atoms(self.atoms)
         self.logs = self.on_atoms - self.quotients.log_integrals
@@ -114,18 +121,24 @@ class _Problem:
         ).reshape(-1, len(self.atoms) + 1)
         self.targets = np.array([condition.target for condition in self.conditions])
         self.relations = np.array([RELATIONS[c.relation] for c in self.conditions], int)
-        has_mode = not own.unimodal or (own.mode is None and model.atoms() is None)
+        has_mode = not prior_class.unimodal or (prior_class.mode is None and model.atoms() is None)
         # As one more atom, the base prior keeps a program feasible however coarse its grid.
         self.width = len(self.atoms) + (has_mode and np.isfinite(self.values[:, -1]).all())
         self.usable = np.flatnonzero(np.isfinite(self.quotients.log_integrals).all(axis=(0, 1)))
 
     def is_about(self, model: Family, cells: History) -> bool:
-        own, other = self.model.parameters(), model.parameters()
-        same = (np.array_equal(np.ravel(own[name]), np.ravel(other[name])) for name in own)
+        parameters, other = self.model.parameters(), model.parameters()
+        same = (
+            np.array_equal(np.ravel(parameters[name]), np.ravel(other[name])) for name in parameters
+        )
         return cells is self.cells and all(same)
 
     def _paper_conditions(self, free: int) -> tuple[Array, Array]:
-        """Each atom's values, and the targets, when the count of quotient `free` is left free."""
+        """Return the conditions of the balanced premium's class, and their targets.
+
+        The conditions' values are shaped (condition, atom). The claim count of the quotient `free`
+        has none.
+        """
         risk, history = self.quotients.risk, self.quotients.risk.history
         held = (history.years == history.years[free]) & (np.arange(len(history)) != free)
         constant = self.model.outcome.log_constant(history[held])
@@ -138,10 +151,10 @@ class _Problem:
     def _program(self, quotient: int) -> Program:
         values, targets, relations = self.values, self.targets, self.relations
         if self.prior_class.balanced:
-            own_values, own_targets = self._paper_conditions(quotient)
-            values = np.vstack([values, np.column_stack([own_values, own_targets])])
-            targets = np.r_[targets, own_targets]
-            relations = np.r_[relations, np.zeros(len(own_targets), int)]
+            paper_values, paper_targets = self._paper_conditions(quotient)
+            values = np.vstack([values, np.column_stack([paper_values, paper_targets])])
+            targets = np.r_[targets, paper_targets]
+            relations = np.r_[relations, np.zeros(len(paper_targets), int)]
         misses = (values - targets[:, None]) / np.where(targets, np.abs(targets), 1)[:, None]
         logs = np.pad(self.logs[..., quotient], [(0, 0), (0, 1)])
         return Program(
@@ -166,16 +179,19 @@ class _Problem:
         changes = np.full((2, 1, len(self.quotients)), np.nan)
         for quotient in self.usable.tolist():
             for side, sign in enumerate((-1, 1)):
-                found = self._maximise(quotient, sign, 0.0, epsilon / (1 - epsilon))
-                self.solved[quotient, side] = found
-                changes[side, 0, quotient] = found.log_change if epsilon else 0.0
+                solution = self._maximise(quotient, sign, 0.0, epsilon / (1 - epsilon))
+                self.solved[quotient, side] = solution
+                changes[side, 0, quotient] = solution.log_change if epsilon else 0.0
         return changes
 
     def sharp(self) -> tuple[Array, Array]:
         return self.quotients.premium_range(self._changes)
 
     def outer(self) -> tuple[Array, Array]:
-        """Proposition 1. An atom counts in inverse ratio to the sum of its conditions."""
+        """Return the outer bounds of the paper's Proposition 1, which adds the conditions up.
+
+        Each atom is weighted in inverse ratio to the sum of its conditions.
+        """
         summable = (
             (self.relations == 0) & (self.targets > 0) & (self.values[:, :-1] >= 0).all(axis=1)
         )
@@ -199,7 +215,10 @@ class _Problem:
         )
 
     def attaining_priors(self, cells: Cells) -> pd.DataFrame:
-        """For each bound, the contaminating prior as a mixture of points, uniforms and the base."""
+        """Return the contaminating prior that attains each bound.
+
+        It is a mixture of points, uniforms and the base prior, with one row for each component.
+        """
         quotients, risks, rows = self.quotients, np.exp(self.atoms.log_risks), []
         premiums = quotients.to_premium(self._changes[:, 0, quotients.link_quotient])
         keys = cells.frame().to_dict("records")
@@ -207,18 +226,20 @@ class _Problem:
             links = np.flatnonzero(quotients.link_cell == cell)
             for bound, pick in (("min", np.argmin), ("max", np.argmax)):
                 side, link = divmod(int(pick(premiums[:, links])), len(links))
-                if (found := self.solved.get((quotients.link_quotient[links[link]], side))) is None:
+                if (
+                    solution := self.solved.get((quotients.link_quotient[links[link]], side))
+                ) is None:
                     continue
                 label = {**keys[cell], "bound": bound}
-                if not found.atoms.size:
+                if not solution.atoms.size:
                     rows.append({**label, "part": "none: the bound is a limit"})
-                for atom, weight in zip(found.atoms, found.weights, strict=True):
-                    part: dict[str, object] = {"part": "base prior", "weight": weight}
+                for atom, weight in zip(solution.atoms, solution.weights, strict=True):
+                    component: dict[str, object] = {"part": "base prior", "weight": weight}
                     if atom < len(risks):
                         ends = sorted(
                             risks[[atom, atom if self.atoms.mode is None else self.atoms.mode]]
                         )
                         kind = "point" if ends[0] == ends[1] else "uniform"
-                        part |= {"part": kind, "from": ends[0], "to": ends[1]}
-                    rows.append(label | part)
+                        component |= {"part": kind, "from": ends[0], "to": ends[1]}
+                    rows.append(label | component)
         return pd.DataFrame(rows, columns=[*keys[0], "bound", "part", "weight", "from", "to"])

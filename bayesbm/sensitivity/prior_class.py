@@ -12,7 +12,7 @@ from bayesbm.tables.cells import Cells
 
 
 class PriorClass(ABC):
-    """`str()` names the class and its size."""
+    """A class of priors around the base prior. `str()` names the class and its size."""
 
     @property
     def most_draws(self) -> int:
@@ -21,12 +21,15 @@ class PriorClass(ABC):
 
     @abstractmethod
     def bounds(self, model: Family, cells: History, base: Array) -> dict[str, Array]:
-        """Premiums under "min" and "max", and perhaps "outer_min" and "outer_max".
+        """Return the bounds on the premiums, as "min", "max" and perhaps "outer_min", "outer_max".
 
-        One row a draw and one column a cell, as in `base`, the premiums under the base prior.
-        An unbounded side is infinite.
+        Each is shaped (draw, cell) like `base`, the premiums under the base prior. An unbounded
+        side is infinite.
         """
 
     @abstractmethod
     def extras(self, centre: Family, cells: Cells, frame: pd.DataFrame) -> Extras:
-        """`centre` is the model at the estimate, and `frame` holds the summarised bounds."""
+        """Return the columns, notes and tables that this class adds to the result.
+
+        `centre` is the model at the estimate, and `frame` holds the summarised bounds.
+        """

@@ -46,7 +46,7 @@ class Program:
     far_pair: Array
 
     def maximise(self, sign: int, log_target: float = 0.0, odds: float = 0.0) -> Solution:
-        """The largest value of sign · (a − target · b)/(1 + odds · b)."""
+        """Return the mixture that maximises sign · (a − target · b)/(1 + odds · b)."""
         allowed = self._allowed()
         with np.errstate(all="ignore"):
             log_odds = np.log(odds)
@@ -80,7 +80,10 @@ class Program:
         return Solution(value, log_change, used[: met * len(used)], weights[: met * len(used)])
 
     def _allowed(self) -> Array:
-        """An atom that misses a condition is ruled out if no atom can make up for it."""
+        """Return a mask of the atoms that a mixture may use.
+
+        An atom that misses a condition is ruled out if no other atom can make up for it.
+        """
         over, under = self.misses > 1e-13, self.misses < -1e-13
         capped = (self.relations >= 0) & ~under.any(axis=1)
         floored = (self.relations <= 0) & ~over.any(axis=1)
@@ -99,10 +102,10 @@ class Program:
         surely_met = (np.where(self.relations, self.relations * last, np.abs(last)) < 1e-12).all()
         for cutoff in _CUTOFFS:
             equal = np.vstack([total, _independent(rows[self.relations == 0], cutoff)])
-            found = _generate_columns(objective, equal, capped, allowed, chosen.copy())
-            if isinstance(found, tuple):
-                return found
-            if found == _INFEASIBLE and not surely_met:
+            result = _generate_columns(objective, equal, capped, allowed, chosen.copy())
+            if isinstance(result, tuple):
+                return result
+            if result == _INFEASIBLE and not surely_met:
                 raise NoPriorError
         raise InputError(
             "The moment conditions are too nearly dependent to solve. "
@@ -111,7 +114,7 @@ class Program:
 
 
 def _independent(rows: Array, cutoff: float) -> Array:
-    """The same equations with orthogonal rows, less the directions weaker than the cutoff."""
+    """Return the same equations with orthogonal rows, less the directions below the cutoff."""
     if len(rows) < 3:
         return rows
     _, sizes, directions = np.linalg.svd(rows, full_matrices=False)
@@ -122,19 +125,20 @@ def _independent(rows: Array, cutoff: float) -> Array:
 def _generate_columns(
     objective: Array, equal: Array, capped: Array, allowed: Array, chosen: Array
 ) -> tuple[Array, Array] | int:
-    """The columns used and their amounts; or the solver's status, which is 2 if there are none.
+    """Solve the program by column generation, and return the columns used and their amounts.
 
-    It starts on a coarse grid, and refines wherever the dual prices show room to gain.
+    On failure return the solver's status, which is 2 if the program is infeasible. It starts on a
+    coarse grid, and refines wherever the dual prices show room to gain.
     """
     for turn in range(_ROUNDS):
         columns = np.flatnonzero(chosen & allowed)
-        found = _linear_program(objective[columns], equal[:, columns], capped[:, columns])
-        if found.status == _INFEASIBLE and turn == 0:
+        result = _linear_program(objective[columns], equal[:, columns], capped[:, columns])
+        if result.status == _INFEASIBLE and turn == 0:
             chosen[:] = True
             continue
-        if found.status:
-            return int(found.status)
-        room = objective + found.eqlin.marginals @ equal + found.ineqlin.marginals @ capped
+        if result.status:
+            return int(result.status)
+        room = objective + result.eqlin.marginals @ equal + result.ineqlin.marginals @ capped
         room = np.where(allowed & ~chosen, room, 0)
         padded = np.r_[0, room, 0]
         peaks = np.flatnonzero((room > _TOLERANCE) & (room >= padded[2:]) & (room > padded[:-2]))
@@ -143,13 +147,16 @@ def _generate_columns(
         peaks = peaks[np.argsort(-room[peaks])[:12]]
         near = peaks[:, None] + np.arange(-_STRIDE // 2, _STRIDE // 2 + 1)
         chosen[np.clip(near, 0, len(chosen) - 1)] = True
-    return columns[found.x > 0], found.x[found.x > 0]
+    return columns[result.x > 0], result.x[result.x > 0]
 
 
 def _linear_program(objective: Array, equal: Array, capped: Array) -> OptimizeResult:
-    """The first answer that one of HiGHS's methods is sure of."""
+    """Return the result of the first HiGHS method that finds an optimum or infeasibility.
+
+    If none does, return that of the last.
+    """
     for method, tolerance, presolve in _ATTEMPTS:
-        found = linprog(
+        result = linprog(
             -objective,
             capped,
             np.zeros(len(capped)),
@@ -162,6 +169,6 @@ def _linear_program(objective: Array, equal: Array, capped: Array) -> OptimizeRe
                 "dual_feasibility_tolerance": tolerance,
             },
         )
-        if found.status in (0, _INFEASIBLE):
+        if result.status in (0, _INFEASIBLE):
             break
-    return found
+    return result

@@ -35,7 +35,7 @@ class Quotients:
     premiums: Array
     link_cell: Array
     link_quotient: Array
-    # Between the log change of each link's quotient and its cell's premium.
+    # Convert the log change of each link's quotient to its cell's premium, and back.
     to_premium: Callable[[Array], Array]
     to_change: Callable[[Array], Array]
 
@@ -43,7 +43,7 @@ class Quotients:
         return len(self.risk.history)
 
     def on_atoms(self, atoms: Atoms, which: Array | slice = slice(None)) -> Array:
-        """Logs of both integrals under each atom: shaped (2, atom, quotient)."""
+        """Return the logs of both integrals under each atom, shaped (2, atom, quotient)."""
         risk, history = self.risk, self.risk.history[which]
 
         def integral(log_function: Callable[[Array], Array]) -> Array:
@@ -56,24 +56,33 @@ class Quotients:
         return np.stack([integral(self.form.log_numerator), integral(self.form.log_denominator)])
 
     def on_atoms_quickly(self, atoms: Atoms, which: Array | slice) -> Array:
-        """The same but for rounding, which can lead a linear program to another of its optima."""
+        """Return `on_atoms` by a faster route, which differs only in rounding.
+
+        That rounding can lead a linear program to another of its optima.
+        """
         curve, outcome, form = self.risk.curve, self.risk.model.outcome, self.form
         history = self.risk.history[which][:, None]
-        found = atoms.log_joint_means(
+        logs = atoms.log_joint_means(
             [
                 lambda x: form.log_numerator(curve.at(x)),
                 lambda x: form.log_denominator(curve.at(x)),
             ],
             lambda x: outcome.log_likelihood(x, history),
         )
-        return self.on_atoms(atoms, which) if found is None else found
+        return self.on_atoms(atoms, which) if logs is None else logs
 
     def premium_range(self, changes: Array) -> tuple[Array, Array]:
-        """From each quotient's least and greatest log change, shaped (2, draw, quotient)."""
+        """Return the least and the greatest premiums, each shaped (draw, cell).
+
+        `changes` has each quotient's least and greatest log change, shaped (2, draw, quotient).
+        """
         return self.over_links(self.to_premium(changes[..., self.link_quotient]), self.premiums)
 
     def over_links(self, values: Array, unlinked: Array) -> tuple[Array, Array]:
-        """Each cell's least and greatest value, over the first axis and over its links."""
+        """Return each cell's least and greatest value, both shaped (draw, cell).
+
+        `values` is shaped (side, draw, link). A cell without links keeps its value in `unlinked`.
+        """
         low, high = unlinked.copy(), unlinked.copy()
         cells, first = np.unique(self.link_cell, return_index=True)
         if cells.size:
@@ -81,8 +90,8 @@ class Quotients:
             high[:, cells] = np.maximum.reduceat(values.max(axis=0), first, axis=1)
         return low, high
 
-    def slopes(self) -> Array:
-        """The derivative of each link's premium in the log of its quotient."""
+    def derivatives(self) -> Array:
+        """Return the derivative of each link's premium in the log of its quotient."""
         step = np.full(len(self.link_cell), _STEP)
         return (self.to_premium(step) - self.to_premium(-step)) / (2 * _STEP)
 
@@ -100,21 +109,24 @@ def plain_quotients(rule: PremiumRule, model: Family, cells: History) -> Quotien
             f"{rule.collective} on the belief does not.{advice}"
         )
     premiums, risk = rule.premiums(model, cells)
-    level, each = form.inverse(premiums), np.arange(len(cells))
+    level, all_cells = form.inverse(premiums), np.arange(len(cells))
     return Quotients(
         risk,
         form,
         _log_integrals(risk, form, level),
         premiums,
-        each,
-        each,
+        all_cells,
+        all_cells,
         lambda change: form.outer(level + change),
         lambda premium: form.inverse(premium) - level,
     )
 
 
 def balanced_quotients(rule: PremiumRule, model: Family, cells: History) -> Quotients:
-    """For one draw. A cell moves with the term of any other claim count in the same year."""
+    """Return the quotients of the balanced premium, for a model with one draw.
+
+    A cell is linked to the term of every other claim count in the same year.
+    """
     assert isinstance(rule.collective, Balanced)
     premiums = rule.premiums(model, cells)[0]
     aversion = rule.collective.c / rule.risk(model, NEWCOMER).mean().item()

@@ -12,9 +12,10 @@ _NAMED_CELLS = 3
 
 
 def extend(bound: Array, base: Array, subset: Array) -> tuple[Array, Array]:
-    """A bound on every draw from its values on a subset, and the Monte Carlo error of its mean.
+    """Extend a bound from a subset of the draws to all of them, shaped (draw, cell).
 
-    Its distance from the base value is regressed on the base value, which is known for all draws.
+    Also return the Monte Carlo error of its mean in each cell. The bound's distance from the base
+    value is regressed on the base value, which is known for all draws.
     """
     if len(subset) == len(base):
         return bound, np.zeros(base.shape[1])
@@ -36,7 +37,7 @@ def extend(bound: Array, base: Array, subset: Array) -> tuple[Array, Array]:
 
 
 def relative_sensitivity(low: Array, high: Array, base: Array) -> Array:
-    """The RS factor: half the range, in per cent of the base value."""
+    """Return the RS factor: half the range, in per cent of the base value."""
     return 100 * (high - low) / (2 * np.abs(base))
 
 
@@ -48,7 +49,10 @@ def summarise(
     subset: Array,
     level: float,
 ) -> pd.DataFrame:
-    """One row a cell. `bounds` are for the draws in `subset`."""
+    """Return the premiums, their bounds and RS, with one row for each cell.
+
+    `premiums` is shaped (draw, cell), and `bounds` are for the draws in `subset` only.
+    """
     frame, relativities = cells.frame(), 100 * premiums / premiums[:, :1]
     frame["premium"] = draws.estimate(premiums)
     for side in ("min", "max"):
@@ -79,7 +83,10 @@ def summarise(
 
 
 def conclusion(frame: pd.DataFrame, robust_rs: float, subject: str) -> str:
-    """The newcomer is left out: the cells with a history are what a bonus-malus system sells."""
+    """Say in words which cells are robust and which need care.
+
+    The newcomer is left out, as the cells with a history are what a bonus-malus system sells.
+    """
     cells = frame.iloc[1:] if len(frame) > 1 else frame
     cells = cells[cells["rs"].notna()]
     fragile = cells[cells["rs"] > robust_rs].sort_values("rs", ascending=False, kind="stable")

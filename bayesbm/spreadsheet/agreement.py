@@ -19,9 +19,10 @@ _TOLERANCE = 1e-6
 def check_agreement(
     fit: Fit, sizes: Fit | None, trials: Trials, base_rate: Expr, premium: Expr, problem: Expr
 ) -> None:
+    """Raise unless the formulas give the library's premiums for all the trial policies."""
     wanted = _in_claims(fit, trials) * (_per_claim(sizes, trials) if sizes else 1)
-    found = np.array(np.broadcast_arrays(base_rate.values, premium.values))
-    gap, messages = np.abs(found / wanted - 1).max(), [own for own in problem.values if own]
+    computed = np.array(np.broadcast_arrays(base_rate.values, premium.values))
+    gap, messages = np.abs(computed / wanted - 1).max(), [text for text in problem.values if text]
     if messages or not gap <= _TOLERANCE:
         cause = f'it says "{messages[0]}"' if messages else f"it is off by {gap:.2g} of a premium"
         raise InputError(
@@ -35,8 +36,8 @@ def _in_claims(fit: Fit, trials: Trials) -> Array:
     rates = np.exp(response.log_levels_of(vector, trials.segments))[:, None]
     # The year that is priced has no cover yet.
     exposure, claims = (
-        np.pad(np.nan_to_num(own), ((0, 1), (0, 0)))[..., None]
-        for own in (trials.exposure * trials.reported[:, None], trials.claims)
+        np.pad(np.nan_to_num(values), ((0, 1), (0, 0)))[..., None]
+        for values in (trials.exposure * trials.reported[:, None], trials.claims)
     )
     levels = response.year_factors(vector, np.r_[trials.years, trials.years[-1] + 1])
     expected = exposure * rates * levels[:, None, None]

@@ -24,7 +24,7 @@ class ClassMove:
 
 
 class ClassInputs:
-    """It opens with a new policy that has had no claim."""
+    """The inputs for a class and a year's claims. They open as a new policy without claims."""
 
     def __init__(self, form: Form, sheets: Sheets, rules: Rulebook) -> None:
         self._form, self._sheets, self._rules = form, sheets, rules
@@ -49,14 +49,16 @@ class ClassInputs:
         position = sheets.find("Class", rules.labels, text).position
         self._require(position > 0, "The rules have no such class. Pick one from the list.")
         state = position - 1
-        for own in rules.memories:
-            hint = f"From {own.low} to {own.high}. A new policy has {own.start}."
-            cell = self._whole(f"state_{own.name}", own.name, own.start, own.low, own.high, hint)
-            state = state * len(own) + cell - own.low
+        for memory in rules.memories:
+            hint = f"From {memory.low} to {memory.high}. A new policy has {memory.start}."
+            cell = self._whole(
+                f"state_{memory.name}", memory.name, memory.start, memory.low, memory.high, hint
+            )
+            state = state * len(memory) + cell - memory.low
         return sheets.working.step("State, from 0", state)
 
     def _ask_claims(self) -> Expr:
-        """As `Rulebook.column_of`."""
+        """Add the inputs for the year's claims, and return the formula of `Rulebook.column_of`."""
         rules, most = self._rules, limits.CLAIMS_PER_HISTORY
         hint = "All of them, of whatever kind." if rules.kinds else ""
         if rules.exempt:
@@ -91,7 +93,11 @@ class ClassInputs:
         return ClassMove(label, memories, relativities, self._problem)
 
     def _next_state(self) -> Expr:
-        """A row of moves is one text of equally long numbers, as a cell each would be slow."""
+        """Return the formula for the next state.
+
+        Each row of moves is stored as one text of equally long numbers, as a cell for each move
+        would be slow.
+        """
         sheets, moves = self._sheets, self._rules.moves
         rows, row_of = chain.alike_rows(moves)
         columns, column_of = chain.alike_rows(moves[rows].T)

@@ -8,7 +8,7 @@ from bayesbm.spreadsheet.sheets import Category
 
 @dataclass(frozen=True)
 class Column:
-    """The product of its numbers where each category has its level, and elsewhere 0."""
+    """A design column: the product of `numbers` if each category has its level, and else 0."""
 
     categories: tuple[Category, ...] = ()
     levels: tuple[int, ...] = ()

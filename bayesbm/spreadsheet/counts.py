@@ -41,7 +41,10 @@ class Counts:
 
     @property
     def _model(self) -> Family:
-        """Under +varying, with the heterogeneity of the book's mean frequency."""
+        """The family at the first trial policy's rate.
+
+        Under +varying it has the heterogeneity of the book's mean frequency.
+        """
         response = self.fit.response
         return response.risk.family_at(self.fit.centre, self._usual_rate, response.risk.reference)
 
@@ -58,7 +61,7 @@ class Counts:
         return self.sheets.working.step("A newcomer's claims a year", mean)
 
     def relativity(self, years: list[Year]) -> Mean:
-        """A policy's claims a year over a newcomer's."""
+        """Return the formula for a policy's expected claims a year over a newcomer's."""
         working, model = self.sheets.working, self._model
         if type(model) is Poisson:
             return Mean(lift(1), _ALWAYS)
@@ -77,7 +80,12 @@ class Counts:
             return self._of_own_family(expected, claims)
         dispersion = self._dispersion(exposure, expected)
         if isinstance(model, AgeingGamma):
-            return Mean(self._aged(model, dispersion, years, [own for _, own in by_year]), _ALWAYS)
+            return Mean(
+                self._aged(
+                    model, dispersion, years, [claims_in_year for _, claims_in_year in by_year]
+                ),
+                _ALWAYS,
+            )
         if isinstance(model, PoissonGamma):
             return Mean((1 + claims * dispersion) / (1 + expected * dispersion), _ALWAYS)
         if isinstance(model, PoissonLognormal):
@@ -87,14 +95,14 @@ class Counts:
         return gig_mean(self.sheets, "Risk", claims - 0.5, dispersion, expected)
 
     def _expected_by_year(self, years: list[Year]) -> list[tuple[str, Expr]]:
-        response, found = self.fit.response, []
+        response, by_year = self.fit.response, []
         levels = response.year_factors(self.fit.centre, np.array([y.number for y in years]))
         for year, level in zip(years, levels, strict=True):
             expected = year.observed * self.rate
             if response.year_levels:
                 expected *= self._given(f"{year.label}: level over next year's", level)
-            found.append((f"{year.label}: expected claims", expected))
-        return found
+            by_year.append((f"{year.label}: expected claims", expected))
+        return by_year
 
     def _dispersion(self, exposure: Expr, expected: Expr) -> Expr:
         response, vector, step = self.fit.response, self.fit.centre, self.sheets.working.step
@@ -109,11 +117,14 @@ class Counts:
     def _aged(
         self, model: AgeingGamma, dispersion: Expr, years: list[Year], expected: list[Expr]
     ) -> Expr:
-        """As `RelativeRisk` has it: each year is seen, and then passes."""
+        """Return the formula for the mean relative risk under ageing.
+
+        As in `RelativeRisk`, the belief is updated by each year's claims and then aged by a year.
+        """
         step, kept = self.sheets.working.step, self._given("Share kept in a year", model.ageing)
         mean, scale = lift(1), dispersion
-        for year, own in zip(years, expected, strict=True):
-            shrink = step(f"{year.label}: shrinkage", 1 / (1 + own * scale))
+        for year, year_expected in zip(years, expected, strict=True):
+            shrink = step(f"{year.label}: shrinkage", 1 / (1 + year_expected * scale))
             seen = (mean + N(year.claims) * scale) * shrink
             mean = step(f"{year.label}: mean risk a year later", 1 + kept * (seen - 1))
             aged = dispersion + kept * kept * (scale * shrink - dispersion)
@@ -124,8 +135,8 @@ class Counts:
         order = self._given("Order", model.order)
         prior = gig_mean(self.sheets, "A newcomer's unscaled risk", order, dispersion)
         scaled = self.sheets.working.step("Expected claims per unit of it", expected / prior.value)
-        own = gig_mean(self.sheets, "Unscaled risk", order + claims, dispersion, scaled)
-        return Mean(own.value / prior.value, AND(prior.is_sound, own.is_sound))
+        posterior = gig_mean(self.sheets, "Unscaled risk", order + claims, dispersion, scaled)
+        return Mean(posterior.value / prior.value, AND(prior.is_sound, posterior.is_sound))
 
     def _of_own_family(self, expected: Expr, claims: Expr) -> Mean:
         model = self._model
@@ -138,6 +149,6 @@ class Counts:
                 f"A calculator cannot hold {self.fit.family}. A family of your own must be a "
                 "Poisson mixture with a `log_density`, and without +varying."
             )
-        own = fixed_grid_mean(self.sheets, model, self._usual_rate, expected, claims)
+        posterior = fixed_grid_mean(self.sheets, model, self._usual_rate, expected, claims)
         prior = self._given("A newcomer's risk", model.prior_mean() / self._usual_rate)
-        return Mean(own.value / prior, own.is_sound)
+        return Mean(posterior.value / prior, posterior.is_sound)

@@ -20,7 +20,7 @@ Operand: TypeAlias = "Expr | float | str"
 @dataclass(frozen=True, eq=False)
 class Expr:
     text: str
-    # Trial policies run across, and the cells of a range down. NaN is a blank or an error.
+    # Shaped (trial policy,), or for a range (cell, trial policy). NaN is a blank or an error.
     values: Array
     # How tightly the outermost operator binds.
     rank: int = _ATOM
@@ -72,7 +72,10 @@ class Expr:
 
 
 def lift(value: Operand) -> Expr:
-    """Text here is the library's own. Users' text stands in cells, and never in a formula."""
+    """Return a number or a text as a formula.
+
+    The text must be the library's own. Users' text stands in cells, and never in a formula.
+    """
     if isinstance(value, Expr):
         return value
     if isinstance(value, str):
@@ -82,7 +85,7 @@ def lift(value: Operand) -> Expr:
 
 
 def _counted(values: Array) -> Array:
-    """A spreadsheet adds true and true to 2."""
+    """Convert booleans to numbers, as a spreadsheet adds true and true to 2."""
     return values.astype(float) if values.dtype == bool else values
 
 
@@ -96,15 +99,15 @@ def _binary(left: Expr, sign: str, other: Operand, operation: np.ufunc, rank: in
 
 def _function(name: str, compute: Callable[..., Array]) -> Callable[..., Expr]:
     def call(*operands: Operand) -> Expr:
-        parts = [lift(operand) for operand in operands]
-        text = f"{name}({','.join(part.text for part in parts)})"
-        return Expr(text, compute(*(part.values for part in parts)))
+        arguments = [lift(operand) for operand in operands]
+        text = f"{name}({','.join(argument.text for argument in arguments)})"
+        return Expr(text, compute(*(argument.values for argument in arguments)))
 
     return call
 
 
 def _folded(operation: np.ufunc) -> Callable[..., Array]:
-    return lambda *parts: functools.reduce(operation, parts)
+    return lambda *arguments: functools.reduce(operation, arguments)
 
 
 def _entry(cells: Array, position: Array) -> Array:
@@ -144,7 +147,7 @@ EXACT = _function("EXACT", np.equal)
 INDEX = _function("INDEX", _entry)
 MID = _function("MID", _part_of)
 VALUE = _function("VALUE", lambda texts: np.array([float(text or "nan") for text in texts]))
-# Of whatever is computed from ranges. SUMPRODUCT makes it an array without Ctrl+Shift+Enter.
+# Sums an expression of ranges. SUMPRODUCT evaluates it as an array without Ctrl+Shift+Enter.
 SUMPRODUCT = _function("SUMPRODUCT", lambda terms: terms.sum(axis=0))
 _MAX_DOWN = _function("MAX", lambda terms: terms.max(axis=0, keepdims=True))
 

@@ -19,13 +19,16 @@ from bayesbm.spreadsheet.sheets import NO_PROBLEM, Category, Sheets
 
 
 class Factors:
-    """`problem` stops a premium, and `caution` only goes with it."""
+    """The inputs for the rating factors, and their checks.
+
+    A message in `problem` stops a premium from being shown. One in `caution` is shown beside it.
+    """
 
     def __init__(self, form: Form, sheets: Sheets, portfolio: Portfolio) -> None:
         self._form, self.sheets, self.fitted = form, sheets, portfolio.segments
         self._bands = given_bands(portfolio)
         self._levels: dict[Factor, Category] = {}
-        # A number, or the text of a level.
+        # By column, the formula for the policy's number or for the text of its level.
         self.values: dict[str, Expr] = {}
         self.problem = self.caution = NO_PROBLEM
 
@@ -91,7 +94,10 @@ class Factors:
         return number
 
     def _banded(self, name: str, trials: pd.Series) -> Expr:
-        """The fit has kept only the bands, and so does not know the numbers' range."""
+        """Add an input for a number that was banded on reading, and return its band's name.
+
+        The fit has kept only the bands, and so does not know the range of the numbers.
+        """
         edges = self._bands[name]
         below = edges[0] / 2 if 0 < edges[0] < 1 else edges[0] - 1
         inside = dict(zip(band_names(edges), [below, *edges], strict=True))

@@ -79,7 +79,7 @@ class Form:
     def entry(
         self, name: str, label: str, values: Array, hint: str = "", choices: Expr | None = None
     ) -> Expr:
-        """An input, which opens with the first of its trial values."""
+        """Add an input cell, which opens with the first of its trial values, and return it."""
         self._enter(1, values[0])
         if choices:
             listed = {"validate": "list", "source": f"={choices.text}", "show_error": False}
@@ -87,39 +87,46 @@ class Form:
         place = self._define(name, "input", label, 1)
         levels = tuple(choices.values.ravel()) if choices else ()
         start = values[0] if choices else float(values[0])
-        own = Field(
+        input_field = Field(
             "choice" if choices else "number", self._names[-1][0], place, label, hint, start, levels
         )
-        self.groups[-1].fields.append(own)
+        self.groups[-1].fields.append(input_field)
         self._describe(label, hint)
         return Expr(place, values)
 
     def entries(
         self, corner: str, labels: Sequence[str], columns: dict[str, tuple[str, Array]]
     ) -> dict[str, list[Expr]]:
-        """A grid of numbers. Each named column has a heading, and trial values for each row."""
+        """Add a grid of numeric inputs, and return the cells of each named column.
+
+        `columns` gives each name its heading and its trial values, shaped (row, trial policy).
+        """
         write_text(self._sheet, self._row, 0, corner, self._book.add_format({"bold": True}))
         for column, (heading, _) in enumerate(columns.values(), start=1):
             write_text(self._sheet, self._row, column, heading, self._styles["column"])
         self._row += 1
         for column, (name, (heading, _)) in enumerate(columns.items(), start=1):
             self._define(name, "input", heading, column, len(labels))
-        found: dict[str, list[Expr]] = {name: [] for name in columns}
+        cells_by_name: dict[str, list[Expr]] = {name: [] for name in columns}
         for position, label in enumerate(labels):
             write_text(self._sheet, self._row, 0, label)
             for column, (name, (_, values)) in enumerate(columns.items(), start=1):
                 self._enter(column, values[position, 0])
-                found[name].append(Expr(f"Calculator!{self._cell(column)}", values[position]))
-            inputs = [Field("number", name, cells[-1].text) for name, cells in found.items()]
+                cells_by_name[name].append(
+                    Expr(f"Calculator!{self._cell(column)}", values[position])
+                )
+            inputs = [
+                Field("number", name, cells[-1].text) for name, cells in cells_by_name.items()
+            ]
             self.groups[-1].rows.append((label, inputs))
             self._row += 1
         self.groups[-1].columns = [corner, *(heading for heading, _ in columns.values())]
-        return found
+        return cells_by_name
 
     def result(
         self, name: str, label: str, value: Expr, problem: Expr, shown_as: str, hint: str = ""
     ) -> None:
-        """It stays empty while there is a problem."""
+        """Add an output cell, which stays empty while `problem` has a message."""
         style = self._book.add_format({**_RESULT, "num_format": shown_as})
         kept = Expr(value.text, value.values.astype(object))
         write_formula(self._sheet, self._row, 1, IF(problem.equals(""), kept, ""), style)
@@ -148,7 +155,7 @@ class Form:
         self._sheet.merge_range(self._row, first, self._row, last, "", self._styles[style])
 
     def _end_row(self, lines: float) -> None:
-        """Merged cells do not grow to hold their text."""
+        """Make the row tall enough for `lines` and move on, as merged cells do not grow to fit."""
         if lines > 1:
             self._sheet.set_row(self._row, min(_LINE_HEIGHT * math.ceil(lines), _TALLEST))
         self._row += 1
@@ -157,9 +164,12 @@ class Form:
         return xl_rowcol_to_cell(self._row + below, column, row_abs=True, col_abs=True)
 
     def _define(self, wanted: str, role: str, label: str, column: int, rows: int = 1) -> str:
-        """Names ignore case, and hold few kinds of character. A second alike gets a number."""
+        """Define a workbook name for cells in the current row, and return their address.
+
+        Names ignore case and hold few kinds of character, so one that is taken gets a number.
+        """
         name = stem = re.sub(r"[^a-z0-9]+", "_", wanted.lower())[:200]
-        taken, number = {own[0] for own in self._names}, 1
+        taken, number = {defined[0] for defined in self._names}, 1
         while name in taken:
             number += 1
             name = f"{stem}_{number}"

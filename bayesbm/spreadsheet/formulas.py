@@ -71,23 +71,27 @@ def formula_columns(factors: Factors, formula: Formula) -> list[Column]:
     """Return a column for each of the formula's labels, from all those that its terms can have."""
     terms = [term.factors for term in terms_of(formula.text) if str(term) != "1"]
     distinct = {factor.expr: factor for term in terms for factor in term}
-    parts = {text: _Factor(factors, formula, own).columns() for text, own in distinct.items()}
-    known: dict[str, Column] = {}
+    columns_by_factor = {
+        text: _Factor(factors, formula, factor).columns() for text, factor in distinct.items()
+    }
+    by_label: dict[str, Column] = {}
     for term in terms:
-        # An interaction brings the main effects that the formula lacks, so a part may be absent.
-        for chosen in itertools.product(*([None, *parts[own.expr].items()] for own in term)):
-            if present := [own for own in chosen if own]:
+        # An interaction brings the main effects that the formula lacks, so a factor may be absent.
+        for chosen in itertools.product(
+            *([None, *columns_by_factor[factor.expr].items()] for factor in term)
+        ):
+            if present := [pair for pair in chosen if pair]:
                 names, columns = zip(*present, strict=True)
                 name = ":".join(names).replace("[T.", "[")
-                known[name] = functools.reduce(operator.mul, columns)
-    if missing := [name for name in formula.labels if name not in known]:
+                by_label[name] = functools.reduce(operator.mul, columns)
+    if missing := [name for name in formula.labels if name not in by_label]:
         raise _refusal(missing[0])
-    return [known[name] for name in formula.labels]
+    return [by_label[name] for name in formula.labels]
 
 
-def _refusal(part: str) -> InputError:
+def _refusal(expression: str) -> InputError:
     return InputError(
-        f'A calculator cannot hold "{part}" of the formula. '
+        f'A calculator cannot hold "{expression}" of the formula. '
         "Compute it as a column of the data, and fit again."
     )
 
@@ -103,7 +107,7 @@ class _Factor:
         return {factor.name: factor for factor in self.formula.factors if factor.levels}
 
     def columns(self) -> dict[str, Column]:
-        """By name, all that it may bring to a term."""
+        """Return by name all the columns that this factor may bring to a term."""
         text = self.factor.expr
         quoted = re.sub(r"`([^`]*)`", lambda match: repr(match[1]), text)
         node = ast.parse(quoted if is_code(self.factor) else repr(text), mode="eval").body
@@ -112,7 +116,7 @@ class _Factor:
         if function in ("", "C") and (name := _column_name(inner)) in self._with_levels:
             category = self.factors.level_of(self._with_levels[name])
             labels = enumerate(category.labels)
-            return {f"{text}[{label}]": Column((category,), (at,)) for at, label in labels}
+            return {f"{text}[{label}]": Column((category,), (level,)) for level, label in labels}
         if function == "C":
             return self._distinct_values(inner)
         if isinstance(node, ast.Call) and function in ("poly", "bs", "cr"):
@@ -126,7 +130,7 @@ class _Factor:
         return number
 
     def _when_fitted(self, node: ast.expr) -> Array:
-        """Its value in each fitted segment, from which centres and knots were taken."""
+        """Return an expression's value in each fitted segment, which set the centres and knots."""
         fitted = self.factors.fitted
         return self._translated(node, {n: Expr("", fitted[n].to_numpy()) for n in fitted}).values
 
@@ -139,13 +143,15 @@ class _Factor:
         labels = [f"{value:.15g}" for value in values]
         category = Category(text, labels, sheets.working.step(f"{text}: position", position))
         self.factors.require(category.position > 0, f"The fitted data have no such {text}.")
-        found: dict[str, Column] = {}
-        for at, value in enumerate(values.tolist()):
+        columns: dict[str, Column] = {}
+        for level, value in enumerate(values.tolist()):
             spellings = [value]
             if value.is_integer():
                 spellings += [int(value), bool(value)] if value in (0, 1) else [int(value)]
-            found |= {f"{text}[{own}]": Column((category,), (at,)) for own in spellings}
-        return found
+            columns |= {
+                f"{text}[{spelling}]": Column((category,), (level,)) for spelling in spellings
+            }
+        return columns
 
     def _basis(self, call: ast.Call, function: str) -> dict[str, Column]:
         text, transform = self.factor.expr, self._transform(call, function)
@@ -160,13 +166,13 @@ class _Factor:
         number = self._on_sheet(call.args[0], f"Within {text}")
         curves = piecewise(self.factors.sheets, text, number, knots, degree, transform.matrix)
         return {
-            f"{text}[{n}]": Column(numbers=(own,)) for n, own in zip(names, curves, strict=True)
+            f"{text}[{n}]": Column(numbers=(curve,)) for n, curve in zip(names, curves, strict=True)
         }
 
     def _transform(self, call: ast.Call, function: str) -> "_Transform":
         try:
-            arguments = [ast.literal_eval(own) for own in call.args[1:]]
-            named = {str(own.arg): ast.literal_eval(own.value) for own in call.keywords}
+            arguments = [ast.literal_eval(argument) for argument in call.args[1:]]
+            named = {str(keyword.arg): ast.literal_eval(keyword.value) for keyword in call.keywords}
         except ValueError:
             raise _refusal(self.factor.expr) from None
         if not call.args:
@@ -176,8 +182,8 @@ class _Factor:
         return _Transform(function, arguments, named, {})
 
     def _translated(self, node: ast.expr, values: dict[str, Expr]) -> Expr:
-        def of(part: ast.expr) -> Expr:
-            return self._translated(part, values)
+        def of(child: ast.expr) -> Expr:
+            return self._translated(child, values)
 
         if (name := _column_name(node)) in values and name not in self._with_levels:
             return values[name]
@@ -214,7 +220,7 @@ class _Factor:
 
 @dataclass
 class _Transform:
-    """One of formulaic's. The first values that it meets settle its `state`."""
+    """A stateful transform of formulaic. The first values that it meets settle its `state`."""
 
     function: str
     arguments: list[object]
@@ -224,17 +230,19 @@ class _Transform:
     def columns(self, values: Array) -> dict[int, Array]:
         from formulaic.transforms import TRANSFORMS
 
-        found = TRANSFORMS[self.function](values, *self.arguments, _state=self.state, **self.named)
-        if isinstance(found, dict):
-            return dict(found)
-        return dict(enumerate(np.atleast_2d(np.asarray(found).T), start=1))
+        transformed = TRANSFORMS[self.function](
+            values, *self.arguments, _state=self.state, **self.named
+        )
+        if isinstance(transformed, dict):
+            return dict(transformed)
+        return dict(enumerate(np.atleast_2d(np.asarray(transformed).T), start=1))
 
     def matrix(self, values: Array) -> Array:
         return pd.DataFrame(self.columns(values)).to_numpy()
 
 
 def _is_logical(node: ast.expr) -> bool:
-    """Whether it is made of comparisons alone."""
+    """Return whether an expression is made of comparisons alone."""
     if isinstance(node, ast.BinOp):
         return _is_logical(node.left) and _is_logical(node.right)
     return (
@@ -245,7 +253,10 @@ def _is_logical(node: ast.expr) -> bool:
 
 
 def _column_name(node: ast.expr) -> str:
-    """One in backticks has become a string. A formula can have no other."""
+    """Return the name of the column that a node stands for, or "" if it is no column.
+
+    A name in backticks has become a string, and a formula can have no other strings.
+    """
     if isinstance(node, ast.Constant) and isinstance(node.value, str):
         return node.value
     return node.id if isinstance(node, ast.Name) else ""

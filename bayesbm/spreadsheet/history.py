@@ -54,14 +54,14 @@ def ask_history(form: Form, trials: Trials, labels: list[str], with_amounts: boo
     return [
         Year(
             number,
-            labels[at],
-            exposure[at],
-            claims[at],
-            amounts[0][at] if amounts else None,
-            float(trials.reported[at]),
-            float(trials.paid[at]),
+            labels[row],
+            exposure[row],
+            claims[row],
+            amounts[0][row] if amounts else None,
+            float(trials.reported[row]),
+            float(trials.paid[row]),
         )
-        for at, number in enumerate(trials.years.tolist())
+        for row, number in enumerate(trials.years.tolist())
     ]
 
 
@@ -70,7 +70,10 @@ def is_whole(cell: Expr, low: int, high: int) -> Expr:
 
 
 def history_problem(checks: Steps, years: list[Year], problem: Expr) -> Expr:
-    """A year may be left empty. Otherwise it must be a row that `price` would read."""
+    """Add the checks of the history, and return the formula for the first problem.
+
+    A year may be left empty. Otherwise it must be a row that `price` would read.
+    """
     for year in years:
         for holds, message in _conditions(year):
             problem = checks.require(problem, holds, f"{year.label}: {message}")
@@ -78,7 +81,10 @@ def history_problem(checks: Steps, years: list[Year], problem: Expr) -> Expr:
 
 
 def history_caution(checks: Steps, years: list[Year], portfolio: Portfolio) -> Expr:
-    """Days typed as years would give a premium that looks sound."""
+    """Return the formula for a warning about an exposure beyond any that was fitted.
+
+    Days typed as years would otherwise give a premium that looks sound.
+    """
     caution, most = NO_PROBLEM, _ROUNDING * max(portfolio.histories["exposure"].max(), 1)
     for year in years:
         message = f"{year.label}: no fitted policy has so much exposure. It must be in years."
@@ -94,7 +100,7 @@ def _conditions(year: Year) -> list[tuple[Expr, str]]:
         limits.CLAIMS_PER_HISTORY,
     )
     is_exposure = AND(ISNUMBER(exposure), exposure >= 0, exposure <= _MOST_EXPOSURE)
-    found = [
+    conditions = [
         (
             OR(ISBLANK(exposure), is_exposure),
             "the exposure must be a number of years from 0 to 100 million.",
@@ -110,10 +116,10 @@ def _conditions(year: Year) -> list[tuple[Expr, str]]:
         (OR(N(exposure).equals(0), ISNUMBER(claims)), "enter the claims, with 0 for none."),
     ]
     if amount is None:
-        return found
+        return conditions
     is_amount = AND(ISNUMBER(amount), amount >= 0, amount <= limits.AMOUNT)
     return [
-        *found,
+        *conditions,
         (OR(ISBLANK(amount), is_amount), "the amount must be a number, and not negative."),
         (OR(N(claims).equals(0), ISNUMBER(amount)), "there are claims but no amount."),
         (OR(N(claims) > 0, N(amount).equals(0)), "there is an amount but no claims."),

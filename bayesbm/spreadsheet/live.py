@@ -9,7 +9,7 @@ Content = float | str | dict[str, str] | None
 
 
 class Sheet(Worksheet):
-    """It also keeps what is written to it, by column."""
+    """A worksheet that also keeps what is written to it, by column."""
 
     def __init__(self) -> None:
         super().__init__()

@@ -1,4 +1,4 @@
-"""The parts of the first sheet in their order, and what is said beside them."""
+"""The sections of the first sheet in their order, and what is said beside them."""
 
 from collections.abc import Iterator
 
@@ -55,7 +55,7 @@ class Page:
     def _rate_factors(self) -> None:
         fit, size_fit, working = self._fit, self._size_fit, self._sheets.working
         self._factors = factors = Factors(self.form, self._sheets, fit.portfolio)
-        ratings = [own.response.rating for own in (fit, size_fit) if own]
+        ratings = [fitted.response.rating for fitted in (fit, size_fit) if fitted]
         factors.ask(ratings, self._trials.segments)
         rate = rates.level(factors, fit.response, fit.centre, "a priori rate")
         self._counts = Counts(self._sheets, fit, rate)

@@ -22,14 +22,17 @@ def piecewise(
     degree: int,
     basis: Callable[[Array], Array],
 ) -> list[Expr]:
-    """Each column of the basis at the number. Its coefficients are read off its values."""
+    """Return a formula for each column of the basis at `number`.
+
+    The polynomials' coefficients are solved for from the values of the basis.
+    """
     inner = np.unique(knots)
     span = inner[-1] - inner[0] or 1.0
     ends = np.r_[inner[0] - span, inner, inner[-1] + span]
     middles, halves = (ends[1:] + ends[:-1]) / 2, np.diff(ends) / 2
 
     def sampled(places: Array) -> Array:
-        """Shaped (piece, place, column). A piece runs from −1 to 1."""
+        """Return the basis, shaped (piece, place, column). Places in a piece run from −1 to 1."""
         return basis((middles[:, None] + halves[:, None] * places).ravel()).reshape(
             len(middles), places.shape[-1], -1
         )
@@ -41,8 +44,8 @@ def piecewise(
     coefficients[np.abs(coefficients) < _ROUNDING * sizes] = 0
     places = np.tile(_BETWEEN, (len(middles), 1))
     places[0, :2], places[-1, :2] = -_FAR, _FAR
-    wanted, found = sampled(places), polynomial.polyvander(places, degree) @ coefficients
-    if not np.allclose(found, wanted, _TOLERANCE, _TOLERANCE * sizes.max()):
+    wanted, rebuilt = sampled(places), polynomial.polyvander(places, degree) @ coefficients
+    if not np.allclose(rebuilt, wanted, _TOLERANCE, _TOLERANCE * sizes.max()):
         raise InputError(f"A calculator cannot hold {name}, which is no polynomial between knots.")
 
     piece = sheets.interval(name, inner.tolist(), number)
@@ -51,8 +54,10 @@ def piecewise(
     place = sheets.working.step(f"{name}: place in its interval", (number - middle) / half)
     start = sheets.working.step(f"{name}: first coefficient", (piece - 1) * (degree + 1) + 1)
     columns = []
-    for position, own in enumerate(np.moveaxis(coefficients, -1, 0), start=1):
-        table = sheets.table(f"{name}: coefficients of curve {position}", own.ravel())
+    for position, curve_coefficients in enumerate(np.moveaxis(coefficients, -1, 0), start=1):
+        table = sheets.table(
+            f"{name}: coefficients of curve {position}", curve_coefficients.ravel()
+        )
         value = INDEX(table, start + degree)
         for power in reversed(range(degree)):
             value = value * place + INDEX(table, start + power)

@@ -28,7 +28,8 @@ _INTERVALS, _FIXED_INTERVALS = 400, 1200
 # A grid ends where the log density has fallen so far.
 _DROP = 36
 _REACHES = np.geomspace(1e-7, 300, 100)
-# Of a sum over every other node. The error of the whole sum is about its square.
+# The relative tolerance of the sum over every other node. The error of the whole sum is about its
+# square.
 _TOLERANCE = 1e-7
 _MOST_AT_AN_END = 1e-10
 # A fixed grid must also hold the belief about a policy with e⁹ times the claims that were expected.
@@ -45,25 +46,30 @@ class Mean:
 def lognormal_mean(sheets: Sheets, dispersion: Expr, expected: Expr, claims: Expr) -> Mean:
     step = sheets.working.step
     variance = step("Variance of the log risk", LN(1 + dispersion))
-    pulled = step("Its mode, but for the exposure", (claims - 0.5) * variance)
-    level = step("Pull of the exposure: level", LN(MAX(expected * variance, 1e-100)) + pulled)
+    mode_without_exposure = step("Its mode, but for the exposure", (claims - 0.5) * variance)
+    level = step(
+        "Pull of the exposure: level", LN(MAX(expected * variance, 1e-100)) + mode_without_exposure
+    )
     # Wright's omega function, by Newton's steps.
-    pull = step("Pull of the exposure: start", MAX(level, 0) + EXP(0 - ABS(level)) / 2)
+    omega = step("Pull of the exposure: start", MAX(level, 0) + EXP(0 - ABS(level)) / 2)
     for number in range(1, 5):
-        pull = step(
-            f"Pull of the exposure: step {number}", pull * (1 + level - LN(pull)) / (1 + pull)
+        omega = step(
+            f"Pull of the exposure: step {number}", omega * (1 + level - LN(omega)) / (1 + omega)
         )
 
     def log_density(x: Expr) -> Expr:
         return (claims - 0.5) * x - x * x / (2 * variance) - expected * EXP(x)
 
-    return _around_mode(sheets, "Risk", log_density, pulled - pull)
+    return _around_mode(sheets, "Risk", log_density, mode_without_exposure - omega)
 
 
 def gig_mean(
     sheets: Sheets, name: str, order: Expr, dispersion: Expr, expected: Expr | None = None
 ) -> Mean:
-    """Of the density ∝ y^(order − 1) exp(−(y + 1/y)/2·dispersion − expected·y)."""
+    """Return the formula for the mean of a generalised inverse Gaussian risk.
+
+    Its density is ∝ y^(order − 1) exp(−(y + 1/y)/(2 · dispersion) − expected · y).
+    """
 
     def log_density(x: Expr) -> Expr:
         prior = order * x - 2 * SINH(x / 2) * SINH(x / 2) / dispersion
@@ -75,10 +81,15 @@ def gig_mean(
     return _around_mode(sheets, name, log_density, ASINH(order * dispersion / root) - LN(root))
 
 
-def _around_mode(sheets: Sheets, name: str, log_density: Callable[[Expr], Expr], at: Expr) -> Mean:
-    """For a concave log density. The grid follows it, so that any number of claims is met."""
+def _around_mode(
+    sheets: Sheets, name: str, log_density: Callable[[Expr], Expr], mode_formula: Expr
+) -> Mean:
+    """Return the formula for the mean of a risk whose log has this concave log density.
+
+    The grid is placed around the mode, so that it suits any number of claims.
+    """
     step, reaches = sheets.working.step, sheets.table("Grid: reaches", _REACHES)
-    mode = step(f"{name}: mode of its log", at)
+    mode = step(f"{name}: mode of its log", mode_formula)
     floor = step(f"{name}: log density at the grid's ends", log_density(mode) - _DROP)
     below = count(log_density(mode - reaches) > floor)
     above = count(log_density(mode + reaches) + reaches > floor)
@@ -91,7 +102,10 @@ def _around_mode(sheets: Sheets, name: str, log_density: Callable[[Expr], Expr],
 def fixed_grid_mean(
     sheets: Sheets, model: Family, rate: float, expected: Expr, claims: Expr
 ) -> Mean:
-    """Of the risk over the rate, for any Poisson mixture that has a density."""
+    """Return the formula for the posterior mean of the risk over the a priori rate.
+
+    It serves any Poisson mixture that has a density.
+    """
     nodes, log_weights = _fixed_grid(model, rate)
     x = sheets.table("Grid: log risk", nodes)
     prior = sheets.table("Grid: log weight", log_weights)
@@ -99,8 +113,11 @@ def fixed_grid_mean(
 
 
 def _fixed_grid(model: Family, rate: float) -> tuple[Array, Array]:
-    """Steps are even above the prior's bulk, and grow below it, where no history narrows it."""
-    centre, spread = (float(np.ravel(own)[0]) for own in model.locate())
+    """Return nodes of the log relative risk, and the prior's log weights at them.
+
+    Steps are even above the prior's bulk, and grow below it, where no history narrows the belief.
+    """
+    centre, spread = (float(np.ravel(value)[0]) for value in model.locate())
     centre, spread = centre - np.log(rate), min(spread, 1.0)
 
     def laid(steps: Array) -> tuple[Array, Array]:
@@ -121,15 +138,15 @@ def _mean(sheets: Sheets, name: str, nodes: Expr, log_weights: Expr) -> Mean:
     peak = step(f"{name}: largest log weight", largest(log_weights))
     # Weights are kept from underflow, which some spreadsheets take for an error.
     weights, moments = (
-        EXP(_at_least(own - peak, -600)) for own in (log_weights, log_weights + nodes)
+        EXP(_at_least(logs - peak, -600)) for logs in (log_weights, log_weights + nodes)
     )
     alternate = sheets.table("Grid: every other node", position % 2)
     ends = sheets.table("Grid: ends", np.isin(position, position[[0, -1]]).astype(int))
     total = step(f"{name}: sum of weights", SUMPRODUCT(weights))
     moment = step(f"{name}: weighted sum", SUMPRODUCT(moments))
     gaps = [
-        step(f"{name}: change on half the grid", ABS(2 * SUMPRODUCT(own * alternate) / whole - 1))
-        for own, whole in ((weights, total), (moments, moment))
+        step(f"{name}: change on half the grid", ABS(2 * SUMPRODUCT(terms * alternate) / whole - 1))
+        for terms, whole in ((weights, total), (moments, moment))
     ]
     at_ends = SUMPRODUCT((weights / total + moments / moment) * ends)
     is_wide = step(f"{name}: share at the grid's ends", at_ends) < _MOST_AT_AN_END
@@ -137,5 +154,5 @@ def _mean(sheets: Sheets, name: str, nodes: Expr, log_weights: Expr) -> Mean:
 
 
 def _at_least(values: Expr, least: float) -> Expr:
-    """MAX would reduce a range to one number."""
+    """Return the elementwise maximum with `least`. MAX would reduce a range to one number."""
     return (values > least) * (values - least) + least

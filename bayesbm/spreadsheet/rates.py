@@ -28,7 +28,7 @@ _MOST_CELLS = 10**14
 
 @dataclass(frozen=True)
 class _PolicySheet:
-    """What the terms ask for their columns. See `PolicySheet`."""
+    """The `PolicySheet` from which terms get the formulas for their columns."""
 
     factors: Factors
 
@@ -77,7 +77,10 @@ def linear(
 
 
 def _summands(sheets: Sheets, subject: str, effects: list[Effect]) -> Iterator[tuple[str, Expr]]:
-    """Columns that differ only in their levels share a table, and make one summand."""
+    """Yield the label and the formula of each summand of a linear predictor.
+
+    Columns that differ only in their levels share a table, and make one summand.
+    """
     groups: dict[tuple[tuple[Category, ...], tuple[Expr, ...]], list[Effect]] = {}
     for effect in effects:
         groups.setdefault((effect.cell.categories, effect.cell.numbers), []).append(effect)

@@ -30,7 +30,7 @@ LONGEST_TEXT, _LONGEST_FORMULA, _COLUMNS = 32_767, 8_192, 16_384
 
 
 def add_sheet(book: Workbook, name: str) -> Sheet:
-    """Protected without a password, so that no formula is typed over by accident."""
+    """Add a sheet that is protected without a password, so no formula is typed over by accident."""
     sheet = book.add_worksheet(name, worksheet_class=Sheet)
     sheet.protect("", {"format_columns": True, "format_rows": True})
     return sheet
@@ -54,7 +54,10 @@ def write_number(sheet: Sheet, row: int, column: int, value: float) -> None:
 def write_formula(
     sheet: Sheet, row: int, column: int, formula: Expr, style: Format | None = None
 ) -> None:
-    """With its value for the opening inputs, which LibreOffice shows without calculating."""
+    """Write a formula with its value for the opening inputs.
+
+    LibreOffice shows that stored value without calculating.
+    """
     limits.enforce("Characters in a formula of the calculator", len(formula.text), _LONGEST_FORMULA)
     sheet.keep(row, column, {"formula": formula.text})
     value = formula.values[0]
@@ -71,7 +74,7 @@ class Steps:
 
     def __init__(self, book: Workbook, name: str, headings: tuple[str, str], width: int) -> None:
         self.sheet, self._rows = add_sheet(book, name), 1
-        self._known: dict[str, Expr] = {}
+        self._cells_by_formula: dict[str, Expr] = {}
         self.sheet.write_row(0, 0, headings, book.add_format(HEADING))
         self.sheet.set_column(0, 0, 75)
         self.sheet.set_column(1, 1, width)
@@ -86,8 +89,8 @@ class Steps:
         return self._rows - 1
 
     def _write(self, row: int, formula: Expr) -> Expr:
-        own = Expr(formula.text.replace(f"{self.sheet.name}!", ""), formula.values)
-        write_formula(self.sheet, row, 1, own)
+        on_this_sheet = Expr(formula.text.replace(f"{self.sheet.name}!", ""), formula.values)
+        write_formula(self.sheet, row, 1, on_this_sheet)
         return Expr(self._cell("B"), formula.values)
 
     def given(self, label: str, value: float) -> Expr:
@@ -97,30 +100,33 @@ class Steps:
         return Expr(self._cell("B"), np.array([value], float))
 
     def step(self, label: str, formula: Expr) -> Expr:
-        if formula.text not in self._known:
-            self._known[formula.text] = self._write(self._begin(label), formula)
-        return self._known[formula.text]
+        if formula.text not in self._cells_by_formula:
+            self._cells_by_formula[formula.text] = self._write(self._begin(label), formula)
+        return self._cells_by_formula[formula.text]
 
     def total(self, label: str, terms: Sequence[tuple[str, Expr]]) -> Expr:
-        """Each term has a row, and their sum the next."""
+        """Write each term in a row and their sum in the next, and return the sum's cell."""
         first = self._rows + 1
         cells = [self._write(self._begin(name), term).values for name, term in terms]
         values = np.sum(np.broadcast_arrays(*cells), axis=0)
         return self.step(label, Expr(f"SUM($B${first}:$B${self._rows})", values))
 
     def require(self, earlier: Expr, holds: Expr, message: str) -> Expr:
-        """The first problem: an earlier one, or else this message unless the condition holds."""
+        """Add a check, and return the cell that holds the first problem so far.
+
+        That is the `earlier` problem if there is one, or else `message` unless the condition holds.
+        """
         row = self._begin(message)
         text = Expr(self._cell("A"), np.array([message], object))
-        own = IFERROR(IF(holds, "", text), text)
+        problem = IFERROR(IF(holds, "", text), text)
         if earlier is not NO_PROBLEM:
-            own = IF(earlier.equals(""), own, earlier)
-        return self._write(row, own)
+            problem = IF(earlier.equals(""), problem, earlier)
+        return self._write(row, problem)
 
 
 @dataclass(frozen=True, eq=False)
 class Category:
-    """One of some labels, by its position from 1. That is 0 if it is none of them."""
+    """The policy's choice among `labels`. Its position counts from 1, and is 0 for no match."""
 
     name: str
     labels: list[str]
@@ -133,15 +139,15 @@ class Sheets:
         self.checks = Steps(book, "Checks", ("Message", "The first problem so far"), 75)
         self._tables, self._heading = add_sheet(book, "Tables"), book.add_format(HEADING)
         self._tables.freeze_panes(1, 0)
-        self._known: dict[tuple[str, tuple[str | float, ...]], Expr] = {}
+        self._ranges: dict[tuple[str, tuple[str | float, ...]], Expr] = {}
 
     def table(self, heading: str, cells: Sequence[str] | Sequence[float] | Array) -> Expr:
-        """A column of constants."""
+        """Write a column of constants unless it is there already, and return its range."""
         entries = tuple(cells.tolist() if isinstance(cells, np.ndarray) else cells)
-        if (heading, entries) in self._known:
-            return self._known[heading, entries]
+        if (heading, entries) in self._ranges:
+            return self._ranges[heading, entries]
         limits.enforce(f"Calculator, rows of {heading}", len(entries), limits.CALCULATOR_ROWS)
-        column, is_text = len(self._known), isinstance(entries[0], str)
+        column, is_text = len(self._ranges), isinstance(entries[0], str)
         limits.enforce("Calculator, tables", column + 1, _COLUMNS)
         write_text(self._tables, 0, column, heading, self._heading)
         self._tables.set_column(column, column, min(max(len(heading) + 2, 14), 45))
@@ -153,20 +159,26 @@ class Sheets:
         letters = xl_col_to_name(column)
         place = f"Tables!${letters}$2:${letters}${len(entries) + 1}"
         values = np.array(entries, object if is_text else float)[:, None]
-        return self._known.setdefault((heading, entries), Expr(place, values))
+        return self._ranges.setdefault((heading, entries), Expr(place, values))
 
     def labels(self, name: str, labels: list[str]) -> Expr:
         return self.table(f"{name}: labels", labels)
 
     def find(self, name: str, labels: list[str], text: Expr) -> Category:
-        """MATCH would ignore case, and read * and ? as wildcards."""
+        """Return the category that `text` has among the labels, matched exactly.
+
+        MATCH would ignore case, and read * and ? as wildcards.
+        """
         is_it = EXACT(self.labels(name, labels), text.joined(""))
         positions = self.table("position", np.arange(1, len(labels) + 1))
         position = self.working.step(f"{name}: position", SUMPRODUCT(is_it * positions))
         return Category(name, labels, position)
 
     def interval(self, name: str, edges: Sequence[float], number: Expr) -> Expr:
-        """From 1, which is below the first edge. An interval holds its lower edge."""
+        """Return the formula for the interval that holds `number`, counted from 1.
+
+        The first lies below the first edge, and each includes its lower edge.
+        """
         if not len(edges):
             return lift(1)
         passed = count(self.table(f"{name}: edges", edges) <= number)

@@ -38,8 +38,8 @@ class PapersSizes:
         total = self._working.total
         claims = total("Claims", [(f"{y.label}: claims", N(y.claims)) for y in years])
         amount = total("Amount", [(f"{y.label}: amount", y.cost) for y in years])
-        own = (self._scale + amount) / (self._shape + claims - 1)
-        return self._working.step("The policy's claim", own)
+        mean_claim = (self._scale + amount) / (self._shape + claims - 1)
+        return self._working.step("The policy's claim", mean_claim)
 
 
 class LawSizes:
@@ -49,11 +49,11 @@ class LawSizes:
         self._working, self._fit, self._law = factors.sheets.working, fit, law
         self.needs_amounts = law.uses_amounts
         self.needs_dates = law.uses_amounts and bool(law.basis.inflation)
-        given, balance = self._working.given, law.balance
+        constant, balance = self._working.given, law.balance
         level = rates.level(factors, fit.response, fit.centre, "modelled mean claim")
-        self._mean = given("Collective over modelled mean claim", balance.collective) * level
-        self._loading = given("Loading", balance.loading) * self._paid_share(factors)
-        self._floor = given("Cost of a claim below the threshold", balance.floor)
+        self._mean = constant("Collective over modelled mean claim", balance.collective) * level
+        self._loading = constant("Loading", balance.loading) * self._paid_share(factors)
+        self._floor = constant("Cost of a claim below the threshold", balance.floor)
         self.newcomer = self._priced("A newcomer's claim", self._mean)
 
     def _priced(self, label: str, mean: Expr) -> Expr:
@@ -74,11 +74,12 @@ class LawSizes:
         working = self._working
         seen = list(zip(years, self._experience(years), strict=True))
         counted = [
-            (f"{y.label}: claims that count", IF(own > 0, N(y.claims), 0)) for y, own in seen
+            (f"{y.label}: claims that count", IF(experience > 0, N(y.claims), 0))
+            for y, experience in seen
         ]
         claims = working.total("Claims that count", counted)
         amount = working.total(
-            "Amount that counts", [(f"{y.label}: amount", own) for y, own in seen]
+            "Amount that counts", [(f"{y.label}: amount", experience) for y, experience in seen]
         )
         weight = working.given("Persistence", self._law.persistence(self._fit.centre).item())
         return self._priced(
@@ -93,7 +94,9 @@ class LawSizes:
         if basis.inflation:
             yield "Enter each amount in the money of the calendar year in which its row begins."
         bounds = {"deductible": basis.deductible, "threshold": basis.threshold, "cap": basis.cap}
-        if used := [f"{name} of {own:,.2f}" for name, own in bounds.items() if 0 < own < np.inf]:
+        if used := [
+            f"{name} of {bound:,.2f}" for name, bound in bounds.items() if 0 < bound < np.inf
+        ]:
             yield (
                 f"Enter a year's whole amount, before the {' and the '.join(used)} a claim. "
                 "Several claims in one year are taken to be of equal size, so bayesbm price with a "
@@ -101,26 +104,33 @@ class LawSizes:
             )
 
     def _experience(self, years: list[Year]) -> list[Expr]:
-        """As `Basis.experience_sql`: n claims have n deductibles, thresholds and caps."""
-        basis, given, step = self._law.basis, self._working.given, self._working.step
-        found = [year.cost for year in years]
+        """Return the formula for the amount that counts in each year.
+
+        As in `Basis.experience_sql`, n claims have n deductibles, thresholds and caps.
+        """
+        basis, constant, step = self._law.basis, self._working.given, self._working.step
+        amounts = [year.cost for year in years]
         if basis.inflation:
-            growth = 1 + given("Inflation", basis.inflation)
-            for at, year in enumerate(years):
-                grown = found[at] * POWER(growth, basis.money_year - year.number)
-                found[at] = step(f"{year.label}: amount in the money of {basis.money_year}", grown)
+            growth = 1 + constant("Inflation", basis.inflation)
+            for row, year in enumerate(years):
+                grown = amounts[row] * POWER(growth, basis.money_year - year.number)
+                amounts[row] = step(
+                    f"{year.label}: amount in the money of {basis.money_year}", grown
+                )
         for name, value in {"deductible": basis.deductible, "threshold": basis.threshold}.items():
             if value:
-                each = given(name.capitalize(), value)
-                for at, year in enumerate(years):
-                    limit = N(year.claims) * each
-                    above = IF(found[at] > limit * (1 + _ROUNDING), found[at] - limit, 0)
-                    found[at] = step(f"{year.label}: amount above the {name}", above)
+                per_claim = constant(name.capitalize(), value)
+                for row, year in enumerate(years):
+                    limit = N(year.claims) * per_claim
+                    above = IF(amounts[row] > limit * (1 + _ROUNDING), amounts[row] - limit, 0)
+                    amounts[row] = step(f"{year.label}: amount above the {name}", above)
         if np.isfinite(basis.cap):
-            room = given("Most that counts of one claim", basis.room)
-            for at, year in enumerate(years):
-                found[at] = step(f"{year.label}: capped", MIN(found[at], N(year.claims) * room))
-        return found
+            room = constant("Most that counts of one claim", basis.room)
+            for row, year in enumerate(years):
+                amounts[row] = step(
+                    f"{year.label}: capped", MIN(amounts[row], N(year.claims) * room)
+                )
+        return amounts
 
 
 def sizes_of(factors: Factors, fit: Fit) -> PapersSizes | LawSizes:

@@ -15,9 +15,9 @@ _SPREAD_SEGMENTS, _LEAST_TRIALS, _LEAST_YEARS, _FEW_VALUES = 150, 24, 10, 500
 @dataclass(frozen=True)
 class Trials:
     segments: pd.DataFrame
-    # Those of the history, which end with the last fitted one.
+    # The years of the history, which end with the last fitted one.
     years: Array
-    # Years run down, and policies across. NaN is a blank.
+    # These three are shaped (year, policy). NaN is a blank.
     exposure: Array
     claims: Array
     amount: Array
@@ -27,7 +27,10 @@ class Trials:
 
     @classmethod
     def of(cls, fit: Fit) -> Self:
-        """Every level of every factor, with seeded histories. The first is a usual newcomer."""
+        """Return policies that cover every level of every factor, with seeded histories.
+
+        The first is a newcomer in the largest segment.
+        """
         rows, years = _segment_rows(fit), _years(fit)
         rng, shape = np.random.default_rng(1), (len(years), len(rows))
         exposure = rng.choice([np.nan, 0.4, 1.0, 1.0], shape)
@@ -48,12 +51,12 @@ def _segment_rows(fit: Fit) -> Array:
             first = np.array([segments[name].argmin(), segments[name].argmax()])
         rows.append(first)
     largest = fit.portfolio.by_segment("exposure").argmax()
-    found = np.r_[largest, np.unique(np.concatenate(rows))]
-    return np.resize(found, max(len(found), _LEAST_TRIALS))
+    chosen = np.r_[largest, np.unique(np.concatenate(rows))]
+    return np.resize(chosen, max(len(chosen), _LEAST_TRIALS))
 
 
 def _years(fit: Fit) -> Array:
-    """All the fitted years if the model tells them apart, and at least ten."""
+    """Return the history's years: at least ten, and all fitted if the model tells them apart."""
     money_year = fit.severity.response.size_risk.basis.money_year if fit.severity else 0
     fitted = fit.portfolio.years or [money_year]
     span = fitted[-1] - fitted[0] + 1 if fit.response.is_timed else 0

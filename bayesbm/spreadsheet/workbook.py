@@ -83,7 +83,7 @@ def calculator(
 
 
 def live_form(fit: Fit) -> LiveForm:
-    """The calculator without its file."""
+    """Return the calculator's form and formulas, without writing a file."""
     return _built(fit, None, severity=True)[2]
 
 

@@ -30,17 +30,17 @@ from bayesbm.scales.reading import open_rulebook
 from bayesbm.study.defaults import Step
 from bayesbm.study.locations import NO_FIT, THE_FIT
 from bayesbm.study.models import Models
-from bayesbm.study.schema import Study
+from bayesbm.study.schema import Study, search_names
 from bayesbm.study.settings import DATA
 from bayesbm.validation.present import PresentTariff
 
 BOOK_STEPS = ("judge", "renew", "calculator")
-# With the suffix of their file.
+# The steps that write a file, each with that file's suffix.
 WRITING_STEPS = {"renew": ".csv", "calculator": ".xlsx"}
 
 
 def check_book_step(kind: str, step: Step, study: Study) -> None:
-    """Mistakes that would otherwise show only after the sampling."""
+    """Check a judge, renew or calculator step for mistakes that would show only after sampling."""
     if kind != "calculator" and "file" not in step and "data" not in study:
         raise InputError(f"[[{kind}]] needs a file, or the study a [data] section.")
     if name := step.get("out"):
@@ -49,7 +49,7 @@ def check_book_step(kind: str, step: Step, study: Study) -> None:
             raise InputError(
                 f'In [[{kind}]], out is the name of a new file beside the report, and not "{name}".'
             )
-    searches = [own.get("name") for own in study.get("search", ())]
+    searches = search_names(study)
     for key, premiums in (("rules", "premiums"), ("to", "to_premiums")):
         if key in step and step[key] not in searches:
             rules = open_rulebook(step[key], premiums=step.get(premiums))
@@ -68,7 +68,7 @@ def _prices_sizes(kind: str, step: Step, has_sizes: bool) -> bool:
 
 
 def present_classes(step: Step) -> PresentTariff | None:
-    """None unless a class alone tells what a policy pays."""
+    """Return the step's scale as a present tariff, or None unless class alone sets the premium."""
     rules = open_rulebook(step["rules"], premiums=step.get("premiums"))
     if rules.premiums is None or step.get("relativity", NO_COLUMN) != NO_COLUMN:
         return None
@@ -102,22 +102,29 @@ class BookSteps:
         return out
 
     def arguments(self, kind: str, step: Step, name: str) -> Step:
-        """As the step's function takes them. A step without a file has the study's data."""
-        given = {key: value for key, value in step.items() if key != "name"}
-        given["fit"] = self._fit(step.get("fit"), is_needed=kind == "calculator")
+        """Return the keyword arguments of a step's function.
+
+        A step without a file gets the study's data.
+        """
+        arguments = {key: value for key, value in step.items() if key != "name"}
+        arguments["fit"] = self._fit(step.get("fit"), is_needed=kind == "calculator")
         if kind in WRITING_STEPS:
-            given["out"] = self.scratch / self.out(kind, step, name)
+            arguments["out"] = self.scratch / self.out(kind, step, name)
         if kind == "calculator":
-            return given
+            return arguments
         if "file" not in step:
-            has_sizes = bool(given["fit"] and given["fit"].severity)
-            given = self._study_data(kind, step, has_sizes) | given
-        named = {"data": given.pop("file"), "class_column": given.pop("class"), "rules": None}
-        return named | given
+            has_sizes = bool(arguments["fit"] and arguments["fit"].severity)
+            arguments = self._study_data(kind, step, has_sizes) | arguments
+        named = {
+            "data": arguments.pop("file"),
+            "class_column": arguments.pop("class"),
+            "rules": None,
+        }
+        return named | arguments
 
     def check_books(self, portfolio: Portfolio, has_sizes: bool) -> None:
         """Read each step's book as the step will, before the study's own portfolio is fitted."""
-        searches = [search.get("name") for search in self.study.get("search", ())]
+        searches = search_names(self.study)
         for kind in ("judge", "renew"):
             for step in self.study.get(kind, ()):
                 if step.get("rules", "") in searches:
@@ -133,14 +140,14 @@ class BookSteps:
         if step.get("fit", THE_FIT) != THE_FIT:
             saved = self._fit(step["fit"], is_needed=False)
             fitted, has_sizes = saved.portfolio if saved else None, bool(saved and saved.severity)
-        given = step if "file" in step else self._study_data(kind, step, has_sizes) | step
-        options = {key: given[key] for key in given.keys() & DATA.keys()}
+        with_data = step if "file" in step else self._study_data(kind, step, has_sizes) | step
+        options = {key: with_data[key] for key in with_data.keys() & DATA.keys()}
         options |= {} if _prices_sizes(kind, step, has_sizes) else {"amount": NO_COLUMN}
         reading = options_like(fitted, options) if fitted else DataOptions.of(**options)
         rules = scale_of(step.get("rules"), step.get("premiums"))
         relativity = step.get("relativity") if kind == "renew" else NO_COLUMN
         headings = Headings.of(rules, step["class"], step.get("columns"), relativity)
-        with open_classed(given["file"], reading, rules, headings) as classed:
+        with open_classed(with_data["file"], reading, rules, headings) as classed:
             if kind == "renew":
                 PolicyYears.of(classed, drops_lapsed(step.get("lapsed", "keep")))
             else:
@@ -151,7 +158,10 @@ class BookSteps:
                 unseen_warnings(rating, classed.book, segments, step.get("unseen", "error"))
 
     def _study_data(self, kind: str, step: Step, has_sizes: bool) -> Step:
-        """The study's data options. A step that prices no claim sizes has no use for amounts."""
+        """Return the study's data options.
+
+        A step that prices no claim sizes has no use for amounts.
+        """
         data = self.study["data"]
         return (
             data

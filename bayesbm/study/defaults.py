@@ -22,22 +22,24 @@ TYPICAL = "A typical segment"
 _SHARED = ("model", "max_years", "max_claims", "level", "segment")
 
 
-def fit_settings(portfolio: Portfolio, given: Step) -> Step:
+def fit_settings(portfolio: Portfolio, section: Step) -> Step:
     has_amounts = portfolio.amounts is not None and bool(portfolio.amounts["amount"].any())
     defaults = {"families": default_families(portfolio), "method": "auto", "seed": 1}
     defaults |= {"draws": 1000, "chains": 4, "priors": {}, "severity": has_amounts}
-    parts = parts_to_try(given.get("parts"), given.get("families"))
-    return defaults | as_arguments(given) | {"parts": parts}
+    parts = parts_to_try(section.get("parts"), section.get("families"))
+    return defaults | as_arguments(section) | {"parts": parts}
 
 
 def cost_settings(fit: Step) -> Step:
     return {key: fit[key] for key in COSTS if key in fit}
 
 
-def with_defaults(step: Step, function: Callable[..., object], known: dict[str, Setting]) -> Step:
-    """The step with its defaults written out, so that it repeats in any later release."""
+def with_defaults(
+    step: Step, function: Callable[..., object], settings: dict[str, Setting]
+) -> Step:
+    """Return the step with its defaults written out, so that it repeats in any later release."""
     parameters, filled = inspect.signature(function).parameters, dict(step)
-    for key in known:
+    for key in settings:
         parameter = parameters.get(next(iter(as_arguments({key: None}))))
         if parameter and isinstance(parameter.default, str | int | float):
             filled.setdefault(key, parameter.default)
@@ -45,7 +47,7 @@ def with_defaults(step: Step, function: Callable[..., object], known: dict[str, 
 
 
 def further_tables(first: Step, fit: Fit | None) -> list[Step]:
-    """The table with claim sizes, and those of the cheapest and the dearest large segment."""
+    """Return table steps for claim sizes, and for the cheapest and the dearest large segment."""
     if fit is None:
         return []
     steps = []
@@ -60,7 +62,7 @@ def further_tables(first: Step, fit: Fit | None) -> list[Step]:
 
 
 def typical_segment(fit: Fit) -> dict[str, str | float] | None:
-    """The largest near the book's median rate, if the largest of all is far from that."""
+    """Return the largest segment near the median rate, or None if the largest of all is typical."""
     exposure, rates = fit.portfolio.by_segment("exposure"), fit.response.log_levels(fit.centre)
     order = np.argsort(rates, kind="stable")
     shares = np.array([0.25, 0.4, 0.5, 0.6, 0.75])
@@ -73,7 +75,7 @@ def typical_segment(fit: Fit) -> dict[str, str | float] | None:
 
 
 def sensitivity_steps(table: Step) -> list[Step]:
-    """The band that the data allow around the table, and the harsher test of contamination."""
+    """Return the default sensitivity steps: the band that the data allow, and contamination."""
     shared = {key: table[key] for key in _SHARED if key in table}
     principles: Step = {key: table[key] for key in ("principle", "collective") if key in table}
     # Both classes bound the collective principles that are one ratio of expectations.
@@ -87,7 +89,10 @@ def sensitivity_steps(table: Step) -> list[Step]:
 
 
 def calculator_steps(renewals: list[Step]) -> list[Step]:
-    """With the rules of a renewal, unless that charges other premiums than they have."""
+    """Return the default calculator step.
+
+    It takes the rules of the first renewal that charges those rules' own premiums, if there is one.
+    """
     for step in renewals:
         if not step.keys() & {"to", "to_premiums", "rebase", "keep_income"}:
             return [{key: step[key] for key in ("rules", "premiums") if key in step}]

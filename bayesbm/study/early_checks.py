@@ -17,7 +17,7 @@ from bayesbm.study.book_steps import (
 )
 from bayesbm.study.locations import inputs_of
 from bayesbm.study.models import Models
-from bayesbm.study.schema import STEPS, Study
+from bayesbm.study.schema import STEPS, Study, search_names
 from bayesbm.study.settings import as_arguments
 from bayesbm.tables.cells import CountCells, SizeCells
 from bayesbm.validation.holdouts import check_rolling
@@ -53,7 +53,7 @@ def _check_step(kind: str, step: defaults.Step, models: Models, study: Study) ->
         check_years(step.get("years", 1), step.get("horizon"))
         balance_under(step.get("criterion", "rate"), step.get("balance"))
         classes = step.get("classes") if kind == "scale" else None
-        if step.get("rules") not in [None, *(own.get("name") for own in study.get("search", ()))]:
+        if step.get("rules") not in (None, *search_names(study)):
             read_rules(step["rules"], classes, step.get("sheet"))
         return
     model = step.get("model")

@@ -10,7 +10,10 @@ from bayesbm.study.schema import read_study
 
 
 def copy_example(name: str, folder: Path) -> Path:
-    """Returns the study file. A file that is already there with other contents is kept."""
+    """Copy an example into the folder, and return its study file.
+
+    If a file is already there with other contents, nothing is copied and an error is raised.
+    """
     name = name.removesuffix(".toml")
     check_choice("example", name, bundled.example_names())
     source = bundled.MODELS / f"{name}.toml"
@@ -19,12 +22,12 @@ def copy_example(name: str, folder: Path) -> Path:
         for path in inputs_of(anchored(read_study(source), source.parent))
     }
     files[source.name] = source.read_bytes().replace(b"../data/", b"")
-    for own, content in files.items():
-        if (target := folder / own).exists() and not (
+    for file_name, content in files.items():
+        if (target := folder / file_name).exists() and not (
             target.is_file() and target.read_bytes() == content
         ):
             raise InputError(f"{target} exists and would be overwritten. Choose another folder.")
     with atomic_entries(folder, files) as draft:
-        for own, content in files.items():
-            (draft / own).write_bytes(content)
+        for file_name, content in files.items():
+            (draft / file_name).write_bytes(content)
     return folder / source.name

@@ -8,13 +8,13 @@ from pathlib import Path
 from bayesbm.model.literals import GRID_PREFIX, is_literal
 from bayesbm.renewal.moving import is_method
 from bayesbm.scales.reading import is_file_name
-from bayesbm.study.schema import STEPS, Study
+from bayesbm.study.schema import STEPS, Study, search_names
 
 THE_FIT, NO_FIT = "fit", "none"
 
 
 def with_paths(study: Study, change: Callable[[str], str]) -> Study:
-    """A copy of the study with every path put through `change`."""
+    """Return a copy of the study with every path put through `change`."""
 
     def model(text: str) -> str:
         if text.strip().lower().startswith(GRID_PREFIX):
@@ -24,7 +24,7 @@ def with_paths(study: Study, change: Callable[[str], str]) -> Study:
     def rules(text: str) -> str:
         return change(text) if is_file_name(text) and text not in searches else text
 
-    searches = [step["name"] for step in study.get("search", ()) if "name" in step]
+    searches = search_names(study)
     handlers: dict[str, Callable[[str], str]] = {
         "file": change,
         "claims_file": change,
@@ -65,11 +65,11 @@ def relative_to(study: Study, folder: Path) -> Study:
 
 
 def inputs_of(study: Study) -> list[Path]:
-    found: list[str] = []
+    paths: list[str] = []
 
     def note(path: str) -> str:
-        found.append(path)
+        paths.append(path)
         return path
 
     with_paths(study, note)
-    return [Path(path) for path in dict.fromkeys(found)]
+    return [Path(path) for path in dict.fromkeys(paths)]

@@ -32,7 +32,11 @@ class Models:
         return self._opened[text]
 
     def is_of_sizes(self, text: str | None) -> bool:
-        """A study's own fit is of claim counts. Of a model that does not open, its step tells."""
+        """Return whether a model is of claim sizes.
+
+        The study's own fit is of claim counts. A model that does not open gives False, and its step
+        reports the error.
+        """
         try:
             model = self.open(text)
         except InputError:

@@ -24,15 +24,15 @@ def overridden(study: Study, options: dict[str, object], name: str) -> Study:
     if options.get("severity") is False:
         study = _without_costs(study)
     for section, keys in _OPTIONS.items():
-        if not (given := {key: value for key, value in options.items() if key in keys}):
+        if not (overrides := {key: value for key, value in options.items() if key in keys}):
             continue
         if section in STEPS and section in study:
-            study[section] = [step | given for step in study[section]]
+            study[section] = [step | overrides for step in study[section]]
         elif section in STEPS:
-            raise InputError(f"{name} has no [[{section}]] step to set {', '.join(given)} in.")
+            raise InputError(f"{name} has no [[{section}]] step to set {', '.join(overrides)} in.")
         elif "data" in study:
-            study[section] = study.get(section, {}) | given
-        elif given.keys() != {"seed"}:
+            study[section] = study.get(section, {}) | overrides
+        elif overrides.keys() != {"seed"}:
             raise InputError(f"{name} has no [data], so there is nothing to fit.")
     if "backtest" in study:
         study["backtest"] = _following_the_fit(study["backtest"], options)

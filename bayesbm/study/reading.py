@@ -18,8 +18,8 @@ from bayesbm.validation.present import PresentTariff
 
 def read_data(study: Study) -> tuple[Portfolio, UnusedColumns]:
     """Return the portfolio and the columns that it does not use. Nothing is fitted yet."""
-    given, backtest = dict(study["data"]), study.get("backtest")
-    source, options = given.pop("file"), DataOptions.of(**given)
+    data, backtest = dict(study["data"]), study.get("backtest")
+    source, options = data.pop("file"), DataOptions.of(**data)
     present = PresentTariff(backtest["present"]) if backtest and "present" in backtest else None
     if present:
         options = replace(options, carried=(present.carried,))

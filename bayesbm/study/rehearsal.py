@@ -12,7 +12,7 @@ from bayesbm.progress import stopping_at_work
 from bayesbm.study.defaults import Step
 from bayesbm.study.locations import THE_FIT
 
-# These need the fit itself, and are checked with the data.
+# Keys that are left out of a rehearsal. They need the fit itself, or are checked with the data.
 _OF_THE_FIT = ("segment", "evidence", "next_level", "name")
 
 
@@ -21,8 +21,8 @@ class _StandIn:
     counts: str
     sizes: str
 
-    def step(self, given: Step, default_model: str) -> Step:
-        step = {key: value for key, value in given.items() if key not in _OF_THE_FIT}
+    def step(self, original: Step, default_model: str) -> Step:
+        step = {key: value for key, value in original.items() if key not in _OF_THE_FIT}
         if step.get("shares") == "observed":
             del step["shares"]
         if step.get("severity") == THE_FIT:
@@ -46,7 +46,7 @@ _STAND_INS = (
 
 
 def rehearse(step: Step, default_model: str, call: Callable[[Step], object]) -> None:
-    """Raise the error of a step if it is the same under unlike priors, and so under any fit."""
+    """Raise a step's error if it is the same under both stand-in priors, and so under any fit."""
     errors = []
     for stand_in in _STAND_INS:
         try:

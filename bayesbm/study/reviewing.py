@@ -15,15 +15,15 @@ from bayesbm.tables.table import PremiumTable
 
 def add_review(contents: Contents, fit: Fit, data: Step) -> None:
     contents.typical_table = contents.results_of(PremiumTable).get(TYPICAL)
-    own, bands = contents.own_charge, list(contents.results_of(Sensitivity).values())
-    if own and (firm := firm_table(own, bands)):
+    charge, bands = contents.own_charge, list(contents.results_of(Sensitivity).values())
+    if charge and (firm := firm_table(charge, bands)):
         contents.add("How firm the table is", firm)
     fit = contents.priced_fit or fit
     rule = size_rule = PremiumRule.of()
-    if own:
+    if charge:
         # Observed shares are those of the table's segment alone.
-        rule = replace(own.rule, shares=None)
-        size_rule = own.sizes.rule if own.sizes and not own.has_other_sizes else size_rule
+        rule = replace(charge.rule, shares=None)
+        size_rule = charge.sizes.rule if charge.sizes and not charge.has_other_sizes else size_rule
     options = {key: value for key, value in data.items() if key != "file"}
     with contents.attempting('"Who pays more"'):
         contents.add("Who pays more", effect_on(fit, data["file"], rule, size_rule, options))

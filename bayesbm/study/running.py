@@ -129,10 +129,10 @@ def run(source: Source, out: PathLike, **options: object) -> StudyRun:
 def report_on(
     kind: str, step: dict[str, object], folder: Path, make: Callable[[], Result]
 ) -> Result:
-    """What `make` gives, with the report of a study that has this one step."""
-    given = {key: value for key, value in step.items() if value is not None}
-    out = given.pop("out", None)
-    study = schema.checked({"format": schema.FORMAT, kind: given}, "the options")
+    """Return the result of `make`, after writing the report of a study with this one step."""
+    keys = {key: value for key, value in step.items() if value is not None}
+    out = keys.pop("out", None)
+    study = schema.checked({"format": schema.FORMAT, kind: keys}, "the options")
     inputs = [*locations.inputs_of(study), *([out] if isinstance(out, Path) else [])]
     check_folder(folder, inputs, writes_fit=False)
     result = make()
@@ -151,32 +151,34 @@ def _write(
 
 
 def study_from(path: Path, options: dict[str, object]) -> tuple[Study, bool]:
-    """The study, and whether it is the default one for a data file."""
+    """Return the study, and whether it is the default one for a data file."""
     groups = {"data": settings.DATA, "fit": settings.RUN_FIT, "table": settings.RUN_TABLE}
     options = {key: value for key, value in options.items() if value is not None}
     for key in options:
         check_choice(
             "option", key, [*settings.RUN_EXTRAS, *(k for g in groups.values() for k in g)]
         )
-    given: Study = {
+    sections: Study = {
         name: {k: options[k] for k in group if k in options} for name, group in groups.items()
     }
     titled = {"title": options["title"]} if "title" in options else {}
     if not is_toml(path):
-        given["data"] |= {"file": str(path)}
-        given["data"] = {k: str(v) if isinstance(v, Path) else v for k, v in given["data"].items()}
-        given |= {"scale": {"rules": options["rules"]}} if "rules" in options else {}
+        sections["data"] |= {"file": str(path)}
+        sections["data"] = {
+            k: str(v) if isinstance(v, Path) else v for k, v in sections["data"].items()
+        }
+        sections |= {"scale": {"rules": options["rules"]}} if "rules" in options else {}
         renewing = {key: options[key] for key in settings.RUN_RENEWAL if key in options}
         if "class_column" in options:
             if "rules" not in options:
                 raise InputError("--class needs the --rules that the classes belong to.")
-            given["renew"] = {"rules": options["rules"], "class": options["class_column"]}
-            given["renew"] |= renewing
+            sections["renew"] = {"rules": options["rules"], "class": options["class_column"]}
+            sections["renew"] |= renewing
         elif renewing:
             flag = min(renewing).removesuffix("s")
             raise InputError(f"--{flag} is for a renewal, which needs --rules and --class.")
         if held := {key: options[key] for key in options.keys() & {"holdout", "present"}}:
-            given["backtest"] = dict(sorted(held.items()))
-        return schema.checked(given | titled, "the options"), True
+            sections["backtest"] = dict(sorted(held.items()))
+        return schema.checked(sections | titled, "the options"), True
     study = locations.anchored(schema.read_study(path), path.parent)
     return schema.checked(overridden(study, options, path.name), path.name), False

@@ -26,8 +26,12 @@ STEPS = {
 Study = dict[str, Any]
 
 
-def _section(own: dict[str, settings.Setting], **extra: Any) -> type[pydantic.BaseModel]:
-    fields: dict[str, Any] = {name: (setting.kind, None) for name, setting in own.items()}
+def _section(
+    section_settings: dict[str, settings.Setting], **extra: Any
+) -> type[pydantic.BaseModel]:
+    fields: dict[str, Any] = {
+        name: (setting.kind, None) for name, setting in section_settings.items()
+    }
     config = pydantic.ConfigDict(extra="forbid", strict=True)
     return pydantic.create_model("Section", __config__=config, **fields | extra)
 
@@ -65,8 +69,13 @@ def read_study(path: Path) -> Study:
     return checked(read_toml(path), path.name)
 
 
-def checked(given: dict[str, Any], name: str) -> Study:
-    study = _tidy_keys(given, name)
+def search_names(study: Study) -> list[str]:
+    """Return the names of the study's searches, which other steps may give as their rules."""
+    return [step["name"] for step in study.get("search", ()) if "name" in step]
+
+
+def checked(written: dict[str, Any], name: str) -> Study:
+    study = _tidy_keys(written, name)
     if isinstance(version := study.get("format", FORMAT), int) and version != FORMAT:
         raise InputError(
             f"{name} has format {version}, and this release reads format {FORMAT}. Upgrade bayesbm."
@@ -97,16 +106,16 @@ def _tidy_keys(section: dict[str, Any], name: str) -> dict[str, Any]:
 
 
 def _explain(error: pydantic.ValidationError, name: str) -> InputError:
-    first = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
-    path = [part for part in first["loc"] if isinstance(part, str)]
+    first = min(error.errors(), key=lambda detail: detail["type"] != "extra_forbidden")
+    path = [location for location in first["loc"] if isinstance(location, str)]
     inside = len(path) > 1 and path[0] in _SECTIONS
     place, key = (f"[{path[0]}] of {name}", path[1]) if inside else (name, path[0])
     if first["type"] == "extra_forbidden":
         homes = [home for home, section in _SECTIONS.items() if key in section.model_fields]
-        found = unknown(
+        refusal = unknown(
             f"key in {place}:", key, (_SECTIONS[path[0]] if inside else _STUDY).model_fields
         )
-        return InputError(f"{found} It belongs under [{homes[0]}].") if homes else found
+        return InputError(f"{refusal} It belongs under [{homes[0]}].") if homes else refusal
     if first["type"] == "missing":
         return InputError(f'{place} needs the key "{key}".')
     problem = "It should be a section" if first["type"] == "model_type" else first["msg"]

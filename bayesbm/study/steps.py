@@ -74,13 +74,14 @@ def carry_out(
     scratch: Path = Path(),
     taken: Sequence[str] = (),
 ) -> tuple[Contents, Study]:
-    """The results, and the study with every guess and default written out.
+    """Run a study. Return its results, and the study with every guess and default written out.
 
     Files that steps write go to `scratch`, and may not have a name that is `taken`.
     """
     contents = Contents(study.get("title", name), study.get("description", ""))
     runner = _Runner(study, contents, scratch, taken)
-    # The work has threads of its own, which those of small products only get in the way of.
+    # The work has threads of its own, and BLAS threads for small matrix products would only slow
+    # them.
     with threadpool_limits(1, "blas"):
         runner.run_all(is_default)
     return runner.contents, runner.resolved
@@ -187,14 +188,16 @@ class _Runner:
         contents = self.contents
         if bare and fit.response.width:
             self._steps("tariff", [{}], optional=True)
-        own = (found.checks for found in contents.results_of(Tariff).values())
-        checks = next((found for found in own if found.fit is fit), None) or tariff_check(fit)
+        step_checks = (
+            tariff_result.checks for tariff_result in contents.results_of(Tariff).values()
+        )
+        checks = next((made for made in step_checks if made.fit is fit), None) or tariff_check(fit)
         contents.tariff_check = checks
         contents.add("Tariff checks", checks)
 
     def _steps(self, kind: str, steps: list[defaults.Step], optional: bool = False) -> None:
         for step in steps:
-            name = self.contents.unused_name(step.get("name", _FUNCTIONS[kind][1]))
+            name = self.contents.unused_name(step.get("name", step_name(kind)))
             if optional:
                 with self.contents.attempting(f'"{name}"'):
                     self._step(kind, step, name)
@@ -204,16 +207,16 @@ class _Runner:
 
     def _step(self, kind: str, step: defaults.Step, name: str) -> None:
         function = _FUNCTIONS[kind][0]
-        given = step | {key: self._rules(step[key]) for key in step.keys() & {"rules", "to"}}
+        with_rules = step | {key: self._rules(step[key]) for key in step.keys() & {"rules", "to"}}
         if kind in BOOK_STEPS:
-            arguments = self.books.arguments(kind, given, name)
+            arguments = self.books.arguments(kind, with_rules, name)
             result = function(**arguments)
             if path := arguments.get("out"):
                 self.contents.files[path.name] = path
         else:
             if kind == "table" and self._subject(step.get("model"), None) is self.contents.fit:
-                step, given = {"evidence": True} | step, {"evidence": True} | given
-            result = self._analyse(kind, given)
+                step, with_rules = {"evidence": True} | step, {"evidence": True} | with_rules
+            result = self._analyse(kind, with_rules)
         if isinstance(result, Calculator):
             self.contents.live = self.contents.live or result.live
             self.contents.calculators.append(arguments["out"].name)
@@ -234,7 +237,7 @@ class _Runner:
         return _FUNCTIONS[kind][0](subject, **arguments)
 
     def _rehearse(self) -> None:
-        searches = [step.get("name") for step in self.study.get("search", ())]
+        searches = schema.search_names(self.study)
         for kind in (kind for kind in STEPS if kind not in (*BOOK_STEPS, "tariff")):
             for step in self.study.get(kind, ()):
                 if step.keys() - {"name"} and step.get("rules", "") not in searches:
@@ -242,10 +245,13 @@ class _Runner:
                         rehearse(step, self.models.default, partial(self._analyse, kind))
 
     def _rules(self, text: str) -> str:
-        """The name of a search stands for the rules that it found."""
-        if (found := self.contents.results_of(RuleSearch).get(text)) is None:
+        """Return the rules that a step names.
+
+        A search's name gives a file of the rules that it found.
+        """
+        if (search := self.contents.results_of(RuleSearch).get(text)) is None:
             return text
-        found.write(path := self.books.scratch / "rules" / f"{slug(text)}.csv")
+        search.write(path := self.books.scratch / "rules" / f"{slug(text)}.csv")
         return str(path)
 
     def _subject(
@@ -258,7 +264,7 @@ class _Runner:
         return [self.models.open(text) for text in experts]
 
     def _present_classes(self) -> PresentTariff | None:
-        """Those of the first step that has the study's own book on a scale."""
+        """Return the present tariff of the first step that puts the study's own book on a scale."""
         for step in (*self.study.get("renew", ()), *self.study.get("judge", ())):
             if "rules" in step and "file" not in step:
                 return present_classes(step | {"rules": self._rules(step["rules"])})

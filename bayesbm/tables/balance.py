@@ -16,9 +16,10 @@ _SIZE_CLAIMS = 12
 
 
 def mean_over_counts(shares: Array, premiums: Array, net: Array, expected_claims: float) -> float:
-    """The premium averaged over every claim count. The last share takes all higher counts too.
+    """Return the premium averaged over every claim count.
 
-    Premiums grow like the net premium, whose mean over those counts is known exactly.
+    The last share stands for all higher counts too. Premiums are extended over those along a line
+    in the net premium, whose mean there is known exactly.
     """
     omitted = expected_claims - shares @ net
     slope = (premiums[-1] - premiums[-2]) / (net[-1] - net[-2]) if abs(omitted) > 1e-9 else 0.0
@@ -47,17 +48,19 @@ def table_balance(
 
     cells, shares = _cells_by_year(model, rule, max_years)
     premiums, net = np.zeros((2, len(cells)))
-    for part in blocks(len(cells), _VALUES_PER_CELL):
-        premiums[part] = rule.premiums(model, cells[part])[0][0]
+    for batch in blocks(len(cells), _VALUES_PER_CELL):
+        premiums[batch] = rule.premiums(model, cells[batch])[0][0]
         with np.errstate(all="ignore"):
-            net[part] = np.ravel(model.moment(1, cells[part]))
+            net[batch] = np.ravel(model.moment(1, cells[batch]))
     premiums *= size_premiums[np.minimum(cells.claims, len(size_premiums) - 1)]
 
     def mean(years: int) -> float:
-        own = cells.years == years
+        in_year = cells.years == years
         if rule.observed_shares(years):
-            return float(shares[own] @ premiums[own])
-        return mean_over_counts(shares[own], premiums[own], net[own], model.prior_mean().item())
+            return float(shares[in_year] @ premiums[in_year])
+        return mean_over_counts(
+            shares[in_year], premiums[in_year], net[in_year], model.prior_mean().item()
+        )
 
     means = np.array([mean(years) for years in range(1, max_years + 1)])
     # Income is infinite if the risk premium has no mean, whatever a sum over some counts gives.
@@ -66,16 +69,16 @@ def table_balance(
 
 
 def _cells_by_year(model: Family, rule: PremiumRule, max_years: int) -> tuple[History, Array]:
-    """The claim counts that matter in each year, and the share of that year's policies in each."""
+    """Return the histories that matter in each year, and their shares of that year's policies."""
     if not max_years:
         return NEWCOMER, np.ones(1)
     years = np.arange(1.0, max_years + 1)
     counts, expected = claim_shares(model, years[:, None], _MOST_COUNTS)
     by_year = []
-    for year, own in zip(years, expected, strict=True):
-        onward = own[::-1].cumsum()[::-1]
+    for year, year_shares in zip(years, expected, strict=True):
+        onward = year_shares[::-1].cumsum()[::-1]
         last = max(int((onward > _NEGLIGIBLE_SHARE).sum()), 2) - 1
-        modelled = counts[: last + 1], np.r_[own[:last], onward[last]][None]
+        modelled = counts[: last + 1], np.r_[year_shares[:last], onward[last]][None]
         claims, shares = rule.observed_shares(year) or modelled
         by_year.append([np.full(len(claims), year), claims, shares[0]])
     years, claims, shares = np.hstack(by_year)
@@ -83,7 +86,7 @@ def _cells_by_year(model: Family, rule: PremiumRule, max_years: int) -> tuple[Hi
 
 
 def _mean_size_premiums(sizes: Family, rule: PremiumRule) -> tuple[Array, float]:
-    """For each claim count, the size premium averaged over amounts; and the mean claim.
+    """Return the size premium for each claim count, averaged over amounts, and the mean claim.
 
     The net premium averages to the mean claim exactly, so only the ratio to it is simulated.
     """

@@ -17,25 +17,25 @@ from bayesbm.numerics import Array
 
 @dataclass(frozen=True)
 class Amounts:
-    """The totals that a table shows: those listed, or else that of typical claims."""
+    """The total amounts that a table shows: those listed, or else those of typical claims."""
 
     sizes: Family
     listed: Array | None
 
     @classmethod
-    def of(cls, sizes: Family, given: Numbers | None) -> Self:
-        if given is None:
+    def of(cls, sizes: Family, amounts: Numbers | None) -> Self:
+        if amounts is None:
             return cls(sizes, None)
-        listed = np.unique(to_numbers(given, "Amounts"))
+        listed = np.unique(to_numbers(amounts, "Amounts"))
         if not (listed.size and listed.min() > 0):
-            raise InputError(f"Amounts must be positive, not {given}.")
+            raise InputError(f"Amounts must be positive, not {amounts}.")
         return cls(sizes, listed)
 
     def __len__(self) -> int:
         return 1 if self.listed is None else len(self.listed)
 
     def up_to(self, max_claims: int) -> Array:
-        """One row for each claim count from 1, and a column for each amount."""
+        """Return the amounts for each claim count from 1, shaped (count, amount)."""
         if self.listed is not None:
             return np.broadcast_to(self.listed, (max_claims, len(self.listed)))
         typical = float(np.mean(self.sizes.prior_mean()))
@@ -59,7 +59,7 @@ class Cells(ABC):
     stand_in: History | None = None
 
     premium_unit: ClassVar[str]
-    # What measures the length of a history: a column of `frame`.
+    # The column of `frame` that measures the length of a history.
     experience: ClassVar[str]
 
     def __post_init__(self) -> None:
@@ -74,7 +74,7 @@ class Cells(ABC):
 
     @abstractmethod
     def _rows(self) -> int:
-        """How often the claims and their amounts repeat."""
+        """Return the number of table rows, in each of which the claims and amounts repeat."""
 
     @abstractmethod
     def _histories(self, claims: Array, totals: Array) -> History: ...
@@ -84,7 +84,7 @@ class Cells(ABC):
 
     @abstractmethod
     def beside_newcomer(self, years: float, claims: int, amount: float) -> History:
-        """The newcomer and one history."""
+        """Return two histories: the newcomer's, and the one given."""
 
     @cached_property
     def history(self) -> History:
@@ -99,7 +99,7 @@ class Cells(ABC):
         )
 
     def frame(self) -> pd.DataFrame:
-        """The columns that name each cell."""
+        """Return the columns that identify each cell, with one row for each cell."""
         frame = pd.DataFrame({"years": self._years_shown(), "claims": self.history.claims})
         return frame.assign(amount=self.history.amount) if self.amounts else frame
 
@@ -111,7 +111,7 @@ class Cells(ABC):
 
 
 class CountCells(Cells):
-    """By years and claims."""
+    """The cells of a table of claim frequency, by years and claims."""
 
     premium_unit = "claims a year"
     experience = "years"
@@ -134,7 +134,7 @@ class CountCells(Cells):
 
 
 class SizeCells(Cells):
-    """By claims and their amount. The years say nothing about a claim's size."""
+    """The cells of a table of claim sizes, by claims and amount. Years say nothing of sizes."""
 
     premium_unit = "money per claim"
     experience = "claims"
@@ -155,14 +155,14 @@ class SizeCells(Cells):
 def table_cells(
     model: Family, max_years: int, max_claims: int, amounts: Numbers | None, draws: int
 ) -> Cells:
-    """The cells for one model. Only a model of claim sizes has amounts."""
+    """Return the cells of one model's table. Only a model of claim sizes has amounts."""
     if model.outcome.counts:
         return CountCells(max_years, max_claims, None, draws)
     return SizeCells(max_years, max_claims, Amounts.of(model, amounts), draws)
 
 
 def explain_missing(reasons: Array, values: Array, what: str) -> list[str]:
-    """Warnings about the cells that have no value. Raises if none has one."""
+    """Return warnings about the cells that have no value, or raise if no cell has one."""
     missing = np.isnan(values)
     causes = list(dict.fromkeys(reasons[missing]))
     if missing.all():

@@ -17,7 +17,7 @@ from bayesbm.tables.targets import Relativity
 
 @dataclass
 class Component:
-    """The frequency or the size part of a premium, worked out once for each distinct history."""
+    """The frequency or the size factor of a premium, computed once for each distinct history."""
 
     draws: Draws
     rule: PremiumRule
@@ -46,7 +46,7 @@ class Component:
 
 @dataclass
 class Premiums:
-    """One row a draw and one column a cell. `start` is the premium that has relativity 100."""
+    """A table's premiums, shaped (draw, cell). `start` is the premium with relativity 100."""
 
     components: list[Component]
     values: Array
@@ -57,12 +57,12 @@ class Premiums:
         return 100 * self.values / self.start
 
     def reasons(self) -> Array:
-        """For each cell, why it has no premium; empty where it has one."""
+        """Return for each cell why it has no premium, or "" where it has one."""
         first, last = self.components[0].reasons(), self.components[-1].reasons()
         return np.where(first != "", first, last)
 
     def risk_bounds(self, probabilities: Array) -> Array:
-        """Quantiles (down) of the policyholder's own risk premium in each cell."""
+        """Return quantiles of the policyholder's own risk premium, shaped (probability, cell)."""
         first, *others = self.components
         if others:
             return np.exp(_product_quantiles(first, others[0], probabilities)).T
@@ -89,7 +89,10 @@ class Severity:
 
 @dataclass(frozen=True)
 class Recipe:
-    """From a rule to the cells of a table. A target is solved on this too, so the two agree."""
+    """The models and the base that turn a premium rule into the cells of a table.
+
+    A target is solved on the same recipe, so that it agrees with the table.
+    """
 
     draws: Draws
     severity: Severity | None
@@ -98,28 +101,37 @@ class Recipe:
 
     @property
     def lead(self) -> Draws:
-        """Summaries follow the part with the most draws, and are plug-in only if both parts are."""
-        parts = [self.draws, self.severity.draws] if self.severity else [self.draws]
-        return max(parts, key=lambda own: (not own.is_point and len(own) > 1, len(own)))
+        """The draws by which results are summarised: those of the component that has most.
+
+        Summaries are plug-in estimates only if those of both components are.
+        """
+        candidates = [self.draws, self.severity.draws] if self.severity else [self.draws]
+        return max(
+            candidates, key=lambda draws: (not draws.is_point and len(draws) > 1, len(draws))
+        )
 
     def at_centre(self) -> Self:
         severity = self.severity and replace(self.severity, draws=self.severity.draws.at_centre())
         return replace(self, draws=self.draws.at_centre(), severity=severity)
 
     def premiums(self, rule: PremiumRule, cells: History) -> Premiums:
-        """The first of the cells is the newcomer."""
-        parts = [Component.of(self.draws, rule, cells)]
+        """Return the premiums of the cells, the first of which must be the newcomer."""
+        components = [Component.of(self.draws, rule, cells)]
         if self.severity:
-            parts.append(self.severity.component(rule, cells))
-        rows = max(len(part.draws) for part in parts)
-        values = np.prod([part.for_cells(rows) for part in parts], axis=0)
+            components.append(self.severity.component(rule, cells))
+        rows = max(len(component.draws) for component in components)
+        values = np.prod([component.for_cells(rows) for component in components], axis=0)
         if self.base == "collective":
-            return Premiums(parts, values, values[:, :1])
-        net = [Component.of(part.draws, PremiumRule.of(), NEWCOMER) for part in parts]
-        return Premiums(parts, values, np.prod([part.for_cells(rows) for part in net], axis=0))
+            return Premiums(components, values, values[:, :1])
+        net = [
+            Component.of(component.draws, PremiumRule.of(), NEWCOMER) for component in components
+        ]
+        return Premiums(
+            components, values, np.prod([component.for_cells(rows) for component in net], axis=0)
+        )
 
     def relativity_of(self, cells: History) -> Relativity:
-        """The relativity of the second of these cells."""
+        """Return the function that gives the second cell's relativity under a premium rule."""
         centre = self.at_centre()
 
         def relativity(rule: PremiumRule, at_estimate: bool) -> float:
@@ -132,9 +144,14 @@ class Recipe:
 
 
 def _product_quantiles(frequency: Component, size: Component, probabilities: Array) -> Array:
-    """Log quantiles of frequency × size, which are independent given the history."""
+    """Return log quantiles of frequency × size, shaped (cell, probability).
+
+    The two are independent given the history.
+    """
     scores = np.linspace(-6, 6, 1201)
-    first, second = (part.log_quantiles(special.ndtr(scores)) for part in (frequency, size))
+    first, second = (
+        component.log_quantiles(special.ndtr(scores)) for component in (frequency, size)
+    )
     broken = np.isnan(first + second).any(axis=1, keepdims=True)
     first, second = np.nan_to_num(first), np.nan_to_num(second)
     # Summing over the narrower of the two keeps the summand smooth.

@@ -12,7 +12,10 @@ from bayesbm.numerics import Array
 def as_dataset(
     frame: pd.DataFrame, keys: list[str], per_draw: dict[str, Array], chains: int
 ) -> xr.Dataset:
-    """`keys` are the columns that become axes."""
+    """Return the table as a Dataset, whose axes are the frame's columns `keys`.
+
+    Each array of `per_draw` is shaped (draw, cell), with the chains one after another.
+    """
     axes, positions = zip(*(np.unique(frame[k], return_inverse=True) for k in keys), strict=True)
 
     def spread(values: Array) -> Array:

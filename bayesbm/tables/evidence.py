@@ -23,32 +23,39 @@ class Support:
     """How many of a book's policies have stood in each cell."""
 
     policies: Array
-    # The same, but the last column has those with more claims too.
+    # As `policies`, but the cells with the most claims also count the policies that had more.
     with_tail: Array
 
     @classmethod
     def of(cls, fit: Fit, cells: Cells) -> "Support":
-        """A policy stands in a row at the end of its year whose exposure so far is nearest."""
+        """Count the fitted policies in each cell.
+
+        A policy counts in the row for t years with its claims at the end of the year in which its
+        total exposure is nearest to t, if that exposure rounds to t.
+        """
         width = cells.max_claims + 2
-        found = np.zeros((cells.max_years + 1, width))
+        counts = np.zeros((cells.max_years + 1, width))
         portfolio, yearly = fit.portfolio, fit.portfolio.yearly
-        found[0, 0] = portfolio.policies
+        counts[0, 0] = portfolio.policies
         for panel in panels(fit.response, fit.centre, yearly):
             shares = portfolio.reported_shares(yearly.year[0] + np.arange(len(panel.claims)))
             insured = (panel.exposure / shares[:, None]).cumsum(axis=0)
             claims = panel.claims.cumsum(axis=0)
-            each = np.arange(len(panel.weights))
+            all_histories = np.arange(len(panel.weights))
             for years in range(1, min(cells.max_years, int(insured.max() + 0.5)) + 1):
                 is_near = np.floor(insured + 0.5 + 1e-9) == years
                 nearest = np.where(is_near, np.abs(insured - years), np.inf).argmin(axis=0)
-                column = np.minimum(claims[nearest, each], width - 1)
-                found[years] += np.bincount(column, panel.weights * is_near.any(axis=0), width)
+                column = np.minimum(claims[nearest, all_histories], width - 1)
+                counts[years] += np.bincount(column, panel.weights * is_near.any(axis=0), width)
         row, column = cells.history.years.astype(int), cells.history.claims
-        policies = found[row, column]
-        return cls(policies, policies + found[row, -1] * (column == cells.max_claims))
+        policies = counts[row, column]
+        return cls(policies, policies + counts[row, -1] * (column == cells.max_claims))
 
     def shares(self, cells: Cells) -> Array:
-        """Of all renewals within the table's years. Cells that differ in amount split theirs."""
+        """Return each cell's share of all the renewals within the table's years.
+
+        Cells that differ only in amount divide their share equally.
+        """
         keys = cells.history.years * (cells.max_claims + 1) + cells.history.claims
         _, position, repeats = np.unique(keys, return_inverse=True, return_counts=True)
         weights = self.with_tail * (cells.history.years > 0) / repeats[position]
@@ -66,10 +73,10 @@ def evidence_for(recipe: Recipe, rule: PremiumRule, cells: Cells, relativity: Ar
         other = replace(centre, draws=replace(centre.draws, model=model, centre=model))
         with np.errstate(all="ignore"):
             tables[name] = other.premiums(rule, cells.history).relativities[0]
-    every = pd.DataFrame({"": relativity, **tables}).where(pd.Series(relativity).notna())
+    by_model = pd.DataFrame({"": relativity, **tables}).where(pd.Series(relativity).notna())
     columns = {
-        "model_min": every.min(axis=1).to_numpy(),
-        "model_max": every.max(axis=1).to_numpy(),
+        "model_min": by_model.min(axis=1).to_numpy(),
+        "model_max": by_model.max(axis=1).to_numpy(),
         "policies": support.policies.round().astype(np.int64),
         "share": support.shares(cells),
         "extrapolated": support.policies < FEW_POLICIES,

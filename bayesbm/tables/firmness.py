@@ -17,22 +17,28 @@ _NOTABLE_CLAIMANTS = 0.5
 
 @dataclass(frozen=True)
 class Firmness:
-    """Moves are the further of a cell's two bounds, in points of relativity."""
+    """How far a table's premiums can move between their bounds, weighted by the book.
 
-    # In per cent of the cell's premium.
+    A cell's move is the distance to the further of its two bounds, in points of relativity.
+    """
+
+    # The largest move that is tolerated, in per cent of the cell's premium.
     limit: float
     mean_points: float
     # The shares of the book whose premium moves by more than the limit, and than twice that.
     touched: float
     touched_twice: float
-    # The first share, among those with a claim.
+    # As `touched`, among the policies with a claim.
     claimants_touched: float
     # The years, claims, relativity and bounds of the cell that moves most.
     widest: tuple[int, int, float, float, float]
 
     @classmethod
     def of(cls, frame: pd.DataFrame, low: str, high: str, limit: float = 5.0) -> "Firmness | None":
-        """None unless the rows have the `share` of the book that has stood in each."""
+        """Summarise the bounds in the columns `low` and `high` of a table.
+
+        Return None unless the rows have the `share` of the book that has stood in each.
+        """
         if "share" not in frame:
             return None
         cells = frame[(frame["years"] > 0) & frame[["relativity", low, high]].notna().all(axis=1)]
@@ -41,7 +47,7 @@ class Firmness:
         value, shares = cells["relativity"], cells["share"] / cells["share"].sum()
         points = np.maximum((cells[high] - value).abs(), (value - cells[low]).abs())
         moves = 100 * points / value.abs()
-        years, claims, own, least, most = cells.loc[
+        years, claims, relativity, least, most = cells.loc[
             moves.idxmax(), ["years", "claims", "relativity", low, high]
         ]
         claimed = shares[cells["claims"] > 0]
@@ -51,7 +57,7 @@ class Firmness:
             float(shares[moves > limit].sum()),
             float(shares[moves > 2 * limit].sum()),
             float((claimed * (moves > limit)).sum() / max(claimed.sum(), 1e-300)),
-            (int(years), int(claims), own, least, most),
+            (int(years), int(claims), relativity, least, most),
         )
 
     @property
@@ -62,7 +68,7 @@ class Firmness:
         return MIDDLING if is_moved else ROBUST
 
     def in_words(self, money: float | None = None) -> str:
-        """`money` is the premium that has 100 points."""
+        """Describe the moves in a phrase. `money` is the premium whose relativity is 100."""
         mean = "without bound"
         if np.isfinite(self.mean_points):
             cash = f" ({as_money(self.mean_points * money / 100)} a year)" if money else ""

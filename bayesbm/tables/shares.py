@@ -9,7 +9,10 @@ from bayesbm.portfolio.sources import Source
 
 
 def observed_shares(shares: Source | None, draws: Draws) -> pd.DataFrame | None:
-    """Shares from a file or DataFrame, or with "observed" from the fit's own segment."""
+    """Return the policies by years and claims, or None if the model's shares are to be used.
+
+    They are read from a file or a DataFrame, or with "observed" taken from the fit's own segment.
+    """
     if shares is None or (isinstance(shares, str) and shares == "model"):
         return None
     if not (isinstance(shares, str) and shares == "observed"):

@@ -156,10 +156,10 @@ def premium_table(
     if sizes is None:
         table.warnings += idle("without --severity", amounts_per=amounts_per != "claim")
     if evidence:
-        found = evidence_for(recipe, rule, cells, table.frame["relativity"].to_numpy())
-        table.frame = table.frame.assign(**found.columns)
-        table.notes += found.notes
-        table.tables |= found.tables
+        extras = evidence_for(recipe, rule, cells, table.frame["relativity"].to_numpy())
+        table.frame = table.frame.assign(**extras.columns)
+        table.notes += extras.notes
+        table.tables |= extras.tables
     return table
 
 
@@ -214,9 +214,11 @@ def _rows(premiums: Premiums, lead: Draws, cells: Cells, level: float) -> pd.Dat
     frame["lower"], frame["upper"] = lead.interval(relativities, level)
     frame["risk_lower"], frame["risk_upper"] = premiums.risk_bounds(tails)
     if len(premiums.components) > 1:
-        for name, part in zip(("frequency", "size"), premiums.components, strict=True):
-            frame[name] = part.draws.estimate(part.values)[part.position]
-            frame[f"{name}_lower"], frame[f"{name}_upper"] = np.exp(part.log_quantiles(tails)).T
+        for name, component in zip(("frequency", "size"), premiums.components, strict=True):
+            frame[name] = component.draws.estimate(component.values)[component.position]
+            frame[f"{name}_lower"], frame[f"{name}_upper"] = np.exp(
+                component.log_quantiles(tails)
+            ).T
     weight = first.draws.model.credibility(cells.history.years) if first.rule.is_net else None
     if weight is not None:
         frame["credibility"] = first.draws.estimate(np.atleast_2d(weight))
@@ -256,7 +258,9 @@ def _notes(recipe: Recipe, premiums: Premiums, cells: Cells, level: float) -> It
 
 def _warnings(premiums: Premiums, frame: pd.DataFrame) -> Iterator[str]:
     rule = premiums.components[0].rule
-    yield from dict.fromkeys(text for part in premiums.components for text in part.draws.warnings)
+    yield from dict.fromkeys(
+        text for component in premiums.components for text in component.draws.warnings
+    )
     yield from explain_missing(frame["note"].to_numpy(), frame["premium"].to_numpy(), "premium")
     if np.isnan(premiums.start).any():
         yield (

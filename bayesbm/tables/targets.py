@@ -50,14 +50,17 @@ def solve_for_target(
     collective: Principle | str,
     shares: pd.DataFrame | None,
 ) -> tuple[PremiumRule, str]:
-    """The rule with the smallest parameter at which the printed cell is the target."""
+    """Return the rule that brings the target cell to its relativity, and a note that says so.
+
+    Of several solutions, it has the parameter that is smallest in size.
+    """
     from scipy.optimize import brentq  # slow to import
 
     levels = {"principle": principle, "collective": collective}
     is_set = not _lacks_parameter(principle) and not isinstance(as_principle(principle), Balanced)
     if is_set and _is_net(collective):
         levels["collective"] = "balanced"
-    unsolved = [level for level, given in levels.items() if _lacks_parameter(given)]
+    unsolved = [level for level, choice in levels.items() if _lacks_parameter(choice)]
     if len(unsolved) != 1:
         raise InputError(
             "With a target, name one principle without its parameter, as in --collective balanced."
@@ -68,9 +71,9 @@ def solve_for_target(
         return PremiumRule.of(**{**levels, unsolved[0]: kind(float(value))}, shares=shares)  # type: ignore[call-arg]
 
     def excess(value: float, at_estimate: bool = False) -> float:
-        own = rule_at(value)
+        rule = rule_at(value)
         try:
-            return relativity(own, at_estimate) - target.relativity
+            return relativity(rule, at_estimate) - target.relativity
         except InputError:
             return np.nan
 
@@ -82,8 +85,8 @@ def solve_for_target(
     scouted = [np.array([excess(value, True) for value in path]) for path in paths]
     brackets = [
         bracket
-        for path, found in zip(paths, scouted, strict=True)
-        for bracket in _brackets(path, found, excess)
+        for path, excesses in zip(paths, scouted, strict=True)
+        for bracket in _brackets(path, excesses, excess)
     ]
     for ends in sorted(brackets, key=lambda ends: abs(ends[0])):
         with contextlib.suppress(ValueError):  # the premium may not exist all the way
@@ -107,16 +110,17 @@ def solve_for_target(
 def _brackets(
     path: Array, scouted: Array, excess: Callable[[float], float]
 ) -> Iterator[tuple[float, float]]:
-    """Pairs of parameters between which the printed cell passes the target.
+    """Yield pairs of parameters between which the printed relativity crosses the target.
 
-    The estimate shows where to look: where it passes, comes nearest, or ceases to exist.
+    `scouted` has the excess at the estimate for each parameter of `path`. It shows where to look:
+    where it changes sign, comes nearest to 0, or ceases to exist.
     """
-    known: dict[int, float] = {}
+    excess_by_position: dict[int, float] = {}
 
     def printed(position: int) -> float:
-        if position not in known:
-            known[position] = excess(path[position])
-        return known[position]
+        if position not in excess_by_position:
+            excess_by_position[position] = excess(path[position])
+        return excess_by_position[position]
 
     if not (exists := np.isfinite(scouted)).any():
         return
@@ -135,29 +139,33 @@ def _brackets(
 def _before_the_edge(
     inside: float, outside: float, excess: Callable[[float], float]
 ) -> Iterator[tuple[float, float]]:
-    """A premium can climb steeply just before the parameter at which it ceases to exist."""
+    """Yield a bracket of the target, if any, just before the premium ceases to exist.
+
+    The premium exists at the parameter `inside` and not at `outside`, and can climb steeply between
+    them.
+    """
     start, sign = inside, np.sign(excess(inside))
     for _ in range(20):
         middle = (inside + outside) / 2
-        if np.isnan(found := excess(middle)):
+        if np.isnan(middle_excess := excess(middle)):
             outside = middle
-        elif np.sign(found) != sign:
+        elif np.sign(middle_excess) != sign:
             yield start, middle
             return
         else:
             inside = middle
 
 
-def _is_net(given: Principle | str) -> bool:
-    return isinstance(given, Net) or given == "net"
+def _is_net(principle: Principle | str) -> bool:
+    return isinstance(principle, Net) or principle == "net"
 
 
-def _lacks_parameter(given: Principle | str) -> bool:
-    if not isinstance(given, str) or ":" in given:
+def _lacks_parameter(principle: Principle | str) -> bool:
+    if not isinstance(principle, str) or ":" in principle:
         return False
-    principle_type(given)
+    principle_type(principle)
     try:
-        as_principle(given)
+        as_principle(principle)
     except InputError:
         return True
     return False

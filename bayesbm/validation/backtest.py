@@ -1,4 +1,4 @@
-"""Proof on periods that the fits have not seen."""
+"""Backtests: scoring models on periods that they were not fitted to."""
 
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -135,7 +135,7 @@ def backtest(
 def _opened(
     stack: ExitStack, data: Source, options: DataOptions, must_cost: bool
 ) -> tuple[Book, list[str]]:
-    """Amounts that cannot be read do not stop the counts from being scored."""
+    """Open the book. If its amounts cannot be read, go on with the counts and a warning."""
     try:
         return stack.enter_context(open_book(data, options)), []
     except InputError as error:
@@ -202,7 +202,10 @@ class _Trial:
     def _picked(
         self, plan: RatingPlan, names: list[str], fits: dict[str, Fit]
     ) -> tuple[str, PartChoice | None]:
-        """As a default run picks, whatever the method of the fits that are scored."""
+        """Return the model that a default run would pick, and its choice of parts.
+
+        The pick does not depend on the method of the fits that are scored.
+        """
         # Leaving one out costs about 1 a parameter, so it cannot close a much wider gap.
         best = max(fits[name].log_likelihood for name in names)
         if all(fits[name].converged and fits[name].method != "moments" for name in names):
@@ -230,15 +233,18 @@ class _Trial:
 
 def _doubts(book: Book, fits: dict[str, Fit]) -> list[str]:
     poisson = fits["poisson"]
-    found = list(poisson.portfolio.warnings)
-    found += [f"{name}: {fit.verdict}" for name, fit in fits.items() if not fit.converged]
+    warnings = list(poisson.portfolio.warnings)
+    warnings += [f"{name}: {fit.verdict}" for name, fit in fits.items() if not fit.converged]
     if unseen := experience.describe_unseen(poisson.response.rating, book, book.segments):
-        found.append(f"{unseen} They are scored at the base level.")
-    return found + poisson.response.rating.extrapolations(book.segments)
+        warnings.append(f"{unseen} They are scored at the base level.")
+    return warnings + poisson.response.rating.extrapolations(book.segments)
 
 
 def _used(book: Book, fitted: Sums, scored: pd.DataFrame, held: Holdout) -> Sums:
-    """What was fitted and what was scored. A policy's amount is its total, or nil if negative."""
+    """Return the totals of the fitted and the scored rows, for the reconciliation.
+
+    A policy's amount is its total, or nil if that is negative.
+    """
     policies, amount = book.database.row(
         f"SELECT sum(weight), {exact_sum('weight * amount')} FROM (SELECT max(weight) AS weight, "
         f"greatest({exact_sum('amount')}, 0) AS amount FROM {book.rows} WHERE period <= "

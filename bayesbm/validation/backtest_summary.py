@@ -37,7 +37,7 @@ class Backtest(Result):
     best: str
     chosen: str
     fits: dict[str, Fit]
-    # The periods in words, and those whose claims missed the predicted level, by how much.
+    # The held-out periods in words, and the relative miss of each whose claims were clearly off.
     label: str
     drifts: dict[str, float]
     # The same for the cost.
@@ -64,13 +64,18 @@ class Round:
 
     @property
     def tested(self) -> Fit:
-        """The chosen model. The flat rate and the a priori tariff are the Poisson's."""
+        """The chosen model's fit. The flat rate and the a priori tariff use the Poisson fit."""
         return self.fits.get(self.chosen, self.fits["poisson"])
 
     def scored(self) -> pd.DataFrame:
         rows = pd.DataFrame(
-            {"holdout": self.label, "model": name, "chosen": name == self.chosen, **scores(own)}
-            for name, own in self.predictions.items()
+            {
+                "holdout": self.label,
+                "model": name,
+                "chosen": name == self.chosen,
+                **scores(predicted),
+            }
+            for name, predicted in self.predictions.items()
         )
         if self.sizes is None:
             return rows
@@ -82,9 +87,9 @@ class Round:
 def summarise(
     rounds: list[Round], reconciliation: pd.DataFrame, notes: list[str], warnings: list[str]
 ) -> Backtest:
-    by_period = pd.concat([own.scored() for own in rounds], ignore_index=True)
-    names = [n for n in rounds[-1].predictions if all(n in own.predictions for own in rounds)]
-    picks = [own.chosen for own in rounds]
+    by_period = pd.concat([round_.scored() for round_ in rounds], ignore_index=True)
+    names = [n for n in rounds[-1].predictions if all(n in round_.predictions for round_ in rounds)]
+    picks = [round_.chosen for round_ in rounds]
     chosen = picks[0] if len({*picks}) == 1 else ", then ".join(picks)
     models = {name: by_period[by_period["model"] == name] for name in names}
     models[chosen] = by_period[by_period["chosen"]]
@@ -92,30 +97,32 @@ def summarise(
     frame.insert(4, "chosen", frame["model"] == chosen)
     frame = frame.dropna(axis=1, how="all")
     pooled = {
-        name: pd.concat([own.predictions[name] for own in rounds], ignore_index=True)
+        name: pd.concat([round_.predictions[name] for round_ in rounds], ignore_index=True)
         for name in names
     }
     best = frame.loc[frame["deviance"][: len(names)].idxmin()]
     tables = {"calibration": calibration(pooled), "lift": lift(pooled[best["model"]])}
     tables |= {"reconciliation": reconciliation, "by period": by_period}
-    contest = Contest.of([own.predictions[own.chosen] for own in rounds], rounds[-1].reference)
+    contest = Contest.of(
+        [round_.predictions[round_.chosen] for round_ in rounds], rounds[-1].reference
+    )
     tables[AGAINST_PRESENT] = contest.groups
-    if choices := {own.label: own.choice for own in rounds if own.choice}:
-        each = {label: own.frame for label, own in choices.items()}
-        tables["parts"] = pd.concat(each, names=["holdout"]).reset_index(0).reset_index(drop=True)
+    if choices := {round_.label: round_.choice for round_ in rounds if round_.choice}:
+        frames = {label: choice.frame for label, choice in choices.items()}
+        tables["parts"] = pd.concat(frames, names=["holdout"]).reset_index(0).reset_index(drop=True)
     label = " to ".join(dict.fromkeys([rounds[0].label, rounds[-1].label]))
     rows, method = pooled[FLAT]["rows"], rounds[0].fits["poisson"].method
-    found = [
+    summary_notes = [
         _finding(frame, best, label),
         f"{counted(int(rows.sum()), 'row')} scored, with {method} fits to earlier ones.",
         contest.note(),
-        *(f"Before {label}: {own.note}" for label, own in choices.items()),
+        *(f"Before {label}: {choice.note}" for label, choice in choices.items()),
         *notes,
         summary_of(reconciliation),
     ]
-    warnings = warnings + [text for own in rounds for text in own.warnings]
-    drifts = {own.label: excess for own in rounds if (excess := _drift(own))}
-    cost_drifts = {own.label: excess for own in rounds if (excess := _cost_drift(own))}
+    warnings = warnings + [text for round_ in rounds for text in round_.warnings]
+    drifts = {round_.label: excess for round_ in rounds if (excess := _drift(round_))}
+    cost_drifts = {round_.label: excess for round_ in rounds if (excess := _cost_drift(round_))}
     warnings += [
         f"{subject} in {period} {verb} {abs(excess):.0%} {'above' if excess > 0 else 'below'} what "
         "the earlier periods predict, by the chosen model. Its level can miss by as much again."
@@ -126,7 +133,7 @@ def summarise(
         f"Backtest on {label}",
         frame,
         tables,
-        found,
+        summary_notes,
         list(dict.fromkeys(warnings)),
         best=best["model"],
         chosen=chosen,
@@ -141,10 +148,10 @@ def summarise(
 
 
 def _over_periods(rows: pd.DataFrame) -> dict[str, float]:
-    """Each period weighs the same. A score that one of them lacks is left out."""
+    """Return the mean of each score over the periods, or NaN if any period lacks it."""
     labels = ["holdout", "model", "chosen", "size_family", "large_loss"]
-    found = rows.drop(columns=labels, errors="ignore").mean(skipna=False).to_dict()
-    return found | {"deviance_se": float(np.linalg.norm(rows["deviance_se"])) / len(rows)}
+    means = rows.drop(columns=labels, errors="ignore").mean(skipna=False).to_dict()
+    return means | {"deviance_se": float(np.linalg.norm(rows["deviance_se"])) / len(rows)}
 
 
 def _finding(frame: pd.DataFrame, best: pd.Series, label: str) -> str:
@@ -161,23 +168,23 @@ def _finding(frame: pd.DataFrame, best: pd.Series, label: str) -> str:
     else:
         text += f"Chosen beforehand: {chosen['model']}, with {chosen['deviance']:.5f}."
     if "cost_deviance" in frame:
-        own, flat = (format_number(chosen[n]) for n in ("cost_deviance", "flat_cost_deviance"))
+        deviance, flat = (format_number(chosen[n]) for n in ("cost_deviance", "flat_cost_deviance"))
         text += (
-            f" That model's cost deviance is {own}, against {flat} with one mean claim for all, "
-            f"and the cost was {chosen['cost_actual_to_expected']:.1%} of what it expected."
+            f" That model's cost deviance is {deviance}, against {flat} with one mean claim for "
+            f"all, and the cost was {chosen['cost_actual_to_expected']:.1%} of what it expected."
         )
     return text
 
 
 def _drift(held: Round) -> float:
-    """The excess of actual over predicted claims; 0 if it is small, or within chance."""
+    """Return the relative excess of actual over predicted claims; 0 if small or within chance."""
     rows = held.predictions[held.chosen]
     excess = rows["rows"] @ rows["claims"] / (rows["rows"] @ rows["predicted"]) - 1
     return _if_clear(excess, _counting_error(held))
 
 
 def _cost_drift(held: Round) -> float:
-    """The same for the cost."""
+    """Return the relative excess of actual over predicted cost; 0 if small or within chance."""
     if held.sizes is None:
         return 0.0
     rows, earlier = held.predictions[held.chosen], CostedBook(held.tested, held.sizes)
@@ -193,7 +200,10 @@ def _cost_drift(held: Round) -> float:
 
 
 def _counting_error(held: Round) -> float:
-    """The level that predicts the claims was itself estimated, from the earlier ones."""
+    """Return the relative standard error of actual over predicted claims.
+
+    It includes the error of the predicted level, which was estimated from the earlier claims.
+    """
     rows = held.predictions[held.chosen]
     expected, earlier = rows["rows"] @ rows["predicted"], held.tested.portfolio.claims
     return float(np.sqrt(1 / (expected + 1) + 1 / (earlier + 1)))

@@ -24,7 +24,10 @@ def check_rolling(rolling: int) -> None:
 
 
 def holdouts(book: Book, holdout: int | str | None, rolling: int) -> list[Holdout]:
-    """In the order of time, and ending with the one named. With dates, a year is all its days."""
+    """Return the periods to predict, in order of time and ending with the one named.
+
+    With dates, a year stands for all its days.
+    """
     if not {"period", "policy"} <= book.roles.keys():
         raise InputError(
             f"A backtest needs a policy and a period column, and {book.name} lacks one."
@@ -37,19 +40,19 @@ def holdouts(book: Book, holdout: int | str | None, rolling: int) -> list[Holdou
         key = _year_of(book, book.last_period)
     else:
         key = book.last_period
-    found = [_holdout_at(book, key, None if holdout is None else str(holdout))]
-    while len(found) < rolling:
-        before = f"SELECT max(period) FROM {book.rows} WHERE period < {found[0].first}"
+    periods = [_holdout_at(book, key, None if holdout is None else str(holdout))]
+    while len(periods) < rolling:
+        before = f"SELECT max(period) FROM {book.rows} WHERE period < {periods[0].first}"
         (earlier,) = book.database.row(before)
-        is_year = found[0].first < found[0].last
+        is_year = periods[0].first < periods[0].last
         key = _year_of(book, earlier) if is_year else earlier
         if key == (_year_of(book, book.first_period) if is_year else book.first_period):
             raise InputError(
-                f"{book.name} allows --rolling {len(found)} at most, as the first period has "
+                f"{book.name} allows --rolling {len(periods)} at most, as the first period has "
                 "nothing to be predicted from."
             )
-        found.insert(0, _holdout_at(book, key, None))
-    return found
+        periods.insert(0, _holdout_at(book, key, None))
+    return periods
 
 
 def _year_of(book: Book, date: float) -> float:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesbm.errors import InputError
+from bayesbm.families.base import Family
 from bayesbm.families.history import History
 from bayesbm.fitting.fit import Fit
 from bayesbm.fitting.sizes.balancing import ExpectedClaims, balanced
@@ -28,7 +29,7 @@ FLAT, AS_GIVEN, TARIFF_MODEL = "flat", "tariff-as-given", "a-priori"
 
 @dataclass
 class Predictor:
-    """Earlier rows within the holdout count as a policy's past too."""
+    """Predicts a holdout's rows. Earlier rows within it count as a policy's past too."""
 
     book: Book
     held: Holdout
@@ -44,21 +45,25 @@ class Predictor:
         self.pricing = SizePricing(self.sizes, self.segments) if self.sizes else None
 
     def predictions(self) -> dict[str, pd.DataFrame]:
-        """First those that ignore a policy's claims, the best informed last; then each family's."""
-        found = {name: self._counts(fit) for name, fit in self.fits.items()}
-        for rows in found.values():
+        """Return the predictions by model.
+
+        The baselines that ignore a policy's claims come first, the best informed last. Each family
+        follows.
+        """
+        by_family = {name: self._counts(fit) for name, fit in self.fits.items()}
+        for rows in by_family.values():
             rows["reference"] = self._reference(rows)
-        plain, portfolio = found["poisson"], self.fits["poisson"].portfolio
+        plain, portfolio = by_family["poisson"], self.fits["poisson"].portfolio
         rates = {FLAT: portfolio.claims / portfolio.exposure}
         if TARIFF in self.segments:
             rates[AS_GIVEN] = self.segments[TARIFF].to_numpy()[plain["segment"]]
         baselines = {
-            name: as_poisson(plain, plain["exposure"] * own) for name, own in rates.items()
+            name: as_poisson(plain, plain["exposure"] * rate) for name, rate in rates.items()
         }
         if self.pricing:
-            baselines, found = self._with_costs(self.pricing, baselines, found)
-        plain = found.pop("poisson")
-        return baselines | ({TARIFF_MODEL: plain} if len(self.segments.columns) else {}) | found
+            baselines, by_family = self._with_costs(self.pricing, baselines, by_family)
+        plain = by_family.pop("poisson")
+        return baselines | ({TARIFF_MODEL: plain} if len(self.segments.columns) else {}) | by_family
 
     @property
     def reference(self) -> Reference:
@@ -75,13 +80,14 @@ class Predictor:
         return Reference(base, TARIFF in self.segments)
 
     def _reference(self, rows: pd.DataFrame) -> pd.Series:
-        """In proportion to the claims that it expects."""
+        """Return the reference's charge for each row, in proportion to its expected claims."""
         charged = rows["exposure"] * rows.get("charged", 1)
         if self.present and not self.present.relativity_of:
             return charged
         if TARIFF in self.segments:
             return charged * self.segments[TARIFF].to_numpy()[rows["segment"]]
-        # The model's own, so that its interactions do not pass for what claims tell.
+        # Use the model's own a priori rates, so that its interactions are not credited to
+        # experience rating.
         return rows["a_priori"] * rows.get("charged", 1)
 
     def _rows(self, rates: Array, timeline: Timeline) -> pd.DataFrame:
@@ -125,12 +131,12 @@ class Predictor:
             rows[n].to_numpy() for n in ("rate", "years", "expected", "past_claims")
         )
         by_year = timeline.by_year(rows)
-        known = Past(years, expected, claims, by_year and (by_year[0][..., 0], by_year[1][..., 0]))
-        model, past = response.count_risk.belief(fit.centre, rate, known)
+        earlier = Past(
+            years, expected, claims, by_year and (by_year[0][..., 0], by_year[1][..., 0])
+        )
+        model, past = response.count_risk.belief(fit.centre, rate, earlier)
         new = History.of(rows["exposure"], rows["claims"])
-        exists, condition = model.moment_condition(1, past)
-        if not np.all(exists):
-            raise InputError(f"{response.title} has no premium to score: it needs {condition}.")
+        _require_mean(fit, model, past)
         return rows.drop(columns=list(timeline.sums())).assign(
             predicted=new.years * model.moment(1, past),
             a_priori=new.years * model.moment(1, History.of(0 * rate)),
@@ -141,9 +147,12 @@ class Predictor:
         self,
         pricing: SizePricing,
         baselines: dict[str, pd.DataFrame],
-        found: dict[str, pd.DataFrame],
+        by_family: dict[str, pd.DataFrame],
     ) -> tuple[dict[str, pd.DataFrame], dict[str, pd.DataFrame]]:
-        """Each family gets the loading that balances it. The baselines get one mean claim."""
+        """Add predicted costs to the baselines and to the families.
+
+        Each family gets the loading that balances it. The baselines get one mean claim for all.
+        """
         sizes, portfolio = pricing.fit, pricing.fit.portfolio
         entries = cost_entries(portfolio, pricing.basis)
         mean_claim = entries["policies"] @ entries["cost"] / portfolio.claims
@@ -153,12 +162,18 @@ class Predictor:
             return rows.assign(predicted_cost=counts * claim, flat_cost=counts * mean_claim)
 
         priced = {}
-        for name, rows in found.items():
+        for name, rows in by_family.items():
             claims = ExpectedClaims.of(self.fits[name])
             balance = balanced(sizes, claims, entries).response.size_risk.balance
             means = _mean_claims(pricing, rows)
             priced[name] = costed(rows, balance.floor + balance.loading * means)
         return {name: costed(rows, mean_claim) for name, rows in baselines.items()}, priced
+
+
+def _require_mean(fit: Fit, model: Family, past: History) -> None:
+    exists, condition = model.moment_condition(1, past)
+    if not np.all(exists):
+        raise InputError(f"{fit.response.title} has no premium to score: it needs {condition}.")
 
 
 def _mean_claims(pricing: SizePricing, rows: pd.DataFrame) -> Array:
@@ -168,9 +183,5 @@ def _mean_claims(pricing: SizePricing, rows: pd.DataFrame) -> Array:
         History.of(0, rows["past_size_claims"], amount)[:, None],
         pricing.at_centre(segment),
     )
-    exists, condition = model.moment_condition(1, past)
-    if not np.all(exists):
-        raise InputError(
-            f"{pricing.fit.response.title} has no premium to score: it needs {condition}."
-        )
+    _require_mean(pricing.fit, model, past)
     return model.moment(1, past)[:, 0]

@@ -44,7 +44,7 @@ class PresentTariff:
         return Carried(_ROLE, self.column, is_needed=True, is_number=self.relativity_of is None)
 
     def values_sql(self, book: Book) -> tuple[str, str]:
-        """Each row's value, and the join that it needs."""
+        """Return SQL for each row's premium or relativity, and the join that it needs."""
         cell = book.spells.carried[_ROLE]
         if self.relativity_of is None:
             return cell, ""
@@ -56,7 +56,7 @@ class PresentTariff:
         return "now", f" LEFT JOIN {lookup} ON {cell}::VARCHAR = label"
 
     def check(self, book: Book, scored: str) -> None:
-        """`scored` is the test for the rows that need a value."""
+        """Refuse rows without a positive value, among those that meet the SQL test `scored`."""
         value, join = self.values_sql(book)
         is_sound = f"coalesce(isfinite({value}) AND {value} > 0, false)"
         count, first = book.database.row(
@@ -65,8 +65,8 @@ class PresentTariff:
         if count:
             column = book.spells.layout.blocks[-1].carried[_ROLE]
             problem = "no class of the rules" if self.relativity_of else "no positive premium"
-            found = book.spells.sheet.describe(column, count, problem, first, quote=True)
-            raise InputError(f"{found} Correct them, or compare without the present tariff.")
+            description = book.spells.sheet.describe(column, count, problem, first, quote=True)
+            raise InputError(f"{description} Correct them, or compare without the present tariff.")
 
 
 @dataclass(frozen=True)
@@ -75,13 +75,13 @@ class Contest:
 
     reference: str
     is_present_tariff: bool
-    # In log score.
+    # The gain on claim counts, in log score.
     claims: Gain
-    # In deviance, over one mean claim for all.
+    # The gain in cost deviance over one mean claim for all.
     cost: Gain | None
-    # In deviance of the cost, over present premiums that are money.
+    # The gain in cost deviance over the present premiums, if those are in money.
     money: Gain | None
-    # By how the model's premium stands to the reference's.
+    # Totals, grouped by the ratio of the model's premium to the reference's.
     groups: pd.DataFrame
     # Whether any policy that was scored had earlier cover.
     has_pasts: bool
@@ -130,7 +130,7 @@ class Contest:
 
     @property
     def is_empty(self) -> bool:
-        """Without any past, the model charges just what its own reference does."""
+        """Whether no policy has a past, so that the model charges just what its reference does."""
         return not (self.has_pasts or self.is_present_tariff)
 
     @property

@@ -23,15 +23,15 @@ def scores(rows: pd.DataFrame) -> dict[str, float]:
     claims, predicted, weights = rows["claims"], rows["predicted"], rows["rows"]
     deviance = 2 * (special.xlogy(claims, claims / predicted) - claims + predicted)
     mean = float(np.average(deviance, weights=weights))
-    found = {
+    of_claims = {
         "deviance": mean,
         "log_score": float(np.average(rows["log_score"], weights=weights)),
         "actual_to_expected": float(weights @ claims / (weights @ predicted)),
         "deviance_se": float(np.sqrt(weights @ (deviance - mean) ** 2) / weights.sum()),
     }
     if "predicted_cost" not in rows:
-        return found
-    return found | {
+        return of_claims
+    return of_claims | {
         "cost_deviance": _cost_deviance(rows, "predicted_cost"),
         "flat_cost_deviance": _cost_deviance(rows, "flat_cost"),
         "cost_actual_to_expected": float(
@@ -41,13 +41,13 @@ def scores(rows: pd.DataFrame) -> dict[str, float]:
 
 
 def _cost_deviance(rows: pd.DataFrame, predicted: str) -> float:
-    """A row whose recoveries exceed its payments counts as nil."""
-    each = tweedie_deviance(rows["cost"].clip(lower=0), rows[predicted])
-    return float(np.average(each, weights=rows["rows"]))
+    """Return the mean Tweedie deviance of the cost, taking a negative cost as nil."""
+    deviances = tweedie_deviance(rows["cost"].clip(lower=0), rows[predicted])
+    return float(np.average(deviances, weights=rows["rows"]))
 
 
 def _bands(rows: pd.DataFrame, score: pd.Series) -> pd.DataFrame:
-    """Claims a year, actual and predicted, in tenths of the exposure ordered by a score."""
+    """Return actual and predicted claims a year, in tenths of the exposure ordered by a score."""
     totals = rows[["exposure", "claims", "predicted", "a_priori"]].mul(rows["rows"], axis=0)
     # Equal scores stay together, or their band would depend on the order of the rows.
     totals = totals.groupby(score.round(9)).sum()
@@ -59,12 +59,12 @@ def _bands(rows: pd.DataFrame, score: pd.Series) -> pd.DataFrame:
 
 
 def lift(rows: pd.DataFrame) -> pd.DataFrame:
-    """Bands by bonus-malus relativity: what the history adds to the a priori rate."""
+    """Return bands by bonus-malus relativity, which show what the history adds to the tariff."""
     return _bands(rows, rows["predicted"] / rows["a_priori"])
 
 
 def calibration(predictions: dict[str, pd.DataFrame]) -> pd.DataFrame:
-    """For each model, bands by the predicted rate."""
+    """Return each model's actual and predicted claims, in bands by the predicted rate."""
     bands = {
         name: _bands(rows, rows["predicted"] / rows["exposure"])
         for name, rows in predictions.items()

@@ -71,6 +71,6 @@ def simulate(
         size_risk = np.repeat(sizes.sample(rng, policies), years)
         limits.enforce("Simulated claims", frame["claims"].sum(), limits.SIMULATED_ROWS)
         owner = np.repeat(np.arange(len(frame)), frame["claims"])
-        each = sizes.outcome.sample(rng, size_risk[owner], np.ones(1))
-        frame["amount"], frame["size_risk"] = np.bincount(owner, each, len(frame)), size_risk
+        amounts = sizes.outcome.sample(rng, size_risk[owner], np.ones(1))
+        frame["amount"], frame["size_risk"] = np.bincount(owner, amounts, len(frame)), size_risk
     return frame

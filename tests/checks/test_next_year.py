@@ -233,6 +233,16 @@ def seasonal(last_quarter):
     return rows.assign(year=quarters.astype(str)[rows["year"] - 2020], exposure=0.25)
 
 
+def test_one_group_s_season_is_not_taken_for_its_trend():
+    rng, quarters = np.random.default_rng(2), pd.period_range("2021Q1", "2024Q1", freq="Q")
+    rows = pd.DataFrame({"policy": np.arange(9000).repeat(len(quarters)), "exposure": 0.25})
+    rows["quarter"], rows["is_bike"] = np.tile(quarters.astype(str), 9000), rows["policy"] % 5 < 2
+    season = np.tile(np.array([0.5, 1.3, 1.5, 0.7])[quarters.quarter - 1], 9000)
+    rows["claims"] = rng.poisson(0.08 * np.where(rows["is_bike"], season, 1))
+    fit = bm.fit(bm.read_portfolio(rows, period="quarter", factors="is_bike"), method="ml")
+    assert "factors by year" not in bm.tariff_check(fit).failed
+
+
 def test_a_season_at_the_end_of_the_data_is_not_taken_for_a_change(tmp_path):
     result = quick_run(tmp_path, seasonal("2024Q1"))
     assert result.verdict.failed == [] and "season" in details(result.verdict)["level"]

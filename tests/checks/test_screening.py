@@ -31,6 +31,7 @@ def with_columns(rows, **columns):
 
 
 BIRTHS = pd.Timestamp("2020-01-01") - pd.to_timedelta(AGE * 365 + TOWN % 365, "D")
+STREET = np.random.default_rng(6).integers(0, 7000, POLICIES)
 YOUNG = np.where(AGE < 25, 2, 1)
 # The relative frequency of each policy, and the column that tells it.
 EFFECTS = {
@@ -38,6 +39,7 @@ EFFECTS = {
     "a slope": ((VALUE / 8000) ** 0.25, VALUE),
     "a small group": (np.where(TOWN < 15, 3, 1), np.where(TOWN < 15, "courier", "private")),
     "thin levels": (RNG.lognormal(0, 0.4, 1500)[TOWN], [f"T{town}" for town in TOWN]),
+    "very thin levels": (np.where(STREET % 3, 1, 3), [f"S{n}" for n in STREET]),
     "blanks": (YOUNG, np.where(AGE < 25, np.nan, VALUE)),
     "dates": (YOUNG, BIRTHS),
     "dates as text": (YOUNG, BIRTHS.strftime("%d/%m/%Y")),
@@ -138,6 +140,9 @@ def test_rating_factors_are_tested_whatever_their_heading_or_shape(years):
         trailer_value=count * VALUE,
         sum_insured=rng.permutation(np.unique(rng.lognormal(17, 1, 11_000).round()))[:POLICIES],
     )
+    numbers = ["ref_value", "idle_hours", "km_num", "no_of_km", "id_score", "crm_score"]
+    rows = with_columns(rows, **dict.fromkeys(numbers, VALUE + AGE))
+    rows = with_columns(rows, status_of=np.where(is_marked, "inactive", "employed"))
     rows["annual_km"] = rng.lognormal(9.4, 0.6, len(rows)).round()
     assert left_out(rows, policy="policy") == {}
 
@@ -149,7 +154,9 @@ def test_claims_and_classes_are_known_by_their_headings_in_a_book_of_one_year():
     columns["Indtpbi"] = columns["Numtpbi"] * rng.lognormal(7, 1, POLICIES)
     wanted = dict.fromkeys(columns, "derived from the claims")
     columns["Status"] = np.where(TOWN < 100, "Cancelled", "Active")
-    wanted["Status"] = "about the time insured or its end"
+    columns["renewed"], columns["vehicle_no"] = TOWN > 100, TOWN * 7 + AGE
+    wanted["Status"] = wanted["renewed"] = "about the time insured or its end"
+    wanted["vehicle_no"] = "identifiers"
     assert left_out(rows.assign(**columns)) == wanted
 
 

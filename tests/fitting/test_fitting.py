@@ -2,15 +2,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from conftest import GAMMA, PORTFOLIO_1, ROOT, SIZES, cell
+from conftest import GAMMA, PORTFOLIO_1, ROOT, SIZES, cell, unfitted
 from scipy import optimize, special, stats
 
 import bayesbm as bm
-from bayesbm.fitting.methods import registry as methods
+from bayesbm import generations
 from bayesbm.generations import inference_data
-from bayesbm.model.likelihoods.counts import Likelihood
 from bayesbm.model.literals import parse_literal
-from bayesbm.model.response import Response
 from benchmarks.coverage import TRUE_MODELS, coverage
 
 
@@ -180,7 +178,7 @@ def test_a_failed_fit_says_so_in_what_is_made_from_it():
 
 
 def test_a_poor_laplace_approximation_is_refused(monkeypatch):
-    monkeypatch.setattr(methods.generations, "pareto_smooth", lambda w: (0 * w, np.array([0.9])))
+    monkeypatch.setattr(generations, "pareto_smooth", lambda w: (0 * w, np.array([0.9])))
     with pytest.raises(bm.InputError, match=r"k-hat 0\.90"):
         bm.fit(PORTFOLIO_1, method="laplace")
 
@@ -290,7 +288,7 @@ def test_the_hessian_is_the_likelihood_s_second_difference(book, family, zones):
     rng = np.random.default_rng(zones)
     data = book[:1500].assign(zone=rng.integers(0, zones, 1500), age=rng.integers(20, 24, 1500) / 9)
     portfolio = bm.read_portfolio(data, factors="zone,age", categorical="zone")
-    likelihood = Likelihood(Response.of(portfolio, family), portfolio)
+    likelihood = unfitted(portfolio, family).likelihood
     vector, first, second = rng.normal(0, 0.3, (3, likelihood.response.size))
     corners = vector + 1e-3 * np.array([[1, 1], [-1, -1], [1, -1], [-1, 1]]) @ [first, second]
     expected = likelihood.totals(corners) @ [1, 1, -1, -1] / 4e-6

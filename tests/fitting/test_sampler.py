@@ -1,4 +1,4 @@
-"""The compiled log posterior, its cache, and the slower route."""
+"""The two samplers: the native one with its cache and its slower route, and PyMC's."""
 
 import logging
 import os
@@ -8,18 +8,18 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import PORTFOLIO_1, ROOT, write
+from conftest import PORTFOLIO_1, ROOT, unfitted, write
 
 import bayesbm as bm
 from bayesbm import parallel, progress
 from bayesbm.checks.leave_one_out import pointwise_elpd
-from bayesbm.fitting.native import sampler as nuts
-from bayesbm.fitting.native.compiled import CompiledDensity
+from bayesbm.fitting import sampling
 from bayesbm.fitting.condensing import Condensed
-from bayesbm.fitting.methods.registry import METHODS
-from bayesbm.fitting.density import PosteriorDensity
+from bayesbm.fitting.methods import nuts
+from bayesbm.fitting.native import targets
+from bayesbm.fitting.native.compiled import CompiledDensity
+from bayesbm.fitting.native.subsampling import Subsample
 from bayesbm.model.optimise import Objective
-from bayesbm.model.response import Response
 
 TABLE = pd.DataFrame({"claims": ["0", "1", "2", "3+"], "policies": [300, 70, 22, 9]})
 
@@ -56,11 +56,11 @@ def portfolios(book):
     ],
 )
 def test_the_compiled_density_is_the_posterior(portfolios, data, family):
-    response = Response.of(portfolios[data], family)
+    response = unfitted(portfolios[data], family).response
     laws = zip(response.family.hyperpriors, ["gamma:2,3", "halfnormal:4"], strict=False)
-    posterior = PosteriorDensity(response.with_priors(dict(laws)), portfolios[data])
+    posterior = unfitted(portfolios[data], family, dict(laws))
     objective, mode = Objective(posterior.likelihood, np.ones(response.size)), posterior.mode
-    compiled, gaps = CompiledDensity(posterior.likelihood, mode), []
+    compiled, gaps = CompiledDensity(Subsample.whole(posterior.likelihood), mode), []
     for point in np.random.default_rng(1).normal(0, 2, (5, response.size)):
         expected, slopes = objective(mode.vector + mode.whitening @ point)
         value, gradient = compiled(point)
@@ -75,47 +75,73 @@ def test_the_draws_do_not_depend_on_the_cores(monkeypatch, caplog):
     with caplog.at_level(logging.INFO, "bayesbm"):
         both = bm.fit(TABLE)
     assert "slower route" not in caplog.text
-    monkeypatch.setattr(nuts, "cores", lambda: 1)
+    monkeypatch.setattr(targets, "cores", lambda: 1)
     monkeypatch.setattr(parallel, "cores", lambda: 1)
     np.testing.assert_array_equal(bm.fit(TABLE).vectors, both.vectors)
 
 
 @pytest.mark.generation
-def test_a_later_run_samples_without_pymc_pytensor_or_arviz():
+def test_a_later_run_samples_without_pymc_or_pytensor():
     bm.fit(TABLE, draws=50)
     script = (
         "import sys, bayesbm as bm; fit = bm.fit(sys.argv[1]); assert fit.converged\n"
-        "print(sorted({'pymc', 'pytensor', 'arviz'} & set(sys.modules)))"
+        "print(sorted({'pymc', 'pytensor'} & set(sys.modules)))"
     )
     done = subprocess.run(
         [sys.executable, "-c", script, PORTFOLIO_1], capture_output=True, text=True, cwd=ROOT
     )
-    assert done.stdout == "[]\n", done.stderr
+    assert (done.stdout, done.stderr) == ("[]\n", "")
+
+
+def assert_same_posterior(first, second):
+    """Within four Monte Carlo errors, at the effective sample sizes that were reached."""
+    ours, theirs = first.summary(), second.summary()
+    assert first.converged and second.converged
+    error = np.sqrt(1 / ours["ess_bulk"] + 1 / theirs["ess_bulk"])
+    assert (abs(ours["estimate"] - theirs["estimate"]) < 4 * error * ours["std_error"]).all()
+    np.testing.assert_allclose(ours["std_error"], theirs["std_error"], rtol=0.12)
 
 
 @pytest.mark.generation
-def test_a_users_own_nutpie_still_gives_arviz_the_same_draws():
-    script = """
-import sys, numpy as np, bayesbm as bm
-from bayesbm.fitting.native import sampler as nuts
-calls, sample = [], nuts.nutpie.sample
-nuts.nutpie.sample = lambda model, **given: calls.append((model, given)) or sample(model, **given)
-ours, original = [], nuts._sample
-nuts._sample = lambda *arguments: ours.append(original(*arguments)) or ours[-1]
-bm.fit(sys.argv[1], chains=3, draws=401)
-assert "arviz" not in sys.modules
-(model, options), (points, statistics) = calls[-1], ours[-1]
-trace = sample(model, **options | {"return_raw_trace": False, "blocking": True})
-np.testing.assert_array_equal(points, trace["posterior"]["point"], strict=True)
-for key, name in nuts._STATISTICS.items():
-    np.testing.assert_array_equal(statistics[name], trace["sample_stats"][key], strict=True)
-import arviz
-print(arviz.__name__, arviz.__file__.endswith("__init__.py"), len(arviz.summary(trace)))
-"""
-    done = subprocess.run(
-        [sys.executable, "-c", script, PORTFOLIO_1], capture_output=True, text=True, cwd=ROOT
-    )
-    assert done.stdout == "arviz True 2\n", done.stderr
+def test_pymc_takes_over_where_the_native_sampler_cannot_run(portfolios, monkeypatch):
+    native = bm.fit(portfolios["rated"], "poisson-gamma+varying")
+
+    def fail(*_):
+        raise RuntimeError("no room for machine code")
+
+    monkeypatch.setattr(targets, "CompiledDensity", fail)
+    fallen = bm.fit(portfolios["rated"], "poisson-gamma+varying")
+    assert "PyMC" in fallen.verdict and "no room for machine code" in fallen.verdict
+    assert "PyMC" not in native.verdict
+    assert_same_posterior(native, fallen)
+
+
+@pytest.mark.parametrize("command", ["fit", "compare", "backtest", "run"])
+def test_every_command_that_fits_takes_the_sampler(command, cli, book, tmp_path, monkeypatch):
+    from bayesbm.fitting.methods import pymc_sampler
+
+    asked = []
+
+    def sample(density, settings):
+        asked.append(density.response.name)
+        return nuts.sample_natively(density, settings)
+
+    monkeypatch.setattr(pymc_sampler, "sample_pymc_model", sample)
+    book[:3000][["policy", "year", "exposure", "claims"]].to_csv(tmp_path / "a.csv", index=False)
+    further = [] if command == "fit" else ["--families", "poisson-gamma"]
+    further += ["--out", tmp_path / "out"] if command == "run" else []
+    line = [command, tmp_path / "a.csv", "--sampler", "pymc", *further]
+    assert cli(*line, "--method", "nuts").code == 0 and "poisson-gamma" in asked
+    if command != "run":
+        assert "--sampler has no effect" in cli(*line, "--method", "ml").err
+    assert "pymc" in cli(*line[:3], "stan", *further).err
+
+
+def test_pymc_does_not_sample_a_graph_that_is_not_the_kernel(monkeypatch):
+    graph = bm.PoissonExponential.kernel_graph
+    monkeypatch.setattr(bm.PoissonExponential, "kernel_graph", lambda *both: 2 * graph(*both))
+    with pytest.raises(bm.InputError, match="does not agree with its log_kernel"):
+        bm.fit(TABLE, "poisson-exponential", sampler="pymc")
 
 
 @pytest.mark.generation
@@ -140,10 +166,8 @@ def test_a_graph_is_not_inherited_by_another_law():
 def test_a_graph_that_is_not_the_kernel_is_not_used(monkeypatch, caplog):
     expected = bm.fit(TABLE, "poisson-exponential", method="laplace").summary()
     # The compiled code is now another family's.
-    other = PosteriorDensity(Response.of(portfolio := bm.read_portfolio(TABLE), "poisson"), portfolio)
-    monkeypatch.setattr(
-        nuts, "CompiledDensity", lambda _, *m: CompiledDensity(other.likelihood, *m)
-    )
+    other = Subsample.whole(unfitted(bm.read_portfolio(TABLE), "poisson").likelihood)
+    monkeypatch.setattr(targets, "CompiledDensity", lambda _, mode: CompiledDensity(other, mode))
     with caplog.at_level(logging.INFO, "bayesbm"):
         found = bm.fit(TABLE, "poisson-exponential", draws=500, chains=2).summary()
     assert "does not agree" in caplog.text
@@ -179,12 +203,12 @@ def test_a_default_run_samples_only_the_family_that_it_reports(cli, tmp_path):
     [(["poisson-ig"], "poisson-gamma"), (["poisson-ig", "poisson-gamma"], "poisson-ig")],
 )
 def test_a_run_passes_over_a_family_whose_sampling_fails(failing, used, tmp_path, monkeypatch):
-    def sample(request):
-        estimate = nuts.nuts(request)
-        estimate.statistics["diverging"][0, 0] = request.density.response.name in failing
+    def sample(density, settings):
+        estimate = nuts.nuts(density, settings)
+        estimate.statistics["diverging"][0, 0] = density.response.name in failing
         return estimate
 
-    monkeypatch.setitem(METHODS, "nuts", sample)
+    monkeypatch.setitem(sampling.METHODS, "nuts", sample)
     study = write(tmp_path, f"[data]\nfile = '{PORTFOLIO_1}'\n[[table]]\n", "study.toml")
     result = bm.run(study, tmp_path / "out", families="poisson,poisson-gamma,poisson-ig")
     assert (result.fit.family, result.fit.converged) == (used, len(failing) == 1)

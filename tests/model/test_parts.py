@@ -6,15 +6,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from by_hand import at_estimate, follow
+from conftest import unfitted
 from hypothesis import given
 from hypothesis import strategies as st
 
 import bayesbm as bm
-from bayesbm.fitting.native import subsampling as thinning
-from bayesbm.fitting.native.compiled import CompiledDensity
-from bayesbm.model.optimise import Objective
-from bayesbm.model.likelihoods.sizes import likelihood_of
-from bayesbm.model.response import Response
+from bayesbm.fitting.native import subsampling
+from bayesbm.model.parameters import table_rows
+from bayesbm.model.terms.pairs import Pairs
 from bayesbm.model.terms.year_levels import as_level
 from benchmarks.panels import FACTORS, Truth
 
@@ -49,38 +48,24 @@ def test_the_kernel_holds_at_extremes(log_mean, log_dispersion, log_forgetting):
     rows = ROWS[ROWS["policy"] < 40].copy()
     rows.loc[rows.index[:8], "claims"] = [900, 700, 0, 1, 2, 300, 0, 40]
     portfolio = bm.read_portfolio(rows)
-    response = Response.of(portfolio, "poisson-gamma+ageing")
+    likelihood = unfitted(portfolio, "poisson-gamma+ageing").likelihood
     vector = np.array([log_mean, log_dispersion, log_forgetting])
-    values = {name: own[0] for name, own in response.reported(vector[None]).items()}
-    found = likelihood_of(response, portfolio).value_and_gradient(vector)[0]
+    values = {name: own[0] for name, own in table_rows(likelihood.response, vector[None]).items()}
+    found = likelihood.value_and_gradient(vector)[0]
     assert found == pytest.approx(follow(values, rows, 2020)["log_likelihood"].sum(), rel=1e-8)
-
-
-@pytest.mark.parametrize("name", [*MODELS, "poisson-ig+varying+trend+pairs"])
-def test_slopes_and_curvature_are_those_of_the_value(portfolio, name):
-    likelihood = likelihood_of(Response.of(portfolio, name), portfolio)
-    vector = np.random.default_rng(2).normal(-0.1, 0.2, likelihood.response.size)
-    steps = 1e-5 * np.eye(len(vector))
-    slopes = (likelihood.totals(vector + steps) - likelihood.totals(vector - steps)) / 2e-5
-    np.testing.assert_allclose(likelihood.value_and_gradient(vector)[1], slopes, atol=1e-5)
-    ahead, behind = (
-        np.array([likelihood.value_and_gradient(own)[1] for own in vector + sign * steps])
-        for sign in (1, -1)
-    )
-    np.testing.assert_allclose(likelihood.hessian(vector), (ahead - behind) / 2e-5, atol=2e-3)
 
 
 @given(st.integers(0, 10**6), st.integers(1, 40))
 def test_a_segment_is_in_the_cells_that_name_its_levels(portfolio, seed, count):
-    response = Response.of(portfolio, "poisson-gamma+pairs")
+    pairs = unfitted(portfolio, "poisson-gamma+pairs").response.find(Pairs)
     segments = portfolio.segments.sample(count, replace=True, random_state=seed)
     segments.iloc[1::7, seed % 2] = "unseen"
-    cells = response.pairs.cells
+    cells = [(*pair.factors, *pair.levels) for pair in pairs.pairs]
     expected = [
         [row[first] == one and row[second] == other for first, second, one, other in cells]
         for _, row in segments.iterrows()
     ]
-    found = response.pairs.members(response.rating, segments)
+    found = pairs.indicators(segments)
     np.testing.assert_array_equal(found.toarray(), expected)
 
 
@@ -91,41 +76,7 @@ def test_no_ageing_is_the_papers_model(portfolio):
 
 
 def test_suffixes_go_in_any_order(portfolio):
-    assert Response.of(portfolio, "Poisson-Gamma+pairs+ageing+varying+trend").name == WHOLE
-
-
-def test_the_compiled_density_is_the_likelihood(portfolio):
-    posterior = quick(portfolio, WHOLE).posterior
-    mode, objective = (
-        posterior.mode,
-        Objective(posterior.likelihood, np.ones(posterior.response.size)),
-    )
-    compiled, point = (
-        CompiledDensity(posterior.likelihood, mode),
-        np.linspace(-1, 1, len(mode.vector)),
-    )
-    value, gradient = objective(mode.vector + mode.whitening @ point)
-    assert compiled(point)[0] - compiled(0 * point)[0] == pytest.approx(
-        value - objective(mode.vector)[0]
-    )
-    np.testing.assert_allclose(compiled(point)[1], gradient @ mode.whitening, atol=1e-8)
-
-
-@pytest.mark.generation
-@pytest.mark.parametrize(
-    ("name", "policies"), [(WHOLE, 600), (WHOLE, 50), ("poisson-ig+trend", 50)]
-)
-def test_the_pymc_model_has_the_same_posterior(portfolio, name, policies, uncompiled):
-    fit, model = quick(portfolio, name), bm.build_model(portfolio, name, policies=policies)
-    response, density = fit.response, model.compile_logp()
-    objective, gaps = Objective(fit.likelihood, np.ones(response.size)), []
-    for vector in fit.draws[:3]:
-        point = {
-            key if response.is_signed(key) else f"{key}_log__": vector[response.place(key)]
-            for key in response.hyperpriors
-        }
-        gaps.append(density(point) - objective(vector)[0])
-    assert np.ptp(gaps) < 1e-7 and (policies < 600 or abs(gaps[0]) < 1e-7)
+    assert unfitted(portfolio, "Poisson-Gamma+pairs+ageing+varying+trend").response.name == WHOLE
 
 
 @pytest.mark.generation
@@ -156,10 +107,10 @@ def large():
 
 
 @pytest.mark.generation
-def test_a_thinned_panel_gives_the_whole_book_s_posterior(large, monkeypatch, caplog):
+def test_a_subsampled_panel_gives_the_whole_book_s_posterior(large, monkeypatch, caplog):
     name = "poisson-gamma+trend+ageing"
     exact = bm.fit(large, name, method="laplace").summary()
-    monkeypatch.setattr(thinning, "_WORTH_IT", 3000)
+    monkeypatch.setattr(subsampling, "_WORTH_IT", 3000)
     with caplog.at_level("INFO", "bayesbm"):
         fit = bm.fit(large, name)
     assert fit.converged and "The sampler worked on" in fit.verdict and "slower" not in caplog.text
@@ -178,10 +129,10 @@ def test_a_thinned_panel_gives_the_whole_book_s_posterior(large, monkeypatch, ca
 
 
 def test_a_sample_that_misses_is_not_used(large, monkeypatch):
-    posterior = quick(large, "poisson-gamma+ageing").posterior
-    monkeypatch.setattr(thinning, "_WORTH_IT", 3000)
-    monkeypatch.setattr(thinning, "TOLERANCE", 1e-9)
-    assert thinning.thin(posterior).likelihood is posterior.likelihood
+    posterior = quick(large, "poisson-gamma+ageing").density
+    monkeypatch.setattr(subsampling, "_WORTH_IT", 3000)
+    monkeypatch.setattr(subsampling, "TOLERANCE", 1e-9)
+    assert subsampling.subsample(posterior).likelihood is posterior.likelihood
 
 
 def test_each_part_is_recovered(large):
@@ -191,7 +142,7 @@ def test_each_part_is_recovered(large):
     for name, value in true.items():
         assert abs(found["estimate"][name] - value) < 3 * found["std_error"][name], name
     pure = PAIRS - PAIRS.mean(axis=0) - PAIRS.mean(axis=1)[:, None] + PAIRS.mean()
-    spread = fit.response.hyperpriors["interaction"].values[1]
+    spread = fit.response.priors["interaction"].standard_deviation
     assert spread == pytest.approx(np.sqrt((pure**2).sum() / 12), rel=0.3)
     following = bm.tariff(fit).tables["levels"].iloc[-1]
     assert following["lower"] < np.exp(0.1) < following["upper"] and following["level"] > 1.06
@@ -202,9 +153,9 @@ def test_absent_parts_come_to_nothing():
     fit = quick(portfolio, "poisson-gamma+ageing+pairs", draws=200)
     ageing = fit.summary().set_index("parameter").loc["ageing"]
     assert fit.converged and ageing["upper"] == 1 and ageing["lower"] > 0.9
-    assert fit.response.hyperpriors["interaction"].values[1] < 0.1
+    assert fit.response.priors["interaction"].standard_deviation < 0.1
     given = quick(portfolio, "poisson-gamma+pairs", priors={"interaction": "normal:0,0.2"})
-    assert given.response.priors["interaction"] == "normal:0,0.2"
+    assert str(given.response.priors["interaction"]) == "normal:0,0.2"
 
 
 def test_moments_serve_a_trend_and_interactions(large):

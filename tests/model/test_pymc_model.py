@@ -6,14 +6,12 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from conftest import GAMMA, PORTFOLIO_1, SIZES, cell
+from conftest import GAMMA, PORTFOLIO_1, SIZES, cell, unfitted
 from scipy import special
 
 import bayesbm as bm
 from bayesbm import limits
-from bayesbm.model.likelihoods.counts import Likelihood
 from bayesbm.model.optimise import Objective
-from bayesbm.model.response import Response
 
 pytestmark = pytest.mark.generation
 FOUR = ["poisson-gamma", "geometric-beta", "poisson-ig", "exponential-invgamma"]
@@ -33,8 +31,8 @@ def portfolios(book):
 
 def as_point(model, response, vector):
     return {
-        model.rvs_to_values[model[name]].name: vector[response.place(name)]
-        for name in response.hyperpriors
+        model.rvs_to_values[model[name]].name: vector[place]
+        for name, place in response.places.items()
     }
 
 
@@ -56,8 +54,9 @@ def test_the_model_has_the_fit_s_posterior(
     portfolios, data, family, policies, own_gamma, uncompiled
 ):
     portfolio, priors = portfolios[data], {"dispersion": "gamma:2,3"}
-    response = Response.of(portfolio, family, priors=priors)
-    objective = Objective(Likelihood(response, portfolio), np.ones(response.size))
+    likelihood = unfitted(portfolio, family, priors).likelihood
+    response = likelihood.response
+    objective = Objective(likelihood, np.ones(response.size))
     model = bm.build_model(portfolio, family, priors=priors, policies=policies)
     density, gradient = model.compile_logp(), model.compile_dlogp()
     gaps = []
@@ -84,7 +83,7 @@ def test_the_model_has_the_fit_s_posterior(
 )
 def test_explicit_risks_integrate_to_the_closed_form(portfolios, data, family, uncompiled):
     """Policy by policy, so the two forms have one posterior whatever the hyperpriors."""
-    response = Response.of(portfolios[data], family)
+    response = unfitted(portfolios[data], family).response
     marginal, explicit = (
         bm.build_model(portfolios[data], family, explicit=flag) for flag in (False, True)
     )
@@ -185,7 +184,7 @@ def test_what_cannot_be_built_says_why(portfolios, own_gamma, monkeypatch):
     nil = bm.simulate(SIZES, 20).assign(claims=2, amount=[0.0] + [10.0] * 19)
     with pytest.raises(bm.InputError, match="cost nothing in all for 1 of"):
         bm.build_model(bm.read_portfolio(nil, amount_is="total"), FOUR[3], explicit=True)
-    with pytest.raises(bm.InputError, match="policies must be between 1 and 5,000,000"):
+    with pytest.raises(bm.InputError, match="policies must be between 0 and 5,000,000"):
         bm.build_model(portfolios["table"], policies=10**9)
     monkeypatch.setattr(limits, "SINGLE_SPELLS", 100)
     with pytest.raises(bm.InputError, match="Policies × spells"):

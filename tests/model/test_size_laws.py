@@ -9,6 +9,7 @@ from scipy import optimize, stats
 
 import bayesbm as bm
 from bayesbm.fitting.native.compiled import CompiledDensity
+from bayesbm.fitting.native.subsampling import Subsample
 from bayesbm.model.optimise import Objective
 
 NAMES = ["gamma", "lognormal", "gamma+lasting", "lognormal+lasting"]
@@ -74,9 +75,9 @@ def test_gamma_means_are_the_segments_mean_claims(rows, portfolio):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_the_compiled_density_is_numpy_s(name, portfolio):
-    posterior = bm.fit(portfolio, name, method="ml", draws=50, large_loss=2500).posterior
+    posterior = bm.fit(portfolio, name, method="ml", draws=50, large_loss=2500).density
     mode = posterior.mode
-    compiled = CompiledDensity(posterior.likelihood, mode)
+    compiled = CompiledDensity(Subsample.whole(posterior.likelihood), mode)
     plain = Objective(posterior.likelihood, np.ones(compiled.size))
     for point in np.random.default_rng(1).normal(0, 2, (3, compiled.size)):
         value, slopes = plain(mode.vector + mode.whitening @ point)

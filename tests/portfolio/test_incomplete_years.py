@@ -230,12 +230,22 @@ LAST_SHARE = pytest.approx(1 - 120 / 366 * (1 - np.exp(-366 / 120)), abs=0.025)
         (["2025-02-01", "2025-06-01", "2042-01-01"], {}),
         (["2024-12-20"], {}),
         (pd.date_range("2025-01-05", periods=30, freq="11D"), {"as_at": "2024-12-31"}),
+        (pd.date_range("2025-01-05", periods=30, freq="11D"), {}),
     ],
 )
 def test_mistyped_report_dates_do_not_move_the_shares(late, typos, options):
     claims = late[1].sort_values("Accident Date", ignore_index=True)
     claims.loc[: len(typos) - 1, "Date reported"] = pd.to_datetime(typos)
     assert last_share(late[0], claims, **options) == LAST_SHARE
+
+
+def test_a_placeholder_date_of_report_does_not_move_the_shares(late):
+    rows, claims = late
+    reports = claims["Date reported"]
+    filled = reports.mask(reports.index % 10 == 0, pd.Timestamp("2024-12-31"))
+    loaded = reports.clip(lower=pd.Timestamp("2021-12-01"))
+    for column in (filled, loaded):
+        assert last_share(rows, claims.assign(**{"Date reported": column})) == LAST_SHARE
 
 
 def test_reports_that_go_on_after_the_cover_is_cut_count(late):

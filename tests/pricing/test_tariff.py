@@ -128,4 +128,4 @@ def test_interactions_do_not_stand_in_for_a_curve():
     portfolio = bm.read_portfolio(Truth(6000, bend=0.9).draw(2), factors=f"{FACTORS},age")
     fit = bm.fit(portfolio, "poisson-gamma+pairs", method="ml", draws=50)
     assert bm.tariff_check(fit).failed == ["factor age"]
-    assert fit.response.hyperpriors["interaction"].values[1] < 0.1
+    assert fit.response.priors["interaction"].standard_deviation < 0.1

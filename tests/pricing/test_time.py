@@ -10,6 +10,7 @@ from conftest import costed_book
 from scipy import stats
 
 import bayesbm as bm
+from bayesbm.model.parameters import table_rows
 from benchmarks.panels import FACTORS, Truth
 
 PAIRS = np.random.default_rng(0).normal(0, 0.35, (5, 4))
@@ -48,8 +49,8 @@ def test_prices_follow_the_recursion_through_gaps_and_lapses(fit, tmp_path):
 def test_intervals_are_those_of_each_draw_s_price(fit):
     rows, trend, each = ROWS[ROWS["policy"] < 6], fit.response.year_levels, []
     for vector in fit.draws:
-        values = {k: float(own[0]) for k, own in fit.response.reported(vector[None]).items()}
-        step = trend.spread * values["level_shock[2020]"]
+        values = {k: float(own[0]) for k, own in table_rows(fit.response, vector[None]).items()}
+        step = trend.shock_size * values["level_shock[2020]"]
         step += np.dot(trend.weights, [values[f"level[{year}]"] for year in range(2015, 2019)])
         each.append(premiums_by_hand(fit, values, rows, 2020, np.exp(step))[0])
     found = bm.price(fit, rows, intervals=True).frame[["premium_lower", "premium_upper"]]
@@ -180,7 +181,7 @@ def test_a_thin_last_year_does_not_set_the_level(seed):
         for own in (rows, pd.concat([rows, few]))
     )
     moved = np.log(bm.tariff(with_few).base_rate / bm.tariff(without).base_rate)
-    assert abs(moved) < with_few.response.year_levels.spread
+    assert abs(moved) < with_few.response.year_levels.shock_size
     assert "Few claims tell the level of 2020" in with_few.warnings[-1]
 
 

@@ -209,6 +209,28 @@ def test_a_cut_extract_is_seen_where_most_policies_have_left(quick_fit):
     assert bm.price(quick_fit, book, lapsed="drop", **DATED).policies == 40
 
 
+def test_a_lapse_on_the_anniversary_is_seen_in_rows_by_calendar_year(quick_fit):
+    rows = [(n, "2023-07-01", "2023-12-31") for n in range(100)]
+    rows += [(n, "2024-01-01", "2024-12-31" if n < 80 else "2024-06-30") for n in range(100)]
+    book = pd.DataFrame(rows, columns=["policy", "start", "end"]).assign(claims=0)
+    assert bm.price(quick_fit, book, lapsed="drop", **DATED).policies == 80
+
+
+def test_one_row_past_the_cut_does_not_hide_it(quick_fit):
+    starts = pd.Timestamp("2024-01-01") + pd.to_timedelta(np.arange(400) % 200, "D")
+    ends = (starts + pd.Timedelta(days=90)).where(np.arange(400) % 4 == 0, "2024-12-31")
+    book = pd.DataFrame({"policy": range(400), "start": starts, "end": ends, "claims": 0})
+    book.loc[199, "end"] = pd.Timestamp("2025-01-20")
+    assert bm.price(quick_fit, book, lapsed="drop", **DATED).policies == 300
+
+
+def test_a_fit_s_as_at_is_asked_for_again():
+    book = table("policy,start,end,claims a,2024-07-01,2025-06-30,1 b,2024-01-01,2024-12-31,0")
+    fit = bm.fit(bm.read_portfolio(book, as_at="2024-12-31", **DATED), "poisson", method="ml")
+    assert any("give --as-at" in text for text in bm.price(fit, book).warnings)
+    assert not any("--as-at" in text for text in bm.price(fit, book, as_at="2024-12-31").warnings)
+
+
 def test_the_warning_gives_the_income_of_those_in_force():
     book = table("policy,year,bm,claims a,2025,100,1 b,2025,200,0 gone,2024,100,0")
     renewal = bm.renew(book, "france", "bm")

@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import nutpie
+import pytensor
 
 from bayesbm.errors import InputError
 from bayesbm.fitting.density import PosteriorDensity
@@ -28,9 +29,12 @@ def sample_pymc_model(density: PosteriorDensity, sampling: Sampling) -> Estimate
     announce("Compiling the PyMC model")
     # With no policy observed on its own, like policies share one weighted row.
     model = pymc_model(Policies.of(density.likelihood, 0, sampling.seed))
-    with warnings.catch_warnings():
+    # Numba compiles the density. The rest is run once, and so is not worth compiling.
+    with warnings.catch_warnings(), pytensor.config.change_flags(mode="FAST_COMPILE"):
         # Numba says that a family without a graph is called in Python, which is intended.
         warnings.filterwarnings("ignore", "Numba will use object mode")
+        # Numba brings its own BLAS.
+        warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
         compiled = nutpie.compile_pymc_model(whitened(model, response, mode, POINT))
     announce("Sampling the PyMC model")
     return run_chains(Target(compiled, cores()), mode, sampling)

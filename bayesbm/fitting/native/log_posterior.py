@@ -224,7 +224,7 @@ def _add_segment_gradient(data: Data, by_segment: Array, gradient: Array) -> Non
 
 @numba.njit(inline="always")
 def _add_sizes(key: str, data: Data, vector: Array, gradient: Array) -> float:
-    """As `SizeLikelihood.value_and_gradient`. A row has one part, which is its segment."""
+    """Return the log likelihood of claim sizes, and add its gradient. A row has one segment."""
     is_lasting, rows = len(data.is_log) > 2, len(data.policies)
     values, scores, variation = np.empty(2), np.zeros(2), math.exp(vector[1])
     persistence = math.exp(vector[2]) if is_lasting else 0.0
@@ -258,7 +258,7 @@ def _add_sizes(key: str, data: Data, vector: Array, gradient: Array) -> float:
 
 @register_jitable
 def _add_panel(data: Data, vector: Array, gradient: Array) -> float:
-    """As `GammaPanelLikelihood.value_and_gradient`."""
+    """Return the log likelihood of a gamma panel, and add its gradient."""
     log_rates, settings, places = (
         _log_rates(data, vector),
         data.settings[:4].copy(),

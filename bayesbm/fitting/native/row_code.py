@@ -41,7 +41,7 @@ _FORMS = {
 
 
 def row_functions(family: type[Family]) -> dict[str, Callable[..., object]]:
-    """`kernel` and `constant`, as `log_posterior` declares them."""
+    """Return the family's `kernel` and `constant`, with the signatures in `log_posterior`."""
     with pytensor.config.change_flags(floatX="float64", cxx=""):
         level, years, claims, amount = (pt.dscalar(name) for name in _ROW)
         first, *others = family.hyperpriors
@@ -72,7 +72,7 @@ def _indented(lines: Iterator[str]) -> Iterator[str]:
 
 
 def _branches(value: Tensor, parameters: list[Tensor]) -> Iterator[str]:
-    """Each side of a switch is differentiated on its own, so that a row pays for one only."""
+    """Yield the code of a value and its derivatives, with an `if` for each switch in the graph."""
     nodes = _nodes([value])
     switches = [n for n in nodes if isinstance(getattr(n.op, "scalar_op", None), ps.Switch)]
     if not switches:
@@ -93,7 +93,7 @@ def _nodes(outputs: list[Tensor]) -> list[Apply]:
 
 
 def _statements(outputs: list[Tensor], *endings: str) -> Iterator[str]:
-    """An assignment for each operation, and then the endings with the outputs' names put in."""
+    """Yield an assignment for each operation, and then the endings with the outputs' names."""
     names: dict[Tensor, str] = {}
     known: dict[str, str] = {}
 
@@ -113,7 +113,7 @@ def _statements(outputs: list[Tensor], *endings: str) -> Iterator[str]:
 
 
 def _expression(node: Apply, arguments: list[str]) -> str:
-    """The only arrays are the nodes of a quadrature, and NumPy broadcasts numbers to them."""
+    """Return the code of one operation. The only arrays are the nodes of a quadrature."""
     if isinstance(node.op, DimShuffle):
         return arguments[0]
     if isinstance(node.op, Sum):

@@ -17,28 +17,31 @@ from bayesbm.model.graphs.lasting import LastingGraph, ObservedClaims
 from bayesbm.numerics import Array
 
 _NEEDED = ("exposure", *AgeingGamma.hyperpriors)
+# Up to this many spells, a graph that is written out compiles and runs faster than a loop.
+_MOST_UNROLLED = 15
 
 
-def log_kernels(
-    expected: Tensor, claims: Tensor, gaps: Tensor, dispersion: Tensor, forgetting: Tensor
-) -> Tensor:
-    """Return each policy's log kernel. The first three arguments are shaped (…, spell)."""
-    kept = pt.exp(-forgetting[..., None] * gaps)
-    columns = pt.broadcast_arrays(expected, claims, kept, dispersion[..., None])
-    shape = columns[0].shape
-    # One vector over all policies for each spell keeps the types alike from step to step.
-    expected, claims, kept, dispersion = (column.reshape((-1, shape[-1])).T for column in columns)
+def log_kernels(expected: Tensor, claims: Tensor, kept: Tensor, dispersion: Tensor) -> Tensor:
+    """Return each policy's log kernel, by scoring each spell given the earlier ones.
 
-    def step(*known: Tensor) -> tuple[Tensor, Tensor]:
-        expected, claims, kept, dispersion, *belief = known
-        return tuple(RelativeRisk(*belief).given(expected, claims).aged(dispersion, kept))  # type: ignore[return-value]
+    `expected` and `claims` are shaped (spell, policy), and `dispersion` is shaped (policy,).
+    `kept` has for each spell the share of a bonus or a malus that lasts from the spell before.
+    """
 
-    first = [pt.ones_like(dispersion[0]), dispersion[0]]
-    later = scan(step, [expected, claims, pt.roll(kept, -1, axis=0), dispersion], first)
-    mean, scale = (pt.concatenate([a[None], b[:-1]]) for a, b in zip(first, later, strict=True))
-    law = PoissonGamma.unchecked(shape=mean / scale, rate=1 / scale)
-    total = law.kernel_graph(History(expected, claims, pt.zeros_like(claims))).sum(axis=0)
-    return total.reshape(shape[:-1], ndim=columns[0].ndim - 1)
+    def step(*inputs: Tensor) -> list[Tensor]:
+        expected, claims, kept, dispersion, total, *belief = inputs
+        prior = RelativeRisk(*belief).aged(dispersion, kept)
+        law = PoissonGamma.unchecked(shape=prior.mean / prior.scale, rate=1 / prior.scale)
+        score = law.kernel_graph(History(expected, claims, pt.zeros_like(claims)))
+        return [total + score, *prior.given(expected, claims)]
+
+    state = [pt.zeros_like(dispersion), pt.ones_like(dispersion), dispersion]
+    spells = expected.type.shape[0]
+    if spells is None or spells > _MOST_UNROLLED:
+        return scan(step, [expected, claims, kept, dispersion + 0 * expected], state)[0][-1]
+    for spell in range(spells):
+        state = step(expected[spell], claims[spell], kept[spell], dispersion, *state)
+    return state[0]
 
 
 class AgeingDistribution(Distribution):
@@ -85,7 +88,13 @@ def _log_density(
     value, expected = pt.broadcast_arrays(value.astype("float64"), exposure * mean[..., None])
     is_possible = ((value >= 0) & ((expected > 0) | pt.eq(value, 0))).all(axis=-1)
     spells = History(expected, pt.maximum(value, 0), pt.zeros_like(value))
-    density = log_kernels(expected, spells.claims, gaps, dispersion, forgetting)
+    kept = pt.exp(-forgetting[..., None] * gaps)
+    columns = pt.broadcast_arrays(expected, spells.claims, kept, dispersion[..., None])
+    shape = columns[0].shape
+    # One vector over all policies for each spell keeps the types alike from step to step.
+    means, counts, shares, dispersions = (column.reshape((-1, shape[-1])).T for column in columns)
+    density = log_kernels(means, counts, shares, dispersions[0])
+    density = density.reshape(shape[:-1], ndim=columns[0].ndim - 1)
     density += AgeingGamma.outcome.constant_graph(spells).sum(axis=-1)
     return check_parameters(
         pt.switch(is_possible, density, -np.inf),
@@ -118,11 +127,11 @@ class AgeingGraph(LastingGraph):
         yearly = self.likelihood.yearly
         assert yearly
         year = yearly.year - yearly.year[0]
-        shape = len(self.likelihood.weights), int(year.max()) + 1
+        shape = int(year.max()) + 1, len(self.likelihood.weights)
         limits.enforce("Histories × years", shape[0] * shape[1], limits.SINGLE_SPELLS)
-        spell = data("part_spell", np.ravel_multi_index((history, year[segment]), shape))
-        claims = data("yearly_claims", self.likelihood.closed_claims @ np.eye(shape[1])[year])
-        by_year = pt.zeros(claims.size)[spell].inc(expected).reshape(claims.shape, ndim=2)
-        hyper = self.relative_hyper(by_year.sum(axis=1) / totals.years)
-        gaps = pt.ones(claims.shape[1])
-        return log_kernels(by_year, claims, gaps, hyper["dispersion"], hyper[FORGETTING])
+        spell = data("part_spell", np.ravel_multi_index((year[segment], history), shape))
+        claims = data("yearly_claims", (self.likelihood.closed_claims @ np.eye(shape[0])[year]).T)
+        by_year = pt.zeros(shape[0] * shape[1])[spell].inc(expected).reshape(shape)
+        hyper = self.relative_hyper(by_year.sum(axis=0) / totals.years)
+        kept = pt.exp(-hyper[FORGETTING]) * pt.ones(shape[0])
+        return log_kernels(by_year, claims, kept, hyper["dispersion"] + pt.zeros_like(totals.years))

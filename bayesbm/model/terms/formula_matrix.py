@@ -30,7 +30,7 @@ _ENOUGH_ROWS = 3000
 
 
 def formula_width(formula: str, segments: pd.DataFrame) -> int:
-    """About how many columns a formula makes, found without making them."""
+    """Return about how many columns a formula makes, without making them."""
 
     def width(factor: "Factor") -> int:
         if (size := basis_size(factor)) is not None:
@@ -49,7 +49,7 @@ def formula_width(formula: str, segments: pd.DataFrame) -> int:
 
 
 class _Rewriter(ast.NodeTransformer):
-    """An expression as it is evaluated.
+    """Rewrites an expression of a formula into the form that formulaic is given.
 
     Columns get plain aliases, since formulaic gives a name in backticks a random one when it
     clashes, and then forgets the centre or the knots that it had found for it.
@@ -71,7 +71,7 @@ class _Rewriter(ast.NodeTransformer):
         return ast.unparse(self.visit(ast.parse(known, mode="eval")))
 
     def _counted(self, node: ast.expr) -> ast.expr:
-        """NumPy adds true and true to true; times 1, they are numbers."""
+        """Multiply a comparison by 1, as NumPy would add true and true to true."""
         if self.logical_sums or not compares(node):
             return node
         return ast.BinOp(node, ast.Mult(), ast.Constant(1))
@@ -104,14 +104,17 @@ class _Rewriter(ast.NodeTransformer):
 
 
 def normalised_gram(columns: sparse.csc_array) -> Array:
-    """The cosine of the angle between every two columns; 0 where one is empty."""
+    """Return the cosine of the angle between every two columns, or 0 where one is empty."""
     products = (columns.T @ columns).toarray()
     lengths = np.maximum(np.sqrt(np.diag(products)), 1e-150)
     return products / lengths / lengths[:, None]
 
 
 def _needed_columns(names: list[str], training: sparse.csc_array) -> Array:
-    """Natural splines sum to 1, so the first is left out wherever the other columns hold it."""
+    """Return which columns to keep.
+
+    The columns of a natural spline sum to 1, so its first is dropped if the others span it.
+    """
     kept = np.ones(len(names), bool)
     firsts = [n for n, name in enumerate(names) if re.search(r"\bcr\(.*\)\[1\]", name)]
     if not firsts:
@@ -143,7 +146,7 @@ class FormulaColumns:
 def formula_matrix(
     formula: str, training: pd.DataFrame, segments: pd.DataFrame, logical_sums: bool = False
 ) -> FormulaColumns:
-    """The named columns for `segments`, with levels, centres and knots taken from `training`."""
+    """Return the columns for `segments`, with levels, centres and knots taken from `training`."""
     from formulaic import SimpleFormula, model_matrix
     from formulaic.errors import DataMismatchWarning, FormulaicError
     from formulaic.parser.types import Factor, Term
@@ -202,7 +205,7 @@ def formula_matrix(
     ]
     used = {
         position: tuple(n for n, alias in aliases.items() if re.search(rf"\b{alias}", str(term)))
-        for term, own in spec.term_indices.items()
-        for position in own
+        for term, of_term in spec.term_indices.items()
+        for position in of_term
     }
     return FormulaColumns(names, columns, constants, [used[position] for position in positions])

@@ -22,7 +22,7 @@ _SYNTAX = (
 
 
 def formula_columns(formula: str) -> list[str]:
-    """The columns that a formula uses. Raises unless it is plain arithmetic on them."""
+    """Return the columns that a formula uses, and refuse anything but plain arithmetic on them."""
     factors = (factor for term in terms_of(formula) for factor in term.factors)
     return list(dict.fromkeys(name for factor in factors for name in names_in(factor)))
 
@@ -48,7 +48,10 @@ def names_in(factor: "Factor") -> list[str]:
 
 
 def _nodes(expression: str) -> list[ast.AST]:
-    """The outermost first. A name in backticks stands as a number."""
+    """Return the nodes of a factor's syntax tree, the outermost first.
+
+    A name in backticks is parsed as a number.
+    """
     return list(ast.walk(ast.parse(re.sub(r"`[^`]*`", "0", expression), mode="eval")))
 
 
@@ -71,7 +74,7 @@ def _checked_names(expression: str) -> list[str]:
 
 
 def _can_explode(node: ast.AST) -> bool:
-    """Python would work out a repeated list or a tower of whole numbers, however long it took."""
+    """Detect a repeated list or a tower of powers, which Python could take for ever to work out."""
     if not isinstance(node, ast.BinOp):
         return False
     if isinstance(node.left, ast.List) or isinstance(node.right, ast.List):

@@ -70,7 +70,11 @@ def read_periods(
     beside: Sequence[Column] = (),
     like: Grain | None = None,
 ) -> Periods:
-    """`order` is "dmy" or "mdy". Without it, all dates of this column and those `beside` it decide.
+    """Return the SQL and the grain of a column of periods or dates.
+
+    `order` is "dmy" or "mdy". Without it, the dates of this column and of those `beside` it decide.
+    If they do not, the column is refused, unless `harmless` accepts the keys of the two readings.
+    `like` is the grain that is expected.
 
     If none does, the column is refused, unless the difference between the readings is `harmless`.
     """
@@ -85,25 +89,27 @@ def read_periods(
         if not latest or (latest < FIRST_DATE and not (says_date and latest in _SERIAL_DAYS)):
             return Periods(f"{column.sql}::DOUBLE", "number")
     texts = _distinct(sheet, column)
-    others = [text for own in beside if own.kind == "text" for text in _distinct(sheet, own)]
+    others = [text for other in beside if other.kind == "text" for text in _distinct(sheet, other)]
     month_first = order == "mdy" if order else _month_first([*texts, *others])
     split = like not in ("month", "date") and _are_split_years(texts)
-    found = [_parse(text, bool(month_first), split) for text in texts]
-    if says_date and all(grain is None or key in _SERIAL_DAYS for key, grain in found):
-        days = [_SERIAL_ZERO + datetime.timedelta(key) if grain else None for key, grain in found]
+    parsed = [_parse(text, bool(month_first), split) for text in texts]
+    if says_date and all(grain is None or key in _SERIAL_DAYS for key, grain in parsed):
+        days = [_SERIAL_ZERO + datetime.timedelta(key) if grain else None for key, grain in parsed]
         keys = np.array([float(f"{day:%Y%m%d}") if day else np.nan for day in days])
         return Periods(_lookup(sheet, column, texts, keys), "date")
-    keys = np.array([key for key, _ in found], float)
+    keys = np.array([key for key, _ in parsed], float)
     if month_first is None:
         swapped = np.array([_parse(text, True, split)[0] for text in texts], float)
-        if (known := ~np.isnan(keys)).any() and not harmless(keys[known], swapped[known]):
-            unclear = _lookup(sheet, column, texts, known & (keys != swapped))
+        if (is_period := ~np.isnan(keys)).any() and not harmless(
+            keys[is_period], swapped[is_period]
+        ):
+            unclear = _lookup(sheet, column, texts, is_period & (keys != swapped))
             problem = "a date that could be day-first or month-first"
             sheet.reject(column, unclear, problem, "Give --date-order dmy or mdy.")
-    grains = [grain for _, grain in found if grain]
+    grains = [grain for _, grain in parsed if grain]
     common: Grain = max(sorted(set(grains)), key=grains.count, default="number")
     if len(set(grains)) > 1:
-        odd = _lookup(sheet, column, texts, np.array([g not in (None, common) for _, g in found]))
+        odd = _lookup(sheet, column, texts, np.array([g not in (None, common) for _, g in parsed]))
         sheet.reject(column, odd, f"a period of another kind than the others ({common}s)")
     if all(map(_spells_key, texts, keys)):
         # A cast is much quicker than a look-up.
@@ -118,7 +124,7 @@ def _spells_key(text: str, key: float) -> bool:
 
 
 def parse_period(text: str, like: Grain) -> float:
-    """One period that a user typed, for a book with periods of this grain. NaN if it is none."""
+    """Return the key of a period typed by a user for a book of grain `like`; NaN if invalid."""
     return _parse(text, False, like != "month" and _are_split_years([text]))[0]
 
 
@@ -135,7 +141,7 @@ def period_text(key: float, grain: Grain) -> str:
 
 
 def parse_year_start(text: str) -> int:
-    """MM-DD as the number mmdd."""
+    """Parse MM-DD as the number mmdd."""
     try:
         day = datetime.datetime.strptime(f"2001-{text.strip()}", "%Y-%m-%d")
     except ValueError:
@@ -144,7 +150,7 @@ def parse_year_start(text: str) -> int:
 
 
 def policy_year(date: str, year_start: int) -> str:
-    """The year in which the policy year of a date begins, as SQL."""
+    """Return the year in which the policy year of a date begins, as SQL."""
     return f"floor(({date} - {year_start}) / {ONE_YEAR})"
 
 
@@ -155,7 +161,7 @@ def as_date(key: str) -> str:
 
 
 def day_number(date: str) -> str:
-    """The days from 1 January 1970 to a date, as SQL."""
+    """Return the days from 1 January 1970 to a date, as SQL."""
     return f"({date} - DATE '1970-01-01')::BIGINT"
 
 
@@ -167,12 +173,12 @@ def _without_time(column: Column) -> str:
 
 
 def _distinct(sheet: Sheet, column: Column) -> list[str]:
-    found = sheet.database.rows(
+    rows = sheet.database.rows(
         f"SELECT DISTINCT {_without_time(column)} AS cell FROM {sheet.view} "
         f"WHERE cell IS NOT NULL LIMIT {limits.PERIODS + 1}"
     )
-    limits.enforce(f'Periods in "{column.name}"', len(found), limits.PERIODS, "Is it a period?")
-    return sorted(text for (text,) in found)
+    limits.enforce(f'Periods in "{column.name}"', len(rows), limits.PERIODS, "Is it a period?")
+    return sorted(text for (text,) in rows)
 
 
 def _lookup(sheet: Sheet, column: Column, texts: list[str], values: Array) -> str:
@@ -182,7 +188,10 @@ def _lookup(sheet: Sheet, column: Column, texts: list[str], values: Array) -> st
 
 
 def _month_first(texts: Iterable[str]) -> bool | None:
-    """None if no date tells. If dates disagree, those of the minority are then no dates."""
+    """Return whether the dates put the month first, or None if they do not tell.
+
+    If they disagree the majority decides, and the others then fail to parse.
+    """
     pairs = [(int(m[1]), int(m[2])) for text in texts if (m := _DAY_AND_MONTH.match(text.strip()))]
     days_first = sum(31 >= first > 12 >= second for first, second in pairs)
     months_first = sum(31 >= second > 12 >= first for first, second in pairs)
@@ -190,7 +199,10 @@ def _month_first(texts: Iterable[str]) -> bool | None:
 
 
 def _are_split_years(texts: Iterable[str]) -> bool:
-    """2011/12 is December only among other months, such as 2011/11."""
+    """Return whether texts such as 2011/12 are split years.
+
+    They are taken as months only if one of them, such as 2011/11, cannot be a split year.
+    """
     pairs = [(int(m[1]), int(m[2])) for text in texts if (m := _TWO_PARTS.fullmatch(text.strip()))]
     return not any(second <= 12 and (first + 1) % 100 != second for first, second in pairs)
 
@@ -214,8 +226,8 @@ def _parse(text: str, month_first: bool, split: bool) -> tuple[float, Grain | No
                 return _day(f"{match['year']}-{month}", ["%Y-%m"], grain)
     order = "%m-%d" if month_first else "%d-%m"
     layouts = ("%Y-%m-%d", f"{order}-%Y", f"{order}-%y", *_NAMED_DAYS)
-    found = _day(re.sub(r"[./]", "-", text), layouts, "date")
-    return found if found[1] else _day(text, _NAMED_MONTHS, "month")
+    as_day = _day(re.sub(r"[./]", "-", text), layouts, "date")
+    return as_day if as_day[1] else _day(text, _NAMED_MONTHS, "month")
 
 
 def _day(text: str, layouts: Iterable[str], grain: Grain) -> tuple[float, Grain | None]:

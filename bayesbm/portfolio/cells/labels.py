@@ -3,7 +3,7 @@
 import itertools
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from bayesbm.portfolio.database import any_of, literal
 from bayesbm.portfolio.sheet import Column, Sheet
@@ -37,34 +37,38 @@ CREATE OR REPLACE MACRO key_of(t) AS CASE WHEN is_error(trimmed(t)) OR trimmed(t
 
 
 def label_of(text: object) -> str:
-    """A level that a user typed, spelt as the macro of this name spells a cell."""
+    """Normalise a level that a user typed, as the SQL macro `label_of` normalises a cell."""
     visible = re.sub(f"[{_INVISIBLE}]", "", str(text))
     tidy = unicodedata.normalize("NFC", " ".join(visible.split()))
     return re.sub(rf"^{_WITH_DECIMALS}$", r"\1", tidy)
 
 
 def level_of(cell: str, kept: Sequence[str]) -> str:
-    """A cell's level as SQL. One that is spelt as any of `kept` keeps its inner spaces."""
+    """Return a cell's level as SQL. One that is spelt as any of `kept` keeps its inner spaces."""
     written = f"nfc_normalize(trimmed({cell}))"
     is_kept = any_of(f"{written} = {literal(level)}" for level in kept)
     return f"if({is_kept}, {written}, label_of({cell}))"
 
 
 def look_of(level: str) -> str:
-    """What levels that differ only in case, spacing, width or a full stop have in common."""
+    """Return a key shared by levels that differ only in case, spacing, width or a full stop."""
     return "".join(unicodedata.normalize("NFKC", level).casefold().split()).rstrip(".")
 
 
 def identifier(sheet: Sheet, columns: Sequence[Column], as_text: bool) -> tuple[str, str]:
-    """A policy's key, in which spellings of one name agree, and its name as written.
+    """Return SQL for a policy's key, in which spellings of a name agree, and for its written name.
 
     The key is NULL where any part is empty, an error, or the dot that SAS writes for nothing.
     """
     if len(columns) == 1 and columns[0].kind == "integer":
         return columns[0].text if as_text else columns[0].sql, columns[0].sql
-    joiner = f" || {literal(KEY_SEPARATOR)} || "
-    keys = joiner.join(_key(sheet, column) for column in columns)
-    return keys, joiner.join(column.text for column in columns)
+    keys = joined_key(_key(sheet, column) for column in columns)
+    return keys, joined_key(column.text for column in columns)
+
+
+def joined_key(cells: Iterable[str]) -> str:
+    """Return SQL that joins the cells of an identifier with several columns."""
+    return f" || {literal(KEY_SEPARATOR)} || ".join(cells)
 
 
 def _key(sheet: Sheet, column: Column) -> str:
@@ -103,14 +107,14 @@ def holds_numbers(sheet: Sheet, column: Column) -> bool:
 
 
 def band_names(edges: Sequence[float]) -> list[str]:
-    """A band holds its lower edge and not its upper one."""
+    """Return the names of the bands. A band includes its lower edge and excludes its upper one."""
     shown = [f"{edge:.12g}" for edge in edges]
     inner = [f"{low}-{high}" for low, high in itertools.pairwise(shown)]
     return [f"<{shown[0]}", *inner, f"{shown[-1]}+"]
 
 
 def banded(number: str, edges: Sequence[float]) -> str:
-    """The name of a number's band as SQL. It is an error cell where there is no number."""
+    """Return the name of a number's band as SQL. It is an error cell where there is no number."""
     names = ", ".join(map(literal, band_names(edges)))
     band = f"[{names}][1 + {' + '.join(f'(x >= {edge!r}::DOUBLE)::INTEGER' for edge in edges)}]"
     named = f"CASE WHEN isfinite(x) THEN {band} WHEN x IS NOT NULL THEN '#VALUE!' END"

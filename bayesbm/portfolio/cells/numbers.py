@@ -21,7 +21,8 @@ _WHOLE = r"\d+|[1-9]\d{0,2}(,\d{2,3})*,\d{3}|[1-9]\d{0,2}( \d{3})+"
 _NUMBER = rf"[+-]? ?(({_WHOLE})(\.\d*)?|\.\d+)([eE][+-]?\d+)?"
 _OPEN = r"(?i)'?(?:(?:>=|≥|=>|>)\s*(\d+)|(\d+)\s*(?:\+|or more|and more|and over))"
 
-# They read a decimal point. Text with decimal commas has its points and commas swapped first.
+# These macros read a decimal point. Text with decimal commas has its points and commas swapped
+# first.
 MACROS = rf"""
 CREATE OR REPLACE MACRO swapped(t) AS translate(t, ',.', '.,');
 CREATE OR REPLACE MACRO bare(t) AS regexp_replace(
@@ -48,7 +49,11 @@ CREATE OR REPLACE MACRO open_count(t) AS
 
 
 def number(sheet: Sheet, column: Column, *, whole: bool = False, percent: float = 100) -> str:
-    """The column as SQL. `whole` says that it counts things; `percent` is what 1 is in per cent."""
+    """Return SQL for the column's numbers.
+
+    `whole` says that it counts things, which helps to tell its decimal mark. A cell with a per cent
+    sign is divided by `percent`.
+    """
     if column.kind == "real":
         return f"CASE WHEN NOT isnan({column.sql}) THEN {column.sql}::DOUBLE END"
     if column.kind == "date":
@@ -63,7 +68,10 @@ def number(sheet: Sheet, column: Column, *, whole: bool = False, percent: float 
 
 
 def claim_count(sheet: Sheet, column: Column) -> tuple[str, str]:
-    """The count, at its least in an open cell such as `8+`, and whether the cell is open."""
+    """Return SQL for the claim count, and for whether it is open.
+
+    A cell such as `8+` counts as 8.
+    """
     count = number(sheet, column, whole=True)
     if column.kind != "text":
         return count, "false"
@@ -72,7 +80,7 @@ def claim_count(sheet: Sheet, column: Column) -> tuple[str, str]:
 
 
 def count_heading(label: str) -> tuple[int, bool] | None:
-    """The count that heads a column such as `2` or `3+ claims`, and whether it is open."""
+    """Return the count in a heading such as `2` or `3+ claims` and whether it is open, or None."""
     label = re.sub(r"(?i)\s*claims?\s*|^k\s*=\s*|[.,]0+$", "", label).strip()
     if label.isdecimal() and int(label) < 1000:
         return int(label), False
@@ -88,11 +96,15 @@ def _typed_text(column: Column) -> str:
 
 
 def _proves(column: Column, mark: str) -> str:
-    """Whether a cell is a number with this decimal mark only."""
+    """Return SQL for whether a cell is a number under this decimal mark and not under the other."""
     text, group = _typed_text(column), "," if mark == "." else "."
-    own, other = (text, f"swapped({text})") if mark == "." else (f"swapped({text})", text)
+    with_mark, with_other_mark = (
+        (text, f"swapped({text})") if mark == "." else (f"swapped({text})", text)
+    )
     marked = f"contains({text}, '{mark}') OR {text} LIKE '%{group}%{group}%'"
-    return f"CASE WHEN {marked} THEN is_number({own}) AND NOT is_number({other}) END"
+    return (
+        f"CASE WHEN {marked} THEN is_number({with_mark}) AND NOT is_number({with_other_mark}) END"
+    )
 
 
 def _proven_marks(sheet: Sheet, columns: list[Column]) -> set[str]:
@@ -101,7 +113,7 @@ def _proven_marks(sheet: Sheet, columns: list[Column]) -> set[str]:
 
 
 def _decimal_mark(sheet: Sheet, column: Column, whole: bool) -> str:
-    """What the whole column proves; failing that, what the other columns do."""
+    """Infer a column's decimal mark from its own cells, or failing that from the other columns."""
     text = _typed_text(column)
     if not sheet.has(f"contains({text}, '.') OR contains({text}, ',')"):
         return "."

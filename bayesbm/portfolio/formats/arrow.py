@@ -74,7 +74,7 @@ def open_feather(database: Database, path: Path) -> Sheet:
 
 
 def _open_parts(
-    database: Database, name: str, schema: pa.Schema, parts: Iterable[pa.Table | pa.RecordBatch]
+    database: Database, name: str, schema: pa.Schema, batches: Iterable[pa.Table | pa.RecordBatch]
 ) -> Sheet:
     limits.enforce(f"Columns in {name}", len(schema), limits.COLUMNS)
     if not schema.names:
@@ -82,8 +82,8 @@ def _open_parts(
     unstorable = [position for position, field in enumerate(schema) if not _is_storable(field)]
     stored = _with_texts(pa.Table.from_batches([], schema), unstorable).schema
     with database.working_copy(name) as path, parquet.ParquetWriter(path, stored) as writer:
-        for part in parts:
-            writer.write_table(_with_texts(pa.table(part), unstorable), _ROWS_IN_A_GROUP)
+        for batch in batches:
+            writer.write_table(_with_texts(pa.table(batch), unstorable), _ROWS_IN_A_GROUP)
     sheet = open_parquet(database, path)
     factors = {" ".join(f.name.split()) for f in schema if pa.types.is_dictionary(f.type)}
     sheet.columns = [replace(c, is_labels=c.name in factors) for c in sheet.columns]
@@ -91,7 +91,7 @@ def _open_parts(
 
 
 def _is_storable(field: pa.Field) -> bool:
-    """Parquet has no type for some columns, such as DuckDB's intervals."""
+    """Return whether Parquet has a type for the column. It has none for DuckDB's intervals."""
     try:
         parquet.ParquetWriter(pa.BufferOutputStream(), pa.schema([field])).close()
     except pa.ArrowNotImplementedError:

@@ -14,7 +14,7 @@ from typing import BinaryIO, cast
 from bayesbm import limits
 from bayesbm.errors import InputError
 
-ZIP = b"PK\x03\x04"
+ZIP, PARQUET = b"PK\x03\x04", b"PAR1"
 _EMPTY_ZIP = b"PK\x05\x06"
 _OPENERS: dict[bytes, Callable[[Path], object]] = {
     rb"\x1f\x8b": gzip.open,
@@ -114,7 +114,7 @@ def _only_member(archive: zipfile.ZipFile, name: str) -> zipfile.ZipInfo:
 
 
 def _enforce_size(path: Path, size: int) -> None:
-    """A small file that unpacks to gigabytes would fill the scratch disk."""
+    """Limit the unpacked size, as a small file that unpacks to gigabytes would fill the disk."""
     allowed = max(limits.FREELY_UNPACKED_BYTES, limits.COMPRESSION_RATIO * path.stat().st_size)
     if size > (limit := min(allowed, limits.UNPACKED_BYTES)):
         raise InputError(

@@ -20,21 +20,21 @@ WESTERN = "cp1252"
 
 
 def decode(raw: bytes, name: str) -> tuple[str, str]:
-    """A short file's text and its encoding."""
+    """Return a short file's text and its encoding."""
     codec = _codec(lambda: [raw], name, None)
     return raw.decode(codec).lstrip("\ufeff").rstrip("\x1a"), codec
 
 
 @contextmanager
 def open_text(path: Path, encoding: str | None) -> Iterator[io.TextIOWrapper]:
-    """The text with plain line ends, in an encoding that fits the whole file."""
+    """Open the file as text with plain line ends, in an encoding that fits all of it."""
     codec = _codec(lambda: compression.chunks(path), path.name, encoding)
     with compression.unpacked(path) as handle:
         yield io.TextIOWrapper(handle, codec)
 
 
 def _codec(chunks: Callable[[], Iterable[bytes]], name: str, encoding: str | None) -> str:
-    """Unmarked bytes that are not UTF-8 are taken as Windows-1252."""
+    """Return the encoding. Without a byte-order mark or `encoding`, it is UTF-8 or Windows-1252."""
     head = next(iter(chunks()), b"")[:2000]
     marked = next((codec for mark, codec in _MARKS.items() if head.startswith(mark)), None)
     if not marked and head.count(0) > len(head) / 4:
@@ -71,7 +71,7 @@ def _is_text(chunks: Iterable[bytes], codec: str) -> bool:
 
 
 def _refuse_mixed(chunks: Iterable[bytes], name: str) -> None:
-    """UTF-8 with a stray byte must not be read as a code page, which would garble the rest."""
+    """Refuse UTF-8 with a few stray bytes, as reading it as a code page would garble the rest."""
     stray, accented, line = 0, 0, 1
     for text in codecs.iterdecode(chunks, "utf-8", "replace"):
         line += 0 if stray else text.partition("\ufffd")[0].count("\n")

@@ -31,7 +31,7 @@ NamedColumns: TypeAlias = Sequence[tuple[str, pd.Series | Labelled]]
 
 
 def cell_text(cell: object) -> str:
-    """A cell as it looks in a spreadsheet, where whole numbers have no decimals."""
+    """Return a cell as it looks in a spreadsheet, where whole numbers have no decimals."""
     if isinstance(cell, str):
         return cell
     if (
@@ -52,14 +52,14 @@ def cell_text(cell: object) -> str:
 
 
 def period_text(period: pd.Period) -> str:
-    """Years, quarters and months as pandas prints them, and any other span by its first day."""
+    """Format years, quarters and months as pandas does, and any other span as its first day."""
     if period.freqstr[0] in "YAQ" or period.freqstr == "M":
         return str(period)
     return period.start_time.date().isoformat()
 
 
 def open_frame(database: Database, frame: pd.DataFrame) -> Sheet:
-    """An index is a column if it has a name of its own."""
+    """Open a DataFrame as a sheet. A named index that is not also a column becomes one."""
     names = [name for name in frame.index.names if name is not None and name not in frame]
     series = [(name, pd.Series(frame.index.get_level_values(name))) for name in names]
     named = [(cell_text(name), values) for name, values in [*series, *frame.items()]]
@@ -67,7 +67,7 @@ def open_frame(database: Database, frame: pd.DataFrame) -> Sheet:
 
 
 def open_columns(database: Database, name: str, columns: NamedColumns) -> Sheet:
-    """Open a table that has rows where a text file has lines."""
+    """Open columns in memory as a sheet, whose messages speak of rows and not of lines."""
     first = columns[0][1] if columns else ()
     rows = len(first.numbers if isinstance(first, Labelled) else first)
     sheet = sheet_of(database, name, columns, np.arange(1, rows + 1))
@@ -92,12 +92,12 @@ def sheet_of(database: Database, name: str, series: NamedColumns, lines: Array) 
 
 
 def _typed(values: pd.Series) -> tuple[Kind, pa.Array, pa.Array | None]:
-    """A column's kind, its cells, and in a mixed column those that are numbers."""
+    """Return a column's kind, its cells, and for a mixed column the cells that are numbers."""
     if isinstance(values.dtype, pd.CategoricalDtype | pd.PeriodDtype):
         codes, distinct = pd.factorize(values)
         kind, cells, numbers = _mixed(list(distinct))
-        at = pa.array(codes, mask=codes < 0)
-        return kind, cells.take(at), None if numbers is None else numbers.take(at)
+        positions = pa.array(codes, mask=codes < 0)
+        return kind, cells.take(positions), None if numbers is None else numbers.take(positions)
     if isinstance(values.dtype, pd.SparseDtype):
         values = values.sparse.to_dense()
     if values.dtype.kind == "M":

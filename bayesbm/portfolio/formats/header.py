@@ -22,7 +22,7 @@ class Header:
 def find_header(
     rows: Iterable[tuple[int, Sequence[str]]], is_heading: HeadingTest, name: str
 ) -> Header:
-    """Of the first rows, the one with the most known headings, and then the most cells."""
+    """Return the header: of the first rows, that with the most known headings, then most cells."""
     filled = ((line, cells) for line, cells in rows if any(map(str.strip, cells)))
     head = list(itertools.islice(filled, _ROWS_SEARCHED))
     if not head:

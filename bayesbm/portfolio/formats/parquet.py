@@ -15,7 +15,7 @@ from pyarrow import parquet
 from bayesbm import limits
 from bayesbm.errors import InputError
 from bayesbm.portfolio.database import Database, literal
-from bayesbm.portfolio.formats.compression import first_bytes
+from bayesbm.portfolio.formats.compression import PARQUET, first_bytes
 from bayesbm.portfolio.formats.frames import period_text
 from bayesbm.portfolio.sheet import Column, Kind, Sheet
 
@@ -37,7 +37,10 @@ class _Part:
 
 
 def files_of(path: Path) -> list[Path]:
-    """A folder's parts in their natural order. Names that begin with _ or . are not parts."""
+    """Return a file itself, or a folder's Parquet files in natural order.
+
+    Names that begin with _ or . are skipped.
+    """
     if not path.is_dir():
         return [path]
 
@@ -60,8 +63,8 @@ def _named_as_parquet(file: Path) -> bool:
 
 
 def _is_bare_part(file: Path) -> bool:
-    """Hive and Athena write parts with no suffix."""
-    return not file.suffix and first_bytes(file).startswith(b"PAR1")
+    """Return whether a file without a suffix is Parquet, as Hive and Athena write such files."""
+    return not file.suffix and first_bytes(file).startswith(PARQUET)
 
 
 def scan_of(files: list[Path]) -> str:
@@ -90,7 +93,9 @@ def open_parquet(database: Database, path: Path) -> Sheet:
         raise InputError(f"{path.name}: the Parquet data is damaged ({error}).") from None
     types = [row[1] for row in database.rows(f"DESCRIBE {view}")[1:]]
     described = (parts[0].schema.pandas_metadata or {}).get("columns", ())
-    labels = {own.get("field_name") for own in described if own["pandas_type"] == "categorical"}
+    labels = {
+        column.get("field_name") for column in described if column["pandas_type"] == "categorical"
+    }
     columns = [
         Column(" ".join(name.split()), f"c{n}", _kind(types[n]), is_labels=name in labels)
         for n, (name, _) in enumerate(keys)
@@ -99,7 +104,7 @@ def open_parquet(database: Database, path: Path) -> Sheet:
 
 
 def _with_one_spelling(scans: list[_Scan]) -> list[_Scan]:
-    """`Zone` in one part is `zone` in another, unless some part has both."""
+    """Unify column names that differ between files only in case, unless some file has both."""
     spelling: dict[str, str] = {}
     for cells, _ in scans:
         names = {name for name, _ in cells}
@@ -132,7 +137,7 @@ def _parts(path: Path) -> list[_Part]:
 
 
 def _range_index(part: _Part) -> tuple[str, int, int] | tuple[()]:
-    """pandas stores an index such as 1, 2, 3, … as its name, start and step alone."""
+    """Return the name, start and step of a named range index, which pandas stores without cells."""
     for index in (part.schema.pandas_metadata or {}).get("index_columns", ()):
         if isinstance(index, dict) and index["name"] and index["name"] not in part.schema.names:
             return str(index["name"]), index["start"], index["step"]
@@ -140,7 +145,7 @@ def _range_index(part: _Part) -> tuple[str, int, int] | tuple[()]:
 
 
 def _scan(database: Database, parts: list[_Part]) -> _Scan:
-    """Parts with one schema.
+    """Return the SQL of each column, and the query, for files that share a schema.
 
     Columns are taken by position, as DuckDB would confuse `Age` with `age`.
     """
@@ -153,10 +158,10 @@ def _scan(database: Database, parts: list[_Part]) -> _Scan:
     )
     types = [row[1] for row in database.rows(f"DESCRIBE {scan}")]
     cells = {}
-    for position, own in enumerate(schema):
-        if not re.fullmatch(r"__(index_level_\d+|null_dask_index)__", own.name):
-            key = own.name, schema.names[:position].count(own.name)
-            cells[key] = _as_written(database, scan, f"p{position}", own, types[position])
+    for position, field in enumerate(schema):
+        if not re.fullmatch(r"__(index_level_\d+|null_dask_index)__", field.name):
+            key = field.name, schema.names[:position].count(field.name)
+            cells[key] = _as_written(database, scan, f"p{position}", field, types[position])
     for name in parts[0].partitions:
         values = (part.partitions[name] for part in parts)
         listed = ", ".join("NULL" if value is None else literal(value) for value in values)
@@ -166,19 +171,19 @@ def _scan(database: Database, parts: list[_Part]) -> _Scan:
     return cells, scan
 
 
-def _as_written(database: Database, scan: str, cell: str, own: pa.Field, type_name: str) -> str:
-    if frequency := _period_frequency(own):
-        found = database.rows(f"SELECT DISTINCT {cell} FROM ({scan}) WHERE {cell} IS NOT NULL")
-        limits.enforce(f'Periods in "{own.name}"', len(found), limits.PERIODS)
-        texts = [period_text(pd.Period(ordinal=number, freq=frequency)) for (number,) in found]
+def _as_written(database: Database, scan: str, cell: str, field: pa.Field, type_name: str) -> str:
+    if frequency := _period_frequency(field):
+        ordinals = database.rows(f"SELECT DISTINCT {cell} FROM ({scan}) WHERE {cell} IS NOT NULL")
+        limits.enforce(f'Periods in "{field.name}"', len(ordinals), limits.PERIODS)
+        texts = [period_text(pd.Period(ordinal=number, freq=frequency)) for (number,) in ordinals]
         listed = {
-            "number": pa.array([n for (n,) in found], "int64"),
+            "number": pa.array([n for (n,) in ordinals], "int64"),
             "text": pa.array(texts, "str"),
         }
         lookup = database.register("periods", pa.table(listed))
         return f"(SELECT text FROM {lookup} WHERE number = {cell})"
     if type_name == "TIMESTAMP WITH TIME ZONE":
-        zone = getattr(own.type, "tz", None) or "UTC"
+        zone = getattr(field.type, "tz", None) or "UTC"
         if offset := re.fullmatch(r"([+-])(\d\d):?(\d\d)", zone):
             minutes = 60 * int(offset[2]) + int(offset[3])
             return f"(timezone('UTC', {cell}) {offset[1]} INTERVAL {minutes} MINUTE)::DATE"
@@ -192,11 +197,14 @@ def _as_written(database: Database, scan: str, cell: str, own: pa.Field, type_na
     return f"{cell}::VARCHAR" if _kind(type_name) == "text" else cell
 
 
-def _period_frequency(own: pa.Field) -> str | None:
-    """Arrow knows pandas' periods as a type only once pandas has used them."""
-    if getattr(own.type, "extension_name", "") == "pandas.period":
-        return own.type.freq
-    metadata = own.metadata or {}
+def _period_frequency(field: pa.Field) -> str | None:
+    """Return the frequency of a column of pandas periods, or None for any other column.
+
+    Arrow knows that type only once pandas has used it, so the metadata is read too.
+    """
+    if getattr(field.type, "extension_name", "") == "pandas.period":
+        return field.type.freq
+    metadata = field.metadata or {}
     if metadata.get(b"ARROW:extension:name") == b"pandas.period":
         return json.loads(metadata[b"ARROW:extension:metadata"])["freq"]
     return None

@@ -34,7 +34,7 @@ class _DataFrame:
 
 
 def read_r(path: Path, wanted: str | None, encoding: str | None) -> NamedColumns:
-    """`wanted` names one of the data frames in a workspace or a list."""
+    """Read a data frame from an R file. `wanted` names one of several in a workspace or a list."""
     rdata = optional_library("rdata", path, "R")
     constructors = {
         "data.frame": _DataFrame,
@@ -73,7 +73,7 @@ def _choose_frame(content: object, wanted: str | None, file: str) -> _DataFrame:
 
 
 def _row_count(row_names: Array) -> int:
-    """R stores the row names 1 to n as the pair NA, ±n."""
+    """Return the number of rows. R stores the row names 1 to n as the pair NA, ±n."""
     return abs(int(row_names[1])) if np.ma.is_masked(row_names) else len(row_names)
 
 
@@ -87,7 +87,10 @@ def _column(values: object, rows: int) -> pd.Series | Labelled:
 
 
 def _series(vector: Array | xr.DataArray) -> pd.Series:
-    """rdata masks NA among integers and logicals, and gives a named vector as a DataArray."""
+    """Convert an R vector to a Series.
+
+    rdata masks NA among integers and logicals, and gives a named vector as a DataArray.
+    """
     values = np.ravel(vector.to_numpy() if isinstance(vector, xr.DataArray) else vector)
     if np.ma.is_masked(values):
         return pd.Series(np.ma.getdata(values)).convert_dtypes().mask(np.ma.getmaskarray(values))
@@ -114,13 +117,13 @@ def _local_dates(vector: Array, attributes: _Attributes) -> pd.Series:
 
 
 def _long_integers(vector: Array, _: _Attributes) -> pd.Series:
-    """The package bit64 keeps each integer in the bits of a double, with the least one as NA."""
+    """Decode bit64's integers, each kept in the bits of a double, with the least one as NA."""
     integers = pd.Series(np.asarray(vector, float).view(np.int64), dtype="Int64")
     return integers.mask(integers == np.iinfo(np.int64).min)
 
 
 def _labelled(vector: Array, attributes: _Attributes) -> pd.Series | Labelled:
-    """The package haven keeps the value labels and missing codes of SPSS, Stata and SAS."""
+    """Apply the value labels and missing codes that haven keeps from SPSS, Stata and SAS."""
     values = _series(vector)
     values = values.mask(values.isin(attributes.get("na_values", ())))
     if "na_range" in attributes:

@@ -7,6 +7,7 @@ from typing import Literal
 from bayesbm.errors import InputError
 from bayesbm.portfolio.formats.compression import (
     EXPORT_IT,
+    PARQUET,
     UNPACK_IT,
     ZIP,
     is_compressed,
@@ -30,7 +31,7 @@ Format = Literal[
 
 _SIGNATURES: dict[Format, bytes] = {
     "workbook": ZIP + rb"|\xd0\xcf\x11\xe0",
-    "Parquet": rb"PAR1",
+    "Parquet": PARQUET,
     "Feather": rb"ARROW1\0\0|FEA1.*\0",
     "Arrow stream": rb"\xff{4}..\0\0",
     "Stata": rb"<stata_dta>|[\x66-\x73][\0-\x02]\x01\0",

@@ -41,7 +41,7 @@ _TRANSPORT_MEMBER = b"HEADER RECORD*******MEMB"
 
 
 def read_sas_or_spss(path: Path, form: Format, encoding: str | None) -> NamedColumns:
-    """Values that the file declares to be missing are empty."""
+    """Read a SAS or SPSS file. Values that it declares to be missing become empty cells."""
     program = form.split()[0]
     reader = getattr(optional_library("pyreadstat", path, program), _READERS[form])
     settings = {"encoding": encoding} if encoding and form != "SPSS portable" else {}
@@ -61,7 +61,10 @@ def read_sas_or_spss(path: Path, form: Format, encoding: str | None) -> NamedCol
 
 
 def _check_transport(path: Path) -> None:
-    """The format does not state its rows, so a second table or a cut would pass unnoticed."""
+    """Refuse a transport file that has several tables or is cut short.
+
+    The format does not state its number of rows, so either would pass unnoticed.
+    """
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
         if content.find(_TRANSPORT_MEMBER) != content.rfind(_TRANSPORT_MEMBER):
             raise InputError(f"{path.name} holds several tables. Export the one to read by itself.")

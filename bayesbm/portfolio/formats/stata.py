@@ -11,7 +11,7 @@ _FIRST_YEAR = 1960
 
 
 def read_stata(path: Path) -> NamedColumns:
-    """pandas gives either the stored numbers or what Stata shows, so the file is read for both."""
+    """Read a Stata file twice, as pandas gives either the stored numbers or what Stata shows."""
     with loading(path, "Stata"):
         stored = _read(path, convert_dates=False, convert_categoricals=False)
         try:
@@ -27,7 +27,7 @@ def _read(path: Path, columns: list[str] | None = None, **conversions: bool) -> 
 
 
 def _shown_alone(path: Path, name: str) -> pd.Series:
-    """A column whose labels repeat has its codes as its levels."""
+    """Read one column as Stata shows it. If its labels repeat, its codes become its levels."""
     try:
         return _read(path, [name])[name]
     except ValueError:
@@ -44,7 +44,7 @@ def _column(stored: pd.Series, shown: pd.Series) -> pd.Series | Labelled:
 
 
 def _as_periods(stored: pd.Series, days: pd.Series) -> pd.Series:
-    """Stata also counts years, quarters and months, which pandas gives as their first days."""
+    """Restore Stata's years, quarters and months, which pandas gives as their first days."""
     years = days.dt.year
     counts = {
         "Y": years,

@@ -31,7 +31,7 @@ def optional_library(module: str, path: Path, program: str) -> ModuleType:
 
 @contextmanager
 def loading(path: Path, program: str) -> Iterator[None]:
-    """Guard a library that loads the whole file into memory."""
+    """Limit the size of a file that a library loads whole, and report the library's failures."""
     way_out = EXPORT_IT
     limits.enforce(f"Bytes in {path.name}", path.stat().st_size, limits.LOADED_BYTES, way_out)
     try:
@@ -65,8 +65,8 @@ def with_value_labels(values: pd.Series, labels: Mapping[object, str]) -> pd.Ser
         return values
     texts = pd.Series([labels.get(code) or cell_text(code) for code in codes], dtype=object)
     # Two codes with one label, such as two policyholders with one name, must stay apart.
-    for at in np.flatnonzero(texts.duplicated(keep=False)):
-        texts[at] += f" ({cell_text(codes[at])})"
+    for position in np.flatnonzero(texts.duplicated(keep=False)):
+        texts[position] += f" ({cell_text(codes[position])})"
     shown = pd.Series(pd.Categorical.from_codes(positions, pd.Index(texts)))
     # Stata's `encode` gives the texts "0", "1", "2" the codes 1, 2, 3, which are then no quantity.
     numbers = pd.to_numeric(texts, errors="coerce")

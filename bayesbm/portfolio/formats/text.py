@@ -57,7 +57,10 @@ def _schema(header: Header) -> pa.Schema:
 
 
 def _store(database: Database, tables: Iterator[pa.Table], schema: pa.Schema) -> str:
-    """A single block stays in memory. Of more, one is written while the next is split."""
+    """Store blocks of rows, and return the name of their view.
+
+    A single block stays in memory. Several go to scratch Parquet, each while the next is split.
+    """
     head = list(itertools.islice(tables, 2))
     if len(head) < 2:
         return database.register("text", head[0] if head else schema.empty_table())
@@ -78,7 +81,10 @@ def _read_lines(stream: TextIO, characters: int, name: str) -> str:
 
 
 def _delimiter(head: str) -> str:
-    """The separator that splits the most lines alike. A comma loses ties: it may be decimal."""
+    """Return the separator that splits the most lines into equally many cells.
+
+    A comma loses ties, as it may be a decimal mark.
+    """
     lines = head.splitlines()
     if lines and lines[0].lower().startswith("sep=") and len(lines[0]) == 5:
         return lines[0][4]
@@ -93,7 +99,7 @@ def _delimiter(head: str) -> str:
 
 
 class _Splitter:
-    """Arrow splits a block in which every line is one full row; Python splits any other."""
+    """Splits blocks of text into cells: by Arrow if each line is one full row, else by Python."""
 
     def __init__(self, name: str, delimiter: str) -> None:
         self.name, self.delimiter = name, delimiter
@@ -143,18 +149,21 @@ class _Splitter:
         return pa.table([lines, *map(list, zip(*rows, strict=True))], schema=_schema(header))
 
     def _records(self, lines: list[str], stream: TextIO) -> Iterator[tuple[int, list[str]]]:
-        """The rows that begin in these lines. The last may run on into the stream."""
-        first, own = self._line, len(lines)
+        """Yield the line number and cells of each row that begins in these lines.
+
+        The last row may run on into the stream.
+        """
+        first, line_count = self._line, len(lines)
 
         def onward() -> Iterator[str]:
-            yield from lines[:own]
+            yield from lines[:line_count]
             for line in iter(stream.readline, ""):
                 lines.append(line)
                 yield line
 
         reader = csv.reader(onward(), delimiter=self.delimiter)
         try:
-            while (start := reader.line_num) < own:
+            while (start := reader.line_num) < line_count:
                 cells = next(reader)
                 if reader.line_num > start + 1 or (cells and cells[-1].endswith("\n")):
                     # A stray quotation mark would swallow the rows after it without a word.

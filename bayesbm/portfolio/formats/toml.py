@@ -8,7 +8,7 @@ from pathlib import Path
 from bayesbm import limits
 from bayesbm.errors import InputError
 from bayesbm.portfolio.formats.compression import read_bytes
-from bayesbm.portfolio.formats.decoding import decode
+from bayesbm.portfolio.formats.decoding import WESTERN, decode
 from bayesbm.progress import LOGGER
 
 
@@ -17,7 +17,7 @@ def is_toml(path: Path) -> bool:
 
 
 def _with_dates_as_text(value: object) -> object:
-    """A date without quotation marks is valid TOML, and means what the quoted one does."""
+    """Replace TOML dates by ISO text, so that a date means the same with or without quotes."""
     if isinstance(value, dict):
         return {key: _with_dates_as_text(item) for key, item in value.items()}
     if isinstance(value, list):
@@ -29,7 +29,7 @@ def read_toml(path: Path) -> dict[str, object]:
     raw = read_bytes(path, limits.STUDY_FILE_BYTES + 1)
     limits.enforce(f"Bytes in {path.name}", len(raw), limits.STUDY_FILE_BYTES)
     text, codec = decode(raw, path.name)
-    if codec == "cp1252":
+    if codec == WESTERN:
         LOGGER.warning("%s is not UTF-8 and was read as Windows-1252.", path.name)
     # Text pasted from a web page has no-break spaces around its equals signs.
     text = re.sub(r"\r\n?", "\n", text).replace("\xa0=", " =").replace("=\xa0", "= ")

@@ -60,7 +60,11 @@ def open_workbook(
 
 
 def _choose_page(path: Path, wanted: str | None) -> tuple[CalamineSheet, list[str]]:
-    """The one sheet that can hold data. A short sheet without a number is a cover or a read-me."""
+    """Return the worksheet to read, and any note on the choice.
+
+    Unless one is `wanted`, only one may hold data. A short sheet without a number is taken as a
+    cover or a read-me.
+    """
     if zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
             unpacked = sum(entry.file_size for entry in archive.infolist())
@@ -94,7 +98,9 @@ def _has_numbers(page: CalamineSheet) -> bool:
 
 
 def _error_cells(path: Path, page: str) -> dict[tuple[int, int], str] | None:
-    """Errors, and formulas with no stored value, which the reader gives as empty or as 0.
+    """Return the text of each error cell by (row, column), counted from 0.
+
+    Formulas with no stored value count as errors, as the reader gives them as empty or as 0.
 
     None for a format other than .xlsx, whose errors cannot be seen.
     """
@@ -104,23 +110,23 @@ def _error_cells(path: Path, page: str) -> dict[tuple[int, int], str] | None:
         if _INDEX not in archive.namelist():
             return None
         index = ElementTree.fromstring(archive.read(_INDEX))
-        part = _part_of(archive, index, page)
-        if not _FORMULA_OR_ERROR.search(archive.read(part)):
+        entry = _part_of(archive, index, page)
+        if not _FORMULA_OR_ERROR.search(archive.read(entry)):
             return {}
-        found, results = {}, {}
-        for place, cell in _cells(archive, part):
+        errors, formula_values = {}, {}
+        for place, cell in _cells(archive, entry):
             value = cell.findtext("{*}v")
             if cell.get("t") == "e":
-                found[place] = value or "#ERROR!"
+                errors[place] = value or "#ERROR!"
             elif cell.find("{*}f") is not None and cell.find("{*}is") is None:
                 if value is None or (not value and cell.get("t") != "str"):
-                    found[place] = NOT_CALCULATED
-                results[place] = value
+                    errors[place] = NOT_CALCULATED
+                formula_values[place] = value
     # Some programs store 0 for every formula, and ask Excel to calculate on opening.
     pending = index.find("{*}calcPr[@fullCalcOnLoad]") is not None
-    if pending and set(results.values()) == {"0"}:
-        found |= dict.fromkeys(results, NOT_CALCULATED)
-    return found
+    if pending and set(formula_values.values()) == {"0"}:
+        errors |= dict.fromkeys(formula_values, NOT_CALCULATED)
+    return errors
 
 
 def _part_of(archive: zipfile.ZipFile, index: ElementTree.Element, page: str) -> str:
@@ -132,11 +138,11 @@ def _part_of(archive: zipfile.ZipFile, index: ElementTree.Element, page: str) ->
 
 
 def _cells(
-    archive: zipfile.ZipFile, part: str
+    archive: zipfile.ZipFile, entry: str
 ) -> Iterator[tuple[tuple[int, int], ElementTree.Element]]:
-    """Each cell with its row and column from 0. One without an address follows the last."""
+    """Yield each cell with its row and column from 0. One without an address follows the last."""
     row = -1
-    with archive.open(part) as handle:
+    with archive.open(entry) as handle:
         for _, node in ElementTree.iterparse(handle):
             if node.tag.rpartition("}")[2] != "row":
                 continue

@@ -58,7 +58,10 @@ def check_policyholders(spells: Spells, census: pd.DataFrame) -> list[str]:
 
 
 def _are_cell_sizes(spells: Spells, weight: Column, segments: int) -> bool:
-    """A count table has each count from 0 on, once a segment. In cells, claims follow the size."""
+    """Return whether the weights look like sizes of aggregated cells, and not a count table's.
+
+    A count table has each count from 0 on, once a segment. In cells, claims rise with the size.
+    """
     rows, counts, most = spells.sheet.database.row(
         f"SELECT count(*), count(DISTINCT claims), max(claims) FROM {spells.view}"
     )
@@ -67,18 +70,18 @@ def _are_cell_sizes(spells: Spells, weight: Column, segments: int) -> bool:
 
 
 def _follows_claims(spells: Spells, column: Column) -> float:
-    """The correlation of a column with the claims of the same line."""
+    """Return the correlation of a column with the claims of the same line."""
     sheet = spells.sheet
-    (found,) = sheet.database.row(
+    (correlation,) = sheet.database.row(
         f"SELECT corr(claims, cell) FROM {spells.view} JOIN (SELECT line, {number(sheet, column)} "
         f"AS cell FROM {sheet.view}) USING (line) WHERE isfinite(claims) AND isfinite(cell)"
     )
-    return found if found is not None and found == found else 0.0
+    return correlation if correlation is not None and correlation == correlation else 0.0
 
 
 def _likely_exposure(spells: Spells, mean_claims: float) -> Column | None:
-    """A spare column that rises with the claims, at a frequency that is usual for a year."""
-    found = {}
+    """Return any unused column that rises with the claims and implies a usual yearly frequency."""
+    correlations = {}
     for column in spells.layout.spare(spells.sheet):
         least, most = range_of(spells, column)
         if least < 0 or not 0 < most < float("inf") or headings.role_of(column.name) == "amount":
@@ -86,5 +89,9 @@ def _likely_exposure(spells: Spells, mean_claims: float) -> Column | None:
         cell = number(spells.sheet, column)
         (mean,) = spells.sheet.database.row(f"SELECT avg({cell}) FROM {spells.sheet.view}")
         if 0.002 < mean_claims / mean < 0.9:
-            found[column] = _follows_claims(spells, column)
-    return max((c for c in found if found[c] > 0.7), key=found.__getitem__, default=None)
+            correlations[column] = _follows_claims(spells, column)
+    return max(
+        (c for c in correlations if correlations[c] > 0.7),
+        key=correlations.__getitem__,
+        default=None,
+    )

@@ -15,7 +15,10 @@ _LIKELY_WEIGHTS = ("count", "n", "frequency", "freq", "weight")
 
 
 def check_layout(sheet: Sheet, layout: Layout) -> Layout:
-    """What only the rows can tell, once those that are not data have been set aside."""
+    """Check the layout against the rows, and return it with any count table's weight column.
+
+    Rows that are not data must already have been set aside.
+    """
     if sheet.hides_errors and layout.kind != "long":
         _warn_of_hidden_errors(sheet, layout)
     if layout.options.claims_file is not None and (weight := layout.column("weight")):
@@ -26,7 +29,7 @@ def check_layout(sheet: Sheet, layout: Layout) -> Layout:
     if layout.kind == "counts":
         labels = [c for c in layout.spare(sheet) if role_of(c.name) != "claims"]
         named = layout.blocks[0].factors or len(layout.blocks[0].columns) > 1
-        (rows,) = sheet.database.row(f"SELECT count(*) FROM {sheet.view}")
+        rows = sheet.row_count()
         if rows > 1 and not named and all(is_total_heading(c.name) for c in labels):
             raise InputError(
                 f"{sheet.name}: a count table laid out across the page must have one row of "
@@ -67,7 +70,10 @@ def _check_overall_columns(sheet: Sheet, layout: Layout) -> None:
 
 
 def _warn_of_hidden_errors(sheet: Sheet, layout: Layout) -> None:
-    """Across the page, an empty cell is no fault: it is a year uninsured, or no policies."""
+    """Warn of empty cells in a wide layout, if the file's format shows errors as empty.
+
+    An empty cell is valid there: it means a year without cover, or no policies.
+    """
     role = "weight" if layout.kind == "counts" else "claims"
     if sheet.has(any_of(block.columns[role].is_blank for block in layout.blocks)):
         sheet.warnings.append(
@@ -77,7 +83,10 @@ def _warn_of_hidden_errors(sheet: Sheet, layout: Layout) -> None:
 
 
 def _with_policy_counts(sheet: Sheet, layout: Layout, claims: Column) -> Layout:
-    """A count table must not pass for a handful of policies because its header is unusual."""
+    """Return the layout with a weight column if the sheet is a count table, or refuse if unsure.
+
+    A count table must not pass for a handful of policies because its header is unusual.
+    """
     options, block, spare = layout.options, layout.blocks[0], layout.spare(sheet)
     if options.weight or options.fitted.options or layout.policy or not spare:
         return layout

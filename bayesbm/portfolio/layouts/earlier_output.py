@@ -15,7 +15,7 @@ _RENEWED = ("class", "relativity", "change", "premium", "expected_cost", "assume
 
 
 def kept_heading(tariff: Column | None, written: Iterable[str]) -> str | None:
-    """The heading under which to write the tariff, if a result takes its own."""
+    """Return the heading for the tariff if an output column takes its own, or else None."""
     is_taken = tariff and plain(tariff.name) in map(plain, written)
     return _INPUT + tariff.name if tariff and is_taken else None
 
@@ -37,13 +37,16 @@ def is_lost_tariff(sheet: Sheet, tariff: Column | None) -> bool:
 
 
 def tariff_cell(sheet: Sheet, tariff: Column) -> str:
-    """The tariff as SQL. Rows that were added to an output have it in the ordinary column."""
+    """Return the tariff as SQL.
+
+    Rows that were added to an output have it in the ordinary column.
+    """
     cell, kept = number(sheet, tariff), sheet.find(_INPUT + tariff.name)
     return f"coalesce({number(sheet, kept)}, {cell})" if kept else cell
 
 
 def describe_results(sheet: Sheet, tariff: Column | None, factors: Iterable[Column]) -> None:
-    """Tell the sheet's reader of any input that stands under the heading of a result."""
+    """Add a note or a warning for any input that stands under the heading of an output."""
     doubted = [column for column in dict.fromkeys(factors) if is_result(sheet, column)]
     if tariff and (kept := sheet.find(_INPUT + tariff.name)):
         sheet.notes.append(

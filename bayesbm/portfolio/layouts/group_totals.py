@@ -38,7 +38,7 @@ def set_aside_group_totals(
 
 
 def _terms(rows: pd.DataFrame) -> pd.DataFrame:
-    """Return what each row adds to a total."""
+    """Return what each row adds to a total: its weight, its cost (weight × ratio) and its ratio."""
     ratios = rows["ratio"].where(np.isfinite(rows["ratio"]))
     return pd.DataFrame(
         {"weight": rows["weight"], "cost": rows["weight"] * ratios, "ratio": ratios}
@@ -77,7 +77,11 @@ def _are_subtotals(sheet: Sheet, rows: pd.DataFrame, is_weighted: bool, drop: bo
 
 
 def _marked_totals(is_odd: pd.Series, agrees: pd.Series, others: pd.DataFrame) -> pd.Series:
-    """Two equal rows are common, so one of them is a total only if all odd periods are totals."""
+    """Mark the rows with an unusual period that agree with the rest of their group.
+
+    Two equal rows are common. So in a group of two, a row is marked only if all the rows with
+    unusual periods agree with their groups.
+    """
     are_all_totals = agrees[is_odd & (others["rows"] > 0)].all()
     return is_odd & agrees & ((others["rows"] > 1) | are_all_totals)
 
@@ -139,7 +143,10 @@ def _rounding(ratios: pd.Series) -> pd.Series:
 
 
 def _rounds_to(ratios: pd.Series, values: pd.Series, rounding: float | None = None) -> pd.Series:
-    """Allow twice the rounding, as the values come from ratios that were rounded too."""
+    """Mark the ratios that equal `values` to within twice their rounding error.
+
+    Twice is allowed because the values come from ratios that were rounded too.
+    """
     error = _rounding(ratios) if rounding is None else rounding
     return (ratios - values).abs() <= 2 * error + 1e-4 * values.abs()
 

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Sequence
 
 from bayesbm.errors import InputError
+from bayesbm.portfolio.formats.header import HeadingTest
 from bayesbm.portfolio.options import NO_COLUMN, DataOptions, split_assignment
 from bayesbm.portfolio.sheet import Column, Sheet, plain
 
@@ -27,7 +28,7 @@ def role_of(heading: str) -> str | None:
 
 
 def year_in(heading: str) -> tuple[str, int, bool] | None:
-    """A heading such as `Exposure 2019/20`: its words, its year, and whether that is split."""
+    """Split a heading such as `Exposure 2019/20` into (words, year, whether it is a split year)."""
     match = re.fullmatch(r"(\D*)((?:19|20)\d\d)([/–-](?:\d\d){1,2})?(\D*)", heading)
     if not match or (match[3] and int(match[3][1:]) % 100 != (int(match[2]) + 1) % 100):
         return None
@@ -35,39 +36,46 @@ def year_in(heading: str) -> tuple[str, int, bool] | None:
 
 
 def yearly_role(words: str, options: DataOptions) -> str | None:
-    """The role of the columns that are headed by these words and a year."""
+    """Return the role of the columns that are headed by these words and a year."""
     for role in YEARLY_ROLES:
         if plain(words) and plain(words) == plain(wish(options, role) or ""):
             return role
-    found = "claims" if plain(words) in ("", "y", "year") else role_of(words)
-    return found if found in YEARLY_ROLES and getattr(options, found) is None else None
+    guessed = "claims" if plain(words) in ("", "y", "year") else role_of(words)
+    return guessed if guessed in YEARLY_ROLES and getattr(options, guessed) is None else None
 
 
 def wish(options: DataOptions, role: str) -> str | None:
-    """The column that the user named for a role, or else the one that the fit used."""
+    """Return the column that the user named for a role, or else the one that the fit used."""
     name = getattr(options, role) or options.fitted.options.get(role)
     return name if isinstance(name, str) else None
 
 
-def is_heading(options: DataOptions, text: str) -> bool:
+def heading_test(options: DataOptions) -> HeadingTest:
+    """Return a test of whether a cell names a role, or a column that the options mention."""
     named = [wish(options, role) or "" for role in ROLES] + options.factor_columns()
     named += [*options.categorical, *options.smooth]
-    named += [own.heading for own in options.carried]
+    named += [carried.heading for carried in options.carried]
     named += _policy_names(options.policy or options.fitted.options.get("policy") or ())
-    named += [split_assignment(own)[0] for own in (*options.bands, *options.only)]
-    yearly = (found := year_in(text)) is not None and yearly_role(found[0], options) is not None
-    return plain(text) in set(map(plain, set(named))) - {""} or role_of(text) is not None or yearly
+    named += [split_assignment(assignment)[0] for assignment in (*options.bands, *options.only)]
+    plain_names = set(map(plain, named)) - {""}
+
+    def is_heading(text: str) -> bool:
+        dated = year_in(text)
+        is_yearly = dated is not None and yearly_role(dated[0], options) is not None
+        return plain(text) in plain_names or role_of(text) is not None or is_yearly
+
+    return is_heading
 
 
-def _policy_names(given: object, sheet: Sheet | None = None) -> list[str]:
-    if not isinstance(given, str):
-        return list(given)  # type: ignore[call-overload]
-    is_one = sheet is not None and given in sheet.names
-    return [given] if is_one else [name.strip() for name in given.split(",")]
+def _policy_names(policy: object, sheet: Sheet | None = None) -> list[str]:
+    if not isinstance(policy, str):
+        return list(policy)  # type: ignore[call-overload]
+    is_one = sheet is not None and policy in sheet.names
+    return [policy] if is_one else [name.strip() for name in policy.split(",")]
 
 
 def find_policy(sheet: Sheet, options: DataOptions, free: Sequence[Column]) -> list[Column]:
-    """The columns that together name a policy; none if there is no such column."""
+    """Return the columns that together name a policy; none if there is no such column."""
     if options.policy:
         names = [] if options.policy == NO_COLUMN else _policy_names(options.policy, sheet)
         return list(dict.fromkeys(map(sheet.column, names)))
@@ -79,12 +87,12 @@ def find_policy(sheet: Sheet, options: DataOptions, free: Sequence[Column]) -> l
             f"The fit knew a policy by {', '.join(fitted)}, and {sheet.name} lacks one of these "
             "columns. Name its own with --policy."
         )
-    found = only_one(sheet, "policy", (c for c in free if role_of(c.name) == "policy"))
-    return [found] if found else []
+    column = only_one(sheet, "policy", (c for c in free if role_of(c.name) == "policy"))
+    return [column] if column else []
 
 
 def guess(sheet: Sheet, options: DataOptions, role: str, free: Sequence[Column]) -> Column | None:
-    """The column that a fit used for the role, or else the one whose heading says so."""
+    """Return the column that a fit used for the role, or else the one whose heading says so."""
     fitted = wish(options, role)
     if fitted == NO_COLUMN and role == "weight":
         return None
@@ -94,11 +102,11 @@ def guess(sheet: Sheet, options: DataOptions, role: str, free: Sequence[Column])
 
 
 def only_one(sheet: Sheet, role: str, matches: Iterable[Column]) -> Column | None:
-    found = list(matches)
-    if len({column.name for column in found}) > 1:
-        listed = " or ".join(f'"{column.name}"' for column in found)
+    candidates = list(matches)
+    if len({column.name for column in candidates}) > 1:
+        listed = " or ".join(f'"{column.name}"' for column in candidates)
         flag = role.replace(" ", "-")
         raise InputError(
             f"{sheet.name}: the {role} column could be {listed}. Name it with --{flag}."
         )
-    return sheet.column(found[0].name) if found else None
+    return sheet.column(candidates[0].name) if candidates else None

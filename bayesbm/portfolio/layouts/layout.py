@@ -21,7 +21,7 @@ class Block:
     year: int | None = None
     # The claim count, and whether it is open.
     count: tuple[int, bool] | None = None
-    # By role.
+    # The further columns that go along with each row, by role.
     carried: dict[str, Column] = field(default_factory=dict)
 
 
@@ -45,7 +45,7 @@ class Layout:
         return [column for column in sheet.columns if column not in (*used, *self.policy)]
 
     def shape(self, sheet: Sheet) -> Shape:
-        """What its totals rows would look like."""
+        """Return what a totals row would look like in this layout."""
         weighted = self.column("weight") is not None
         summed = ("weight",) if weighted else YEARLY_ROLES
         sums = {
@@ -68,12 +68,12 @@ class Layout:
 
 def find_layout(sheet: Sheet, options: DataOptions) -> Layout:
     layout = _arrangement(sheet, options)
-    for own in options.carried:
-        columns = [_carried_in(sheet, own.heading, block.year) for block in layout.blocks]
-        may_be_listed = own.counts_claims and options.claims_file is not None
-        if all(columns) or (own.is_needed and not may_be_listed):
+    for carried in options.carried:
+        columns = [_carried_in(sheet, carried.heading, block.year) for block in layout.blocks]
+        may_be_listed = carried.counts_claims and options.claims_file is not None
+        if all(columns) or (carried.is_needed and not may_be_listed):
             for block, column in zip(layout.blocks, columns, strict=True):
-                block.carried[own.role] = column = column or sheet.column(own.heading)
+                block.carried[carried.role] = column = column or sheet.column(carried.heading)
                 if column in (*layout.policy, *block.columns.values()):
                     raise InputError(
                         f'{sheet.name}: the column "{column.name}" cannot play two roles.'
@@ -83,14 +83,16 @@ def find_layout(sheet: Sheet, options: DataOptions) -> Layout:
 
 def _carried_in(sheet: Sheet, heading: str, year: int | None) -> Column | None:
     dated = ((column, year_in(column.name)) for column in sheet.columns)
-    own = (
-        c for c, found in dated if found and (plain(found[0]), found[1]) == (plain(heading), year)
+    of_year = (
+        c
+        for c, parsed in dated
+        if parsed and (plain(parsed[0]), parsed[1]) == (plain(heading), year)
     )
-    return sheet.find(heading) or next(own, None)
+    return sheet.find(heading) or next(of_year, None)
 
 
 def _arrangement(sheet: Sheet, options: DataOptions) -> Layout:
-    counts = {c: found for c in sheet.columns if (found := count_heading(c.name))}
+    counts = {c: count for c in sheet.columns if (count := count_heading(c.name))}
     if len(counts) > 1 and next(iter(counts.values())) == (0, False):
         return _counts_across(sheet, options, counts)
     yearly = _yearly_columns(sheet, options)
@@ -114,34 +116,34 @@ def _arrangement(sheet: Sheet, options: DataOptions) -> Layout:
 def _fixed_columns(
     sheet: Sheet, options: DataOptions, free: list[Column], elsewhere: tuple[str, ...] = ()
 ) -> Layout:
-    """The roles that have one column each. Those `elsewhere` have been found in other ways."""
-    found: dict[str, Column] = {}
+    """Find the roles that have one column each, except those that were found `elsewhere`."""
+    by_role: dict[str, Column] = {}
     wanted = [role for role in ROLES if role not in elsewhere]
     for role in wanted:
         name = getattr(options, role)
         # Claims and amounts that this sheet lacks are looked for in the listing.
         listed = options.claims_file is not None and role in ("claims", "amount")
         if name not in (None, NO_COLUMN, WHOLE_PERIOD) and (sheet.find(name) or not listed):
-            found[role] = sheet.column(name)
-    policy = headings.find_policy(sheet, options, [c for c in free if c not in found.values()])
+            by_role[role] = sheet.column(name)
+    policy = headings.find_policy(sheet, options, [c for c in free if c not in by_role.values()])
     for role in wanted:
-        has_dates = role == "exposure" and "end" in found
+        has_dates = role == "exposure" and "end" in by_role
         is_guessed = role != "tariff" and not has_dates and not (role == "end" and options.start)
-        left = [c for c in free if c not in (*found.values(), *policy)]
+        left = [c for c in free if c not in (*by_role.values(), *policy)]
         if getattr(options, role) is None and is_guessed:
             column = headings.guess(sheet, options, role, left)
-            found |= {role: column} if column else {}
-    if "end" in found and "start" not in found:
-        del found["end"]
-    taken = [*policy, *(c for role, c in found.items() if role != "start")]
+            by_role |= {role: column} if column else {}
+    if "end" in by_role and "start" not in by_role:
+        del by_role["end"]
+    taken = [*policy, *(c for role, c in by_role.items() if role != "start")]
     if twice := [column for column in taken if taken.count(column) > 1]:
         raise InputError(f'{sheet.name}: the column "{twice[0].name}" cannot play two roles.')
-    names = {role: column.name for role, column in found.items()}
+    names = {role: column.name for role, column in by_role.items()}
     if policy:
         names["policy"] = policy[0].name if len(policy) == 1 else tuple(c.name for c in policy)  # type: ignore[assignment]
     options = replace(_with_factors_spelt(sheet, options, free), **names)  # type: ignore[arg-type]
     factors = [sheet.column(name) for name in options.factor_columns() if name in sheet.names]
-    if leaked := [c for c in factors if c in (found.get("claims"), found.get("amount"))]:
+    if leaked := [c for c in factors if c in (by_role.get("claims"), by_role.get("amount"))]:
         raise InputError(
             f'{sheet.name}: "{leaked[0].name}" is what is predicted and cannot be a factor.'
         )
@@ -150,12 +152,15 @@ def _fixed_columns(
             f'{sheet.name}: "{named[0].name}" names the policies, and a fit stores its factors. '
             "Copy the column under another name, or give --policy another column or none."
         )
-    return Layout("long", [Block(found, factors)], policy, options)
+    return Layout("long", [Block(by_role, factors)], policy, options)
 
 
 def _with_factors_spelt(sheet: Sheet, options: DataOptions, free: list[Column]) -> DataOptions:
-    """A banded, smoothed or categorical column is a factor, whether or not it is listed as one."""
-    by_year = {plain(found[0]): found[0] for name in sheet.names if (found := year_in(name))}
+    """Return the options with each factor spelt as in the sheet.
+
+    A banded, smoothed or categorical column is a factor, whether or not it is listed as one.
+    """
+    by_year = {plain(dated[0]): dated[0] for name in sheet.names if (dated := year_in(name))}
     by_year = by_year if len(free) < len(sheet.columns) else {}
 
     def spelt(name: str) -> str:
@@ -192,16 +197,16 @@ def _counts_across(
 
 
 def _yearly_columns(sheet: Sheet, options: DataOptions) -> dict[tuple[str, int], Column]:
-    found: dict[tuple[str, int], Column] = {}
+    yearly: dict[tuple[str, int], Column] = {}
     for column in sheet.columns:
         if (dated := year_in(column.name)) and (role := headings.yearly_role(dated[0], options)):
-            if (role, dated[1]) in found and not sheet.find(options.claims or ""):
+            if (role, dated[1]) in yearly and not sheet.find(options.claims or ""):
                 raise InputError(
-                    f'{sheet.name}: "{found[role, dated[1]].name}" and "{column.name}" could both '
+                    f'{sheet.name}: "{yearly[role, dated[1]].name}" and "{column.name}" could both '
                     f"be the {role} of that year. Give --{role} the words that head the right ones."
                 )
-            found[role, dated[1]] = column
-    return found
+            yearly[role, dated[1]] = column
+    return yearly
 
 
 def _one_column_a_year(

@@ -40,13 +40,14 @@ class Shape:
     # The columns that every row of data fills. Of these, `factors` have few distinct cells.
     keys: list[Column] = field(default_factory=list)
     factors: list[Column] = field(default_factory=list)
-    # The keys in which no word is data, such as the period.
+    # The keys that never hold words in a row of data, such as the period.
     wordless: list[Column] = field(default_factory=list)
     # Other columns in which a label could stand.
     elsewhere: list[Column] = field(default_factory=list)
-    # In a count table, one cell often holds about half of the policies.
+    # Whether the rows are weighted, as in a count table. One row then often holds about half of the
+    # policies without being a total.
     is_weighted: bool = False
-    # Where the claim counts are among the sums.
+    # The positions of the claim counts in `sums`.
     counts: list[int] = field(default_factory=list)
     has_policies: bool = False
     # The keys that hold numbers, each as SQL for them. Any word or range there may label a total.
@@ -67,12 +68,12 @@ def has_label(column: Column) -> str:
 
 
 def is_label(column: Column) -> str:
-    """Whether a cell is a label and nothing else."""
+    """Return SQL for whether a cell is a totals label and nothing else."""
     return f"regexp_full_match({column.text}, {literal(_ALONE)})"
 
 
 def may_have_label(column: Column) -> str:
-    """Far quicker than `has_label`, and true wherever that is."""
+    """Return a quick SQL test that is true wherever `has_label` is."""
     return f"regexp_matches({column.sql}, '(?i)tot|sum|som|gesa|erge|raze')"
 
 
@@ -90,14 +91,17 @@ def finite_sums(shape: Shape) -> str:
 
 
 def adds_up(cells: Array, sums: Array) -> Array:
-    """Whether each row's filled cells are these sums, as a spreadsheet might round them."""
+    """Mark the rows whose filled cells equal the sums, as a spreadsheet might round them.
+
+    `cells` and `sums` are shaped (row, column), with NaN for an empty cell.
+    """
     rounding = np.where((cells % 1 == 0) & (sums % 1 != 0), 0.5, 0.005)
     close = np.abs(cells - sums) <= rounding + 1e-5 * np.abs(sums)
     return (close | np.isnan(cells)).all(axis=1) & close.any(axis=1)
 
 
 class _Suspects:
-    """The rows that have a label or an empty key."""
+    """The rows that may be totals, as they have a totals label or an empty key."""
 
     def __init__(self, sheet: Sheet, shape: Shape) -> None:
         self.sheet, self.shape, database = sheet, shape, sheet.database
@@ -134,7 +138,11 @@ class _Suspects:
         )
 
     def totals(self, drop_labelled: bool) -> Array:
-        """The lines of the totals rows. Suspects found to be data join the sums of the others."""
+        """Return the lines of the totals rows.
+
+        Suspects are judged in groups, the largest first. Those judged to be data count in the sums
+        that later groups are compared with.
+        """
         frame, lines = self.frame, self.frame["line"].to_numpy()
         group = frame.groupby(["place", "word", "alone", "incomplete"]).ngroup().to_numpy()
         gaps, largest, last_line = self._data_between()
@@ -143,30 +151,34 @@ class _Suspects:
         margins, is_total = self._match_margins(), np.zeros(len(frame), bool)
         is_data = np.zeros(len(frame), bool)
         for number in np.argsort(-np.bincount(group), kind="stable"):
-            own = group == number
-            matches, covering = margins[own], margins[own]
-            for sums in self._spans(gaps, is_data, own):
-                found = adds_up(self.cells[own], sums[:, :-1]) & (sums[:, -1] > 0)
-                matches, covering = matches | found, covering | (found & (sums[:, -1] > 1))
-            covering = covering & (np.nan_to_num(self.cells[own]) > 0).any(axis=1)
+            in_group = group == number
+            matches, covering = margins[in_group], margins[in_group]
+            for sums in self._spans(gaps, is_data, in_group):
+                is_sum = adds_up(self.cells[in_group], sums[:, :-1]) & (sums[:, -1] > 0)
+                matches, covering = matches | is_sum, covering | (is_sum & (sums[:, -1] > 1))
+            covering = covering & (np.nan_to_num(self.cells[in_group]) > 0).any(axis=1)
             # Some row is the largest, so a lone one that does not add up must stand out by far.
-            bar = 2 * largest + 1 if own.sum() == 1 and not matches.all() else largest
-            stands_out = (self.cells[own] > bar).any(axis=1)
-            is_last = own.sum() == 1 and own[-1] and lines[-1] > last_line
-            labelled = drop_labelled and frame["place"][own].iloc[0] >= 0
-            is_total[own] = labelled or self._judge(own, matches, covering, stands_out, is_last)
-            is_data[own] = ~is_total[own]
+            bar = 2 * largest + 1 if in_group.sum() == 1 and not matches.all() else largest
+            stands_out = (self.cells[in_group] > bar).any(axis=1)
+            is_last = in_group.sum() == 1 and in_group[-1] and lines[-1] > last_line
+            labelled = drop_labelled and frame["place"][in_group].iloc[0] >= 0
+            is_total[in_group] = labelled or self._judge(
+                in_group, matches, covering, stands_out, is_last
+            )
+            is_data[in_group] = ~is_total[in_group]
         return lines[is_total]
 
     def _judge(
-        self, own: Array, matches: Array, covering: Array, stands_out: Array, is_last: bool
+        self, in_group: Array, matches: Array, covering: Array, stands_out: Array, is_last: bool
     ) -> bool:
-        first, rows = self.frame[own].iloc[0], int(own.sum())
+        first, rows = self.frame[in_group].iloc[0], int(in_group.sum())
         labelled = first["place"] >= 0
         # One small number in the middle of a file can be a sum by chance.
         is_telling = rows > 1 or is_last or len(self.names) > 1
-        is_telling = is_telling or (self.cells[own] >= LEAST_LONE_SUM).any()
-        is_large = labelled and (self.cells[own][:, self.shape.counts] > ROWS_AGAINST_CHANCE).any()
+        is_telling = is_telling or (self.cells[in_group] >= LEAST_LONE_SUM).any()
+        is_large = (
+            labelled and (self.cells[in_group][:, self.shape.counts] > ROWS_AGAINST_CHANCE).any()
+        )
         unlike_data = is_large or (stands_out.any() and is_telling)
         unlike_data = unlike_data or (first["incomplete"] and (labelled or is_last))
         if matches.all() and covering.any() and unlike_data:
@@ -194,22 +206,31 @@ class _Suspects:
         return False
 
     def _data_between(self) -> tuple[Array, Array, int]:
-        """The data's sums and rows in each gap between suspects, its largest cells, its end."""
+        """Summarise the rows that are not suspects.
+
+        Return their sums in each gap between suspects, shaped (suspect + 1, column + 1) with the
+        number of rows last; the maximum of each column; and their last line.
+        """
         columns = "".join(f"sum(data.{v}) AS {v}, max(data.{v}) AS most_{v}, " for v in self.names)
-        found = self.sheet.database.frame(
+        by_gap = self.sheet.database.frame(
             f"SELECT coalesce(later.line, -1) AS before, {columns}count(*) AS rows, "
             f"max(data.line) AS last FROM {self.data} AS data "
             f"ASOF LEFT JOIN {self.table} AS later ON data.line < later.line GROUP BY ALL"
         ).set_index("before")
-        gaps = found.reindex([*self.frame["line"], -1])[[*self.names, "rows"]].astype(float)
-        largest = found[[f"most_{name}" for name in self.names]].astype(float).max()
-        return gaps.fillna(0).to_numpy(), largest.to_numpy(), max(found["last"], default=0)
+        gaps = by_gap.reindex([*self.frame["line"], -1])[[*self.names, "rows"]].astype(float)
+        largest = by_gap[[f"most_{name}" for name in self.names]].astype(float).max()
+        return gaps.fillna(0).to_numpy(), largest.to_numpy(), max(by_gap["last"], default=0)
 
-    def _spans(self, gaps: Array, is_data: Array, own: Array) -> Iterator[Array]:
-        """The sums that these suspects could stand for: of rows above them, below them, or all."""
-        rows = np.column_stack([np.nan_to_num(self.cells), np.ones(len(own))]) * is_data[:, None]
+    def _spans(self, gaps: Array, is_data: Array, in_group: Array) -> Iterator[Array]:
+        """Yield the sums that a group of suspects could be: of all rows, or those above or below.
+
+        Each is shaped (suspect in the group, column + 1), with the number of rows last.
+        """
+        rows = (
+            np.column_stack([np.nan_to_num(self.cells), np.ones(len(in_group))]) * is_data[:, None]
+        )
         running = np.cumsum(gaps + np.vstack([0 * gaps[:1], rows]), axis=0)
-        here, start, end = running[:-1][own], 0 * running[:1], running[-1:]
+        here, start, end = running[:-1][in_group], 0 * running[:1], running[-1:]
         yield np.broadcast_to(end, here.shape)
         for fences in (running[:-1][~is_data], here, here[:0]):
             fences = np.vstack([start, fences, end])
@@ -219,7 +240,7 @@ class _Suspects:
             yield fences[np.minimum(below, len(fences) - 1)] - here
 
     def _match_margins(self) -> Array:
-        """Which suspects are the sums of the rows that share their other keys, as in a pivot."""
+        """Mark the suspects that sum the rows which share their other keys, as in a pivot table."""
         matches = np.zeros(len(self.frame), bool)
         for pattern in self.frame["summed_over"].unique() if self.names else ():
             shared = [
@@ -228,12 +249,14 @@ class _Suspects:
             if not shared or "1" not in pattern:
                 continue
             keys, sums = ", ".join(shared), ", ".join(f"sum({v}) AS {v}" for v in self.names)
-            found = self.sheet.database.frame(
+            margins = self.sheet.database.frame(
                 f"SELECT line, margins.* FROM {self.sheet.view} SEMI JOIN "
                 f"(FROM {self.table} WHERE summed_over = '{pattern}') USING (line) JOIN "
                 f"(SELECT {keys}, {sums} FROM {self.data} GROUP BY ALL HAVING count(*) > 1) "
                 f"AS margins USING ({keys})"
             )
-            at = pd.Index(self.frame["line"]).get_indexer(found["line"])
-            matches[at] = adds_up(self.cells[at], found[self.names].to_numpy(float, na_value=0))
+            positions = pd.Index(self.frame["line"]).get_indexer(margins["line"])
+            matches[positions] = adds_up(
+                self.cells[positions], margins[self.names].to_numpy(float, na_value=0)
+            )
         return matches

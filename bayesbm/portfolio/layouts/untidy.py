@@ -22,7 +22,10 @@ _UNIT = (
 
 
 def set_aside_untidy(sheet: Sheet, shape: Shape, totals: str | None = None) -> None:
-    """`totals` is "keep" or "drop" for rows labelled as totals; by default their sums decide."""
+    """Leave out the rows that are not data.
+
+    `totals` is "keep" or "drop" for rows that are labelled as totals. By default their sums decide.
+    """
     has_odd_rows, has_giant_row = _survey(sheet, shape)
     if has_odd_rows:
         _set_aside_gaps_and_notes(sheet)
@@ -57,7 +60,10 @@ def _named(sheet: Sheet) -> list[Column]:
 
 
 def _survey(sheet: Sheet, shape: Shape) -> tuple[bool, bool]:
-    """One quick pass that spares a tidy file the rest. It may cry wolf, but misses nothing."""
+    """Return whether any row may not be data, and whether any holds half of a column's sum.
+
+    This one pass spares a tidy file the slower checks. It has false alarms, but misses nothing.
+    """
 
     def labelled(column: Column) -> str:
         return f"CASE WHEN {may_have_label(column)} THEN {has_label(column)} END"
@@ -88,12 +94,12 @@ def _survey(sheet: Sheet, shape: Shape) -> tuple[bool, bool]:
     inner = [column.sql for column in grouped] + [f"bool_or({any_of(tests)}) AS odd"]
     inner += [f"sum(v{n}) AS sum{n}, max(v{n}) AS most{n}" for n in range(len(values))]
     giant = any_of(f"2.01 * max(most{n}) > sum(sum{n})" for n in range(len(values)))
-    found = sheet.database.row(
+    flags = sheet.database.row(
         f"SELECT bool_or({any_of(['odd', *map(odd, grouped)])}), {giant} FROM ("
         f"SELECT {', '.join(inner)} FROM (SELECT {', '.join(['*', *values])} FROM {sheet.view}) "
         "GROUP BY ALL)"
     )
-    return bool(found[0]), bool(found[1])
+    return bool(flags[0]), bool(flags[1])
 
 
 def _set_aside_gaps_and_notes(sheet: Sheet) -> None:
@@ -111,7 +117,10 @@ def _set_aside_gaps_and_notes(sheet: Sheet) -> None:
 
 
 def _notes_below(last: list[tuple]) -> int:
-    """How many of the last rows are notes: lone texts after a gap, comments, or a code fence."""
+    """Count the notes among the last rows: lone texts after a gap, comments, or a code fence.
+
+    `last` has the line and the cells of each row, from the bottom up.
+    """
     notes = 0
     for position, (line, *cells) in enumerate(last[:-1]):
         words = [cell.strip() for cell in cells if cell and cell.strip()]

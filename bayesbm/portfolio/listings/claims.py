@@ -51,7 +51,7 @@ def read_listing(sheet: Sheet, spells: Spells) -> Listing:
 
 
 def _options_with(sheet: Sheet, options: DataOptions, columns: dict[str, Column]) -> DataOptions:
-    """The options that would read this listing in the same way again."""
+    """Return the options that would read this listing in the same way again."""
     named = {role: column.name for role, column in columns.items()}
     identifier = headings.wish(options, "claim_id") or ""
     if "claim_id" in named and "," in identifier and identifier not in sheet.names:
@@ -63,10 +63,14 @@ def _options_with(sheet: Sheet, options: DataOptions, columns: dict[str, Column]
 
 
 def _refuse_running_numbers(listing: Listing, spells: Spells, rows: str) -> None:
-    """A guessed count that runs 1, 2, 3 within every policy may number the claims instead."""
-    given = spells.options.claim_count or spells.options.claims not in (None, NO_COLUMN)
+    """Refuse a guessed claim count that runs 1, 2, 3 in each policy, as it may be an identifier."""
+    is_named = spells.options.claim_count or spells.options.claims not in (None, NO_COLUMN)
     column = listing.columns.get("claim_count")
-    if column is None or given or spells.options.fitted.options.get("claim_count") == column.name:
+    if (
+        column is None
+        or is_named
+        or spells.options.fitted.options.get("claim_count") == column.name
+    ):
         return
     most, runs = listing.sheet.database.row(
         "SELECT max(n), bool_and(low = 1 AND high = n AND n = different) FROM "
@@ -81,7 +85,11 @@ def _refuse_running_numbers(listing: Listing, spells: Spells, rows: str) -> None
 
 
 def _gather_claims(listing: Listing, spells: Spells, rows: str) -> None:
-    """Payments with one identifier are one claim, dated by the first. Recoveries join theirs."""
+    """Combine the listing's rows into claims, and set `listing.claims` to their view.
+
+    Payments with one identifier are one claim, dated by the first. Each recovery is netted against
+    a claim of its policy.
+    """
     database, sheet = listing.sheet.database, listing.sheet
     negatives = listing.options.negatives or _reading_of_negatives(listing, spells, rows)
     listing.options = replace(listing.options, negatives=negatives)
@@ -120,7 +128,10 @@ def _gather_claims(listing: Listing, spells: Spells, rows: str) -> None:
 
 
 def _identifier_scope(listing: Listing, spells: Spells, rows: str) -> str:
-    """Identifiers that most policies share, such as CL01, may begin again with each year."""
+    """Return SQL for the scope in which a claim's identifier is unique: its year, or a constant.
+
+    Identifiers that most policies share, such as CL01, may begin again with each year.
+    """
     column, database = listing.columns.get("claim_id"), listing.sheet.database
     if not column or not listing.moments or headings.wish(spells.options, "claim_id"):
         return "0"
@@ -146,7 +157,11 @@ def _identifier_scope(listing: Listing, spells: Spells, rows: str) -> str:
 
 
 def _reading_of_negatives(listing: Listing, spells: Spells, rows: str) -> str | None:
-    """Negative rows are recoveries, or claims if most have no claim to belong to."""
+    """Return whether negative rows are "recoveries" or "claims", or None if there are none.
+
+    They are claims if most of them have no claim to belong to, or if the policy file counts them. A
+    fit's reading takes precedence.
+    """
     database = listing.sheet.database
     lone, every = database.row(
         f"SELECT count(*) FILTER (WHERE policy NOT IN (SELECT policy FROM {rows} WHERE amount >= 0 "

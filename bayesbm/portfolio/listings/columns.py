@@ -24,8 +24,8 @@ _LIKE_AMOUNT = r"paid|payment|charge|amount|cost|incurred"
 
 
 def policy_columns(sheet: Sheet, spells: Spells) -> list[Column]:
-    own = [column.name for column in spells.layout.policy]
-    if not own:
+    in_book = [column.name for column in spells.layout.policy]
+    if not in_book:
         raise InputError(
             f"{spells.sheet.name} needs a policy column to join a claims listing to. "
             "Name it with --policy."
@@ -33,35 +33,44 @@ def policy_columns(sheet: Sheet, spells: Spells) -> list[Column]:
     guessed = [column for column in sheet.columns if role_of(column.name) == "policy"]
     guessed = [column for column in guessed if plain(column.name) != "id"] or guessed
     # A listing's own "id" may number its claims.
-    is_plain_id = len(own) == 1 and plain(own[0]) == "id" and len(guessed) == 1
-    if all(map(sheet.find, own)) and not is_plain_id:
-        return [sheet.column(name) for name in own]
-    if len(own) == len(guessed) == 1:
+    is_plain_id = len(in_book) == 1 and plain(in_book[0]) == "id" and len(guessed) == 1
+    if all(map(sheet.find, in_book)) and not is_plain_id:
+        return [sheet.column(name) for name in in_book]
+    if len(in_book) == len(guessed) == 1:
         return guessed
     shared = [name for name in spells.sheet.names if name in sheet.names]
     raise InputError(
-        f"{sheet.name} does not name policies by {' and '.join(own)}, as {spells.sheet.name} does. "
+        f"{sheet.name} does not name policies by {' and '.join(in_book)}, "
+        f"as {spells.sheet.name} does. "
         f"Give --policy columns that both have ({', '.join(shared[:20]) or 'they share none'})."
     )
 
 
 def find_columns(sheet: Sheet, spells: Spells, policy: list[Column]) -> dict[str, Column]:
-    options, found = spells.options, dict[str, Column]()
-    given = {role: getattr(options, role) for role in ("claim_id", "claim_count", "claim_date")}
+    options, by_role = spells.options, dict[str, Column]()
+    names_by_role = {
+        role: getattr(options, role) for role in ("claim_id", "claim_count", "claim_date")
+    }
     if not spells.layout.column("claims") and options.claims not in (None, NO_COLUMN):
-        given["claim_count"] = given["claim_count"] or options.claims
-    own_amount = spells.layout.column("amount")
-    given["amount"] = None if own_amount and not sheet.find(own_amount.name) else options.amount
-    if named := given["claim_id"] or options.fitted.options.get("claim_id"):
+        names_by_role["claim_count"] = names_by_role["claim_count"] or options.claims
+    book_amount = spells.layout.column("amount")
+    names_by_role["amount"] = (
+        None if book_amount and not sheet.find(book_amount.name) else options.amount
+    )
+    if named := names_by_role["claim_id"] or options.fitted.options.get("claim_id"):
         # Further columns, as in claim,year, say within what the identifier is unique.
-        given["claim_id"] = _first_of_identifier(sheet, str(named), "claim_id" in spells.given)
-    for role, name in given.items():
+        names_by_role["claim_id"] = _first_of_identifier(
+            sheet, str(named), "claim_id" in spells.given
+        )
+    for role, name in names_by_role.items():
         fitted = str(options.fitted.options.get(role) or "")
-        name = given[role] = name or (fitted if fitted == NO_COLUMN or sheet.find(fitted) else None)
-        found |= {role: sheet.column(name)} if name and name != NO_COLUMN else {}
-    if options.amount is None and given["amount"] == NO_COLUMN:
-        given["amount"] = None
-    free = [column for column in sheet.columns if column not in (*policy, *found.values())]
+        name = names_by_role[role] = name or (
+            fitted if fitted == NO_COLUMN or sheet.find(fitted) else None
+        )
+        by_role |= {role: sheet.column(name)} if name and name != NO_COLUMN else {}
+    if options.amount is None and names_by_role["amount"] == NO_COLUMN:
+        names_by_role["amount"] = None
+    free = [column for column in sheet.columns if column not in (*policy, *by_role.values())]
     unclear = [c for c in free if re.fullmatch(_ID_OR_COUNT, plain(c.name))]
     names = [c for c in unclear if not _could_count(sheet, c)]
     guesses = {
@@ -71,28 +80,36 @@ def find_columns(sheet: Sheet, spells: Spells, policy: list[Column]) -> dict[str
         "amount": [column for column in free if role_of(column.name) == "amount"],
     }
     for role, matches in guesses.items():
-        if given[role] is None and (column := only_one(sheet, role.replace("_", " "), matches)):
-            found[role] = column
-    if options.needs_claim_days and given["claim_date"] is None and "claim_date" in found:
-        found["claim_date"] = _day_of_same_year(sheet, spells, found["claim_date"], free)
+        if names_by_role[role] is None and (
+            column := only_one(sheet, role.replace("_", " "), matches)
+        ):
+            by_role[role] = column
+    if options.needs_claim_days and names_by_role["claim_date"] is None and "claim_date" in by_role:
+        by_role["claim_date"] = _day_of_same_year(sheet, spells, by_role["claim_date"], free)
     if not (
-        given["claim_id"] or given["claim_count"] or found.keys() & {"claim_id", "claim_count"}
+        names_by_role["claim_id"]
+        or names_by_role["claim_count"]
+        or by_role.keys() & {"claim_id", "claim_count"}
     ):
         for column in unclear:
             raise InputError(
                 f'{sheet.name}: "{column.name}" could count a row\'s claims or identify its claim. '
                 f'Give --claim-count "{column.name}" or --claim-id "{column.name}".'
             )
-    if "period" in spells.roles and "claim_date" not in found and given["claim_date"] != NO_COLUMN:
+    if (
+        "period" in spells.roles
+        and "claim_date" not in by_role
+        and names_by_role["claim_date"] != NO_COLUMN
+    ):
         raise InputError(
             f"{sheet.name}: no column looks like the date or the year of a claim. Name it with "
             "--claim-date, or give none if each policy has one row. "
             f"Columns: {', '.join(sheet.names)}."
         )
     likely = [c.name for c in free if re.search(_LIKE_AMOUNT, plain(c.name))]
-    if "amount" not in found and given["amount"] is None and likely:
+    if "amount" not in by_role and names_by_role["amount"] is None and likely:
         sheet.notes.append(f'{sheet.name}: no amounts were read. Is it --amount "{likely[0]}"?')
-    return found
+    return by_role
 
 
 def _first_of_identifier(sheet: Sheet, named: str, is_given: bool) -> str | None:
@@ -120,7 +137,10 @@ def accident_dates(columns: list[Column]) -> list[Column]:
 
 
 def _dates_of_claims(free: list[Column], spells: Spells, prefer_days: bool = False) -> list[Column]:
-    """The candidates of the most telling kind. When a claim was paid or reported is never one."""
+    """Return the likeliest columns for the date of a claim.
+
+    The date on which a claim was paid or reported is never one of them.
+    """
     options = spells.options
 
     def called(role: str) -> list[Column]:
@@ -139,7 +159,7 @@ def _dates_of_claims(free: list[Column], spells: Spells, prefer_days: bool = Fal
 
 
 def _day_of_same_year(sheet: Sheet, spells: Spells, year: Column, free: list[Column]) -> Column:
-    """A column of days in place of one of years, if it puts every claim in the same year."""
+    """Return a column of days in place of `year`, if it puts every claim in the same year."""
     days = _dates_of_claims(free, spells, prefer_days=True)
     if len(days) != 1 or days[0] == year:
         return year
@@ -155,7 +175,10 @@ def _day_of_same_year(sheet: Sheet, spells: Spells, year: Column, free: list[Col
 
 
 def refuse_unplaced_years(sheet: Sheet, spells: Spells) -> None:
-    """With no period in the policy file, all claims fall on its rows, whenever they happened."""
+    """Refuse a listing that spans more years than a policy file without periods covers.
+
+    All claims would otherwise fall on that file's rows, whenever they happened.
+    """
     (longest,) = sheet.database.row(f"SELECT coalesce(max(exposure), 0) FROM {spells.view}")
     for column in _dates_of_claims(sheet.columns, spells)[:1]:
         # Policies begin throughout a year, so a year of cover has claims in two.

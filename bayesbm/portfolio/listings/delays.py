@@ -23,14 +23,16 @@ _REPORT_DATE = (
     rf"{_BESIDE_REPORT}(report|re?pt|notif|declar|advi[sc]|fnol|(an|ge)?meld|aviso|denuncia)\w*"
 )
 _LEAST_CLAIMS = 100
-# Reports have stopped at a pause if the same length of time before it held at least so many, and so
-# many times all that follow it.
+# Reports count as having stopped at a pause if an equally long time before it held at least
+# _BEFORE_PAUSE of them, and _FALL_AT_PAUSE times as many as follow it.
 _BEFORE_PAUSE, _FALL_AT_PAUSE = 20, 10
 # The days on either side of --as-at whose reports are compared, and the most that may be mistyped.
 _AROUND_AS_AT, _MOST_MISTYPED = 30, 0.02
 # A column holds dates of extracts or of batches if one date has this share of the claims, or if it
 # has so few dates for each date of an accident.
 _ONE_DATE, _FEW_DATES = 0.25, 0.1
+# A date is a placeholder if it has so many times the reports of a busy day, and this share of all.
+_CROWDED_DAY, _CROWDED_SHARE = 5, 0.01
 # A delay is estimated only if so many accidents are old enough to have had it.
 _OLD_ENOUGH = 30
 # The least share of accidents that must lie within the cover, for the delays to apply to it.
@@ -48,7 +50,9 @@ def reported_by_delays(book: Book) -> str | None:
     if claims is None:
         return None
     today = _extract_day(np.sort(claims["report"].to_numpy()), book.options.last_day())
-    claims = claims[claims["report"] <= today]
+    claims = _without_placeholders(claims[claims["report"] <= today], today)
+    if len(claims) < _LEAST_CLAIMS:
+        return None
     cover = _cover(book, claims["accident"])
     if (
         claims["accident"].between(cover["begins"].min(), cover["ends"].max()).mean()
@@ -65,8 +69,8 @@ def reported_by_delays(book: Book) -> str | None:
     reported_days = np.r_[0, by_delay.cumsum()]
 
     def up_to(age: pd.Series) -> Array:
-        known = np.clip(age.to_numpy(), 0, len(by_delay))
-        return reported_days[known] + np.maximum(age.to_numpy() - known, 0)
+        within_delays = np.clip(age.to_numpy(), 0, len(by_delay))
+        return reported_days[within_delays] + np.maximum(age.to_numpy() - within_delays, 0)
 
     days = up_to(today + 1 - cover["begins"]) - up_to(today + 1 - cover["ends"])
     reported = cover["exposure"] * days / (cover["ends"] - cover["begins"])
@@ -79,6 +83,19 @@ def reported_by_delays(book: Book) -> str | None:
     return ",".join(f"{book.calendar.label(year)}={share:.0%}" for year, share in shares.items())
 
 
+def _without_placeholders(claims: pd.DataFrame, today: int) -> pd.DataFrame:
+    """Leave out the claims whose delays a placeholder date has spoilt.
+
+    A date with far more reports than any usual day was filled in. If it is before `today`, it is
+    that of a load of older claims, so the delays of all earlier accidents are in doubt.
+    """
+    by_day = claims["report"].value_counts()
+    is_crowded = by_day > max(_CROWDED_DAY * by_day.quantile(0.9), _CROWDED_SHARE * len(claims))
+    placeholders = by_day.index[is_crowded]
+    last_load = max(placeholders[placeholders < today], default=-np.inf)
+    return claims[~claims["report"].isin(placeholders) & (claims["accident"] > last_load)]
+
+
 def _extract_day(reports: Array, as_at: datetime.date | None) -> int:
     """Return the day up to which the sorted `reports` arrive densely. Later ones are mistyped."""
     if as_at:
@@ -88,6 +105,12 @@ def _extract_day(reports: Array, as_at: datetime.date | None) -> int:
         # A listing whose reports go on was extracted later than the cover was cut.
         if before > _FALL_AT_PAUSE * after and (reports > day).mean() < _MOST_MISTYPED:
             reports = reports[reports <= day]
+    # Many mistyped dates leave no long pause, but the reports still all but stop on one day.
+    days = reports[int((1 - _MOST_MISTYPED) * len(reports)) :]
+    edges = days[:, None] + _AROUND_AS_AT * np.array([-1, 0, 1])
+    before, after = np.diff(np.searchsorted(reports, edges, side="right")).T
+    if (falls := before - np.maximum(_FALL_AT_PAUSE * after, _BEFORE_PAUSE)).max() > 0:
+        reports = reports[reports <= days[(falls - after).argmax()]]
     so_far = np.arange(1, len(reports))
     recent = so_far - np.searchsorted(reports, reports[:-1] - np.diff(reports), side="right")
     has_stopped = recent >= np.maximum(_BEFORE_PAUSE, _FALL_AT_PAUSE * (len(reports) - so_far))
@@ -114,7 +137,7 @@ def _accidents_and_reports(listing: Listing) -> pd.DataFrame | None:
     """Return both dates of each claim as day numbers, if the listing has them."""
     sheet = listing.sheet
     reports = [column for column in sheet.columns if re.fullmatch(_REPORT_DATE, plain(column.name))]
-    named = [listing.columns["claim_date"]] if listing.moments and listing.moments.is_dated else []
+    named = [listing.columns["claim_date"]] if listing.is_dated else []
     accidents = accident_dates(sheet.columns) or named
     if not accidents:
         return None

@@ -16,11 +16,11 @@ AFTER_AS_AT = "after --as-at"
 
 
 def join_listing(spells: Spells, listing: Listing, trust_counts: bool) -> Spells:
-    """The spells with their listed claims and amounts, and `sizes`, a list of their claims.
+    """Return the spells with their listed claims and amounts, and `sizes`, a list of their claims.
 
     With `trust_counts`, a count in the policy file stands where the listing has another.
     """
-    database, own_counts = spells.sheet.database, spells.layout.column("claims") is not None
+    database, book_has_counts = spells.sheet.database, spells.layout.column("claims") is not None
     first, last, moment = _cover(spells, listing)
     factors = ", ".join([*(f"f{n}" for n in range(len(spells.numeric))), "tariff", "outside"])
     # A row that --only leaves out still takes its own claims, unless the listing marks those too.
@@ -40,7 +40,7 @@ def join_listing(spells: Spells, listing: Listing, trust_counts: bool) -> Spells
         f"max(hash({factors})) FILTER (WHERE exposure > 0) AS is_mixed "
         f"FROM {rows} WHERE policy IN (SELECT policy FROM {listing.claims}) GROUP BY policy, first",
     )
-    if (last_day := spells.options.last_day()) and listing.moments and listing.moments.is_dated:
+    if (last_day := spells.options.last_day()) and listing.is_dated:
         is_later = f"moment > {last_day:%Y%m%d}"
         listing.set_aside(f"(FROM {listing.claims} WHERE {is_later})", AFTER_AS_AT)
         listing.claims = f"(FROM {listing.claims} WHERE NOT {is_later})"
@@ -55,7 +55,7 @@ def join_listing(spells: Spells, listing: Listing, trust_counts: bool) -> Spells
     _settle_orphans(spells, listing, placed)
     unmatched = f"(FROM {placed} WHERE spell IS NULL AND claims > 0)"
     placed = f"(FROM {placed} WHERE spell IS NOT NULL AND claims > 0)"
-    if own_counts:
+    if book_has_counts:
         _compare_counts(spells, listing, rows, placed, trust_counts)
         placed = _by_own_counts(rows, placed)
     elif database.exists(f"FROM {placed} WHERE is_mixed"):
@@ -64,12 +64,15 @@ def join_listing(spells: Spells, listing: Listing, trust_counts: bool) -> Spells
             f"{listing.sheet.name} does not say to which of their rows a claim belongs. "
             "Name the rows' first days with --start, and the claims' dates with --claim-date."
         )
-    joined = _with_claims(spells, listing, placed, own_counts)
+    joined = _with_claims(spells, listing, placed, book_has_counts)
     return with_listed_kinds(joined, listing, placed, unmatched)
 
 
 def _preference(spells: Spells, moment: str) -> str:
-    """Of the rows that cover a claim the latest takes it, unless later overlaps will be dropped."""
+    """Return the SQL order of preference among the rows that cover a claim.
+
+    The latest row takes the claim, unless later overlapping rows will be dropped.
+    """
     options = spells.options
     if options.end and (options.repeats == "drop" or options.drop_invalid):
         return f"{moment} = cover.first DESC, cover.first"
@@ -77,7 +80,7 @@ def _preference(spells: Spells, moment: str) -> str:
 
 
 def _cover(spells: Spells, listing: Listing) -> tuple[str, str, str]:
-    """The first and last moment that a row covers, and a claim's moment, on one scale."""
+    """Return SQL for a row's first and last moment of cover and a claim's moment, on one scale."""
     options, moments = spells.options, listing.moments
     if moments is None:
         return "0", "0", "0"
@@ -139,11 +142,11 @@ def _compare_counts(spells: Spells, listing: Listing, rows: str, placed: str, tr
     if not differing:
         return
     problem = f"another number of claims than {listing.sheet.name} lists"
-    found = sheet.describe(column, differing, problem, line, quote=False)
+    mismatch = sheet.describe(column, differing, problem, line, quote=False)
     if spells.options.as_at:
-        raise InputError(f"{found} To count only those up to --as-at, give --claims none.")
+        raise InputError(f"{mismatch} To count only those up to --as-at, give --claims none.")
     if trust and not unexpected:
-        sheet.warnings.append(f"{found} Its counts were used, with the listing's amounts.")
+        sheet.warnings.append(f"{mismatch} Its counts were used, with the listing's amounts.")
         return
     ways = [
         "If the listing has several covers, choose one with --only",
@@ -151,11 +154,11 @@ def _compare_counts(spells: Spells, listing: Listing, rows: str, placed: str, tr
         "to count claims from the listing, give --claims none",
     ]
     ways += [] if unexpected else [f'to keep these counts, give --claims "{column.name}"']
-    raise InputError(f"{found} {'; '.join(ways)}.")
+    raise InputError(f"{mismatch} {'; '.join(ways)}.")
 
 
 def _by_own_counts(rows: str, placed: str) -> str:
-    """Within a cover, the claims fill its rows in turn, as far as each row's count goes."""
+    """Return SQL that assigns a cover's claims to its rows in turn, up to each row's own count."""
 
     def with_count_before(relation: str, order: str) -> str:
         window = f"PARTITION BY policy, first ORDER BY {order} ROWS UNBOUNDED PRECEDING"
@@ -171,34 +174,34 @@ def _by_own_counts(rows: str, placed: str) -> str:
     )
 
 
-def _with_claims(spells: Spells, listing: Listing, placed: str, own_counts: bool) -> Spells:
+def _with_claims(spells: Spells, listing: Listing, placed: str, book_has_counts: bool) -> Spells:
     roles, changes = dict(spells.roles), []
-    if not own_counts:
+    if not book_has_counts:
         changes.append("coalesce(listed, 0) AS claims")
         roles["claims"] = listing.sheet.name
     has_amounts = "amount" in listing.columns
-    own_amount = spells.layout.column("amount")
+    book_amount = spells.layout.column("amount")
     if (
-        own_amount
+        book_amount
         and not has_amounts
-        and not own_counts
+        and not book_has_counts
         and OUTSIDE in listing.ledger.aside
         and "amount" not in spells.given
     ):
         raise InputError(
-            f'{spells.sheet.name}: "{own_amount.name}" may include the claims that --only '
+            f'{spells.sheet.name}: "{book_amount.name}" may include the claims that --only '
             f"leaves out of {listing.sheet.name}. Give --amount none, or name it if it does not."
         )
     if has_amounts:
-        unlisted = "CASE WHEN claims = 0 THEN 0 END" if own_counts else "0"
+        unlisted = "CASE WHEN claims = 0 THEN 0 END" if book_has_counts else "0"
         changes.append(f"coalesce(paid, {unlisted}) AS amount")
         roles["amount"] = listing.sheet.name
     # Where the counts differ, the listing's rows are not the claims.
-    known = f"{has_amounts} AND listed = {'claims' if own_counts else 'listed'}"
+    are_sizes_known = f"{has_amounts} AND listed = {'claims' if book_has_counts else 'listed'}"
     view = spells.sheet.database.table(
         "spells",
         f"SELECT spells.* REPLACE ({', '.join(changes) or 'line AS line'}), "
-        f"CASE WHEN {known} THEN listed_sizes END AS sizes "
+        f"CASE WHEN {are_sizes_known} THEN listed_sizes END AS sizes "
         f"FROM (SELECT * EXCLUDE (sizes) FROM {spells.view}) AS spells LEFT JOIN ("
         f"SELECT spell, sum(claims) AS listed, {exact_sum('amount')} AS paid, "
         "list_sort(list({'claims': claims::BIGINT, 'amount': amount})) AS listed_sizes "

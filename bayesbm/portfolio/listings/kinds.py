@@ -21,7 +21,7 @@ _YES, _NO = ("yes", "y", "true", "oui"), ("no", "n", "false", "non")
 
 @dataclass(frozen=True)
 class _Mark:
-    """One column's word on one kind. `count` is SQL over the listing, and NULL for a blank."""
+    """A column that marks claims of one kind. `count` is SQL over the listing, NULL for a blank."""
 
     kind: Carried
     column: Column
@@ -29,7 +29,11 @@ class _Mark:
 
 
 def with_listed_kinds(spells: Spells, listing: Listing, placed: str, unmatched: str) -> Spells:
-    """`placed` has each claim's `lines` and its `spell`; `unmatched` has those without a spell."""
+    """Return the spells with their counts of each kind of claim and, if needed, the claims' days.
+
+    The relation `placed` has each claim's `lines` and its `spell`. `unmatched` has the claims
+    without a spell.
+    """
     sheet, options = listing.sheet, spells.options
     marks = [
         mark
@@ -38,7 +42,7 @@ def with_listed_kinds(spells: Spells, listing: Listing, placed: str, unmatched: 
         for mark in _marks(listing, kind, is_in_book=kind.role in spells.carried)
     ]
     _warn_of_unread_kinds(listing, marks)
-    has_days = options.needs_claim_days and listing.moments and listing.moments.is_dated
+    has_days = options.needs_claim_days and listing.is_dated
     if not (marks or has_days):
         return spells
     fields = "policy, spell, moment, claims, lines"
@@ -59,7 +63,7 @@ def with_listed_kinds(spells: Spells, listing: Listing, placed: str, unmatched: 
 
 
 def _kinds_by_claim(sheet: Sheet, marks: list[_Mark], claims: str) -> str:
-    """Each claim with `kind_NAME` for each kind, and `counted`: its claims that are not exempt.
+    """Return SQL for each claim with `kind_NAME` for each kind, and `counted` for those not exempt.
 
     One marked payment gives a claim its kind. An exemption needs all the payments on which some
     column is filled, since glass that broke in a collision is no glass claim. An exempt claim has
@@ -84,7 +88,8 @@ def _kinds_by_claim(sheet: Sheet, marks: list[_Mark], claims: str) -> str:
     query = (
         "SELECT policy, spell, moment, claims AS counted"
         + "".join(
-            f", greatest(0, {', '.join(each)}) AS kind_{kind.role}" for kind, each in counts.items()
+            f", greatest(0, {', '.join(by_column)}) AS kind_{kind.role}"
+            for kind, by_column in counts.items()
         )
         + f" FROM {payments} GROUP BY policy, spell, moment, claims, claim"
     )
@@ -97,7 +102,11 @@ def _kinds_by_claim(sheet: Sheet, marks: list[_Mark], claims: str) -> str:
 
 
 def _marks(listing: Listing, kind: Carried, is_in_book: bool) -> list[_Mark]:
-    """From the kind's own column, from COLUMN=VALUE, or from its labels in a column of kinds."""
+    """Return the marks of a kind of claim.
+
+    They come from the kind's own column, from COLUMN=VALUE, or from its labels in a column of
+    kinds.
+    """
     sheet, (heading, values) = listing.sheet, split_assignment(kind.heading)
     if sheet.find(kind.heading) or (kind.is_needed and not values and not is_in_book):
         column = sheet.column(kind.heading)
@@ -115,7 +124,11 @@ def _marks(listing: Listing, kind: Carried, is_in_book: bool) -> list[_Mark]:
 
 
 def _labels_in(sheet: Sheet, column: Column, kind: Carried) -> tuple[str, ...]:
-    """The kind's labels, and the words for no in a column such as `at_fault` that they negate."""
+    """Return the labels that mark a kind in this column.
+
+    If one of them negates the heading, as "not at fault" does `at_fault`, the words for no are
+    added.
+    """
     if not {plain(f"{no} {column.name}") for no in ("not", "no", "non")} & {
         *map(plain, kind.labels)
     }:
@@ -148,7 +161,7 @@ def _columns_of_kinds(listing: Listing) -> list[Column]:
 
 
 def _cells_among(sheet: Sheet, column: Column, labels: list[str] | tuple[str, ...]) -> list[str]:
-    """The column's distinct cells that are one of the labels, apart from case and punctuation."""
+    """Return the column's distinct cells that match a label, apart from case and punctuation."""
     distinct = f"SELECT DISTINCT {column.text} AS cell FROM {sheet.view} WHERE cell IS NOT NULL"
     cells = sheet.database.rows(f"{distinct} ORDER BY cell LIMIT {limits.PERIODS}")
     wanted = set(map(plain, labels)) - {""}

@@ -12,7 +12,11 @@ from bayesbm.portfolio.sheet import Column, Sheet, plain
 
 @dataclass
 class Listing:
-    """`claims` has policy, moment, claims, amount, and the `line` and all `lines` of each claim."""
+    """A claims listing, and the account of its rows.
+
+    The relation `claims` has the policy, moment, claims and amount of each claim, with its first
+    `line` and all its `lines`. A moment is the key of a date or period.
+    """
 
     sheet: Sheet
     options: DataOptions
@@ -22,6 +26,11 @@ class Listing:
     moments: Periods | None = None
     claims: str = ""
     complaints: list[Complaint] = field(default_factory=list)
+
+    @property
+    def is_dated(self) -> bool:
+        """Whether the claims have days, months or quarters, and not merely numbered periods."""
+        return self.moments is not None and self.moments.is_dated
 
     def set_aside(self, relation: str, reason: str) -> tuple[int, int]:
         """Enter these claims in the ledger. Returns their number of rows, and the first line."""
@@ -37,8 +46,15 @@ class Listing:
 
     @property
     def only(self) -> tuple[str, ...]:
-        """The conditions of --only on its own rows. A claim's year is left to its policy's rows."""
+        """The conditions of --only that apply to the listing.
+
+        One on the period is left to the book.
+        """
         dated = self.columns.get("claim_date")
         is_period = dated is not None and plain(dated.name) == plain(self.options.period)
-        found = {text: self.sheet.find(split_assignment(text)[0]) for text in self.options.only}
-        return tuple(t for t, own in found.items() if own and not (is_period and own == dated))
+        columns = {text: self.sheet.find(split_assignment(text)[0]) for text in self.options.only}
+        return tuple(
+            text
+            for text, column in columns.items()
+            if column and not (is_period and column == dated)
+        )

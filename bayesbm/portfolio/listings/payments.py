@@ -4,16 +4,17 @@ from dataclasses import replace
 
 from bayesbm import limits
 from bayesbm.portfolio.cells import labels
-from bayesbm.portfolio.cells.labels import KEY_SEPARATOR
 from bayesbm.portfolio.cells.numbers import number
 from bayesbm.portfolio.checks import Complaint, Fault, first_fault
-from bayesbm.portfolio.database import literal
 from bayesbm.portfolio.listings.listing import Listing
 from bayesbm.portfolio.selection import is_outside
 
 
 def read_payments(listing: Listing) -> str:
-    """The rows that can be read. Where `is_counted`, the file says whether one is a claim."""
+    """Return a view of the readable rows.
+
+    `is_counted` marks those with a count or an identifier.
+    """
     sheet, columns, options = listing.sheet, listing.columns, listing.options
     name, count, paid = map(columns.get, ("claim_id", "claim_count", "amount"))
     claims = number(sheet, count, whole=True) if count else "1::DOUBLE"
@@ -21,10 +22,9 @@ def read_payments(listing: Listing) -> str:
     amount += f" * greatest({claims}, 1)" if options.amount_is == "average" else ""
     claim = "NULL::VARCHAR"
     if name:
-        own = str(options.claim_id)
-        parts = [own] if own in sheet.names else own.split(",")
-        joiner = f" || {literal(KEY_SEPARATOR)} || "
-        key = joiner.join(f"key_of({sheet.column(part).text})" for part in parts)
+        identifier = str(options.claim_id)
+        headings = [identifier] if identifier in sheet.names else identifier.split(",")
+        key = labels.joined_key(f"key_of({sheet.column(heading).text})" for heading in headings)
         claim = f"CASE WHEN NOT is_missing({name.text}) THEN {key} END"
     rows = sheet.database.table(
         "payments",
@@ -67,10 +67,12 @@ def read_payments(listing: Listing) -> str:
             fault = faults[code]
             column = columns.get(fault.role, listing.policy[0])
             reason = f'"{column.name}" has {fault.problem}'
-            found = listing.set_aside(
+            rows_and_line = listing.set_aside(
                 f"(SELECT {single} FROM {marked} WHERE fault = {code})", reason
             )
-            listing.complaints.append(Complaint(sheet, column, fault.problem, *found, fault.advice))
+            listing.complaints.append(
+                Complaint(sheet, column, fault.problem, *rows_and_line, fault.advice)
+            )
     return sheet.database.view(
         "payments",
         f"SELECT * REPLACE ({readable('claims')} AS claims, {readable('amount')} AS amount), "

@@ -55,7 +55,7 @@ def label(axes: Axes, x: str, y: str, title: str = "", whole_x: bool = False) ->
 
 
 def name_ticks(axes: Axes, names: pd.Series, most: int = 12) -> None:
-    """For things that are drawn at 0, 1, 2 and so on."""
+    """Label the ticks at 0, 1, 2 and so on with names, showing no more than `most`."""
     ticks = np.arange(len(names))[:: -(-len(names) // most)]
     texts = names.iloc[ticks].str[:16]
     axes.set_xticks(ticks, texts)
@@ -65,7 +65,7 @@ def name_ticks(axes: Axes, names: pd.Series, most: int = 12) -> None:
 
 
 def figure(caption: str, draw: Callable[[Panels], None], columns: int = 1, rows: int = 1) -> Markup:
-    """`draw` gets the panels, row by row."""
+    """Return a captioned SVG figure. `draw` is called with the panels, row by row."""
     with matplotlib.style.context(["default", _STYLE]):
         canvas = Figure(figsize=(9, 2.9 if rows == 1 else 2.3 * rows), dpi=POINTS_PER_INCH)
         panels = list(canvas.subplots(rows, columns, squeeze=False).flat)

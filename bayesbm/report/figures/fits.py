@@ -13,14 +13,14 @@ from bayesbm.report.figures.drawing import COLOURS, Panels, figure, label, serie
 
 
 def posterior_figure(fit: Fit) -> Markup | None:
-    """The family's own parameters, and the coefficient that mixed worst."""
+    """Plot the posteriors of the family's parameters and of the worst-mixing coefficient."""
     if fit.is_point:
         return None
     reported, summary = table_rows(fit.response, fit.vectors), fit.estimates
-    own = len(reported) - fit.response.width
-    names, sampled = list(reported)[:own], fit.method == "nuts"
-    if sampled and len(reported) > own:
-        names.append(summary["parameter"][summary["ess_bulk"][own:].idxmin()])
+    family_count = len(reported) - fit.response.width
+    names, sampled = list(reported)[:family_count], fit.method == "nuts"
+    if sampled and len(reported) > family_count:
+        names.append(summary["parameter"][summary["ess_bulk"][family_count:].idxmin()])
 
     values = np.stack([reported[name] for name in names], axis=-1)
 
@@ -40,7 +40,7 @@ def posterior_figure(fit: Fit) -> Markup | None:
 
 
 def _in_our_style(panel: Axes) -> None:
-    """ArviZ sizes its text for a figure of its own, and hides an axis."""
+    """Restore our font size and the y axis, which ArviZ sets for a figure of its own."""
     panel.yaxis.set_visible(True)
     panel.set_yticks([])
     panel.locator_params(axis="x", nbins=4)
@@ -54,22 +54,26 @@ def rootogram(check: PredictiveCheck) -> Markup:
     observed, expected, lower, upper = (
         np.sqrt(frame[c]) for c in ("observed", "expected", "lower", "upper")
     )
-    at = np.arange(len(frame))
+    positions = np.arange(len(frame))
 
     def draw(panels: Panels) -> None:
-        panels[0].bar(at, observed, color=COLOURS[5], label="observed")
-        panels[0].plot(at, expected, label="expected", **series(1))
+        panels[0].bar(positions, observed, color=COLOURS[5], label="observed")
+        panels[0].plot(positions, expected, label="expected", **series(1))
         label(panels[0], "claims", f"√ {check.unit}")
         panels[1].bar(
-            at, upper - lower, bottom=lower - expected, color="#d9d9d9", label="95% predictive band"
+            positions,
+            upper - lower,
+            bottom=lower - expected,
+            color="#d9d9d9",
+            label="95% predictive band",
         )
-        panels[1].plot(at, observed - expected, linestyle="", label="observed", **series(0))
+        panels[1].plot(positions, observed - expected, linestyle="", label="observed", **series(0))
         panels[1].axhline(0, color="grey", linewidth=0.8)
         panels[1].use_sticky_edges = False
         panels[1].margins(y=0.35)
         label(panels[1], "claims", "√ observed − √ expected")
         for panel in panels:
-            panel.set_xticks(at, frame["claims"])
+            panel.set_xticks(positions, frame["claims"])
             panel.legend(ncols=2, loc="upper right")
 
     return figure("Posterior predictive rootogram, and its differences enlarged.", draw, 2)

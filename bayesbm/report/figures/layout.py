@@ -42,7 +42,7 @@ class _Room:
 
 
 def arrange(figure: Figure, panels: list[Axes], columns: int) -> None:
-    """`panels` run row by row and get one size. Any that was removed leaves its place empty."""
+    """Place the panels row by row, all of one size. A removed panel leaves its place empty."""
     width, height = figure.bbox.size
     rows = len(panels) // columns
     shown = {divmod(n, columns): panel for n, panel in enumerate(panels) if panel in figure.axes}
@@ -67,7 +67,7 @@ def arrange(figure: Figure, panels: list[Axes], columns: int) -> None:
 
 
 def _spread(length: float, before: np.ndarray, after: np.ndarray) -> tuple[np.ndarray, float]:
-    """Where each of equal panels starts, given the room on both its sides; and their size."""
+    """Return where each of equal panels starts, and their size, given each one's margins."""
     margins = before + after
     size = max((length - margins.sum()) / len(margins), 1.0)
     return (margins + size).cumsum() - after - size, size
@@ -78,8 +78,8 @@ def _room(panel: Axes) -> _Room:
     x_ticks, y_ticks = _ticks(panel.xaxis), _ticks(panel.yaxis)
     slant = math.radians(panel.xaxis.get_major_ticks(1)[0].label1.get_rotation())
     longest = max((width for _, width in x_ticks), default=0)
-    right = max((width / 2 - across * (1 - at) for at, width in x_ticks), default=0)
-    above = max((line / 2 - down * (1 - at) for at, _ in y_ticks), default=0)
+    right = max((width / 2 - across * (1 - fraction) for fraction, width in x_ticks), default=0)
+    above = max((line / 2 - down * (1 - fraction) for fraction, _ in y_ticks), default=0)
     if panel.get_title():
         above = rcParams["axes.titlepad"] + 0.8 * rcParams["axes.titlesize"]
     elif panel.yaxis.get_major_formatter().get_offset():
@@ -100,9 +100,9 @@ def _ticks(axis: Axis) -> list[tuple[float, float]]:
     values, (low, high) = axis.get_majorticklocs(), axis.get_view_interval()
     texts = axis.get_major_formatter().format_ticks(list(values))
     return [
-        (at, _width(text, rcParams["font.size"]))
-        for at, text in zip((values - low) / (high - low), texts, strict=True)
-        if -1e-9 <= at <= 1 + 1e-9
+        (fraction, _width(text, rcParams["font.size"]))
+        for fraction, text in zip((values - low) / (high - low), texts, strict=True)
+        if -1e-9 <= fraction <= 1 + 1e-9
     ]
 
 

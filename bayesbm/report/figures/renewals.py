@@ -52,9 +52,9 @@ def _by_factor(table: pd.DataFrame) -> Markup:
     columns = min(len(factors), 3)
 
     def draw(panels: Panels) -> None:
-        for panel, (name, own) in zip(panels, factors, strict=False):
-            own = own.loc[own["policies"].nlargest(_MOST_LEVELS).index.sort_values()]
-            _bars(panel, own["change"], own["change"], own["level"])
+        for panel, (name, levels) in zip(panels, factors, strict=False):
+            levels = levels.loc[levels["policies"].nlargest(_MOST_LEVELS).index.sort_values()]
+            _bars(panel, levels["change"], levels["change"], levels["level"])
             label(panel, str(name)[:40], "change of income (%)")
         for panel in panels[len(factors) :]:
             panel.remove()
@@ -64,12 +64,12 @@ def _by_factor(table: pd.DataFrame) -> Markup:
 
 def _by_year(table: pd.DataFrame) -> Markup:
     def draw(panels: Panels) -> None:
-        for index, (name, own) in enumerate(table.groupby("rules", sort=False)):
+        for index, (name, rows) in enumerate(table.groupby("rules", sort=False)):
             income, low, high = (
-                100 * own[k] / own["income"].iloc[0] for k in ("income", "lower", "upper")
+                100 * rows[k] / rows["income"].iloc[0] for k in ("income", "lower", "upper")
             )
-            panels[0].plot(own["year"], income, label=str(name)[:40].lstrip("_"), **series(index))
-            panels[0].fill_between(own["year"], low, high, color=COLOURS[index], alpha=0.2, lw=0)
+            panels[0].plot(rows["year"], income, label=str(name)[:40].lstrip("_"), **series(index))
+            panels[0].fill_between(rows["year"], low, high, color=COLOURS[index], alpha=0.2, lw=0)
         panels[0].axhline(100, color="grey", linewidth=0.8)
         panels[0].legend(loc="upper left", bbox_to_anchor=(1, 1))
         label(panels[0], "years from now", "income (this year = 100)", whole_x=True)
@@ -78,23 +78,25 @@ def _by_year(table: pd.DataFrame) -> Markup:
 
 
 def _claims_by_class(table: pd.DataFrame) -> Markup:
-    at = np.arange(len(table))
+    positions = np.arange(len(table))
 
     def draw(panels: Panels) -> None:
-        panels[0].vlines(at, table["lower"], table["upper"], color="grey", linewidth=0.8)
-        panels[0].plot(at, table["observed_relativity"], ls="", label="by its claims", **series(1))
+        panels[0].vlines(positions, table["lower"], table["upper"], color="grey", linewidth=0.8)
+        panels[0].plot(
+            positions, table["observed_relativity"], ls="", label="by its claims", **series(1)
+        )
         if "verdict" in table:
-            panels[0].plot(at, table["relativity"], label="charged", **series(0, False))
+            panels[0].plot(positions, table["relativity"], label="charged", **series(0, False))
         # A thin class's interval would flatten all the others.
         top = 1.3 * max(
             table["observed_relativity"].quantile(0.95), table["relativity"].fillna(0).max()
         )
         panels[0].set_ylim(0, min(top, 1.05 * max(table["upper"].max(), top / 1.3)))
         panels[0].legend(loc="upper left", bbox_to_anchor=(1, 1))
-        panels[1].bar(at, table["exposure"], color=COLOURS[5])
+        panels[1].bar(positions, table["exposure"], color=COLOURS[5])
         for panel, quantity in zip(panels, ("relativity", "years insured"), strict=True):
             name_ticks(panel, table["class"], 24)
-            panel.set_xlim(-0.7, len(at) - 0.3)
+            panel.set_xlim(-0.7, len(positions) - 0.3)
             label(panel, "class", quantity)
 
     return figure("What each class is charged, beside what its claims call for.", draw, 1, 2)

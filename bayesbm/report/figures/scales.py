@@ -13,12 +13,12 @@ _MOST_COUNTS = 6
 
 def of_scale(result: ClassScale) -> list[Markup]:
     frame, risks, drift = result.frame, result.tables["by risk"], result.tables.get("by year")
-    at = np.arange(len(frame))
+    positions = np.arange(len(frame))
 
     def draw(panels: Panels) -> None:
-        panels[0].bar(at, frame["relativity"], color=COLOURS[5])
-        panels[0].vlines(at, frame["lower"], frame["upper"], color="black")
-        panels[1].bar(at, 100 * frame["share"], color=COLOURS[0])
+        panels[0].bar(positions, frame["relativity"], color=COLOURS[5])
+        panels[0].vlines(positions, frame["lower"], frame["upper"], color="black")
+        panels[1].bar(positions, 100 * frame["share"], color=COLOURS[0])
         for panel, quantity in zip(panels, ("relativity", "share (%)"), strict=False):
             name_ticks(panel, frame["class"])
             label(panel, "class", quantity)

@@ -42,12 +42,12 @@ figures_of.register(Renewal, renewals.of_renewal)
 
 @figures_of.register
 def _table(result: PremiumTable) -> list[Markup]:
-    frame, found = result.frame, []
+    frame, figures = result.frame, []
     if "amount" not in frame and len(frame) > 1 and frame["relativity"].notna().any():
-        found.append(_two_uncertainties(frame, result.level))
+        figures.append(_two_uncertainties(frame, result.level))
     if "amount" in frame or isinstance(result.components[0].rule.collective, Linex):
-        found.append(_against_c(result))
-    return found
+        figures.append(_against_c(result))
+    return figures
 
 
 def _two_uncertainties(frame: pd.DataFrame, level: float) -> Markup:
@@ -56,14 +56,14 @@ def _two_uncertainties(frame: pd.DataFrame, level: float) -> Markup:
 
     def draw(panels: Panels) -> None:
         for index, claims in enumerate(counts[evenly_spaced(len(counts), 6)]):
-            own = cells[cells["claims"] == claims]
+            rows = cells[cells["claims"] == claims]
             panels[0].plot(
-                own["years"], own["relativity"], label=counted(claims, "claim"), **series(index)
+                rows["years"], rows["relativity"], label=counted(claims, "claim"), **series(index)
             )
             panels[0].fill_between(
-                own["years"],
-                own["lower"],
-                own["upper"],
+                rows["years"],
+                rows["lower"],
+                rows["upper"],
                 color=COLOURS[index],
                 alpha=0.2,
                 linewidth=0,
@@ -86,13 +86,13 @@ def _two_uncertainties(frame: pd.DataFrame, level: float) -> Markup:
 
 
 def _against_c(result: PremiumTable) -> Markup:
-    """The Linex estimate of the frequency and Linex1 of the size, for the last cell."""
-    parts, level = result.components, result.level
+    """Plot the last cell's Linex frequency and Linex1 claim size against the parameter c."""
+    components, level = result.components, result.level
     values, last = np.linspace(-10, 10, 40), result.frame.iloc[-1]
 
     def draw(panels: Panels) -> None:
-        for panel, part in zip(panels, parts, strict=True):
-            model, cell = part.draws.centre, part.risk.history[part.position[-1:]]
+        for panel, component in zip(panels, components, strict=True):
+            model, cell = component.draws.centre, component.risk.history[component.position[-1:]]
             kind, unit = (
                 (Linex, "claims a year") if model.outcome.counts else (Linex1, "mean claim size")
             )
@@ -113,7 +113,7 @@ def _against_c(result: PremiumTable) -> Markup:
 
     years = f" in {last['years']:.0f} years" if pd.notna(last["years"]) else ""
     return figure(
-        f"The estimate against c, after {last['claims']:.0f} claims{years}.", draw, len(parts)
+        f"The estimate against c, after {last['claims']:.0f} claims{years}.", draw, len(components)
     )
 
 
@@ -127,8 +127,8 @@ def _experts(result: PooledExperts) -> list[Markup]:
         for panel, cell in zip(panels, shown, strict=True):
             ends = np.r_[losses.mean[cell], premiums[cell]]
             points = np.linspace(0.5 * ends.min(), 1.25 * ends.max(), 200)
-            at = np.full(len(points), cell)
-            for index, curve in enumerate(losses.each(at, points).T[:50]):
+            repeated_cell = np.full(len(points), cell)
+            for index, curve in enumerate(losses.each(repeated_cell, points).T[:50]):
                 style = (
                     series(index, False) | {"label": names[index][:30]}
                     if len(names) <= 6
@@ -136,7 +136,11 @@ def _experts(result: PooledExperts) -> list[Markup]:
                 )
                 panel.plot(points, curve, linewidth=1, **style)
             panel.plot(
-                points, losses.pooled(at, points), color="black", linewidth=2, label="pooled"
+                points,
+                losses.pooled(repeated_cell, points),
+                color="black",
+                linewidth=2,
+                label="pooled",
             )
             panel.axvline(premiums[cell], color="grey", linewidth=0.8, label="premium")
             row = result.frame.iloc[cell]
@@ -163,30 +167,30 @@ def _sensitivity(result: Sensitivity) -> list[Markup]:
 
     def draw(panels: Panels) -> None:
         for panel, value in zip(panels, groups, strict=True):
-            own = cells[cells[group] == value]
-            x, unit = own[across], own["premium"] / own["relativity"]
-            if "outer_min" in own:
+            rows = cells[cells[group] == value]
+            x, unit = rows[across], rows["premium"] / rows["relativity"]
+            if "outer_min" in rows:
                 panel.fill_between(
                     x,
-                    unit * own["outer_min"],
-                    unit * own["outer_max"],
+                    unit * rows["outer_min"],
+                    unit * rows["outer_max"],
                     color="#e8e8e8",
                     label="outer bound",
                 )
             panel.fill_between(
                 x,
-                own["premium_min"],
-                own["premium_max"],
+                rows["premium_min"],
+                rows["premium_max"],
                 color=COLOURS[5],
                 alpha=0.7,
                 label="over the class of priors",
             )
-            panel.plot(x, own["premium"], ".-", color="black", linewidth=1, label="base prior")
-            if "lower" in own:
+            panel.plot(x, rows["premium"], ".-", color="black", linewidth=1, label="base prior")
+            if "lower" in rows:
                 panel.vlines(
                     x,
-                    unit * own["lower"],
-                    unit * own["upper"],
+                    unit * rows["lower"],
+                    unit * rows["upper"],
                     color=COLOURS[1],
                     linewidth=3,
                     label="over the fitted parameters",
@@ -196,10 +200,10 @@ def _sensitivity(result: Sensitivity) -> list[Markup]:
         panels[-1].legend(loc="upper left", bbox_to_anchor=(1, 1))
 
     caption = "The range of the premium. An unbounded side is not drawn."
-    found = [figure(caption, draw, len(groups))] if len(groups) else []
+    figures = [figure(caption, draw, len(groups))] if len(groups) else []
     if "by segment" in result.tables:
-        found.append(_by_segment(result.tables["by segment"]))
-    return found
+        figures.append(_by_segment(result.tables["by segment"]))
+    return figures
 
 
 def _by_segment(table: pd.DataFrame) -> Markup:
@@ -208,10 +212,10 @@ def _by_segment(table: pd.DataFrame) -> Markup:
 
     def draw(panels: Panels) -> None:
         for panel, column in zip(panels, columns, strict=True):
-            for index, (claims, own) in enumerate(cells[cells["claims"] < 5].groupby("claims")):
+            for index, (claims, rows) in enumerate(cells[cells["claims"] < 5].groupby("claims")):
                 panel.plot(
-                    own["a_priori"],
-                    own[column],
+                    rows["a_priori"],
+                    rows[column],
                     linestyle="",
                     label=counted(claims, "claim"),
                     **series(index),
@@ -239,9 +243,9 @@ def _backtest(result: Backtest) -> list[Markup]:
         across = "tenth of exposure, by relativity"
         label(panels[0], across, "claims, % of a priori", f"Lift of {best}", whole_x=True)
         for index, name in enumerate(dict.fromkeys([best, "a-priori", "flat"])):
-            if len(own := calibration[calibration["model"] == name]):
+            if len(bands := calibration[calibration["model"] == name]):
                 panels[1].plot(
-                    own["predicted"], own["actual"], linestyle="", label=name, **series(index)
+                    bands["predicted"], bands["actual"], linestyle="", label=name, **series(index)
                 )
         panels[1].axline((0, 0), slope=1, color="grey", linewidth=0.8)
         label(panels[1], "predicted claims a year", "actual claims a year", "Calibration")

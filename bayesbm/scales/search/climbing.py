@@ -15,11 +15,14 @@ _PATIENCE = 150
 
 
 def climb(ranking: Ranking, start: Scored) -> Scored:
-    """To a table that no neighbour beats. Changes that help on their own are tried together."""
+    """Improve a table until no neighbour beats it, and return that local optimum.
+
+    Changes that help on their own are also tried together.
+    """
     while better := ranking.best(
         tables.neighbours(start.table), _COMBINED, start.loss - _GAIN, _MOST_SOLVED
     ):
-        changes = np.cumsum([own.table - start.table for own in better], axis=0)[1:]
+        changes = np.cumsum([scored.table - start.table for scored in better], axis=0)[1:]
         start, before = better[0], start.table
         if len(changes):
             together = tables.raised(before + np.clip(changes, -1, 1))
@@ -30,7 +33,10 @@ def climb(ranking: Ranking, start: Scored) -> Scored:
 def explore(
     ranking: Ranking, starts: list[Scored], work: float, seed: int, report: Callable[[float], None]
 ) -> None:
-    """Until `ranking` has done so much work. It keeps the best tables that it has seen."""
+    """Climb from the starts and from random kicks, until `ranking` has done so much `work`.
+
+    The best tables that were seen are kept in `ranking`.
+    """
     rng, peaks = np.random.default_rng(seed), [climb(ranking, starts[0])]
     for start in starts[1:]:
         if ranking.work < work / 3:
@@ -38,14 +44,16 @@ def explore(
     idle = 0
     while ranking.work < work and idle < _PATIENCE:
         report(ranking.work)
-        peaks = sorted({round(own.loss, 10): own for own in peaks}.values(), key=lambda p: p.loss)
+        peaks = sorted(
+            {round(scored.loss, 10): scored for scored in peaks}.values(), key=lambda p: p.loss
+        )
         # Mostly from the best peak, and now and then from a lesser one.
         peak = peaks[min(rng.geometric(0.5), len(peaks)) - 1]
         kicked = np.array([_kicked(peak.table, rng) for _ in range(12)])
         kicked = kicked[(kicked != peak.table).any(axis=(1, 2))]
         idle += 1
-        if found := ranking.best(kicked, 3, most_solved=3):
-            peaks.append(climb(ranking, found[rng.integers(len(found))]))
+        if best_kicked := ranking.best(kicked, 3, most_solved=3):
+            peaks.append(climb(ranking, best_kicked[rng.integers(len(best_kicked))]))
             idle *= peaks[-1].loss > peaks[0].loss - _GAIN
 
 

@@ -32,43 +32,57 @@ class Entry:
 
     @property
     def squared_error(self) -> float:
-        """Of premiums, in claims a year."""
+        """The mean squared error of the premiums, which are in claims a year."""
         settled, design = self.settled, replace(self.design, criterion="squared-rate")
         return design.weighted_error(settled.population.estimate, settled.laws, settled.scale)
 
     def errors_by_draw(self, shared: Population) -> Array:
-        """With its premiums held. Lasting risks are judged on the `shared` nodes."""
+        """Return the weighted error under each draw, with the scale's premiums held fixed.
+
+        Lasting risks are judged on the nodes of the `shared` population.
+        """
         design, population, scale = self.design, self.settled.population, self.settled.scale
         if isinstance(population, AgedPopulation):
             bands, weights = _few(population.bands, design.power), design.horizon.weights
             rows = evenly_spaced(population.rows - 1, _AGED_DRAWS) + 1
-            each = in_parallel(partial(AgedPopulation, bands, population.rules, weights), rows)
-            return np.array([design.weighted_error(own.estimate, own.laws, scale) for own in each])
+            populations = in_parallel(
+                partial(AgedPopulation, bands, population.rules, weights), rows
+            )
+            return np.array(
+                [design.weighted_error(aged.estimate, aged.laws, scale) for aged in populations]
+            )
         laws = self.settled.laws if population is shared else design.laws(shared)
-        mean, square, found = laws @ scale, laws @ scale**2, []
+        mean, square, by_batch = laws @ scale, laws @ scale**2, []
         for rows in shared.draw_blocks():
             policies, rates = shared.weights(rows), shared.rates(rows)
             fair, weights = shared.risks / rates, policies * rates**design.power
             errors = (weights * (square + fair * (fair - 2 * mean))).sum(axis=1)
-            found.append(errors / weights.sum(axis=1) * (policies * rates**2).sum(axis=1))
-        return np.concatenate(found)
+            by_batch.append(errors / weights.sum(axis=1) * (policies * rates**2).sum(axis=1))
+        return np.concatenate(by_batch)
 
 
 def _few(bands: list[Band], power: int) -> list[Band]:
-    """The middle ones of groups that weigh the same under the criterion."""
+    """Return a few bands that stand for all.
+
+    Each is the middle one of a group, and the groups weigh the same under the criterion.
+    """
     if len(bands) <= _AGED_RATES:
         return bands
     rising = sorted(bands, key=lambda band: band.rates[0])
     weights = np.cumsum([band.weight * band.rates[0] ** power for band in rising])
     middles = np.searchsorted(weights, (np.arange(_AGED_RATES) + 0.5) / _AGED_RATES * weights[-1])
-    shares = np.array([rising[at].rates[0] ** -power for at in middles])
+    shares = np.array([rising[middle].rates[0] ** -power for middle in middles])
     return [
-        Band(rising[at].model, own) for at, own in zip(middles, shares / shares.sum(), strict=True)
+        Band(rising[middle].model, share)
+        for middle, share in zip(middles, shares / shares.sum(), strict=True)
     ]
 
 
 def settled_beside(design: Design, bands: list[Band], like: Settled | None) -> Settled:
-    """On the nodes of another scale, where there is one and risks last."""
+    """Design a scale on the nodes of the scale `like`, to save refining a grid.
+
+    If there is none, or if risks drift, the scale gets nodes of its own.
+    """
     if like is None or drifts(bands):
         return design.settle(bands)
     laws = design.laws(like.population)
@@ -84,7 +98,7 @@ class FullTable:
         self._mix, self.drifts = Mix(weights, rates, rates), drifts(bands)
 
     def errors(self, years: Array, power: int) -> Array:
-        """After each of these numbers of years, in the units of `Design.weighted_error`."""
+        """Return the error after each number of years, in the units of `Design.weighted_error`."""
         mix = self._mix
         variances = np.array([model.remaining_variance(years) for model in self._models])
         return mix.weighted(power) / mix.rates**2 @ variances * (mix.policies @ mix.rates**2)

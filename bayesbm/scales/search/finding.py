@@ -16,7 +16,7 @@ from bayesbm.scales.search.ranking import Ranking, Scored
 from bayesbm.scales.search.screen import Screen
 
 USUAL_CLAIMS = 3
-# In the units of `Screen.work`.
+# The budget of a search, in the units of `Screen.work`.
 _WORK_FOR_EIGHT, _WORK_POWER = 1_000_000, 2.6
 _LEAST_WORK, _MOST_WORK = 700_000, 40_000_000
 _FIXED_FINALISTS = 4
@@ -40,26 +40,29 @@ class Finalists:
     # The best of those with fixed steps.
     fixed: list[Array]
     # How many tables there are, if all were tried.
-    every: int | None
+    total: int | None
     tried: int
 
 
 def finalists(
     design: Design, bands: list[Band], plan: Plan, fewer: Array | None = None
 ) -> Finalists:
-    """`fewer` is the best table of one class less, from which a search for one more starts."""
+    """Screen the tables of moves, and return those that deserve an exact scoring.
+
+    `fewer` is the best table with one class less, if the search is to start from it.
+    """
     classes = len(design.ladder)
     usual = _WORK_FOR_EIGHT * (classes / 8) ** _WORK_POWER
     work = plan.effort * np.clip(usual, _LEAST_WORK, _MOST_WORK)
     work /= 1 if fewer is None else 2
     ranking = Ranking(design, Screen.of(bands, design, nodes=14 + classes // 2))
     stacks = tables.fixed_steps(classes, plan.columns if plan.max_claims else classes)
-    fixed = [own for stack in stacks for own in ranking.best(stack, _FIXED_FINALISTS)]
-    fixed.sort(key=lambda own: own.loss)
+    fixed = [scored for stack in stacks for scored in ranking.best(stack, _FIXED_FINALISTS)]
+    fixed.sort(key=lambda scored: scored.loss)
     most = plan.effort * limits.ENUMERATED_RULES * (1 if fewer is None else 0.2)
-    every = tables.every_table(classes, plan.columns, int(most))
-    if every is not None:
-        ranking.best(every)
+    total = tables.every_table(classes, plan.columns, int(most))
+    if total is not None:
+        ranking.best(total)
     elif starts := _starts(ranking, fixed, plan.columns, fewer):
         with working(f"Searching rules of {counted(classes, 'class', 'classes')}", work) as report:
             explore(ranking, starts, work, plan.seed, report)
@@ -67,9 +70,9 @@ def finalists(
     if fixed and fixed[0].loss <= ranking.finalists()[0].loss:
         climb(ranking, fixed[0])
     return Finalists(
-        [own.table for own in ranking.finalists()],
-        [own.table for own in fixed[:_FIXED_FINALISTS]],
-        None if every is None else len(every),
+        [scored.table for scored in ranking.finalists()],
+        [scored.table for scored in fixed[:_FIXED_FINALISTS]],
+        None if total is None else len(total),
         ranking.tried,
     )
 
@@ -79,13 +82,13 @@ def _starts(
 ) -> list[Scored]:
     classes, starts = len(ranking.design.ladder), []
     if fewer is not None:
-        doubled = [tables.with_class_doubled(fewer, own) for own in range(len(fewer))]
+        doubled = [tables.with_class_doubled(fewer, position) for position in range(len(fewer))]
         ones = np.eye(doubled[0].size, dtype=np.int8).reshape(-1, *doubled[0].shape)
-        split = [table + ones[table.ravel() == own] for own, table in enumerate(doubled)]
+        split = [table + ones[table.ravel() == position] for position, table in enumerate(doubled)]
         starts = ranking.best(tables.distinct(tables.raised(np.vstack(split))), 2)
     # Moves that do not depend on the class reach every class soonest, as a short horizon needs.
-    own, direct = np.arange(classes)[:, None], np.linspace(0, classes - 1, columns)
-    steps = [share * (direct - own) for share in np.linspace(0.1, 1, 12)]
-    towards = [own + np.sign(step) * np.ceil(np.abs(step)) for step in steps]
+    positions, direct = np.arange(classes)[:, None], np.linspace(0, classes - 1, columns)
+    steps = [share * (direct - positions) for share in np.linspace(0.1, 1, 12)]
+    towards = [positions + np.sign(step) * np.ceil(np.abs(step)) for step in steps]
     others = [tables.with_columns(scored.table, columns) for scored in fixed[:8]]
     return starts + ranking.best(tables.distinct(tables.raised(np.array(others + towards))), 4)

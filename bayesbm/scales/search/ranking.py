@@ -40,7 +40,7 @@ class Ranking:
     _binding: Array | None = None
 
     def finalists(self) -> list[Scored]:
-        return heapq.nsmallest(_FINALISTS, self._leaders.values(), key=lambda own: own.loss)
+        return heapq.nsmallest(_FINALISTS, self._leaders.values(), key=lambda scored: scored.loss)
 
     def best(
         self,
@@ -49,19 +49,23 @@ class Ranking:
         to_beat: float = np.inf,
         most_solved: float = np.inf,
     ) -> list[Scored]:
-        """Exact, unless it stops after `most_solved` programs."""
+        """Return the `keep` best tables whose loss is below `to_beat`, the best first.
+
+        `tables` is shaped (table, class, claims). The result is exact unless the search stops after
+        solving `most_solved` programs.
+        """
         self.tried += len(tables)
         self.work += (len(tables) + 20) * self.screen.work(tables.shape[1])
         totals = self.screen.totals(tables)
         waiting = np.flatnonzero((totals.shares > 0).all(axis=1))
         bounds, is_exact = np.full(len(tables), np.inf), np.zeros(len(tables), bool)
-        own = totals.take(waiting)
-        free = self.design.unconstrained(own.shares, own.claims)
+        valid_totals = totals.take(waiting)
+        free = self.design.unconstrained(valid_totals.shares, valid_totals.claims)
         bounds[waiting], is_exact[waiting] = (
-            _loss(free, own),
-            self.design.is_allowed(free, own.tariff),
+            _loss(free, valid_totals),
+            self.design.is_allowed(free, valid_totals.tariff),
         )
-        found: list[Scored] = []
+        leaders: list[Scored] = []
         used: set[bytes] = set()
         waiting = waiting[np.argsort(bounds[waiting], kind="stable")]
         while waiting.size and bounds[waiting[0]] < to_beat and most_solved > 0:
@@ -72,14 +76,16 @@ class Ranking:
                 bounds[loose] = np.maximum(bounds[loose], self._dual_bounds(totals.take(loose)))
                 waiting = waiting[np.argsort(bounds[waiting], kind="stable")]
                 continue
-            at, waiting = waiting[0], waiting[1:]
-            loss = bounds[at] if is_exact[at] else self._solved(totals.take(at))
-            most_solved -= not is_exact[at]
+            position, waiting = waiting[0], waiting[1:]
+            loss = bounds[position] if is_exact[position] else self._solved(totals.take(position))
+            most_solved -= not is_exact[position]
             if loss < to_beat:
-                found = sorted([*found, Scored(loss, tables[at])], key=lambda own: own.loss)[:keep]
-                to_beat = found[-1].loss if len(found) == keep else to_beat
-        self._leaders |= {trimmed(own.table).tobytes(): own for own in found}
-        return found
+                leaders = sorted(
+                    [*leaders, Scored(loss, tables[position])], key=lambda scored: scored.loss
+                )[:keep]
+                to_beat = leaders[-1].loss if len(leaders) == keep else to_beat
+        self._leaders |= {trimmed(scored.table).tobytes(): scored for scored in leaders}
+        return leaders
 
     def _solved(self, totals: Totals) -> float:
         self.work += _SOLVING_WORK
@@ -92,7 +98,11 @@ class Ranking:
         return float(_loss(scale, totals))
 
     def _dual_bounds(self, totals: Totals) -> Array:
-        """Multipliers from the rows that bound last. Any with the right signs give a bound."""
+        """Return a lower bound on each table's loss, from the dual program.
+
+        The multipliers are fitted to the constraints that were binding in the last program solved.
+        Any multipliers with the right signs give a valid bound.
+        """
         design, system = self.design, self.design.system
         rows, ends = [system.equal_rows], [system.equal]
         if design.method == "linear" and len(design.ladder) > 2:
@@ -104,20 +114,24 @@ class Ranking:
         is_signed = np.r_[np.arange(len(shared)) >= equalities, design.balance != "equal"]
         count, classes = totals.shares.shape
         self.work += count * (len(bounds) ** 2 / 30 + 3)
-        found = np.empty(count)
-        for part in blocks(count, len(bounds) * classes):
-            shares, claims, tariff = (own[part] for own in totals)
+        lower_bounds = np.empty(count)
+        for batch in blocks(count, len(bounds) * classes):
+            shares, claims, tariff = (values[batch] for values in totals)
             balance = -tariff[:, None] * (design.balance != "none")
-            every = np.hstack([np.broadcast_to(shared, (len(shares), *shared.shape)), balance])
-            excess = np.einsum("tri,ti->tr", every, claims / shares) - bounds
-            gram = (every / np.maximum(shares, _RAREST)[:, None]) @ every.swapaxes(1, 2)
+            all_rows = np.hstack([np.broadcast_to(shared, (len(shares), *shared.shape)), balance])
+            excess = np.einsum("tri,ti->tr", all_rows, claims / shares) - bounds
+            gram = (all_rows / np.maximum(shares, _RAREST)[:, None]) @ all_rows.swapaxes(1, 2)
             # Rows may depend on each other, or be empty.
             ridge = 1e-12 * np.einsum("tii->ti", gram) + 1e-12
-            pull = np.linalg.solve(gram + ridge[..., None] * np.eye(len(bounds)), excess[..., None])
-            pull = np.where(is_signed, np.maximum(pull[..., 0], 0), pull[..., 0])
-            pushed = claims - np.einsum("tr,tri->ti", pull, every)
-            found[part] = -(pushed**2 / shares).sum(axis=1) - 2 * pull @ bounds
-        return found
+            multipliers = np.linalg.solve(
+                gram + ridge[..., None] * np.eye(len(bounds)), excess[..., None]
+            )
+            multipliers = np.where(
+                is_signed, np.maximum(multipliers[..., 0], 0), multipliers[..., 0]
+            )
+            pushed = claims - np.einsum("tr,tri->ti", multipliers, all_rows)
+            lower_bounds[batch] = -(pushed**2 / shares).sum(axis=1) - 2 * multipliers @ bounds
+        return lower_bounds
 
 
 def _loss(scale: Array, totals: Totals) -> Array:

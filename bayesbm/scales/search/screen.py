@@ -20,7 +20,7 @@ _GROUPS, _GROUP_NODES, _SETTLING_YEARS = 3, 8, 30
 
 
 class Totals(NamedTuple):
-    """Each is shaped (table, class)."""
+    """The sums by class from which a scale is designed, each shaped (table, class)."""
 
     # Under the criterion's weights: the class's share, and that times its fair relativity.
     shares: Array
@@ -29,20 +29,24 @@ class Totals(NamedTuple):
     tariff: Array
 
     def take(self, index: Array | int) -> "Totals":
-        return Totals(*(part[index] for part in self))
+        return Totals(*(values[index] for values in self))
 
 
 @dataclass
 class Screen:
-    """A risk that drifts is here drawn anew with some chance each year, which correlates alike."""
+    """A few risks on which many tables are scored at once, approximately.
+
+    A risk that drifts is here redrawn with some probability each year, which gives it the same
+    autocorrelation.
+    """
 
     outcome: Outcome
     risks: Array
-    # A row for each of the totals.
+    # Shaped (3, risk), with a row for each field of `Totals`.
     weights: Array
     year_weights: Array | None
     entry: int
-    # The share of each node's policies (down) that has each risk a year later.
+    # The share of each node's policies that has each risk a year later, shaped (risk, next risk).
     drift: Array | None = None
 
     @classmethod
@@ -52,44 +56,44 @@ class Screen:
         )
         mix, entry = population.estimate, design.ladder.entry
         assert entry is not None
-        own = mix.weighted(design.power)
-        weights, common = (
-            np.array([own, own * mix.fair, mix.tariff]),
-            (design.horizon.weights, entry),
-        )
+        criterion_weights = mix.weighted(design.power)
+        weights = np.array([criterion_weights, criterion_weights * mix.fair, mix.tariff])
+        common = design.horizon.weights, entry
         if not drifts(bands):
             return cls(population.outcome, *condensed(mix.risks, weights, nodes), *common)
         means = np.array([band.rates[0] for band in bands])
-        shares = np.bincount(population.band, own)
+        shares = np.bincount(population.band, criterion_weights)
         groups = _groups(np.log(means), shares)
-        parts = [condensed(mix.risks, weights * g[population.band], _GROUP_NODES) for g in groups]
-        risks, weights = (np.hstack(part) for part in zip(*parts, strict=True))
-        group = np.repeat(np.arange(len(parts)), [len(part[0]) for part in parts])
+        by_group = [
+            condensed(mix.risks, weights * g[population.band], _GROUP_NODES) for g in groups
+        ]
+        risks, weights = (np.hstack(arrays) for arrays in zip(*by_group, strict=True))
+        group = np.repeat(np.arange(len(by_group)), [len(rule[0]) for rule in by_group])
         anew = (group[:, None] == group) * weights[0][:, None]
-        kept = float(np.ravel(bands[0].model.parameters()["ageing"])[0])
+        kept = float(bands[0].model.autocorrelation[0])
         drift = kept * np.eye(len(risks)) + (1 - kept) * anew / anew.sum(axis=0)
         return cls(population.outcome, risks, weights, *common, drift)
 
     def work(self, classes: int) -> float:
-        """Roughly the microseconds that one table takes."""
+        """Return roughly the microseconds that one table takes."""
         years = _SETTLING_YEARS if self.drift is not None else 0
         years = years if self.year_weights is None else len(self.year_weights)
         return len(self.risks) * classes * (0.03 + 0.003 * classes + 0.012 * years) + 5
 
     def totals(self, tables: Array) -> Totals:
-        """Nothing but 0 for a table in which some policies could never come back."""
+        """Return the tables' totals. They are 0 for a table in which policies cannot all return."""
         count, classes, columns = tables.shape
         chances = np.exp(chain.log_claim_chances(self.outcome, self.risks, columns))
         # So that no class is more than 1e280 times as common as another.
         chances = np.maximum(chances, 1e-100)
         chances[0] = np.maximum(chances[0], 10 ** (-280 / classes))
-        found, valid = np.zeros((count, classes, 3)), np.flatnonzero(is_returning(tables))
-        for part in blocks(len(valid), classes**2 * len(self.risks), _BLOCK_ELEMENTS):
-            found[valid[part]] = self._laws(tables[valid[part]], chances) @ self.weights.T
-        return Totals(*np.moveaxis(found, -1, 0))
+        sums, valid = np.zeros((count, classes, 3)), np.flatnonzero(is_returning(tables))
+        for batch in blocks(len(valid), classes**2 * len(self.risks), _BLOCK_ELEMENTS):
+            sums[valid[batch]] = self._laws(tables[valid[batch]], chances) @ self.weights.T
+        return Totals(*np.moveaxis(sums, -1, 0))
 
     def _laws(self, tables: Array, chances: Array) -> Array:
-        """Shaped (table, class, risk)."""
+        """Return the class laws, shaped (table, class, risk)."""
         if self.year_weights is not None:
             first = np.zeros((*tables.shape[:2], len(self.risks)))
             first[:, self.entry] = 1
@@ -112,7 +116,7 @@ class Screen:
 
 
 def _groups(log_rates: Array, shares: Array) -> Array:
-    """Whether each band (across) is in each group."""
+    """Group the bands by a priori rate, and return a mask shaped (group, band)."""
     if len(np.unique(log_rates.round(9))) <= _GROUPS:
         centres = np.unique(log_rates.round(9))
     else:
@@ -122,13 +126,17 @@ def _groups(log_rates: Array, shares: Array) -> Array:
 
 
 def _stationary(tables: Array, chances: Array) -> Array:
-    """The elimination of Grassmann, Taksar and Heyman, which in a monotone table adds no fall."""
+    """Return the stationary laws, shaped (table, class, risk).
+
+    It uses the elimination of Grassmann, Taksar and Heyman, which in a monotone table adds no new
+    downward move.
+    """
     count, classes, _ = tables.shape
     # By origin, destination, table and risk.
     flows = np.zeros((classes, classes, count, chances.shape[1]))
-    origins, each = np.arange(classes)[:, None], np.arange(count)
+    origins, all_tables = np.arange(classes)[:, None], np.arange(count)
     for targets, chance in zip(tables.T, chances, strict=True):
-        flows[origins, targets, each] += chance
+        flows[origins, targets, all_tables] += chance
     lowest, highest = tables[..., 0].min(axis=0), tables[..., -1].max(axis=0)
     first = np.searchsorted(highest, np.arange(classes))
     for last in range(classes - 1, 0, -1):

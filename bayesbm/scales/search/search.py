@@ -15,12 +15,12 @@ from bayesbm.idle_options import idle_level
 from bayesbm.numerics import Array
 from bayesbm.portfolio.sources import Source
 from bayesbm.progress import announce, tracked
-from bayesbm.scales.constraints import Shape, refuse_conflict
-from bayesbm.scales.design import Design, Horizon
+from bayesbm.scales.constraints import refuse_conflict
+from bayesbm.scales.design import Design
 from bayesbm.scales.population import Band
 from bayesbm.scales.reading import open_rulebook
 from bayesbm.scales.rulebook import Rulebook
-from bayesbm.scales.scale import balance_under, bands_for, choose_entry, idle_reference
+from bayesbm.scales.scale import Specification, bands_for, choose_entry
 from bayesbm.scales.search import tables
 from bayesbm.scales.search.comparison import Entry, settled_beside
 from bayesbm.scales.search.finding import Finalists, Plan, finalists
@@ -125,18 +125,8 @@ def search_rules(
     if out is not None:
         check_rules_file(Path(out))
         protect_inputs([Path(out)], (model, rules, rates, premiums))
-    shape = Shape(
-        monotone=monotone,
-        min_step=min_step,
-        max_step=max_step,
-        floor=floor,
-        cap=cap,
-        min_difference=min_difference,
-        max_difference=max_difference,
-        min_spread=min_spread,
-        max_spread=max_spread,
-        written=[constraints] if isinstance(constraints, str) else constraints,
-    )
+    # No argument may be reassigned above this line, which reads them by name.
+    specification = Specification.of(locals())
     draws = draws_of(model, segment, counts=True)
     if not np.all(draws.centre.moment_condition(2, NEWCOMER)[0]):
         raise InputError(f"Under {draws.label} the risk has no variance, so no error is finite.")
@@ -146,24 +136,15 @@ def search_rules(
             "than a flat premium."
         )
     present = None if rules is None else open_rulebook(rules, premiums=premiums)
-    terms = _Terms(
-        bands_for(draws, segment, rates),
-        method,
-        balance_under(criterion, balance),
-        criterion,
-        Horizon(horizon, lapse),
-        shape,
-        entry,
-        reference_class,
-    )
+    search = _Search(bands_for(draws, segment, rates), specification)
     plan, warnings = Plan(max_claims, effort, seed), list[str]()
-    beside = [] if present is None else terms.present(present, kinds, warnings)
-    terms.template(classes)
+    beside = [] if present is None else search.present(present, kinds, warnings)
+    search.template(classes)
     announce("Searching rules of %d classes", classes)
-    entries, found = terms.searched(classes, plan)
+    entries, candidates = search.searched(classes, plan)
     try:
-        terms.refuse_other_classes()
-        more = terms.searched(classes + 1, plan, entries[0].table)[0][0]
+        search.refuse_other_classes()
+        more = search.searched(classes + 1, plan, entries[0].table)[0][0]
         entries.append(replace(more, name=f"searched, {classes + 1} classes", kind=ONE_MORE))
     except InputError as error:
         warnings.append(f"There is no row for one more class. {error}")
@@ -172,9 +153,9 @@ def search_rules(
         if rates is None
         else draws.at_stated_rates(entries[0].settled.population.estimate.mean_rate)
     )
-    result = summarise(entries + beside, found, plan, draws, level)
+    result = summarise(entries + beside, candidates, plan, draws, level)
     if entry is not None:
-        warnings += idle_reference(reference_class, shape)
+        warnings += specification.idle_reference()
     if len(draws) == 1:
         warnings += idle_level(level)
     result.warnings += warnings
@@ -184,33 +165,25 @@ def search_rules(
 
 
 @dataclass
-class _Terms:
-    """What all the rules that are compared must meet."""
+class _Search:
+    """The portfolio and the specification under which all the rules are compared."""
 
     bands: list[Band]
-    method: str
-    balance: str
-    criterion: str
-    horizon: Horizon
-    shape: Shape
-    entry: int | str | None
-    reference: int | str | None
+    specification: Specification
 
     def refuse_other_classes(self) -> None:
-        if self.shape.written or self.reference not in (None, "middle"):
+        """Raise if the constraints name classes, as they then hold for one set of rules only."""
+        specification = self.specification
+        if specification.shape.written or specification.reference_class not in (None, "middle"):
             raise InputError("The constraints name classes, which are not the same in other rules.")
 
     def _design(self, table: Array) -> Design:
         rules = Rulebook.numbered(f"rules of {len(table)} classes", table.astype(int))
-        choose_entry(rules, self.entry, self.reference)
-        reference = None if self.reference is None else rules.position(self.reference)
-        asked = self.shape.constraints(rules, reference)
-        return Design(
-            rules.ladder(), self.method, self.balance, asked, self.horizon, self.criterion
-        )
+        choose_entry(rules, self.specification.entry, self.specification.reference_class)
+        return self.specification.design(rules.ladder())
 
     def template(self, classes: int) -> Design:
-        """Check the constraints, and return them on some rules that reach every class."""
+        """Check the constraints, and return a design on stand-in rules that reach every class."""
         design = self._design(np.tile(np.arange(classes), (classes, 1)))
         refuse_conflict(design.constraints, classes)
         return design
@@ -218,52 +191,59 @@ class _Terms:
     def searched(
         self, classes: int, plan: Plan, fewer: Array | None = None
     ) -> tuple[list[Entry], Finalists]:
-        """The best few, and then the best with fixed steps if it is not among them."""
+        """Return the best few rules, and the finalists from which they were chosen.
+
+        The best rules with fixed steps follow them, if they are not among them.
+        """
         design = self.template(classes)
-        found = finalists(design, self.bands, plan, fewer)
-        if not found.tables:
+        candidates = finalists(design, self.bands, plan, fewer)
+        if not candidates.tables:
             design.settle(self.bands)
             raise InputError(
                 f"No rules of {classes} classes were found that reach every class and meet the "
                 "constraints. Lengthen the --horizon, raise --max-claims, or relax a constraint."
             )
-        listed = [*found.tables, *found.fixed] if fewer is None else found.tables[:3]
+        listed = [*candidates.tables, *candidates.fixed] if fewer is None else candidates.tables[:3]
         scored: dict[bytes, Entry] = {}
         for table in map(tables.trimmed, tracked(listed, "Scoring the best rules")):
             if table.tobytes() not in scored:
-                own, like = self._design(table), next((e.settled for e in scored.values()), None)
-                settled = settled_beside(own, self.bands, like)
-                scored[table.tobytes()] = Entry("", SEARCHED, own, settled, table)
+                candidate = self._design(table)
+                like = next((entry.settled for entry in scored.values()), None)
+                settled = settled_beside(candidate, self.bands, like)
+                scored[table.tobytes()] = Entry("", SEARCHED, candidate, settled, table)
         ranked = sorted(scored.values(), key=lambda entry: entry.error)
         for number, entry in enumerate(ranked, start=1):
             entry.name = f"searched {number}"
-        for table in found.fixed if fewer is None else ():
+        for table in candidates.fixed if fewer is None else ():
             entry = scored[tables.trimmed(table).tobytes()]
             entry.name = (
                 tables.short_form_of(table) or f"fixed steps up to {plan.max_claims} claims"
             )
             entry.kind = FIXED
         fixed = [entry for entry in ranked if entry.kind == FIXED][:1]
-        return ranked[:_SHOWN] + [e for e in fixed if e.error > ranked[:_SHOWN][-1].error], found
+        return ranked[:_SHOWN] + [
+            e for e in fixed if e.error > ranked[:_SHOWN][-1].error
+        ], candidates
 
     def present(
         self, rules: Rulebook, kinds: str | Mapping[str, float] | None, warnings: list[str]
     ) -> list[Entry]:
-        """As they are, but brought to balance; and with the premiums that would suit them best."""
+        """Return the comparison's rows for the present rules.
+
+        One has their own premiums, brought to balance. The other has the best premiums under the
+        specification.
+        """
         choose_entry(rules, None, None)
         entries, ladder = [], rules.ladder(kinds)
         if rules.premiums is not None:
-            given = Design(
-                rules.ladder(kinds, True), "given", "none", [], self.horizon, self.criterion
-            )
-            settled = given.settle(self.bands)
+            horizon, criterion = self.specification.horizon, self.specification.criterion
+            as_given = Design(rules.ladder(kinds, True), "given", "none", [], horizon, criterion)
+            settled = as_given.settle(self.bands)
             settled.scale = settled.scale / (settled.shares @ settled.scale)
-            entries.append(Entry(f"{rules.name}, own premiums", PRESENT, given, settled))
+            entries.append(Entry(f"{rules.name}, own premiums", PRESENT, as_given, settled))
         try:
             self.refuse_other_classes()
-            reference = None if self.reference is None else ladder.position(self.reference)
-            asked = self.shape.constraints(ladder, reference)
-            design = Design(ladder, self.method, self.balance, asked, self.horizon, self.criterion)
+            design = self.specification.design(ladder)
             settled = design.settle(self.bands)
             entries.append(Entry(f"{rules.name}, best premiums", PRESENT, design, settled))
         except InputError as error:

@@ -55,16 +55,16 @@ def check_rules_file(path: Path) -> None:
 
 
 def summarise(
-    entries: list[Entry], found: Finalists, plan: Plan, draws: Draws, level: float
+    entries: list[Entry], finalists: Finalists, plan: Plan, draws: Draws, level: float
 ) -> RuleSearch:
-    """The first entry is the best."""
+    """Return the result of a search. The first of the entries must be the best."""
     best, population = entries[0], entries[0].settled.population
     full = FullTable(population.bands)
     frame = _comparison(entries, full)
-    notes = [_finding(frame), _how(found, plan, full.drifts)]
+    notes = [_finding(frame), _how(finalists, plan, full.drifts)]
     if population.rows > 1:
-        each = tracked(entries, "Comparing the rules for each draw")
-        errors = np.column_stack([entry.errors_by_draw(population) for entry in each])
+        progress = tracked(entries, "Comparing the rules for each draw")
+        errors = np.column_stack([entry.errors_by_draw(population) for entry in progress])
         excess = 100 * (errors / errors[:, :1] - 1)
         if full.drifts:
             # The draws are at a few of the rates, and so give only the spread.
@@ -95,7 +95,7 @@ def summarise(
     warnings = (
         draws.warnings + best.design.ladder.warnings + doubts_about(best.design, best.settled)
     )
-    is_exact = found.every is not None and not full.drifts
+    is_exact = finalists.total is not None and not full.drifts
     return RuleSearch(
         title, frame, tables, notes, warnings, best=rules[best.name], is_exact=is_exact
     )
@@ -133,13 +133,13 @@ def _as_rules(entry: Entry) -> pd.DataFrame:
 
 
 def _widened(rules: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
-    """Each with the columns of the widest."""
-    names = max((own.columns for own in rules.values()), key=len)
+    """Return the tables of rules, each with the columns of the widest by repeating its last."""
+    names = max((frame.columns for frame in rules.values()), key=len)
     return {
-        name: own.iloc[:, np.minimum(np.arange(len(names)), own.shape[1] - 1)].set_axis(
+        name: frame.iloc[:, np.minimum(np.arange(len(names)), frame.shape[1] - 1)].set_axis(
             names, axis=1
         )
-        for name, own in rules.items()
+        for name, frame in rules.items()
     }
 
 
@@ -155,18 +155,18 @@ def _finding(frame: pd.DataFrame) -> str:
             frame[frame["kind"] == PRESENT],
         ]
     )
-    listed = [f"{own['rules']}, {own['explained']:.1%}" for _, own in rivals.iterrows()]
+    listed = [f"{rival['rules']}, {rival['explained']:.1%}" for _, rival in rivals.iterrows()]
     return f"{text} Beside them: {'; '.join(listed)}." if listed else text
 
 
-def _how(found: Finalists, plan: Plan, ages: bool) -> str:
+def _how(finalists: Finalists, plan: Plan, ages: bool) -> str:
     tables = f"monotone tables that tell up to {counted(plan.columns - 1, 'claim')} apart"
     tables += ", and in which clean years always lead back to the best class"
-    if found.every is not None and not ages:
-        return f"The search is exact: it tried all {found.every:,} {tables}."
+    if finalists.total is not None and not ages:
+        return f"The search is exact: it tried all {finalists.total:,} {tables}."
     text = (
-        f"The search is heuristic: with seed {plan.seed} it tried {found.tried:,} {tables}, and "
-        "better ones may exist. --effort tries more."
+        f"The search is heuristic: with seed {plan.seed} it tried {finalists.tried:,} {tables}, "
+        "and better ones may exist. --effort tries more."
     )
     if ages:
         text += (
@@ -192,9 +192,9 @@ def _ties(frame: pd.DataFrame, level: float) -> str:
 
 def _one_more(frame: pd.DataFrame) -> list[str]:
     return [
-        f"One more class {'takes' if own < 0 else 'adds'} {abs(own):.2f}% "
-        f"{'off' if own < 0 else 'to'} the error."
-        for own in frame["excess"][frame["kind"] == ONE_MORE]
+        f"One more class {'takes' if excess < 0 else 'adds'} {abs(excess):.2f}% "
+        f"{'off' if excess < 0 else 'to'} the error."
+        for excess in frame["excess"][frame["kind"] == ONE_MORE]
     ]
 
 
@@ -216,6 +216,4 @@ def _meanings(best: Entry) -> list[str]:
     ]
     if best.settled.population.is_banded:
         notes.append(CRITERION_NOTES[best.design.criterion])
-    if best.design.constraints:
-        notes.append(f"Constraints: {'; '.join(own.name for own in best.design.constraints)}.")
-    return notes
+    return notes + best.design.constraint_notes

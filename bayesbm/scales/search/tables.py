@@ -12,17 +12,17 @@ _MOST_COLUMNS = 3_000
 
 
 def every_table(classes: int, columns: int, most: int) -> Array | None:
-    """All monotone tables, or None if there are more than `most`.
+    """Return all monotone tables, or None if there are more than `most`.
 
     In each a clean year leads down from every class but the best, and enough claims lead up from
     every class but the worst. Otherwise some policies could never come back.
     """
     if math.comb(2 * classes - 1, classes) > _MOST_COLUMNS:
         return None
-    own = np.arange(classes)
-    rising = np.array(list(itertools.combinations_with_replacement(own, classes)), np.int8)
-    is_first = np.all(rising <= np.maximum(own - 1, 0), axis=1)
-    is_last = np.all(rising >= np.minimum(own + 1, own[-1]), axis=1)
+    positions = np.arange(classes)
+    rising = np.array(list(itertools.combinations_with_replacement(positions, classes)), np.int8)
+    is_first = np.all(rising <= np.maximum(positions - 1, 0), axis=1)
+    is_last = np.all(rising >= np.minimum(positions + 1, positions[-1]), axis=1)
     follows: Array = np.asarray(np.all(rising[:, None] <= rising, axis=2))
     allowed = [*[follows] * (columns - 2), follows & is_last]
     count = is_first.astype(float)
@@ -38,23 +38,25 @@ def every_table(classes: int, columns: int, most: int) -> Array | None:
 
 
 def is_returning(tables: Array) -> Array:
-    """Whether each is of those that `every_table` lists, if it is monotone."""
-    own = np.arange(tables.shape[1])
-    return np.asarray(((tables[:, 1:, 0] < own[1:]) & (tables[:, :-1, -1] > own[:-1])).all(axis=1))
+    """Return whether each monotone table lets policies return, as `every_table` requires."""
+    positions = np.arange(tables.shape[1])
+    return np.asarray(
+        ((tables[:, 1:, 0] < positions[1:]) & (tables[:, :-1, -1] > positions[:-1])).all(axis=1)
+    )
 
 
 def fixed_steps(classes: int, most_columns: int) -> Iterator[Array]:
-    """For each rise per claim, a stack with every fall after a clean year."""
-    own, falls = np.arange(classes)[:, None], np.arange(1, classes)
+    """Yield a stack of tables for each rise per claim, with every fall after a clean year."""
+    positions, falls = np.arange(classes)[:, None], np.arange(1, classes)
     for rise in range(1, classes):
         columns = min(math.ceil((classes - 1) / rise) + 1, most_columns)
         steps = np.tile(rise * np.arange(columns), (len(falls), 1))
         steps[:, 0] = -falls
-        yield np.clip(own + steps[:, None], 0, classes - 1).astype(np.int8)
+        yield np.clip(positions + steps[:, None], 0, classes - 1).astype(np.int8)
 
 
 def short_form_of(table: Array) -> str | None:
-    """Such as -1/+2:9, if the table has fixed steps."""
+    """Return the table's short form, such as -1/+2:9, or None unless it has fixed steps."""
     classes, table = len(table), trimmed(table)
     fall, rise = classes - 1 - int(table[-1, 0]), int(table[0, 1])
     steps = np.r_[-fall, rise * np.arange(1, classes)]
@@ -63,7 +65,7 @@ def short_form_of(table: Array) -> str | None:
 
 
 def trimmed(table: Array) -> Array:
-    """Without the last columns that only repeat."""
+    """Return the table without the last columns that only repeat."""
     differs = np.flatnonzero((table != table[:, -1:]).any(axis=0))
     return table[:, : differs.max(initial=0) + 2]
 
@@ -73,7 +75,7 @@ def with_columns(tables: Array, columns: int) -> Array:
 
 
 def raised(tables: Array) -> Array:
-    """The least monotone tables that are nowhere below these."""
+    """Return the least monotone tables that are nowhere below these."""
     clipped = np.clip(tables, 0, tables.shape[-2] - 1)
     return np.maximum.accumulate(np.maximum.accumulate(clipped, axis=-1), axis=-2).astype(np.int8)
 
@@ -84,7 +86,10 @@ def lowered(tables: Array) -> Array:
 
 
 def neighbours(table: Array) -> Array:
-    """One move, or a run of them, goes a class up or down; others give way to stay monotone."""
+    """Return the tables in which one move, or a run of moves, goes a class up or down.
+
+    Other moves give way as needed to keep each table monotone.
+    """
     classes, columns = table.shape
     runs = np.vstack([np.eye(classes), np.tri(classes)[1:], np.tri(classes).T[1:-1]])
     changes = np.einsum("ri,ck->rcik", runs, np.eye(columns)).reshape(-1, classes, columns)
@@ -98,12 +103,15 @@ def distinct(tables: Array) -> Array:
 
 
 def with_class_doubled(table: Array, position: int) -> Array:
-    """One class more, which nothing leads to yet."""
+    """Return the table with a copy of one class, to which no move leads yet."""
     return np.insert(
         table + (table > position), position, table[position] + (table[position] > position), axis=0
     ).astype(np.int8)
 
 
 def without_class(table: Array, position: int) -> Array:
-    """Its policies go to the next better class, or the best class's to the next."""
+    """Return the table without one class.
+
+    Moves to it go to the next better class, or to the next worse if it was the best.
+    """
     return np.delete(table - (table >= max(position, 1)), position, axis=0).astype(np.int8)

@@ -55,7 +55,7 @@ RUN_EXTRAS = (
 
 
 def as_arguments(settings: dict[str, Any]) -> dict[str, Any]:
-    """Settings as the Python functions take them."""
+    """Return settings as the Python functions take them."""
     arguments = {"prior_class" if key == "class" else key: value for key, value in settings.items()}
     if isinstance(families := arguments.get("families"), str):
         arguments["families"] = [name.strip() for name in families.split(",") if name.strip()]

@@ -12,7 +12,7 @@ Shares = str | float | list[str] | dict[str, str | float]
 @dataclass(frozen=True)
 class Setting:
     kind: type | UnionType
-    # In full sentences.
+    # The option's description, in full sentences.
     help: str
     # A value, as it is typed. For a switch, "no" shows the form that turns it off.
     example: str = ""
