@@ -198,3 +198,10 @@ def interpolate_rows(targets: Array, x: Array, y: Array) -> Array:
     width = x[rows, high] - x[rows, low]
     share = (targets - x[rows, low]) / np.where(width > 0, width, 1.0)
     return y[rows, low] + share * (y[rows, high] - y[rows, low])
+
+
+def difference(first: Array, second: Array, weights: Array) -> tuple[float, float]:
+    """Return the total of first − second over the policies, and its standard error."""
+    gaps = first - second
+    spread = weights @ (gaps - np.average(gaps, weights=weights)) ** 2
+    return float(weights @ gaps), float(np.sqrt(spread))

@@ -10,23 +10,39 @@ from pathlib import Path
 
 from benchmarks.timing import ROOT, command, real_data
 
-RELEASE = "df05d0b"
+RELEASE = "991e126"
+BELGIUM = ["--factors", "coverage,fuel,use,sex,age_band", "--amount", "amount"]
+FRANCE = [
+    "--factors",
+    "Usage,VehType,VehPower",
+    "--family",
+    "poisson-gamma+varying+trend+ageing+pairs",
+]
 
 
-def cases(out: Path) -> dict[str, list[object]]:
-    belgium = [real_data("belgium-1997.parquet"), "--factors", "coverage,fuel,use,sex,age_band"]
-    france = [real_data("france-1999-2007.parquet"), "--factors", "Usage,VehType,VehPower"]
+def cases(scratch: Path) -> dict[str, list[object]]:
+    """Return the commands by their titles. The fits that they read are made by `save_fits`."""
+    belgium, france = real_data("belgium-1997.parquet"), real_data("france-1999-2007.parquet")
     motor = [ROOT / "data" / "motor-policies.csv.gz", "--amount", "paid", "--exposure", "days"]
     motor += ["--claims-file", ROOT / "data" / "motor-claims.csv.gz", "--exposure-unit", "days"]
     motor += ["--factors", "region,vehicle", "--smooth", "age"]
+    renewal = ["--rules", "belgium", "--class", "bm", "--fit", scratch / "belgium.nc"]
+    rows = ["--out", scratch / "policies.parquet"]
     return {
-        "run on the motor book": ["run", *motor, "--out", out],
-        "run on portfolio 1": ["run", ROOT / "data" / "portfolio-1.csv", "--out", out],
-        "run on Germany's table": ["run", ROOT / "data" / "germany.csv", "--out", out],
-        "run on Belgium": ["run", *belgium, "--out", out],
-        "run on France": ["run", *france, "--out", out],
-        "fit on France": ["fit", *france, "--family", "poisson-gamma+varying"],
+        "ML fit on Belgium": ["fit", belgium, *BELGIUM, "--method", "ml"],
+        "ML fit on France": ["fit", france, *FRANCE, "--method", "ml"],
+        "price on France": ["price", scratch / "france.nc", france, *rows],
+        "renew on Belgium": ["renew", belgium, *renewal, *rows],
+        "NUTS fit on portfolio 1": ["fit", ROOT / "data" / "portfolio-1.csv"],
+        "run on the motor book": ["run", *motor, "--out", scratch / "out"],
     }
+
+
+def save_fits(scratch: Path) -> None:
+    """The earlier commit saves them, as both sides can read its format."""
+    for name in ("Belgium", "France"):
+        fit = [*cases(scratch)[f"ML fit on {name}"], "--out", scratch / f"{name.lower()}.nc"]
+        command("-m", "bayesbm", *fit, folder=scratch / "earlier", cache=scratch / "earlier-cache")
 
 
 def main(commit: str, rounds: int, only: str) -> None:
@@ -37,10 +53,11 @@ def main(commit: str, rounds: int, only: str) -> None:
         )
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
             files.extractall(scratch / "earlier", filter="data")
-        for number, (title, arguments) in enumerate(cases(scratch / "out").items()):
+        save_fits(scratch)
+        for title, arguments in cases(scratch).items():
             if only not in title:
                 continue
-            # Each case starts with empty caches, so its first round is cold and the rest are warm.
+            # A case's first round fills the caches, and is not counted.
             earlier, ours = zip(
                 *(
                     [
@@ -49,7 +66,7 @@ def main(commit: str, rounds: int, only: str) -> None:
                             "bayesbm",
                             *arguments,
                             folder=folder,
-                            cache=scratch / f"{side}{number}",
+                            cache=scratch / f"{side}-cache",
                         )[0]
                         for side, folder in (("earlier", scratch / "earlier"), ("ours", ROOT))
                     ]
@@ -58,17 +75,13 @@ def main(commit: str, rounds: int, only: str) -> None:
                 strict=True,
             )
             before, now = statistics.median(earlier[1:]), statistics.median(ours[1:])
-            print(
-                f"{title}: {now:.1f} s against {before:.1f} s, {before / now:.2f} times faster. "
-                f"Cold: {ours[0]:.1f} s against {earlier[0]:.1f} s.",
-                flush=True,
-            )
+            print(f"{title}: {now:.1f} s against {before:.1f} s, or {now / before:.2f}", flush=True)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--commit", default=RELEASE)
-    parser.add_argument("--rounds", type=int, default=3, help="Warm rounds, after the cold one.")
+    parser.add_argument("--rounds", type=int, default=3, help="Timed rounds, after the first.")
     parser.add_argument("--only", default="", help="Runs the cases with this word in their title.")
     options = parser.parse_args()
     main(options.commit, options.rounds, options.only)

@@ -211,7 +211,7 @@ def _largest_loss(book: CostedBook) -> _Finding:
     if share > _LARGEST_SHARE:
         return (
             False,
-            f"{text} Every premium rests on it, whatever --large-loss is: take the cost of large "
+            f"{text} Every premium rests on it under any cap: take the cost of large "
             "losses from wider data.",
         )
     return True, text

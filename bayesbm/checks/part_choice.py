@@ -21,6 +21,7 @@ from bayesbm.model.names import AGEING, PAIRS, TREND
 from bayesbm.model.optimise import Objective, posterior_mode
 from bayesbm.model.panels import panels
 from bayesbm.model.response import Response
+from bayesbm.model.seasons import is_seasonal
 from bayesbm.model.terms.year_levels import YearLevels
 from bayesbm.numerics import Array
 from bayesbm.portfolio.portfolio import Portfolio
@@ -138,12 +139,16 @@ class _Trial:
         return total, float(np.sqrt(weights @ (gains - total / weights.sum()) ** 2)), test
 
     def _years_to_predict(self, response: Response) -> list[int]:
-        """Return the last few years that have enough earlier data to fit the model."""
+        """Return the last few years that have enough earlier data to fit the model.
+
+        A year that is covered only in part is left out, as its season could pass for a trend.
+        """
         if self.portfolio.why_not_yearly():
             return []
         yearly = self.portfolio.yearly
         kept = []
-        for year in yearly.years[2 if response.is_timed else 1 :][-_MOST_YEARS:].tolist():
+        years = yearly.years[2 if response.is_timed else 1 :]
+        for year in years[~is_seasonal(self.portfolio, years)][-_MOST_YEARS:].tolist():
             has_claims = yearly.totals["claims"][yearly.year < year].any()
             if has_claims and (not response.risk.is_timed or yearly.before(year).repeated):
                 kept.append(year)

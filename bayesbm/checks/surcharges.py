@@ -54,7 +54,7 @@ class Surcharges:
         return self.frequency * self.size
 
     def table(self, costs: Array) -> pd.DataFrame:
-        """List the largest few relativities, and the largest that comes of amounts."""
+        """List the largest relativities, and the history with the largest size relativity."""
         largest = np.argsort(-self.total, kind="stable")[:_LISTED]
         rows = list(dict.fromkeys([*largest, self.size.argmax()]))
         return pd.DataFrame(

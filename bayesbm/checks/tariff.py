@@ -18,6 +18,7 @@ from bayesbm.display import as_change
 from bayesbm.errors import counted
 from bayesbm.fitting.draws import fit_of_counts
 from bayesbm.fitting.fit import Fit
+from bayesbm.model.seasons import is_seasonal
 from bayesbm.portfolio.development import REPORTED
 from bayesbm.result import Result
 
@@ -86,7 +87,8 @@ def checks_of(residuals: Residuals) -> TariffCheck:
         tables, total, frequencies = misses.tables, _total(misses.total), misses.frequencies
         has_years = "by period" in tables
         drift = frequencies.drift() if has_years and not fit.response.year_levels else None
-        forecast = Forecast(misses.total.std_error / misses.total.actual, drift)
+        season = frequencies.shift_by(is_seasonal(fit.portfolio, frequencies.years)) if drift else 0
+        forecast = Forecast(misses.total.std_error / misses.total.actual, drift, season)
         if fit.response.rating:
             tables[_HELD_OUT] = held_out_factors(fit, residuals.claims)
         by_factor = tables.get("by factor")

@@ -39,6 +39,8 @@ class Forecast:
     sampling_error: float
     # By the trend of the years; None if there is only one, or if the model has a trend itself.
     drift: Change | None
+    # How far the years that are covered only in part have moved the level from the whole years'.
+    season: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,12 @@ class YearlyLevels:
         middle, slope, error = self._line()
         mean, ahead = np.average(self.levels, weights=self.weights), self.years[-1] + 1 - middle
         return _change(mean, mean + slope * ahead, error * ahead, self.years[0], self.years[-1])
+
+    def shift_by(self, is_chosen: Array) -> float:
+        """Return how far the chosen years have moved the mean level of 1 from the others'."""
+        if is_chosen.all() or not is_chosen.any():
+            return 0.0
+        return float(1 / np.average(self.levels[~is_chosen], weights=self.weights[~is_chosen]) - 1)
 
     def yearly_growth(self) -> float:
         seen = self.levels > 0

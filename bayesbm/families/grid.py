@@ -49,7 +49,10 @@ class RiskGrid:
         return np.linspace(low, high, self.intervals + 1)
 
     def at(self, z: Array) -> tuple[Array, Array]:
-        """Return the log risk at each z, and the log of its change over one step of the grid."""
+        """Return the log risk at each grid coordinate z, and the log of its quadrature weight.
+
+        The weight is the derivative of the log risk in z, times the grid's step.
+        """
         position = self.centre + self.spread * np.sinh(z)
         log_step = np.log(self.spread * np.cosh(z) * (self.z[1] - self.z[0]))
         if np.isinf(self.limit):

@@ -1,4 +1,4 @@
-"""A few rows that give the same likelihood as many.
+"""A few rows that give nearly the same likelihood as many.
 
 Histories with one segment and one claim count differ only in exposure (or amount), in which the
 likelihood is smooth. A Gauss rule for their distribution sums it to many digits with a few rows,
@@ -20,6 +20,7 @@ from bayesbm.portfolio.portfolio import Portfolio
 
 # Tried in turn: the nodes of a rule, and the ratio of the ends of the band that it covers.
 _SCHEMES = ((4, 3.0), (5, 3.0), (4, 2**0.5))
+# A likelihood with fewer rows is not condensed.
 _WORTH_IT = 500
 _PROBED_COEFFICIENTS = 50
 # The most that the log posterior may change anywhere within five standard deviations.

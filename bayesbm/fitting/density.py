@@ -67,5 +67,5 @@ class PosteriorDensity:
 
     @property
     def cheap_likelihood(self) -> Likelihood:
-        """One that differs from `likelihood` by a constant, wherever the posterior has its mass."""
+        """The condensed likelihood. Near the mode it differs from `likelihood` by a constant."""
         return self.condensed.likelihood

@@ -61,7 +61,10 @@ class Draws:
         return portfolio.histories[np.bincount(parts["history"], elsewhere[parts["segment"]]) == 0]
 
     def estimate(self, values: Array) -> Array:
-        """Return the estimate from values shaped (draw, …). It is NaN wherever any draw is."""
+        """Return the first draw for a point method, and otherwise the mean over the draws.
+
+        `values` are shaped (draw, …). The result is NaN wherever any draw is.
+        """
         mean = values.mean(axis=0)
         return np.where(np.isnan(mean), np.nan, values[0]) if self.is_point else mean
 

@@ -1,4 +1,4 @@
-"""The way back: draws from a user's own model become a fit."""
+"""Making a fit from the draws of a user's own model."""
 
 from dataclasses import fields
 

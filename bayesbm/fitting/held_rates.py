@@ -1,4 +1,4 @@
-"""A book with every a priori rate held at a fit's estimate, so that only the risk's law is open."""
+"""Refitting only the distribution of the risk, with the a priori rates held at a fit's estimate."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property

@@ -1,4 +1,4 @@
-"""What a user should know about a fit that did converge."""
+"""What a user should know about a fit's estimates, apart from its diagnostics."""
 
 from collections.abc import Iterator
 
@@ -27,9 +27,10 @@ _NO_SIZE_HETEROGENEITY = (
 def model_warnings(
     likelihood: Likelihood, vectors: Array, centre: Array, method: str
 ) -> Iterator[str]:
-    """`vectors` are draws shaped (draw, coordinate), and `centre` is the estimate.
+    """Yield warnings about what the estimates imply for prices.
 
-    A size law gets its warnings when it is chosen, and none here.
+    `vectors` are draws shaped (draw, coordinate), and `centre` is the estimate. A size law gets its
+    warnings when it is chosen, and none here.
     """
     if not isinstance(likelihood, HistoryLikelihood):
         return

@@ -9,7 +9,7 @@ from bayesbm.families.base import Family
 from bayesbm.fitting.held_rates import HeldRates
 from bayesbm.model.names import AGEING, VARYING, ModelName
 from bayesbm.model.response import Response
-from bayesbm.numerics import Array
+from bayesbm.numerics import Array, difference
 from bayesbm.progress import tracked
 
 # A model is ruled out when it trails another by this much in log score, and by so many errors.
@@ -52,17 +52,13 @@ def rivals_of(held: HeldRates) -> Rivals:
             modes[str(name)] = response, mode.vector
             scores[str(name)] = values - response.size / weights.sum()
 
-    def lead(first: Array, second: Array) -> tuple[float, float]:
-        total = weights @ (first - second)
-        return total, np.sqrt(weights @ (first - second - total / weights.sum()) ** 2)
-
     best, rows = max(scores.values(), key=lambda values: weights @ values), []
     for model, values in scores.items():
-        leads = [lead(other, values) for other in scores.values()]
+        leads = [difference(other, values, weights) for other in scores.values()]
         # The Poisson is a special case of the others, so the likelihood ratio alone judges it.
         errors = 0 if model == "poisson" else CLEAR_ERRORS
         is_out = any(total > max(CLEAR_LEAD, errors * error) for total, error in leads)
-        rows.append((model, *lead(best, values), is_out, model == str(fitted)))
+        rows.append((model, *difference(best, values, weights), is_out, model == str(fitted)))
     frame = pd.DataFrame(rows, columns=["model", "behind", "std_error", "ruled_out", "fitted"])
     return Rivals(held, frame.sort_values("behind", kind="stable", ignore_index=True), modes)
 

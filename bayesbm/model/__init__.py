@@ -1,1 +1,1 @@
-"""What is fitted: rating terms, hyperpriors, the likelihood and the PyMC model."""
+"""What is fitted: terms, risk processes and priors, with their likelihoods and PyMC models."""

@@ -63,6 +63,7 @@ def count_risk(name: ModelName, frequency: float) -> LastingRisk:
 
 
 def frequency(name: ModelName, portfolio: Portfolio, rating: Rating) -> Response:
+    """Return the response of a model of claim counts, with the terms that its name asks for."""
     segments = portfolio.segments
     _refuse_unvarying(name, segments)
     _refuse_timeless(name, portfolio)
@@ -82,6 +83,7 @@ def frequency(name: ModelName, portfolio: Portfolio, rating: Rating) -> Response
 
 
 def size_rating(plan: RatingPlan, observations: Observations) -> Rating:
+    """Return the rating terms for claim sizes, marking those with few amounts as thin."""
     refuse_likely_averages(plan.portfolio)
     weights, segments = observations.weights[observations.owner], len(plan.portfolio.segments)
     return plan.given_observations(np.bincount(observations.segment, weights, segments))
@@ -95,7 +97,7 @@ def severity(
     basis: Basis,
     paid_log_odds: tuple[float, ...] = (),
 ) -> Response:
-    """Return the response of a size law. A given tariff is of the frequency, and plays no part."""
+    """Return the response of a size law. It ignores a given tariff, which is for the frequency."""
     if LASTING in name and not observations.repeated:
         raise InputError(
             f"{name} needs separate observations of one policy, and {portfolio.origin['name']} "

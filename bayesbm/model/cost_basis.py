@@ -29,8 +29,9 @@ def check_years(periods: Array, money_year: int) -> None:
 class Basis:
     """Amounts are brought to one year's money and lose the deductible, which gives their cost.
 
-    Experience is the cost above the threshold, up to the cap. A total of n claims has n of each.
-    Fits use the arrays, and prices the same rules as SQL.
+    Experience is the cost above the threshold, up to the cap. For a total of n claims, the
+    deductible, the threshold and the cap are multiplied by n. Fits use the methods on arrays, and
+    prices use the same rules as SQL.
     """
 
     cap: float = np.inf
@@ -43,6 +44,7 @@ class Basis:
 
     @property
     def room(self) -> float:
+        """The width of the layer that counts as experience, from the threshold to the cap."""
         return self.cap - self.threshold
 
     def cost(self, claims: Array, amount: Array, period: Array) -> Array:

@@ -12,7 +12,7 @@ from bayesbm.model.priors import Prior
 from bayesbm.model.response import Response
 from bayesbm.numerics import Array
 
-# The normal approximation behind a prior is made again if the prior has moved by a greater ratio.
+# Learning is repeated until no standard deviation changes by this ratio, for at most these rounds.
 _SETTLED, _MOST_ROUNDS = 2.0, 3
 # The half-normal scale of a learnt standard deviation, before the data.
 _HYPERPRIOR_SCALE = 0.5

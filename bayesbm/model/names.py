@@ -41,7 +41,7 @@ class ModelName:
         return replace(self, parts=self.parts | {part})
 
     def able_to_take(self, part: str) -> Self:
-        """Return the name with a further part, and with the gamma if its family cannot take it."""
+        """Return the name with a further part, switching to the Poisson–Gamma if that is needed."""
         needs_gamma = part == AGEING or not self.family.takes_factors
         return replace(self.plus(part), base="poisson-gamma" if needs_gamma else self.base)
 

@@ -66,7 +66,8 @@ def cost_entries(portfolio: Portfolio, basis: Basis) -> pd.DataFrame:
 class Observations:
     """The amounts that a size law is fitted to, by policy and then in the order of time.
 
-    The first five arrays are shaped (observation,). An `owner` is the policies of one record.
+    The first five arrays are shaped (observation,). An `owner` numbers a record with amounts,
+    and so stands for `weights[owner]` identical policies.
     """
 
     owner: Array

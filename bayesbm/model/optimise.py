@@ -38,7 +38,8 @@ class Objective:
 
     likelihood: Likelihood
     with_prior: Array
-    # Along a profile, a slope or an order can cease to matter. It is then held near this vector.
+    # Along a profile likelihood, a signed scalar such as the slope can become unidentified. A weak
+    # normal penalty then holds it near its value in this vector.
     anchor: Array | None = None
     # A coordinate that stays at 0, with the uncertainty of a standard normal.
     held: int | None = None
@@ -64,7 +65,10 @@ class Objective:
         return value + prior @ self.with_prior, gradient + prior_gradient * self.with_prior
 
     def curvature(self, vector: Array) -> Array:
-        """Return minus the Hessian. The priors are independent, so one step serves them all."""
+        """Return minus the Hessian.
+
+        The priors are independent, so their Hessian is diagonal and takes one central difference.
+        """
         step = DIFFERENCE_STEP / self.likelihood.response.spreads
         with np.errstate(all="ignore"):
             ahead, behind = self.likelihood.response.log_prior(
@@ -110,12 +114,13 @@ def maximise(
     start = objective.likelihood.starting_vector()
     if SLOPE not in response.scalars:
         return _climb(objective, start, fixed, like)
-    # While all rates are alike nothing holds the slope, and it can lead to a lesser maximum.
+    # At the start all rates are equal, so the slope is not identified and can lead to a local
+    # maximum. The rates are therefore fitted first, with the slope held at 0.
     rated = _climb(objective, start, response.risk.position(SLOPE), like)
     staged = _climb(objective, rated.vector, fixed, like)
     if response.model_name.parts != {VARYING}:
         return staged
-    # Where the direct way is as good, it gives the digits of release 1.0.0.
+    # Prefer the direct search where it is as good, so that seeded results stay reproducible.
     direct = _climb(objective, start, fixed, like)
     return staged if objective(staged.vector)[0] > objective(direct.vector)[0] + 0.01 else direct
 
@@ -162,7 +167,7 @@ def _climb(objective: Objective, vector: Array, fixed: int | None, like: Array |
 
 
 def _newton_step(curvature: Array, gradient: Array) -> Array:
-    """Use Cholesky's factor where the curvature is safely positive, as it is ten times faster."""
+    """Solve for Newton's step, by Cholesky (ten times faster) if safely positive definite."""
     with contextlib.suppress(linalg.LinAlgError, ValueError):
         factor = linalg.cholesky(curvature)
         if (np.diag(factor) ** 2 > 1e-8 * np.diag(curvature) + 1e-12).all():

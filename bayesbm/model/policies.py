@@ -21,7 +21,7 @@ USUAL_POLICIES = 10_000
 
 @dataclass(frozen=True)
 class Policies:
-    """Policies come in the order of their histories, as a portfolio has no identifiers."""
+    """Single policies of a likelihood, in the order of its rows. They have no identifiers."""
 
     likelihood: Likelihood
     # Each policy's row of the likelihood.
@@ -31,7 +31,7 @@ class Policies:
 
     @classmethod
     def of(cls, likelihood: Likelihood, most: int, seed: int) -> "Policies":
-        """One portfolio and one seed give the same sample for every family."""
+        """Take up to `most` policies. One portfolio and seed give every family the same sample."""
         check_range("policies", most, 0, limits.SINGLE_POLICIES)
         check_range("seed", seed, 0, 2**63 - 1)
         records = likelihood.records
@@ -89,7 +89,7 @@ class Policies:
         return np.maximum(np.diff(years, prepend=years[:, :1]), 0).astype(float)
 
     def simulator_of_totals(self, volume: Callable[[History], Array]) -> Simulator:
-        """Return what draws each policy's total, over the years or claims that `volume` picks."""
+        """Return a simulator of each policy's total, over the years or claims given by `volume`."""
 
         def totals(vector: Array, rng: np.random.Generator) -> Array:
             likelihood = self.by_history

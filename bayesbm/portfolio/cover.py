@@ -117,7 +117,8 @@ def _is_not_cancelled(book: Book, end: str, policy_end: str, latest: int) -> str
     If most policies end on the book's last day, that is a common renewal date or the date of the
     extract, and those that end earlier have left. Beside a common renewal date, a few policies may
     have completed a year on an anniversary of their own. Where many leave in a year, fewer
-    reach the last day, but their rows of all lengths still show the cut.
+    reach the last day, but their rows of all lengths still show the cut. Only policies that have
+    renewed can tell a cut from a common date, as a newcomer's first row is short in both.
     """
     slack = _SLACK_DAYS / _YEAR_DAYS
     is_at_end = f"{policy_end} >= {latest - _SLACK_DAYS}"
@@ -127,9 +128,11 @@ def _is_not_cancelled(book: Book, end: str, policy_end: str, latest: int) -> str
         f"OR abs(sum(exposure) - greatest(round(sum(exposure)), 1)) <= {slack})"
     )
     share_at_end, share_complete, lengths = book.database.row(
-        "SELECT avg(is_at_end::INTEGER), avg(is_complete::INTEGER) FILTER (is_at_end), "
+        "SELECT avg(is_at_end::INTEGER), "
+        "coalesce(avg(is_complete::INTEGER) FILTER (is_at_end AND has_renewed), 1), "
         "count(DISTINCT length) FILTER (is_at_end) FROM ("
-        f"SELECT {is_at_end} AS is_at_end, {is_complete} AS is_complete, {length} AS length "
+        f"SELECT {is_at_end} AS is_at_end, {is_complete} AS is_complete, {length} AS length, "
+        f"sum(exposure) > {1 + slack} AS has_renewed "
         f"FROM {book.rows} GROUP BY {book.key} HAVING {policy_end} > {latest - _YEAR_DAYS})"
     )
     if share_at_end <= (_SHARE_CUT if lengths >= _LENGTHS_CUT else 0.5):
@@ -270,10 +273,11 @@ def _anniversaries(book: Book, day: str, state: str) -> str:
         f"{state} AS state, {is_open} AS is_open FROM {book.rows} WHERE {INSURED})"
     )
     # A last row of a whole year settles it, which spares most policies the windows below.
+    # One of 365 days in a leap year does not, as it may have begun a day after the anniversary.
     policies = book.database.table(
         "policies",
         f"SELECT {key}, max(begins) AS last_start, (max(ends) - INTERVAL 1 YEAR)::DATE AS "
-        f"year_ago, max(ends) - last_start IN ({_YEAR_DAYS}, {_YEAR_DAYS + 1}) AND NOT "
+        "year_ago, year_ago - last_start IN (0, 1) AND NOT "
         f"bool_or(is_open) AS is_settled FROM {spells} GROUP BY {key}",
     )
     began_a_year_before = (

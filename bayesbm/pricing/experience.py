@@ -69,8 +69,9 @@ def options_like(portfolio: Portfolio, given: dict[str, object]) -> DataOptions:
     warnings = idle(f"as the fit has no levels of {', '.join(overruled)}", categorical=overruled)
     if fitted.get("as_at") and not options.as_at:
         warnings.append(
-            f"The fit's data were cut with --as-at {fitted['as_at']}, and these are not. Cover that "
-            "is still to come would count as free of claims, so give --as-at with their last day."
+            f"The fit's data were cut with --as-at {fitted['as_at']}, and these are not. Cover "
+            "that is still to come would count as free of claims, so give --start, --end and "
+            "--as-at for them too."
         )
     return replace(
         options,

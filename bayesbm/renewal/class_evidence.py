@@ -83,14 +83,9 @@ def _laws_by_age(rules: Rulebook, outcome: Outcome) -> Array:
     Age is the years since entry. An extra last age, with all classes equally likely, stands for
     policies that the rules do not explain.
     """
-    moves, entry = (
-        rules.columns(None)[0],
-        rules.position("middle") if rules.entry is None else rules.entry,
-    )
+    moves = rules.columns(None)[0]
     chances = np.exp(np.maximum(chain.log_claim_chances(outcome, _RISKS, moves.shape[1]), -200))
-    years = chain.yearly_laws(
-        moves, chances, entry * rules.memory_size + int(rules.memory_number({}))
-    )
+    years = chain.yearly_laws(moves, chances, rules.entry_state(rules.position("middle")))
     laws = [
         law.reshape(len(_RISKS), len(rules), -1).sum(axis=2).T
         for age, law in enumerate(itertools.islice(years, _AGES[-1] + 1))

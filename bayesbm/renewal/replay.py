@@ -76,7 +76,7 @@ class Replay:
         while True:
             following = np.zeros(len(reachable), bool)
             following[rules.moves[reachable]] = True
-            following[(rules.entry or 0) * rules.memory_size + rules.memory_number({})] = True
+            following[rules.entry_state()] = True
             if (following == reachable).all():
                 return reachable
             reachable = following

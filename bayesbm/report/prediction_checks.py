@@ -148,10 +148,14 @@ def _both_trends(forecasts: list[Forecast]) -> Iterator[Check]:
 
 def _precision(forecasts: list[Forecast]) -> Check:
     margin = 1.96 * np.linalg.norm([forecast.sampling_error for forecast in forecasts])
-    is_precise = margin <= _WIDEST_MARGIN
+    season = sum(forecast.season for forecast in forecasts)
+    is_precise = margin + abs(season) <= _WIDEST_MARGIN
     detail = f"By chance alone, the total premium could be {min(margin, 1):.0%} off."
+    if season:
+        detail += f" The season of a part year may have moved it by {as_change(season, 0)} too."
     if not is_precise:
-        detail += f" To bring that within {_WIDEST_MARGIN:.0%}, it takes more claims."
+        needed = "whole years, or more claims" if season else "more claims"
+        detail += f" To bring that within {_WIDEST_MARGIN:.0%}, it takes {needed}."
     question, doubt = "Are there enough claims to set the total?", "the total premium is uncertain"
     return Check("precision", True if is_precise else None, detail, question, doubt)
 

@@ -24,10 +24,10 @@ def drifts(bands: list[Band]) -> bool:
 
 
 class AgedPopulation(Population):
-    """The population under one row of the bands' models, when risks drift.
+    """The distribution of policies over risks and classes, when risks drift.
 
-    `laws` is shaped (node, class). Unlike the class laws of lasting risks, it holds for no other
-    row.
+    `laws` has the class probabilities at each risk, shaped (node, class). With drift they depend on
+    the model's parameters, so they hold only for the draw numbered `row`.
     """
 
     def __init__(

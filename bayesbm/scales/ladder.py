@@ -92,7 +92,11 @@ def class_key(label: object) -> str:
 
 @dataclass(kw_only=True)
 class Rules(Ladder):
-    """A chain of states, each of which lies in a class."""
+    """A scale's transition rules, as a Markov chain.
+
+    A state is a class with whatever the rules remember of earlier years. `moves` has each state's
+    next state, with a column for each outcome of a year, and `class_of` has its class.
+    """
 
     moves: Array
     # The moves had there been one more claim.

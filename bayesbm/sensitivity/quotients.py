@@ -125,7 +125,8 @@ def plain_quotients(rule: PremiumRule, model: Family, cells: History) -> Quotien
 def balanced_quotients(rule: PremiumRule, model: Family, cells: History) -> Quotients:
     """Return the quotients of the balanced premium, for a model with one draw.
 
-    A cell is linked to the term of every other claim count in the same year.
+    There is one quotient for each year and claim count. The premiums of a year must balance, so a
+    cell is linked to the quotient of every other claim count in its year.
     """
     assert isinstance(rule.collective, Balanced)
     premiums = rule.premiums(model, cells)[0]

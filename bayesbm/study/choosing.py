@@ -50,7 +50,7 @@ def choose_fit(
     selection = select(
         plan, Candidates(families, parts, count_priors, next_level), sampling, approximation
     )
-    ranked = selection.ranking.result().fits
+    ranked = selection.ranking.fits
     if not ranked[0].response.is_frequency:
         raise InputError("A study's families are of claim counts; severity = true adds the sizes.")
     chosen, failed = _first_that_converges(

@@ -6,6 +6,8 @@ from conftest import costed_book, quick_costs
 
 import bayesbm as bm
 
+pytestmark = pytest.mark.quick
+
 
 def failures(rows, factors="zone", **options):
     return bm.cost_check(quick_costs(rows, factors, **options)).failed

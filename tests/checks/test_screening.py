@@ -10,6 +10,8 @@ from bayesbm import limits
 from bayesbm.checks.screening import screen
 from bayesbm.study.reading import read_data
 
+pytestmark = pytest.mark.quick
+
 POLICIES = 10_000
 RNG = np.random.default_rng(5)
 AGE, VALUE = RNG.integers(18, 80, POLICIES), RNG.lognormal(9, 0.6, POLICIES).round(-1)

@@ -7,6 +7,8 @@ import pytest
 import bayesbm as bm
 from benchmarks.panels import FACTORS, Truth
 
+pytestmark = pytest.mark.quick
+
 FAULTS = {
     "factor age": (Truth(bend=0.9), "at age <2"),
     "period": (Truth(levels=np.array([0, 0, 0.3, 0, 0])), "in 2017"),

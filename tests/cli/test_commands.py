@@ -11,6 +11,8 @@ from bayesbm import bundled
 from bayesbm.study.locations import anchored, inputs_of
 from bayesbm.study.schema import read_study
 
+pytestmark = pytest.mark.quick
+
 BOOK = ROOT / "tests" / "fixtures" / "book.csv"
 FIT = ROOT / "tests" / "fixtures" / "format-1-pymc-6.nc"
 TABLE = "years claims premium relativity"

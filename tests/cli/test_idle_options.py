@@ -7,6 +7,8 @@ from conftest import GAMMA
 import bayesbm as bm
 from bayesbm.study import steps
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):

@@ -9,6 +9,8 @@ import bayesbm as bm
 from bayesbm.experts.owa import Losses
 from bayesbm.experts.owa_weights import owa_weights
 
+pytestmark = pytest.mark.quick
+
 # Few distinct values, so that experts often tie.
 expert = st.tuples(
     st.sampled_from([0.1, 0.2, 0.25, 0.7, 1.3]),

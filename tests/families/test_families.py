@@ -10,6 +10,8 @@ from bayesbm.families import FAMILIES
 from bayesbm.families.base import differentiate
 from bayesbm.families.history import NEWCOMER, History
 
+pytestmark = pytest.mark.quick
+
 MODELS = [
     bm.Poisson(0.3),
     bm.PoissonGamma(0.8, 3.0),

@@ -11,6 +11,8 @@ from bayesbm.generations import inference_data
 from bayesbm.model.literals import parse_literal
 from benchmarks.coverage import TRUE_MODELS, coverage
 
+pytestmark = pytest.mark.quick
+
 
 def estimates(fit):
     return fit.summary().set_index("parameter")["estimate"]

@@ -10,6 +10,8 @@ from scipy import special
 
 import bayesbm as bm
 
+pytestmark = pytest.mark.quick
+
 DATA = ROOT / "data" / "hachemeister.csv"
 COLUMNS = ("state", "ratio", "weight")
 

@@ -78,8 +78,7 @@ def test_the_gradient_and_the_hessian_are_those_of_the_value(fits, case):
     np.testing.assert_allclose(scaled / 1e-10, (ahead - behind) @ steps / 2e-10, atol=2e-3)
 
 
-@pytest.mark.generation
-@pytest.mark.parametrize("policies", [0, 40])
+@pytest.mark.parametrize("policies", [pytest.param(0, marks=pytest.mark.generation), 40])
 def test_the_pymc_graph_is_the_same_posterior(fits, case, policies, uncompiled):
     """With no policy observed singly, this is the very graph that the PyMC sampler compiles."""
     (family, _, options), density = CASES[case], fits[case].density

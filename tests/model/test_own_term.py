@@ -73,8 +73,8 @@ def test_the_tariff_rebuilds_every_rate(fit, rows):
     policies = rows.drop_duplicates("policy")
     rates = tariff.base_rate * relativity["zone"][policies["zone"]].to_numpy()
     rates *= relativity["age"][policies["age"].astype(str)].to_numpy()
-    prices = bm.price(fit, rows, severity=False).frame.set_index("policy")
-    np.testing.assert_allclose(prices["base_rate"][policies["policy"].astype(str)], rates)
+    prices = bm.price(fit, rows, severity=False).frame
+    np.testing.assert_allclose(prices["base_rate"], rates)
 
 
 def test_the_workbook_opens_with_the_price_of_its_policy(fit, tmp_path):
@@ -103,7 +103,7 @@ def test_a_saved_fit_needs_only_the_class(fit, rows, tmp_path, monkeypatch):
 
 def test_a_term_can_learn_its_own_prior():
     class Shrunk(Levels):
-        block = Block("area", "area_level", Prior("normal", (0, 0.2), is_learnt=True), True)
+        block = Block("area", "area_level", Prior("normal", (0, 0.2), is_learnt=True))
 
     rng, area = np.random.default_rng(1), np.arange(30_000) % 100
     effects = np.r_[0, rng.normal(0, 0.4, 99)]
@@ -112,6 +112,7 @@ def test_a_term_can_learn_its_own_prior():
     portfolio = bm.read_portfolio(rows, factors="area,use")
     fit = bm.fit(portfolio, "poisson", terms={"area": Shrunk}, method="ml", draws=50)
     assert fit.response.priors["area"].standard_deviation == pytest.approx(effects.std(), rel=0.15)
+    assert fit.response.always_shrunk[fit.response.places["area"]].all()
     assert fit.idata["posterior"]["area"].sizes["area_level"] == 99
 
 

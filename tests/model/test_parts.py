@@ -17,6 +17,8 @@ from bayesbm.model.terms.pairs import Pairs
 from bayesbm.model.terms.year_levels import as_level
 from benchmarks.panels import FACTORS, Truth
 
+pytestmark = pytest.mark.quick
+
 PAIRS = np.random.default_rng(0).normal(0, 0.3, (5, 4))
 TRUTH = Truth(600, rate=0.6, ageing=0.7, levels=0.1 * np.arange(5), pairs=PAIRS)
 ROWS = TRUTH.draw(1)

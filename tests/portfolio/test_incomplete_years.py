@@ -15,6 +15,8 @@ import bayesbm as bm
 from bayesbm.portfolio.development import Shares, shares_text
 from benchmarks.panels import Truth
 
+pytestmark = pytest.mark.quick
+
 REPORTED, PAID = {2022: 0.9, 2023: 0.6}, {2021: 0.8, 2023: 0.5}
 
 
@@ -244,7 +246,8 @@ def test_a_placeholder_date_of_report_does_not_move_the_shares(late):
     reports = claims["Date reported"]
     filled = reports.mask(reports.index % 10 == 0, pd.Timestamp("2024-12-31"))
     loaded = reports.clip(lower=pd.Timestamp("2021-12-01"))
-    for column in (filled, loaded):
+    backlog = reports.mask(reports.between("2024-08-01", "2024-08-25"), pd.Timestamp("2024-08-26"))
+    for column in (filled, loaded, backlog):
         assert last_share(rows, claims.assign(**{"Date reported": column})) == LAST_SHARE
 
 

@@ -6,6 +6,8 @@ from conftest import table
 import bayesbm as bm
 from bayesbm.portfolio.small_tables import read_grid, read_shares
 
+pytestmark = pytest.mark.quick
+
 SHARES = [[1, 0, 80], [1, 1, 20], [2, 0, 60], [2, 1, 30], [2, 2, 10]]
 
 

@@ -7,6 +7,8 @@ from conftest import table, totals
 
 import bayesbm as bm
 
+pytestmark = pytest.mark.quick
+
 ROWS = pd.DataFrame(
     {
         "region": np.repeat(["Ain", "Nord", "Somme", "Var"], 50),

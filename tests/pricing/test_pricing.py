@@ -5,6 +5,8 @@ from scipy import stats
 
 import bayesbm as bm
 
+pytestmark = pytest.mark.quick
+
 
 def by_hand(fit, book):
     """Each policy's latest a priori rate, its a priori expected claims, and its totals."""

@@ -13,6 +13,8 @@ from bayesbm.principles.premium_rule import PremiumRule
 from bayesbm.principles.principles import as_principle
 from bayesbm.principles.risk import Risk
 
+pytestmark = pytest.mark.quick
+
 
 def by_definition(name, expect, hazard):
     """Each principle from an expectation operator, apart from the product's own formulas."""

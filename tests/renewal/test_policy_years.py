@@ -11,6 +11,8 @@ import bayesbm as bm
 from bayesbm.pricing.effect import effect_on
 from bayesbm.principles.premium_rule import PremiumRule
 
+pytestmark = pytest.mark.quick
+
 DATED = {"start": "start", "end": "end"}
 
 
@@ -58,6 +60,15 @@ def test_a_short_first_year_ends_where_the_class_changes_with_the_period():
 def test_a_row_of_the_year_s_last_days_loses_no_claim(last_day):
     rows = f"a,2023-01-0{last_day + 1},2023-12-31,9,1 a,2024-01-01,2024-01-0{last_day},9,0"
     assert next_classes(rows) == [13]
+
+
+def test_a_leap_year_s_first_day_loses_no_claim():
+    rows = "a,2015-01-22,2016-01-21,10,0 a,2016-01-22,2016-01-22,9,1 a,2016-01-23,2017-01-21,9,0"
+    assert next_classes(rows) == [13]
+    renewing_a_day_later = (
+        "a,2023-01-02,2023-12-31,10,0 a,2024-01-01,2024-01-01,10,1 a,2024-01-02,2024-12-31,14,0"
+    )
+    assert next_classes(renewing_a_day_later) == [13]
 
 
 def test_an_extract_that_is_cut_at_the_year_s_end_keeps_the_anniversary():
@@ -176,8 +187,8 @@ def test_the_total_is_of_the_policies_in_force(book, book_fit):
         ),
         # An extract that is cut on 31 December shows that the third policy was not renewed.
         (
-            "policy,start,end a,2024-03-01,2024-12-31 b,2024-06-01,2024-12-31 "
-            "gone,2023-07-01,2024-06-30",
+            "policy,start,end a,2023-03-01,2024-02-29 a,2024-03-01,2024-12-31 "
+            "b,2024-06-01,2024-12-31 gone,2023-07-01,2024-06-30",
             DATED,
         ),
         (
@@ -216,6 +227,14 @@ def test_a_lapse_on_the_anniversary_is_seen_in_rows_by_calendar_year(quick_fit):
     assert bm.price(quick_fit, book, lapsed="drop", **DATED).policies == 80
 
 
+def test_newcomers_on_a_common_date_do_not_drop_those_with_their_own_anniversary(quick_fit):
+    starts = pd.Timestamp("2024-01-10") + pd.to_timedelta(np.arange(300), "D")
+    ends = starts.where(np.arange(300) % 3 > 0, "2024-12-31")
+    starts = starts.where(np.arange(300) % 3 == 0, starts - pd.DateOffset(years=1, days=-1))
+    book = pd.DataFrame({"policy": range(300), "start": starts, "end": ends, "claims": 0})
+    assert bm.price(quick_fit, book, lapsed="drop", **DATED).policies == 300
+
+
 def test_one_row_past_the_cut_does_not_hide_it(quick_fit):
     starts = pd.Timestamp("2024-01-01") + pd.to_timedelta(np.arange(400) % 200, "D")
     ends = (starts + pd.Timedelta(days=90)).where(np.arange(400) % 4 == 0, "2024-12-31")
@@ -227,8 +246,9 @@ def test_one_row_past_the_cut_does_not_hide_it(quick_fit):
 def test_a_fit_s_as_at_is_asked_for_again():
     book = table("policy,start,end,claims a,2024-07-01,2025-06-30,1 b,2024-01-01,2024-12-31,0")
     fit = bm.fit(bm.read_portfolio(book, as_at="2024-12-31", **DATED), "poisson", method="ml")
-    assert any("give --as-at" in text for text in bm.price(fit, book).warnings)
-    assert not any("--as-at" in text for text in bm.price(fit, book, as_at="2024-12-31").warnings)
+    assert any("--end and --as-at" in text for text in bm.price(fit, book).warnings)
+    advised = bm.price(fit, book, as_at="2024-12-31", **DATED)
+    assert not any("--as-at" in text for text in advised.warnings)
 
 
 def test_the_warning_gives_the_income_of_those_in_force():

@@ -9,6 +9,8 @@ from conftest import ROOT, table
 
 import bayesbm as bm
 
+pytestmark = pytest.mark.quick
+
 PERCENT_RULES = table(
     "class,premium,entry,0,1+ 0%,100,yes,25%,0% 25%,75,,50%,0% 50%,50,,60%,0% 60%,40,,60%,25%"
 )

@@ -5,6 +5,8 @@ from conftest import GAMMA, PORTFOLIO_1, ROOT, SIZES
 
 import bayesbm as bm
 
+pytestmark = pytest.mark.quick
+
 HOSTILE = ["<script>alert(1)</script>", "=1+1", "a'b\"c $x^$"]
 
 

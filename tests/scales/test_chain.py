@@ -12,6 +12,8 @@ from bayesbm.scales import chain
 from bayesbm.scales.elimination import Elimination
 from bayesbm.scales.reading import read_rules
 
+pytestmark = pytest.mark.quick
+
 
 def stationary(moves, frequency):
     chances = chain.log_claim_chances(PoissonCounts(), np.array([frequency]), moves.shape[1])

@@ -9,6 +9,8 @@ from scipy import optimize, stats
 import bayesbm as bm
 from bayesbm.scales import solvers
 
+pytestmark = pytest.mark.quick
+
 RATES = pd.DataFrame({"rate": [0.1, 0.3, 0.5], "weight": [0.6, 0.3, 0.1]})
 RISK = "poisson-gamma:shape=1.5,rate=1.5"
 POWERS = {"norberg": 0, "rate": 1, "squared-rate": 2}

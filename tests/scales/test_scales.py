@@ -11,6 +11,8 @@ from bayesbm.scales.constraints import Constraint, System
 from bayesbm.scales.reading import read_rules
 from bayesbm.scales.solvers import NearestScale
 
+pytestmark = pytest.mark.quick
+
 GRID = bm.PoissonDiscrete([0.05, 0.1, 0.2, 0.4, 0.8, 1.5], [2, 4, 5, 3, 2, 1])
 
 

@@ -18,6 +18,8 @@ from bayesbm.sensitivity.atoms import Atoms
 from bayesbm.sensitivity.programs import Program
 from bayesbm.sensitivity.quotients import plain_quotients
 
+pytestmark = pytest.mark.quick
+
 SMALL = {"max_years": 2, "max_claims": 2}
 PRIOR = stats.gamma(2, scale=1 / 8)
 RISKS = np.exp(np.linspace(-14, 4, 6001))

@@ -20,6 +20,8 @@ from bayesbm.spreadsheet.expressions import Expr, lift
 from bayesbm.spreadsheet.sheets import Sheets
 from bayesbm.spreadsheet.workbook import calculator
 
+pytestmark = pytest.mark.quick
+
 EXCEL_2007 = """ABS AND ASINH EXACT EXP IF IFERROR INDEX INT ISBLANK ISNUMBER LN MAX MID MIN MOD
     N OR POWER SINH SQRT SUM SUMPRODUCT VALUE"""
 

@@ -7,6 +7,8 @@ import tomli_w
 import bayesbm as bm
 from bayesbm.study import schema, settings, steps
 
+pytestmark = pytest.mark.quick
+
 STEPS = {
     "table": {},
     "tariff": {},

@@ -4,6 +4,8 @@ from conftest import GAMMA, SIZES
 import bayesbm as bm
 from bayesbm.study import models
 
+pytestmark = pytest.mark.quick
+
 
 def run(folder, text):
     (folder / "study.toml").write_text(text, encoding="utf-8")

@@ -11,6 +11,8 @@ from scipy import stats
 import bayesbm as bm
 from bayesbm.scales.reading import read_rules
 
+pytestmark = pytest.mark.quick
+
 
 def prior(ageing, shape=2, rate=8):
     return f"poisson-gamma+ageing:shape={shape},rate={rate},ageing={ageing}"

@@ -7,6 +7,8 @@ from scipy import optimize, stats
 
 import bayesbm as bm
 
+pytestmark = pytest.mark.quick
+
 
 def test_both_intervals_on_a_made_up_posterior():
     rng = np.random.default_rng(0)

@@ -7,6 +7,8 @@ from conftest import costed_book, quick_costs
 
 import bayesbm as bm
 
+pytestmark = pytest.mark.quick
+
 GAMMA = {"families": ["poisson-gamma"], "factors": "zone"}
 
 

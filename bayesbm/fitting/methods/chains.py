@@ -18,7 +18,7 @@ from bayesbm.progress import announce, working
 
 # The name of a compiled model's one variable, which holds the whitened coordinates.
 POINT = "point"
-# Tried in turn after the first, while transitions diverge.
+# Target acceptance rates that are tried in turn after the first, while transitions diverge.
 _CAREFUL_RATES = (0.95, 0.99)
 # Whitened coordinates leave the sampler little to learn.
 _TUNING_DRAWS = 200
@@ -46,6 +46,7 @@ class Target:
 
 
 def run_chains(target: Target, mode: Optimum, sampling: Sampling) -> Estimate:
+    """Sample, and start again at a higher target acceptance rate if transitions diverge."""
     for rate in (_first_acceptance_rate(len(mode.vector)), *_CAREFUL_RATES):
         trace = _sample(target, sampling, rate)
         statistics = {
@@ -55,7 +56,7 @@ def run_chains(target: Target, mode: Optimum, sampling: Sampling) -> Estimate:
             break
         announce("Some transitions diverged at an acceptance rate of %s", rate)
     vectors = mode.vector + trace["posterior"][POINT].to_numpy() @ mode.whitening.T
-    return Estimate(vectors, statistics, {"target_accept": rate})
+    return Estimate(vectors, statistics)
 
 
 def agree(first: LogDensity, second: LogDensity, size: int) -> bool:
@@ -70,7 +71,11 @@ def agree(first: LogDensity, second: LogDensity, size: int) -> bool:
 
 
 def _first_acceptance_rate(size: int) -> float:
-    """Longer steps halve the work. Up to about 20 coordinates, three then cross the posterior."""
+    """Return the target acceptance rate to try first, for a vector of this size.
+
+    A lower rate gives longer steps, which halve the work. With up to about 20 coordinates, three
+    such steps cross the posterior.
+    """
     if size <= 6:
         return 0.8
     return 0.6 if size <= 20 else 0.7

@@ -21,7 +21,7 @@ class Sampling:
     seed: int
     draws: int
     chains: int
-    # The implementation of NUTS. None is the default, and differs in that the user did not ask.
+    # The implementation of NUTS. None means the native one, and that the user named none.
     sampler: str | None = None
 
     def __post_init__(self) -> None:

@@ -21,7 +21,7 @@ from bayesbm.numerics import Array
 
 # Past this standard error of the log dispersion, the normal approximation is not trusted.
 _LOOSE_DISPERSION = 0.4
-# A slope that is steeper, or known less well than its default prior tells, is not identified.
+# A slope is not identified if it is steeper, or its standard error is above its default prior's.
 _STEEPEST_SLOPE, _LOOSEST_SLOPE = 4.0, 1.0
 _SLOPE_HELD = (
     "The data cannot tell how heterogeneity varies with the a priori rate, so heterogeneity_slope "
@@ -40,6 +40,7 @@ _PROFILE = "Intervals come from the profile likelihood, as the {} is {}."
 
 
 def maximum_likelihood(density: PosteriorDensity, sampling: Sampling) -> Estimate:
+    """Return the maximum as the first vector, followed by draws of its sampling error."""
     objective, best, warnings = _maximum(density.likelihood, density.start)
     response, root = density.response, best.whitening
     rng = np.random.default_rng(sampling.seed)
@@ -58,6 +59,10 @@ def maximum_likelihood(density: PosteriorDensity, sampling: Sampling) -> Estimat
 
 
 def _maximum(likelihood: Likelihood, start: Array | None) -> tuple[Objective, Optimum, list[str]]:
+    """Return the objective, its maximum and any warnings.
+
+    Parameters that the data do not identify keep their priors or are held at 0, with a warning.
+    """
     objective, response = likelihood_objective(likelihood), likelihood.response
     best = maximise(objective, start)
     warnings = []
@@ -81,7 +86,7 @@ def _maximum(likelihood: Likelihood, start: Array | None) -> tuple[Objective, Op
 
 
 def _runs_off(response: Response, best: Optimum) -> bool:
-    """Return whether a curve has dived where there are no claims to hold it up."""
+    """Return whether some segment's fitted level tends to 0, with a large standard error."""
     if not response.rating:
         return False
     matrix, offset = response.design.matrix, response.design.offset

@@ -26,6 +26,7 @@ def moments(density: PosteriorDensity, sampling: Sampling) -> Estimate:
     for part, words in ((VARYING, "varying heterogeneity"), (AGEING, "ageing")):
         if part in response.model_name:
             raise InputError(f"The method of moments has no {words}. Use ml or nuts.")
+    # This raises an InputError for a family that a mean and a variance do not determine.
     response.family.hyper_from_moments(1.0, 1.0)
     likelihood, vector = density.likelihood, np.zeros(response.size)
     assert isinstance(likelihood, HistoryLikelihood)
@@ -43,7 +44,7 @@ def moments(density: PosteriorDensity, sampling: Sampling) -> Estimate:
 
 
 def _poisson_coefficients(density: PosteriorDensity) -> Array:
-    """The Poisson model's a priori rates are right in the mean for any mixture."""
+    """Return the coefficients of a Poisson regression, which are consistent for any mixture."""
     response = density.response
     priors = {name: prior for name, prior in response.priors.items() if name != DISPERSION}
     plain = replace(response, risk=replace(response.risk, family=Poisson), priors=priors)

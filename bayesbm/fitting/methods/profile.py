@@ -1,7 +1,7 @@
 """The profile likelihood of the dispersion, for when it lies on or near its boundary of 0.
 
-The likelihood is then far from normal in the dispersion, but given that it is normal in the rest.
-The same holds for the forgetting of a model that ages.
+The likelihood is then far from normal in the dispersion. At a fixed dispersion it is still about
+normal in the other parameters. The same holds for the forgetting of a model that ages.
 """
 
 from dataclasses import dataclass, replace

@@ -61,7 +61,7 @@ def has_compiled_form(likelihood: Likelihood) -> bool:
 
 
 class CompiledDensity:
-    """`density` and `record` are for nutpie, which hands them `table`."""
+    """The compiled log posterior. nutpie calls `density` and `record`, and passes them `table`."""
 
     def __init__(self, sample: Subsample, mode: Optimum) -> None:
         likelihood, response = sample.likelihood, sample.likelihood.response

@@ -30,7 +30,10 @@ _NOT_FINITE = 3
 
 
 class Data(NamedTuple):
-    """Flat arrays of float64. Sparse rows are in SciPy's compressed form, with unsigned places."""
+    """Flat arrays: float64 up to `correction`, and then uint32. Sparse matrices are CSR.
+
+    `_unpack` reads the fields by position, so it must change with their order.
+    """
 
     # The chains count their draws here, without a lock.
     draws_made: Array
@@ -60,7 +63,8 @@ class Data(NamedTuple):
     term_numbers: Array
     part_starts: Array
     part_segments: Array
-    # For a panel, whose segments are cells, and whose settings are its kernel's and their places.
+    # For a panel only. Its segments are cells, and its `settings` are the four of `add_histories`
+    # and then the places of the first three in the fitted vector.
     part_claims: Array
     segment_years: Array
     row_order: Array
@@ -153,7 +157,7 @@ def _open_row(
     if rest > math.exp(THIN_TAIL):
         tail = math.log(rest)
     else:
-        # One minus the rest has lost its digits, and a tail this thin falls fast enough to sum.
+        # Subtracting from 1 loses precision here, but so thin a tail falls fast enough to sum.
         first, stop, sign, rest = least, least + TAIL_TERMS, 1.0, 0.0
         for count in range(first, stop):
             rest += math.exp(logs[count] - logs[least])

@@ -18,7 +18,7 @@ from bayesbm.numerics import Array, bisect, blocks
 # Samples grow by this ratio until one is good enough, or saves too little.
 _FIRST_PARTS, _GROWTH, _LEAST_SAVING = 6_250, 2, 1.5
 _WORTH_IT = 30_000
-# The standard deviation of the log posterior's error, over so many typical points.
+# The greatest standard deviation of the log posterior's error, and the points it is measured at.
 TOLERANCE, _PROBES = 0.1, 50
 
 
@@ -41,7 +41,7 @@ class Subsample:
 
 
 def subsample(density: PosteriorDensity) -> Subsample:
-    """Sample a large book with a trend, ageing or pairs. Any other is condensed exactly."""
+    """Subsample a large book with a trend, ageing or pairs. Use `cheap_likelihood` otherwise."""
     cheap, response, mode = density.cheap_likelihood, density.response, density.mode
     has_parts = response.model_name.parts & {TREND, AGEING, PAIRS}
     if not (has_parts and isinstance(cheap, CountLikelihood) and len(cheap.parts) >= _WORTH_IT):

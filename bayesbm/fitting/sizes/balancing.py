@@ -1,4 +1,4 @@
-"""The loading at which a book's net premiums, at its risks exposures, add up to its cost."""
+"""The loading at which a book's net premiums, at its own exposures, add up to its cost."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -25,7 +25,7 @@ class ExpectedClaims:
 
     portfolio: Portfolio
     matrix: sparse.csr_array
-    # Year by year, each record is a history of its risks.
+    # Whether the rows of `matrix` are records, as they are for a model that tells years apart.
     is_by_record: bool = False
 
     @classmethod
@@ -39,7 +39,7 @@ class ExpectedClaims:
         """Return the claims that the fit expects, or the actual ones if it has no net premium."""
         likelihood = counts.density.of_counts
         model, history = likelihood.model_and_history(counts.centre[None])
-        # What a policy's past years cost is told by all of them alike, however they then age.
+        # These are the expected claims of past years, so no year is discounted for its age.
         model = model.lasting()
         if not np.all(model.moment_condition(1, history)[0]):
             return cls.actual(counts.portfolio)
@@ -74,7 +74,11 @@ class ExpectedClaims:
 
 @dataclass(frozen=True)
 class ClaimPrices:
-    """A claim is priced at floor + its segment's level × its record's factor."""
+    """The price of one claim, which is `floor` + `levels`[segment] × `factors`[record].
+
+    `levels` are the loaded mean claims of newcomers. `factors` are the relativities that the
+    policies' own amounts have earned.
+    """
 
     floor: float
     levels: Array
@@ -130,7 +134,10 @@ def balanced(sizes: Fit, claims: ExpectedClaims, entries: pd.DataFrame | None = 
 def balance_of(
     sizes: SizeLikelihood, vector: Array, entries: pd.DataFrame, claims: ExpectedClaims
 ) -> Balance:
-    """`entries` are the book's `cost_entries`. Nil claims and recoveries lower the loading."""
+    """Return the balance at which the premiums for these claims add up to the book's cost.
+
+    `entries` are the book's `cost_entries`. Nil claims and recoveries lower the loading.
+    """
     seen, weights, records = sizes.observations, claims.policies, len(claims.policies)
     costs = np.bincount(entries["record"], entries["cost"], records)
     counted = entries["policies"] * entries["claims"]
@@ -149,7 +156,10 @@ def balance_of(
 
 
 def _collective(sizes: SizeLikelihood, vector: Array) -> float:
-    """Return the credibility-weighted mean, with which amounts leave the total income as it is."""
+    """Return the credibility-weighted mean of the capped claims, in units of their modelled means.
+
+    With this as the collective mean, rating by amounts leaves the total income unchanged.
+    """
     relative, claims = sizes.policy_sums(vector)
     weights = sizes.weights / (1 + sizes.risk.persistence(vector) * claims)
     return float(weights @ relative / (weights @ claims))

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayesbm.errors import InputError
 from bayesbm.families.size_law import SIZE_LAWS
-from bayesbm.fitting.sizes.held_out import FOLDS, HeldOut, difference
+from bayesbm.fitting.sizes.held_out import FOLDS, HeldOut
 from bayesbm.fitting.sizes.options import SizeOptions
 from bayesbm.fitting.sizes.paid_shares import paid_log_odds
 from bayesbm.fitting.sizes.persistence import Persistence
@@ -19,7 +19,7 @@ from bayesbm.model.observations import Observations, cost_entries
 from bayesbm.model.optimise import posterior_mode
 from bayesbm.model.response import Response
 from bayesbm.model.terms.planning import RatingPlan
-from bayesbm.numerics import Array, evenly_spaced
+from bayesbm.numerics import Array, difference, evenly_spaced
 from bayesbm.progress import announce
 
 # The shares of the observations that lie above each cap that is tried.
@@ -34,7 +34,7 @@ _ROBUST_LAW = "gamma"
 
 @dataclass
 class SizeChoice:
-    """`alternatives` are the chosen model under each cap, for showing what the cap does."""
+    """The chosen model of sizes. `alternatives` has its held-out scores under each cap."""
 
     likelihood: SizeLikelihood
     entries: pd.DataFrame

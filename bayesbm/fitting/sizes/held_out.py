@@ -49,10 +49,3 @@ def _folds(weights: Array) -> list[Array]:
     """
     ends = weights.cumsum()
     return [(ends + fold) // FOLDS - (ends - weights + fold) // FOLDS for fold in range(FOLDS)]
-
-
-def difference(first: Array, second: Array, weights: Array) -> tuple[float, float]:
-    """Return the total of first − second over the policies, and its standard error."""
-    gaps = first - second
-    spread = weights @ (gaps - np.average(gaps, weights=weights)) ** 2
-    return float(weights @ gaps), float(np.sqrt(spread))

@@ -7,8 +7,8 @@ from bayesbm.display import format_number
 from bayesbm.fitting.fit import Fit
 from bayesbm.fitting.sizes.balancing import ClaimPrices, ExpectedClaims, balance_of
 from bayesbm.fitting.sizes.choice import SizeChoice
-from bayesbm.fitting.sizes.held_out import difference
 from bayesbm.model.likelihoods.sizes import size_likelihood
+from bayesbm.numerics import difference
 
 
 def _above(choice: SizeChoice, cap: float) -> tuple[float, float]:

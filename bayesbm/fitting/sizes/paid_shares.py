@@ -7,14 +7,17 @@ from scipy import special
 from bayesbm.model.terms.rating import Rating
 from bayesbm.numerics import Array
 
-# Beyond the one that each coefficient gains by chance, in log likelihood.
+# The factors must raise the penalised log likelihood by this much, plus 1 for each coefficient.
 _LEAST_GAIN = 3.0
 
 
 def paid_log_odds(
     entries: pd.DataFrame, rating: Rating, segments: pd.DataFrame
 ) -> tuple[float, ...]:
-    """Return a logistic regression's intercept and coefficients, or none if it gains too little."""
+    """Fit a logistic regression for whether a claim costs something, on the rating factors.
+
+    Return its intercept and coefficients, or an empty tuple if the factors explain too little.
+    """
     claims = entries["policies"] * entries["claims"]
     every, paid = (
         np.bincount(entries["segment"], count, len(segments))
@@ -28,7 +31,7 @@ def paid_log_odds(
     matrix, every, paid = rating.design(segments).operator[used], every[used], paid[used]
 
     def loss(vector: Array) -> tuple[float, Array]:
-        """Each coefficient has a standard normal prior, for a change of its spread."""
+        """Return minus the log posterior and its gradient, with standard normal priors."""
         odds = vector[0] + matrix @ (vector[1:] / spreads)
         misses = every * special.expit(odds) - paid
         value = every @ np.logaddexp(0, odds) - paid @ odds + vector[1:] @ vector[1:] / 2

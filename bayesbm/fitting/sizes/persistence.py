@@ -25,7 +25,7 @@ class Persistence:
 
     @classmethod
     def measure(cls, plain: SizeLikelihood, vector: Array) -> "Persistence":
-        """Measure it without assuming a law, from the products of each policy's residuals."""
+        """Estimate the correlation from products of each policy's residuals, assuming no law."""
         seen = plain.observations
         if not seen.repeated:
             return cls(0)
@@ -58,7 +58,8 @@ class Persistence:
 def _centred_misses(plain: SizeLikelihood, vector: Array) -> Array:
     """Return the relative residuals, centred by year and by claim count.
 
-    A dear year, or a cap that cuts totals less than single claims, is no policy's effect.
+    Otherwise a costly year, or a cap that cuts totals less than single claims, would look like a
+    policy's own effect.
     """
     rows = plain.rows
     misses = rows.amount / (rows.claims * plain.means(vector, rows))

@@ -19,7 +19,10 @@ SIZE_COMPARISON, LARGE_LOSSES = "size comparison", "large losses"
 
 @dataclass(frozen=True)
 class SizePlan:
-    """The model of sizes, which is chosen before the counts are fitted so that it fails early."""
+    """The chosen model of sizes, ready to fit.
+
+    It is made before the counts are fitted, so that bad amounts or options fail early.
+    """
 
     density: PosteriorDensity
     options: SizeOptions

@@ -12,7 +12,7 @@ from bayesbm.portfolio.census import TARIFF
 
 
 def migrated(description: dict, version: int) -> dict:
-    """Format 2 lacks only what format 3 added, so one step serves both."""
+    """Return a description in the present format. Formats 2 and 3 need the same step."""
     if version == 1:
         _from_format_1(description)
     if version <= 3:
@@ -23,7 +23,7 @@ def migrated(description: dict, version: int) -> dict:
 
 
 def _from_format_1(description: dict) -> None:
-    """It has no periods and no reconciliation, and its formulas add comparisons as "or" does."""
+    """Fill in what format 1 lacks. Its formulas add comparisons as a logical "or" does."""
     options, design = description["origin"]["options"], description["fit"]["design"]
     roles = ("policy", "period", "claims", "exposure", "amount", "weight", "tariff")
     description["origin"]["roles"] = [role for role in roles if options[role] not in (None, "none")]

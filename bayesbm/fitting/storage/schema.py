@@ -96,7 +96,7 @@ def saved_response(response: Response) -> dict[str, object]:
 
 
 def _without_cells(warnings: list[str]) -> list[str]:
-    """Format 1 quoted the first bad cell, which can be an identifier."""
+    """Remove the bad cell that a warning of format 1 quotes, as it may be an identifier."""
     quoted = r'(?s)(\(first: (?:line|row) \d+), ".*"\)\.'
     return [re.sub(quoted, r"\1).", text) for text in warnings]
 

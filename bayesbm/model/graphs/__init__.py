@@ -1,1 +1,1 @@
-"""The likelihoods as PyMC distributions and models. Only this package imports PyMC."""
+"""The likelihoods as PyMC distributions and models. Importing their modules loads PyMC."""

@@ -22,7 +22,7 @@ def log_kernel(family: type[Family], hyper: Hyper, history: History) -> Tensor:
         return family.from_hyper(**hyper).kernel_graph(history)
     given = [history.years, history.claims, history.amount, *(hyper[k] for k in family.hyperpriors)]
     spread = pt.broadcast_arrays(*given)
-    # A parameter that all rows share stays one number, as such a family is used to.
+    # A parameter that all rows share stays a scalar, which a NumPy-only family may rely on.
     values = [
         value if value.ndim == 0 else wide
         for value, wide in zip(given[3:], spread[3:], strict=True)
@@ -65,7 +65,7 @@ def with_open_cells(
     logs = log_kernel(family, of_open_rows, cells) + family.outcome.constant_graph(cells)
     rest = 1 - (pt.exp(logs) * (claims < least)).sum(axis=1)
     onward = pt.logsumexp(pt.switch(claims < least, -np.inf, logs), axis=1)
-    # Where one minus the rest has lost its digits, the tail falls fast enough to sum.
+    # Where subtracting from 1 loses precision, the tail falls fast enough to sum.
     thin = np.exp(THIN_TAIL)
     tail = pt.switch(rest > thin, pt.log(pt.maximum(rest, thin / 2)), onward)
     return closed.ravel()[rows].set(tail).reshape(closed.shape, ndim=closed.ndim)
@@ -99,7 +99,8 @@ class _NumpyKernel(Op):
         years, claims, _, *values = inputs
         gradients = [grad_not_implemented(self, at, column) for at, column in enumerate(inputs[:3])]
         if self.family.takes_factors:
-            # I(k, s) is meanᵏ times a function of mean · s.
+            # The kernel is claims · log(mean) plus a function of mean · years, so its derivative in
+            # the years follows from that in the log mean.
             gradients[0] = cotangents[0] * (outputs[1] - claims) / pt.maximum(years, 1e-300)
         for name, value, score in zip(self.family.hyperpriors, values, outputs[1:], strict=True):
             gradient = cotangents[0] * (score if name in self.family.signed else score / value)

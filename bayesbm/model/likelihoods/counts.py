@@ -47,7 +47,7 @@ class HistoryLikelihood(Likelihood):
     parts: pd.DataFrame
     # The part of one policy's log likelihood that no parameter moves, for each history.
     constants: Array
-    # The histories year by year, if the rows of `design` are its cells.
+    # The histories year by year, if each row of `design` is a segment in one year.
     yearly: Yearly | None = None
 
     @property
@@ -100,7 +100,7 @@ class HistoryLikelihood(Likelihood):
     def starting_vector(self) -> Array:
         vector = np.zeros(self.response.size)
         vector[1 : len(self.family.hyperpriors)] = _START
-        # After the heterogeneity, a bounded scalar is a rate of forgetting.
+        # The only bounded scalar after the heterogeneity is the rate of forgetting.
         vector[[*map(self.response.risk.position, self.response.risk.bounded[1:])]] = (
             _START_OF_FORGETTING
         )
@@ -219,7 +219,10 @@ class HistoryLikelihood(Likelihood):
         return (hessian + hessian.T) / 2
 
     def _hessian_of_coefficients(self, vector: Array, second: Array) -> Array:
-        """`second` is each history's second derivative in its log expected claims."""
+        """Return the block of the Hessian that belongs to the terms' coefficients.
+
+        `second` is each history's second derivative in its log expected claims.
+        """
         first, design = self._derivatives(vector).by_history, self.design.operator
         expected = self.exposures @ sparse.diags_array(np.exp(self.log_levels(vector)))
         shares = sparse.diags_array(1 / expected.sum(axis=1)) @ expected

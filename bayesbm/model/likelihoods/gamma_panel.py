@@ -23,7 +23,10 @@ _STEP = 1e-6
 
 
 class GammaPanelLikelihood(CountLikelihood):
-    """The segments are the cells of a `Yearly`. A model without a forgetting has one of 0."""
+    """The compiled Poisson–Gamma likelihood, in which each segment is a cell of a `Yearly`.
+
+    It also serves a lasting risk, for which the forgetting is 0.
+    """
 
     def __init__(self, response: "Response", yearly: Yearly) -> None:
         super().__init__(response, yearly)

@@ -36,7 +36,7 @@ _STEP = np.dtype(
 class Histories(NamedTuple):
     """Histories as runs of parts. History h has the parts from starts[h] up to starts[h + 1]."""
 
-    # The histories to work on. They go fastest in the order of their lengths.
+    # The histories to evaluate. Sorting them by length fills the lanes, and so is fastest.
     rows: Array
     weights: Array
     starts: Array

@@ -219,7 +219,10 @@ class SizeLikelihood(Likelihood):
         return rows, policies.history
 
     def policy_totals(self, rows: Array) -> tuple[Array, dict[str, Array]]:
-        """PyMC would mix up a total named `claims` with the model's data of that name by spell."""
+        """Return each policy's total amount, and its number of claims as `paid_claims`.
+
+        The name `claims` is taken by the PyMC model's data by spell.
+        """
         amount, claims = map(self.observations.by_owner, (self.rows.amount, self.rows.claims))
         return amount[rows], {"paid_claims": claims[rows]}
 

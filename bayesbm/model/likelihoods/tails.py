@@ -6,7 +6,7 @@ from bayesbm.families.base import Family
 from bayesbm.families.history import History
 from bayesbm.numerics import Array, log_one_minus_exp, log_sum_exp
 
-# Below this log probability, a tail is summed over so many terms.
+# A tail whose log probability is below THIN_TAIL is summed directly, over TAIL_TERMS counts.
 THIN_TAIL, TAIL_TERMS = -14, 60
 
 
@@ -24,6 +24,6 @@ def log_tail(model: Family, history: History) -> Array:
     tail = log_one_minus_exp(np.minimum(below, -1e-300))
     if (tail > THIN_TAIL).all():
         return tail
-    # One minus the rest has lost its digits, and a tail this thin falls fast enough to sum.
+    # Subtracting from 1 loses precision here, but so thin a tail falls fast enough to sum.
     onward = least + np.arange(TAIL_TERMS).reshape(-1, *[1] * depth)
     return np.where(tail > THIN_TAIL, tail, log_sum_exp(log_probabilities(onward), axis=0))

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from bayesbm.model.policies import Policies
     from bayesbm.model.response import Response
 
-# With less forgetting than this, a bonus takes over a century to halve.
+# With less forgetting than this, a bonus takes about a century or more to halve.
 _NO_FORGETTING = 0.007
 
 
@@ -42,7 +42,7 @@ class AgeingRisk(LastingRisk):
         return [FORGETTING, *super().further_rows]
 
     def transformed_intervals(self, ends: dict[str, Array]) -> dict[str, Array]:
-        """The share that is kept cannot pass 1, as an interval on its own log scale could."""
+        """Derive the interval of `ageing` from that of the forgetting, so that it stays below 1."""
         return {"ageing": np.exp(-ends[FORGETTING][::-1])}
 
     def belief(self, vectors: Array, rate: Array, past: Past) -> tuple[Family, History]:

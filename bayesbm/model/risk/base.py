@@ -31,7 +31,7 @@ Simulator = Callable[[Array, np.random.Generator], Array]
 
 @dataclass(frozen=True)
 class RiskProcess(ABC):
-    """It gives the likelihood of a policy's rows from their a priori levels, and the belief after.
+    """A model of a policy's own risk: the likelihood of its rows, and the belief after them.
 
     Its `scalars` come first in the fitted vector, and the first of them is the log of the level
     at the base of every term. `vectors` are shaped (…, coordinate).
@@ -112,7 +112,7 @@ class RiskProcess(ABC):
     def hyper(self, vectors: Array, level: Real, past_level: Real | None = None) -> dict[str, Real]:
         """Return the family's fitted parameters at an a priori level, as columns of draws.
 
-        `past_level` is the policy's mean a priori level so far, if that is another.
+        `past_level` is the policy's mean a priori level so far, if that differs from `level`.
         """
         first, *others = self.family.hyperpriors
         hyper = {first: level}
@@ -144,7 +144,7 @@ class RiskProcess(ABC):
 
     @abstractmethod
     def simulator(self, policies: "Policies") -> Simulator:
-        """Return what draws the totals of new policyholders that are like these policies."""
+        """Return a function that draws the totals of new policyholders like these policies."""
 
     # What a user is told.
 

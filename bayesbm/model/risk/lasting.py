@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 
 class Past(NamedTuple):
-    """What some policies have had. Every array has one row for each policy."""
+    """The past exposure and claims of some policies, with one value for each policy."""
 
     years: Array
     # The claims that the a priori rates expected.
@@ -74,7 +74,7 @@ class LastingRisk(RiskProcess):
         return self.family_at(vectors, rate, level), history
 
     def years_told_apart(self, years: int) -> int:
-        """Return for how many of so many years `belief` needs the sums in `Past.by_year`."""
+        """Return how many of a book's `years` must be kept apart in `Past.by_year` for `belief`."""
         return 0
 
     def pricing_notes(self, year: str) -> Iterator[str]:

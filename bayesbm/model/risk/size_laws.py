@@ -33,7 +33,7 @@ _AS_COUNTED = Basis()
 
 @dataclass(frozen=True)
 class SizeLawRisk(SizeRisk):
-    """All the policies of a segment have the same mean claim, so their amounts tell nothing."""
+    """All the policies of a segment have the same mean claim, so amounts earn no credibility."""
 
     family: type[SizeLaw]
     # Whether the portfolio's rating factors were left out on purpose.
@@ -69,7 +69,11 @@ class SizeLawRisk(SizeRisk):
     def belief_at(
         self, vectors: Array, units: Real, paid_share: float = 1, basis: Basis = _AS_COUNTED
     ) -> Family:
-        """`basis` is applied to the histories that the belief will be given."""
+        """Return the prior of a policy's mean claim, where `units` is the modelled mean.
+
+        `basis` is applied to the histories that will update it. The default suits histories whose
+        amounts are already net of the deductible and capped.
+        """
         balance, start = self.balance, basis.deductible + basis.threshold
         loading = balance.loading * paid_share
         costs = ClaimCosts(

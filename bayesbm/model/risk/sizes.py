@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from bayesbm.model.policies import Policies
     from bayesbm.model.response import Response
 
-# It takes SQL for a claim count and for an amount, and returns SQL.
+# A function from SQL for a claim count and for an amount to SQL for a value of those claims.
 ClaimSql = Callable[[str, str], str]
 
 
@@ -47,7 +47,7 @@ class Balance:
 
 @dataclass(frozen=True)
 class SizeRisk(RiskProcess):
-    """The defaults take amounts as they are, with no cap and no loading."""
+    """A risk process of claim sizes. By default amounts have no cap and no loading."""
 
     basis: Basis = field(default_factory=Basis)
     balance: Balance = field(default_factory=Balance)

@@ -29,7 +29,7 @@ class Formula(RatingTerm):
 
     @classmethod
     def of(cls, name: str, data: TrainingData) -> Self:
-        """`name` is the text of the formula."""
+        """Return the term for a formula, whose text is given as `name`."""
         factors = tuple(map(data.factor, formula_columns(name)))
         width = formula_width(name, data.segments)
         enforce_size(width, width * len(data.segments))

@@ -17,7 +17,7 @@ _THIN_CLAIMS = 5
 
 
 def enforce_size(coefficients: int, entries: int) -> None:
-    """`entries` counts the values in the design matrix that may differ from zero."""
+    """Refuse a design that is too large. `entries` counts its values that may be nonzero."""
     limits.enforce("Coefficients", coefficients, limits.COEFFICIENTS, "Group some levels.")
     limits.enforce("Entries of the design matrix", entries, limits.DESIGN_ENTRIES, "Band factors.")
 

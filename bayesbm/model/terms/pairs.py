@@ -21,7 +21,7 @@ from bayesbm.model.terms.quantiles import band_labels, quantile_edges
 from bayesbm.numerics import Array
 
 INTERACTION = Block("interaction", "pair", Prior("normal", (0.0, 0.2), True), is_random=True)
-# A pair of levels with less exposure than gives so many claims would be shrunk to about nothing.
+# A pair of levels with fewer expected claims is left out, as it would be shrunk to about zero.
 _LEAST_EXPECTED = 5
 _NUMERIC_BANDS = 4
 _NOTE = (
@@ -49,7 +49,10 @@ class Pairs(Term):
 
     @classmethod
     def of(cls, factors: Iterable[Factor], segments: pd.DataFrame, expected: Array) -> Self:
-        """`expected` has each segment's claims at the book's mean frequency."""
+        """Return the interactions of every two factors, for pairs of levels with enough exposure.
+
+        `expected` has each segment's claims at the book's mean frequency.
+        """
         factors = list(factors)
         if len(factors) < 2:
             raise InputError("+pairs needs two rating factors or more.")

@@ -138,7 +138,8 @@ class RatingTerm(Term):
 
     @property
     def always_shrunk(self) -> Array:
-        return np.array(self.scaling.is_thin, bool) | self.block.is_random
+        is_random = self.block.is_random or self.block.default_prior.is_learnt
+        return np.array(self.scaling.is_thin, bool) | is_random
 
     def unseen(self, segments: pd.DataFrame) -> Iterator[tuple[Factor, str]]:
         """Yield each level in these segments that the term has no coefficient for."""

@@ -49,7 +49,11 @@ class Spline(RatingTerm):
         return self._basis(self.factor.values(segments).to_numpy())
 
     def _basis(self, values: Array) -> Array:
-        """The knots are first moved to equal distances, so that a skewed factor cannot swing it."""
+        """Return the spline's columns, shaped (value, coefficient).
+
+        A monotone map first spaces the knots evenly, so that a skewed factor cannot make the curve
+        oscillate.
+        """
         from scipy.interpolate import CubicSpline, PchipInterpolator  # slow to import
 
         knots, places = self.knots, np.arange(len(self.knots))

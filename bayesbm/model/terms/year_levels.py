@@ -21,8 +21,8 @@ from bayesbm.portfolio.years import Yearly
 LEVEL = Block("level", "year", STANDARD_NORMAL, row_format="level[{}]")
 SHOCK = Block("level_shock", "next_year", STANDARD_NORMAL, True, "level_shock[{}]")
 NEXT_YEAR = np.array([np.inf])
-# Before the data: the standard deviation of a lasting yearly change in the log level, and the
-# half-normal scale of that of a single year's change around it.
+# Priors of the random walk in the log level: the standard deviation of its drift, and the
+# half-normal scale of the standard deviation of its yearly steps.
 _DRIFT, _SCATTER = 0.05, 0.1
 _THIN_CLAIMS = 5
 _WHOLE_YEAR, _LOOSE_STEP, _SHARP_FALL = 0.9, 0.2, 0.2
@@ -55,7 +55,10 @@ class YearLevels(Term):
 
     @classmethod
     def of(cls, yearly: Yearly, portfolio: Portfolio) -> Self:
-        """`yearly` holds all of the portfolio's years, or its first ones."""
+        """Return the term before its forecast is learnt.
+
+        `yearly` holds all of the portfolio's years, or its first ones.
+        """
         calendar = portfolio.calendar
         covered = calendar.coverage(portfolio.insured_events)
         years, claims = yearly.years.tolist(), yearly.totals["claims"].groupby(yearly.year).sum()
@@ -83,7 +86,10 @@ class YearLevels(Term):
         return Design(rows[position], is_later * np.log(self.given or 1.0))
 
     def learnt(self, estimates: Array, covariance: Array) -> Self:
-        """Take the years' log rates as a random walk with drift that is seen with error."""
+        """Return the term with the weights and the shock size that forecast next year's level.
+
+        The years' log rates are taken as a random walk with drift, observed with error.
+        """
         gaps, count = np.diff(self.years).astype(float), len(self.years)
         by_year = np.column_stack([np.ones(count), np.eye(count, count - 1), np.zeros(count)])
         levels, covariance = by_year @ estimates, by_year @ covariance @ by_year.T

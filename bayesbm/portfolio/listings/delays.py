@@ -31,7 +31,7 @@ _AROUND_AS_AT, _MOST_MISTYPED = 30, 0.02
 # A column holds dates of extracts or of batches if one date has this share of the claims, or if it
 # has so few dates for each date of an accident.
 _ONE_DATE, _FEW_DATES = 0.25, 0.1
-# A date is a placeholder if it has so many times the reports of a busy day, and this share of all.
+# A day is crowded if it has so many times the reports of a busy day, and this share of all.
 _CROWDED_DAY, _CROWDED_SHARE = 5, 0.01
 # A delay is estimated only if so many accidents are old enough to have had it.
 _OLD_ENOUGH = 30
@@ -86,14 +86,14 @@ def reported_by_delays(book: Book) -> str | None:
 def _without_placeholders(claims: pd.DataFrame, today: int) -> pd.DataFrame:
     """Leave out the claims whose delays a placeholder date has spoilt.
 
-    A date with far more reports than any usual day was filled in. If it is before `today`, it is
-    that of a load of older claims, so the delays of all earlier accidents are in doubt.
+    A crowded day may be real, as after a storm or a closure. It is a placeholder if it is `today`,
+    or if hardly any report precedes it: older claims were then loaded on that day.
     """
-    by_day = claims["report"].value_counts()
+    by_day = claims["report"].value_counts().sort_index()
     is_crowded = by_day > max(_CROWDED_DAY * by_day.quantile(0.9), _CROWDED_SHARE * len(claims))
-    placeholders = by_day.index[is_crowded]
-    last_load = max(placeholders[placeholders < today], default=-np.inf)
-    return claims[~claims["report"].isin(placeholders) & (claims["accident"] > last_load)]
+    is_load = is_crowded & (by_day.cumsum() - by_day < by_day / _FALL_AT_PAUSE)
+    is_filled = (claims["report"] == today) & is_crowded.get(today, False)
+    return claims[~is_filled & (claims["accident"] > max(by_day.index[is_load], default=-np.inf))]
 
 
 def _extract_day(reports: Array, as_at: datetime.date | None) -> int:
