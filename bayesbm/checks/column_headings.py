@@ -61,7 +61,10 @@ class Heading:
         return self._is_only(f"{_COVERS}|other", f"{_NUMBER_OF}|own|bodily|property|third|party")
 
     def names_end_of_cover(self, labels: list[str]) -> bool:
-        """A `status` may be marital, so its `labels` must speak of the cover."""
+        """Return whether the heading names the end of the cover, as `lapsed` does.
+
+        A `status` may be marital, so it counts only if its `labels` speak of the cover.
+        """
         if self._is_only("status|state", _OF_ENDING):
             return any(re.fullmatch(_STATE_OF_COVER, plain(label)) for label in labels)
         return self._is_only(_ENDING, _OF_ENDING) and self._words[-1] != "cover"

@@ -91,7 +91,7 @@ class ColumnKinds:
         return float(changes.mean()) if len(changes) >= _LEAST_POLICIES else None
 
     def _marks_leaving(self, values: pd.Series) -> bool:
-        """Whether it tells that a policy ends, as `renewed` or `in_force` does.
+        """Return whether a column shows that a policy ends, as `renewed` or `in_force` does.
 
         The last year is not looked at, as the book does not show who leaves after it.
         """
@@ -110,7 +110,7 @@ class ColumnKinds:
         )
 
     def _gives_away(self, values: pd.Series, outcome: Array) -> bool:
-        """Whether only the policies with this outcome ever differ from the others' usual value."""
+        """Return whether a column has unusual values only for the policies with this outcome."""
         codes = pd.factorize(values, use_na_sentinel=False)[0]
         others = codes[~outcome[self._policy]]
         if len(others) < _LEAST_POLICIES:
@@ -124,7 +124,10 @@ class ColumnKinds:
         )
 
     def _is_another_cover(self, values: pd.Series) -> bool:
-        """Whether it is one of a count and an amount of claims that are zero in the same rows."""
+        """Return whether a column is the claim count or the amount of another cover.
+
+        Such a count and its amount are zero in the same rows.
+        """
         if not _is_mostly_zero(values):
             return False
         sparse = {name: cells for name, cells in self._values.items() if _is_mostly_zero(cells)}
@@ -140,7 +143,7 @@ class ColumnKinds:
         )
 
     def _moves_with_claims(self, values: pd.Series) -> bool:
-        """Whether it moves one way after a claim and seldom otherwise, as a class does."""
+        """Return whether a column moves one way after a claim, as a bonus-malus class does."""
         is_next = np.diff(self._policy) == 0
         if values.dtype.kind == "f":
             steps = np.sign(np.diff(values.to_numpy()))
@@ -156,7 +159,7 @@ class ColumnKinds:
         )
 
     def _follows_exposure(self, values: pd.Series) -> bool:
-        """Whether it restates the exposure, or is proportional to it as an earned premium is."""
+        """Return whether a column is proportional to the exposure, as an earned premium is."""
         exposure = self._rows["exposure"]
         if values.dtype.kind != "f" or exposure.nunique() < 2:
             return False
@@ -195,5 +198,5 @@ def _is_mostly_zero(values: pd.Series) -> bool:
 
 
 def _is_count(values: pd.Series) -> bool:
-    """Whether it holds small whole numbers, most of them 0."""
+    """Return whether a column holds small whole numbers, most of them 0."""
     return _is_mostly_zero(values) and bool(values.dropna().isin(range(20)).all())

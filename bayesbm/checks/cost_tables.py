@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesbm.checks.combinations import Cells
-from bayesbm.checks.misses import CAPPED_AT, reach_of_chance
+from bayesbm.checks.misses import CAPPED_AT, fails
 from bayesbm.checks.yearly_levels import YearlyLevels
 from bayesbm.families.history import NEWCOMER, History
 from bayesbm.fitting.fit import Fit
@@ -267,8 +267,7 @@ def _by_year(ratios: pd.Series, rows: pd.DataFrame) -> YearlyLevels:
 
 
 def _fails(miss: pd.Series, error: pd.Series) -> pd.Series:
-    """Return which rows fail. Unlike in `misses.fails`, rows without an error count as tests."""
-    return miss.abs() > np.maximum(reach_of_chance(len(miss)) * error, _MATERIAL)
+    return fails(miss, error, miss.abs() > _MATERIAL)
 
 
 def _levels(values: pd.Series, exposure: Array) -> pd.Series:

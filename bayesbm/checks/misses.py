@@ -66,7 +66,7 @@ def verdict_frame(findings: Iterable[Finding]) -> pd.DataFrame:
 
 
 def is_testable(expected: Array, total: float | None = None) -> Array:
-    """Whether a row, and the rest that it is set against, both expect enough.
+    """Return which rows expect enough claims for a test, as must the rest of the book.
 
     Rows that overlap need the `total` of the book.
     """

@@ -180,7 +180,10 @@ class _Trial:
         return self._scores[key]
 
     def _left_out(self, response: Response) -> Array:
-        """Each history's log likelihood, less an equal share of the effective parameters."""
+        """Return an estimate of each history's leave-one-out log score.
+
+        That is its log likelihood, less an equal share of the effective number of parameters.
+        """
         density = self.whole(response)
         mode, yearly = density.mode, self.portfolio.yearly
         likelihood = response.count_risk.yearly_likelihood(density.response, yearly)

@@ -152,7 +152,7 @@ class Residuals:
         return Misses(tables, total, self._frequencies(years, sums[-2], seasons), cells)
 
     def _frequencies(self, years: Array, sums: Array, seasons: Array) -> YearlyLevels:
-        """The levels of a fitted trend are taken out, so that all years meet the same tariff."""
+        """Return each year's claim frequency relative to the tariff, without any fitted trend."""
         _, _, actual, _, charged, modelled, observed = sums[:7]
         due = charged / self.fit.response.year_factors(self.fit.centre, years)
         due *= actual.sum() / due.sum()
@@ -226,7 +226,10 @@ def _levels(
 
 
 def _table(levels: list[str], sums: Array) -> pd.DataFrame:
-    """Each level is set against the book as a whole, with policies as the units of chance."""
+    """Return each level's actual and expected claims, and its gap from the whole book.
+
+    The standard errors treat policies, and not their rows, as independent.
+    """
     exposure, claims, actual, expected, charged, modelled, squares, mixed, whole = sums
     share = charged / max(charged.sum(), 1e-300)
     due = pd.Series(share * actual.sum())

@@ -158,7 +158,10 @@ def _size(sizes: Fit, rows: pd.DataFrame) -> _Target | None:
 
 
 def _test(values: pd.Series, target: _Target, tests: int) -> dict[str, object]:
-    """A column fails if one group of rows clearly differs, or if its groups do so together."""
+    """Test an unused column against the residuals, and return its row of the results.
+
+    The column fails if one group of rows clearly differs, or if its groups do so together.
+    """
     group, labels, cuts = _groups(values)
     group, weight = group[target.rows], target.weight
     residuals = target.actual - target.expected
@@ -299,7 +302,10 @@ def _in_words(row: pd.Series) -> str:
 
 
 def _advice(fit: Fit, names: list[str], unused: UnusedColumns) -> str:
-    """Only the strongest column that can be a factor is advised, as others may repeat it."""
+    """Return the options that would price the failing columns, or exclude them.
+
+    Only the strongest column that can be a factor is advised, as the others may repeat it.
+    """
     excluding = as_option("exclude", ",".join([*unused.excluded, *names]))
     leave = f"leave {'them' if names[1:] else 'it'} out on purpose, give {excluding}."
     for name in names:

@@ -60,7 +60,7 @@ class Selection:
         return frozenset(names - {"", chosen.family, *chosen.response.model_name.parts})
 
     def comparison(self, chosen: Fit) -> Comparison:
-        """The ranking, with the chosen model in it."""
+        """Return the ranking of the families, with the chosen model added and marked."""
         if chosen.family not in self.ranking.families:
             self.ranking.add([chosen])
         result = self.ranking.result()

@@ -142,7 +142,10 @@ def _total(sums: Total) -> Finding:
 
 
 def _judged(check: str, table: pd.DataFrame, place: str, advice: str) -> Finding:
-    """`place` words the label of a row, which is in the table's first column."""
+    """Return the finding for a table of gaps, naming the worst rows that fail.
+
+    `place` is a format for a row's label, which is in the table's first column.
+    """
     if table["std_error"].isna().all():
         return Finding(check, None, _TOO_FEW)
     if not table["fails"].any():
@@ -175,7 +178,7 @@ def _factors(fit: Fit, tables: dict[str, pd.DataFrame]) -> Iterator[Finding]:
 
 
 def _useless(fit: Fit, name: str, loss: float) -> Finding:
-    """`name` is that of a factor, or of an interaction such as a:b."""
+    """Return the finding for a factor, or a pair a:b, that worsens held-out predictions."""
     other = "its factors apart" if ":" in name else "leaving it out"
     detail = (
         f'On policies that it was not fitted to, "{name}" predicts worse than {other}, by as much '
@@ -222,7 +225,7 @@ def _exposure(tables: dict[str, pd.DataFrame], ending_share: float) -> Finding:
 
 
 def _persistence(fit: Fit, tables: dict[str, pd.DataFrame], ending_share: float) -> list[Finding]:
-    """Its tables are added to the others."""
+    """Return the findings on whether risk persists, and add their tables to `tables`."""
     portfolio, reason = fit.portfolio, ""
     if portfolio.why_not_yearly():
         reason = _needs_years(fit)

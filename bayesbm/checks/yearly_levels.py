@@ -27,7 +27,7 @@ class Change:
         return abs(self.size) / self.std_error
 
     def fails(self, tests: float = 1, material: float = MATERIAL) -> bool:
-        """Whether it is material, and clear as one of so many tests."""
+        """Return whether the change is material, and significant as one of so many tests."""
         return abs(self.size) > material and self.clarity > reach_of_chance(tests)
 
 

@@ -17,7 +17,7 @@ from bayesbm.fitting.storage import load_fit
 from bayesbm.model.literals import is_literal, parse_literal
 from bayesbm.model.terms.training import given_bands
 from bayesbm.numerics import Array, around, evenly_spaced
-from bayesbm.portfolio.cells.labels import band_names, label_of
+from bayesbm.portfolio.cells.labels import band_names, label_of, match_levels
 from bayesbm.portfolio.census import TARIFF
 from bayesbm.portfolio.sheet import match_column
 
@@ -184,7 +184,7 @@ def largest_segments(fit: Fit | PosteriorDensity, most: int) -> list[dict[str, s
 
 
 def find_segment(fit: Fit | PosteriorDensity, segment: Segment) -> pd.DataFrame:
-    """The named segment as one row. Factors left out are as in the largest segment."""
+    """Return the named segment as one row. Other factors are as in the largest segment."""
     segments = fit.response.segments
     if segments.columns.empty:
         if segment:
@@ -204,7 +204,7 @@ def find_segment(fit: Fit | PosteriorDensity, segment: Segment) -> pd.DataFrame:
 
 
 def _number_in_band(fit: Fit | PosteriorDensity, factor: str, value: str | float) -> str | float:
-    """For a factor in chosen bands, a band's name stands for its least fitted value."""
+    """Return the least fitted value in the band that `value` names, or else `value` itself."""
     segments, banded = fit.response.segments, fit.response.rating.factors.get(factor)
     if banded is None or banded.edges is None:
         return value
@@ -213,16 +213,16 @@ def _number_in_band(fit: Fit | PosteriorDensity, factor: str, value: str | float
 
 
 def _level_named(fit: Fit | PosteriorDensity, factor: str, value: object) -> str:
-    """For a factor in bands, a number stands for its band."""
-    levels = fit.response.segments[factor].unique()
-    level = label_of(value)
-    edges = given_bands(fit.portfolio).get(factor)
-    if edges and level not in levels and re.fullmatch(r"-?\d+(\.\d+)?", level):
+    """Return the fitted level that a user's value names. A number names the band that holds it."""
+    levels, written = fit.response.segments[factor].unique(), str(value).strip()
+    if matches := match_levels([written], levels):
+        return matches[written]
+    level, edges = label_of(value), given_bands(fit.portfolio).get(factor)
+    if edges and re.fullmatch(r"-?\d+(\.\d+)?", level):
         level = band_names(edges)[bisect.bisect_right(edges, float(level))]
-    known = {label_of(name): name for name in levels} | {name: name for name in levels}
-    if level not in known:
+    if level not in levels:
         raise unknown(f'level of "{factor}"', level, levels)
-    return known.get(str(value).strip(), known[level])
+    return level
 
 
 def _segment_items(segment: Segment) -> list[tuple[str, str | float]]:

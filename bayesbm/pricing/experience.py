@@ -1,6 +1,5 @@
 """A fit applied to a book: a priori rates for its segments, and each policy's past."""
 
-import re
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +11,7 @@ from bayesbm.idle_options import idle
 from bayesbm.model.terms.rating import Rating
 from bayesbm.numerics import Array
 from bayesbm.portfolio.book import Book
-from bayesbm.portfolio.cells.labels import label_of
+from bayesbm.portfolio.cells.labels import label_of, match_levels
 from bayesbm.portfolio.grouping import OBSERVED_TICKS, TICKS, TICKS_PER_YEAR
 from bayesbm.portfolio.options import NO_COLUMN, WHOLE_PERIOD, DataOptions, Fitted
 from bayesbm.portfolio.portfolio import Portfolio
@@ -93,7 +92,7 @@ def options_like(portfolio: Portfolio, given: dict[str, object]) -> DataOptions:
 
 
 def fitted_segments(portfolio: Portfolio, book: Book) -> pd.DataFrame:
-    """The book's segments under the fit's names for its columns and its levels."""
+    """Return the book's segments, with columns and levels spelt as they are in the fit."""
     known = portfolio.segments
     if len(book.segments.columns) != len(known.columns):
         raise InputError(
@@ -101,20 +100,9 @@ def fitted_segments(portfolio: Portfolio, book: Book) -> pd.DataFrame:
         )
     segments = book.segments.set_axis(known.columns, axis=1)
     for name in (name for name in known if known[name].dtype.kind != "f"):
-        exact = {level: level for level in known[name]}
-        alike = {_meaning(level): level for level in sorted(exact, reverse=True)}
-        matched = {
-            new: exact.get(new) or alike.get(_meaning(new), new) for new in set(segments[name])
-        }
-        segments[name] = segments[name].map(matched)
+        matches = match_levels(set(segments[name]), known[name])
+        segments[name] = segments[name].map(matches).fillna(segments[name])
     return segments
-
-
-def _meaning(level: str) -> str:
-    """Return one spelling for levels such as True and TRUE, 0.5 and 0,5, or 2 and 2.0."""
-    if level.lower() in ("true", "false"):
-        return level.lower()
-    return label_of(re.sub(r"^(-?\d+),(\d\d?)$", r"\1.\2", level))
 
 
 def describe_unseen(rating: Rating, book: Book, segments: pd.DataFrame) -> str:

@@ -18,7 +18,7 @@ from bayesbm.renewal.replay import Moves
 from bayesbm.renewal.risks import MEANS, Risks
 from bayesbm.scales.kinds import kind_shares
 from bayesbm.scales.ladder import log_column_chances
-from bayesbm.scales.population import bands_of
+from bayesbm.scales.risk_nodes import bands_of
 from bayesbm.scales.rulebook import Rulebook
 
 _DRAWS = 200

@@ -15,8 +15,8 @@ from bayesbm.portfolio.sources import Source
 from bayesbm.renewal import moving
 from bayesbm.renewal.renewer import Terms, Totals
 from bayesbm.scales.design import Design, Horizon
-from bayesbm.scales.population import bands_of
 from bayesbm.scales.reading import open_rulebook
+from bayesbm.scales.risk_nodes import bands_of
 from bayesbm.scales.rulebook import Rulebook
 
 BALANCED = "balanced"
@@ -153,7 +153,7 @@ def parse_adjustments(
 
 
 def _factor_under_cap(now: Array, following: Array, max_increase: float) -> float:
-    """The least f for which the premiums min(f × following, now × (1 + cap)) add up to `now`'s.
+    """Return the least f at which min(f × following, now × (1 + cap)) sums to the income `now`.
 
     That sum is the least of the lines in f that cap the first k policies, in the order in which
     they reach the cap. So it reaches the income when the last of those lines does.

@@ -124,7 +124,7 @@ class Contents:
         return sorted(dict.fromkeys(warnings + self.skipped), key=lambda text: text not in failures)
 
     def failures(self) -> list[str]:
-        """The verdicts of failed fits that something here was priced with."""
+        """Return the verdicts of the fits that failed their diagnostics and were used here."""
         warnings = self.fit.all_warnings() if self.fit else []
         warnings += [text for section in self.sections for text in section.result.warnings]
         return [text for text in dict.fromkeys(warnings) if FAILED in text]

@@ -2,9 +2,8 @@
 
 import itertools
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, replace
-from typing import Any, Self
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -106,25 +105,16 @@ class Shape:
     max_difference: float | None
     min_spread: float | None
     max_spread: float | None
-    written: Sequence[str]
-
-    @classmethod
-    def of(cls, arguments: Mapping[str, Any]) -> Self:
-        """Pick the shape out of the arguments of `class_scale` or `search_rules`, by name."""
-        monotone, texts = arguments["monotone"], arguments["constraints"]
-        values = {
-            **arguments,
-            "monotone": arguments["method"] == "goal" if monotone is None else monotone,
-            "written": [texts] if isinstance(texts, str) else texts,
-        }
-        return cls(**{field.name: values[field.name] for field in fields(cls)})
+    # Linear constraints as a user wrote them: one, or several.
+    written: str | Sequence[str]
 
     def constraints(self, ladder: Classes, reference: int | None) -> list[Constraint]:
         """Return the shape as linear constraints on these classes.
 
         The floor and the cap are ratios to the reference class, or without one to the mean.
         """
-        limits.enforce("Constraints", len(self.written), limits.CONSTRAINTS)
+        written = [self.written] if isinstance(self.written, str) else self.written
+        limits.enforce("Constraints", len(written), limits.CONSTRAINTS)
         identity = np.eye(len(ladder))
         lower, higher = identity[:-1], identity[1:]
         base, level = (0 * identity[0], 1.0) if reference is None else (identity[reference], 0.0)
@@ -145,7 +135,7 @@ class Shape:
                 what = f"{name}, a ratio such as 1.1," if ratio else name
                 check_range(what, value, 1 if ratio else 0, 1e4)
                 constraints.append(Constraint(f"{name} {value:g}", *form(value)))
-        return constraints + [_parse(text, ladder) for text in self.written]
+        return constraints + [_parse(text, ladder) for text in written]
 
 
 def _parse(text: str, ladder: Classes) -> Constraint:

@@ -10,7 +10,7 @@ from bayesbm.errors import InputError, check_range, to_number
 from bayesbm.numerics import Array
 from bayesbm.principles.risk import Function
 from bayesbm.scales import solvers
-from bayesbm.scales.ageing import AgedPopulation, drifts
+from bayesbm.scales.ageing import population_of
 from bayesbm.scales.constraints import (
     Constraint,
     System,
@@ -18,8 +18,9 @@ from bayesbm.scales.constraints import (
     refuse_conflict,
     straight_line,
 )
-from bayesbm.scales.ladder import Ladder, Rules
-from bayesbm.scales.population import Band, Mix, Population
+from bayesbm.scales.ladder import Ladder
+from bayesbm.scales.population import Population
+from bayesbm.scales.risk_nodes import Band, Mix
 
 METHODS = ("bayes", "linear", "goal", "given")
 # The grid is refined until no relativity changes by more than this. The goal program has a looser
@@ -58,13 +59,16 @@ class Horizon:
 
 @dataclass
 class Settled:
-    """A scale, with the population and the class laws that it was designed on."""
+    """A scale, with the population that it was designed on."""
 
     population: Population
-    laws: Array
     scale: Array
     # How far the scale moved when the grid was last refined, if it had not come to rest.
     moved: float = 0.0
+
+    @property
+    def laws(self) -> Array:
+        return self.population.laws
 
     @property
     def shares(self) -> Array:
@@ -104,19 +108,6 @@ class Design:
                 f"{ladder.name}: classes {ladder.named(empty)} are unreachable {when}, so nothing "
                 "determines their premiums. Use --method linear, or a --horizon that reaches them."
             )
-
-    def laws(self, population: Population, coarser_laws: Array | None = None) -> Array:
-        """Return the share of time that each node spends in each class, shaped (node, class).
-
-        `coarser_laws` holds the laws on the grid that is half as fine, which are reused.
-        """
-        risks, laws = population.risks, np.empty((len(population.risks), len(self.ladder)))
-        new = np.ones(len(risks), bool)
-        if coarser_laws is not None:
-            new = population.new_nodes
-            laws[~new] = coarser_laws
-        laws[new] = self.ladder.laws(population.outcome, risks[new], self.horizon.weights)
-        return laws
 
     def unconstrained(self, shares: Array, claims: Array) -> Array:
         """Return the Bayes or the linear scale, from each class's weight and weighted claims.
@@ -198,32 +189,37 @@ class Design:
         policies = mix.weighted(self.power) * mix.mean_rate / mix.rates
         return float(policies @ (weights * errors))
 
-    def weighted_error(self, mix: Mix, laws: Array, scale: Array) -> float:
-        """Return the criterion's mean squared error of relativity, times the mean squared rate."""
-        errors = (laws * (scale - mix.fair[:, None]) ** 2).sum(axis=1)
-        return float(mix.weighted(self.power) @ errors * (mix.policies @ mix.rates**2))
+    def weighted_error(self, mix: Mix, laws: Array, scale: Array) -> Array:
+        """Return the criterion's mean squared error of relativity, times the mean squared rate.
+
+        There is one value for each draw of the mix.
+        """
+        mean = laws @ scale
+        errors = (laws * (scale - mean[:, None]) ** 2).sum(axis=1) + (mean - mix.fair) ** 2
+        return np.vecdot(mix.weighted(self.power), errors) * mix.mean_of(mix.rates**2)
+
+    def population(self, bands: list[Band]) -> Population:
+        """Return the population of these bands under the design's classes, on its coarsest grid."""
+        return population_of(bands, self.ladder, self.horizon.weights)
+
+    def on(self, population: Population) -> Settled:
+        """Design the scale on a population as it is."""
+        return Settled(population, self.solve(population.estimate, population.laws))
 
     def settle(self, bands: list[Band]) -> Settled:
         """Refine the population's grid until the scale stops moving."""
-        if drifts(bands) and isinstance(self.ladder, Rules):
-            aged = AgedPopulation(bands, self.ladder, self.horizon.weights)
-            return Settled(aged, aged.laws, self.solve(aged.estimate, aged.laws))
-        previous, fineness = None, 1
-        while True:
-            population = Population(bands, fineness)
-            laws = self.laws(population, None if previous is None else previous.laws)
-            current = Settled(population, laws, self.solve(population.estimate, laws))
-            if population.is_exact:
+        previous = self.on(self.population(bands))
+        while finer := previous.population.finer():
+            current = self.on(finer)
+            moved = float(np.abs(current.scale - previous.scale).max())
+            if max(moved, np.abs(current.shares - previous.shares).max()) < _SETTLED_SMOOTH:
+                break
+            if moved < _SETTLED.get(self.method, 0):
                 return current
-            if previous is not None:
-                moved = float(np.abs(current.scale - previous.scale).max())
-                if max(moved, np.abs(current.shares - previous.shares).max()) < _SETTLED_SMOOTH:
-                    return previous
-                if moved < _SETTLED.get(self.method, 0):
-                    return current
-                if 2 * len(population.risks) > _MOST_NODES:
-                    return replace(current, moved=moved)
-            previous, fineness = current, 2 * fineness
+            if 2 * len(current.laws) > _MOST_NODES:
+                return replace(current, moved=moved)
+            previous = current
+        return previous
 
 
 def error_weight(setting: ErrorWeight, name: str) -> Function:

@@ -149,10 +149,6 @@ class Rules(Ladder):
         return state
 
     @property
-    def has_memory(self) -> bool:
-        return len(self.moves) > len(np.unique(self.class_of))
-
-    @property
     def counts(self) -> int:
         """How many claim counts the rules tell apart. The last stands for that many or more."""
         return (self.moves if self.mixing is None else self.mixing).shape[1]

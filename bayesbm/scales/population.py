@@ -1,232 +1,136 @@
-"""A portfolio's risks as weighted nodes that all draws share."""
+"""How a portfolio's policies are spread over risks and classes."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Self
 
 import numpy as np
-from scipy import sparse
 
-from bayesbm.errors import InputError
-from bayesbm.families.base import Family
-from bayesbm.families.belief import Reweighting, reweighted
-from bayesbm.families.grid import RiskGrid
-from bayesbm.families.history import NEWCOMER
-from bayesbm.fitting.draws import Draws
-from bayesbm.numerics import Array, blocks, evenly_spaced, gauss_rules
+from bayesbm.families.belief import Reweighting
+from bayesbm.numerics import Array, blocks, evenly_spaced
+from bayesbm.scales import chain
+from bayesbm.scales.curves import condensed
+from bayesbm.scales.ladder import Ladder, Rules
+from bayesbm.scales.risk_nodes import Band, Mix, RiskNodes
 
-_EXACT_RATES = 24
-# In the log rate. Each band has a two-point Gauss rule, so the error falls as the fourth power.
-_BAND_WIDTH = 0.3
-_BANDED_DRAWS = 1000
-_NEGLIGIBLE = 1e-18
-_MOST_INTERVALS = 50_000
+_YEARLY_NODES = 96
+# A share of the book a year.
+_NEGLIGIBLE_FLOW = 1e-16
 
 
-@dataclass
-class Band:
-    """Policies with about the same a priori rate. The model's first row is the estimate."""
+@dataclass(eq=False)
+class Population(ABC):
+    """The policies of some bands of a priori rates, under one set of classes.
 
-    model: Family
-    # Its share of the exposure.
-    weight: float
-
-    @cached_property
-    def rates(self) -> Array:
-        return np.broadcast_to(self.model.prior_mean(), (self.model.rows, 1))[:, 0]
-
-
-class RateMix(NamedTuple):
-    """A priori rates, and the exposure at each."""
-
-    rates: Array
-    weights: Array
-
-
-def bands_of(draws: Draws, whole_portfolio: bool, stated: RateMix | None = None) -> list[Band]:
-    """Return the bands of a priori rates for which a scale is designed.
-
-    They stand for the `stated` rates, or for all of a fit's rates, or else there is a single band.
-    """
-    fit = draws.fit
-    if stated and not draws.centre.takes_factors:
-        raise InputError(f"--rates needs a Poisson mixture, and {draws.label} is not one.")
-    if fit is None:
-        centre = draws.centre.parameters()
-        rows = {
-            name: np.vstack([centre[name], np.broadcast_to(value, (len(draws), 1))])
-            for name, value in (draws.model.parameters() if len(draws) > 1 else {}).items()
-        }
-        model = draws.model.unchecked(**rows) if rows else draws.model
-        bands = [Band(model, 1.0)]
-        if stated:
-            levels, weights = _stated_nodes(stated)
-            pairs = zip(levels[0], weights / weights.sum(), strict=True)
-            bands = [Band(model.at_mean(rate), weight) for rate, weight in pairs]
-    else:
-        response = fit.response
-        several = whole_portfolio and len(response.segments) > 1
-        kept = evenly_spaced(len(draws), _BANDED_DRAWS if several or stated else len(draws))
-        vectors = np.vstack([fit.centre, fit.draws[kept]])
-        if stated:
-            levels, weights = _stated_nodes(stated)
-            levels = levels.repeat(len(vectors), axis=0)
-        elif several:
-            exposure = fit.portfolio.by_segment("exposure")
-            levels, weights = _rate_nodes(response.log_levels, vectors, exposure)
-        else:
-            levels, weights = np.exp(response.log_levels_of(vectors, draws.row)), np.ones(1)
-        bands = [
-            Band(response.risk.family_at(vectors, level[:, None]), weight / weights.sum())
-            for level, weight in zip(levels.T, weights, strict=True)
-        ]
-    if any(np.isnan(band.rates).any() for band in bands):
-        need = bands[0].model.moment_condition(1, NEWCOMER)[1]
-        raise InputError(f"A scale needs a finite mean in every draw, and that needs {need}.")
-    return bands
-
-
-def _stated_nodes(stated: RateMix) -> tuple[Array, Array]:
-    return _rate_nodes(np.log, stated.rates[None], stated.weights)
-
-
-def _rate_nodes(
-    log_levels: Callable[[Array], Array], vectors: Array, exposure: Array
-) -> tuple[Array, Array]:
-    """Return a few a priori rates that stand for all, shaped (vector, rate), and exposures.
-
-    The first parameter vector is the estimate. Bands have a fixed width, so that one far-off policy
-    does not coarsen them for all the others.
-    """
-    log_rates = log_levels(vectors[0]).round(12)
-    band = np.unique(log_rates, return_inverse=True)[1]
-    if band.max() >= _EXACT_RATES:
-        band = np.unique(log_rates // _BAND_WIDTH, return_inverse=True)[1]
-    totals = np.bincount(band, exposure)
-    mixing = sparse.csr_array((exposure / totals[band], (band, np.arange(len(band)))))
-    batches = blocks(len(vectors), len(band))
-    means = np.vstack([(mixing @ np.exp(log_levels(vectors[batch])).T).T for batch in batches])
-    relative = np.exp(log_rates) / means[0, band]
-    is_spread = mixing @ (relative - 1) ** 2 > 1e-12
-    if not is_spread.any():
-        return means, totals
-    in_spread_band = is_spread[band]
-    group = np.unique(band[in_spread_band], return_inverse=True)[1]
-    nodes, weights = gauss_rules(group, relative[in_spread_band], exposure[in_spread_band], 2)
-    spread = means[:, is_spread].repeat(2, axis=1) * nodes
-    return np.hstack([means[:, ~is_spread], spread]), np.r_[totals[~is_spread], weights]
-
-
-@dataclass
-class _Nodes:
-    band: Band
-    risks: Array
-    grid: RiskGrid | None = None
-    kept: slice = field(default_factory=lambda: slice(None))
-
-    @classmethod
-    def of(cls, band: Band, fineness: int) -> "_Nodes":
-        if (atoms := band.model.atoms()) is not None:
-            return cls(band, atoms[0].ravel())
-        # The estimate and the draws that lie furthest out decide how fine and wide the grid is.
-        located = [np.broadcast_to(x, (band.model.rows, 1)) for x in band.model.locate()]
-        extreme = [pick(x) for x in located for pick in (np.argmin, np.argmax)]
-        probes = band.model.take(np.unique([0, *extreme]))
-        grid = RiskGrid.around(band.model)
-        while True:
-            weights = np.exp(grid.log_weights(probes))
-            claims = weights * np.exp(grid.log_risk) / probes.prior_mean()
-            if np.abs(np.r_[weights.sum(axis=1), claims.sum(axis=1)] - 1).max() < 1e-6:
-                break
-            if (grid := grid.finer()).intervals > _MOST_INTERVALS:
-                raise InputError(
-                    f"{band.model.describe()} is too narrow or too heavy-tailed to put on a grid."
-                )
-        used = np.flatnonzero(np.maximum(weights, claims).max(axis=0) > _NEGLIGIBLE)
-        grid = grid.finer(fineness)
-        kept = slice(max(used[0] - 1, 0) * fineness, (used[-1] + 1) * fineness + 1)
-        return cls(band, np.exp(grid.log_risk[kept]), grid, kept)
-
-    def weights(self, rows: Array, reweighting: Reweighting | None) -> Array:
-        model = self.band.model.take(rows)
-        if self.grid is None:
-            atoms = model.atoms()
-            assert atoms is not None
-            atom_weights = reweighted(atoms[1], reweighting)
-            return np.kron(rows[:, None] == np.arange(self.band.model.rows), atom_weights)
-        logs = self.grid.log_weights(model, self.kept)
-        if reweighting:
-            logs += reweighting.log_derivative(*self.grid.prior_tails(model))[:, self.kept]
-        weights = np.exp(np.maximum(logs, -300))
-        return weights / weights.sum(axis=1, keepdims=True)
-
-
-class Population:
-    """The risks of a portfolio, as nodes that all draws share.
-
-    Each band has its own nodes. `risks` lists them all, and `band` gives the band of each.
+    A `Mix` gives the share of policies at each node of risk. Class laws are shaped (node, class),
+    and give the share of time that a node's policies spend in each class.
     """
 
-    def __init__(self, bands: list[Band], fineness: int = 1) -> None:
-        self._nodes = [_Nodes.of(band, fineness) for band in bands]
-        self.bands, self.rows = bands, bands[0].model.rows
-        self.outcome = bands[0].model.outcome
-        self.is_banded = len(bands) > 1
-        self.is_exact = self._nodes[0].grid is None
-        self.risks = np.concatenate([nodes.risks for nodes in self._nodes])
-        self.band = np.repeat(np.arange(len(bands)), [len(n.risks) for n in self._nodes])
+    bands: list[Band]
+    ladder: Ladder
+    # The weight of each year from entry, or None for the long run.
+    year_weights: Array | None
 
     @property
-    def new_nodes(self) -> Array:
-        """A mask of the nodes that a grid half as fine does not have."""
-        return np.concatenate([np.arange(len(nodes.risks)) % 2 == 1 for nodes in self._nodes])
+    def is_banded(self) -> bool:
+        return len(self.bands) > 1
 
-    def weights(self, rows: Array, reweighting: Reweighting | None = None) -> Array:
-        """Return the share of policies at each node under these model rows, shaped (row, node)."""
-        return np.hstack([n.band.weight * n.weights(rows, reweighting) for n in self._nodes])
+    @property
+    def draw_count(self) -> int:
+        """The number of draws of the parameters. A fixed prior has none."""
+        return self.bands[0].model.rows - 1
 
-    def rates(self, rows: Array) -> Array:
-        """Return the a priori rate of each node's band, shaped (row, node)."""
-        return np.column_stack([band.rates[rows] for band in self.bands])[:, self.band]
+    @property
+    @abstractmethod
+    def laws(self) -> Array:
+        """The class laws at the estimate."""
 
-    @cached_property
-    def estimate(self) -> "Mix":
-        return self.mix(0)
-
-    def mix(self, row: int, reweighting: Reweighting | None = None) -> "Mix":
-        rows = np.array([row])
-        return Mix(self.weights(rows, reweighting)[0], self.rates(rows)[0], self.risks)
-
-    def draw_blocks(self) -> Iterator[Array]:
-        """Yield the model rows of the draws in batches. A fixed prior has only the estimate's."""
-        rows = np.arange(min(1, self.rows - 1), self.rows)
-        return (rows[batch] for batch in blocks(len(rows), 16 * len(self.risks)))
-
-
-@dataclass
-class Mix:
-    """The population under one draw."""
-
-    policies: Array
-    rates: Array
-    risks: Array
+    @abstractmethod
+    def mix(self, reweighting: Reweighting | None = None) -> Mix:
+        """Return the nodes at the estimate, with the prior of the risk distorted if asked."""
 
     @cached_property
-    def mean_rate(self) -> float:
-        return float(self.policies @ self.rates)
+    def estimate(self) -> Mix:
+        return self.mix()
+
+    @abstractmethod
+    def draws(self, most: int | None = None) -> Iterator[tuple[Mix, Array]]:
+        """Yield batches of draws, each as a mix shaped (draw, node) with its class laws.
+
+        With `most`, the draws are an evenly spaced subset. A fixed prior yields its estimate.
+        """
+
+    def draw_rows(self, most: int | None) -> Array:
+        """Return the rows of the bands' models that `draws` takes. Row 0 is the estimate."""
+        if not self.draw_count:
+            return np.zeros(1, int)
+        return evenly_spaced(self.draw_count, most or self.draw_count) + 1
+
+    @abstractmethod
+    def yearly_shares(self, rules: Rules) -> Iterator[Array]:
+        """Yield each class's share of the a priori premium, in each year from entry on."""
+
+    def under(self, ladder: Ladder, year_weights: Array | None) -> Self:
+        """Return the same risks under other classes, or over other years."""
+        return replace(self, ladder=ladder, year_weights=year_weights)
+
+    def finer(self) -> Self | None:
+        """Return the population on a grid that is twice as fine, or None if it needs no finer."""
+        return None
+
+    def for_comparing_rules(self, power: int) -> Self:
+        """Return a population whose draws are cheap enough to take under many sets of rules.
+
+        `power` is that of the a priori rate in the weights of the criterion.
+        """
+        return self
+
+    @property
+    def notes(self) -> list[str]:
+        return []
+
+
+@dataclass(eq=False)
+class LastingPopulation(Population):
+    """Each policy keeps its risk. All draws then share the nodes and their class laws."""
+
+    nodes: RiskNodes
+    # The class laws on the grid that is half as fine, which are reused.
+    coarser_laws: Array | None = None
 
     @cached_property
-    def tariff(self) -> Array:
-        """Each node's share of the a priori premium."""
-        return self.policies * self.rates / self.mean_rate
+    def laws(self) -> Array:
+        risks, is_new = self.nodes.risks, np.ones(len(self.nodes.risks), bool)
+        laws = np.empty((len(risks), len(self.ladder)))
+        if self.coarser_laws is not None:
+            is_new = self.nodes.is_new
+            laws[~is_new] = self.coarser_laws
+        laws[is_new] = self.ladder.laws(self.nodes.outcome, risks[is_new], self.year_weights)
+        return laws
 
-    def weighted(self, power: int) -> Array:
-        """Return each node's share of the policies, weighted by this power of their rates."""
-        weights = self.policies * self.rates**power
-        return weights / weights.sum()
+    def mix(self, reweighting: Reweighting | None = None) -> Mix:
+        return self.nodes.estimate(reweighting)
 
-    @cached_property
-    def fair(self) -> Array:
-        """The relativity, as a factor, at which a node pays for its own claims."""
-        return self.risks / self.rates
+    def draws(self, most: int | None = None) -> Iterator[tuple[Mix, Array]]:
+        rows = self.draw_rows(most)
+        for batch in blocks(len(rows), 16 * len(self.nodes.risks)):
+            yield self.nodes.mix(rows[batch]), self.laws
+
+    def yearly_shares(self, rules: Rules) -> Iterator[Array]:
+        mix = self.estimate
+        risks, (tariff,) = condensed(mix.risks, mix.tariff[None], _YEARLY_NODES)
+        chances = np.exp(rules.log_chances(self.nodes.outcome, risks))
+        chances[chances * tariff < _NEGLIGIBLE_FLOW] = 0
+        years = chain.yearly_laws(rules.moves, chances, rules.first_state)
+        return (rules.by_class(tariff @ law) for law in years)
+
+    def under(self, ladder: Ladder, year_weights: Array | None) -> Self:
+        return replace(self, ladder=ladder, year_weights=year_weights, coarser_laws=None)
+
+    def finer(self) -> Self | None:
+        if self.nodes.is_exact:
+            return None
+        nodes = RiskNodes(self.bands, 2 * self.nodes.fineness)
+        return replace(self, nodes=nodes, coarser_laws=self.laws)

@@ -1,36 +1,30 @@
 """How good a scale is, in the limit and on the way there."""
 
 import itertools
-from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
+from bayesbm.families.outcomes import Outcome
 from bayesbm.numerics import Array
-from bayesbm.scales import chain
-from bayesbm.scales.ageing import AgedPopulation
-from bayesbm.scales.curves import condensed
 from bayesbm.scales.design import Settled
 from bayesbm.scales.ladder import Ladder, Rules
 from bayesbm.scales.population import Population
 
 _CONVERGED = 0.01
 _MOST_YEARS = 300
-_YEARLY_NODES = 96
-# A share of the book a year.
-_NEGLIGIBLE_FLOW = 1e-16
 _LISTED_RISKS = 40
 _RISK_EDGES = np.r_[np.arange(1, 10) / 10, 0.95, 0.99]
 _LOG_STEP = 1e-4
 
 
-def efficiency(rules: Rules, population: Population, risks: Array, scale: Array) -> Array:
+def efficiency(rules: Rules, outcome: Outcome, risks: Array, scale: Array) -> Array:
     """Return Loimaranta's efficiency at each risk.
 
     It is the elasticity of the stationary premium with respect to the claim frequency.
     """
     shifted = np.exp([[_LOG_STEP], [-_LOG_STEP]]) * risks
-    above, below = (rules.laws(population.outcome, shifted.ravel()) @ scale).reshape(2, -1)
+    above, below = (rules.laws(outcome, shifted.ravel()) @ scale).reshape(2, -1)
     return (above - below) / (_LOG_STEP * np.maximum(above + below, 1e-300))
 
 
@@ -54,17 +48,6 @@ def by_risk(settled: Settled, elasticity: Array) -> pd.DataFrame:
     return frame
 
 
-def _yearly_shares(rules: Rules, population: Population) -> Iterator[Array]:
-    if isinstance(population, AgedPopulation):
-        return population.yearly_shares()
-    mix = population.estimate
-    risks, (tariff,) = condensed(mix.risks, mix.tariff[None], _YEARLY_NODES)
-    chances = np.exp(rules.log_chances(population.outcome, risks))
-    chances[chances * tariff < _NEGLIGIBLE_FLOW] = 0
-    years = chain.yearly_laws(rules.moves, chances, rules.first_state)
-    return (rules.by_class(tariff @ law) for law in years)
-
-
 def by_year(
     rules: Rules, population: Population, limit: Array, scale: Array, years: int
 ) -> tuple[pd.DataFrame, pd.DataFrame, float]:
@@ -74,7 +57,7 @@ def by_year(
     """
     shares, distances = [], []
     for year, year_shares in enumerate(
-        itertools.islice(_yearly_shares(rules, population), _MOST_YEARS)
+        itertools.islice(population.yearly_shares(rules), _MOST_YEARS)
     ):
         shares.append(year_shares)
         distances.append(np.abs(shares[-1] - limit).sum() / 2)

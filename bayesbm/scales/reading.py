@@ -18,7 +18,7 @@ from bayesbm.portfolio.small_tables import SmallTable, open_small
 from bayesbm.portfolio.sources import Source
 from bayesbm.scales.kinds import assignments
 from bayesbm.scales.ladder import Classes, GivenLaws, Ladder, class_key
-from bayesbm.scales.population import RateMix
+from bayesbm.scales.risk_nodes import RateMix
 from bayesbm.scales.rulebook import Rulebook
 from bayesbm.scales.written_rules import read_written_rules
 

@@ -12,7 +12,7 @@ from bayesbm.scales import chain
 from bayesbm.scales.curves import lagrange
 from bayesbm.scales.design import Settled
 from bayesbm.scales.ladder import Rules
-from bayesbm.scales.population import Band, Population
+from bayesbm.scales.risk_nodes import Band, RiskNodes
 
 _ROUNDS = 500
 # With more a priori rates than this, retentions are interpolated between so many.
@@ -24,13 +24,13 @@ def retentions(rules: Rules, settled: Settled, sizes: Family | None, interest: f
 
     Each policy is taken to claim at its a priori rate.
     """
-    population, mix = settled.population, settled.population.estimate
-    rates = np.array([band.rates[0] for band in population.bands])
+    bands, mix = settled.population.bands, settled.population.estimate
+    outcome, rates = bands[0].model.outcome, np.array([band.rates[0] for band in bands])
 
     def at_frequency(frequency: float) -> Array:
-        by_state = _by_state(rules, population.outcome, frequency, settled.scale, sizes, interest)
+        by_state = _by_state(rules, outcome, frequency, settled.scale, sizes, interest)
         # A state that nobody stays in counts only where its class has no other.
-        shares = rules.state_laws(population.outcome, np.array([frequency]))[0] + 1e-200
+        shares = rules.state_laws(outcome, np.array([frequency]))[0] + 1e-200
         with np.errstate(invalid="ignore"):
             return rules.by_class(shares * by_state) / rules.by_class(shares)
 
@@ -43,7 +43,7 @@ def retentions(rules: Rules, settled: Settled, sizes: Family | None, interest: f
             lagrange(nodes, logs) @ np.array(list(map(at_frequency, np.exp(nodes)))), 0
         )
     policies = mix.policies[:, None] * (settled.laws + 1e-200)
-    return (policies * by_band[population.band]).sum(axis=0) / policies.sum(axis=0)
+    return (policies * by_band[mix.band]).sum(axis=0) / policies.sum(axis=0)
 
 
 def _by_state(
@@ -62,7 +62,7 @@ def _by_state(
     law: Outcome = ExponentialSizes()
     risks, weights, mean = np.ones(1), np.ones(1), 1.0
     if sizes is not None:
-        nodes = Population([Band(sizes, 1.0)]).estimate
+        nodes = RiskNodes([Band(sizes, 1.0)]).estimate()
         law, risks, weights = sizes.outcome, nodes.risks, nodes.policies
         mean = float(weights @ law.mean(risks))
     offsets, quadrature = gauss_legendre(24)

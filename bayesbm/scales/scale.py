@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
 
 import pandas as pd
 
@@ -17,8 +16,8 @@ from bayesbm.result import Result
 from bayesbm.scales.constraints import BALANCES, Shape
 from bayesbm.scales.design import CRITERIA, METHODS, Design, ErrorWeight, Horizon, error_weight
 from bayesbm.scales.ladder import Classes, GivenLaws, Ladder
-from bayesbm.scales.population import Band, bands_of
 from bayesbm.scales.reading import open_rules, read_rates
+from bayesbm.scales.risk_nodes import Band, bands_of
 from bayesbm.scales.rulebook import Rulebook
 from bayesbm.scales.summary import ClassScale, quality_of, retention_of, summarise, uncertainty_of
 from bayesbm.sensitivity.distortions import DEFAULT_TOLERANCE, has_no_spread, shift_of
@@ -42,19 +41,6 @@ class Specification:
     shape: Shape
     entry: int | str | None
     reference_class: int | str | None
-
-    @classmethod
-    def of(cls, arguments: Mapping[str, Any]) -> Self:
-        """Check and group the arguments that `class_scale` and `search_rules` have in common."""
-        return cls(
-            arguments["method"],
-            Horizon(arguments["horizon"], arguments["lapse"]),
-            arguments["criterion"],
-            balance_under(arguments["criterion"], arguments["balance"]),
-            Shape.of(arguments),
-            arguments["entry"],
-            arguments["reference_class"],
-        )
 
     def design(self, ladder: Ladder, *error_weights: Function) -> Design:
         """Return the design problem for these classes.
@@ -196,9 +182,22 @@ def class_scale(
     check_choice("method", method, METHODS)
     check_level(level)
     check_range("interest", interest, 1e-4, 1)
-    check_years(years, horizon, lapse)
-    # No argument may be reassigned above this line, which reads them by name.
-    specification = Specification.of(locals())
+    shape = Shape(
+        monotone=method == "goal" if monotone is None else monotone,
+        min_step=min_step,
+        max_step=max_step,
+        floor=floor,
+        cap=cap,
+        min_difference=min_difference,
+        max_difference=max_difference,
+        min_spread=min_spread,
+        max_spread=max_spread,
+        written=constraints,
+    )
+    aim, settled_balance = check_years(years, horizon, lapse), balance_under(criterion, balance)
+    specification = Specification(
+        method, aim, criterion, settled_balance, shape, entry, reference_class
+    )
     warnings = idle("on a given scale", balance=method == "given" and balance not in (None, "none"))
     if premiums is not None and method != "given":
         raise InputError("--premiums states a scale to judge: give --method given too.")

@@ -10,16 +10,11 @@ from bayesbm.fitting.draws import Draws
 from bayesbm.numerics import Array
 from bayesbm.result import Extras, Result
 from bayesbm.scales import quality
-from bayesbm.scales.ageing import AgedPopulation
 from bayesbm.scales.design import Design, Settled
 from bayesbm.scales.ladder import Ladder, Rules
 from bayesbm.scales.retention import retentions
 from bayesbm.scales.uncertainty import balance_table, scale_draws
 
-_AGEING_NOTE = (
-    "Risks drift, and each class is judged by its policies' risk of the coming year. Only "
-    "efficiency and retention are those of a policyholder whose risk stays as it is."
-)
 _SEGMENTS_NOTE = (
     "The scale serves the whole portfolio, taken at {} a priori rates, and multiplies each "
     "policy's own rate. share is of the a priori premium, and policy_share of the policies."
@@ -84,9 +79,7 @@ def summarise(design: Design, draws: Draws, settled: Settled, extras: Extras) ->
     else:
         title = draws.title(subject)
         notes += draws.notes
-    if isinstance(population, AgedPopulation):
-        notes.append(_AGEING_NOTE)
-    notes += design.constraint_notes
+    notes += [*population.notes, *design.constraint_notes]
     warnings = draws.warnings + ladder.warnings + doubts_about(design, settled)
     name, horizon = f"{ladder.name}, {design.method}", design.horizon
     aim = f"over the first {horizon.years} years" if horizon.years else "in the long run"
@@ -113,7 +106,7 @@ def uncertainty_of(
     if len(ladder.listed) < len(ladder):
         scales = by_visible(ladder, by_draw.shares, scales)
     columns["lower"], columns["upper"] = draws.interval(100 * scales, level)
-    if population.rows > 1:
+    if population.draw_count:
         premiums, shares = scales * by_draw.mean_rates[:, None], by_draw.shares @ ladder.visible
         columns["premium_lower"], columns["premium_upper"] = draws.interval(premiums, level)
         columns["share_lower"], columns["share_upper"] = draws.interval(shares, level)
@@ -130,16 +123,14 @@ def uncertainty_of(
 def quality_of(design: Design, draws: Draws, settled: Settled, years: int) -> Extras:
     ladder, population, scale = design.ladder, settled.population, settled.scale
     limit, tables = settled, {}
-    if design.horizon.years and isinstance(population, AgedPopulation):
-        population = AgedPopulation(population.bands, population.rules, None)
-        limit = Settled(population, population.laws, scale)
-    elif design.horizon.years:
-        limit = Settled(population, ladder.laws(population.outcome, population.risks), scale)
+    if design.horizon.years:
+        population = population.under(ladder, None)
+        limit = Settled(population, scale)
     mix = population.estimate
     measures = quality.measures(ladder, limit)
     if population.is_banded or design.horizon.years:
         aimed = settled.population.estimate
-        measures["weighted_error"] = design.weighted_error(aimed, settled.laws, scale)
+        measures["weighted_error"] = float(design.weighted_error(aimed, settled.laws, scale))
     if not np.all(draws.centre.moment_condition(2, NEWCOMER)[0]):
         measures |= dict.fromkeys(
             measures.keys() & {"mean_squared_error", "weighted_error"}, np.inf
@@ -149,7 +140,8 @@ def quality_of(design: Design, draws: Draws, settled: Settled, years: int) -> Ex
     elasticity = np.full(len(mix.risks), np.nan)
     if isinstance(ladder, Rules):
         rates, weights = np.array([(band.rates[0], band.weight) for band in population.bands]).T
-        efficiencies = quality.efficiency(ladder, population, np.r_[mix.risks, rates], scale)
+        risks = np.r_[mix.risks, rates]
+        efficiencies = quality.efficiency(ladder, draws.centre.outcome, risks, scale)
         elasticity, measures["efficiency"] = (
             efficiencies[: -len(rates)],
             weights @ efficiencies[-len(rates) :],

@@ -82,7 +82,7 @@ def _in_turn(
 
 
 def _first_that_converges(fits: Iterator[Fit]) -> tuple[Fit, list[Fit]]:
-    """With those that failed before it. If all fail, the first."""
+    """Return the first fit that converged and those before it, or else the first fit alone."""
     failed: list[Fit] = []
     for fit in fits:
         if fit.converged:

@@ -322,7 +322,7 @@ def test_a_continuous_tariff_with_an_outlier_is_as_without_bands(rules, monkeypa
     rates = np.r_[np.random.default_rng(1).lognormal(-2, 0.7, 120), 1e-6]
     fit = poisson_gamma_on(rates, 1, 1.5)
     banded = bm.class_scale(fit, rules)
-    monkeypatch.setattr("bayesbm.scales.population._EXACT_RATES", 1000)
+    monkeypatch.setattr("bayesbm.scales.risk_nodes._EXACT_RATES", 1000)
     exact = bm.class_scale(fit, rules)
     np.testing.assert_allclose(*(s.to_frame()["relativity"] for s in (banded, exact)), atol=0.05)
     errors = (s.tables["quality"]["mean_squared_error"][0] for s in (banded, exact))

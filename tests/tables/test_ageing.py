@@ -125,6 +125,17 @@ def test_a_scale_tends_to_the_lasting_one(options):
         np.testing.assert_allclose(aged.frame["relativity"], lasting.frame["relativity"], atol=0.1)
 
 
+@pytest.mark.parametrize("family", ["poisson-gamma", "poisson-gamma+ageing"])
+def test_the_interval_of_the_balance_allows_for_the_uncertain_claim_frequency(family):
+    """A flat scale earns the estimated frequency, whichever frequency is true."""
+    book = bm.simulate(prior(0.7, rate=4), policies=1000, years=4)
+    fit = bm.fit(book, family, method="ml", draws=50)
+    rules = pd.DataFrame({"class": [1, 2], "premium": 100, "0": 1, "1+": 2})
+    balance = bm.class_scale(fit, rules, "given").tables["balance"].iloc[0]
+    expected = np.quantile(np.exp(fit.centre[0] - fit.draws[:, 0]), [0.025, 0.975])
+    np.testing.assert_allclose([balance["lower"], balance["upper"]], expected, rtol=2e-3)
+
+
 def test_what_ageing_cannot_serve_is_refused():
     with pytest.raises(bm.InputError, match="past the limit of 15,000"):
         bm.class_scale(prior(0.9), "-1/+1:130")

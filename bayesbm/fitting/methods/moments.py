@@ -17,7 +17,7 @@ from bayesbm.numerics import Array
 
 
 def moments(density: PosteriorDensity, sampling: Sampling) -> Estimate:
-    """The estimate is by moments, and its intervals are the likelihood's.
+    """Return the estimate by the method of moments, with the intervals of the likelihood.
 
     A bootstrap of a second moment misses the tail that the sample happens to lack, and its 95%
     intervals cover as little as 78%.

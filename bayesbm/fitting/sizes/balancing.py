@@ -93,7 +93,10 @@ class ClaimPrices:
         records: int,
         further: tuple[int, float] = (0, 0.0),
     ) -> "ClaimPrices":
-        """`further` adds claims to every record: their number, and their size in mean claims."""
+        """Return the prices for a book of so many records, at a fitted vector and a balance.
+
+        `further` adds claims to every record: their number, and their size in mean claims.
+        """
         relative, claims = np.zeros((2, records))
         relative[sizes.observations.record], claims[sizes.observations.record] = sizes.policy_sums(
             vector

@@ -123,7 +123,7 @@ class AgeingGraph(LastingGraph):
     def _kernels_of_parts(
         self, history: Array, segment: Array, expected: Tensor, totals: History
     ) -> Tensor:
-        """Every history gets a spell in every year, which is empty where it had no cover."""
+        """Return each history's log kernel, with an empty spell for each year without cover."""
         yearly = self.likelihood.yearly
         assert yearly
         year = yearly.year - yearly.year[0]

@@ -84,7 +84,7 @@ def _refuse_repeated_in_crossing(rating: Rating) -> None:
 
 
 def _refuse_empty_cells(rating: Rating, is_collinear: Array, segments: pd.DataFrame) -> None:
-    """A formula's interaction has a coefficient for every combination of its factors' levels."""
+    """Raise if a formula's interaction has a combination of levels that no row has."""
     all_labels = "".join(rating.labels)
     for source in dict.fromkeys(itertools.compress(rating.sources, is_collinear)):
         # A number within C() is a factor with levels too.

@@ -78,7 +78,10 @@ class YearLevels(Term):
         return self.design_in_years(NEXT_YEAR.repeat(len(segments)))
 
     def design_in_years(self, years: Array) -> Design:
-        """Any later year has the next level. A year that was not fitted has the one before it."""
+        """Return one row for each year. A later year than the fitted ones has next year's level.
+
+        A year in a gap of the data has the level of the year before it.
+        """
         is_later, count = years > self.years[-1], len(self.years)
         position = np.maximum(np.searchsorted(self.years, years, side="right") - 1, 0) + is_later
         next_row = np.r_[self.weights, self.shock_size] * (self.given is None)

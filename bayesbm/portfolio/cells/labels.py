@@ -43,6 +43,23 @@ def label_of(text: object) -> str:
     return re.sub(rf"^{_WITH_DECIMALS}$", r"\1", tidy)
 
 
+def match_levels(written: Iterable[str], fitted: Iterable[str]) -> dict[str, str]:
+    """Return the fitted level that each written one means, for those that mean any.
+
+    An exact match comes first. True and TRUE, 0.5 and 0,5, or 2 and 2.0 are the same level.
+    """
+
+    def meaning(level: str) -> str:
+        if level.lower() in ("true", "false"):
+            return level.lower()
+        return label_of(re.sub(r"^(-?\d+),(\d\d?)$", r"\1.\2", level))
+
+    exact = set(fitted)
+    alike = {meaning(level): level for level in sorted(exact, reverse=True)}
+    matches = {text: text if text in exact else alike.get(meaning(text)) for text in written}
+    return {text: level for text, level in matches.items() if level is not None}
+
+
 def level_of(cell: str, kept: Sequence[str]) -> str:
     """Return a cell's level as SQL. One that is spelt as any of `kept` keeps its inner spaces."""
     written = f"nfc_normalize(trimmed({cell}))"

@@ -28,7 +28,7 @@ from bayesbm.validation.backtest_summary import Backtest
 
 @singledispatch
 def figures_of(result: Result) -> list[Markup]:
-    """Each type of result registers its own figures below."""
+    """Return the figures of a result. Each type of result registers its own below."""
     return []
 
 

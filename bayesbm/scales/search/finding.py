@@ -9,7 +9,7 @@ from bayesbm.errors import counted
 from bayesbm.numerics import Array
 from bayesbm.progress import working
 from bayesbm.scales.design import Design
-from bayesbm.scales.population import Band
+from bayesbm.scales.risk_nodes import Band
 from bayesbm.scales.search import tables
 from bayesbm.scales.search.climbing import climb, explore
 from bayesbm.scales.search.ranking import Ranking, Scored

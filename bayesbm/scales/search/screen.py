@@ -11,7 +11,7 @@ from bayesbm.scales import chain
 from bayesbm.scales.ageing import drifts
 from bayesbm.scales.curves import condensed
 from bayesbm.scales.design import Design
-from bayesbm.scales.population import Band, Population
+from bayesbm.scales.risk_nodes import Band, RiskNodes
 from bayesbm.scales.search.tables import is_returning
 
 _BLOCK_ELEMENTS = 500_000
@@ -51,28 +51,25 @@ class Screen:
 
     @classmethod
     def of(cls, bands: list[Band], design: Design, nodes: int) -> Self:
-        population = Population(
-            [Band(band.model.take([0]).lasting(), band.weight) for band in bands]
-        )
-        mix, entry = population.estimate, design.ladder.entry
+        lasting = [Band(band.model.take([0]).lasting(), band.weight) for band in bands]
+        mix, entry = RiskNodes(lasting).estimate(), design.ladder.entry
+        outcome = bands[0].model.outcome
         assert entry is not None
         criterion_weights = mix.weighted(design.power)
         weights = np.array([criterion_weights, criterion_weights * mix.fair, mix.tariff])
         common = design.horizon.weights, entry
         if not drifts(bands):
-            return cls(population.outcome, *condensed(mix.risks, weights, nodes), *common)
+            return cls(outcome, *condensed(mix.risks, weights, nodes), *common)
         means = np.array([band.rates[0] for band in bands])
-        shares = np.bincount(population.band, criterion_weights)
+        shares = np.bincount(mix.band, criterion_weights)
         groups = _groups(np.log(means), shares)
-        by_group = [
-            condensed(mix.risks, weights * g[population.band], _GROUP_NODES) for g in groups
-        ]
+        by_group = [condensed(mix.risks, weights * g[mix.band], _GROUP_NODES) for g in groups]
         risks, weights = (np.hstack(arrays) for arrays in zip(*by_group, strict=True))
         group = np.repeat(np.arange(len(by_group)), [len(rule[0]) for rule in by_group])
         anew = (group[:, None] == group) * weights[0][:, None]
         kept = float(bands[0].model.autocorrelation[0])
         drift = kept * np.eye(len(risks)) + (1 - kept) * anew / anew.sum(axis=0)
-        return cls(population.outcome, risks, weights, *common, drift)
+        return cls(outcome, risks, weights, *common, drift)
 
     def work(self, classes: int) -> float:
         """Return roughly the microseconds that one table takes."""

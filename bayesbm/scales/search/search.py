@@ -15,14 +15,14 @@ from bayesbm.idle_options import idle_level
 from bayesbm.numerics import Array
 from bayesbm.portfolio.sources import Source
 from bayesbm.progress import announce, tracked
-from bayesbm.scales.constraints import refuse_conflict
-from bayesbm.scales.design import Design
-from bayesbm.scales.population import Band
+from bayesbm.scales.constraints import Shape, refuse_conflict
+from bayesbm.scales.design import Design, Horizon
 from bayesbm.scales.reading import open_rulebook
+from bayesbm.scales.risk_nodes import Band
 from bayesbm.scales.rulebook import Rulebook
-from bayesbm.scales.scale import Specification, bands_for, choose_entry
+from bayesbm.scales.scale import Specification, balance_under, bands_for, choose_entry
 from bayesbm.scales.search import tables
-from bayesbm.scales.search.comparison import Entry, settled_beside
+from bayesbm.scales.search.comparison import Entry
 from bayesbm.scales.search.finding import Finalists, Plan, finalists
 from bayesbm.scales.search.summary import (
     FIXED,
@@ -125,8 +125,22 @@ def search_rules(
     if out is not None:
         check_rules_file(Path(out))
         protect_inputs([Path(out)], (model, rules, rates, premiums))
-    # No argument may be reassigned above this line, which reads them by name.
-    specification = Specification.of(locals())
+    shape = Shape(
+        monotone=monotone,
+        min_step=min_step,
+        max_step=max_step,
+        floor=floor,
+        cap=cap,
+        min_difference=min_difference,
+        max_difference=max_difference,
+        min_spread=min_spread,
+        max_spread=max_spread,
+        written=constraints,
+    )
+    aim, settled_balance = Horizon(horizon, lapse), balance_under(criterion, balance)
+    specification = Specification(
+        method, aim, criterion, settled_balance, shape, entry, reference_class
+    )
     draws = draws_of(model, segment, counts=True)
     if not np.all(draws.centre.moment_condition(2, NEWCOMER)[0]):
         raise InputError(f"Under {draws.label} the risk has no variance, so no error is finite.")
@@ -208,8 +222,12 @@ class _Search:
         for table in map(tables.trimmed, tracked(listed, "Scoring the best rules")):
             if table.tobytes() not in scored:
                 candidate = self._design(table)
-                like = next((entry.settled for entry in scored.values()), None)
-                settled = settled_beside(candidate, self.bands, like)
+                if first := next(iter(scored.values()), None):
+                    # The first rules' grid serves the others, to save refining one for each.
+                    nodes = first.settled.population
+                    settled = candidate.on(nodes.under(candidate.ladder, nodes.year_weights))
+                else:
+                    settled = candidate.settle(self.bands)
                 scored[table.tobytes()] = Entry("", SEARCHED, candidate, settled, table)
         ranked = sorted(scored.values(), key=lambda entry: entry.error)
         for number, entry in enumerate(ranked, start=1):

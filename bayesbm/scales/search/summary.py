@@ -62,9 +62,10 @@ def summarise(
     full = FullTable(population.bands)
     frame = _comparison(entries, full)
     notes = [_finding(frame), _how(finalists, plan, full.drifts)]
-    if population.rows > 1:
+    if population.draw_count:
+        shared = population.for_comparing_rules(best.design.power)
         progress = tracked(entries, "Comparing the rules for each draw")
-        errors = np.column_stack([entry.errors_by_draw(population) for entry in progress])
+        errors = np.column_stack([entry.errors_by_draw(shared) for entry in progress])
         excess = 100 * (errors / errors[:, :1] - 1)
         if full.drifts:
             # The draws are at a few of the rates, and so give only the spread.
