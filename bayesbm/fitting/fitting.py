@@ -94,16 +94,18 @@ def fit(
     """
     sampling, priors = Sampling(method, seed, draws, chains, sampler), dict(priors or {})
     sampling.refuse_priors(bool(priors))
-    costs = SizeOptions.of(size_family, large_loss, deductible, threshold, inflation, money_year)
+    size_options = SizeOptions.of(
+        size_family, large_loss, deductible, threshold, inflation, money_year
+    )
     plan = RatingPlan.of(data, formula, terms)
     if is_size_family(family):
         refuse_next_level(family, next_level)
-        result = SizePlan.of(plan, costs.alone(family, priors)).fit_alone(sampling)
+        result = SizePlan.of(plan, size_options.alone(family, priors)).fit_alone(sampling)
     else:
-        count_priors, costs = costs.with_priors(priors, severity)
+        count_priors, size_options = size_options.with_priors(priors, severity)
         response = response_named(family, plan).with_priors(count_priors).at_level(next_level)
-        sizes = SizePlan.of(plan, costs) if severity else None
+        size_plan = SizePlan.of(plan, size_options) if severity else None
         result = fit_density(PosteriorDensity.learnt(response, plan.portfolio), sampling)
-        result.severity = sizes.fit_beside(result, sampling) if sizes else None
+        result.severity = size_plan.fit_beside(result, sampling) if size_plan else None
     result.warnings += idle_options(sampling, priors, [result])
     return result

@@ -1,6 +1,7 @@
 """Empirical Bayes: what is estimated from the data before a fit, and then held fixed."""
 
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 from scipy import special
@@ -12,13 +13,14 @@ from bayesbm.model.priors import Prior
 from bayesbm.model.response import Response
 from bayesbm.numerics import Array
 
+_Kind = TypeVar("_Kind", bound=Likelihood)
 # Learning is repeated until no standard deviation changes by this ratio, for at most these rounds.
 _SETTLED, _MOST_ROUNDS = 2.0, 3
 # The half-normal scale of a learnt standard deviation, before the data.
 _HYPERPRIOR_SCALE = 0.5
 
 
-def learn(likelihood: Likelihood, start: Array | None = None) -> tuple[Likelihood, Optimum | None]:
+def learn(likelihood: _Kind, start: Array | None = None) -> tuple[_Kind, Optimum | None]:
     """Return the likelihood of a new response, in which the priors and the terms are settled.
 
     The posterior mode comes with it, unless there was nothing to learn.

@@ -1,8 +1,11 @@
 """A model of claim counts or of claim sizes: its terms, its risk process and their priors."""
 
+import inspect
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import groupby
 from typing import Self, TypeVar
 
 import numpy as np
@@ -47,6 +50,7 @@ class Response:
     @classmethod
     def of(cls, risk: RiskProcess, terms: tuple[Term, ...], segments: pd.DataFrame) -> Self:
         """Return the response with its default priors."""
+        _refuse_shared_names(risk, terms)
         priors = risk.default_priors
         if GivenTariff() in terms:
             priors[risk.scalars[0]] = _MULTIPLE_OF_A_TARIFF
@@ -279,3 +283,16 @@ class Response:
         """Return the belief about a new policy in each segment, with one row for each vector."""
         design = self.design_of(segments)
         return self.risk.newcomers(vectors, np.exp(self.log_levels(vectors, design)), design)
+
+
+def _refuse_shared_names(risk: RiskProcess, terms: tuple[Term, ...]) -> None:
+    """Raise if a block has the name or the dimension of another part of the model."""
+    # Terms that share a block stand together, and count once.
+    blocks = [block for block, _ in groupby(block for term in terms for block in term.blocks)]
+    names = [*{*risk.scalars, *inspect.signature(risk.family).parameters}]
+    names += [name for block in blocks for name in (block.name, block.dimension)]
+    if shared := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(
+            f'The model already uses the name "{shared[0]}". Give the Block of your term another '
+            "name and another dimension."
+        )

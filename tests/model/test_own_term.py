@@ -1,6 +1,7 @@
 """The manual's example of a new term goes through the whole pipeline, with no other change."""
 
 import re
+from dataclasses import dataclass
 
 import numpy as np
 import openpyxl
@@ -9,9 +10,10 @@ import pytest
 from conftest import ROOT
 
 import bayesbm as bm
-from bayesbm.model.terms import Block, Prior
+from bayesbm.model.terms import Block, Prior, RatingTerm
 from bayesbm.model.terms.base import TERM_KINDS
-from bayesbm.model.terms.levels import Levels
+from bayesbm.model.terms.line import Line
+from bayesbm.model.terms.pairs import INTERACTION
 
 pytestmark = pytest.mark.quick
 KNOT = 44.5
@@ -101,19 +103,83 @@ def test_a_saved_fit_needs_only_the_class(fit, rows, tmp_path, monkeypatch):
         bm.load_fit(tmp_path / "fit.nc")
 
 
-def test_a_term_can_learn_its_own_prior():
-    class Shrunk(Levels):
-        block = Block("area", "area_level", Prior("normal", (0, 0.2), is_learnt=True))
+@pytest.fixture
+def own_kinds():
+    """Forget the kinds of term that a test defines."""
+    before = dict(TERM_KINDS)
+    yield
+    TERM_KINDS.clear()
+    TERM_KINDS.update(before)
+
+
+def test_a_random_effect_learns_its_prior_for_counts_and_for_sizes(own_kinds):
+    class Shrunk(RatingTerm):
+        """It has a column for every level, which only its prior identifies."""
+
+        kind = "shrunk"
+        block = Block("area", "area_level", Prior("normal", (0, 0.1), is_learnt=True))
+        labels = property(lambda self: [f"area[{level}]" for level in self.factor.levels])
+
+        def columns(self, segments):
+            return 1.0 * (self.factor.values(segments).to_numpy()[:, None] == self.factor.levels)
 
     rng, area = np.random.default_rng(1), np.arange(30_000) % 100
-    effects = np.r_[0, rng.normal(0, 0.4, 99)]
+    on_counts, on_sizes = rng.normal(0, [[0.4], [0.6]], (2, 100))
     rows = pd.DataFrame({"area": [f"A{n:03}" for n in area], "use": rng.choice(["a", "b"], 30_000)})
-    rows["claims"] = rng.poisson(0.3 * np.exp(effects[area]))
+    rows["claims"] = rng.poisson(0.3 * np.exp(on_counts[area]))
+    rows["amount"] = rng.gamma(2 * rows["claims"], 500 * np.exp(on_sizes[area]))
     portfolio = bm.read_portfolio(rows, factors="area,use")
-    fit = bm.fit(portfolio, "poisson", terms={"area": Shrunk}, method="ml", draws=50)
-    assert fit.response.priors["area"].standard_deviation == pytest.approx(effects.std(), rel=0.15)
-    assert fit.response.always_shrunk[fit.response.places["area"]].all()
-    assert fit.idata["posterior"]["area"].sizes["area_level"] == 99
+    fit = bm.fit(portfolio, "poisson", terms={"area": Shrunk}, large_loss="none", **OPTIONS)
+    for response, effects in ((fit.response, on_counts), (fit.severity.response, on_sizes)):
+        assert response.priors["area"].standard_deviation == pytest.approx(effects.std(), rel=0.15)
+        assert response.always_shrunk[response.places["area"]].all()
+    assert fit.idata["posterior"]["area"].sizes["area_level"] == 100
+
+
+@dataclass(frozen=True, eq=False)
+class Power(RatingTerm):
+    exponent: float = 0.5
+    labels = property(lambda self: [self.factor.name])
+
+    def columns(self, segments):
+        return self.factor.values(segments).to_numpy()[:, None] ** self.exponent
+
+
+def test_a_curve_under_its_factor_s_name_is_no_line_in_the_tariff(rows, own_kinds):
+    root = type("Root", (Power,), {"kind": "root"})
+    rows = rows.assign(value=1.0 + rows["policy"] % 150)
+    fit = bm.fit(rows, terms={"value": root}, method="ml", draws=50)
+    tariff = bm.tariff(fit)
+    rates = tariff.base_rate * tariff.frame["relativity"].to_numpy()
+    np.testing.assert_allclose(rates, bm.price(fit, rows).frame["base_rate"][:150])
+
+
+def squared(cls, name, data):
+    return cls((data.factor(name),), 2.0)
+
+
+@pytest.mark.parametrize(
+    ("parent", "members", "message"),
+    [
+        (Power, {}, "needs a `kind`"),
+        (Line, {}, "needs a `kind`"),
+        (Power, {"kind": "line"}, "is a bundled term"),
+        (Power, {"kind": "own", "of": classmethod(squared)}, "could not rebuild"),
+        *(
+            (Power, {"kind": "own", "block": block}, "already uses the name")
+            for block in (
+                INTERACTION,
+                Block("coefficient", "own", Prior("normal", (0, 2))),
+                Block("own", "term", Prior("normal", (0, 2))),
+                Block("rate", "own", Prior("normal", (0, 2))),
+            )
+        ),
+    ],
+)
+def test_a_term_that_would_change_its_meaning_is_refused(rows, own_kinds, parent, members, message):
+    portfolio = bm.read_portfolio(rows, factors="age,zone")
+    with pytest.raises(bm.InputError, match=message):
+        bm.fit(portfolio, "poisson-gamma+pairs", terms={"age": type("Own", (parent,), members)})
 
 
 @pytest.mark.parametrize(

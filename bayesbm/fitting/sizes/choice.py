@@ -13,11 +13,11 @@ from bayesbm.fitting.sizes.options import SizeOptions
 from bayesbm.fitting.sizes.paid_shares import paid_log_odds
 from bayesbm.fitting.sizes.persistence import Persistence
 from bayesbm.model import assembly
+from bayesbm.model.learning import learn
 from bayesbm.model.likelihoods.sizes import SizeLikelihood, size_likelihood
 from bayesbm.model.names import FLAT, LASTING, ModelName
 from bayesbm.model.observations import Observations, cost_entries
 from bayesbm.model.optimise import posterior_mode
-from bayesbm.model.response import Response
 from bayesbm.model.terms.planning import RatingPlan
 from bayesbm.numerics import Array, difference, evenly_spaced
 from bayesbm.progress import announce
@@ -74,22 +74,22 @@ class _Contest:
         rooms = np.unique(seen.quantiles(averages, 1 - shares))
         return [*(self.basis.threshold + rooms[rooms < averages.max()]).tolist(), np.inf]
 
-    def response(self, name: ModelName, cap: float) -> Response:
-        basis = replace(self.basis, cap=cap)
-        data = self.portfolio, self.rating, self.seen
+    def _likelihood(self, name: ModelName, cap: float) -> SizeLikelihood:
+        """Return the likelihood of all the amounts, with any learnt prior estimated from them."""
+        data, basis = (self.portfolio, self.rating, self.seen), replace(self.basis, cap=cap)
         response = assembly.severity(name, *data, basis, self.paid_log_odds)
         if self.options.family and name == ModelName.parse(self.options.family):
-            return response.with_priors(self.options.priors)
-        return response.with_known_priors(self.options.priors)
-
-    def _likelihood(self, name: ModelName, cap: float) -> SizeLikelihood:
-        return size_likelihood(self.response(name, cap), self.seen)
+            response = response.with_priors(self.options.priors)
+        else:
+            response = response.with_known_priors(self.options.priors)
+        return learn(size_likelihood(response, self.seen))[0]
 
     def score(self, name: ModelName, cap: float) -> HeldOut:
         if (name, cap) not in self.scored:
             like = [scores.mode for (known, _), scores in self.scored.items() if known == name]
             near = like[-1] if like else None
-            self.scored[name, cap] = HeldOut.of(self.response(name, cap), self.sample, near)
+            response = self._likelihood(name, cap).response
+            self.scored[name, cap] = HeldOut.of(response, self.sample, near)
         return self.scored[name, cap]
 
     def choice(self) -> SizeChoice:

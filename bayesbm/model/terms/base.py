@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from bayesbm.errors import InputError
 from bayesbm.model.priors import Prior
 from bayesbm.model.terms.design import Design
 from bayesbm.model.terms.factor import Factor
@@ -97,8 +98,13 @@ class Term(ABC):
     learns: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
-        if "kind" in vars(cls):
-            TERM_KINDS[cls.kind] = cls
+        if "kind" not in vars(cls):
+            return
+        # A user's class may be defined again, as in a notebook. Saved fits need the bundled ones.
+        taken = TERM_KINDS.get(cls.kind, cls).__module__
+        if taken != cls.__module__ and taken.startswith("bayesbm."):
+            raise InputError(f'The kind "{cls.kind}" is a bundled term. Choose another name.')
+        TERM_KINDS[cls.kind] = cls
 
     # Columns and priors.
 

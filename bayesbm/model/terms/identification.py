@@ -27,14 +27,19 @@ def undetermined(
 ) -> Array:
     """Return whether each column of the matrix is collinear with others.
 
-    The others include an intercept, or in its place the `given` columns.
+    The others include an intercept, or in its place the `given` columns. Random effects are
+    identified by their prior, and take no part.
     """
-    if not rating:
-        return np.zeros(0, bool)
-    scaled = matrix @ sparse.diags_array(1 / rating.spreads)
+    is_fixed = np.array([not term.is_random for term in rating.terms for _ in term.labels], bool)
+    is_collinear = np.zeros(len(is_fixed), bool)
+    if not is_fixed.any():
+        return is_collinear
+    scaled = matrix @ sparse.diags_array(1 / rating.spreads, format="csc")[:, is_fixed]
     given = sparse.csc_array(np.ones((matrix.shape[0], 1))) if given is None else given
     values, vectors = linalg.eigh(normalised_gram(sparse.hstack([given, scaled])))
-    return np.abs(vectors[given.shape[1] :, values < 1e-11]).max(axis=1, initial=0) > 1e-4
+    null_space = vectors[given.shape[1] :, values < 1e-11]
+    is_collinear[is_fixed] = np.abs(null_space).max(axis=1, initial=0) > 1e-4
+    return is_collinear
 
 
 def names_of(rating: Rating, is_chosen: Array) -> list[str]:

@@ -1,15 +1,18 @@
 """From a portfolio and the user's options to the terms of its rating factors."""
 
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Self
 
+import pandas as pd
 from scipy import sparse
 
 from bayesbm.errors import InputError, unknown
 from bayesbm.model.terms import identification
 from bayesbm.model.terms.bands import Bands
+from bayesbm.model.terms.base import TERM_KINDS
 from bayesbm.model.terms.formula import Formula
 from bayesbm.model.terms.formula_syntax import formula_columns
 from bayesbm.model.terms.levels import Levels
@@ -65,6 +68,9 @@ class RatingPlan:
         blocks = [term.block for term in terms]
         terms.sort(key=lambda term: blocks.index(term.block))
         rating = Rating(tuple(term.standardised(self._data) for term in terms))
+        for term in rating.terms:
+            if type(term) in self.kinds.values():
+                _refuse_lossy_saving(term, self.portfolio.segments)
         matrix = rating.design(self.portfolio.segments).matrix
         identification.refuse_collinear(rating, matrix, self.portfolio.segments)
         return rating, matrix
@@ -105,3 +111,23 @@ class RatingPlan:
             if segments[name].dtype.kind != "f" or segments[name].nunique() < 2:
                 raise InputError(f'"{name}" has no range of numbers to smooth or to put in bands.')
         return kinds
+
+
+def _refuse_lossy_saving(term: RatingTerm, segments: pd.DataFrame) -> None:
+    """Raise unless a user's term would come back from a saved fit as the same term."""
+    kind = type(term)
+    if TERM_KINDS.get(vars(kind).get("kind", "")) is not kind:
+        raise InputError(
+            f"The term {kind.__name__} needs a `kind` that no other class has, which names it in a "
+            "saved fit."
+        )
+    try:
+        restored = kind.restore(json.loads(json.dumps(term.saved())), segments)
+        is_same = not (restored.design(segments).matrix != term.design(segments).matrix).nnz
+    except (TypeError, ValueError):
+        is_same = False
+    if not is_same:
+        raise InputError(
+            f"A saved fit could not rebuild the term {kind.__name__}. Let its `settings` return "
+            "every field but `factors` and `scaling`, as JSON values."
+        )

@@ -138,8 +138,12 @@ class RatingTerm(Term):
 
     @property
     def always_shrunk(self) -> Array:
-        is_random = self.block.is_random or self.block.default_prior.is_learnt
-        return np.array(self.scaling.is_thin, bool) | is_random
+        return np.array(self.scaling.is_thin, bool) | self.is_random
+
+    @property
+    def is_random(self) -> bool:
+        """Whether the prior decides the coefficients, so that collinear columns do no harm."""
+        return self.block.is_random or self.block.default_prior.is_learnt
 
     def unseen(self, segments: pd.DataFrame) -> Iterator[tuple[Factor, str]]:
         """Yield each level in these segments that the term has no coefficient for."""
@@ -166,10 +170,13 @@ class RatingTerm(Term):
             )
             row_of_segment = values.groupby(list(names), observed=True).ngroup().to_numpy()
             first = np.unique(row_of_segment, return_index=True)[1]
-            is_line = list(itertools.compress(self.labels, is_used)) == list(names)
-            if is_line and len(first) > _LISTED_VALUES:
-                yield self._per_unit_table(int(is_used.argmax()), len(segments))
-                continue
+            position = int(is_used.argmax())
+            is_named_so = list(itertools.compress(self.labels, is_used)) == list(names)
+            if is_named_so and len(first) > _LISTED_VALUES:
+                column = matrix[:, [position]].toarray().ravel() + self.scaling.centres[position]
+                if np.allclose(column, values[names[0]], rtol=1e-9, atol=1e-9 * np.ptp(column)):
+                    yield self._per_unit_table(position, len(segments))
+                    continue
             limits.enforce(f"Rows of {names[0]}", len(first), limits.TARIFF_ROWS, "Round it.")
             labels = [
                 CROSS.join(map(_as_label, row)) for row in values.iloc[first].to_numpy(object)
