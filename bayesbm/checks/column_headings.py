@@ -34,6 +34,7 @@ _ENDING = (
 )
 _OF_ENDING = r"policy|pol|cover|contract|is|was|has|in|of|mid|term|date|dt|reason|code|flag|status"
 _STATE_OF_COVER = rf"{_ENDING}|active|(not|non)renew\w*|writ\w+off"
+_PREMIUM = r"\w*premium|prem|prime|pramie|earned|gwp|gep"
 _INSURED_VALUE = r"value|insured|limit|price|premium|deductible|excess"
 
 
@@ -53,6 +54,9 @@ class Heading:
 
     def mentions_insured_value(self) -> bool:
         return self._has(_INSURED_VALUE)
+
+    def names_premium(self) -> bool:
+        return self._has(_PREMIUM)
 
     def names_claims_or_class(self) -> bool:
         return self._is_only(_CLAIMS, _OF_CLAIMS)

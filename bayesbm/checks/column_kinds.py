@@ -20,6 +20,8 @@ _NEARLY_ALL, _LEAST_POLICIES = 0.98, 10
 _LIKE_EXPOSURE = 0.99
 # How far from 1 the elasticity to the exposure may be, with two standard errors added.
 _PROPORTIONAL = 0.25
+# A time that is rounded to whole months varies by at most this ratio for each year insured.
+_ROUNDED_TIME = 1.25
 # Numbers were issued, not measured, if none repeats where chance would give so many repeats.
 _EXPECTED_REPEATS = 10
 _MOST_STATES = 20
@@ -46,7 +48,9 @@ class ColumnKinds:
         if self._is_identifier(heading, values):
             return IDENTIFIER
         labels = [str(label) for label in values.dropna().unique()[:_MOST_STATES]]
-        if heading.names_end_of_cover(labels) or self._follows_exposure(values):
+        if heading.names_end_of_cover(labels):
+            return FROM_COVER
+        if self.follows_exposure(values) and (heading.names_premium() or self._is_time(values)):
             return FROM_COVER
         if self._is_from_claims(heading, values):
             return FROM_CLAIMS
@@ -158,7 +162,7 @@ class ColumnKinds:
             (after_claims == way).mean() - (otherwise == way).mean() > 0.5 for way in (1, -1)
         )
 
-    def _follows_exposure(self, values: pd.Series) -> bool:
+    def follows_exposure(self, values: pd.Series) -> bool:
         """Return whether a column is proportional to the exposure, as an earned premium is."""
         exposure = self._rows["exposure"]
         if values.dtype.kind != "f" or exposure.nunique() < 2:
@@ -173,6 +177,16 @@ class ColumnKinds:
             np.log(exposure[is_positive]), np.log(values[is_positive]), 1, cov=True
         )
         return bool(abs(line[0] - 1) + 2 * np.sqrt(covariance[0, 0]) < _PROPORTIONAL)
+
+    def _is_time(self, values: pd.Series) -> bool:
+        """Return whether a column that follows the exposure is only that in another unit.
+
+        The longer covers decide, as rounding disturbs them least.
+        """
+        exposure = self._rows["exposure"]
+        is_long = (exposure >= exposure.median()) & (exposure > 0)
+        low, high = (values / exposure)[is_long].abs().quantile([0.05, 0.95])
+        return not high > _ROUNDED_TIME * low
 
 
 def _steps_between_labels(codes: Array, had_claims: Array, is_next: Array) -> Array:

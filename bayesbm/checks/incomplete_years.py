@@ -22,7 +22,7 @@ class Completeness(Finding):
 def completeness(option: str, portfolio: Portfolio, measures: Iterable[YearlyLevels]) -> Finding:
     """Look for a fall in any of the `measures`, and if there is one ask for the `option`."""
     check, stated = _CHECKS[option], portfolio.origin["options"].get(option)
-    measures = list(measures)
+    measures = [levels.without_stragglers() for levels in measures]
     levels, fall = next(
         ((levels, fall) for levels in measures if (fall := levels.latest_fall())), (None, None)
     )

@@ -3,12 +3,14 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from bayesbm.checks import remedies
+from bayesbm.checks.column_headings import Heading
 from bayesbm.checks.column_kinds import ColumnKinds
 from bayesbm.checks.leaving import Leaving
 from bayesbm.checks.misses import (
@@ -26,6 +28,7 @@ from bayesbm.fitting.fit import Fit
 from bayesbm.limits import LEVELS
 from bayesbm.model.panels import a_priori_rates, panels
 from bayesbm.numerics import Array
+from bayesbm.portfolio.cells.labels import label_of
 from bayesbm.portfolio.unused_columns import UnusedColumns
 from bayesbm.portfolio.years import Yearly
 from bayesbm.result import Result
@@ -34,10 +37,15 @@ UNUSED = "unused columns"
 _FREQUENCY, _SIZE = "claim frequency", "mean claim"
 # A number is cut at these quantiles, and the rows on either side of each cut are compared.
 _CUTS = np.array([0.01, 0.05, *np.arange(1, 10) / 10, 0.95, 0.99])
+_MOST_UNBANDED = 2 * len(_CUTS)
 _NAMED = 3
 # With more distinct values than this, a number is advised as a curve.
 _FEW_VALUES = 10
 _COLUMNS = ["column", "predicts", "where", "share", "gap", "spread", "z", "fails", "left_out"]
+_COLUMNS += ["read_as"]
+_AS_GIVEN, _AS_CODES, _PER_YEAR = "given", "codes", "per year insured"
+# Numbers may be codes if each stands in so many rows on average.
+_ROWS_PER_CODE = 5
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -69,6 +77,13 @@ class _Target:
         return replace(self, a_priori=levelled(self.a_priori), expected=levelled(self.expected))
 
 
+class _Reading(NamedTuple):
+    """One way to group the rows by an unused column."""
+
+    kind: str
+    values: pd.Series
+
+
 def screen(fit: Fit, unused: UnusedColumns) -> Screening:
     """Test each column against what the fit leaves unexplained."""
     values = {name: cells for name, cells in unused.values.items() if cells.nunique(False) > 1}
@@ -76,14 +91,14 @@ def screen(fit: Fit, unused: UnusedColumns) -> Screening:
     if values:
         kinds = ColumnKinds(unused.rows, values)
         reasons = {name: kinds.reason_to_leave_out(name) for name in values}
-        screened = [name for name in values if not reasons[name]]
-        targets = list(_targets(fit, unused.rows)) if screened else []
-        tests = len(screened) * len(targets)
-        rows += [
-            {"column": name, "left_out": "", **_test(values[name], target, tests)}
-            for name in screened
-            for target in targets
-        ]
+        readings = {n: _readings(values[n], kinds, unused) for n in values if not reasons[n]}
+        targets = list(_targets(fit, unused.rows)) if readings else []
+        tests = sum(map(len, readings.values())) * len(targets)
+        for name, target in itertools.product(readings, targets):
+            results = [_test(reading.values, target, tests) for reading in readings[name]]
+            shown = next((n for n, result in enumerate(results) if result["fails"]), 0)
+            reading = readings[name][shown].kind
+            rows.append({"column": name, "left_out": "", "read_as": reading, **results[shown]})
         rows += [{"column": n, "left_out": reason} for n, reason in reasons.items() if reason]
     rows += [{"column": name, "left_out": "excluded on purpose"} for name in unused.excluded]
     frame = pd.DataFrame(rows, columns=_COLUMNS)
@@ -100,6 +115,22 @@ def screen(fit: Fit, unused: UnusedColumns) -> Screening:
     ]
     title = "Columns that the model does not use"
     return Screening(title, frame, notes=notes, finding=finding, excluded=unused.excluded)
+
+
+def _readings(values: pd.Series, kinds: ColumnKinds, unused: UnusedColumns) -> list[_Reading]:
+    """Return the ways in which a column is tested.
+
+    A number that repeats may be a code such as a postcode, whose order means nothing. One that
+    grows with the time insured, as a distance driven does, is taken for a whole year.
+    """
+    if kinds.follows_exposure(values):
+        exposure = unused.rows["exposure"]
+        return [_Reading(_PER_YEAR, values / exposure.where(exposure > 0))]
+    readings, most_codes = [_Reading(_AS_GIVEN, values)], len(values) / _ROWS_PER_CODE
+    if values.dtype.kind == "f" and _MOST_UNBANDED < values.nunique() <= most_codes:
+        codes = values.astype("category").cat.rename_categories(lambda code: label_of(float(code)))
+        readings.append(_Reading(_AS_CODES, codes))
+    return readings
 
 
 def _targets(fit: Fit, rows: pd.DataFrame) -> Iterator[_Target]:
@@ -200,7 +231,7 @@ def _groups(values: pd.Series) -> tuple[Array, list[str], list[str]]:
         return np.where(codes < 0, len(labels), codes), [*labels, "is empty"], []
     known = np.sort(values.dropna().to_numpy())
     edges = np.unique(known)
-    if is_banded := len(edges) > 2 * len(_CUTS):
+    if is_banded := len(edges) > _MOST_UNBANDED:
         # The value after a common one is an edge too, so that the common one has its own group.
         quantiles, repeats = np.unique(known[(_CUTS * len(known)).astype(int)], return_counts=True)
         following = np.searchsorted(edges, quantiles[repeats > 1], side="right")
@@ -279,10 +310,9 @@ def _finding(fit: Fit, frame: pd.DataFrame, unused: UnusedColumns) -> Finding:
             )
         return Finding(UNUSED, True, " ".join([summary, *remarks]))
     texts = [_in_words(row) for _, row in failures.head(_NAMED).iterrows()]
-    names = list(failures["column"])
-    if others := names[_NAMED:]:
+    if others := list(failures["column"])[_NAMED:]:
         texts.append(f"Other columns that matter: {_listed(others)}.")
-    return Finding(UNUSED, False, " ".join([*texts, _advice(fit, names, unused), *remarks]))
+    return Finding(UNUSED, False, " ".join([*texts, _advice(fit, failures, unused), *remarks]))
 
 
 def _listed(names: list[str], most: int = 30) -> str:
@@ -291,7 +321,8 @@ def _listed(names: list[str], most: int = 30) -> str:
 
 
 def _in_words(row: pd.Series) -> str:
-    text = f'"{row["column"]}" predicts the {row["predicts"]}'
+    unit = f" {_PER_YEAR}" if row["read_as"] == _PER_YEAR else ""
+    text = f'"{row["column"]}"{unit} predicts the {row["predicts"]}'
     if abs(row["gap"]) > MATERIAL and abs(row["z"]) > reach_of_chance(1):
         side = "above" if row["gap"] > 0 else "below"
         return (
@@ -301,21 +332,29 @@ def _in_words(row: pd.Series) -> str:
     return f"{text}, which typically differs by {row['spread']:.0%} between its levels."
 
 
-def _advice(fit: Fit, names: list[str], unused: UnusedColumns) -> str:
+def _advice(fit: Fit, failures: pd.DataFrame, unused: UnusedColumns) -> str:
     """Return the options that would price the failing columns, or exclude them.
 
     Only the strongest column that can be a factor is advised, as the others may repeat it.
     """
+    names = list(failures["column"])
     excluding = as_option("exclude", ",".join([*unused.excluded, *names]))
     leave = f"leave {'them' if names[1:] else 'it'} out on purpose, give {excluding}."
-    for name in names:
+    for name, reading in zip(names, failures["read_as"], strict=True):
         values = unused.values[name]
-        is_number = values.dtype.kind == "f"
+        if reading == _PER_YEAR:
+            return f'To price "{name}", first divide it by the exposure in the file. To {leave}'
+        if Heading(name).names_premium() and values.dtype.kind == "f":
+            # A premium is no rating factor, but it shows that the present tariff has further ones.
+            present = as_option("present", name)
+            return f'If "{name}" is the present premium, give {present}. To {leave}'
+        is_number = values.dtype.kind == "f" and reading == _AS_GIVEN
         is_usable = values.notna().all() if is_number else values.nunique() < LEVELS
         if is_usable and values.dtype.kind != "M":
             options = [remedies.option_adding(fit, "factors", [name])]
-            if is_number and values.nunique() > 2:
-                shape = "smooth" if values.nunique() > _FEW_VALUES else "categorical"
+            if values.dtype.kind == "f" and values.nunique() > 2:
+                is_curve = is_number and values.nunique() > _FEW_VALUES
+                shape = "smooth" if is_curve else "categorical"
                 options.append(remedies.option_adding(fit, shape, [name]))
             if values.hasnans and not fit.portfolio.origin["options"].get("blank_level"):
                 options.append("--blank-level unknown")

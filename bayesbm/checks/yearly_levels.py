@@ -6,6 +6,7 @@ import numpy as np
 
 from bayesbm.checks.misses import MATERIAL, reach_of_chance
 from bayesbm.numerics import Array
+from bayesbm.portfolio.years import STRAGGLERS
 
 _LATEST_YEARS = 5
 # A year with this share of its claims is taken as complete.
@@ -57,6 +58,11 @@ class YearlyLevels:
 
     def latest(self, count: int = _LATEST_YEARS) -> "YearlyLevels":
         return YearlyLevels(self.years[-count:], self.levels[-count:], self.weights[-count:])
+
+    def without_stragglers(self) -> "YearlyLevels":
+        """Drop the last years if they hold next to nothing, but keep at least two."""
+        count = max(np.flatnonzero(self.weights >= STRAGGLERS * self.weights.max())[-1] + 1, 2)
+        return YearlyLevels(self.years[:count], self.levels[:count], self.weights[:count])
 
     def _line(self) -> tuple[float, float, float]:
         """Return the weighted mean year, and the slope of the levels with its standard error."""

@@ -2,7 +2,8 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Sequence
 from typing import Annotated, Any
 
 import typer
@@ -12,6 +13,7 @@ from bayesbm.cli.help import described
 from bayesbm.cli.interrupts import exit_on_interrupt
 from bayesbm.errors import InputError
 from bayesbm.study.settings import Setting, as_arguments
+from bayesbm.study.settings.setting import Names
 
 Command = Callable[..., None]
 
@@ -23,12 +25,14 @@ def with_flags(*groups: dict[str, Setting]) -> Callable[[Command], Command]:
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
         def wrapped(**arguments: Any) -> None:
-            options = {name: arguments.pop(f"{name}_") for name in settings}
+            given = {name: arguments.pop(f"{name}_") for name in settings}
             options = {
-                name: value for name, value in options.items() if value not in (None, [], ())
+                name: _value(name, settings[name], values)
+                for name, values in given.items()
+                if values not in (None, [], ())
             }
             if "priors" in options:
-                options["priors"] = _pairs(options["priors"])
+                options["priors"] = _pairs(given["priors"])
             with exit_on_interrupt(), few_full_collections():
                 command(**arguments, **as_arguments(options))
 
@@ -43,10 +47,29 @@ def with_flags(*groups: dict[str, Setting]) -> Callable[[Command], Command]:
     return decorate
 
 
+def _flag(name: str, setting: Setting) -> str:
+    return (setting.flag or setting.repeated or name).replace("_", "-")
+
+
+def _value(name: str, setting: Setting, given: bool | Sequence[object]) -> object:
+    """Return a flag's value. Of one that takes a single value, the last counts, with a warning."""
+    if isinstance(given, bool) or setting.repeated:
+        return given
+    if len(set(given)) > 1:
+        advice = " Separate several with commas." if setting.kind == Names else ""
+        print(
+            f"Warning: --{_flag(name, setting)} was given more than once, and only its last value, "
+            f'"{given[-1]}", is used.{advice}',
+            file=sys.stderr,
+        )
+    return given[-1]
+
+
 def _parameter(name: str, setting: Setting) -> inspect.Parameter:
-    flag = (setting.flag or setting.repeated or name).replace("_", "-")
+    flag = _flag(name, setting)
     kind: Any = setting.kind if setting.kind in (int, float, bool) else str
-    kind = list[str] if setting.repeated else kind
+    # Every flag with a value is read as a list, so that `_value` sees one that is given twice.
+    kind = kind if kind is bool else list[kind]
     spelling = f"--{flag}/--no-{flag}" if kind is bool else f"--{flag}"
     text = f"{setting.help} It may be repeated." if setting.repeated else setting.help
     if kind is bool:

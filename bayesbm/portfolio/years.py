@@ -15,6 +15,8 @@ from bayesbm.portfolio.records import Records
 
 # A period of one year has some exposure of at least the first, and none above the second.
 MOST_OF_A_YEAR, SEVERAL_YEARS = 0.75, 1.5
+# A book's last rows do not set its end if they are under this share of its fullest year.
+STRAGGLERS = 0.01
 _CALENDAR_YEARS = range(1900, 2201)
 
 

@@ -11,6 +11,7 @@ import pyarrow as pa
 from bayesbm.errors import counted
 from bayesbm.fitting.fit import Fit
 from bayesbm.portfolio.book import open_book
+from bayesbm.portfolio.in_force import doubts_about_leavers
 from bayesbm.portfolio.sources import Source
 from bayesbm.pricing import experience
 from bayesbm.pricing.price import pricer_of_any_rows
@@ -25,7 +26,10 @@ _TRACE = 1e-9
 
 @dataclass(repr=False, eq=False, kw_only=True)
 class Effect(Result):
-    """One row for each number of past claims, and a last one for all the policies in force."""
+    """One row for each number of past claims, and a last one for all the policies in force.
+
+    Its only warning is that too few policies seem to be in force.
+    """
 
     is_in_money: bool
 
@@ -43,7 +47,9 @@ def effect_on(
         pricer = pricer_of_any_rows(fit, book, "base", True)[0]
         pricer = replace(pricer, rule=rule, size_rule=size_rule)
         sums = reduce(operator.add, (_sums(pricer, batch) for batch in pricer.policies(book)))
+        doubts = doubts_about_leavers(book, pricer.in_force) if pricer.lapsed else []
     result = _result(sums, round(pricer.used.policies), rule, bool(fit.severity))
+    result.warnings += doubts
     if fit.severity:
         result.notes.append(f"Sums are in {fit.money}.")
     if fit.severity and not size_rule.is_net:

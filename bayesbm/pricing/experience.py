@@ -100,8 +100,8 @@ def fitted_segments(portfolio: Portfolio, book: Book) -> pd.DataFrame:
         )
     segments = book.segments.set_axis(known.columns, axis=1)
     for name in (name for name in known if known[name].dtype.kind != "f"):
-        matches = match_levels(set(segments[name]), known[name])
-        segments[name] = segments[name].map(matches).fillna(segments[name])
+        as_written = {level: level for level in segments[name].unique()}
+        segments[name] = segments[name].map(as_written | match_levels(as_written, known[name]))
     return segments
 
 

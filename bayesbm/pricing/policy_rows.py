@@ -12,9 +12,9 @@ from bayesbm.numerics import Array
 from bayesbm.portfolio.book import Book
 from bayesbm.portfolio.cells.labels import KEY_SEPARATOR
 from bayesbm.portfolio.census import TARIFF
-from bayesbm.portfolio.cover import in_force
 from bayesbm.portfolio.database import exact_sum
 from bayesbm.portfolio.grouping import OBSERVED_TICKS, TOTAL_AMOUNT
+from bayesbm.portfolio.in_force import in_force
 from bayesbm.portfolio.layouts.earlier_output import kept_heading
 from bayesbm.pricing import experience
 from bayesbm.pricing.size_pricing import SizePricing

@@ -13,7 +13,7 @@ from bayesbm.idle_options import idle, idle_level
 from bayesbm.model.terms.rating import Rating
 from bayesbm.portfolio.book import Book, open_book
 from bayesbm.portfolio.census import TARIFF
-from bayesbm.portfolio.cover import LAPSED, drops_lapsed, set_aside_lapsed
+from bayesbm.portfolio.in_force import LAPSED, doubts_about_leavers, drops_lapsed, set_aside_lapsed
 from bayesbm.portfolio.layouts.earlier_output import is_lost_tariff
 from bayesbm.portfolio.reconciliation import summary_of
 from bayesbm.portfolio.sources import Source
@@ -178,6 +178,7 @@ def _priced(pricer: Pricer, book: Book, path: Path | None, doubts: list[str]) ->
         summary += f" All are in {path.name}; the first are shown."
     notes = [*book.notes, summary_of(reconciliation), *pricer.timeline.notes, summary]
     if pricer.lapsed:
+        warnings += doubts_about_leavers(book, pricer.in_force)
         notes.append(
             f"{counted(pricer.lapsed, 'policy', 'policies')} had {LAPSED}, or had left. "
             "Their rows are priced, and no total for next year has them. Leave them out with "

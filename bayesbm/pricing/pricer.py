@@ -46,6 +46,8 @@ class Pricer:
     level: float | None
     priced: int = 0
     lapsed: int = 0
+    # The policies in force, counted by their weights.
+    in_force: float = 0
     used: Sums = field(default_factory=Sums)
     income: Income = field(default_factory=Income)
     odd_premiums: OddPremiums = field(default_factory=OddPremiums)
@@ -83,6 +85,7 @@ class Pricer:
         weight, past = batch["weight"].to_numpy(), _totals_of(batch)
         self.priced += len(batch)
         self.lapsed += batch["is_in_force"].false_count
+        self.in_force += weights_in_force(batch).sum()
         sums = ((weight * values[:, 0]).sum() for values in (past.years, past.claims, past.amount))
         self.used += Sums(0, weight.sum(), *sums)
         return self._price(batch, past, counts or self.beliefs(batch))

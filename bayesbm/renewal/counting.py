@@ -137,9 +137,10 @@ class Counting:
         """Add the column `is_short`, which marks years with less cover than a bonus needs."""
         book, rules = self.classed.book, self.classed.rules
         day, cover = first_day(book), "exposure"
-        if book.options.as_at:
-            # The cover that --as-at cut off will have run by the renewal.
-            cover = f"if({INSURED}, (least(expiry, renewal) - {day}) / 365, 0)"
+        if last_day := book.options.last_day():
+            # Cover that reaches the day of --as-at runs on to the renewal, maybe in later rows.
+            ends = f"if(finish >= {last_day:%Y%m%d}, renewal, least(expiry, renewal))"
+            cover = f"if({INSURED}, ({ends} - {day}) / 365, 0)"
         elif book.census["shortest"].min() >= 1:
             return
         cover = f"sum({cover}) OVER (PARTITION BY {book.key}, policy_year)"

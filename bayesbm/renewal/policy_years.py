@@ -17,10 +17,9 @@ from bayesbm.portfolio.cover import (
     INSURED,
     first_day,
     has_anniversary_years,
-    in_force,
-    set_aside_lapsed,
     years_of_cover,
 )
+from bayesbm.portfolio.in_force import in_force, set_aside_lapsed
 from bayesbm.portfolio.reconciliation import Sums
 from bayesbm.portfolio.years import SEVERAL_YEARS
 from bayesbm.pricing.policy_rows import identity_columns

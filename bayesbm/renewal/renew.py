@@ -8,7 +8,7 @@ from bayesbm.files import PathLike, protect_inputs
 from bayesbm.fitting.draws import fit_of_counts
 from bayesbm.fitting.fit import Fit
 from bayesbm.idle_options import idle
-from bayesbm.portfolio.cover import drops_lapsed
+from bayesbm.portfolio.in_force import drops_lapsed
 from bayesbm.portfolio.options import NO_COLUMN, DataOptions
 from bayesbm.portfolio.sources import Source
 from bayesbm.pricing import experience

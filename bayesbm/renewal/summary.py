@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from bayesbm.display import format_number
 from bayesbm.errors import InputError, counted
-from bayesbm.portfolio.cover import LAPSED
+from bayesbm.portfolio.in_force import LAPSED
 from bayesbm.portfolio.reconciliation import summary_of
 from bayesbm.renewal import moving
 from bayesbm.renewal.class_claims import ClassClaims, notes_on

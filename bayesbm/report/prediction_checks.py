@@ -13,6 +13,7 @@ from bayesbm.checks.yearly_levels import Forecast
 from bayesbm.display import as_change
 from bayesbm.fitting.fit import Fit
 from bayesbm.model.seasons import is_seasonal
+from bayesbm.pricing.effect import Effect
 from bayesbm.report.contents import Contents
 from bayesbm.report.tested_model import what_was_tested
 from bayesbm.validation.backtest_summary import Backtest
@@ -42,6 +43,7 @@ def prediction_checks(contents: Contents, fit: Fit) -> Iterator[Check]:
     yield from _both_trends(forecasts := _forecasts(contents))
     yield _precision(forecasts)
     yield from _money_year(fit)
+    yield from _in_force(contents)
 
 
 def _prediction(backtest: Backtest, contents: Contents) -> tuple[bool | None, str]:
@@ -177,3 +179,11 @@ def _money_year(fit: Fit) -> Iterator[Check]:
     doubt = "the premiums are not in next year's money"
     is_near = round(abs(gap), 9) <= _NEAR_MONEY
     yield Check("money year", True if is_near else None, detail, question, doubt)
+
+
+def _in_force(contents: Contents) -> Iterator[Check]:
+    question = "Is it clear which policies will renew?"
+    doubt = "the total premium may leave out policies that are still insured"
+    for effect in contents.results_of(Effect).values():
+        for warning in effect.warnings:
+            yield Check("policies in force", None, warning, question, doubt)

@@ -11,7 +11,7 @@ from bayesbm import limits
 from bayesbm.errors import InputError, check_range
 from bayesbm.fitting.fit import Fit
 from bayesbm.model.terms.planning import RatingPlan
-from bayesbm.portfolio.cover import drops_lapsed
+from bayesbm.portfolio.in_force import drops_lapsed
 from bayesbm.portfolio.options import NO_COLUMN, DataOptions
 from bayesbm.portfolio.portfolio import Portfolio
 from bayesbm.pricing.experience import fitted_segments, options_like

@@ -8,6 +8,7 @@ from bayesbm import limits
 from bayesbm.errors import InputError, check_range
 from bayesbm.portfolio.book import Book
 from bayesbm.portfolio.cells import dates
+from bayesbm.portfolio.in_force import last_start
 
 
 @dataclass(frozen=True)
@@ -37,9 +38,10 @@ def holdouts(book: Book, holdout: int | str | None, rolling: int) -> list[Holdou
     if holdout is not None:
         key = dates.parse_period(str(holdout), grain)
     elif dates.is_dated(grain) and (grain == "date" or spans_years):
-        key = _year_of(book, book.last_period)
+        first, last = (_year_of(book, period) for period in (book.first_period, book.last_period))
+        key = _last_to_predict(book, book.calendar.year_sql, first, last)
     else:
-        key = book.last_period
+        key = _last_to_predict(book, "period", book.first_period, book.last_period)
     periods = [_holdout_at(book, key, None if holdout is None else str(holdout))]
     while len(periods) < rolling:
         before = f"SELECT max(period) FROM {book.rows} WHERE period < {periods[0].first}"
@@ -53,6 +55,12 @@ def holdouts(book: Book, holdout: int | str | None, rolling: int) -> list[Holdou
             )
         periods.insert(0, _holdout_at(book, key, None))
     return periods
+
+
+def _last_to_predict(book: Book, key: str, first: float, last: float) -> float:
+    """Return the last year or period that has more than stragglers. `key` is the SQL for it."""
+    full = last_start(book, key)
+    return full if full is not None and full > first else last
 
 
 def _year_of(book: Book, date: float) -> float:

@@ -41,6 +41,7 @@ EFFECTS = {
     "a slope": ((VALUE / 8000) ** 0.25, VALUE),
     "a small group": (np.where(TOWN < 15, 3, 1), np.where(TOWN < 15, "courier", "private")),
     "thin levels": (RNG.lognormal(0, 0.4, 1500)[TOWN], [f"T{town}" for town in TOWN]),
+    "codes in no order": (np.random.default_rng(7).lognormal(0, 0.4, 500)[TOWN % 500], TOWN % 500),
     "very thin levels": (np.where(STREET % 3, 1, 3), [f"S{n}" for n in STREET]),
     "blanks": (YOUNG, np.where(AGE < 25, np.nan, VALUE)),
     "dates": (YOUNG, BIRTHS),
@@ -181,6 +182,26 @@ def test_what_is_known_only_when_a_policy_ends_is_left_out():
     }
     reasons = left_out(rows.assign(**afterwards, **beforehand))
     assert reasons == dict.fromkeys(afterwards, "about the time insured or its end")
+
+
+def test_a_distance_driven_is_tested_for_a_whole_year():
+    rng, policy = np.random.default_rng(3), np.arange(POLICIES)
+    exposure = np.where(policy % 3, 1, rng.uniform(0.1, 1, POLICIES))
+    distance = (VALUE * exposure).round()
+    rows = pd.DataFrame({"policy": policy, "exposure": exposure, "km_driven": distance})
+    rows = rows.assign(claims=rng.poisson(distance / 40_000), months=np.ceil(12 * exposure))
+    result = screened(rows, exposure="exposure")
+    assert named(result) == ["km_driven"] and "divide it by the exposure" in result.finding.detail
+    assert result.frame.set_index("column")["left_out"]["months"].startswith("about the time")
+
+
+@pytest.mark.parametrize(
+    ("name", "advice"), [("area", "--categorical area"), ("PremTot", "--present PremTot")]
+)
+def test_a_code_is_advised_as_levels_and_a_premium_as_the_present_one(name, advice):
+    rng, code = np.random.default_rng(4), TOWN % 300
+    claims = rng.poisson(0.5 * np.where(code % 2, 1.5, 0.5))
+    assert advice in screened(pd.DataFrame({"claims": claims, name: code})).finding.detail
 
 
 def test_a_count_table_is_screened_by_its_weights():

@@ -2,7 +2,7 @@
 
 import pandas as pd
 import pytest
-from conftest import GAMMA
+from conftest import GAMMA, ROOT
 
 import bayesbm as bm
 from bayesbm.study import steps
@@ -89,3 +89,12 @@ def test_a_step_s_book_is_checked_before_the_fit(step, message, folder, monkeypa
     (folder / "study.toml").write_text(f'[data]\nfile = "book.csv"\ncategorical = "fuel"\n{step}')
     with pytest.raises(bm.InputError, match=message):
         bm.run(folder / "study.toml", folder / "report")
+
+
+def test_an_option_that_is_given_twice_is_not_silently_dropped(cli):
+    fit = ["fit", ROOT / "tests" / "fixtures" / "panel.csv", "--method", "ml", "--format", "csv"]
+    outcome = cli(*fit, "--factors", "age", "--factors", "use")
+    assert '--factors was given more than once, and only its last value, "use"' in outcome.err
+    assert outcome.out == cli(*fit, "--factors", "use").out
+    apart = cli(*fit, "--reported", "2022=50%", "--reported", "2021=90%")
+    assert apart.out == cli(*fit, "--reported", "2021=90%,2022=50%").out != cli(*fit).out

@@ -243,6 +243,79 @@ def test_one_row_past_the_cut_does_not_hide_it(quick_fit):
     assert bm.price(quick_fit, book, lapsed="drop", **DATED).policies == 300
 
 
+def yearly_contracts(last_year, policies=1000):
+    """Three years without a lapse. A third of the policies renew on 1 January."""
+    days = np.where(np.arange(policies) % 3, np.arange(policies) * 365 // policies, 0)
+    first = pd.Timestamp("2021-01-01") + pd.to_timedelta([*days[:-1], 364], "D")
+    years = []
+    for year in range(last_year - 2, last_year + 1):
+        start = first + pd.DateOffset(years=year - 2021)
+        end = start + pd.DateOffset(years=1) - pd.Timedelta(days=1)
+        years.append(pd.DataFrame({"policy": range(policies), "start": start, "end": end}))
+    return pd.concat(years, ignore_index=True).assign(claims=0, bm=5)
+
+
+def with_a_long_contract(rows):
+    rows.loc[rows.index[-1], "end"] += pd.DateOffset(months=5)
+    return rows
+
+
+def with_a_renewal_written_ahead(rows):
+    ahead = rows.query("policy == 40").tail(1)
+    later = {name: ahead[name] + pd.DateOffset(years=1) for name in DATED}
+    return pd.concat([rows, ahead.assign(**later)])
+
+
+@pytest.mark.parametrize("last_year", [2022, 2023, 2024])
+@pytest.mark.parametrize("change", [None, with_a_long_contract, with_a_renewal_written_ahead])
+def test_a_leap_year_or_one_late_row_lapses_nobody(last_year, change, quick_fit):
+    rows = yearly_contracts(last_year)
+    rows = change(rows) if change else rows
+    rows = rows[(rows["policy"] != 500) | (rows["start"].dt.year < last_year)]
+    prices = bm.price(quick_fit, rows, lapsed="drop", **DATED)
+    assert set(range(1000)) - set(prices.frame["policy"].astype(int)) == {500}
+
+
+def with_a_year_begun(policies):
+    rows = bm.simulate("poisson-gamma:shape=1,rate=4", 3000, 3).drop(columns="risk")
+    rows = rows.rename(columns={"period": "year"}).assign(exposure=1.0)
+    begun = rows.query("year == 3")[:policies].assign(year=4, exposure=0.02, claims=0)
+    return pd.concat([rows, begun])
+
+
+def test_a_few_rows_of_a_new_year_neither_end_the_others_nor_become_the_holdout(quick_fit):
+    rows = with_a_year_begun(20)
+    assert bm.price(quick_fit, rows, lapsed="drop").policies == 3000
+    assert bm.backtest(rows, families=["poisson-gamma"]).label == "3"
+
+
+@pytest.mark.parametrize("lapsed", ["keep", "drop"])
+def test_a_total_for_a_fraction_of_the_book_gets_a_warning(lapsed, quick_fit):
+    def doubts(policies):
+        warnings = bm.price(quick_fit, with_a_year_begun(policies), lapsed=lapsed).warnings
+        return [text for text in warnings if "in force" in text]
+
+    assert "the 300 policies in force, but" in doubts(300)[0] and doubts(2400) == []
+
+
+def test_a_total_for_a_fraction_of_the_book_is_not_endorsed(tmp_path):
+    options = {"method": "ml", "draws": 50, "families": "poisson-gamma"}
+    verdict = bm.run(with_a_year_begun(300), tmp_path, **options).verdict
+    checks = verdict.frame.set_index("check")["verdict"]
+    assert checks["policies in force"] == "not possible" and verdict.status != "endorsed"
+
+
+@pytest.mark.parametrize("as_at", [None, "2023-12-31"])
+def test_a_year_in_two_rows_earns_the_french_bonus_at_any_date_of_the_extract(as_at):
+    book = table(
+        "policy,start,end,bm,claims A,2022-05-01,2022-12-31,100,0 A,2023-01-01,2023-04-30,100,0 "
+        "A,2023-05-01,2023-12-31,95,0 A,2024-01-01,2024-04-30,95,0 "
+        "C,2022-10-01,2023-09-30,100,0 C,2023-10-01,2024-02-29,95,0 C,2024-03-01,2024-09-30,95,0"
+    )
+    renewal = bm.renew(book, "france", "bm", as_at=as_at, **DATED)
+    assert renewal.frame["next_class"].tolist() == [90, 90]
+
+
 def test_a_fit_s_as_at_is_asked_for_again():
     book = table("policy,start,end,claims a,2024-07-01,2025-06-30,1 b,2024-01-01,2024-12-31,0")
     fit = bm.fit(bm.read_portfolio(book, as_at="2024-12-31", **DATED), "poisson", method="ml")

@@ -121,12 +121,14 @@ _INCOMPLETE = group(
         "Gives the share of each year's claims that has been reported so far. Other years are "
         'complete, and "all" says that every year is.',
         "2023=95%,2024=80%",
+        repeated="reported",
     ),
     paid=Setting(
         Shares,
         "Gives the share of the reported claims' final cost that each year's amounts hold. Other "
         'years are complete, and "all" says that every year is.',
         "2023=90%,2024=60%",
+        repeated="paid",
     ),
 )
 _LISTING = group(
