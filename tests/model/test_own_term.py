@@ -150,7 +150,7 @@ def test_a_curve_under_its_factor_s_name_is_no_line_in_the_tariff(rows, own_kind
     rows = rows.assign(value=1.0 + rows["policy"] % 150)
     fit = bm.fit(rows, terms={"value": root}, method="ml", draws=50)
     tariff = bm.tariff(fit)
-    rates = tariff.base_rate * tariff.frame["relativity"].to_numpy()
+    rates = tariff.base_rate * tariff.frame.query("factor == 'value'")["relativity"].to_numpy()
     np.testing.assert_allclose(rates, bm.price(fit, rows).frame["base_rate"][:150])
 
 
