@@ -30,7 +30,11 @@ _UNSHARED = 0.9
 
 
 class ColumnKinds:
-    """`rows` are those of `UnusedColumns`, and `values` are its columns."""
+    """A classifier of a claims file's unused columns, which finds those that cannot be factors.
+
+    Such a column is an identifier, or derives from the claims or from the cover. `rows` and
+    `values` are the rows and the columns of an `UnusedColumns`.
+    """
 
     def __init__(self, rows: pd.DataFrame, values: dict[str, pd.Series]) -> None:
         self._rows, self._values, self._policy = rows, values, rows["policy"].to_numpy()
@@ -88,7 +92,10 @@ class ColumnKinds:
         )
 
     def _share_changing(self, values: pd.Series) -> float | None:
-        """Return how often an unusual value differs in the next period; None without periods."""
+        """Return the share of a column's unusual values that change in the policy's next period.
+
+        Every value but the commonest is unusual. The result is None if too few have a next period.
+        """
         codes = pd.factorize(values, use_na_sentinel=False)[0]
         is_followed = ~self._is_last[:-1] & (np.diff(self._rows["period"].to_numpy()) > 0)
         changes = (np.diff(codes) != 0)[is_followed & (codes[:-1] != np.bincount(codes).argmax())]
@@ -114,7 +121,10 @@ class ColumnKinds:
         )
 
     def _gives_away(self, values: pd.Series, outcome: Array) -> bool:
-        """Return whether a column has unusual values only for the policies with this outcome."""
+        """Return whether a column's unusual values mark almost exactly the `outcome` policies.
+
+        `outcome` is a mask of the policies.
+        """
         codes = pd.factorize(values, use_na_sentinel=False)[0]
         others = codes[~outcome[self._policy]]
         if len(others) < _LEAST_POLICIES:
@@ -190,7 +200,10 @@ class ColumnKinds:
 
 
 def _steps_between_labels(codes: Array, had_claims: Array, is_next: Array) -> Array:
-    """Return 1 where a label is followed by another than the usual one after a clean period."""
+    """Return 1 for each pair of adjacent rows whose label changes unusually, and otherwise 0.
+
+    A label's usual successor is the one that most often follows it after a claim-free period.
+    """
     moves = pd.DataFrame({"before": codes[:-1], "after": codes[1:]})
     clean = moves[is_next & ~had_claims].value_counts().index.to_frame(index=False)
     usual = clean.drop_duplicates("before").set_index("before")["after"]
@@ -198,7 +211,11 @@ def _steps_between_labels(codes: Array, had_claims: Array, is_next: Array) -> Ar
 
 
 def _is_cost_of(count: pd.Series, amount: pd.Series) -> bool:
-    """Claims differ widely in size, and seldom cost the same. Ages and list prices do not."""
+    """Return whether the column `amount` looks like the cost of the claims counted in `count`.
+
+    The two must be positive in nearly the same rows, and the implied claim sizes must vary widely
+    and seldom repeat. That rules out ages and list prices.
+    """
     has_count, has_amount = count > 0, amount > 0
     both = has_count & has_amount
     if _is_count(amount) or both.sum() < 0.9 * (has_count | has_amount).sum():

@@ -29,7 +29,10 @@ Levels = tuple[list[str], Array]
 
 @dataclass(frozen=True)
 class Cells:
-    """Totals by segment and year, in claims. `variance` is that of `actual` by chance."""
+    """Actual and expected totals by segment and year, in units of claims.
+
+    `variance` is the sampling variance of `actual`. Every array is shaped (cell,).
+    """
 
     segment: Array
     year: Array
@@ -58,7 +61,7 @@ class Cells:
 
 @dataclass(frozen=True)
 class Subject:
-    """What the cells hold, and the names of its two checks."""
+    """The quantity under test (claim frequency or mean claim), and the names of its two checks."""
 
     words: str
     pairs: str

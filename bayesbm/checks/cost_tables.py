@@ -51,7 +51,10 @@ class CostedBook:
         return self._prices_after(0, 0.0)
 
     def _prices_after(self, claims: int, size: float) -> ClaimPrices:
-        """Return the prices if each policy had so many more claims, of `size` times the mean."""
+        """Return the price of a claim by segment and record, after `claims` more claims a policy.
+
+        Each added claim costs `size` times the mean claim.
+        """
         sizes, likelihood, records = self.sizes, self.sizes.likelihood, len(self.claims.policies)
         if isinstance(likelihood, SizeLikelihood):
             balance = likelihood.risk.balance
@@ -175,9 +178,11 @@ class CostedBook:
 
     @cached_property
     def _claims_by_year(self) -> pd.DataFrame:
-        """The entries that have claims, with their `year`, `a_priori` price and `capped` ratio.
+        """The cost entries that have claims, with the columns `year`, `a_priori` and `capped`.
 
-        A newcomer's price is used, since a policy's own would follow its amounts.
+        `a_priori` is the price of the claims for a newcomer, as an experience-rated price would
+        depend on the amounts under test. `capped` is the ratio of cost to that price, capped at a
+        quantile.
         """
         rows, prices = self._tested.query("claims > 0"), self.prices
         portfolio = self.counts.portfolio

@@ -98,10 +98,11 @@ def predictive_check(fit: Fit) -> PredictiveCheck:
 
 
 def _by_year(fit: Fit, leaving: Leaving) -> tuple[Array, Array, Array]:
-    """Count policy-years by claims: observed, expected with shape (1, count), and replicates.
+    """Return the observed, expected and simulated numbers of policy-years by claim count.
 
-    If claims end the cover, only whole years count. None of their claims did, which makes a year
-    with k claims rarer by the factor (1 − share)ᵏ.
+    The shapes are (count,), (1, count) and (replicate, count). If claims can end the cover, only
+    whole years are counted. No claim in such a year ended the cover, so a year with k claims is
+    rarer by the factor (1 − `leaving.ending_share`)ᵏ.
     """
     yearly = fit.portfolio.yearly
     # An ending in a year's last days leaves it whole.
@@ -127,7 +128,10 @@ def _by_year(fit: Fit, leaving: Leaving) -> tuple[Array, Array, Array]:
 
 
 def _by_policy(fit: Fit) -> tuple[Array, Array, Array]:
-    """Count policies by claims: observed, then expected and simulated with shape (draw, count)."""
+    """Return the observed, expected and simulated numbers of policies by total claim count.
+
+    The first is shaped (count,), and the other two (draw, count).
+    """
     likelihood = fit.density.of_counts
     weights, claims = likelihood.weights, likelihood.history.claims
     top = int(min(claims.max(), _MOST_CELLS, *claims[likelihood.is_open]))

@@ -25,7 +25,10 @@ _MOST_STEPS = 100
 
 @dataclass(frozen=True)
 class _Folds:
-    """Totals shaped (segment, fold). `actual` has the mean `volume` times the segment's rate."""
+    """The totals of the cross-validation folds, shaped (segment, fold).
+
+    The expected value of `actual` is `volume` times the segment's rate.
+    """
 
     actual: Array
     volume: Array
@@ -119,9 +122,10 @@ def _gains(fit: Fit, folds: _Folds) -> dict[str, Gain]:
 
 
 def _crossed_with(factor: str, terms: list[str], segments: pd.DataFrame) -> sparse.csc_array:
-    """Return the level indicators that remain of the crossed terms when a factor is left out.
+    """Return indicator columns for what remains of the crossed terms when `factor` is left out.
 
-    If it is a crossed term itself, its factors remain apart.
+    The result is shaped (segment, level). Leaving out `a` reduces `a:b` to `b`, and leaving out
+    `a:b` itself gives separate columns for `a` and for `b`.
     """
     columns, rows = [sparse.csc_array((len(segments), 0))], np.arange(len(segments))
     for term in (term for term in terms if ":" in term):

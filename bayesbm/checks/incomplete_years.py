@@ -16,11 +16,18 @@ _SUBJECTS = {REPORTED: "The claim frequency", PAID: "The mean claim"}
 
 
 class Completeness(Finding):
-    """A fall in the latest years or the user's statement on them, which a committee must see."""
+    """A finding on incomplete years that the report must show, whether it passed or failed.
+
+    It records evidence that the latest years are incomplete, or the user's statement about them.
+    """
 
 
 def completeness(option: str, portfolio: Portfolio, measures: Iterable[YearlyLevels]) -> Finding:
-    """Look for a fall in any of the `measures`, and if there is one ask for the `option`."""
+    """Return the finding on whether the latest years are fully reported, or fully paid.
+
+    `option` is "reported" or "paid". Unless the user gave that option, the check fails if any of
+    the `measures` falls in the latest years, or if a listing's delays imply unreported claims.
+    """
     check, stated = _CHECKS[option], portfolio.origin["options"].get(option)
     measures = [levels.without_stragglers() for levels in measures]
     levels, fall = next(

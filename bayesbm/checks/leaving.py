@@ -95,7 +95,11 @@ def in_complete_year(portfolio: Portfolio) -> Array:
 
 
 def claims_while_at_risk(lengths: Array, expected: Array, exit_step: float) -> Array:
-    """Divide the expected claims among the bands of length in which each would end the cover."""
+    """Return the expected claims by band of time from the start of cover, shaped (band,).
+
+    Each row's `expected` claims are spread evenly over its length. A claim's band is that of the
+    length which the cover would have if the claim ended it.
+    """
     edges = np.r_[0, LENGTH_EDGES, np.inf]
     if exit_step:
         edges = np.maximum(np.ceil(edges / exit_step - 1e-9) - 1, 0) * exit_step

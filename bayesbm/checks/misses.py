@@ -66,16 +66,19 @@ def verdict_frame(findings: Iterable[Finding]) -> pd.DataFrame:
 
 
 def is_testable(expected: Array, total: float | None = None) -> Array:
-    """Return which rows expect enough claims for a test, as must the rest of the book.
+    """Return a mask of the rows that, like the rest of the book, expect enough claims for a test.
 
-    Rows that overlap need the `total` of the book.
+    `total` is the book's expected claims. It must be given if the rows overlap.
     """
     total = expected.sum() if total is None else total
     return np.minimum(expected, total - expected) >= LEAST_EXPECTED
 
 
 def contrasted(variances: Array, shares: Array, total: float | None = None) -> Array:
-    """Return the variance of each sum less its share of the book's, whose variance is `total`."""
+    """Return the variance of each group's sum minus `shares` times the whole book's sum.
+
+    `variances` are those of the groups' sums. `total` is that of the book's, by default their sum.
+    """
     total = variances.sum() if total is None else total
     return (1 - shares) ** 2 * variances + shares**2 * (total - variances)
 
@@ -86,5 +89,8 @@ def reach_of_chance(rows: float) -> float:
 
 
 def fails(gap: pd.Series, error: pd.Series, matters: pd.Series | Array) -> pd.Series:
-    """Return which gaps are significant and also matter. A row without an error is not tested."""
+    """Return a mask of the gaps that are significant and are also marked as material in `matters`.
+
+    A row without a standard error is not tested.
+    """
     return (gap.abs() > reach_of_chance(error.count()) * error) & matters

@@ -102,7 +102,10 @@ def choose_parts(
 
 @dataclass
 class _Trial:
-    """Keeps each model's scores, and the latest mode as the start of the next search."""
+    """The fitting and scoring of candidate models on one portfolio.
+
+    Scores are cached, and each search for a mode starts from the latest mode found.
+    """
 
     portfolio: Portfolio
     priors: Mapping[str, str]
@@ -206,7 +209,10 @@ def _coordinates(response: Response) -> list[tuple[str, str]]:
 
 
 def _table_of(density: PosteriorDensity, next_level: float | str | None) -> dict[str, float]:
-    """Return a newcomer's premium and two relativities, at the book's mean a priori rate."""
+    """Return a newcomer's premium, and the relativities after one claim and five claim-free years.
+
+    All three are at the posterior mode and the book's mean a priori rate.
+    """
     response, vector = density.response, density.mode.vector
     response = response.at_level(next_level) if response.year_levels else response
     exposure = density.portfolio.by_segment("exposure")

@@ -21,7 +21,10 @@ _MATERIAL_SHARE, _MATERIAL_COVARIANCE = 0.1, 0.05
 
 @dataclass(frozen=True)
 class _Years:
-    """A panel's expected claims at each year's own level. Arrays are shaped (year, history)."""
+    """A panel's expected claims, rescaled to each year's observed claim level.
+
+    Arrays are shaped (year, history).
+    """
 
     panel: Panel
     a_priori: Array
@@ -38,7 +41,11 @@ class _Years:
         return cls(panel, a_priori, a_priori * mean, variance, _dispersions(panel))
 
     def after_claims(self) -> Array:
-        """Return the sums that `_after_claims` takes, shaped (6, claims in the year before)."""
+        """Return six sums by the previous year's claims (0, 1 or 2+), shaped (6, 3).
+
+        They are the arguments of `_after_claims`: exposure, claims, predicted claims, a priori
+        claims, squared residuals and the model's variance.
+        """
         panel = self.panel
         weights, group = panel.weights * (panel.exposure[:-1] > 0), np.minimum(panel.claims[:-1], 2)
         squares = (panel.claims - self.predicted) ** 2

@@ -41,7 +41,7 @@ class _Grouping:
 
 @dataclass(frozen=True)
 class Total:
-    """The book's claims, those that it would have been charged for, and their gap by chance."""
+    """The book's actual and experience-rated expected claims, and their gap's standard error."""
 
     actual: float
     charged: float
@@ -87,7 +87,11 @@ class Residuals:
 
     @cached_property
     def by_cell(self) -> pd.DataFrame:
-        """`claims` are as they were read, and `actual` has those of open cells at their mean."""
+        """The totals of each cell (a segment in one year), with `expected` and `actual` claims.
+
+        `claims` takes an open count such as 8+ as it was read, and `actual` at the mean of its
+        tail.
+        """
         yearly = self.fit.portfolio.yearly
         totals = yearly.totals.assign(expected=yearly.totals["exposure"] * self.rates)
         if not yearly.histories["is_open"].any():
@@ -152,7 +156,10 @@ class Residuals:
         return Misses(tables, total, self._frequencies(years, sums[-2], seasons), cells)
 
     def _frequencies(self, years: Array, sums: Array, seasons: Array) -> YearlyLevels:
-        """Return each year's claim frequency relative to the tariff, without any fitted trend."""
+        """Return each year's ratio of actual to experience-rated expected claims, around 1.
+
+        Any fitted trend is taken out of the expected claims, so that a trend shows in the ratios.
+        """
         _, _, actual, _, charged, modelled, observed = sums[:7]
         due = charged / self.fit.response.year_factors(self.fit.centre, years)
         due *= actual.sum() / due.sum()
@@ -160,9 +167,12 @@ class Residuals:
         return YearlyLevels(years, actual / due, 1 / (dispersion / due + seasons**2))
 
     def _sums(self, groupings: list[_Grouping]) -> tuple[list[Array], Array, Cells]:
-        """Sum what each policy would have been charged, given its earlier years, by each grouping.
+        """Return actual and experience-rated totals by each grouping, by time at risk, and by cell.
 
-        The other results divide the same charges by `claims_while_at_risk`, and by cell.
+        A policy is charged its expected claims given its earlier years. Each grouping's sums are
+        shaped (9, level): years insured, claims as read, actual claims, a priori claims, charges,
+        variance, and the three `_squares` of the residuals. The second result is the charges as
+        `claims_while_at_risk` divides them.
         """
         fit, yearly, leaving = self.fit, self.fit.portfolio.yearly, self.leaving
         at_risk, by_cell = np.zeros(len(LENGTH_BANDS)), np.zeros((3, len(yearly.year)))
@@ -201,7 +211,10 @@ class Residuals:
 
 
 def _with_endings(sums: Array, at_risk: Array, ending_share: float) -> Array:
-    """Move the charges for the claims that end the cover to the bands in which they would fall."""
+    """Return the sums by length of cover, adjusted for the claims that end the cover.
+
+    The share `ending_share` of the charges moves to the bands in which such claims would fall.
+    """
     *observed, charged, variance = sums[:6]
     moved = (1 - ending_share) * charged + ending_share * at_risk
     # A row's own residual is no longer a measure of chance, so only the model's variance is used.
@@ -244,7 +257,10 @@ def _table(levels: list[str], sums: Array) -> pd.DataFrame:
 
 
 def _squares(values: Array, weights: Array, level: Array, starts: Array, size: int) -> Array:
-    """Weighted sums over the histories of a², a · t and t², with a at a level and t in total."""
+    """Return the weighted sums over histories of a², a · t and t², shaped (3, level).
+
+    Here a is a history's sum of `values` at one level, and t is its sum over all levels.
+    """
     by_level = sparse.csr_array((values, level, starts), (len(weights), size), copy=True)
     by_level.sum_duplicates()
     totals = by_level.sum(axis=1)

@@ -57,7 +57,11 @@ class Screening(Result):
 
 @dataclass(frozen=True)
 class _Target:
-    """What is predicted of some rows, for one policy each. Every year is at its own level."""
+    """The actual and expected claims, or claim sizes, against which unused columns are tested.
+
+    Each row's values are for one policy. `at_yearly_levels` rescales the expected values to each
+    year's actual total.
+    """
 
     name: str
     rows: Array
@@ -165,7 +169,10 @@ def _frequency(fit: Fit, rows: pd.DataFrame, year: Array) -> _Target:
 
 
 def _size(sizes: Fit, rows: pd.DataFrame) -> _Target | None:
-    """Costs are measured in mean claims of their segment."""
+    """Return the target for claim sizes, or None if too few rows have a cost.
+
+    Costs are capped, and measured in mean claims of their segment.
+    """
     rows, response = rows[rows["claims"] > 0], sizes.response
     policy, weight, claims, amount, period, segment = (
         rows[name].to_numpy()
@@ -246,7 +253,11 @@ def _groups(values: pd.Series) -> tuple[Array, list[str], list[str]]:
 
 
 def _against_the_rest(sums: pd.DataFrame, cuts: list[str]) -> pd.DataFrame:
-    """Test each group, and for a number all the rows below and above each cut."""
+    """Return each group's `share`, `gap` and `z` score against the rest of the book.
+
+    For a numeric column, the rows below each cut and those at or above it are groups too. A group
+    that expects too few claims is left out.
+    """
     total, below = sums.sum(), sums[: len(cuts)].cumsum()
     groups = pd.concat(
         [

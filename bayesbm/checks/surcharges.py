@@ -92,7 +92,10 @@ class Surcharges:
 
 
 def claim_incentive(book: CostedBook, now: Surcharges) -> Finding:
-    """Compare each policy's premium with that without its claims, and that after one more."""
+    """Return the finding on whether a claim can lower a policy's premium.
+
+    Each premium is compared with the claim-free premium, and with that after one more small claim.
+    """
     if not book.counts.prices_by_amounts:
         return Finding(
             CLAIM_INCENTIVE, True, "Amounts do not move a premium, so no claim lowers it."
@@ -128,7 +131,10 @@ def _next_year(panel: Panel) -> Array:
 
 
 def _other_pasts(panel: Panel) -> Array:
-    """Return the relativities with no claims, and below them those with one more last year."""
+    """Return next year's relativities under two alternative pasts, shaped (2, history).
+
+    The first past has no claims, and the second has one more claim in the last year.
+    """
     more = panel.claims.copy()
     more[-1] += 1
     return np.array([_next_year(replace(panel, claims=claims)) for claims in (0 * more, more)])

@@ -24,7 +24,7 @@ class Change:
 
     @property
     def clarity(self) -> float:
-        """The size in standard errors."""
+        """The absolute size of the change, in standard errors."""
         return abs(self.size) / self.std_error
 
     def fails(self, tests: float = 1, material: float = MATERIAL) -> bool:
@@ -72,13 +72,16 @@ class YearlyLevels:
         return middle, slope, information**-0.5
 
     def drift(self) -> Change:
-        """Compare next year, on the line through all the years, with their mean level."""
+        """Return the change from the years' mean level to next year's, on a linear trend."""
         middle, slope, error = self._line()
         mean, ahead = np.average(self.levels, weights=self.weights), self.years[-1] + 1 - middle
         return _change(mean, mean + slope * ahead, error * ahead, self.years[0], self.years[-1])
 
     def shift_by(self, is_chosen: Array) -> float:
-        """Return how far the chosen years have moved the mean level of 1 from the others'."""
+        """Return the relative change in the mean level that comes from including the chosen years.
+
+        The mean of all years is taken as 1. The result is 0 if all years or none are chosen.
+        """
         if is_chosen.all() or not is_chosen.any():
             return 0.0
         return float(1 / np.average(self.levels[~is_chosen], weights=self.weights[~is_chosen]) - 1)
@@ -112,7 +115,7 @@ class YearlyLevels:
         return max(falls, key=lambda fall: fall.clarity, default=None)
 
     def shares_behind_fall(self) -> dict[int, float]:
-        """Return how complete the latest years would be, if nothing else had changed."""
+        """Return the share complete, by year, that would explain the latest years' whole fall."""
         from scipy import optimize  # slow to import
 
         latest = self.latest()

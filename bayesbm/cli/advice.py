@@ -68,6 +68,9 @@ def advising(app: typer.Typer, arguments: Sequence[str]) -> Iterator[None]:
 
 
 def adapted(message: str) -> str:
-    """Respell a message's options for this command, and name the command of any that it lacks."""
+    """Return the message with its options spelt as the running command takes them.
+
+    For an option that this command lacks, the message names a command that has it.
+    """
     adviser = _ADVISER.get()
     return adviser.adapt(message) if adviser else message

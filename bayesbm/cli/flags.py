@@ -19,7 +19,10 @@ Command = Callable[..., None]
 
 
 def with_flags(*groups: dict[str, Setting]) -> Callable[[Command], Command]:
-    """Give a command a flag for each setting. It gets those that were given as `**options`."""
+    """Return a decorator that gives a command a flag for each setting in `groups`.
+
+    The command receives the flags that the user gave as `**options`.
+    """
     settings = {name: setting for group in groups for name, setting in group.items()}
 
     def decorate(command: Command) -> Command:
@@ -52,7 +55,7 @@ def _flag(name: str, setting: Setting) -> str:
 
 
 def _value(name: str, setting: Setting, given: bool | Sequence[object]) -> object:
-    """Return a flag's value. Of one that takes a single value, the last counts, with a warning."""
+    """Return a flag's value. If a single-valued flag has several values, warn and take the last."""
     if isinstance(given, bool) or setting.repeated:
         return given
     if len(set(given)) > 1:

@@ -18,9 +18,10 @@ _SECONDS_TO_CLEAN_UP = 1.0
 
 @contextmanager
 def exit_on_interrupt() -> Iterator[None]:
-    """Turn those signals into KeyboardInterrupt, and exit with 128 plus the signal's number.
+    """Within this block, exit tidily on Ctrl-C or termination, with 128 plus the signal's number.
 
-    Some libraries turn an interrupt into an error of their own, so the signal is recorded too.
+    The signal is raised as KeyboardInterrupt. It is recorded too, as some libraries turn an
+    interrupt into an error of their own.
     """
     received: list[int] = []
     last_raised = -math.inf

@@ -5,9 +5,10 @@ import sys
 
 
 def spare_address_space() -> None:
-    """Under such a limit, have Arrow use the system's allocator. Call this before Arrow loads.
+    """Have Arrow use the system's allocator if the address space is limited.
 
-    Arrow's own allocator is faster, but reserves a gigabyte of addresses before it stores anything.
+    Call this before Arrow loads. Arrow's default allocator is faster, but reserves a gigabyte of
+    addresses before it stores anything.
     """
     if sys.platform == "win32":
         return

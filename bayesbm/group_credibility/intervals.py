@@ -51,7 +51,10 @@ class _Conditional:
 
     @classmethod
     def at(cls, sums: GroupSums, log_odds: Array) -> "_Conditional":
-        """Evaluate it at log odds, shaped (ratio,), of the median-weight group's credibility."""
+        """Return the conditional posterior at each of `log_odds`, which is shaped (ratio,).
+
+        They are the log odds of the credibility factor of a group with the median weight.
+        """
         weights, means = sums.weights[sums.is_seen], sums.means[sums.is_seen]
         ratio = np.exp(log_odds)[:, None] / np.median(weights)
         precisions = 1 / (ratio + 1 / weights)

@@ -14,8 +14,9 @@ _STANDARD_ERRORS = 4
 def refuse_likely_averages(portfolio: Portfolio) -> None:
     """Raise an error if the amounts look like average claims and --amount-is was not given.
 
-    The signs are the heading, or that two claims cost little more than one. In the mean of its
-    logarithm, a total of n claims is at least n times one claim.
+    The signs are a heading such as "average", or rows with two claims that cost little more than
+    rows with one. If the amounts were totals, the geometric mean for n claims would be at least n
+    times that for one claim.
     """
     options, records = portfolio.origin["options"], portfolio.records
     if options.get("amount_is") or records is None:

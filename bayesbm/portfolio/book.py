@@ -126,7 +126,10 @@ class Book:
 
     @property
     def repeat_test(self) -> str:
-        """An SQL aggregate: whether a policy's rows may overlap, unless that is already settled."""
+        """An SQL aggregate for whether a policy's rows may overlap.
+
+        It is "false" once repeats have been settled.
+        """
         if self._is_settled:
             return "false"
         return is_repeated(self.spells, self.first_period, self.last_period)
@@ -180,7 +183,8 @@ class Book:
     def reconcile(self, used: Sums) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Return the reconciliation and the lines set aside.
 
-        `used` sums what was made of `rows`.
+        `used` has the totals that the caller took from `rows`, which the reconciliation accounts
+        for.
         """
         ledger, lost = self.ledgers[0], self._policies_lost()
         ledger.used = replace(used, rows=self._rows_left)

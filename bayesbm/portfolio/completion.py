@@ -116,5 +116,5 @@ class Completion:
 
     @property
     def unpaid(self) -> str | None:
-        """What was added to the `amount` of a row of the book, as SQL."""
+        """SQL for the unpaid part of a row's grossed-up `amount`, or None if all is paid."""
         return None if self.shares[PAID].is_complete else f"amount * (1 - ({self._sql(PAID)}))"

@@ -110,10 +110,10 @@ def years_of_cover(book: Book, state: str, needs_dates: bool) -> YearsOfCover:
 
 
 def _placed(begins: str, ends: str) -> str:
-    """Return the day that decides a row's policy year.
+    """Return SQL for the day that decides a row's policy year.
 
-    It lies a little after the row's start, as a renewal may come early. It stays within the row,
-    which may be only the last few days of a year.
+    That day is a little after the row's start, as a renewal may come early. It stays within the
+    row, which may be only the last few days of a year.
     """
     half = f"CASE WHEN {ends} > {begins} THEN ({ends} - {begins} - 1) // 2 END"
     return f"({begins} + least({SLACK_DAYS}, {half})::INTEGER)"
@@ -147,12 +147,12 @@ def _renewal_date(book: Book, day: str, next_anniversary: str) -> str:
 
 
 def _anniversaries(book: Book, day: str, state: str) -> str:
-    """Create a table with one `anniversary` for each policy: a date on which a policy year began.
+    """Create a table with one `anniversary` for each policy, and return the table's name.
 
-    That is a year before its cover ends, unless the last year was cut short. A row that runs
-    across that date shows this, and so do a change of state after it and an open end. The latest
-    known renewal is then taken instead. So is a row of the last year that begins on an anniversary
-    of the last change of state.
+    An anniversary is a date on which a policy year began. By default it is one year before the
+    cover ends. An open end, a change of `state` after that date, or a row that runs across it shows
+    that the last year was cut short, and the latest known renewal is then taken. If a row of the
+    last year begins on an anniversary of the last change of state, that day may be taken instead.
     """
     key, slack, has_ends = book.key, SLACK_DAYS, "end" in book.roles
     is_open = f"coalesce(expiry - {day} > {LONGEST_DAYS}, true)" if book.options.as_at else "false"

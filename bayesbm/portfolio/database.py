@@ -39,7 +39,7 @@ def exact_sum(value: str) -> str:
 
 
 def of_one_row(aggregates: str) -> str:
-    """Rewrite SQL aggregates as what they give for a group of one row.
+    """Return the SQL `aggregates` rewritten as plain expressions, valid for a group of one row.
 
     The SQL must hold no string literals, as it is rewritten by a regular expression.
     """

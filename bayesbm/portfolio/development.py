@@ -19,7 +19,10 @@ _GREATEST_SHARE = {REPORTED: 1.0, PAID: 2.0}
 
 @dataclass(frozen=True)
 class Shares:
-    """The value of --reported or --paid. A year that is not named is complete."""
+    """The share of each year's claims that is reported or paid, as --reported or --paid gives it.
+
+    A year that is not named is complete.
+    """
 
     by_year: Mapping[int, float] = field(default_factory=dict)
     # A share that was given without a year, for a book of one year.

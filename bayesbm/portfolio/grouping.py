@@ -59,10 +59,11 @@ def cells_of(book: Book, condition: str) -> str:
 
 
 def policies_of(book: Book, cells: str) -> str:
-    """Create a table of one row a policy, with signatures that are equal only for like policies.
+    """Create a table with each policy's totals and signatures, and return the table's name.
 
-    Sums weighted by a random 62-bit number for each segment tell that in fixed memory per policy,
-    where lists of periods would not spill to disk. One policy of each kind is then looked up.
+    Signatures are equal only for policies that are alike, so one policy of each kind can be looked
+    up later. They are sums, of hashes or weighted by a random 62-bit number for each segment. Sums
+    take fixed memory per policy, whereas lists of periods would not spill to disk.
     """
     # Not DuckDB's hash of the segment: that is close enough to linear for the sums to collide.
     markers = np.random.default_rng(0).integers(1, 2**62, len(book.segments))

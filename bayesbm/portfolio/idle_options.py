@@ -8,7 +8,10 @@ from bayesbm.portfolio.spells import Spells
 
 
 def idle_data_options(spells: Spells, listing: Listing | None) -> list[str]:
-    """Return warnings. An option that repeats how the fitted data were read gets none."""
+    """Return a warning for each data option that was given but has no effect on this book.
+
+    An option that only repeats how the fitted data were read gets no warning.
+    """
     options, roles, name = spells.options, spells.roles, spells.sheet.name
     fitted = options.fitted.options
     given = {key for key in spells.given if getattr(options, key) != fitted.get(key)}

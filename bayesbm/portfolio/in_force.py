@@ -139,11 +139,12 @@ def _common_end(book: Book, policy_end: str, latest: int) -> int:
 def _is_not_cancelled(book: Book, end: str, policy_end: str, latest: int) -> str:
     """Return SQL for whether a policy covered in the last twelve months is still on the books.
 
-    If most policies end on the book's last day, that is a common renewal date or the date of the
-    extract, and those that end earlier have left. Beside a common renewal date, a few policies may
-    have completed a year on an anniversary of their own. Where many leave in a year, fewer
-    reach the last day, but their rows of all lengths still show the cut. Only policies that have
-    renewed can tell a cut from a common date, as a newcomer's first row is short in both.
+    If most policies end on the book's last day, that day is a common renewal date or the date of
+    the extract, and policies that end earlier have left. With a common renewal date, a policy that
+    completed a year on a different anniversary stays too. A smaller share of policies suffices if
+    their last rows have many different lengths, which shows that an extract cut them off. Only
+    renewed policies can tell the two kinds of date apart, as a newcomer's first row is short under
+    both.
     """
     slack = SLACK_DAYS / YEAR_DAYS
     is_at_end = f"{policy_end} >= {latest - SLACK_DAYS}"

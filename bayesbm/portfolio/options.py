@@ -164,7 +164,7 @@ class DataOptions:
     def given(self) -> frozenset[str]:
         """Return the names of the options that are set.
 
-        Before any guessing, those are the user's.
+        Until columns have been guessed, these are the options that the user gave.
         """
         return frozenset(name for name, value in self.stored().items() if value)
 

@@ -122,7 +122,7 @@ class Portfolio:
 
     @cached_property
     def years_insured_by_part(self) -> Array:
-        """The length of cover of each part of the yearly histories."""
+        """The years insured of each row of `yearly.parts`, not reduced by the share reported."""
         parts = self.yearly.parts
         if self._reported.is_complete:
             return parts["exposure"].to_numpy()
@@ -132,7 +132,7 @@ class Portfolio:
 
     @property
     def insured_events(self) -> pd.DataFrame:
-        """The events of the records, with the whole length of cover as their exposure."""
+        """The table `records.events`, with the exposure not reduced by the share reported."""
         assert self.records
         events = self.records.events
         if self._reported.is_complete:

@@ -138,7 +138,10 @@ def _find_blocks(sheet: Sheet, ratio: str, weight: str | None) -> list[_Block]:
 def _shape(
     sheet: Sheet, groups: Column, period: Column | None, blocks: list[_Block], spare: list[Column]
 ) -> Shape:
-    """Describe the rows that are labelled as totals. Beside a period, Total may name a fleet."""
+    """Return the `Shape` by which totals rows are recognised in a sheet of ratios.
+
+    If the sheet has a period column, a group labelled "Total" may be a real fleet.
+    """
     return Shape(
         sums={block.weight: number(sheet, block.weight) for block in blocks if block.weight},
         keys=[groups, period] if period else [groups],

@@ -59,7 +59,7 @@ class Ledger:
 
 
 def reconcile(ledgers: Sequence[Ledger], has_amounts: bool) -> pd.DataFrame:
-    """Return the policy file's account, and then the listing's."""
+    """Return the reconciliation table: the policy file's rows, and then any claims listing's."""
     unknown = [] if has_amounts else ["amount"]
     frames = [ledgers[0].frame(unknown)]
     frames += [ledger.frame([*unknown, "policies", "exposure"]) for ledger in ledgers[1:]]

@@ -9,9 +9,10 @@ from bayesbm.portfolio.cells.dates import Grain
 
 @dataclass(eq=False)
 class Records:
-    """Each history divides into records: policies that were alike in every period.
+    """A portfolio's records: weighted groups of policies that were alike in every period.
 
-    A likelihood for which totals suffice runs on the histories, which are far fewer.
+    Each history divides into one or more records. A likelihood for which totals suffice runs on the
+    histories, which are far fewer.
     """
 
     # history, policies

@@ -106,7 +106,10 @@ def _refuse_subtotals(spells: Spells, repeated: str) -> None:
 
 
 def _overfills(spells: Spells) -> str:
-    """Return the clauses that keep the rows for which their policy's earlier rows leave no room."""
+    """Return SQL clauses that select the rows which duplicate a policy's earlier cover.
+
+    Such a row overlaps earlier dates, or takes the policy's exposure beyond the period's length.
+    """
     if "end" in spells.roles:
         # The days that a row shares with those that start before it.
         start, finish = as_date("start"), as_date("finish")

@@ -13,7 +13,7 @@ OUTSIDE = "outside --only"
 
 
 def selection(options: DataOptions, sheets: Sequence[Sheet]) -> list[str]:
-    """Return the user's conditions, and those of the fit on other columns."""
+    """Return the conditions of --only: the user's, and the fit's on columns that the user omits."""
 
     def name(text: str) -> str:
         return split_assignment(text)[0]

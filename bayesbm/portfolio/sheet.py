@@ -117,7 +117,7 @@ class Sheet:
         return next((self.column(name) for name in names if plain(name) in present), None)
 
     def leave_out(self, lines: Array, reason: str | None) -> None:
-        """Take lines out of the view. Without a reason they are not listed either."""
+        """Remove lines from the view, and record them in `set_aside` if a `reason` is given."""
         if len(lines):
             lines = np.asarray(lines, np.int64)
             gone = self.database.register("gone", pd.DataFrame({"line": lines}))

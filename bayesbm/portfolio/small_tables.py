@@ -55,7 +55,7 @@ class SmallTable:
         return self._finite(name, number(self._sheet, column, whole=whole, percent=percent))
 
     def cell_numbers(self, name: str, *, whole: bool = False) -> Array:
-        """Return NaN for an empty cell, and infinity for one that is not a number."""
+        """Return a column as numbers, with NaN for an empty cell and infinity for other text."""
         return self._values(number(self._sheet, self._sheet.column(name), whole=whole))
 
     def labels(self, name: str) -> Array:
@@ -138,7 +138,7 @@ def _key_numbers(sheet: Sheet, key: Column) -> str:
 
 
 def _summed_columns(sheet: Sheet, names: Sequence[str]) -> list[Column]:
-    """Return the column with one of these names, or else those that claim counts head."""
+    """Return the column with one of these names, or else the columns headed by a claim count."""
     if total := sheet.find(*names):
         return [total]
     return [column for column in sheet.columns if names and count_heading(column.name)]
@@ -194,7 +194,10 @@ def _shares_down(table: SmallTable) -> pd.DataFrame:
 
 
 def _shares_across(table: SmallTable, counts: dict[str, int]) -> pd.DataFrame:
-    """Read a row for each number of years, and a column for each number of claims."""
+    """Return `years`, `claims` and `policies` from a table with a column for each claim count.
+
+    The table has a row for each number of years. `counts` maps its headings to their claim counts.
+    """
     if len(set(counts.values())) < len(counts):
         raise InputError(f"{table.name}: two columns hold the same number of claims.")
     name = table.require("years")

@@ -183,7 +183,11 @@ def _measures(sheet: Sheet, layout: Layout, block: Block, options: DataOptions) 
 
 
 def _share_of(total: str, sheet: Sheet, layout: Layout, claims: str, options: DataOptions) -> str:
-    """Return SQL for a year's share, by its claims, of an amount given for all years together."""
+    """Return SQL for one year's part of an amount that is given for all years together.
+
+    A total is divided in proportion to the years' claims. An average applies to each year that has
+    claims.
+    """
     if options.amount_is == "average":
         return f"CASE WHEN {claims} > 0 THEN {total} ELSE 0 END"
     counts = (number(sheet, block.columns["claims"], whole=True) for block in layout.blocks)

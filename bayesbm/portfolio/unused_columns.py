@@ -64,7 +64,7 @@ class UnusedColumns:
 
 
 def _headed(sheet: Sheet, name: str) -> list[Column]:
-    """Return the column with this heading, or the columns that add a year to it."""
+    """Return the columns that are headed `name`, alone or with a year as in `class 2019`."""
     words = {column: (year_in(column.name) or ("",))[0] for column in sheet.columns}
     return [c for c in sheet.columns if plain(name) in {plain(c.name), plain(words[c])} - {""}]
 

@@ -44,7 +44,10 @@ def are_calendar_years(first: float, last: float) -> bool:
 
 @dataclass(frozen=True)
 class Calendar:
-    """A numbered period is a year. A dated one belongs to the policy year in which it begins."""
+    """The mapping from periods to years.
+
+    A numbered period is a year. A dated one belongs to the policy year in which it begins.
+    """
 
     grain: Grain
     year_start: int
@@ -122,7 +125,10 @@ class Yearly:
 
     @cached_property
     def starts(self) -> Array:
-        """The first row in `parts` of each history and then the end, shaped (history + 1,)."""
+        """The offset of each history's first row in `parts`, followed by the number of rows.
+
+        The shape is (history + 1,).
+        """
         history = self.parts["history"].to_numpy()
         return np.searchsorted(history, np.arange(len(self.histories) + 1, dtype=history.dtype))
 

@@ -183,7 +183,10 @@ def _at_yearly_levels(
 
 
 def _charged_by_history(replay: Replay, rules: Rulebook, years: PolicyYears, rated: str) -> Array:
-    """Return the a priori claims times each policy's relativity, shaped (year, class)."""
+    """Return the sums of a priori claims × relativity, shaped (year, class).
+
+    Each policy's relativity is that of its state, which is found by replaying its history.
+    """
     assert rules.premiums is not None
     names = [f"expected_{year}" for year in range(years.span)]
     expected = np.zeros((years.span, len(rules.moves)))

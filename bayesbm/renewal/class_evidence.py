@@ -45,7 +45,7 @@ def class_evidence(
     ageing: Array,
     rng: np.random.Generator,
 ) -> ClassEvidence:
-    """Return what its first class tells of the risk of each group of policies.
+    """Return the adjustments to each group's risk for the class in which it was first seen.
 
     `belief` is each group's mean and variance of risk, given its history alone. `ageing` is shaped
     (draw, 1), with the estimate first.
@@ -122,9 +122,10 @@ def _class_chances(
 
 
 def _reweighted(log_chances: Array, rows: Array, nodes: tuple[Array, Array]) -> Array:
-    """Return the mean probability of each group's class under its gamma, shaped (3, group).
+    """Return the probability of each group's class, averaged over its risk, shaped (3, group).
 
-    The three means are weighted by 1, by the risk and by its square.
+    `nodes` are the quadrature rule of each group's gamma distribution. The three averages are
+    weighted by 1, by the risk and by its square.
     """
     chances, risks = np.exp(looked_up(log_chances, rows, nodes[0])), np.exp(nodes[0])
     weights = np.array([nodes[1] * risks**order for order in range(3)])

@@ -42,7 +42,10 @@ class ClassedBook:
 
     @property
     def _digits(self) -> list[tuple[str, Memory]]:
-        """The digits after the class: each memory, and the other end of its range if read."""
+        """The role and the memory of each digit of a `code` after the class.
+
+        Each memory has a digit, and a second if the book gives the other end of its possible range.
+        """
         memories = self.rules.memories
         doubted = [(m.name + OR, m) for m in memories if m.name + OR in self.sources]
         return [(memory.name, memory) for memory in memories] + doubted
@@ -63,7 +66,7 @@ class ClassedBook:
 
     @property
     def paid(self) -> str | None:
-        """The relativity that a policy pays now, as SQL, if that is not its class's."""
+        """SQL for the relativity that a policy pays now, or None if the book has no such column."""
         return self.sql(RELATIVITY) if RELATIVITY in self.sources else None
 
     def sql(self, role: str) -> str:
@@ -72,7 +75,7 @@ class ClassedBook:
         return f"(CASE WHEN {self._follows} THEN {cell} END)" if source.startswith(NEXT) else cell
 
     def carried_rebase(self) -> float | None:
-        """The multiple of the scale that the last renewal charged, if it wrote one."""
+        """The factor by which the last renewal rebased the scale, or None if not recorded."""
         if REBASE not in self.sources:
             return None
         rebase = self.sql(REBASE)
@@ -221,7 +224,11 @@ class ClassedBook:
             )
 
     def _is_namesake(self, role: str) -> bool:
-        """Whether a guessed column such as `glass` is no count of claims, but perhaps a cover."""
+        """Return whether a column guessed to count a kind of claim only shares that kind's name.
+
+        A column `glass` that exceeds the claims in some row may be a cover. A warning is then
+        added.
+        """
         book = self.book
         kind = next(carried for carried in book.options.carried if carried.role == role)
         if not kind.is_exempt or kind.is_needed or role in book.spells.listed:
@@ -271,7 +278,10 @@ class ClassedBook:
 
     @property
     def is_class_dated(self) -> bool:
-        """False where one column of classes stands beside a column of claims for each year."""
+        """Whether the book gives a class for each period.
+
+        It does not if a single column of classes stands beside a column of claims for each year.
+        """
         blocks = self.book.spells.layout.blocks
         return len({block.carried[CLASS] for block in blocks}) == len(blocks)
 

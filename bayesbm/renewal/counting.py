@@ -194,9 +194,10 @@ class Counting:
         return self.classed.rules.column_of(counts[0], list(counts[1:]))
 
     def _was_counted(self, codes: Array, due: Array, late: Array) -> Array:
-        """Whether a policy's next class can only have come from counting its late claims at once.
+        """Return a mask of the policies whose late claims were evidently counted without the delay.
 
-        `codes` begin with the year of the claims.
+        Their next class can be reached only by counting those claims at once. `codes` is shaped
+        (year, policy), and begins with the year of the claims.
         """
         classed, rules = self.classed, self.classed.rules
         is_early, rows = np.zeros(codes.shape[1], bool), np.flatnonzero(late[0])

@@ -20,7 +20,7 @@ def delayed_roles(rules: Rulebook) -> list[str]:
 
 @dataclass(frozen=True)
 class Headings:
-    """The columns that the user named."""
+    """The headings that the user gave for the class and for other columns that the rules need."""
 
     class_column: str
     # By the name of a memory or of a kind of claim, or as the relativity.

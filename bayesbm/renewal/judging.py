@@ -26,7 +26,7 @@ from bayesbm.scales.rulebook import Rulebook
 
 @dataclass(repr=False, eq=False, kw_only=True)
 class JudgedScale(Result):
-    """One row for each class that the book has, with what its claims say of its premium."""
+    """A scale's relativities against those that the claims show, with a row for each class held."""
 
 
 def judge_scale(

@@ -30,7 +30,7 @@ _KEYS = ["state", "first_class", "rate_band", "experience_band", "claims_band"]
 
 @dataclass(frozen=True)
 class Course:
-    """Rules to follow the book through."""
+    """A named set of rules under which the book's future income is projected."""
 
     name: str
     rules: Rulebook
@@ -126,7 +126,7 @@ def _prior(model: Family) -> tuple[Array, Array]:
 def _parameter_draws(fit: Fit) -> Array:
     """Return the rate, the dispersion and the ageing of each draw, shaped (3, draw).
 
-    The estimate comes first, and the rates and dispersions are multiples of its own.
+    The first column is the estimate. Rates and dispersions are multiples of their estimates.
     """
     bands = bands_of(draws_of(fit), whole_portfolio=True)
     rows = np.r_[0, 1 + evenly_spaced(bands[0].model.rows - 1, _DRAWS)]

@@ -30,7 +30,11 @@ _BATCH = 250_000
 
 
 class Year(NamedTuple):
-    """One year of a batch: each policy's code (-1 without cover) and its column of the moves."""
+    """One year of a batch of policies, as arrays shaped (policy,).
+
+    `code` holds the class and the memories, or -1 without cover. `column` is the column of the
+    rules' transition table that the year's claims select.
+    """
 
     code: Array
     column: Array
@@ -143,7 +147,7 @@ class PolicyYears:
         )
 
     def years_of(self, batch: pa.RecordBatch) -> tuple[list[Year], Counted]:
-        """Return each year's code and move, and the counted claims behind the moves."""
+        """Return a `Year` for each policy year of the batch, and the claims that were counted."""
         codes = np.array([whole(batch, f"code_{year}", -1) for year in range(self.span)])
         if not self.classed.is_class_dated:
             is_earlier = (codes[::-1] >= 0).cumsum(axis=0)[::-1] > 1

@@ -114,7 +114,7 @@ class Renewer:
         return Totals(*np.zeros((3, len(self.years.classed.rules.moves))))
 
     def survey(self, with_paths: bool) -> Totals:
-        """Sum the book without writing anything, for terms that depend on its totals."""
+        """Return the book's totals, for terms that depend on them. Nothing is written."""
         totals = self.empty_totals()
         for batch in self._batches(totals, "Summing the premiums", with_prices=False):
             if with_paths:
@@ -122,7 +122,7 @@ class Renewer:
         return totals
 
     def renewed(self, terms: Terms, tally: Tally, for_csv: bool) -> Iterator[pa.Table]:
-        """Yield the rows to write. `tally` is complete once they have all been taken."""
+        """Yield the renewed policies in batches. `tally` is complete only after the last batch."""
         old, new, book = terms.old, terms.new, self.years.classed.book
         labels, new_labels = _labels(old, for_csv), _labels(new, for_csv)
         for batch in self._batches(tally.totals, "Renewing", with_prices=True):

@@ -59,9 +59,10 @@ class Replay:
 
     @cached_property
     def _first_states(self) -> Array:
-        """The states that a policy may have had before its first year, the assumed one first.
+        """The states that a policy may have had before its first year, shaped (possibility,).
 
-        Where no class is given either, it may have been the worst or the best.
+        The first has the assumed memory. The book may omit the class too, so the rest pair every
+        memory with the worst class and with the best. Rules without a memory give a single state.
         """
         rules = self.classed.rules
         memories = np.r_[rules.memory_number(self.assumed), np.arange(rules.memory_size)]
@@ -70,7 +71,7 @@ class Replay:
 
     @cached_property
     def _can_occur(self) -> Array:
-        """Whether a policy can be in each state, after many years or from entry."""
+        """A mask of the states that a policy can be in, in the long run or after entry."""
         rules = self.classed.rules
         reachable = np.ones(len(rules.moves), bool)
         while True:
@@ -83,7 +84,10 @@ class Replay:
 
     @cached_property
     def _assumed_states(self) -> Array:
-        """Each class's state with the assumed memory, or with the nearest one that it can have."""
+        """Each class's state with the assumed memory, shaped (class,).
+
+        If that memory cannot occur in a class, the nearest one that can is taken.
+        """
         rules = self.classed.rules
         memories = np.arange(rules.memory_size)
         values = rules.memory_values(memories)
@@ -163,9 +167,10 @@ class Replay:
 
 
 def _refined(kind: Array, year: Year) -> tuple[Array, Array, Array, Array]:
-    """Split the kinds of policy by one more year.
+    """Split groups of policies with identical histories by their code and column in one more year.
 
-    Return each policy's new kind, and then each new kind's old kind, code and column.
+    `kind` is each policy's group so far. Return each policy's new group, and then each new group's
+    old group, code and column.
     """
     codes, columns = int(year.code.max()) + 2, int(year.column.max()) + 2
     new_kind, keys = pd.factorize((kind * codes + year.code + 1) * columns + year.column + 1)

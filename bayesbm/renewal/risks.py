@@ -33,7 +33,11 @@ class Risks:
     def __init__(
         self, groups: pd.DataFrame, draws: Array, rules: Rulebook, outcome: Outcome, seed: int
     ) -> None:
-        """`draws` is shaped (3, draw): multiples of the rates and dispersions, and the ageing."""
+        """Work out the belief about each group's risk under each draw, and pool the groups.
+
+        `draws` is shaped (3, draw): a multiple of the rates, one of the dispersions, and the
+        ageing.
+        """
         level, spread, self.kept = draws[..., None]
         rate, dispersion, experience, evidence = groups[MEANS].to_numpy().T
         rate, dispersion, experience = level * rate, spread * dispersion, level * experience
@@ -89,8 +93,9 @@ class Risks:
     ) -> Iterator[tuple[float, float]]:
         """Yield each later year's simulated income under ageing, and its Monte Carlo variance.
 
-        The simulation is at the estimate. A gamma for the average risk would be half a per cent
-        off, and serves only for the spread. `shares` are those of ordinary claims and of each kind.
+        The simulation uses the estimated parameters. The gamma approximation in `income` would be
+        half a per cent off, so it serves only for the spread. `shares` divide the claims into
+        ordinary ones and each kind.
         """
         groups, rng, total = self._groups, self._rng, self.premium.sum()
         points = (np.arange(_SIMULATED) + 0.5) / _SIMULATED * total

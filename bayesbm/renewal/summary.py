@@ -58,7 +58,7 @@ class Summary:
     level: float
 
     def with_doubts(self, batches: Iterator[pa.Table], warnings: list[str]) -> Iterator[pa.Table]:
-        """Yield the batches, and then add to `warnings` what they showed.
+        """Yield the batches, and after the last one add the renewal's warnings to `warnings`.
 
         A workbook needs its warnings before it is closed.
         """

@@ -34,7 +34,7 @@ class RuleSources(NamedTuple):
 
 @dataclass
 class Offer:
-    """The terms as they were asked for, before the book is known."""
+    """The terms of a renewal as the user gave them, before the book is read."""
 
     old: Rulebook
     new: Rulebook | None

@@ -49,7 +49,7 @@ def answers(contents: Contents) -> list[Answer]:
 
 @dataclass
 class Histories:
-    """What a table of claim counts does to one new policy."""
+    """The premiums that a table of claim counts charges a new policy, by its claim history."""
 
     charge: Charge
 

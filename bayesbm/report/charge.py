@@ -90,7 +90,7 @@ class Charge:
 
     @property
     def earned(self) -> str:
-        """The table's premiums over the expected claims, through its years; empty if unknown."""
+        """The range of premiums ÷ expected claims over the table's years, or "" if unknown."""
         ratios = self.table.tables["balance"]["premium_to_claims"].dropna()
         ends = [ratios.min(), ratios.max()] if len(ratios) else []
         return " to ".join(dict.fromkeys(f"{ratio:.0%}" for ratio in ends))

@@ -45,7 +45,10 @@ class Section:
 
     @cached_property
     def charge(self) -> Charge | None:
-        """What a table of claim counts charges. It is cached, as it prices sizes on every draw."""
+        """The section's `Charge`, or None unless its result is a table of claim counts.
+
+        It is cached, as making it prices the claim sizes on every draw.
+        """
         return Charge.of(self.result) if isinstance(self.result, PremiumTable) else None
 
 
@@ -95,7 +98,7 @@ class Contents:
 
     @property
     def priced_fit(self) -> Fit | None:
-        """The study's fit, at the level of the leading table."""
+        """The study's fit, at the claim level for next year that the leading table assumes."""
         charge = self.own_charge
         return charge.counts.fit if charge else self.fit
 
@@ -109,7 +112,7 @@ class Contents:
 
     @contextmanager
     def attempting(self, name: str) -> Iterator[None]:
-        """Run a step that nobody asked for. If it raises an InputError, note that and go on."""
+        """Guard an optional step's block: an InputError is noted in `skipped`, and not raised."""
         try:
             yield
         except InputError as error:

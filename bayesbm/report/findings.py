@@ -50,7 +50,7 @@ class Findings:
 
     @property
     def main_reasons(self) -> list[Check]:
-        """The reasons that the first screen has room for."""
+        """The reasons for the verdict, with only as many failures as fit on the first screen."""
         failed = [check for check in self.reasons if check.passed is False]
         return failed[:_MOST_FAILURES] + self.reasons[len(failed) :]
 
@@ -133,7 +133,11 @@ def _others(contents: Contents) -> Iterator[tuple[str, str]]:
 
 
 def _basis(contents: Contents) -> Iterator[tuple[str, str]]:
-    """What all the premiums rest on: their money, incomplete years, and excluded columns."""
+    """Yield a heading and a sentence for each assumption that all the premiums share.
+
+    These are the price level of the money, the completeness of the latest years, and the columns
+    that were excluded.
+    """
     sizes = contents.charge.sizes if contents.charge else None
     priced_with = sizes.draws.fit if sizes else contents.fit and contents.fit.severity
     if priced_with:

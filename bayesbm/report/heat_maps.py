@@ -30,7 +30,7 @@ class HeatMap:
 
 
 def _shade(strength: float) -> str:
-    """Blue below 0 and orange above, at full colour for ±1."""
+    """Return a cell's hex colour: blue below 0, white at 0 and orange above, saturated at ±1."""
     strength = float(np.clip(np.nan_to_num(strength), -1, 1))
     colour = 255 + abs(strength) * ((_ORANGE if strength > 0 else _BLUE) - 255)
     return "#" + "".join(f"{round(channel):02x}" for channel in colour)

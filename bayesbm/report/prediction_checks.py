@@ -68,7 +68,7 @@ def _misses(drifts: dict[str, float]) -> str:
 
 
 def _why_no_total(backtest: Backtest, fit: Fit) -> str:
-    """Return why the held-out period's total says nothing of a year's; or nothing."""
+    """Return why the held-out period's total cannot test a year's total, or "" if it can."""
     if backtest.expected_claims < _LEAST_EXPECTED:
         return f"Too few claims were expected in {backtest.label}. Choose another --holdout."
     portfolio = fit.portfolio

@@ -79,7 +79,10 @@ def _of_fit(contents: Contents, fit: Fit) -> Iterator[Check]:
 
 
 def _as_charged(finding: Finding, contents: Contents) -> Finding:
-    """Pass a failed check of the size distribution if no table has a loading that rests on it."""
+    """Return the finding, turning a failed check of the size distribution into a pass if harmless.
+
+    The failure is harmless if every table prices claim sizes by the net premium, with no loading.
+    """
     charges = filter(None, (section.charge for section in contents.sections))
     if finding.check != costs.DISTRIBUTION or finding.passed is not False:
         return finding

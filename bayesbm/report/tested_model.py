@@ -13,7 +13,10 @@ _FAR = 0.15
 
 
 def what_was_tested(backtest: Backtest, contents: Contents) -> str:
-    """Return sentences to append; none if the table's own model and premiums were tested."""
+    """Return caveats to append to the backtest's finding, on what the backtest did not test.
+
+    The text is empty if the table's own model and premiums were tested.
+    """
     text, charge, contest = "", contents.own_charge, backtest.contest
     if contest.is_present_tariff and not contest.has_pasts:
         text += " No policy had an earlier year, so that says nothing of the bonus-malus."

@@ -37,9 +37,9 @@ def choose_fit(
     next_level: float | str | None = None,
     sampler: str | None = None,
 ) -> tuple[Fit, Comparison]:
-    """The best family among those that converged, and the comparison behind that choice.
+    """Return the fit of the best model that converged, and the comparison behind that choice.
 
-    Under "auto", only the family that is reported is sampled.
+    With the method "auto", only the model that is reported is sampled.
     """
     sampling = Sampling("nuts" if method == AUTO else method, seed, draws, chains, sampler)
     sampling.refuse_priors(bool(priors))
@@ -82,7 +82,10 @@ def _in_turn(
 
 
 def _first_that_converges(fits: Iterator[Fit]) -> tuple[Fit, list[Fit]]:
-    """Return the first fit that converged and those before it, or else the first fit alone."""
+    """Return the first fit that converged, and a list of the failed fits before it.
+
+    If none converged, return the first fit and an empty list.
+    """
     failed: list[Fit] = []
     for fit in fits:
         if fit.converged:

@@ -12,9 +12,10 @@ _FILE_NAMES = {"file": "data.parquet", "claims_file": "claims.parquet"}
 
 @dataclass
 class MemoryTables:
-    """The written study names a file in the report's folder in place of each table.
+    """A study's input tables that are in memory, with the file paths that stand in for them.
 
-    That file is not written, so that a report can be shared without its policies.
+    The saved study names a file in the report's folder in place of each table. That file is not
+    written, so that a report can be shared without its policies.
     """
 
     # Both are by the key in the section [data].

@@ -17,7 +17,7 @@ _SHARED_WITH_BACKTEST = (settings.RUN_FIT.keys() & settings.BACKTEST.keys()) - {
 
 
 def overridden(study: Study, options: dict[str, object], name: str) -> Study:
-    """Return the study with the options in it. An option that has no place there is refused."""
+    """Return the study with `options` replacing its settings. Refuse any that do not apply."""
     if others := sorted(options.keys() - {"title"}.union(*_OPTIONS.values())):
         raise InputError(f"With a study file, set {', '.join(others)} in that file.")
     study = study | ({"title": options["title"]} if "title" in options else {})
@@ -40,7 +40,10 @@ def overridden(study: Study, options: dict[str, object], name: str) -> Study:
 
 
 def _without_costs(study: Study) -> Study:
-    """Return the study without what needs the fit's claim sizes, which a run writes into it."""
+    """Return the study without the settings and the steps that need the fit's claim sizes.
+
+    A run writes such settings into the study file that it saves.
+    """
     study = dict(study)
     for section in study.keys() & {"fit", "backtest"}:
         study[section] = {k: v for k, v in study[section].items() if k not in settings.COSTS}
@@ -56,7 +59,10 @@ def _without_costs(study: Study) -> Study:
 def _following_the_fit(
     backtest: dict[str, object], options: dict[str, object]
 ) -> dict[str, object]:
-    """Drop the keys that the options outdate, as a backtest takes what it lacks from the fit."""
+    """Return the backtest's settings without those that `options` override for the fit.
+
+    A backtest takes any missing setting from the fit, so it then follows the new options.
+    """
     outdated = options.keys() & _SHARED_WITH_BACKTEST
     if "families" in outdated:
         outdated.add("parts")

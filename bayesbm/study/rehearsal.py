@@ -46,7 +46,10 @@ _STAND_INS = (
 
 
 def rehearse(step: Step, default_model: str, call: Callable[[Step], object]) -> None:
-    """Raise a step's error if it is the same under both stand-in priors, and so under any fit."""
+    """Try a step with two fixed priors in place of the fit, stopping before its real work.
+
+    If both give the same InputError, any fit would too, and that error is raised.
+    """
     errors = []
     for stand_in in _STAND_INS:
         try:

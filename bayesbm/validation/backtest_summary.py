@@ -50,7 +50,7 @@ class Backtest(Result):
 
 @dataclass(frozen=True)
 class Round:
-    """One period, predicted from those before it."""
+    """One round of a backtest: a held-out period, predicted from the periods before it."""
 
     label: str
     fits: dict[str, Fit]

@@ -13,7 +13,7 @@ from bayesbm.portfolio.in_force import last_start
 
 @dataclass(frozen=True)
 class Holdout:
-    """The first and the last key of the periods to predict."""
+    """The range of periods that one round of a backtest predicts, by its first and last key."""
 
     first: float
     last: float
@@ -58,7 +58,10 @@ def holdouts(book: Book, holdout: int | str | None, rolling: int) -> list[Holdou
 
 
 def _last_to_predict(book: Book, key: str, first: float, last: float) -> float:
-    """Return the last year or period that has more than stragglers. `key` is the SQL for it."""
+    """Return the last year or period to predict, ignoring later ones that have only a few rows.
+
+    `key` is the SQL for a row's year or period.
+    """
     full = last_start(book, key)
     return full if full is not None and full > first else last
 

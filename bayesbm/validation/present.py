@@ -23,7 +23,7 @@ _USUAL_CLAIM = 1000
 
 @dataclass(frozen=True)
 class Reference:
-    """What the chosen model must beat."""
+    """The benchmark that the chosen model must beat in a backtest, such as the tariff in force."""
 
     words: str
     is_in_force: bool
@@ -33,7 +33,10 @@ class Reference:
 
 @dataclass(frozen=True)
 class PresentTariff:
-    """A column of yearly premiums; or of classes, whose relativities multiply the a priori rate."""
+    """The tariff in force, given by a column of yearly premiums or of classes.
+
+    A class's relativity multiplies the a priori rate.
+    """
 
     column: str
     # For a column of classes. It gives NaN for a label that is no class.
@@ -71,7 +74,10 @@ class PresentTariff:
 
 @dataclass(frozen=True)
 class Contest:
-    """The chosen model against the reference, each brought to its period's total."""
+    """The comparison of the chosen model with the reference on the held-out periods.
+
+    Both sets of predictions are scaled to each period's actual total before they are compared.
+    """
 
     reference: str
     is_present_tariff: bool
@@ -121,7 +127,11 @@ class Contest:
 
     @property
     def gain(self) -> Gain:
-        """The gain that decides: in cost against premiums in money, and otherwise in claims."""
+        """The gain that decides the comparison.
+
+        It is the gain on costs if they were scored against premiums in money, or else on claim
+        counts.
+        """
         return self.money or self.claims
 
     @property
@@ -156,7 +166,10 @@ class Contest:
 
 
 def _is_money(rows: pd.DataFrame, has_costs: bool) -> bool:
-    """Whether the present premiums are nearer to the cost, in ratio, than to the claims."""
+    """Return whether the present premiums seem to be money, and not expected claim counts.
+
+    They do if their total is nearer, as a ratio, to the predicted cost than to the predicted count.
+    """
     premiums, claims = (rows["rows"] @ rows[name] for name in ("reference", "predicted"))
     mean_claim = rows["rows"] @ rows["predicted_cost"] / claims if has_costs else _USUAL_CLAIM
     return bool(abs(np.log(premiums / claims / mean_claim)) < abs(np.log(premiums / claims)))

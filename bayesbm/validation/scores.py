@@ -59,7 +59,10 @@ def _bands(rows: pd.DataFrame, score: pd.Series) -> pd.DataFrame:
 
 
 def lift(rows: pd.DataFrame) -> pd.DataFrame:
-    """Return bands by bonus-malus relativity, which show what the history adds to the tariff."""
+    """Return actual and predicted claim frequencies in bands of the bonus-malus relativity.
+
+    The bands show what the claim history adds to the a priori tariff.
+    """
     return _bands(rows, rows["predicted"] / rows["a_priori"])
 
 

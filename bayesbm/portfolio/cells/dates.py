@@ -72,11 +72,9 @@ def read_periods(
 ) -> Periods:
     """Return the SQL and the grain of a column of periods or dates.
 
-    `order` is "dmy" or "mdy". Without it, the dates of this column and of those `beside` it decide.
-    If they do not, the column is refused, unless `harmless` accepts the keys of the two readings.
-    `like` is the grain that is expected.
-
-    If none does, the column is refused, unless the difference between the readings is `harmless`.
+    `order` is "dmy" or "mdy". Without it, the order is inferred from the dates in this column and
+    in the columns `beside`. If they are ambiguous the column is refused, unless `harmless` returns
+    True for the day-first and the month-first keys. `like` is the expected grain.
     """
     if column.kind == "date":
         key = f"year({column.sql}) * 10000 + month({column.sql}) * 100 + day({column.sql})"

@@ -44,7 +44,7 @@ def label_of(text: object) -> str:
 
 
 def match_levels(written: Iterable[str], fitted: Iterable[str]) -> dict[str, str]:
-    """Return the fitted level that each written one means, for those that mean any.
+    """Return a mapping from the `written` levels to the `fitted` ones, omitting the unmatched.
 
     An exact match comes first. True and TRUE, 0.5 and 0,5, or 2 and 2.0 are the same level.
     """
@@ -61,7 +61,7 @@ def match_levels(written: Iterable[str], fitted: Iterable[str]) -> dict[str, str
 
 
 def level_of(cell: str, kept: Sequence[str]) -> str:
-    """Return a cell's level as SQL. One that is spelt as any of `kept` keeps its inner spaces."""
+    """Return SQL for a cell's normalised level. A level listed in `kept` keeps its inner spaces."""
     written = f"nfc_normalize(trimmed({cell}))"
     is_kept = any_of(f"{written} = {literal(level)}" for level in kept)
     return f"if({is_kept}, {written}, label_of({cell}))"

@@ -22,7 +22,10 @@ class Header:
 def find_header(
     rows: Iterable[tuple[int, Sequence[str]]], is_heading: HeadingTest, name: str
 ) -> Header:
-    """Return the header: of the first rows, that with the most known headings, then most cells."""
+    """Return the header, which is the row near the top with the most known headings.
+
+    A tie goes to the row with the most filled cells.
+    """
     filled = ((line, cells) for line, cells in rows if any(map(str.strip, cells)))
     head = list(itertools.islice(filled, _ROWS_SEARCHED))
     if not head:

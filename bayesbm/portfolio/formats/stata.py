@@ -27,7 +27,7 @@ def _read(path: Path, columns: list[str] | None = None, **conversions: bool) -> 
 
 
 def _shown_alone(path: Path, name: str) -> pd.Series:
-    """Read one column as Stata shows it. If its labels repeat, its codes become its levels."""
+    """Read one column with its value labels. If codes share a label, use the codes as levels."""
     try:
         return _read(path, [name])[name]
     except ValueError:

@@ -60,7 +60,8 @@ def check_policyholders(spells: Spells, census: pd.DataFrame) -> list[str]:
 def _are_cell_sizes(spells: Spells, weight: Column, segments: int) -> bool:
     """Return whether the weights look like sizes of aggregated cells, and not a count table's.
 
-    A count table has each count from 0 on, once a segment. In cells, claims rise with the size.
+    A count table has every claim count from 0 upwards, at most once in each segment. In aggregated
+    cells, the claims rise with the weight.
     """
     rows, counts, most = spells.sheet.database.row(
         f"SELECT count(*), count(DISTINCT claims), max(claims) FROM {spells.view}"

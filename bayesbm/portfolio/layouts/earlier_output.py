@@ -15,13 +15,13 @@ _RENEWED = ("class", "relativity", "change", "premium", "expected_cost", "assume
 
 
 def kept_heading(tariff: Column | None, written: Iterable[str]) -> str | None:
-    """Return the heading for the tariff if an output column takes its own, or else None."""
+    """Return the tariff's heading prefixed with `input_` if `written` has that heading, or None."""
     is_taken = tariff and plain(tariff.name) in map(plain, written)
     return _INPUT + tariff.name if tariff and is_taken else None
 
 
 def is_result(sheet: Sheet, column: Column) -> bool:
-    """Whether the sheet has the headings of an output, and this column is one that was computed."""
+    """Return whether the sheet is an output of `price` or `renew`, which computed `column`."""
     computed: tuple[str, ...] = ()
     if all(map(sheet.find, ("next_class", "next_relativity", "change"))):
         # Without a fit, a renewal's base rate is the tariff itself.
@@ -32,7 +32,7 @@ def is_result(sheet: Sheet, column: Column) -> bool:
 
 
 def is_lost_tariff(sheet: Sheet, tariff: Column | None) -> bool:
-    """Whether a result stands under the tariff's heading, and the tariff was not kept beside it."""
+    """Return whether an earlier output overwrote the tariff's column and kept no `input_` copy."""
     return bool(tariff and is_result(sheet, tariff) and not sheet.find(_INPUT + tariff.name))
 
 

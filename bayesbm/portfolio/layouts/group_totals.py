@@ -102,7 +102,10 @@ def _are_grand_totals(sheet: Sheet, rows: pd.DataFrame, drop: bool) -> pd.Series
 
 
 def _sums_up(totals: pd.DataFrame, data: pd.DataFrame) -> bool:
-    """Whether `totals` holds the weighted means of the data, by period if it has several."""
+    """Return whether the ratios in `totals` are the weighted means of those in `data`.
+
+    If `totals` has several rows and periods are known, they are compared period by period.
+    """
     by_period = "period" in data and len(totals) > 1
     stated, summed = (
         _terms(rows).groupby(rows["period"] if by_period else 0 * rows["line"]).sum()

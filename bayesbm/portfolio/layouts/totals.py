@@ -33,7 +33,7 @@ WAY_OUT = "Give --totals drop if they are totals, or --totals keep if they are d
 
 @dataclass
 class Shape:
-    """What a totals row would look like in one sheet."""
+    """The columns that identify a sheet's totals rows: those that add up, and the keys."""
 
     # The columns that add up, each as SQL for its numbers.
     sums: dict[Column, str] = field(default_factory=dict)
@@ -222,8 +222,9 @@ class _Suspects:
         return gaps.fillna(0).to_numpy(), largest.to_numpy(), max(by_gap["last"], default=0)
 
     def _spans(self, gaps: Array, is_data: Array, in_group: Array) -> Iterator[Array]:
-        """Yield the sums that a group of suspects could be: of all rows, or those above or below.
+        """Yield the sums of data rows that the suspects in a group would hold if they were totals.
 
+        The candidates are the sum of all rows, and sums of the rows above or below each suspect.
         Each is shaped (suspect in the group, column + 1), with the number of rows last.
         """
         rows = (

@@ -146,7 +146,10 @@ def _accidents_and_reports(listing: Listing) -> pd.DataFrame | None:
 
 
 def _are_reports(claims: pd.DataFrame) -> bool:
-    """Whether there are enough claims, each with the day of its own report."""
+    """Return whether there are enough claims, and their report dates look like real ones.
+
+    Dates that crowd on one day, or take few distinct values, do not.
+    """
     by_day = claims["report"].value_counts()
     return (
         len(claims) >= _LEAST_CLAIMS

@@ -158,7 +158,10 @@ def _compare_counts(spells: Spells, listing: Listing, rows: str, placed: str, tr
 
 
 def _by_own_counts(rows: str, placed: str) -> str:
-    """Return SQL that assigns a cover's claims to its rows in turn, up to each row's own count."""
+    """Return SQL that shares out listed claims among policy rows that begin at the same time.
+
+    The rows are filled in order, each up to the claim count that the policy file gives it.
+    """
 
     def with_count_before(relation: str, order: str) -> str:
         window = f"PARTITION BY policy, first ORDER BY {order} ROWS UNBOUNDED PRECEDING"

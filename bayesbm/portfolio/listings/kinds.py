@@ -102,10 +102,10 @@ def _kinds_by_claim(sheet: Sheet, marks: list[_Mark], claims: str) -> str:
 
 
 def _marks(listing: Listing, kind: Carried, is_in_book: bool) -> list[_Mark]:
-    """Return the marks of a kind of claim.
+    """Return a `_Mark` for each column of the listing that identifies claims of this kind.
 
-    They come from the kind's own column, from COLUMN=VALUE, or from its labels in a column of
-    kinds.
+    That is a column named for the kind, the column in COLUMN=VALUE, or any column of claim types
+    that holds one of the kind's labels.
     """
     sheet, (heading, values) = listing.sheet, split_assignment(kind.heading)
     if sheet.find(kind.heading) or (kind.is_needed and not values and not is_in_book):

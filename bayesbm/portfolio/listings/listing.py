@@ -33,7 +33,7 @@ class Listing:
         return self.moments is not None and self.moments.is_dated
 
     def set_aside(self, relation: str, reason: str) -> tuple[int, int]:
-        """Enter these claims in the ledger. Returns their number of rows, and the first line."""
+        """Record the claims in `relation` as set aside. Return their row count and first line."""
         rows, first, claims, amount = self.sheet.database.row(
             "SELECT coalesce(sum(len(lines)), 0), min(line), sum(claims), "
             f"{exact_sum('amount')} FROM {relation}"

@@ -27,7 +27,7 @@ _TICK, _GAP = 7.0, 4.0
 
 @dataclass
 class _Room:
-    """What a panel needs around it."""
+    """The margins that a panel needs for its labels, in points."""
 
     # How far the labels of the ticks reach, to the left and below.
     ticks_left: float
@@ -67,7 +67,10 @@ def arrange(figure: Figure, panels: list[Axes], columns: int) -> None:
 
 
 def _spread(length: float, before: np.ndarray, after: np.ndarray) -> tuple[np.ndarray, float]:
-    """Return where each of equal panels starts, and their size, given each one's margins."""
+    """Return the start positions and the common size of equal panels laid out along `length`.
+
+    `before` and `after` are the margins on the two sides of each panel.
+    """
     margins = before + after
     size = max((length - margins.sum()) / len(margins), 1.0)
     return (margins + size).cumsum() - after - size, size
