@@ -185,14 +185,16 @@ def _measures(sheet: Sheet, layout: Layout, block: Block, options: DataOptions) 
 def _share_of(total: str, sheet: Sheet, layout: Layout, claims: str, options: DataOptions) -> str:
     """Return SQL for one year's part of an amount that is given for all years together.
 
-    A total is divided in proportion to the years' claims. An average applies to each year that has
-    claims.
+    A total is divided in proportion to the years' claims, or evenly if there are none. An average
+    applies to each year that has claims.
     """
     if options.amount_is == "average":
         return f"CASE WHEN {claims} > 0 THEN {total} ELSE 0 END"
-    counts = (number(sheet, block.columns["claims"], whole=True) for block in layout.blocks)
+    counts = [number(sheet, block.columns["claims"], whole=True) for block in layout.blocks]
     every = " + ".join(f"coalesce({count}, 0)" for count in counts)
-    return f"CASE WHEN {every} > 0 THEN {total} * {claims} / ({every}) ELSE {total} END"
+    years = " + ".join(f"({count} IS NOT NULL)::INTEGER" for count in counts)
+    evenly = f"{total} / greatest({years}, 1)"
+    return f"CASE WHEN {every} > 0 THEN {total} * {claims} / ({every}) ELSE {evenly} END"
 
 
 def _is_vacant(sheet: Sheet, layout: Layout, block: Block) -> str:

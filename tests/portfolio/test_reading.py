@@ -264,3 +264,8 @@ def test_too_many_levels_are_refused():
 def test_a_count_across_the_page_may_be_marked_as_missing(mark):
     portfolio = bm.read_portfolio(table(f"zone,0,1,2,3 a,100,20,3,{mark} b,100,10,2,1"))
     assert (portfolio.exposure, portfolio.claims) == (236, 43)
+
+
+def test_a_recovery_for_all_years_is_counted_once_without_claims():
+    wide = table("policy,claims2021,claims2022,claims2023,amount a,1,0,1,500 b,0,0,,-90 c,0,0,0,0")
+    assert bm.read_portfolio(wide).reconciliation["amount"].iloc[0] == pytest.approx(410)
