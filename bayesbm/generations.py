@@ -64,7 +64,7 @@ def arviz_defaults() -> Iterator[ModuleType]:
 
 @contextmanager
 def _without_numba(arviz: ModuleType) -> Iterator[None]:
-    """ArviZ 0 would compile its helpers, which takes longer than they then run."""
+    """Turn off ArviZ 0's use of Numba in this block, as compiling takes longer than it saves."""
     if _second_generation():
         yield
         return
@@ -101,7 +101,10 @@ def pareto_smooth(log_weights: Array) -> tuple[Array, Array]:
 
 
 def power_scale(values: Array, log_prior: Array, log_likelihood: Array) -> tuple[Array, Array]:
-    """Return how far each quantity moves as the prior, and as the likelihood, is power-scaled."""
+    """Return each quantity's power-scaling sensitivity to the prior, and to the likelihood.
+
+    `values` are shaped (chain, draw, quantity), and both results (quantity,).
+    """
     groups = {
         "posterior": as_dataset(values),
         "log_prior": as_dataset(log_prior[..., None]).rename(quantity="term"),

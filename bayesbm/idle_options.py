@@ -9,9 +9,10 @@ _USUAL_LEVEL = 0.95
 
 
 def idle(reason: str, **is_given: object) -> list[str]:
-    """Return a warning that names those of these options that were given, if there are any.
+    """Return a list with a warning that the given options have no effect, or an empty list.
 
-    `reason` ends the sentence, as in "without --intervals".
+    Each keyword names an option, and its value says whether the user gave it. `reason` ends the
+    sentence, as in "without --intervals".
     """
     flags = [f"--{name.replace('_', '-')}" for name, is_set in is_given.items() if is_set]
     if not flags:

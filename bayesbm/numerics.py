@@ -169,8 +169,6 @@ def interpolated(function: Callable[[Array], Array], points: Array, error: Real)
 
     `function` maps points to values shaped (row, point). Return None if there are too few points to
     save work, or if the last terms of the series have not fallen below `error`.
-
-    None if that saves nothing, or if the series has not fallen below `error`.
     """
     if len(points) <= len(CHEBYSHEV_NODES):
         return None

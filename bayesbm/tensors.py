@@ -68,7 +68,7 @@ def log_rising_excess(base: Tensor, counts: Tensor) -> Tensor:
 
 
 def reach_of_slow_side(fall: Tensor) -> Tensor:
-    """Return an x, not far above the least, at which exp(−x) − 1 + x has reached `fall`."""
+    """Return an x > 0 at which exp(−x) − 1 + x ≥ `fall`, and which is near the least such x."""
     return (fall + pt.sqrt(fall * (fall + 8))) / 2
 
 

@@ -78,7 +78,7 @@ class Opinions:
         return Losses(first, np.maximum(second - first**2, 0), self.confidence, self.weights)
 
     def pooled(self, cells: History) -> tuple[Losses, Array, list[Array]]:
-        """Return the experts' losses, why any cell has none, and the moments by draw.
+        """Return the experts' losses, each cell's reason for having none, and the moments by draw.
 
         A fitted expert's belief is the mixture over that fit's draws.
         """

@@ -15,7 +15,11 @@ _TIE = 1e-12
 
 @dataclass
 class Optimum:
-    """The minimum in each cell. The premium is NaN where the objective is unbounded below."""
+    """The premium that minimises the experts' pooled loss, and that loss as `objective`.
+
+    The pooled loss is the ordered weighted average of their losses. Each field is shaped (cell,),
+    and is NaN where that loss is unbounded below.
+    """
 
     premium: Array
     objective: Array
@@ -26,7 +30,11 @@ class Optimum:
 
 @dataclass
 class Losses:
-    """Expert i's loss in a cell is confidence[i] · ((P − mean[cell, i])² + variance[cell, i])."""
+    """The experts' expected quadratic losses in each cell, as functions of the premium P.
+
+    Expert i's loss is confidence[i] · ((P − mean[cell, i])² + variance[cell, i]). `weights` pools
+    the losses by rank, from the largest to the smallest.
+    """
 
     mean: Array
     variance: Array

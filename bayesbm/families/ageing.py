@@ -23,7 +23,7 @@ _MOST_CLAIMS = 1e9
 
 
 class RelativeRisk(NamedTuple):
-    """A gamma belief about the risk over the a priori rate.
+    """A gamma belief about the relative risk: the risk divided by the a priori rate.
 
     Its fields are numbers, arrays or tensors. A newcomer's belief is (1, dispersion).
     """

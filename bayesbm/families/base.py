@@ -107,7 +107,7 @@ class Family(ABC):
 
     @abstractmethod
     def log_kernel(self, history: History) -> Array:
-        """Return the log of the outcome's likelihood averaged over the prior, less its constant.
+        """Return the log marginal likelihood of the history, without its parameter-free constant.
 
         The result broadcasts to (draw, history).
         """
@@ -206,11 +206,15 @@ class Family(ABC):
         return self
 
     def lasting_equivalent(self, history: History) -> History:
-        """Return the history after which `lasting` has the belief that this model has."""
+        """Return the history that gives `lasting()` the belief that `history` gives here."""
         return history
 
     def updated(self, history: History) -> "Family | None":
-        """Return the belief as a model of its own, if it is not the prior times the likelihood."""
+        """Return the belief after `history` as a `Family`, or None to use Bayes' rule.
+
+        Only a family whose belief is not the prior times the likelihood returns one, as under
+        ageing.
+        """
         return None
 
     def one_claim_histories(self, years: int) -> History | None:

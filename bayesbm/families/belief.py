@@ -92,9 +92,10 @@ class Belief(ABC):
     def hazard_mean(
         self, index: float, log_function: Integrand, log_derivative: Integrand
     ) -> Array:
-        """Return the mean of a rising function, with the survival function raised to 1/index.
+        """Return the proportional hazard premium of an increasing function of the risk.
 
-        `log_derivative` is the log of the function's derivative in the log risk.
+        That is its mean when the survival function is raised to the power 1/index. `log_derivative`
+        is the log of the function's derivative in the log risk.
         """
 
     def log_quantiles(self, probabilities: Array) -> Array:

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 @dataclass(eq=False)
 class LognormalSizes(SizeLaw):
-    """The log of a claim has the standard deviation `sigma`.
+    """Lognormal claim sizes, where the log of a claim has the standard deviation `sigma`.
 
     A total of several is taken as lognormal with its true mean and variance (Fenton, Wilkinson).
     """

@@ -40,7 +40,10 @@ class Outcome(ABC):
         return np.zeros(history.claims.shape)
 
     def constant_graph(self, history: History) -> Tensor:
-        """Return in PyTensor the constant that makes the kernel a law of the count or total."""
+        """Return, in PyTensor, the term that completes the log kernel to a log probability.
+
+        The probability is that of the claim count, or for sizes the density of the total amount.
+        """
         return 0.0 * history.claims
 
     def given_risk(self, risk: Tensor, size: Tensor) -> Tensor:

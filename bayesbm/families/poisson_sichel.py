@@ -45,7 +45,10 @@ class PoissonSichel(PoissonMixture):
     signed = ("order",)
 
     def _scale(self) -> tuple[Real, Real]:
-        """Return the logs of the multiple of Y, and of the scaled Bessel function normalising Y."""
+        """Return log(risk / Y), and the log of the scaled Bessel function in Y's density.
+
+        Y is the generalised inverse Gaussian variable of which the risk is a multiple.
+        """
         normaliser = _log_scaled_bessel(self.order, 1 / self.dispersion)
         log_mean = _log_scaled_bessel(self.order + 1, 1 / self.dispersion) - normaliser
         return np.log(self.mean) - log_mean, normaliser

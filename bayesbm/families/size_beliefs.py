@@ -20,9 +20,10 @@ _SCORES = np.linspace(-8, 30, 761)
 
 @dataclass(frozen=True)
 class ClaimCosts(Outcome):
-    """A claim costs floor + loading · risk · ε, where ε has the law with mean 1.
+    """The distribution of one claim's cost, given the policy's mean capped claim (its risk).
 
-    Of each claim in a history, what lies above `start` counts, up to `room`.
+    A claim costs floor + loading · risk · ε, where ε follows `law` with mean 1. The part of a past
+    claim that counts as experience is its excess over `start`, capped at `room`.
     """
 
     law: type[SizeLaw]
@@ -101,7 +102,7 @@ class _FittedBelief(Family):
 
 @dataclass(eq=False)
 class KnownSize(_FittedBelief):
-    """Every policyholder of a segment has the same mean, so amounts tell nothing."""
+    """A prior with all its mass at one mean claim, so that past amounts change no premium."""
 
     mean: Real
     title = "A common mean claim"

@@ -82,8 +82,8 @@ class SizeLaw(Family):
     @staticmethod
     @abstractmethod
     def half_gap(log_variance: Array, mean_over_geometric: Array) -> Array:
-        """Return half the gap in logs between two observations that stand for a whole group.
+        """Return d such that two observations can replace a group of them in the likelihood.
 
-        With half of the group's weight each, and so far either side of its mean log, they have its
-        likelihood.
+        The two have the logs m − d and m + d, where m is the group's mean log, and half of the
+        group's weight each.
         """

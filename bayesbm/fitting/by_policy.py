@@ -13,7 +13,10 @@ _BY_DRAW, _BY_POLICY = ("chain", "draw"), ("chain", "draw", "policy")
 
 
 def policy_groups(policies: Policies, vectors: Array, seed: int) -> dict[str, xr.Dataset]:
-    """Return ArviZ's groups by policy, for vectors shaped (chain, draw, coordinate)."""
+    """Return ArviZ's groups of log likelihoods, replicates and data for single policies.
+
+    `vectors` are shaped (chain, draw, coordinate).
+    """
     likelihood, batch = policies.likelihood, vectors.shape[:2]
     flat = vectors.reshape(-1, vectors.shape[-1])
     name = likelihood.variable
@@ -58,7 +61,10 @@ def policy_groups(policies: Policies, vectors: Array, seed: int) -> dict[str, xr
 
 
 def prior_group(response: Response, vectors: Array) -> xr.Dataset:
-    """Return each log prior density in its fitted coordinate, as `hyperprior_check` scales it."""
+    """Return ArviZ's `log_prior` group: each parameter's log prior density at each draw.
+
+    A positive parameter's density is that of its logarithm, as in `hyperprior_check`.
+    """
     values = response.log_prior(vectors)[0]
     return by_parameter(response, {name: values[..., at] for name, at in response.places.items()})
 

@@ -17,12 +17,15 @@ from bayesbm.portfolio.portfolio import Portfolio
 
 
 class PosteriorDensity:
-    """The likelihood, the mode and the condensed likelihood are each found once, when needed."""
+    """The posterior density of a response's parameters, given a portfolio.
+
+    The likelihood, the mode and the condensed likelihood are each found once, when needed.
+    """
 
     def __init__(
         self, response: Response, portfolio: Portfolio, start: Array | None = None
     ) -> None:
-        """`start` is a vector near the mode, if one is known."""
+        """Keep the response and the portfolio. `start` is a vector near the mode, if known."""
         self.response, self.portfolio, self.start = response, portfolio, start
 
     @classmethod

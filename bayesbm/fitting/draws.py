@@ -131,7 +131,10 @@ def draws_of(
 
 
 def sizes_beside(severity: Model, counts: Draws) -> Draws:
-    """Return the draws of claim sizes in the segment of these counts, by the factors they share."""
+    """Return the `Draws` of a claim-size model, for the same segment as `counts`.
+
+    The segment is matched on the rating factors that both models have.
+    """
     source = open_model(severity)
     source = source.severity if isinstance(source, Fit) and source.severity else source
     if not (isinstance(source, Fit) and source.response.rating):

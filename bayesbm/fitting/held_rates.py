@@ -26,7 +26,10 @@ _BLOCK_HISTORIES = 20_000
 
 @dataclass
 class HeldRates:
-    """The fitted rates act as a given tariff, which another model may multiply by one number."""
+    """A fit's a priori rates held fixed, so that other laws of the risk can be refitted.
+
+    The rates act as a given tariff, which each refitted model may multiply by one number.
+    """
 
     fitted: Response
     centre: Array
@@ -80,7 +83,10 @@ class HeldRates:
         return CountLikelihood(response, cells), rough
 
     def fit(self, name: ModelName) -> tuple[Response, Optimum, Array]:
-        """Return a model, its mode, and there the log likelihood of one policy of each kind."""
+        """Fit the named model, and return its response, its mode and its log likelihoods.
+
+        Those are at the mode, for one policy of each record or history. `weights` counts them.
+        """
         whole, rough = self._likelihoods(name)
         start = None
         if set(whole.response.scalars) == set(self.fitted.scalars) and not self.has_one_rate:
@@ -95,7 +101,7 @@ class HeldRates:
 
     @property
     def weights(self) -> Array:
-        """The number of policies of each kind that `fit` scores."""
+        """The number of policies behind each log likelihood that `fit` returns."""
         records = self.portfolio.records
         kinds = (
             records.policies if records and self.has_one_rate else self.portfolio.yearly.histories

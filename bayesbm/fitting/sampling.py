@@ -36,7 +36,10 @@ def fit_density(density: PosteriorDensity, sampling: Sampling) -> Fit:
 
 
 def fit_or_fall_back(density: PosteriorDensity, preferred: Sampling, fallback: Sampling) -> Fit:
-    """Fit as preferred. If the Laplace approximation is poor, use NUTS with `fallback`'s draws."""
+    """Return a fit by the `preferred` method, or by NUTS if the Laplace approximation is poor.
+
+    NUTS then takes its settings from `fallback`.
+    """
     try:
         return fit_density(density, preferred)
     except PoorApproximationError:
@@ -76,7 +79,7 @@ def as_fit(density: PosteriorDensity, estimate: Estimate, method: str, seed: int
 
 
 def idle_options(sampling: Sampling, priors: Iterable[str], fits: Sequence[Fit]) -> list[str]:
-    """Return a warning for each prior, sampler or share paid that reaches none of the fits."""
+    """Return a warning for each prior, sampler or `paid` option that affects none of the fits."""
     responses = [("", fit.response) for fit in fits]
     responses += [(SEVERITY_PREFIX, fit.severity.response) for fit in fits if fit.severity]
     origin = fits[0].portfolio.origin

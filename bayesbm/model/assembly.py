@@ -41,7 +41,10 @@ PART_OF = {
 
 
 def response_named(text: str, plan: RatingPlan) -> Response:
-    """Return a response of any family. Claim sizes are taken as they came, without a cap."""
+    """Return the response that a model's name describes, for claim counts or claim sizes.
+
+    Claim sizes are modelled as they were read, without a cap.
+    """
     name, portfolio = ModelName.parse(text), plan.portfolio
     if name.is_size_law:
         observations = Observations.of(cost_entries(portfolio, Basis()))

@@ -21,9 +21,9 @@ _HYPERPRIOR_SCALE = 0.5
 
 
 def learn(likelihood: _Kind, start: Array | None = None) -> tuple[_Kind, Optimum | None]:
-    """Return the likelihood of a new response, in which the priors and the terms are settled.
+    """Estimate the learnt priors and terms, and return the likelihood with them held fixed.
 
-    The posterior mode comes with it, unless there was nothing to learn.
+    The second result is the posterior mode, or None if there was nothing to learn.
     """
     response = likelihood.response
     names = [name for name, prior in response.priors.items() if prior.is_learnt]

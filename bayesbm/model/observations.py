@@ -81,7 +81,7 @@ class Observations:
 
     @classmethod
     def of(cls, entries: pd.DataFrame) -> Self:
-        """Take the `cost_entries` that cost something.
+        """Return the observations among `cost_entries`: those with a cost above the threshold.
 
         Policies are sorted by their totals, so that the order depends on no file or currency.
         """

@@ -85,7 +85,11 @@ class Objective:
 def posterior_mode(
     likelihood: Likelihood, near: Optimum | None = None, start: Array | None = None
 ) -> Optimum:
-    """Find the mode. `near` is that of a similar posterior, whose curvature is then reused."""
+    """Return the posterior mode, with the curvature there.
+
+    `near` is the mode of a similar posterior. If it is given, the search starts there and its
+    curvature is reused.
+    """
     objective = Objective(likelihood, np.ones(likelihood.response.size))
     if near:
         return maximise(objective, near.vector, like=near.curvature)
@@ -93,7 +97,7 @@ def posterior_mode(
 
 
 def likelihood_objective(likelihood: Likelihood) -> Objective:
-    """Return what maximum likelihood maximises."""
+    """Return the objective of maximum likelihood, with priors only where `always_shrunk` is 1."""
     return Objective(likelihood, likelihood.always_shrunk)
 
 

@@ -62,11 +62,17 @@ class Panel:
             return *self.response.count_risk.belief(self.vector, rate, past), rate
 
     def relativities(self, year: int, order: int = 1) -> Array:
-        """Return a moment of each policy's risk over its a priori rate, or NaN if infinite."""
+        """Return E (risk / a priori rate)^order for each history, given the years before `year`.
+
+        The result is NaN where that moment is infinite.
+        """
         return _relative_moment(*self._belief(year), order)
 
     def count_probabilities(self, year: int, counts: Array) -> Array:
-        """Return the chance of each count (down) in this year, given each policy's earlier ones."""
+        """Return the probability of each claim count in `year`, shaped (count, history).
+
+        It is conditional on the policy's earlier years.
+        """
         model, past, rate = self._belief(year)
         years = self.expected[year] / rate
         each = (History.of(years, np.full(len(years), count)) for count in counts)
@@ -86,10 +92,10 @@ class Panel:
 
     @cached_property
     def moments(self) -> tuple[Array, Array]:
-        """The mean and the variance of the relative risk in each year, given those before it.
+        """The mean and the variance of the relative risk, each shaped (year, history).
 
-        Whoever leaves or stays because of their claims, these hold for those who are there.
-        An infinite variance is NaN.
+        Both are conditional on the earlier years. They hold for the policies in force even if
+        lapses depend on past claims. An infinite variance is NaN.
         """
         years = range(len(self.claims))
         beliefs = [self._belief(year) for year in years]

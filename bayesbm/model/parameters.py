@@ -7,9 +7,10 @@ from bayesbm.numerics import Array
 
 
 def variables(response: Response, vectors: Array) -> dict[str, Array]:
-    """Return the family's own parameters at the base levels, and then all that was fitted.
+    """Return the reported parameters by name, for `vectors` shaped (…, coordinate).
 
-    A scalar is shaped (…), and a block (…, coefficient).
+    The family's parameters at the base levels (such as `shape`) come first, and then every fitted
+    scalar and block. A scalar is shaped (…), and a block (…, coefficient).
     """
     risk = response.risk
     family = risk.family_at(vectors, np.exp(vectors[..., :1]) * risk.unit, risk.reference)

@@ -67,7 +67,10 @@ class Policies:
         return f"a random sample of {len(self):,} of the {total:,.0f} policies"
 
     def spells(self) -> dict[str, Array]:
-        """Return columns shaped (policy, spell) in the order of time, filled up with zeros."""
+        """Return the policies' spells of cover by column name, each shaped (policy, spell).
+
+        Spells are in the order of time. Policies with fewer spells are padded with zeros.
+        """
         rows, owner = self.likelihood.spell_rows(self)
         wanted, position = np.unique(owner, return_inverse=True)
         rows = rows[rows["owner"].isin(wanted)]

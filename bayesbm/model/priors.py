@@ -27,7 +27,10 @@ LAWS = {
 
 @dataclass(frozen=True)
 class Prior:
-    """A normal prior for a parameter with a sign, or another law for a positive one."""
+    """The prior distribution of a fitted parameter, or of a block of coefficients.
+
+    It is normal if the parameter may be negative, and otherwise a law on the positive numbers.
+    """
 
     law: str
     values: tuple[Real, ...]
@@ -60,7 +63,7 @@ class Prior:
         return self.values[1]
 
     def per_unit(self, spreads: Array) -> Self:
-        """Convert a normal prior for a change of `spreads` in each column to a change of 1."""
+        """Convert a normal prior on coefficient × `spreads` to the prior on the coefficient."""
         return replace(self, values=tuple(value / spreads for value in self.values))
 
     def density_constants(self) -> tuple[Real, Real, Real, Real, Real, Real]:

@@ -34,10 +34,11 @@ _MULTIPLE_OF_A_TARIFF = Prior("lognormal", (0.0, 3.0))
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """The fitted vector holds the scalars of the risk process, and then each term's coefficients.
+    """A model of claim counts or of claim sizes: terms, a risk process and their priors.
 
-    log a priori level = the first scalar + the terms' linear predictor. That level is a claim
-    frequency, or a mean claim. `vectors` are shaped (…, coordinate).
+    The fitted vector holds the scalars of the risk process, and then each term's coefficients. The
+    log of the a priori level is the first scalar plus the terms' linear predictor. That level is a
+    claim frequency, or a mean claim. `vectors` are shaped (…, coordinate).
     """
 
     risk: RiskProcess
@@ -139,7 +140,10 @@ class Response:
 
     @property
     def assumptions(self) -> str:
-        """The arguments of `fit` that premiums rest on, and that no draw shows."""
+        """The arguments of `fit` that affect premiums but cannot be read from the draws.
+
+        They are written as in a call, such as "next_level=1.05".
+        """
         of_terms = (text for term in self.terms for text in term.assumptions)
         return ", ".join([*self.risk.assumptions, *of_terms])
 
@@ -147,7 +151,7 @@ class Response:
 
     @cached_property
     def blocks(self) -> dict[Block, list[str]]:
-        """The labels of the coordinates after the scalars."""
+        """The labels of the terms' coefficients by block, in the order of the fitted vector."""
         blocks: dict[Block, list[str]] = {}
         for term in self.terms:
             for block, labels in term.blocks.items():
@@ -189,7 +193,11 @@ class Response:
 
     @cached_property
     def spreads(self) -> Array:
-        """For each coordinate, the change in its column to which its prior refers."""
+        """The scale of each coordinate's design column, shaped (coordinate,).
+
+        It is the standard deviation of a standardised numeric column, and otherwise 1. A prior
+        applies to coefficient × scale.
+        """
         return self._by_coordinate(1, [term.spreads for term in self.terms])
 
     @property
@@ -201,7 +209,10 @@ class Response:
 
     @cached_property
     def coordinate_priors(self) -> dict[str, Prior]:
-        """The priors, with those of the blocks converted to a change of 1 in each column."""
+        """The priors by name, with each block's converted to apply to the coefficients themselves.
+
+        In `priors`, a block's prior applies to coefficient × `spreads`.
+        """
         names = (block.name for block in self.blocks)
         scaled = {n: self.priors[n].per_unit(self.spreads[self.places[n]]) for n in names}
         return {**self.priors, **scaled}
@@ -267,7 +278,7 @@ class Response:
         return self.log_levels(vectors, self.design_of(segments))
 
     def log_year_levels(self, vectors: Array, years: Array) -> Array:
-        """Return the log of each year's level over the last fitted year's, shaped (…, year)."""
+        """Return log(each year's level / the last fitted year's level), shaped (…, year)."""
         logs = np.zeros((*vectors.shape[:-1], len(years)))
         for term, place in self.term_places():
             if term.is_timed:
@@ -275,7 +286,7 @@ class Response:
         return logs
 
     def year_factors(self, vectors: Array, years: Array) -> Array:
-        """Return each year's level over that of the year being priced, shaped (…, year)."""
+        """Return each year's level divided by that of the year being priced, shaped (…, year)."""
         logs = self.log_year_levels(vectors, np.r_[years, NEXT_YEAR])
         return np.exp(logs[..., :-1] - logs[..., -1:])
 

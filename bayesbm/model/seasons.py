@@ -11,12 +11,15 @@ _SLIGHT_SEASON = 0.03
 
 
 def season_errors(portfolio: Portfolio, years: Array) -> Array:
-    """Return how far the season may move each year's log level, if its cover is partial."""
+    """Return the error that seasonality may cause in each year's log level, shaped (year,).
+
+    It is proportional to the share of the year that the data do not cover.
+    """
     if portfolio.why_not_yearly():
         return np.zeros(len(years))
     return SEASON * (1 - portfolio.calendar.coverage(portfolio.insured_events)[years].to_numpy())
 
 
 def is_seasonal(portfolio: Portfolio, years: Array) -> Array:
-    """Return whether the data miss so much of each year that its season matters."""
+    """Return, for each year, whether the data miss enough of it for seasonality to matter."""
     return season_errors(portfolio, years) > _SLIGHT_SEASON

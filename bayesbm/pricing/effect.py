@@ -26,9 +26,10 @@ _TRACE = 1e-9
 
 @dataclass(repr=False, eq=False, kw_only=True)
 class Effect(Result):
-    """One row for each number of past claims, and a last one for all the policies in force.
+    """A book's premiums for next year, summed by the policies' number of past claims.
 
-    Its only warning is that too few policies seem to be in force.
+    There is one row for each number, and a last one for all the policies in force. Its only warning
+    is that too few policies seem to be in force.
     """
 
     is_in_money: bool

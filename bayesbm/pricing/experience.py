@@ -106,7 +106,10 @@ def fitted_segments(portfolio: Portfolio, book: Book) -> pd.DataFrame:
 
 
 def describe_unseen(rating: Rating, book: Book, segments: pd.DataFrame) -> str:
-    """The levels that the fit has not seen, with their rows; empty if there are none."""
+    """Return a sentence on the levels that the fit has not seen, or "" if there are none.
+
+    It names the levels and counts the rows that have them.
+    """
     unseen = list(rating.unseen(segments))
     if not unseen:
         return ""
@@ -122,14 +125,20 @@ def describe_unseen(rating: Rating, book: Book, segments: pd.DataFrame) -> str:
 
 
 def rated_rows(book: Book, rates: Array, levels: Array | None = None) -> str:
-    """The book's rows, each with the a priori `rate` of its segment, and any `level` of sizes."""
+    """Return SQL for the book's rows, joined to their segment's `rate` and any size `level`.
+
+    `rates` are the segments' a priori rates, and `levels` are their levels of claim size.
+    """
     lookup = pd.DataFrame({"segment": np.arange(len(rates), dtype=np.int32), "rate": rates})
     lookup = lookup if levels is None else lookup.assign(level=levels)
     return f"{book.rows} JOIN {book.database.register('rates', lookup)} USING (segment)"
 
 
 def past_sums(window: str = "") -> str:
-    """Sums over a policy's rated rows. Integers keep them free of the order of rows."""
+    """Return SQL for a policy's total years, observed years, expected claims and claims.
+
+    The sums are over `rated_rows`. They use integers, so the order of rows cannot change them.
+    """
     return (
         f"coalesce(sum({TICKS}) {window}, 0)::DOUBLE / {TICKS_PER_YEAR} AS years, "
         f"coalesce(sum({OBSERVED_TICKS}) {window}, 0)::DOUBLE / {TICKS_PER_YEAR} "

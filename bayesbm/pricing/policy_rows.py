@@ -117,7 +117,10 @@ def policy_names(book: Book, names: pa.Array) -> tuple[dict[str, pa.Array], dict
 
 
 def kept_tariff(book: Book, batch: pa.RecordBatch, written: Iterable[str]) -> dict[str, Array]:
-    """Return the tariff under a new heading, if one of the `written` columns takes its heading."""
+    """Return {new heading: each policy's given tariff} if its heading is among `written`.
+
+    This keeps an output column from replacing the book's tariff. Otherwise the result is empty.
+    """
     heading = kept_heading(book.spells.layout.column("tariff"), written)
     return (
         {heading: book.segments[TARIFF].to_numpy()[batch["segment"].to_numpy()]} if heading else {}

@@ -30,7 +30,7 @@ from bayesbm.result import Result
 
 @dataclass(repr=False, eq=False, kw_only=True)
 class PricedBook(Result):
-    """Next year's premiums.
+    """Next year's premium for each policy of a book.
 
     Attributes
     ----------
@@ -154,7 +154,10 @@ def pricer_for(fit: Fit, book: Book, unseen: str, with_sizes: bool) -> tuple[Pri
 def pricer_of_any_rows(
     fit: Fit, book: Book, unseen: str, with_sizes: bool
 ) -> tuple[Pricer, list[str]]:
-    """Do as `pricer_for`, but accept a count table, pricing each row as one of its policies."""
+    """Return what `pricer_for` does, but accept a table of policy counts too.
+
+    Each row of such a table is priced as one of its policies.
+    """
     segments, doubts = _checked_segments(fit, book, unseen)
     pricing = SizePricing(fit.severity, segments) if with_sizes and fit.severity else None
     if pricing:

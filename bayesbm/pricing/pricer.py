@@ -58,7 +58,7 @@ class Pricer:
 
     @cached_property
     def rates(self) -> Array:
-        """Each segment's a priori level."""
+        """Each segment's a priori claim frequency, at the estimate."""
         return np.exp(self.fit.response.log_levels(self.fit.centre, self._design))
 
     def policies(self, book: Book, extra: Sequence[str] = ()) -> Iterator[pa.RecordBatch]:
@@ -130,9 +130,9 @@ class Pricer:
         return columns | (self._intervals(batch, past, paid, self.level) if self.level else {})
 
     def _count_rewarded(self, batch: pa.RecordBatch, premium: Array, per_claim: Array) -> None:
-        """Count the policies that pay less than they would with no claims.
+        """Record in `odd_premiums` the policies that pay less than they would with no claims.
 
-        Only a policy whose amounts lower its price of a claim can be one.
+        That can happen only where a policy's past amounts lower its price per claim.
         """
         rows = np.flatnonzero(per_claim[1] < per_claim[0])
         if rows.size:

@@ -52,7 +52,10 @@ class SizePricing:
 
     @cached_property
     def priced_levels(self) -> Array:
-        """Each segment's mean over all claims, paid or not. Beliefs and histories are in these."""
+        """Each segment's `levels` times its share of paid claims relative to the base levels.
+
+        It thus allows for claims that cost nothing. Beliefs and histories use it as their level.
+        """
         return self.levels * self.paid_shares
 
     def check(self, book: Book) -> None:
@@ -82,11 +85,18 @@ class SizePricing:
         return self.risk.history(totals, counted)
 
     def at_centre(self, segment: Array) -> Family:
-        """Return the prior at the estimate, with one row for each of these segments or for all."""
+        """Return the prior of the mean claim at the estimate, for each of these segments.
+
+        It has one row for each, or a single row for all under `PapersSizeRisk`.
+        """
         return self.risk.belief_at(self.fit.centre[None], self.priced_levels[segment, None])
 
     def at_draws(self, segment: Array, count: int) -> tuple[Family, Array]:
-        """Return the prior with `count` rows for each segment, and each row's loading error."""
+        """Return the prior of the mean claim under `count` draws, and a loading error for each.
+
+        Both have `count` consecutive rows for each segment. The error is a random factor on the
+        loading.
+        """
         vectors = self.fit.draws[np.arange(count) * len(self.fit.draws) // count]
         units = (self._units(vectors, segment) * self.paid_shares[segment]).T.reshape(-1, 1)
         scores = np.random.default_rng(self.fit.seed).standard_normal(count)

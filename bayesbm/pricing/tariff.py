@@ -25,7 +25,7 @@ BASE, INTERACTIONS = "base", "largest interactions"
 
 @dataclass(repr=False, eq=False, kw_only=True)
 class Tariff(Result):
-    """A priori rates to read.
+    """A fit's a priori rates, as a base rate and tables of relativities.
 
     Attributes
     ----------
@@ -116,7 +116,10 @@ class _Rows:
         return np.column_stack([values[0], *self.draws.interval(values[1:], self.level)])
 
     def relativities(self, design: Design, place: slice) -> Array:
-        """Summarise the exponential of a term's design. `place` is that of its coefficients."""
+        """Return the estimate and interval of each row's relativity, shaped (row, 3).
+
+        `design` holds one term's columns, and `place` is its slice of the fitted vector.
+        """
         rows, coefficients = np.arange(len(design)), self._vectors[:, place]
         batches = blocks(len(design), len(coefficients))
         logs = (design.predictor(coefficients, rows[batch]) for batch in batches)

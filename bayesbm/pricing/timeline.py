@@ -40,7 +40,10 @@ class Timeline:
 
     @classmethod
     def for_pricing(cls, fit: Fit, book: Book) -> Self:
-        """Return the years up to the one after the book's last, or the fit's if that is later."""
+        """Return the timeline from the book's first year to the year being priced.
+
+        That is the year after the book's last, or after the fit's last if that is later.
+        """
         if not fit.response.is_timed:
             return cls(fit, np.zeros(1))
         fitted, calendar = fit.portfolio.years, book.calendar

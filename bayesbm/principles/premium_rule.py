@@ -155,7 +155,10 @@ class PremiumRule:
         return shifts
 
     def _shift(self, principle: Balanced, model: Family, years: Array, collective: Array) -> Array:
-        """Return the mean spread of the policies insured for `years`, shaped (draw, 1)."""
+        """Return the mean of `Balanced.spread` over the claim counts after `years`.
+
+        This is the mean premium before balancing, shaped (draw, 1).
+        """
         counts, shares = self.shares_after(model, years)
         if years.ndim == 2:
             # Each policy has its own row of the model, so the counts take turns.

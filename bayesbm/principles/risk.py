@@ -106,7 +106,7 @@ class Risk(ABC):
         return self._given(self._mgf_condition(c), lambda: self._best("tilted_mean", c, quadrature))
 
     def hazard_mean(self, index: float) -> Array:
-        """Return the integral over x of P(X > x) to the power 1/index."""
+        """Return the proportional hazard premium, ∫ P(X > x)^(1/index) dx."""
         return self._given(self._moment_condition(index), lambda: self._hazard_mean(index))
 
     def linex1(self, c: float) -> Array:

@@ -40,7 +40,7 @@ def population_of(bands: list[Band], ladder: Ladder, year_weights: Array | None)
 
 
 class _Solved(NamedTuple):
-    """The population under one row of parameters."""
+    """The chain, node shares and class laws of an ageing population under one parameter draw."""
 
     chain: AgeingChain
     # The share of a band's policies at each of its nodes, shaped (band, node of the band).
@@ -50,9 +50,10 @@ class _Solved(NamedTuple):
 
 @dataclass(eq=False)
 class AgeingPopulation(Population):
-    """With drift, the nodes and their class laws depend on the parameters.
+    """A population whose risks drift from year to year.
 
-    Each draw therefore has a chain of its own, and only `most_draws` of them are taken.
+    The nodes and their class laws then depend on the parameters. Each draw therefore needs a
+    separate chain, and only `most_draws` draws are taken.
     """
 
     ladder: Rules
@@ -136,9 +137,10 @@ class AgeingPopulation(Population):
 
 
 def _few(bands: list[Band], power: int) -> list[Band]:
-    """Return a few bands that stand for all.
+    """Return a few bands of a priori rates that represent all of them.
 
-    Each is the middle one of a group, and the groups weigh the same under the criterion.
+    The bands are grouped by rate into groups of equal weight × rate^`power`, and the middle band of
+    each group is kept.
     """
     if len(bands) <= _COMPARED_BANDS:
         return bands

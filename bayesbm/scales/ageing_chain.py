@@ -55,7 +55,7 @@ class AgeingChain:
         return self._grid(1.0, 2 * self.nodes)
 
     def _shared(self, targets: Array) -> tuple[Array, Array]:
-        """Return the three nodes that share each target, and their shares of it.
+        """Return three grid nodes near each target, and their quadratic interpolation weights.
 
         Both are shaped (3, *targets.shape).
         """

@@ -69,7 +69,7 @@ def alike_rows(rows: Array) -> tuple[Array, Array]:
 
 
 def lumped(moves: Array, looks: Array) -> tuple[Array, Array]:
-    """Group the states that have the same `looks` now and after any future claims.
+    """Group the states whose label in `looks` is the same, now and after any future claims.
 
     Return the first state of each group, and each state's group.
     """

@@ -24,7 +24,7 @@ TIGHT_TOLERANCES = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tol
 
 @dataclass(frozen=True)
 class Constraint:
-    """rows @ relativities ≤ bounds, or = bounds."""
+    """A named linear constraint: rows @ relativities ≤ bounds, or = bounds if `is_equality`."""
 
     name: str
     rows: Array

@@ -37,7 +37,10 @@ ErrorWeight = float | str | Function
 
 @dataclass(frozen=True)
 class Horizon:
-    """The years from entry that a scale aims at; with none, it aims at the long run."""
+    """The number of years from entry over which a scale is optimised, and their lapse rate.
+
+    If `years` is None, the scale is optimised for the stationary distribution.
+    """
 
     years: int | None
     lapse: float = 0.0
@@ -182,7 +185,10 @@ class Design:
         return self.system.with_rows(balance)
 
     def goal_value(self, settled: Settled) -> float:
-        """Return the weighted mean of the rating errors, in claims a year."""
+        """Return the goal program's objective: the weighted mean absolute rating error.
+
+        It is in claims a year, with separate weights for overcharging and undercharging.
+        """
         mix = settled.population.estimate
         errors = settled.paid - mix.risks
         weights = np.where(errors > 0, self.over(mix.risks), -self.under(mix.risks))
@@ -203,11 +209,11 @@ class Design:
         return population_of(bands, self.ladder, self.horizon.weights)
 
     def on(self, population: Population) -> Settled:
-        """Design the scale on a population as it is."""
+        """Return the scale designed on this population, without refining its grid of risks."""
         return Settled(population, self.solve(population.estimate, population.laws))
 
     def settle(self, bands: list[Band]) -> Settled:
-        """Refine the population's grid until the scale stops moving."""
+        """Return the scale for these bands, refining the grid of risks until it converges."""
         previous = self.on(self.population(bands))
         while finer := previous.population.finer():
             current = self.on(finer)

@@ -21,7 +21,10 @@ _FEW_STATES, _FEW_RISKS = 30, 600
 
 @dataclass(kw_only=True)
 class Classes:
-    """Classes are held from the cheapest to the dearest. `listed` is the order the user gave."""
+    """The bonus-malus classes of a scale, held from the cheapest to the dearest.
+
+    `listed` is the order in which the user gave them.
+    """
 
     name: str
     labels: list[str]
@@ -61,7 +64,7 @@ class Ladder(Classes, ABC):
 
     @cached_property
     def visible(self) -> Array:
-        """A matrix of 0 and 1 that assigns each class, shaped (class, visible class)."""
+        """A matrix shaped (class, visible class) that is 1 where a class has that visible label."""
         return (self.places[:, None] == np.unique(self.places)).astype(float)
 
     @property

@@ -49,7 +49,10 @@ class Population(ABC):
 
     @abstractmethod
     def mix(self, reweighting: Reweighting | None = None) -> Mix:
-        """Return the nodes at the estimate, with the prior of the risk distorted if asked."""
+        """Return the share of policies at each node of risk, at the estimate.
+
+        With `reweighting`, the prior of the risk is distorted first.
+        """
 
     @cached_property
     def estimate(self) -> Mix:
@@ -94,7 +97,10 @@ class Population(ABC):
 
 @dataclass(eq=False)
 class LastingPopulation(Population):
-    """Each policy keeps its risk. All draws then share the nodes and their class laws."""
+    """A population in which each policy's risk never changes.
+
+    All draws then share the nodes and their class laws.
+    """
 
     nodes: RiskNodes
     # The class laws on the grid that is half as fine, which are reused.

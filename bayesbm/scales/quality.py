@@ -29,9 +29,10 @@ def efficiency(rules: Rules, outcome: Outcome, risks: Array, scale: Array) -> Ar
 
 
 def by_risk(settled: Settled, elasticity: Array) -> pd.DataFrame:
-    """Return what each level of risk pays against what it costs, in claims a year.
+    """Return a table of premium, claim frequency and efficiency by level of risk.
 
-    A short grid is listed point by point; a long one in groups by risk over a priori rate.
+    Premiums are in claims a year. A short grid is listed point by point, and a long one in groups
+    by the ratio of risk to a priori rate.
     """
     mix = settled.population.estimate
     order = np.flatnonzero(mix.policies > 0)
@@ -51,9 +52,10 @@ def by_risk(settled: Settled, elasticity: Array) -> pd.DataFrame:
 def by_year(
     rules: Rules, population: Population, limit: Array, scale: Array, years: int
 ) -> tuple[pd.DataFrame, pd.DataFrame, float]:
-    """Follow a cohort from entry, and return its drift and its class shares by year.
+    """Follow a cohort from entry, and return tables of its income and class shares by year.
 
-    Also return the number of years after which the shares have settled, or NaN if they do not.
+    The third result is the number of years until the shares converge to `limit`, or NaN if they do
+    not.
     """
     shares, distances = [], []
     for year, year_shares in enumerate(

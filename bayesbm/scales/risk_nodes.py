@@ -181,7 +181,7 @@ class RiskNodes:
         return np.concatenate([np.arange(len(nodes.risks)) % 2 == 1 for nodes in self._nodes])
 
     def mix(self, rows: Array, reweighting: Reweighting | None = None) -> "Mix":
-        """Return the batch of draws that these rows of the bands' models hold."""
+        """Return the `Mix` for these parameter draws, which are rows of the bands' models."""
         policies = np.hstack([n.band.weight * n.weights(rows, reweighting) for n in self._nodes])
         rates = np.column_stack([band.rates[rows] for band in self.bands])[:, self.band]
         return Mix(policies, rates, self.risks, self.band)
@@ -228,5 +228,5 @@ class Mix:
 
     @cached_property
     def fair(self) -> Array:
-        """The relativity, as a factor, at which a node pays for its own claims."""
+        """Each node's fair relativity, as a factor: its frequency divided by its a priori rate."""
         return self.risks / self.rates

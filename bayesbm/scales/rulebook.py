@@ -200,7 +200,10 @@ class Rulebook(Classes):
         return notes
 
     def doubts(self) -> list[str]:
-        """Return what would stop a scale or cast doubt on it. A renewal can go ahead anyway."""
+        """Return the warnings and any error that designing a scale on these rules would give.
+
+        None of them stops a renewal.
+        """
         shares = {kind: 1 / (len(self.kinds) + 1) for kind in self.kinds}
         try:
             return self.ladder(shares).warnings

@@ -62,7 +62,7 @@ class Specification:
     def idle_reference(self) -> list[str]:
         """Return a warning if a reference class was given without a floor or a cap.
 
-        Ask only if the entry class is settled. Otherwise the reference class serves as the entry.
+        Call it only if the entry class is known. Otherwise the reference class serves as the entry.
         """
         has_bound = self.shape.floor is not None or self.shape.cap is not None
         is_idle = self.reference_class is not None and not has_bound

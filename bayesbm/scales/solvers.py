@@ -162,8 +162,9 @@ def _with_rows_held(
 
 
 def goal_scale(laws: Array, fair: Array, over: Array, under: Array, system: System) -> Array:
-    """Minimise Σ over · (paid − fair)⁺ + under · (fair − paid)⁺, where paid = laws @ relativities.
+    """Return the relativities that solve the goal program.
 
+    It minimises Σ over · (paid − fair)⁺ + under · (fair − paid)⁺, with paid = laws @ relativities.
     HiGHS gets the dual, which has one row a class however fine the grid is.
     """
     from scipy.optimize import linprog  # slow to import

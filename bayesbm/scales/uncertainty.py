@@ -20,10 +20,10 @@ _DESIGNING = "Designing the scale for each draw"
 
 @dataclass
 class ScaleDraws:
-    """By draw: the class shares, the scale designed anew, and the chosen scale's balance.
+    """The class shares, the redesigned scale and the financial balance under each draw.
 
-    `shares` and `scales` are shaped (draw, class). `scales` and `mean_rates` may cover a subset of
-    the draws.
+    `balance` is the chosen scale's income divided by the claims. `shares` and `scales` are shaped
+    (draw, class). `scales` and `mean_rates` may cover a subset of the draws.
     """
 
     shares: Array

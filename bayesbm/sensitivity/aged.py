@@ -21,7 +21,10 @@ _NOTE = (
 
 
 def for_timing(priors: PriorClass, rule: PremiumRule, centre: Family, cells: Cells) -> PriorClass:
-    """Adapt a class around `centre.lasting()` to however claims count under `centre` itself."""
+    """Return the class of priors adapted to a model whose claims age, or else unchanged.
+
+    `priors` must have been built around `centre.lasting()`, the same prior without ageing.
+    """
     history = centre.lasting_equivalent(cells.history)
     if history is cells.history:
         return priors
@@ -50,9 +53,10 @@ class AgedClass(PriorClass):
         return str(self.unaged)
 
     def bounds(self, model: Family, cells: History, base: Array) -> dict[str, Array]:
-        """Return each draw's premium times the ratio of bound to premium without ageing.
+        """Return approximate bounds on the premiums under ageing, each shaped (draw, cell).
 
-        That ratio is of the history that gives the same belief about a lasting risk.
+        Each is `base` times the ratio of bound to premium without ageing. That ratio is taken at
+        the history that gives the same belief about a lasting risk.
         """
         lasting, history = model.lasting(), self.cells.history
         unaged = self.rule.premiums(lasting, history)[0]

@@ -245,7 +245,10 @@ def _notes(rule: PremiumRule, source: Draws, used: int, frame: pd.DataFrame) -> 
 
 
 def _by_segment(question: _Question, source: Draws) -> tuple[pd.DataFrame, str]:
-    """Return the RS of every cell in the largest segments at the estimate, and a note on it."""
+    """Return a table of relative sensitivity (RS) by segment and cell, and a note on it.
+
+    It covers the largest segments, at the estimate.
+    """
     assert source.fit is not None
     response, centre = source.fit.response, source.fit.centre[None]
     if not (isinstance(question.shares, str) and question.shares == "observed"):

@@ -23,7 +23,12 @@ _MOST_TERMS = 10
 
 
 def require_order(rule: PremiumRule, model: Family) -> None:
-    """Raise unless the rule meets the conditions of Theorem 7 of Sánchez-Sánchez et al."""
+    """Raise unless the two ends of the band are sure to give the extreme premiums.
+
+    The collective principle must preserve the likelihood-ratio order, and the risk premium must
+    rise with the risk. These are the conditions of Theorem 7 in Sánchez-Sánchez et al., "Deriving
+    robust Bayesian premiums under bands of prior distributions with applications".
+    """
     if not rule.collective.preserves_order:
         raise InputError(
             f"The distorted band cannot bound premiums with {rule.collective} on the belief: "

@@ -23,7 +23,7 @@ class ClassChoice(ABC):
 
     @property
     def has_no_width(self) -> bool:
-        """Whether it is a band whose width was left to the default."""
+        """Whether this is the distorted band, with none of the options that set its width."""
         return False
 
     @abstractmethod

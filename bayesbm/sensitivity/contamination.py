@@ -140,7 +140,8 @@ def _in_order_of_change(logs: Array, shifts: Array) -> Array:
 def local_sensitivity(quotients: Quotients, excess: Excess, tolerance: float | str) -> Extras:
     """Return each bound's derivative at ε = 0, and the largest ε within the tolerance.
 
-    A quotient stays below R times its base value while κ · max(a − R b) ≤ R − 1.
+    A quotient stays below R times its base value while κ · max(a − R b) ≤ R − 1. The module
+    `quotients` defines κ, a and b.
     """
     premiums, count = quotients.premiums, len(quotients)
     signs = np.array([[-1], [1]])

@@ -21,7 +21,10 @@ _LOG_LEAST_MASS = np.log(1e-7)
 
 @dataclass(frozen=True)
 class PowerDistortion:
-    """1 − (1 − p)^exponent if concave, which favours good risks; p^exponent if convex."""
+    """A power distortion of the prior's cumulative probability p.
+
+    The concave one is 1 − (1 − p)^exponent, and favours good risks. The convex one is p^exponent.
+    """
 
     exponent: float
     concave: bool
@@ -43,7 +46,10 @@ class PowerDistortion:
 
 @dataclass(frozen=True)
 class FunctionDistortion:
-    """A user's function. Next to 0 and 1, where rounding hides it, it continues as a power."""
+    """A distortion given as a user's function on [0, 1].
+
+    Very near 0 and 1, where rounding spoils the function's values, a power law replaces it.
+    """
 
     function: Function
 
@@ -121,7 +127,10 @@ def as_distortion(distortion: float | Function, concave: bool) -> Reweighting:
 
 
 def shift_of(tolerance: float | str, premium: Real) -> Real:
-    """Return the tolerance in the premium's unit. It is given so, or as a share like "10%"."""
+    """Return the tolerance in the premium's unit.
+
+    A number is taken to be in that unit already, and text like "10%" is a share of `premium`.
+    """
     text = str(tolerance).strip()
     return to_number(text.removesuffix("%"), "Tolerance") * (premium / 100 if "%" in text else 1)
 

@@ -134,10 +134,10 @@ class _Problem:
         return cells is self.cells and all(same)
 
     def _paper_conditions(self, free: int) -> tuple[Array, Array]:
-        """Return the conditions of the balanced premium's class, and their targets.
+        """Return the values and the targets of the moment conditions for the balanced premium.
 
-        The conditions' values are shaped (condition, atom). The claim count of the quotient `free`
-        has none.
+        The values are shaped (condition, atom). The conditions fix the collective premium, and both
+        integrals of every quotient in the same year as the quotient `free`, apart from `free`.
         """
         risk, history = self.quotients.risk, self.quotients.risk.history
         held = (history.years == history.years[free]) & (np.arange(len(history)) != free)
@@ -188,9 +188,10 @@ class _Problem:
         return self.quotients.premium_range(self._changes)
 
     def outer(self) -> tuple[Array, Array]:
-        """Return the outer bounds of the paper's Proposition 1, which adds the conditions up.
+        """Return lower and upper outer bounds on the premiums, from the sum of the conditions.
 
-        Each atom is weighted in inverse ratio to the sum of its conditions.
+        This is Proposition 1 of Gómez-Déniz, Bermúdez and Morillo. Each atom is weighted in inverse
+        ratio to the sum of its conditions.
         """
         summable = (
             (self.relations == 0) & (self.targets > 0) & (self.values[:, :-1] >= 0).all(axis=1)

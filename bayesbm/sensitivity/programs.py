@@ -35,9 +35,11 @@ class Solution:
 
 @dataclass
 class Program:
-    """Mixtures q with misses @ q = 0, ≤ 0 or ≥ 0, as each relation is 0, 1 or −1.
+    """A linear-fractional program over the mixtures q of atoms that meet moment conditions.
 
-    `logs` holds log a and log b of every atom. The first columns are the atoms, in order of risk.
+    Each row of misses @ q must be = 0, ≤ 0 or ≥ 0, as its relation is 0, 1 or −1. `logs` holds log
+    a and log b of every atom, as `quotients` defines them. The first columns are the atoms, in
+    order of risk.
     """
 
     logs: Array

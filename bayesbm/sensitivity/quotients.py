@@ -26,7 +26,11 @@ _LEAST_COUNT, _MOST_OBSERVED_COUNT = 3, 8
 
 @dataclass
 class Quotients:
-    """One quotient for each history of `risk`. A link ties a cell's premium to one quotient."""
+    """The quotients of integrals over the prior that determine a table's premiums.
+
+    There is one for each history of `risk`. Link i says that the premium of cell `link_cell[i]`
+    depends on the quotient `link_quotient[i]`.
+    """
 
     risk: BeliefRisk
     form: RatioForm

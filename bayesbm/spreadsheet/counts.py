@@ -61,7 +61,7 @@ class Counts:
         return self.sheets.working.step("A newcomer's claims a year", mean)
 
     def relativity(self, years: list[Year]) -> Mean:
-        """Return the formula for a policy's expected claims a year over a newcomer's."""
+        """Return the formula for a policy's expected claim frequency divided by a newcomer's."""
         working, model = self.sheets.working, self._model
         if type(model) is Poisson:
             return Mean(lift(1), _ALWAYS)

@@ -72,9 +72,9 @@ class Expr:
 
 
 def lift(value: Operand) -> Expr:
-    """Return a number or a text as a formula.
+    """Return a number or a text as a constant formula.
 
-    The text must be the library's own. Users' text stands in cells, and never in a formula.
+    Pass only text written in the library. Users' text goes in cells, and never in a formula.
     """
     if isinstance(value, Expr):
         return value

@@ -68,7 +68,7 @@ _COMPARISONS: dict[type, Callable[..., Expr]] = {
 
 
 def formula_columns(factors: Factors, formula: Formula) -> list[Column]:
-    """Return a column for each of the formula's labels, from all those that its terms can have."""
+    """Return the spreadsheet's column for each coefficient of a model formula, in order."""
     terms = [term.factors for term in terms_of(formula.text) if str(term) != "1"]
     distinct = {factor.expr: factor for term in terms for factor in term}
     columns_by_factor = {

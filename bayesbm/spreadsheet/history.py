@@ -28,12 +28,12 @@ class Year:
 
     @property
     def observed(self) -> Expr:
-        """The exposure whose claims have been reported."""
+        """The formula for the year's exposure times the share of its claims that is reported."""
         return N(self.exposure) if self.reported == 1 else N(self.exposure) * self.reported
 
     @property
     def cost(self) -> Expr:
-        """The amount as if it were fully paid."""
+        """The formula for the year's ultimate amount: the amount divided by the share paid."""
         return N(self.amount) if self.paid == 1 else N(self.amount) / self.paid
 
 

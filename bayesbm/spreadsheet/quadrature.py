@@ -102,9 +102,9 @@ def _around_mode(
 def fixed_grid_mean(
     sheets: Sheets, model: Family, rate: float, expected: Expr, claims: Expr
 ) -> Mean:
-    """Return the formula for the posterior mean of the risk over the a priori rate.
+    """Return the formula for the posterior mean of the risk divided by the a priori rate.
 
-    It serves any Poisson mixture that has a density.
+    It sums over a fixed grid of log risks, and so serves any Poisson mixture that has a density.
     """
     nodes, log_weights = _fixed_grid(model, rate)
     x = sheets.table("Grid: log risk", nodes)

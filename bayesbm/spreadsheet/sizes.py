@@ -18,7 +18,10 @@ _ROUNDING = 1e-9
 
 
 class PapersSizes:
-    """The Exponential–InverseGamma, which has no factors and takes amounts as they are."""
+    """The formulas for the price of a claim under the Exponential–InverseGamma.
+
+    That model has no rating factors, and takes amounts as they are entered.
+    """
 
     needs_amounts, needs_dates = True, False
 
@@ -43,7 +46,10 @@ class PapersSizes:
 
 
 class LawSizes:
-    """A claim costs floor + loading × the policy's mean capped claim, as `Balance` has it."""
+    """The formulas for the price of a claim under a gamma or lognormal size law.
+
+    A claim costs floor + loading × the policy's mean capped claim, as in `Balance`.
+    """
 
     def __init__(self, factors: Factors, fit: Fit, law: SizeLawRisk) -> None:
         self._working, self._fit, self._law = factors.sheets.working, fit, law

@@ -56,7 +56,10 @@ def _segment_rows(fit: Fit) -> Array:
 
 
 def _years(fit: Fit) -> Array:
-    """Return the history's years: at least ten, and all fitted if the model tells them apart."""
+    """Return the years for which the calculator takes a history, ending at the last fitted year.
+
+    There are at least ten. They span all the fitted years if the model tells years apart.
+    """
     money_year = fit.severity.response.size_risk.basis.money_year if fit.severity else 0
     fitted = fit.portfolio.years or [money_year]
     span = fitted[-1] - fitted[0] + 1 if fit.response.is_timed else 0

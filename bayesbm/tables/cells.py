@@ -48,7 +48,10 @@ class Amounts:
 
 @dataclass(frozen=True)
 class Cells(ABC):
-    """The newcomer, then every history of a table. Making one checks its size."""
+    """The histories that a table prices, with the newcomer first.
+
+    Creating it raises an error if the table would be too large.
+    """
 
     max_years: int
     max_claims: int
@@ -105,7 +108,10 @@ class Cells(ABC):
 
     @property
     def axes(self) -> list[str]:
-        """The columns that tell cells apart. A typical amount follows from the claims."""
+        """The names of the columns that identify a cell.
+
+        `amount` is one only if amounts were listed, as a typical amount follows from the claims.
+        """
         axes = list(dict.fromkeys([self.experience, "claims"]))
         return [*axes, "amount"] if self.amounts and self.amounts.listed is not None else axes
 

@@ -11,9 +11,10 @@ from bayesbm.principles.premium_rule import PremiumRule
 def claim_age_tables(
     draws: Draws, rule: PremiumRule, years: int, level: float
 ) -> dict[str, pd.DataFrame]:
-    """Return the table of one claim by its age, if that makes a difference to the premium.
+    """Return {"claim by age": table}, with the relativity after one claim of each age.
 
-    It is for a policy of so many years, the last of which has the age 1.
+    The policy has been insured for `years`, and a claim in the last of them has the age 1. The
+    result is empty if a claim's age makes no difference to the premium.
     """
     model = draws.model
     if not years or (histories := model.one_claim_histories(years)) is None:

@@ -101,9 +101,10 @@ class Recipe:
 
     @property
     def lead(self) -> Draws:
-        """The draws by which results are summarised: those of the component that has most.
+        """The `Draws`, of frequency or of severity, whose methods summarise the results.
 
-        Summaries are plug-in estimates only if those of both components are.
+        It is the one with more draws, except that summaries are plug-in estimates only if those of
+        both components are.
         """
         candidates = [self.draws, self.severity.draws] if self.severity else [self.draws]
         return max(

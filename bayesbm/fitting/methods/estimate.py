@@ -15,7 +15,7 @@ GIVEN = "draws"
 
 @dataclass(frozen=True)
 class Sampling:
-    """How to fit. Every method gives `chains` × `draws` vectors."""
+    """The method of fitting and its settings. Every method gives `chains` × `draws` vectors."""
 
     method: str
     seed: int

@@ -75,7 +75,10 @@ class Profile:
         return self._knots[place]
 
     def _ordered(self) -> tuple[Array, list[_Knot]]:
-        """Return the signed roots of the knots along which they rise, and those knots."""
+        """Return the profile's signed likelihood roots in rising order, and their knots.
+
+        A knot whose root does not exceed all the earlier ones is dropped.
+        """
         knots = [self._knots[place] for place in sorted(self._knots)]
         roots = np.array([knot.root for knot in knots])
         rising = np.r_[True, roots[1:] > np.maximum.accumulate(roots)[:-1] + 1e-9]

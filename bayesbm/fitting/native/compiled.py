@@ -54,7 +54,10 @@ _PLACES = (
 
 
 def has_compiled_form(likelihood: Likelihood) -> bool:
-    """Return False for a family that has only NumPy code, and refuse an unknown likelihood."""
+    """Return whether the likelihood can be compiled: False if its family has only NumPy code.
+
+    Raise NotImplementedError for a kind of likelihood that the native sampler does not know.
+    """
     if not isinstance(likelihood, HistoryLikelihood | SizeLikelihood):
         raise NotImplementedError(f"it does not serve {likelihood.response.name}")
     return isinstance(likelihood, GammaPanelLikelihood) or likelihood.family.has_graph

@@ -78,7 +78,10 @@ RECIPES: dict[str, Callable[[], dict[str, Callable[..., object]]]] = {}
 def _kernel(
     key: str, values: Array, scores: Array, weight: float, *row: float
 ) -> tuple[float, float]:
-    """Return a row's log kernel and its derivative in the level. Add the others to `scores`."""
+    """Return a row's log kernel and its derivative in the level.
+
+    The derivatives in the other parameters are added to `scores`.
+    """
     raise NotImplementedError
 
 

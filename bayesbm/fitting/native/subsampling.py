@@ -83,7 +83,10 @@ def subsample(density: PosteriorDensity) -> Subsample:
 
 
 def _influence(likelihood: CountLikelihood, vector: Array, whitening: Array) -> Array:
-    """Return how much each history matters: by its claims, and more where its rate is unsure."""
+    """Return each history's importance for subsampling, shaped (history,).
+
+    It grows with the history's expected and actual claims, and with the uncertainty of its rate.
+    """
     design, root = likelihood.design.operator, whitening[len(likelihood.response.scalars) :]
     errors = np.concatenate(
         [

@@ -17,7 +17,10 @@ from bayesbm.progress import announce
 
 
 def target_for(sample: Subsample, mode: Optimum) -> Target:
-    """Return machine code where the family has a graph, and otherwise NumPy on one core."""
+    """Return the log posterior for nutpie to sample.
+
+    It is machine code where the family has a graph, and otherwise NumPy on one core.
+    """
     objective, size = Objective(sample.likelihood, np.ones(len(mode.vector))), len(mode.vector)
     height = objective(mode.vector)[0]
 

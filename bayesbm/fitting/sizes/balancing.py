@@ -21,7 +21,10 @@ _LEAST_VARIATION = 1e-6
 
 @dataclass(frozen=True)
 class ExpectedClaims:
-    """The claims that one policy's premium pays for. `matrix` is shaped (history, segment)."""
+    """The expected number of claims that each policy's premium pays for, by segment.
+
+    `matrix` is for one policy, and is shaped (history, segment) unless `is_by_record`.
+    """
 
     portfolio: Portfolio
     matrix: sparse.csr_array
@@ -63,11 +66,11 @@ class ExpectedClaims:
         return records_with_amounts(self.portfolio).policies["policies"].to_numpy(float)
 
     def by_record(self, by_segment: Array) -> Array:
-        """Return the claims of one policy of each record, each weighted by its segment's value."""
+        """Return Σ claims × `by_segment` over the segments, for one policy of each record."""
         return (self.matrix @ by_segment)[self.history]
 
     def by_segment(self, by_record: Array) -> Array:
-        """Return the claims of each segment, each weighted by its record's value."""
+        """Return Σ claims × `by_record` over all the policies, for each segment."""
         totals = np.bincount(self.history, self.policies * by_record, self.matrix.shape[0])
         return self.matrix.T @ totals
 

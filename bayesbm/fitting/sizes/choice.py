@@ -121,7 +121,10 @@ class _Contest:
         return choice
 
     def _best_parts(self, may_last: bool) -> ModelName:
-        """Choose the parts under the lowest cap, where large losses add the least noise."""
+        """Choose the suffixes (+lasting, +flat), and return the name with least held-out deviance.
+
+        Models are compared under the lowest cap, where large losses add the least noise.
+        """
         names = [
             ModelName(law, frozenset(lasting + flat))
             for law in SIZE_LAWS

@@ -15,7 +15,10 @@ FOLDS = 5
 
 @dataclass(frozen=True)
 class HeldOut:
-    """Cross-validated scores by policy. A deviance is Tweedie's, which the true mean minimises."""
+    """A size model's cross-validated scores, with one value for each policy.
+
+    The deviances are Tweedie deviances, whose expectation the true mean minimises.
+    """
 
     response: Response
     mode: Optimum

@@ -137,7 +137,7 @@ class SizeOptions:
         return counts, options
 
     def basis(self, portfolio: Portfolio) -> Basis:
-        """Return what is done to the portfolio's amounts, apart from the cap."""
+        """Return the deductible, threshold and inflation for this portfolio, with no cap yet."""
         events, name = records_with_amounts(portfolio).events, portfolio.origin["name"]
         paid = events[(events["amount"] > 0) & (events["claims"] > 0)]
         least = (paid["amount"] / paid["claims"])[paid["claims"] == 1].min()

@@ -17,7 +17,10 @@ _CENTRING_ROUNDS = 3
 
 @dataclass(frozen=True)
 class Persistence:
-    """The correlation of two observations of one policy, and its distance from 0."""
+    """The correlation between two claim amounts of one policy.
+
+    `standard_errors` is its distance from 0 in standard errors.
+    """
 
     policies: int
     correlation: float = 0.0

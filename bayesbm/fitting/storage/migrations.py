@@ -82,7 +82,7 @@ def _risk(fit: dict) -> dict:
 
 
 def _rating_terms(design: dict, factors: list[dict]) -> Iterator[dict]:
-    """Split the one list of columns that these formats have among the terms."""
+    """Yield a description of each rating term, from an old format's single list of columns."""
 
     def term(kind: str, used: list[dict], columns: slice, **settings: object) -> dict:
         scaling = {key: design[key][columns] for key in ("centres", "spreads", "thin")}

@@ -48,7 +48,7 @@ def _draws_of(fit: Fit) -> Groups:
 
 
 def description_of(fit: Fit) -> dict[str, object]:
-    """Return all that is no array, as JSON values."""
+    """Return everything in a saved fit apart from its arrays, as JSON values."""
     portfolio, reconciliation = fit.portfolio, fit.portfolio.reconciliation
     description: dict[str, object] = {
         "origin": portfolio.origin,

@@ -37,7 +37,10 @@ def data(name: str, values: Array) -> Tensor:
 
 
 class Distribution(ABC):
-    """Made by `bayesbm.distribution`, which describes its arguments."""
+    """A bayesbm likelihood as a PyMC distribution.
+
+    `bayesbm.distribution` makes it, and describes its arguments.
+    """
 
     def __call__(self, name: str, **arguments: Value | str | Sequence[str]) -> Tensor:
         """Return a variable of the PyMC model that is being built."""
@@ -70,7 +73,10 @@ class RiskGraph(ABC):
 
     @abstractmethod
     def weighted_total(self, weights: Array) -> Tensor:
-        """Return the log likelihood of so many policies of each row, up to a constant."""
+        """Return the sum of the rows' log likelihoods times `weights`, up to a constant.
+
+        `weights` is the number of policies in each row.
+        """
 
     def family_parameters(self) -> Hyper:
         """Return the family's own parameters at the base levels, such as a gamma's shape."""

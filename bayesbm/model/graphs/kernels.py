@@ -50,7 +50,10 @@ def is_graph_right(family: type[Family], hyper: dict[str, Real]) -> bool:
 def with_open_cells(
     closed: Tensor, family: type[Family], hyper: Hyper, history: History, is_open: Tensor
 ) -> Tensor:
-    """Return `closed`, with each open row's log probability replaced by that of its tail."""
+    """Return the log probabilities `closed`, corrected for open counts such as "8 or more".
+
+    A row marked by `is_open` gets the log probability of at least its number of claims.
+    """
     rows = pt.broadcast_to(is_open, closed.shape).ravel().nonzero()[0]
 
     def picked(values: Tensor) -> Tensor:

@@ -38,7 +38,11 @@ class ClaimsDistribution(Distribution):
     by_spell: bool = False
 
     def _split(self, arguments: dict[str, Value]) -> tuple[list[Tensor], dict[str, object]]:
-        """The inputs are the exposure or the claims, the family's parameters, and any open rows."""
+        """Return the inputs and the options of `pm.CustomDist`.
+
+        The inputs are the exposure (for sizes, the claim count), the family's parameters, and
+        `is_open` if it is given.
+        """
         counts, names = self.family.outcome.counts, list(self.family.hyperpriors)
         extent, extras = ("exposure", ["is_open"]) if counts else ("claims", [])
         if not {*names} <= arguments.keys() <= {*names, extent, *extras, *PYMC_OPTIONS}:
@@ -106,7 +110,11 @@ def log_likelihoods(
     constant: Tensor | float = 0.0,
     is_open: Tensor | None = None,
 ) -> Tensor:
-    """Return the log likelihood of each policy from its totals. `constant` is left off a tail."""
+    """Return the log likelihood of each policy from its totals.
+
+    `constant` is added to the log kernel, except in open rows, which get the log probability of at
+    least their claims.
+    """
     hyper = {name: x.squeeze() if all(x.broadcastable) else x for name, x in hyper.items()}
     density = kernels.log_kernel(family, hyper, totals) + constant
     if is_open is None:
@@ -116,9 +124,10 @@ def log_likelihoods(
 
 
 class LastingGraph(RiskGraph):
-    """With rating terms, the family has a mean of 1 and a spell's exposure is its expected claims.
+    """The PyMC graph of a risk that stays the same for all of a policy's years.
 
-    The risk is then a relativity.
+    With rating terms, the family has a mean of 1 and a spell's exposure is its expected claims. The
+    risk is then a relativity.
     """
 
     likelihood: HistoryLikelihood

@@ -90,7 +90,10 @@ class SizeDistribution(Distribution):
 
 
 def _predicted(size: Tensor, variation: Tensor, *experience: Tensor) -> tuple[Tensor, Tensor]:
-    """Return a law's parameters after a policy's `experience`, as `given_earlier` takes it."""
+    """Return `size` and `variation`, updated for the policy's earlier claims.
+
+    `experience` holds the arguments of `given_earlier`.
+    """
     shift, widening = given_earlier(*experience)
     return size * shift, variation * widening
 

@@ -17,9 +17,10 @@ if TYPE_CHECKING:
 
 
 class Likelihood(ABC):
-    """A response with its observations. Policies that are alike form one weighted row.
+    """The log likelihood of a response's parameters, given a portfolio's observations.
 
-    A `vector` is shaped (coordinate,), and `vectors` are shaped (draw, coordinate).
+    Policies that are alike form one weighted row. A `vector` is shaped (coordinate,), and `vectors`
+    are shaped (draw, coordinate).
     """
 
     response: "Response"
@@ -74,11 +75,17 @@ class Likelihood(ABC):
 
     @abstractmethod
     def spell_rows(self, policies: "Policies") -> tuple[pd.DataFrame, Array]:
-        """Return spells with an `owner` column in the order of time, and each policy's owner."""
+        """Return a table of spells of cover, and the `owner` number of each of these policies.
+
+        A policy's spells are the rows with its number in the column `owner`, in the order of time.
+        """
 
     @abstractmethod
     def policy_totals(self, rows: Array) -> tuple[Array, dict[str, Array]]:
-        """Return the observed total of one policy of each row, and what is known beside it."""
+        """Return the total claims or amount of one policy of each row, and its covariates by name.
+
+        The covariates are the data that the total is conditional on, such as the years insured.
+        """
 
     def policy_constants(self, policies: "Policies") -> Array:
         """Return what must be added to `pointwise` to score all that is observed of each policy."""

@@ -35,10 +35,11 @@ class _Derivatives(NamedTuple):
 
 
 class HistoryLikelihood(Likelihood):
-    """Each row is a distinct history. `parts` says how its exposure and claims divide by segment.
+    """A likelihood with one row for each distinct history, which is a policy's totals.
 
-    A Poisson mixture sees a history only through its claims and its a priori expected claims. So
-    it is evaluated at a mean of 1, with the expected claims in place of the years.
+    `parts` says how a history's exposure and claims divide by segment. A Poisson mixture sees a
+    history only through its claims and its a priori expected claims. So it is evaluated at a mean
+    of 1, with the expected claims in place of the years.
     """
 
     history: History
@@ -61,12 +62,15 @@ class HistoryLikelihood(Likelihood):
 
     @cached_property
     def exposures(self) -> sparse.csr_array:
-        """One policy's exposure, shaped (history, segment)."""
+        """The exposure of one policy of each history, shaped (history, segment)."""
         return self._by_segment(self.parts, "exposure")
 
     @cached_property
     def closed_claims(self) -> sparse.csr_array:
-        """One policy's claims, shaped (history, segment). An open count is left out."""
+        """The claims of one policy of each history, shaped (history, segment).
+
+        Histories with an open count, such as "8 or more", have 0 here.
+        """
         parts = self.parts
         return self._by_segment(
             parts[(parts["claims"] > 0) & ~self.is_open[parts["history"]]], "claims"
@@ -168,7 +172,7 @@ class HistoryLikelihood(Likelihood):
         return self._derivatives(vector)[:2]
 
     def _derivatives(self, vector: Array) -> _Derivatives:
-        """Carry the family's scores to the fitted vector by the chain rule."""
+        """Return the log likelihood and its gradient, by the chain rule from the scores."""
         risk, weights, log_levels = self.response.risk, self.weights, self.log_levels(vector)
         levels = np.exp(log_levels)
         hyper, history = self._kernel_inputs(vector, self.history, lambda: self.exposures @ levels)
@@ -205,7 +209,10 @@ class HistoryLikelihood(Likelihood):
         return kernel, scores
 
     def hessian(self, vector: Array) -> Array:
-        """Use differences along the few scalars, and the chain rule for the many coefficients."""
+        """Return the Hessian of the log likelihood, shaped (coordinate, coordinate).
+
+        It uses central differences for the few scalars, and the chain rule for the coefficients.
+        """
         scalars = len(self.response.scalars)
         hessian = np.zeros((len(vector), len(vector)))
         for position, step in enumerate(DIFFERENCE_STEP * np.eye(scalars, len(vector))):
@@ -245,7 +252,7 @@ class HistoryLikelihood(Likelihood):
 
 
 class CountLikelihood(HistoryLikelihood):
-    """What is observed of a policy is its number of claims in each period and segment.
+    """The likelihood of each policy's number of claims in each period and segment.
 
     The periods enter only through a constant, so the work is done on the histories' totals.
     """
@@ -272,7 +279,7 @@ class CountLikelihood(HistoryLikelihood):
             self.constants = totals / self.weights
 
     def constants_of(self, records: Records) -> Array:
-        """Return the part of each record's log probability that no parameter moves."""
+        """Return the term of each record's log probability that involves no parameter."""
         events = History.of(records.events["exposure"], records.events["claims"])
         constants = np.broadcast_to(self.family.outcome.log_constant(events), len(events))
         record, event = (records.links[name].to_numpy() for name in ("record", "event"))
@@ -303,7 +310,7 @@ class CountLikelihood(HistoryLikelihood):
 
 
 class TotalAmountLikelihood(HistoryLikelihood):
-    """What is observed of a policy is the total amount of its claims, given their number."""
+    """The likelihood of each policy's total claim amount, given its number of claims."""
 
     variable = "amount"
 

@@ -34,7 +34,11 @@ _STEP = np.dtype(
 
 
 class Histories(NamedTuple):
-    """Histories as runs of parts. History h has the parts from starts[h] up to starts[h + 1]."""
+    """Histories as flat arrays for compiled code.
+
+    A part is a history's exposure and claims in one segment and year. History h has the parts from
+    starts[h] up to starts[h + 1].
+    """
 
     # The histories to evaluate. Sorting them by length fills the lanes, and so is fastest.
     rows: Array

@@ -67,7 +67,10 @@ def earlier_sums(values: Array, first: Array) -> Array:
 
 
 class SizeLikelihood(Likelihood):
-    """The observations are independent. `weights` and `pointwise` have one row for each policy."""
+    """The likelihood of independent claim amounts under a size law.
+
+    `weights` and `pointwise` have one row for each policy, not for each amount.
+    """
 
     variable = "amount"
 
@@ -108,7 +111,7 @@ class SizeLikelihood(Likelihood):
 
     @cached_property
     def pooled(self) -> Rows:
-        """Fewer rows with the same likelihood.
+        """The observations reduced to fewer weighted rows that give the same likelihood.
 
         Independent observations with one segment and one claim count have two sufficient
         statistics, so two weighted rows can stand for all of them.
@@ -146,7 +149,10 @@ class SizeLikelihood(Likelihood):
         return np.asarray(self.hyper(vectors, rows)["size"])
 
     def policy_sums(self, vector: Array) -> tuple[Array, Array]:
-        """Return each policy's amounts, in mean claims of their segments, and its claims."""
+        """Return each policy's total capped amount and its number of claims.
+
+        Each amount is first divided by the modelled mean claim of its segment.
+        """
         relative = self.rows.amount / self.segment_means(vector, self.rows)
         return self.observations.by_owner(relative), self.observations.by_owner(self.rows.claims)
 
@@ -228,10 +234,10 @@ class SizeLikelihood(Likelihood):
 
 
 class LastingSizeLikelihood(SizeLikelihood):
-    """Each observation is scored given the earlier ones of its policy.
+    """The likelihood of claim amounts with a lasting policy effect.
 
-    A policy's only claim is scored without the persistence, so a heavy tail cannot pass for a
-    difference between policyholders.
+    Each observation is scored given the earlier ones of its policy. A policy's only claim is scored
+    without the persistence, so a heavy tail cannot pass for a difference between policyholders.
     """
 
     @property

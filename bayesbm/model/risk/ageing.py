@@ -25,7 +25,10 @@ _NO_FORGETTING = 0.007
 
 
 class AgeingRisk(LastingRisk):
-    """The family is `AgeingGamma`. With no forgetting, this is the lasting Poisson–Gamma."""
+    """A process of claim counts in which each policy's risk drifts from year to year.
+
+    The family is `AgeingGamma`. With no forgetting, this is the lasting Poisson–Gamma.
+    """
 
     kind = AGEING
     parts = frozenset({AGEING})

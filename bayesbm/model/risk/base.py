@@ -87,12 +87,15 @@ class RiskProcess(ABC):
 
     @property
     def further_rows(self) -> list[str]:
-        """The scalars that the parameter table has after the family's own parameters."""
+        """The names of the scalars that the parameter table lists after the family's parameters."""
         return self.scalars[len(self.family.hyperpriors) :]
 
     @property
     def unit(self) -> float:
-        """The amount of which the first scalar is a multiple."""
+        """The unit of the base level, which is `unit` × exp(the first scalar).
+
+        It is 1 for claim counts, and an amount of money for claim sizes.
+        """
         return 1.0
 
     def segments_of(self, portfolio_segments: pd.DataFrame) -> pd.DataFrame:
@@ -104,7 +107,11 @@ class RiskProcess(ABC):
         return {}
 
     def transformed_intervals(self, ends: dict[str, Array]) -> dict[str, Array]:
-        """Return the Wald intervals that are better derived from another parameter's `ends`."""
+        """Return, by name, the intervals that replace some parameters' Wald intervals.
+
+        They are transformed from other parameters' intervals, whose lower and upper ends are in
+        `ends`.
+        """
         return {}
 
     # Beliefs.
@@ -160,7 +167,7 @@ class RiskProcess(ABC):
 
     @property
     def assumptions(self) -> list[str]:
-        """The arguments of `fit` that premiums rest on, and that no draw shows."""
+        """The arguments of `fit` that affect premiums but cannot be read from the draws."""
         return []
 
     # Saved fits.

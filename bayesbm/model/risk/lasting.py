@@ -41,7 +41,7 @@ class Past(NamedTuple):
 
 @dataclass(frozen=True)
 class LastingRisk(RiskProcess):
-    """The risk has the distribution of any family of claim counts.
+    """A process of claim counts in which each policy keeps one risk, from any count family.
 
     If it is `varying`, log dispersion = its fitted value − slope · log(a priori rate / reference).
     """

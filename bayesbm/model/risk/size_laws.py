@@ -33,7 +33,10 @@ _AS_COUNTED = Basis()
 
 @dataclass(frozen=True)
 class SizeLawRisk(SizeRisk):
-    """All the policies of a segment have the same mean claim, so amounts earn no credibility."""
+    """A process of claim sizes that follow a size law, with no policy effect.
+
+    All the policies of a segment have the same mean claim, so amounts earn no credibility.
+    """
 
     family: type[SizeLaw]
     # Whether the portfolio's rating factors were left out on purpose.
@@ -44,13 +47,14 @@ class SizeLawRisk(SizeRisk):
     is_balanced = True
 
     def persistence(self, vectors: Array) -> Array:
-        """Return the variance between policyholders over that within one, shaped (…, 1)."""
+        """Return the ratio of between-policy to within-policy variance, shaped (…, 1)."""
         return np.zeros((*vectors.shape[:-1], 1))
 
     def restated(self, vectors: Array) -> dict[str, Array]:
-        """Return the Exponential–InverseGamma with the same credibility and the same base price.
+        """Return `shape` and `scale` of the equivalent Exponential–InverseGamma model.
 
-        Programs written for that model read a severity by these names.
+        It has the same credibility and the same base price. Programs written for that model read a
+        severity by these names.
         """
         constant = 1 / np.maximum(self.persistence(vectors)[..., 0], _NO_PERSISTENCE)
         capped = self.balance.collective * self.unit * np.exp(vectors[..., 0])
@@ -182,7 +186,10 @@ class SizeLawRisk(SizeRisk):
 
 
 class LastingSizeRisk(SizeLawRisk):
-    """Each amount is scored against Bühlmann's prediction from the policy's earlier ones."""
+    """A process of claim sizes in which each policy has a lasting effect on its mean claim.
+
+    Each amount is scored against Bühlmann's prediction from the policy's earlier ones.
+    """
 
     kind = "lasting size law"
     parts = frozenset({LASTING})

@@ -31,9 +31,10 @@ ClaimSql = Callable[[str, str], str]
 
 @dataclass(frozen=True)
 class Balance:
-    """A claim costs floor + loading × the policy's mean capped claim.
+    """The constants that turn a fitted mean claim into a price that covers the book's cost.
 
-    A newcomer's mean capped claim is `collective` times the mean of the fitted law.
+    A claim costs floor + loading × the policy's mean capped claim. A newcomer's mean capped claim
+    is `collective` times the mean of the fitted law.
     """
 
     loading: float = 1.0
@@ -65,7 +66,7 @@ class SizeRisk(RiskProcess):
         return self.reference
 
     def paid_shares(self, design: Design) -> Array:
-        """Return each row's share of claims that cost something, over that at the base levels."""
+        """Return each row's share of claims that cost something, relative to the base levels."""
         if not self.paid_log_odds:
             return np.ones(len(design))
         base, *coefficients = self.paid_log_odds
@@ -101,9 +102,9 @@ class SizeRisk(RiskProcess):
 
 
 class PapersSizeRisk(SizeRisk):
-    """Each policy keeps a mean claim of its own, and only its total amount is observed.
+    """The Exponential–InverseGamma process of claim sizes, which has no rating factors.
 
-    The process has no rating factors.
+    Each policy keeps its own mean claim, and only its total amount is observed.
     """
 
     kind = "total amounts"

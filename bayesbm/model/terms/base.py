@@ -58,7 +58,10 @@ Cell = TypeVar("Cell", bound=Multiplicand)
 
 
 class PolicySheet(Protocol[Cell]):
-    """The calculator's formulas for the one policy that a reader enters. Cells multiply."""
+    """The spreadsheet formulas from which a term builds its columns for the entered policy.
+
+    Each is a `Cell`, and cells can be multiplied together.
+    """
 
     def number(self, column: str) -> Cell: ...
 
@@ -127,7 +130,11 @@ class Term(ABC):
 
     @property
     def spreads(self) -> Array:
-        """For each column, the change in it to which the block's prior refers."""
+        """The scale of each column, shaped (coefficient,).
+
+        It is the standard deviation of a standardised numeric column, and otherwise 1. The block's
+        prior applies to coefficient × scale.
+        """
         return np.ones(self.width)
 
     @property
@@ -140,10 +147,10 @@ class Term(ABC):
         return coefficients
 
     def learnt(self, estimates: Array, covariance: Array) -> Self:
-        """Return the term as settled by a first estimate and its covariance.
+        """Return the term with its learnt settings fixed, from a preliminary fit.
 
-        The first estimate is the book's mean log rate without this term. The others are the
-        term's coefficients.
+        `estimates[0]` is the book's mean log rate without this term, and the rest are the term's
+        coefficients. `covariance` is the covariance matrix of `estimates`.
         """
         raise NotImplementedError
 
@@ -160,7 +167,7 @@ class Term(ABC):
         return iter(())
 
     def side_tables(self, relativities: Callable[[Design], Array]) -> dict[str, pd.DataFrame]:
-        """Return further tables of the tariff.
+        """Return the tariff's supplementary tables for this term, by name.
 
         `relativities` gives each row's estimate, lower end and upper end, shaped (row, 3).
         """
@@ -199,7 +206,7 @@ class Term(ABC):
 
     @property
     def assumptions(self) -> list[str]:
-        """The arguments of `fit` that set this term, and that no draw shows."""
+        """The arguments of `fit` that set this term but cannot be read from the draws."""
         return []
 
     # Saved fits.

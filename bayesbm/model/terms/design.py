@@ -17,7 +17,10 @@ _NARROW = 40
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """The linear predictor of some rows is `matrix` @ coefficients + `offset`."""
+    """A sparse design matrix with an offset for each row.
+
+    The linear predictor is `matrix` @ coefficients + `offset`.
+    """
 
     # Shaped (row, coefficient).
     matrix: sparse.csr_array

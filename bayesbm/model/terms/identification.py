@@ -43,7 +43,7 @@ def undetermined(
 
 
 def names_of(rating: Rating, is_chosen: Array) -> list[str]:
-    """Return the labels of some coefficients without their levels, each once."""
+    """Return the distinct labels of the chosen coefficients, without their "[level]" endings."""
     labels = itertools.compress(rating.labels, is_chosen)
     return list(dict.fromkeys(label.split("[")[0] for label in labels))
 

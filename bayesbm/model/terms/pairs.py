@@ -112,7 +112,10 @@ class Pairs(Term):
         return sparse.block_diag(diagonal, format="csr")
 
     def _pair_of_segments(self, segments: pd.DataFrame) -> Array:
-        """Return the position of each segment's pair or −1, shaped (segment, two factors)."""
+        """Return the position of each segment's interaction coefficients, or −1 for none.
+
+        The result is shaped (segment, pair of factors).
+        """
         levels = {
             factor.name: pd.factorize(factor.values(segments).to_numpy(), use_na_sentinel=False)
             for factor in self.factors

@@ -32,7 +32,10 @@ TermKinds = Mapping[str, type[RatingTerm]]
 
 @dataclass(frozen=True)
 class RatingPlan:
-    """The terms are made once, when first needed, and serve every model of the portfolio."""
+    """A portfolio with the user's choice of formula or terms for its rating factors.
+
+    The terms are made once, when first needed, and serve every model of the portfolio.
+    """
 
     portfolio: Portfolio
     formula: str | None = None
@@ -41,7 +44,10 @@ class RatingPlan:
 
     @classmethod
     def of(cls, data: Portfolio | Source, formula: str | None, kinds: TermKinds | None) -> Self:
-        """Data that have not been read yet get the factors that the formula or the terms name."""
+        """Return the plan for a portfolio, reading the data first if need be.
+
+        Unread data are read with the factors that `formula` or `kinds` names.
+        """
         names = formula_columns(formula) if formula else list(kinds or ())
         if names and not isinstance(data, Portfolio):
             data = read_portfolio(data, factors=names)
@@ -52,7 +58,10 @@ class RatingPlan:
         return self.given_observations(self._data.claims)
 
     def given_observations(self, observations: Array) -> Rating:
-        """Return the rating for a response that has so many observations in each segment."""
+        """Return the rating terms, with coefficients that have too few observations marked thin.
+
+        `observations` has a count for each segment.
+        """
         return identification.with_thin_marked(*self._rating_and_matrix, observations)
 
     @cached_property

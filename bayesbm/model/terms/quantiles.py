@@ -13,7 +13,10 @@ _FEW_VALUES = 100
 
 
 def rounded_quantiles(values: pd.Series, weights: Array, shares: Array) -> list[float]:
-    """Return the distinct weighted quantiles, with as few digits as keep them near their place."""
+    """Return the distinct weighted quantiles at `shares`, rounded to few digits.
+
+    Each is rounded by much less than the gap to its neighbours.
+    """
     totals = pd.Series(weights).groupby(values.to_numpy()).sum()
     places = np.searchsorted(totals.cumsum() / totals.sum(), shares - 1e-9, side="right")
     quantiles = totals.index.to_numpy()[np.unique(np.minimum(places, len(totals) - 1))]

@@ -26,7 +26,7 @@ PER_UNIT = "per unit above"
 
 
 class Scaling(NamedTuple):
-    """What the fitted data set for each column of a term."""
+    """The centre, scale and thinness of each of a term's columns, taken from the fitted data."""
 
     centres: tuple[float, ...] = ()
     # The standard deviation of a numeric column. Its prior refers to a change of that size.
@@ -37,8 +37,9 @@ class Scaling(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class RatingTerm(Term):
-    """A subclass defines `of`, `labels`, `columns`, `sheet_columns`, and any settings to save.
+    """The base class of terms that give the main effects of rating factors.
 
+    A subclass defines `of`, `labels`, `columns`, `sheet_columns`, and any settings to save.
     Centring, priors, the rating table and unseen levels then follow from those.
     """
 
@@ -117,7 +118,10 @@ class RatingTerm(Term):
         return Design.of(columns)
 
     def standardised(self, data: TrainingData) -> Self:
-        """Return the term with each numeric column's exposure-weighted mean and spread."""
+        """Return the term with its numeric columns' means and standard deviations in `scaling`.
+
+        Both are weighted by exposure.
+        """
         columns = sparse.csc_array(self.columns(data.segments))
         centres, spreads = [0.0] * self.width, [1.0] * self.width
         for position, (start, stop) in enumerate(itertools.pairwise(columns.indptr)):
@@ -142,7 +146,10 @@ class RatingTerm(Term):
 
     @property
     def is_random(self) -> bool:
-        """Whether the prior decides the coefficients, so that collinear columns do no harm."""
+        """Whether the coefficients are random effects, which their prior identifies.
+
+        Collinear columns then do no harm.
+        """
         return self.block.is_random or self.block.default_prior.is_learnt
 
     def unseen(self, segments: pd.DataFrame) -> Iterator[tuple[Factor, str]]:

@@ -23,9 +23,10 @@ _DEGREE = 9
 
 @dataclass(frozen=True, eq=False)
 class Spline(RatingTerm):
-    """The coefficients are the curve's values at the knots, less its value at the middle knot.
+    """A natural cubic spline in one numeric factor.
 
-    The curve is level beyond the outer knots.
+    The coefficients are the curve's values at the knots, less its value at the middle knot. The
+    curve is level beyond the outer knots.
     """
 
     knots: tuple[float, ...]

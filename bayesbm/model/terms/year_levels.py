@@ -32,9 +32,11 @@ _LEAST_MULTIPLE, _GREATEST_MULTIPLE = 0.5, 2
 
 @dataclass(frozen=True)
 class YearLevels(Term):
-    """The coefficients are each earlier year's log level over the last's, and a standard shock.
+    """A term with a level of claim frequency for each year, and a forecast for the next.
 
-    next log level = `weights` · the earlier log levels + `shock_size` × the shock.
+    The coefficients are log(each earlier year's level / the last year's), and then a standard
+    normal shock. Next year's log level is `weights` · the earlier log levels + `shock_size` × the
+    shock.
     """
 
     years: list[int]
@@ -148,7 +150,7 @@ class YearLevels(Term):
         )
 
     def warnings(self, coefficients: Array) -> Iterator[str]:
-        """Yield a warning if the last year is no sound start for the next."""
+        """Yield a warning if the last year's level is an unreliable base for the forecast."""
         last, fall = self.labels[-2], coefficients[1:, -2]
         if self.covered[-1] < _WHOLE_YEAR:
             yield (

@@ -13,7 +13,7 @@ from bayesbm.scales.risk_nodes import Band, Mix
 
 @dataclass
 class Entry:
-    """One row of the comparison."""
+    """One set of rules with its designed scale, as a row of the search's comparison."""
 
     name: str
     kind: str
@@ -42,7 +42,7 @@ class Entry:
 
 
 class FullTable:
-    """The errors of premiums that use every claim of a policy's history, and no classes."""
+    """The benchmark of premiums that use a policy's whole claim history, with no classes."""
 
     def __init__(self, bands: list[Band]) -> None:
         self._models = [band.model.take([0]) for band in bands]

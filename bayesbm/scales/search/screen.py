@@ -78,7 +78,10 @@ class Screen:
         return len(self.risks) * classes * (0.03 + 0.003 * classes + 0.012 * years) + 5
 
     def totals(self, tables: Array) -> Totals:
-        """Return the tables' totals. They are 0 for a table in which policies cannot all return."""
+        """Return the class totals for a stack of tables of moves, shaped (table, class, claims).
+
+        They are 0 for a table that fails `is_returning`.
+        """
         count, classes, columns = tables.shape
         chances = np.exp(chain.log_claim_chances(self.outcome, self.risks, columns))
         # So that no class is more than 1e280 times as common as another.

@@ -205,9 +205,9 @@ class _Search:
     def searched(
         self, classes: int, plan: Plan, fewer: Array | None = None
     ) -> tuple[list[Entry], Finalists]:
-        """Return the best few rules, and the finalists from which they were chosen.
+        """Return the best few rules for a number of classes, and the finalists behind them.
 
-        The best rules with fixed steps follow them, if they are not among them.
+        The best rules with fixed steps are appended if they are not among those few.
         """
         design = self.template(classes)
         candidates = finalists(design, self.bands, plan, fewer)

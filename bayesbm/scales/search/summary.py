@@ -134,7 +134,7 @@ def _as_rules(entry: Entry) -> pd.DataFrame:
 
 
 def _widened(rules: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
-    """Return the tables of rules, each with the columns of the widest by repeating its last."""
+    """Return the tables of rules padded to one width, by repeating each one's last column."""
     names = max((frame.columns for frame in rules.values()), key=len)
     return {
         name: frame.iloc[:, np.minimum(np.arange(len(names)), frame.shape[1] - 1)].set_axis(

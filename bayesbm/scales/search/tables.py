@@ -46,7 +46,10 @@ def is_returning(tables: Array) -> Array:
 
 
 def fixed_steps(classes: int, most_columns: int) -> Iterator[Array]:
-    """Yield a stack of tables for each rise per claim, with every fall after a clean year."""
+    """Yield the tables of the rules -d/+u: d classes down if claim-free, and u up per claim.
+
+    There is one stack for each u, which holds a table for every d.
+    """
     positions, falls = np.arange(classes)[:, None], np.arange(1, classes)
     for rise in range(1, classes):
         columns = min(math.ceil((classes - 1) / rise) + 1, most_columns)
