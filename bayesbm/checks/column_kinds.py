@@ -183,8 +183,10 @@ class ColumnKinds:
                 return True
         if is_positive.mean() < 0.5 or exposure[is_positive].nunique() < _LEAST_POLICIES:
             return False
+        # The shortest covers weigh least, as a charge by the month is far from proportional there.
+        exposure, values = exposure[is_positive], values[is_positive]
         line, covariance = np.polyfit(
-            np.log(exposure[is_positive]), np.log(values[is_positive]), 1, cov=True
+            np.log(exposure), np.log(values), 1, w=np.sqrt(exposure.clip(upper=1)), cov=True
         )
         return bool(abs(line[0] - 1) + 2 * np.sqrt(covariance[0, 0]) < _PROPORTIONAL)
 

@@ -37,10 +37,11 @@ UNUSED = "unused columns"
 _FREQUENCY, _SIZE = "claim frequency", "mean claim"
 # A number is cut at these quantiles, and the rows on either side of each cut are compared.
 _CUTS = np.array([0.01, 0.05, *np.arange(1, 10) / 10, 0.95, 0.99])
+# A number with up to so many values is tested, and advised, value by value.
 _MOST_UNBANDED = 2 * len(_CUTS)
 _NAMED = 3
-# With more distinct values than this, a number is advised as a curve.
-_FEW_VALUES = 10
+# A cover counts as long from this share of the upper quartile of the exposures.
+_LONG_COVER = 0.99
 _COLUMNS = ["column", "predicts", "where", "share", "gap", "spread", "z", "fails", "left_out"]
 _COLUMNS += ["read_as"]
 _AS_GIVEN, _AS_CODES, _PER_YEAR = "given", "codes", "per year insured"
@@ -59,12 +60,13 @@ class Screening(Result):
 class _Target:
     """The actual and expected claims, or claim sizes, against which unused columns are tested.
 
-    Each row's values are for one policy. `at_yearly_levels` rescales the expected values to each
-    year's actual total.
+    Each row's values are for one policy. `rows` are their positions in `UnusedColumns.rows`.
     """
 
     name: str
     rows: Array
+    # The year, counted from the first.
+    year: Array
     policy: Array
     weight: Array
     actual: Array
@@ -73,12 +75,16 @@ class _Target:
     expected: Array
     variance: Array
 
-    def at_yearly_levels(self, year: Array) -> "_Target":
-        def levelled(values: Array) -> Array:
-            actual, total = (np.bincount(year, self.weight * v) for v in (self.actual, values))
-            return values * (actual / np.maximum(total, 1e-300))[year]
-
-        return replace(self, a_priori=levelled(self.a_priori), expected=levelled(self.expected))
+    def among(self, is_tested: Array) -> "_Target":
+        """Return the rows in a mask, with the expected values scaled to each year's actual."""
+        kept = is_tested[self.rows]
+        arrays = {name: values[kept] for name, values in vars(self).items() if name != "name"}
+        year, weight = arrays["year"], arrays["weight"]
+        actual = np.bincount(year, weight * arrays["actual"])
+        for name in ("a_priori", "expected"):
+            total = np.bincount(year, weight * arrays[name])
+            arrays[name] = arrays[name] * (actual / np.maximum(total, 1e-300))[year]
+        return replace(self, **arrays)
 
 
 class _Reading(NamedTuple):
@@ -86,6 +92,8 @@ class _Reading(NamedTuple):
 
     kind: str
     values: pd.Series
+    # A mask of the rows that take part.
+    is_tested: Array
 
 
 def screen(fit: Fit, unused: UnusedColumns) -> Screening:
@@ -99,10 +107,11 @@ def screen(fit: Fit, unused: UnusedColumns) -> Screening:
         targets = list(_targets(fit, unused.rows)) if readings else []
         tests = sum(map(len, readings.values())) * len(targets)
         for name, target in itertools.product(readings, targets):
-            results = [_test(reading.values, target, tests) for reading in readings[name]]
-            shown = next((n for n, result in enumerate(results) if result["fails"]), 0)
-            reading = readings[name][shown].kind
-            rows.append({"column": name, "left_out": "", "read_as": reading, **results[shown]})
+            results = [
+                {"read_as": kind, **_test(cells, target.among(is_tested), tests)}
+                for kind, cells, is_tested in readings[name]
+            ]
+            rows.append({"column": name, "left_out": "", **max(results, key=_precedence)})
         rows += [{"column": n, "left_out": reason} for n, reason in reasons.items() if reason]
     rows += [{"column": name, "left_out": "excluded on purpose"} for name in unused.excluded]
     frame = pd.DataFrame(rows, columns=_COLUMNS)
@@ -127,14 +136,21 @@ def _readings(values: pd.Series, kinds: ColumnKinds, unused: UnusedColumns) -> l
     A number that repeats may be a code such as a postcode, whose order means nothing. One that
     grows with the time insured, as a distance driven does, is taken for a whole year.
     """
+    exposure, every_row = unused.rows["exposure"], np.ones(len(values), bool)
     if kinds.follows_exposure(values):
-        exposure = unused.rows["exposure"]
-        return [_Reading(_PER_YEAR, values / exposure.where(exposure > 0))]
-    readings, most_codes = [_Reading(_AS_GIVEN, values)], len(values) / _ROWS_PER_CODE
+        # On shorter covers, its rounding would mark the covers that a claim has ended.
+        is_long = (exposure >= _LONG_COVER * exposure.quantile(0.75)) & (exposure > 0)
+        return [_Reading(_PER_YEAR, values / exposure.where(is_long), is_long.to_numpy())]
+    readings, most_codes = [_Reading(_AS_GIVEN, values, every_row)], len(values) / _ROWS_PER_CODE
     if values.dtype.kind == "f" and _MOST_UNBANDED < values.nunique() <= most_codes:
         codes = values.astype("category").cat.rename_categories(lambda code: label_of(float(code)))
-        readings.append(_Reading(_AS_CODES, codes))
+        readings.append(_Reading(_AS_CODES, codes, every_row))
     return readings
+
+
+def _precedence(result: dict) -> tuple[bool, float]:
+    """Rank a column's results. Codes lead only if they explain twice the variance that bands do."""
+    return result["fails"], result["spread"] ** 2 / (2 if result["read_as"] == _AS_CODES else 1)
 
 
 def _targets(fit: Fit, rows: pd.DataFrame) -> Iterator[_Target]:
@@ -142,12 +158,11 @@ def _targets(fit: Fit, rows: pd.DataFrame) -> Iterator[_Target]:
     year = np.zeros(len(rows), np.int64)
     if not portfolio.why_not_yearly():
         year = portfolio.calendar.years(rows["period"].to_numpy())
-    position = year - year.min()
     frequency = _frequency(fit, rows, year)
     if np.isfinite(frequency.expected).all():
-        yield frequency.at_yearly_levels(position)
-    if fit.severity and (size := _size(fit.severity, rows)):
-        yield size.at_yearly_levels(position[size.rows])
+        yield frequency
+    if fit.severity and (size := _size(fit.severity, rows, frequency.year)):
+        yield size
 
 
 def _frequency(fit: Fit, rows: pd.DataFrame, year: Array) -> _Target:
@@ -165,10 +180,12 @@ def _frequency(fit: Fit, rows: pd.DataFrame, year: Array) -> _Target:
     expected = a_priori * mean * Leaving.of(fit).survivor_factor(a_priori, mean, spread)
     variance = expected + a_priori**2 * np.nan_to_num(spread)
     every = np.arange(len(rows))
-    return _Target(_FREQUENCY, every, policy, weight, claims, a_priori, expected, variance)
+    return _Target(
+        _FREQUENCY, every, year - year.min(), policy, weight, claims, a_priori, expected, variance
+    )
 
 
-def _size(sizes: Fit, rows: pd.DataFrame) -> _Target | None:
+def _size(sizes: Fit, rows: pd.DataFrame, year: Array) -> _Target | None:
     """Return the target for claim sizes, or None if too few rows have a cost.
 
     Costs are capped, and measured in mean claims of their segment.
@@ -189,9 +206,9 @@ def _size(sizes: Fit, rows: pd.DataFrame) -> _Target | None:
     relative = np.minimum(relative, cap)
     actual = claims * relative / np.average(relative, weights=weight * claims)
     variance = claims * np.average((actual - claims) ** 2 / claims, weights=weight)
-    expected = claims.astype(float)
+    expected, positions = claims.astype(float), rows.index.to_numpy()
     return _Target(
-        _SIZE, rows.index.to_numpy(), policy, weight, actual, expected, expected, variance
+        _SIZE, positions, year[positions], policy, weight, actual, expected, expected, variance
     )
 
 
@@ -364,7 +381,7 @@ def _advice(fit: Fit, failures: pd.DataFrame, unused: UnusedColumns) -> str:
         if is_usable and values.dtype.kind != "M":
             options = [remedies.option_adding(fit, "factors", [name])]
             if values.dtype.kind == "f" and values.nunique() > 2:
-                is_curve = is_number and values.nunique() > _FEW_VALUES
+                is_curve = is_number and values.nunique() > _MOST_UNBANDED
                 shape = "smooth" if is_curve else "categorical"
                 options.append(remedies.option_adding(fit, shape, [name]))
             if values.hasnans and not fit.portfolio.origin["options"].get("blank_level"):

@@ -2,8 +2,7 @@
 
 import functools
 import inspect
-import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
@@ -13,29 +12,23 @@ from bayesbm.cli.help import described
 from bayesbm.cli.interrupts import exit_on_interrupt
 from bayesbm.errors import InputError
 from bayesbm.study.settings import Setting, as_arguments
-from bayesbm.study.settings.setting import Names
 
 Command = Callable[..., None]
 
 
 def with_flags(*groups: dict[str, Setting]) -> Callable[[Command], Command]:
-    """Return a decorator that gives a command a flag for each setting in `groups`.
-
-    The command receives the flags that the user gave as `**options`.
-    """
+    """Give a command a flag for each setting. It gets those that were given as `**options`."""
     settings = {name: setting for group in groups for name, setting in group.items()}
 
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
         def wrapped(**arguments: Any) -> None:
-            given = {name: arguments.pop(f"{name}_") for name in settings}
+            options = {name: arguments.pop(f"{name}_") for name in settings}
             options = {
-                name: _value(name, settings[name], values)
-                for name, values in given.items()
-                if values not in (None, [], ())
+                name: value for name, value in options.items() if value not in (None, [], ())
             }
             if "priors" in options:
-                options["priors"] = _pairs(given["priors"])
+                options["priors"] = _pairs(options["priors"])
             with exit_on_interrupt(), few_full_collections():
                 command(**arguments, **as_arguments(options))
 
@@ -50,29 +43,10 @@ def with_flags(*groups: dict[str, Setting]) -> Callable[[Command], Command]:
     return decorate
 
 
-def _flag(name: str, setting: Setting) -> str:
-    return (setting.flag or setting.repeated or name).replace("_", "-")
-
-
-def _value(name: str, setting: Setting, given: bool | Sequence[object]) -> object:
-    """Return a flag's value. If a single-valued flag has several values, warn and take the last."""
-    if isinstance(given, bool) or setting.repeated:
-        return given
-    if len(set(given)) > 1:
-        advice = " Separate several with commas." if setting.kind == Names else ""
-        print(
-            f"Warning: --{_flag(name, setting)} was given more than once, and only its last value, "
-            f'"{given[-1]}", is used.{advice}',
-            file=sys.stderr,
-        )
-    return given[-1]
-
-
 def _parameter(name: str, setting: Setting) -> inspect.Parameter:
-    flag = _flag(name, setting)
+    flag = (setting.flag or setting.repeated or name).replace("_", "-")
     kind: Any = setting.kind if setting.kind in (int, float, bool) else str
-    # Every flag with a value is read as a list, so that `_value` sees one that is given twice.
-    kind = kind if kind is bool else list[kind]
+    kind = list[str] if setting.repeated else kind
     spelling = f"--{flag}/--no-{flag}" if kind is bool else f"--{flag}"
     text = f"{setting.help} It may be repeated." if setting.repeated else setting.help
     if kind is bool:

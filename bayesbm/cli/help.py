@@ -1,6 +1,8 @@
-"""Help that groups a command's options, and ends with examples."""
+"""A command's options: their help in groups, with examples, and a warning for any repeat."""
 
 import shlex
+import sys
+from collections import Counter
 from typing import TYPE_CHECKING
 
 import typer
@@ -63,6 +65,18 @@ def option(flag: str, text: str, example: str, heading: str) -> typer.models.Opt
 
 
 class GroupedCommand(TyperCommand):
+    def parse_args(self, ctx: "Context", args: list[str]) -> list[str]:
+        """Warn of an option that takes one value and is given twice, as only the last counts."""
+        values, _, in_order = self.make_parser(ctx).parse_args(list(args))
+        for parameter, count in Counter(in_order).items():
+            if count > 1 and not parameter.multiple and isinstance(values[parameter.name], str):
+                print(
+                    f"Warning: {parameter.opts[0]} was given more than once, and only its last "
+                    f'value, "{values[parameter.name]}", is used.',
+                    file=sys.stderr,
+                )
+        return super().parse_args(ctx, args)
+
     def format_options(self, ctx: "Context", formatter: "HelpFormatter") -> None:
         groups: dict[str, list[tuple[str, str]]] = {}
         for parameter in self.get_params(ctx):

@@ -61,6 +61,12 @@ def first_day(book: Book) -> str | None:
     return dates.as_date("start") if "start" in book.roles else None
 
 
+def is_written(book: Book) -> str:
+    """Return SQL for whether a row has cover, or would have it but for the cut by --as-at."""
+    last_day = book.options.last_day()
+    return f"({INSURED} OR start > {last_day:%Y%m%d})" if last_day else INSURED
+
+
 def _day_after(day: str) -> str:
     """Return the date after a row's cover, before any cut by --as-at."""
     by_exposure = f"{day} + round(365 * exposure)::INTEGER"
@@ -158,7 +164,7 @@ def _anniversaries(book: Book, day: str, state: str) -> str:
     is_open = f"coalesce(expiry - {day} > {LONGEST_DAYS}, true)" if book.options.as_at else "false"
     spells = (
         f"(SELECT {key}, line, period, {day} AS begins, {_day_after(day)} AS ends, "
-        f"{state} AS state, {is_open} AS is_open FROM {book.rows} WHERE {INSURED})"
+        f"{state} AS state, {is_open} AS is_open FROM {book.rows} WHERE {is_written(book)})"
     )
     # A last row of a whole year settles it, which spares most policies the windows below.
     # One of 365 days in a leap year does not, as it may have begun a day after the anniversary.

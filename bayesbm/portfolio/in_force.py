@@ -3,6 +3,8 @@
 Pricing, renewal, the backtest and the report all ask here.
 """
 
+from functools import partial
+
 from bayesbm.errors import check_choice, counted_policies
 from bayesbm.portfolio.book import Book
 from bayesbm.portfolio.cells import dates
@@ -18,13 +20,11 @@ _ROUNDED_UP = 1.1
 # An extract was cut on its last day if this share of the policies end there, in rows of so many
 # different lengths.
 _SHARE_CUT, _LENGTHS_CUT = 0.25, 30
-# So many policies may run past that day, by a mistyped or an uncut date.
-_SHARE_PAST_CUT = 0.005
 # Late rows are stragglers if over this many rows end for each that begins.
 _ENDS_PER_STRAGGLER = 2
-# The policies in force are doubted below these shares of the exposure of the book's last year, and
-# of the year before.
-_LEAST_OF_LAST_YEAR, _LEAST_OF_YEAR_BEFORE = 0.75, 0.5
+# The policies in force are doubted below this share of those that were lately insured. A whole year
+# earlier, the lower share applies, as more leave in that time.
+_LEAST_OF_LATELY, _LEAST_OF_YEAR_BEFORE = 0.75, 0.5
 
 
 def in_force(book: Book) -> str:
@@ -43,17 +43,19 @@ def in_force(book: Book) -> str:
         begins = dates.day_number(first_day(book) or dates.as_date("period"))
     if (began := last_start(book, begins, end)) is None:
         return "true"
-    latest, last_period, usual_length = book.database.row(
-        f"SELECT max({end}) FILTER ({begins} <= {began}), max(period), "
+    latest, last_period, longest, are_most_short = book.database.row(
+        f"SELECT max({end}) FILTER ({begins} <= {began}), max(period), max({end} - {begins}), "
         f"avg(({end} - {begins} <= {LONGEST_DAYS})::INTEGER) > 0.5 FROM {book.rows} WHERE {INSURED}"
     )
     policy_end = f"max(CASE WHEN {INSURED} THEN {end} END)"
-    is_yearly = reach == YEAR_DAYS - 1
-    may_be_cut = is_yearly and book.census["shortest"].min() < 1
+    are_contracts = reach == YEAR_DAYS - 1
+    may_be_cut = are_contracts and book.census["shortest"].min() < 1
     latest = _common_end(book, policy_end, latest) if may_be_cut else latest
-    # A leap year or a longer contract ends over a year after the last renewal, and so would make
-    # those that were due on that day look lapsed.
-    earliest = min(latest - reach, began) if is_yearly and usual_length else latest - reach
+    earliest = latest - reach
+    if are_contracts and are_most_short:
+        # A contract may be shorter than a year. A leap year or a longer one ends over a year after
+        # the last renewal, and must not make those that were due on that day look lapsed.
+        earliest = min(latest - min(reach, longest), began)
     is_covered = f"{policy_end} >= {earliest}"
     if may_be_cut:
         is_covered += f" AND {_is_not_cancelled(book, end, policy_end, latest)}"
@@ -83,44 +85,51 @@ def last_start(book: Book, begins: str = "period", ends: str | None = None) -> f
 
 def doubts_about_leavers(book: Book, policies_in_force: float) -> list[str]:
     """Return a warning if far fewer policies are in force than were lately insured."""
-    # Rows of several years put all their exposure in the first.
-    if book.options.as_at or book.census["longest"].max() > SEVERAL_YEARS:
+    if book.options.as_at:
         return []
-    years = book.database.frame(
-        f"SELECT {book.calendar.year_sql} AS year, sum(weight * exposure) AS exposure "
-        f"FROM {book.rows} WHERE {INSURED} GROUP BY ALL ORDER BY year DESC LIMIT 2"
+    grain, period, label = book.spells.grain, book.calendar.year_sql, book.calendar.label
+    in_a_year, least_shares = 1.0, (_LEAST_OF_LATELY, _LEAST_OF_YEAR_BEFORE)
+    if grain in dates.MONTHS_IN and _end_of_cover(book)[0] == "period":
+        period, label = "period", partial(dates.period_text, grain=grain)
+        in_a_year, least_shares = 12 / dates.MONTHS_IN[grain], (_LEAST_OF_LATELY,) * 2
+    # A row of several years is left out, as it puts all its exposure in the first.
+    latest = book.database.frame(
+        f"SELECT {period} AS period, {in_a_year} * sum(weight * exposure) FROM {book.rows} "
+        f"WHERE {INSURED} AND exposure <= {SEVERAL_YEARS} GROUP BY ALL ORDER BY 1 DESC LIMIT 2"
     )
-    least_shares = _LEAST_OF_LAST_YEAR, _LEAST_OF_YEAR_BEFORE
-    for (year, exposure), least in zip(years.to_numpy(), least_shares, strict=False):
-        if policies_in_force < least * exposure:
+    for (key, insured), least in zip(latest.to_numpy(float), least_shares, strict=False):
+        if policies_in_force < least * insured:
             way_out = "give the date of the extract as --as-at"
             if "end" not in book.roles:
                 way_out = "remove the rows of a period that has only begun"
             return [
                 f"Next year's totals are for the {counted_policies(policies_in_force)} in force, "
-                f"but {book.name} has {exposure:,.0f} policy-years in "
-                f"{book.calendar.label(int(year))}. If the others have not left, {way_out}."
+                f"but {book.name} had {insured:,.0f} on average in {label(int(key))}. If the "
+                f"others have not left, {way_out}."
             ]
     return []
 
 
 def _end_of_cover(book: Book) -> tuple[str, int]:
-    """Return SQL for the day or period in which a row's cover ends, and a tolerance.
+    """Return SQL for the last day or period of a row's cover, and a tolerance.
 
     A policy is in force if its cover ends within that tolerance of the book's latest end.
 
     Yearly contracts end on their own anniversaries, so any of the last twelve months will do.
     """
     grain, longest = book.spells.grain, book.census["longest"].max()
-    last_day, end = book.options.last_day(), dates.day_number(dates.as_date("finish"))
+    last_day, day_after = book.options.last_day(), "expiry"
     if last_day and book.database.exists(f"FROM {book.rows} WHERE finish >= {last_day:%Y%m%d}"):
-        return end, 0
+        return dates.day_number(dates.as_date("finish")), 0
     if 12 * longest <= _ROUNDED_UP * dates.MONTHS_IN.get(grain, 0):
         return "period", 0
     if "end" not in book.roles:
         if not dates.is_dated(grain):
             return "period", 0
-        end = f"({dates.day_number(dates.as_date('period'))} + round(365 * exposure)::INTEGER)"
+        start = dates.as_date("period")
+        by_days = f"{start} + round(365 * exposure)::INTEGER"
+        day_after = f"if(exposure = 1, ({start} + INTERVAL 1 YEAR)::DATE, {by_days})"
+    end = f"({dates.day_number(day_after)} - 1)"
     is_snapshots = 12 * longest <= _ROUNDED_UP * dates.MONTHS_IN["quarter"]
     return end, max(round(365 * longest) - SLACK_DAYS, 0) if is_snapshots else YEAR_DAYS - 1
 
@@ -132,7 +141,7 @@ def _common_end(book: Book, policy_end: str, latest: int) -> int:
         f"GROUP BY {book.key}) WHERE day > {latest - 2 * YEAR_DAYS} GROUP BY day ORDER BY day"
     )
     shares, usual = ends["policies"] / ends["policies"].sum(), int(ends["policies"].argmax())
-    is_cut = shares[usual] > _SHARE_CUT and shares[usual + 1 :].sum() <= _SHARE_PAST_CUT
+    is_cut = shares[usual] > _SHARE_CUT and shares[usual + 1 :].sum() <= STRAGGLERS
     return int(ends["day"][usual]) if is_cut else latest
 
 

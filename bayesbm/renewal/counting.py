@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from bayesbm.errors import counted
 from bayesbm.numerics import Array
-from bayesbm.portfolio.cover import INSURED, first_day
+from bayesbm.portfolio.cover import INSURED, first_day, is_written
 from bayesbm.renewal.classed_book import ClassedBook
 from bayesbm.renewal.headings import delayed_roles
 
@@ -138,9 +138,13 @@ class Counting:
         book, rules = self.classed.book, self.classed.rules
         day, cover = first_day(book), "exposure"
         if last_day := book.options.last_day():
-            # Cover that reaches the day of --as-at runs on to the renewal, maybe in later rows.
-            ends = f"if(finish >= {last_day:%Y%m%d}, renewal, least(expiry, renewal))"
-            cover = f"if({INSURED}, ({ends} - {day}) / 365, 0)"
+            # The cover that --as-at cut off will have run by the renewal. So will that of a policy
+            # whose rows stop on that very day, as the extract was cut there.
+            is_cut = f"max(expiry) OVER (PARTITION BY {book.key}) = DATE '{last_day}' + 1"
+            ends = f"if({is_cut} AND finish >= {last_day:%Y%m%d}, renewal, least(expiry, renewal))"
+            written = f"if({is_written(book)}, ({ends} - {day}) / 365, 0) AS written_cover"
+            book.rows = book.database.view("rows", f"SELECT *, {written} FROM {book.rows}")
+            cover = "written_cover"
         elif book.census["shortest"].min() >= 1:
             return
         cover = f"sum({cover}) OVER (PARTITION BY {book.key}, policy_year)"

@@ -13,6 +13,7 @@ from bayesbm.checks.yearly_levels import Forecast
 from bayesbm.display import as_change
 from bayesbm.fitting.fit import Fit
 from bayesbm.model.seasons import is_seasonal
+from bayesbm.portfolio.years import STRAGGLERS
 from bayesbm.pricing.effect import Effect
 from bayesbm.report.contents import Contents
 from bayesbm.report.tested_model import what_was_tested
@@ -43,6 +44,7 @@ def prediction_checks(contents: Contents, fit: Fit) -> Iterator[Check]:
     yield from _both_trends(forecasts := _forecasts(contents))
     yield _precision(forecasts)
     yield from _money_year(fit)
+    yield from _year_priced(fit)
     yield from _in_force(contents)
 
 
@@ -179,6 +181,23 @@ def _money_year(fit: Fit) -> Iterator[Check]:
     doubt = "the premiums are not in next year's money"
     is_near = round(abs(gap), 9) <= _NEAR_MONEY
     yield Check("money year", True if is_near else None, detail, question, doubt)
+
+
+def _year_priced(fit: Fit) -> Iterator[Check]:
+    """Check that a few late rows do not move next year, where the premiums depend on the year."""
+    portfolio = fit.portfolio
+    inflation = fit.severity.response.size_risk.basis.inflation if fit.severity else 0
+    if not (fit.response.is_timed or inflation) or portfolio.why_not_yearly():
+        return
+    exposure = portfolio.yearly.totals["exposure"].groupby(portfolio.yearly.year).sum()
+    if exposure.iloc[-1] < STRAGGLERS * exposure.max():
+        last, following = (portfolio.calendar.label(exposure.index[-1] + n) for n in (0, 1))
+        detail = (
+            f"{last} has under {STRAGGLERS:.0%} of a year's exposure, and yet it makes {following} "
+            f"the next year. To price {last} itself, remove its rows."
+        )
+        question, doubt = "Is it clear which year is priced?", "the wrong year may be priced"
+        yield Check("year priced", None, detail, question, doubt)
 
 
 def _in_force(contents: Contents) -> Iterator[Check]:

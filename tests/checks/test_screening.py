@@ -195,12 +195,19 @@ def test_a_distance_driven_is_tested_for_a_whole_year():
     assert result.frame.set_index("column")["left_out"]["months"].startswith("about the time")
 
 
+def test_a_charge_by_the_month_does_not_mark_the_covers_that_a_claim_ended():
+    rows = faulty.ended_by_claims(policies=POLICIES)
+    rows["tax"] = np.where(rows["policy"] % 2, 50, 80) * np.ceil(12 * rows["exposure"]) / 12
+    result = screened(rows)
+    assert result.frame["read_as"].tolist()[0] == "per year insured" and named(result) == []
+
+
 @pytest.mark.parametrize(
     ("name", "advice"), [("area", "--categorical area"), ("PremTot", "--present PremTot")]
 )
 def test_a_code_is_advised_as_levels_and_a_premium_as_the_present_one(name, advice):
-    rng, code = np.random.default_rng(4), TOWN % 300
-    claims = rng.poisson(0.5 * np.where(code % 2, 1.5, 0.5))
+    rng, code = np.random.default_rng(4), TOWN % 40
+    claims = rng.poisson(0.5 * rng.lognormal(0, 0.5, 40)[code])
     assert advice in screened(pd.DataFrame({"claims": claims, name: code})).finding.detail
 
 

@@ -96,5 +96,6 @@ def test_an_option_that_is_given_twice_is_not_silently_dropped(cli):
     outcome = cli(*fit, "--factors", "age", "--factors", "use")
     assert '--factors was given more than once, and only its last value, "use"' in outcome.err
     assert outcome.out == cli(*fit, "--factors", "use").out
+    assert "--format was given more than once" in cli(*fit, "--format", "json").err
     apart = cli(*fit, "--reported", "2022=50%", "--reported", "2021=90%")
     assert apart.out == cli(*fit, "--reported", "2021=90%,2022=50%").out != cli(*fit).out

@@ -268,12 +268,43 @@ def with_a_renewal_written_ahead(rows):
 
 @pytest.mark.parametrize("last_year", [2022, 2023, 2024])
 @pytest.mark.parametrize("change", [None, with_a_long_contract, with_a_renewal_written_ahead])
-def test_a_leap_year_or_one_late_row_lapses_nobody(last_year, change, quick_fit):
+@pytest.mark.parametrize("ends", ["last-day", "day-after", None])
+def test_a_leap_year_or_one_late_row_lapses_nobody(last_year, change, ends, quick_fit):
     rows = yearly_contracts(last_year)
     rows = change(rows) if change else rows
     rows = rows[(rows["policy"] != 500) | (rows["start"].dt.year < last_year)]
-    prices = bm.price(quick_fit, rows, lapsed="drop", **DATED)
+    rows["end"] += pd.Timedelta(days=int(ends == "day-after"))
+    options = DATED if ends else {"period": "start"}
+    prices = bm.price(
+        quick_fit, rows if ends else rows.drop(columns="end"), lapsed="drop", **options
+    )
     assert set(range(1000)) - set(prices.frame["policy"].astype(int)) == {500}
+
+
+def test_a_policy_that_ends_on_the_common_renewal_date_has_left(quick_fit):
+    rows = table(
+        "policy,start,end,claims a,2023-01-01,2024-01-01,0 a,2024-01-01,2025-01-01,0 "
+        "gone,2023-01-01,2024-01-01,0"
+    )
+    assert bm.price(quick_fit, rows, lapsed="drop", **DATED).frame["policy"].tolist() == ["a"]
+
+
+def test_contracts_of_six_months_lapse_after_six_months(quick_fit):
+    first = pd.date_range("2023-01-01", "2023-06-28")
+    rows = [
+        (policy, day + pd.DateOffset(months=6 * term), day + pd.DateOffset(months=6 * term + 6))
+        for policy, day in enumerate(first)
+        for term in range(3 if policy % 10 == 5 else 4)
+    ]
+    book = pd.DataFrame(rows, columns=["policy", "start", "end"]).assign(claims=0)
+    prices = bm.price(quick_fit, book, lapsed="drop", end_is="day-after", **DATED)
+    assert prices.policies == sum(policy % 10 != 5 for policy in range(len(first)))
+
+
+def test_a_month_that_is_half_loaded_gets_a_warning(quick_fit):
+    rows = [(n, f"2024-0{month}") for month in (1, 2, 3) for n in range(45 if month == 3 else 100)]
+    book = pd.DataFrame(rows, columns=["policy", "period"]).assign(exposure=1 / 12, claims=0)
+    assert any("had 100 on average in 2024-02" in t for t in bm.price(quick_fit, book).warnings)
 
 
 def with_a_year_begun(policies):
@@ -292,28 +323,48 @@ def test_a_few_rows_of_a_new_year_neither_end_the_others_nor_become_the_holdout(
 @pytest.mark.parametrize("lapsed", ["keep", "drop"])
 def test_a_total_for_a_fraction_of_the_book_gets_a_warning(lapsed, quick_fit):
     def doubts(policies):
-        warnings = bm.price(quick_fit, with_a_year_begun(policies), lapsed=lapsed).warnings
+        rows = with_a_year_begun(policies)
+        rows.iloc[0, rows.columns.get_loc("exposure")] = 2
+        warnings = bm.price(quick_fit, rows, lapsed=lapsed).warnings
         return [text for text in warnings if "in force" in text]
 
     assert "the 300 policies in force, but" in doubts(300)[0] and doubts(2400) == []
 
 
-def test_a_total_for_a_fraction_of_the_book_is_not_endorsed(tmp_path):
-    options = {"method": "ml", "draws": 50, "families": "poisson-gamma"}
-    verdict = bm.run(with_a_year_begun(300), tmp_path, **options).verdict
-    checks = verdict.frame.set_index("check")["verdict"]
-    assert checks["policies in force"] == "not possible" and verdict.status != "endorsed"
+@pytest.mark.parametrize(
+    ("policies", "family", "check"),
+    [(300, "poisson-gamma", "policies in force"), (5, "poisson-gamma+trend", "year priced")],
+)
+def test_a_year_that_has_only_begun_withholds_the_endorsement(policies, family, check, tmp_path):
+    options = {"method": "ml", "draws": 50, "families": family}
+    verdict = bm.run(with_a_year_begun(policies), tmp_path, **options).verdict
+    assert verdict.frame.set_index("check")["verdict"][check] == "not possible"
+    assert verdict.status != "endorsed"
+
+
+FIRST_YEAR = "2023-05-01,2023-12-31,{0} 2024-01-01,2024-04-30,{0}"
+YEAR_BEFORE = "2022-05-01,2022-12-31,{0} 2023-01-01,2023-04-30,{0}"
 
 
 @pytest.mark.parametrize("as_at", [None, "2023-12-31"])
-def test_a_year_in_two_rows_earns_the_french_bonus_at_any_date_of_the_extract(as_at):
-    book = table(
-        "policy,start,end,bm,claims A,2022-05-01,2022-12-31,100,0 A,2023-01-01,2023-04-30,100,0 "
-        "A,2023-05-01,2023-12-31,95,0 A,2024-01-01,2024-04-30,95,0 "
-        "C,2022-10-01,2023-09-30,100,0 C,2023-10-01,2024-02-29,95,0 C,2024-03-01,2024-09-30,95,0"
-    )
-    renewal = bm.renew(book, "france", "bm", as_at=as_at, **DATED)
-    assert renewal.frame["next_class"].tolist() == [90, 90]
+@pytest.mark.parametrize(
+    ("rows", "has_claim", "wanted"),
+    [
+        (FIRST_YEAR.format(100), False, 95),
+        (FIRST_YEAR.format(100), True, 125),
+        (f"{YEAR_BEFORE.format(100)} {FIRST_YEAR.format(95)}", False, 90),
+        (f"{YEAR_BEFORE} {FIRST_YEAR}".format(50), True, 62),
+        ("2022-10-01,2023-09-30,100 2023-10-01,2024-02-29,95 2024-03-01,2024-09-30,95", False, 90),
+        ("2022-10-01,2023-09-30,100 2023-10-01,2024-01-31,95", False, 95),
+    ],
+)
+def test_the_date_of_the_extract_changes_no_french_class(rows, has_claim, wanted, as_at):
+    book = table(f"start,end,bm {rows}").assign(policy="a")
+    listing = table("policy,date,amount a,2023-11-20,900")
+    claims = {"claims_file": listing} if has_claim else {}
+    book = book if has_claim else book.assign(claims=0)
+    renewal = bm.renew(book, "france", "bm", as_at=as_at, **DATED, **claims)
+    assert renewal.frame["next_class"].tolist() == [wanted]
 
 
 def test_a_fit_s_as_at_is_asked_for_again():
