@@ -113,7 +113,7 @@ FAULTS = {
     ),
     "total cost": ("stop", "--size-family", one_huge_loss, {"fit": PAPERS}),
     "largest relativities": ("stop", "--size-family gamma", one_huge_loss, {"fit": PAPERS}),
-    "largest loss": ("care", "--large-loss", one_huge_loss, {}),
+    "largest loss": ("care", "from wider data", one_huge_loss, {}),
     "cost by factor": (
         *("care", "zone=b.*--size-family"),
         lambda: costed_book(dear=1.6)[0],

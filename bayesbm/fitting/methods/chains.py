@@ -11,7 +11,7 @@ import nutpie
 from nutpie.sample import CompiledModel
 
 from bayesbm.fitting.methods.estimate import Estimate, Sampling
-from bayesbm.generations import Trace
+from bayesbm.generations import Trace, arviz_defaults
 from bayesbm.model.optimise import Optimum
 from bayesbm.numerics import Array
 from bayesbm.progress import announce, working
@@ -48,7 +48,9 @@ class Target:
 def run_chains(target: Target, mode: Optimum, sampling: Sampling) -> Estimate:
     """Sample, and start again at a higher target acceptance rate if transitions diverge."""
     for rate in (_first_acceptance_rate(len(mode.vector)), *_CAREFUL_RATES):
-        trace = _sample(target, sampling, rate)
+        # nutpie builds its result with ArviZ, whose settings a user may have changed.
+        with arviz_defaults():
+            trace = _sample(target, sampling, rate)
         statistics = {
             name: trace["sample_stats"][key].to_numpy() for key, name in _STATISTICS.items()
         }
