@@ -100,6 +100,7 @@ FAULTS = {
         lambda: panel(levels=np.array([0, 0, 0.3, 0, 0])),
         {},
     ),
+    "new policies": ("care", r"first year.*\+\d\d%", lambda: faulty.with_turnover(1.5), {}),
     "exposure": ("care", "years insured are <0.25.*--exposure", lambda: panel(power=0.6), {}),
     "persistence after claims": (
         *("care", r"after a year with.*poisson-gamma\+ageing"),

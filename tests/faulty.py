@@ -96,6 +96,20 @@ def ended_by_claims(share=0.3, rate=0.15, years=4, policies=POLICIES, seed=1, st
     return rows[is_ended.groupby(rows["policy"]).cumsum() == is_ended]
 
 
+def with_turnover(first_year, policies=8000):
+    """A fifth of the book is new each year. Claimants leave twice as often as the others."""
+    rng, years = np.random.default_rng(1), []
+    risks, policy = rng.gamma(2, 0.5, 2 * policies), np.arange(policies)
+    is_new = rng.random(policies) < 0.2
+    for year in range(2020, 2024):
+        claims = rng.poisson(0.2 * risks[policy] * np.where(is_new, first_year, 1))
+        years.append(pd.DataFrame({"policy": policy, "year": year, "claims": claims}))
+        stay = policy[rng.random(len(policy)) > np.where(claims, 0.34, 0.17)]
+        policy = np.r_[stay, policy.max() + 1 + np.arange(policies // 5)]
+        is_new = np.arange(len(policy)) >= len(stay)
+    return pd.concat(years, ignore_index=True)
+
+
 def quick_run(folder, rows, **options):
     rows.to_csv(folder / "book.csv", index=False)
     settings = {"method": "ml", "draws": 50, "families": ["poisson-gamma"], "max_years": 2}

@@ -26,6 +26,7 @@ from bayesbm.portfolio.notes import reading_notes, suspicions
 from bayesbm.portfolio.options import DataOptions
 from bayesbm.portfolio.reconciliation import Ledger, Sums
 from bayesbm.portfolio.repeats import REPEAT, Repeats, is_repeated, settle_repeats
+from bayesbm.portfolio.reserves import unused_reserves
 from bayesbm.portfolio.selection import selection
 from bayesbm.portfolio.sheet import Sheet
 from bayesbm.portfolio.sources import Source, open_sheet
@@ -105,7 +106,7 @@ class Book:
         self.warnings += [text for sheet in sheets for text in sheet.warnings]
         self.notes += self.completion.notes
         self.warnings += suspicions(spells, self.census) + self.completion.warnings
-        self.warnings += idle_data_options(spells, listing)
+        self.warnings += unused_reserves(spells, listing) + idle_data_options(spells, listing)
 
     @property
     def key(self) -> str:

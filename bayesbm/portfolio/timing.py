@@ -73,10 +73,16 @@ def _cover_from_dates(times: dict[str, str], end: Column, options: DataOptions) 
 
 
 def _end_reading(sheet: Sheet, times: dict[str, str]) -> str:
-    """Return whether end dates are the "last-day" or the "day-after", judged by whole-year rows."""
-    renewal = f"({dates.as_date(times['start'])} + INTERVAL 1 YEAR)::DATE"
-    on, before = sheet.database.row(
-        "SELECT count(*) FILTER (WHERE gap = 0), count(*) FILTER (WHERE gap = 1) "
-        f"FROM (SELECT {renewal} - {dates.as_date(times['finish'])} AS gap FROM {sheet.view})"
+    """Return whether end dates are the "last-day" or the "day-after", judged by whole-year rows.
+
+    If there are none, they are the day after where most rows end on their start's day of the month.
+    """
+    start, finish = dates.as_date(times["start"]), dates.as_date(times["finish"])
+    rows = f"SELECT {start} AS begins, {finish} AS ends FROM {sheet.view}"
+    gap = "(begins + INTERVAL 1 YEAR)::DATE - ends"
+    on, before, whole_months = sheet.database.row(
+        f"SELECT count(*) FILTER ({gap} = 0), count(*) FILTER ({gap} = 1), "
+        f"coalesce(avg((ends > begins AND day(ends) = day(begins))::INTEGER), 0) FROM ({rows})"
     )
-    return "day-after" if on > before else "last-day"
+    is_day_after = on > before if on or before else whole_months > 0.5
+    return "day-after" if is_day_after else "last-day"

@@ -41,12 +41,13 @@ class UnusedColumns:
         excluded = [column for name in exclude for column in _to_exclude(sheet, name, spare)]
         taken = [*excluded, *(column for name in with_roles for column in _headed(sheet, name))]
         columns = [column for column in spare if column not in taken]
-        one_in = int(book.census["rows"].sum() * len(columns) // limits.SCREENED_CELLS) + 1
+        one_in = int(book.census["rows"].sum() * max(len(columns), 1) // limits.SCREENED_CELLS) + 1
         names = list(dict.fromkeys(column.name for column in excluded))
-        if not columns:
+        # Without such columns, the rows of a panel still show which policies are new.
+        if not columns and (book.key != "policy" or book.first_period == book.last_period):
             return cls(pd.DataFrame(), {}, names, one_in)
         order = book.options.date_order
-        cells = ", ".join(f"{_cell(sheet, c, order)} AS v{n}" for n, c in enumerate(columns))
+        cells = "".join(f", {_cell(sheet, c, order)} AS v{n}" for n, c in enumerate(columns))
         segments = (
             f"SELECT segment AS book_segment, row_number() OVER (ORDER BY segment) - 1 AS segment "
             f"FROM (SELECT DISTINCT segment FROM {book.rows})"
@@ -56,7 +57,7 @@ class UnusedColumns:
             f"SELECT dense_rank() OVER (ORDER BY owner) - 1 AS policy, * EXCLUDE (owner, line, "
             f"book_segment) FROM (SELECT {book.key} AS owner, segment AS book_segment, {kept} FROM "
             f"{book.rows} WHERE hash({book.key}) % {one_in} = 0) JOIN ({segments}) USING "
-            f"(book_segment) JOIN (SELECT line, {cells} FROM {sheet.view}) USING (line) "
+            f"(book_segment) JOIN (SELECT line{cells} FROM {sheet.view}) USING (line) "
             "ORDER BY owner, period, line"
         )
         values = {c.name: _typed(frame.pop(f"v{n}")) for n, c in enumerate(columns)}

@@ -7,7 +7,7 @@ from bayesbm.checks.combinations import CLAIMS, COSTS
 from bayesbm.checks.data import data_checks
 from bayesbm.checks.incomplete_years import FULLY_PAID, FULLY_REPORTED
 from bayesbm.checks.misses import Finding
-from bayesbm.checks.screening import UNUSED, Screening
+from bayesbm.checks.screening import NEW_POLICIES, UNUSED, Screening
 from bayesbm.checks.surcharges import CLAIM_INCENTIVE, LARGEST_RELATIVITIES, Surcharges
 from bayesbm.checks.verdict import Check, Verdict
 from bayesbm.fitting.fit import Fit
@@ -35,6 +35,7 @@ _QUESTIONS = {
     FULLY_REPORTED: "Can the latest years be taken as fully reported?",
     FULLY_PAID: "Can the latest years be taken as fully paid?",
     UNUSED: "Does the model use every column that matters?",
+    NEW_POLICIES: "Do new policies claim what they are charged for?",
     CLAIM_INCENTIVE: "Is reporting a claim never rewarded?",
     LARGEST_RELATIVITIES: "Is every large surcharge earned?",
     costs.DISTRIBUTION: "Do the claim sizes follow the model, as far as the premiums need?",
@@ -73,7 +74,8 @@ def _of_fit(contents: Contents, fit: Fit) -> Iterator[Check]:
         detail = "No claim amounts were fitted, so premiums are in claims. Give --amount for money."
         yield _asked(Finding(costs.TOTAL, None, detail))
         yield _asked(Surcharges.of_counts(fit).largest())
-    yield from (_asked(screening.finding) for screening in contents.results_of(Screening).values())
+    for screening in contents.results_of(Screening).values():
+        yield from map(_asked, screening.findings)
     yield from prediction_checks(contents, fit)
     yield from table_checks(contents, fit)
 

@@ -62,7 +62,8 @@ def test_a_column_that_predicts_only_the_cost_is_named():
     rows = with_columns(faulty.panel(policies=POLICIES), value=VALUE, age=AGE)
     rows["amount"] *= (rows["value"] / 8000) ** 0.3
     failing = screened(rows).frame.query("fails")
-    assert failing[["column", "predicts"]].to_numpy().tolist() == [["value", "mean claim"]]
+    assert set(failing["column"]) == {"value"}
+    assert set(failing["predicts"]) == {"mean claim", "mean claim with large losses"}
 
 
 @pytest.mark.parametrize("book", [faulty.panel, faulty.ended_by_claims])
@@ -73,12 +74,12 @@ def test_many_columns_of_noise_raise_no_alarm(book):
         noise[f"whole{levels}"] = rng.integers(0, levels, POLICIES)
         noise[f"real{levels}"] = rng.lognormal(0, 1, POLICIES)
     result = screened(with_columns(book(policies=POLICIES), **noise))
-    assert result.finding.passed and set(result.frame["left_out"]) == {""}
+    assert result.findings[0].passed and set(result.frame["left_out"]) == {""}
 
 
 def test_a_column_that_repeats_a_factor_is_not_named():
     rows = faulty.taxis(POLICIES)
-    assert screened(rows.assign(is_taxi=rows["use"] == "taxi"), factors="use").finding.passed
+    assert screened(rows.assign(is_taxi=rows["use"] == "taxi"), factors="use").findings[0].passed
 
 
 def test_identifiers_and_what_follows_from_the_claims_are_left_out():
@@ -116,7 +117,7 @@ def test_identifiers_and_what_follows_from_the_claims_are_left_out():
     columns = {name: own for kind in left_out.values() for name, own in kind.items()}
     result = screened(rows.assign(**columns, marital_status=rows["policy"] % 2))
     reasons = result.frame.set_index("column")["left_out"]
-    assert result.finding.passed and reasons.pop("marital_status") == ""
+    assert result.findings[0].passed and reasons.pop("marital_status") == ""
     assert reasons.to_dict() == {name: why for why, kind in left_out.items() for name in kind}
 
 
@@ -191,7 +192,9 @@ def test_a_distance_driven_is_tested_for_a_whole_year():
     rows = pd.DataFrame({"policy": policy, "exposure": exposure, "km_driven": distance})
     rows = rows.assign(claims=rng.poisson(distance / 40_000), months=np.ceil(12 * exposure))
     result = screened(rows, exposure="exposure")
-    assert named(result) == ["km_driven"] and "divide it by the exposure" in result.finding.detail
+    assert (
+        named(result) == ["km_driven"] and "divide it by the exposure" in result.findings[0].detail
+    )
     assert result.frame.set_index("column")["left_out"]["months"].startswith("about the time")
 
 
@@ -208,7 +211,31 @@ def test_a_charge_by_the_month_does_not_mark_the_covers_that_a_claim_ended():
 def test_a_code_is_advised_as_levels_and_a_premium_as_the_present_one(name, advice):
     rng, code = np.random.default_rng(4), TOWN % 40
     claims = rng.poisson(0.5 * rng.lognormal(0, 0.5, 40)[code])
-    assert advice in screened(pd.DataFrame({"claims": claims, name: code})).finding.detail
+    assert advice in screened(pd.DataFrame({"claims": claims, name: code})).findings[0].detail
+
+
+def test_a_group_that_worsens_in_the_last_year_is_named():
+    rng, rows = np.random.default_rng(1), faulty.counts(policies=POLICIES)
+    is_web, is_last = rows["policy"] % 5 == 0, rows["year"] == rows["year"].max()
+    rows["claims"] = rng.poisson(0.3 * np.where(is_web, np.where(is_last, 1.4, 0.87), 1))
+    detail = screened(rows.assign(web=is_web)).findings[0].detail
+    assert '"web" in the last year predicts the claim frequency' in detail
+
+
+def test_a_group_with_more_large_losses_is_named_with_its_whole_gap():
+    rng, is_young = np.random.default_rng(1), np.arange(16_000) % 4 == 0
+    is_large = rng.random(16_000) < np.where(is_young, 0.015, 0.002)
+    amount = np.where(is_large, rng.gamma(4, 25_000, 16_000), rng.gamma(2, 750, 16_000))
+    rows = pd.DataFrame({"claims": 1, "amount": amount, "young": is_young})
+    frame = screened(pd.concat([rows, rows.assign(claims=0, amount=0)])).frame
+    row = frame[frame["fails"]].iloc[0]
+    assert (row["predicts"], row["where"]) == ("mean claim with large losses", "is True")
+    assert row["gap"] == pytest.approx(amount[is_young].mean() / amount.mean() - 1, abs=0.15)
+
+
+@pytest.mark.parametrize(("first_year", "passes"), [(1.0, True), (1.5, False)])
+def test_new_policies_are_compared_with_those_that_renewed(first_year, passes):
+    assert screened(faulty.with_turnover(first_year)).findings[1].passed is passes
 
 
 def test_a_count_table_is_screened_by_its_weights():
@@ -220,7 +247,7 @@ def test_a_count_table_is_screened_by_its_weights():
 def test_a_large_book_is_screened_on_a_sample_and_says_so(monkeypatch):
     monkeypatch.setattr(limits, "SCREENED_CELLS", 20_000)
     result = screened(faulty.taxis(POLICIES))
-    assert named(result) == ["use"] and "one policy in 3" in result.finding.detail
+    assert named(result) == ["use"] and "one policy in 3" in result.findings[0].detail
 
 
 @pytest.mark.parametrize(

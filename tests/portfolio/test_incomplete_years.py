@@ -276,3 +276,29 @@ def test_report_dates_are_known_by_their_usual_headings(late, heading):
 def test_other_shares_than_the_fit_s_are_named_as_a_cause_of_a_gap(rows):
     priced = bm.price(quick_fit(rows, size_family="gamma+flat"), rows, reported=REPORTED)
     assert "other shares in --reported" in " ".join(priced.warnings)
+
+
+@pytest.mark.parametrize(
+    ("columns", "options", "share"),
+    [
+        ({"paid": 80, "outstanding_reserve": 20}, {"amount": "paid"}, "80%"),
+        ({"paid": 60, "Incurred": 100}, {"amount": "paid"}, "60%"),
+        ({"amount": 75, "reserve": 25}, {}, "75%"),
+        ({"paid": 80, "reserve": 20}, {"amount": "paid", "paid": "all"}, None),
+        ({"paid": 98, "reserve": 2}, {"amount": "paid"}, None),
+        ({"paid": 80, "reserve": 20, "amount": 100}, {"amount": "amount"}, None),
+        ({"incurred": 100, "reserve": 20}, {}, None),
+    ],
+)
+@pytest.mark.parametrize("is_listed", [False, True])
+def test_reserves_that_are_left_out_get_a_warning(columns, options, share, is_listed):
+    rows = pd.DataFrame({"policy": ["a", "b"], "claims": 1, **columns})
+    if is_listed:
+        rows, options = rows[["policy"]], options | {"claims_file": rows.drop(columns="claims")}
+    warnings = [text for text in bm.read_portfolio(rows, **options).warnings if "--paid" in text]
+    assert [share in text for text in warnings] == [True] if share else not warnings
+
+
+def test_a_reserve_for_unearned_premium_is_none_for_claims():
+    rows = pd.DataFrame({"claims": [1, 0, 0], "amount": [500, 0, 0], "premium_reserve": 100})
+    assert bm.read_portfolio(rows).warnings == []

@@ -269,3 +269,8 @@ def test_a_count_across_the_page_may_be_marked_as_missing(mark):
 def test_a_recovery_for_all_years_is_counted_once_without_claims():
     wide = table("policy,claims2021,claims2022,claims2023,amount a,1,0,1,500 b,0,0,,-90 c,0,0,0,0")
     assert bm.read_portfolio(wide).reconciliation["amount"].iloc[0] == pytest.approx(410)
+
+
+def test_rows_of_whole_months_show_that_an_end_date_is_the_day_after():
+    rows = table("policy,start,end,claims a,2023-01-01,2023-07-01,0 a,2023-07-01,2024-01-01,1")
+    assert bm.read_portfolio(rows, start="start", end="end").exposure == pytest.approx(1)
