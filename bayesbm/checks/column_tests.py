@@ -47,14 +47,16 @@ class Target:
     a_priori: Array
     expected: Array
     variance: Array
+    # What a gap is measured by. It differs from `actual` only where large losses are steadied.
+    observed: Array
 
     def among(self, is_tested: Array) -> "Target":
-        """Return the rows in a mask, with the expected values scaled to each year's actual."""
+        """Return the rows in a mask, with the other sums scaled to each year's actual."""
         kept = is_tested[self.rows]
         arrays = {name: values[kept] for name, values in vars(self).items() if name != "name"}
         year, weight = arrays["year"], arrays["weight"]
         actual = np.bincount(year, weight * arrays["actual"])
-        for name in ("a_priori", "expected"):
+        for name in ("a_priori", "expected", "observed"):
             total = np.bincount(year, weight * arrays[name])
             arrays[name] = arrays[name] * (actual / np.maximum(total, 1e-300))[year]
         return replace(self, **arrays)
@@ -92,7 +94,16 @@ def _frequency(fit: Fit, rows: pd.DataFrame, year: Array) -> Target:
     variance = expected + a_priori**2 * np.nan_to_num(spread)
     every = np.arange(len(rows))
     return Target(
-        _FREQUENCY, every, year - year.min(), policy, weight, claims, a_priori, expected, variance
+        _FREQUENCY,
+        every,
+        year - year.min(),
+        policy,
+        weight,
+        claims,
+        a_priori,
+        expected,
+        variance,
+        claims,
     )
 
 
@@ -116,16 +127,18 @@ def _sizes(sizes: Fit, rows: pd.DataFrame, year: Array) -> Iterator[Target]:
     if len(rows) < 2 or not (cap := np.quantile(relative, CAPPED_AT)):
         return
     is_large, counts, positions = relative > cap, weight * claims, rows.index.to_numpy()
-    large_sizes = {_SIZE: cap}
-    if is_large.any():
-        large_sizes[_WITH_LARGE] = np.average(relative[is_large], weights=counts[is_large])
-    for name, large_size in large_sizes.items():
-        steadied, expected = np.where(is_large, large_size, relative), claims.astype(float)
-        actual = claims * steadied / np.average(steadied, weights=counts)
+    where, expected = (positions, year[positions], policy, weight), claims.astype(float)
+
+    def target(name: str, tested: Array, observed: Array) -> Target:
+        actual, observed = (claims * s / np.average(s, weights=counts) for s in (tested, observed))
         variance = claims * np.average((actual - claims) ** 2 / claims, weights=weight)
-        yield Target(
-            name, positions, year[positions], policy, weight, actual, expected, expected, variance
-        )
+        return Target(name, *where, actual, expected, expected, variance, observed)
+
+    capped = np.minimum(relative, cap)
+    yield target(_SIZE, capped, capped)
+    if is_large.any():
+        mean_large = np.average(relative[is_large], weights=counts[is_large])
+        yield target(_WITH_LARGE, np.where(is_large, mean_large, relative), relative)
 
 
 def column_test(values: pd.Series, target: Target, tests: int) -> dict[str, object]:
@@ -144,7 +157,7 @@ def column_test(values: pd.Series, target: Target, tests: int) -> dict[str, obje
     sums = pd.DataFrame(
         {
             name: np.bincount(group, weight * getattr(target, name), len(labels))
-            for name in ("actual", "a_priori", "expected", "variance")
+            for name in ("actual", "observed", "a_priori", "expected", "variance")
         },
         labels,
     )
@@ -207,7 +220,7 @@ def _against_the_rest(sums: pd.DataFrame, cuts: list[str]) -> pd.DataFrame:
     return pd.DataFrame(
         {
             "share": groups["a_priori"] / total["a_priori"],
-            "gap": groups["actual"] / groups["a_priori"] - 1,
+            "gap": groups["observed"] / groups["a_priori"] - 1,
             "z": (groups["actual"] - groups["expected"]) / np.sqrt(variance + 1e-12),
         }
     )

@@ -141,7 +141,7 @@ def _new_policies(fit: Fit, rows: pd.DataFrame, targets: list[Target]) -> Iterat
         known = target.among(is_known.to_numpy())
         if column_test(groups, known, len(targets))["fails"]:
             weights = known.weight * is_new.to_numpy()[known.rows]
-            gap = weights @ known.actual / (weights @ known.a_priori) - 1
+            gap = weights @ known.observed / (weights @ known.a_priori) - 1
             detail = (
                 f"In a policy's first year, the {target.name} is {as_change(gap, 0)} from what it "
                 "is charged for. Add a column that marks such years to the file and to --factors, "

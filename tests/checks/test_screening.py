@@ -230,7 +230,7 @@ def test_a_group_with_more_large_losses_is_named_with_its_whole_gap():
     frame = screened(pd.concat([rows, rows.assign(claims=0, amount=0)])).frame
     row = frame[frame["fails"]].iloc[0]
     assert (row["predicts"], row["where"]) == ("mean claim with large losses", "is True")
-    assert row["gap"] == pytest.approx(amount[is_young].mean() / amount.mean() - 1, abs=0.15)
+    assert row["gap"] == pytest.approx(amount[is_young].mean() / amount.mean() - 1)
 
 
 @pytest.mark.parametrize(("first_year", "passes"), [(1.0, True), (1.5, False)])
