@@ -92,19 +92,8 @@ def _frequency(fit: Fit, rows: pd.DataFrame, year: Array) -> Target:
     a_priori = exposure * a_priori_rates(fit.response, fit.centre, yearly)[cell]
     expected = a_priori * mean * Leaving.of(fit).survivor_factor(a_priori, mean, spread)
     variance = expected + a_priori**2 * np.nan_to_num(spread)
-    every = np.arange(len(rows))
-    return Target(
-        _FREQUENCY,
-        every,
-        year - year.min(),
-        policy,
-        weight,
-        claims,
-        a_priori,
-        expected,
-        variance,
-        claims,
-    )
+    where = np.arange(len(rows)), year - year.min(), policy, weight
+    return Target(_FREQUENCY, *where, claims, a_priori, expected, variance, claims)
 
 
 def _sizes(sizes: Fit, rows: pd.DataFrame, year: Array) -> Iterator[Target]:

@@ -12,12 +12,7 @@ from bayesbm.checks import remedies
 from bayesbm.checks.column_headings import Heading
 from bayesbm.checks.column_kinds import ColumnKinds
 from bayesbm.checks.column_tests import MOST_UNBANDED, Target, column_test, targets_of, years_of
-from bayesbm.checks.misses import (
-    MATERIAL,
-    NO_CLEAR_MISS,
-    Finding,
-    reach_of_chance,
-)
+from bayesbm.checks.misses import MATERIAL, NO_CLEAR_MISS, Finding, reach_of_chance
 from bayesbm.display import as_change, as_option, as_share
 from bayesbm.errors import counted
 from bayesbm.fitting.fit import Fit

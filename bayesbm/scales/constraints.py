@@ -92,19 +92,20 @@ def straight_line(places: Array) -> Constraint:
     return Constraint("a linear scale", np.diff(slopes, axis=0), is_equality=True)
 
 
+# The least and the greatest value, each None if it is free.
+Bounds = tuple[float | None, float | None]
+
+
 @dataclass(frozen=True)
 class Shape:
-    """The constraints on a scale's shape. The fields are named as in `class_scale`."""
+    """The constraints on a scale's shape, as `class_scale` describes them."""
 
     monotone: bool
-    min_step: float | None
-    max_step: float | None
-    floor: float | None
-    cap: float | None
-    min_difference: float | None
-    max_difference: float | None
-    min_spread: float | None
-    max_spread: float | None
+    step: Bounds
+    difference: Bounds
+    spread: Bounds
+    # The floor and the cap.
+    level: Bounds
     # Linear constraints as a user wrote them: one, or several.
     written: str | Sequence[str]
 
@@ -129,8 +130,9 @@ class Shape:
             "max_spread": lambda x: (identity[-1:] - x * identity[:1], 0.0),
         }
         constraints = [Constraint("monotone", lower - higher)] if self.monotone else []
-        for name, form in forms.items():
-            if (value := getattr(self, name)) is not None:
+        values = (*self.step, *self.level, *self.difference, *self.spread)
+        for (name, form), value in zip(forms.items(), values, strict=True):
+            if value is not None:
                 ratio = name.endswith(("step", "spread"))
                 what = f"{name}, a ratio such as 1.1," if ratio else name
                 check_range(what, value, 1 if ratio else 0, 1e4)

@@ -64,7 +64,7 @@ class Specification:
 
         Call it only if the entry class is known. Otherwise the reference class serves as the entry.
         """
-        has_bound = self.shape.floor is not None or self.shape.cap is not None
+        has_bound = self.shape.level != (None, None)
         is_idle = self.reference_class is not None and not has_bound
         return idle("without --floor or --cap", reference_class=is_idle)
 
@@ -182,17 +182,10 @@ def class_scale(
     check_choice("method", method, METHODS)
     check_level(level)
     check_range("interest", interest, 1e-4, 1)
+    is_monotone = method == "goal" if monotone is None else monotone
+    step, difference = (min_step, max_step), (min_difference, max_difference)
     shape = Shape(
-        monotone=method == "goal" if monotone is None else monotone,
-        min_step=min_step,
-        max_step=max_step,
-        floor=floor,
-        cap=cap,
-        min_difference=min_difference,
-        max_difference=max_difference,
-        min_spread=min_spread,
-        max_spread=max_spread,
-        written=constraints,
+        is_monotone, step, difference, (min_spread, max_spread), (floor, cap), constraints
     )
     aim, settled_balance = check_years(years, horizon, lapse), balance_under(criterion, balance)
     specification = Specification(

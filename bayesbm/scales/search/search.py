@@ -125,18 +125,8 @@ def search_rules(
     if out is not None:
         check_rules_file(Path(out))
         protect_inputs([Path(out)], (model, rules, rates, premiums))
-    shape = Shape(
-        monotone=monotone,
-        min_step=min_step,
-        max_step=max_step,
-        floor=floor,
-        cap=cap,
-        min_difference=min_difference,
-        max_difference=max_difference,
-        min_spread=min_spread,
-        max_spread=max_spread,
-        written=constraints,
-    )
+    step, difference = (min_step, max_step), (min_difference, max_difference)
+    shape = Shape(monotone, step, difference, (min_spread, max_spread), (floor, cap), constraints)
     aim, settled_balance = Horizon(horizon, lapse), balance_under(criterion, balance)
     specification = Specification(
         method, aim, criterion, settled_balance, shape, entry, reference_class
