@@ -6,6 +6,9 @@ import sys
 import warnings
 from contextlib import closing
 
+import typer.main
+from typer.core import TyperGroup
+
 from bayesbm.cli.advice import adapted, advising
 from bayesbm.cli.commands import app
 from bayesbm.cli.memory import spare_address_space
@@ -14,11 +17,12 @@ from bayesbm.progress import LOGGER
 
 
 def main(arguments: list[str] | None = None) -> None:
-    with advising(app, sys.argv[1:] if arguments is None else arguments):
-        _run(arguments)
+    group = typer.main.get_group(app)
+    with advising(group, sys.argv[1:] if arguments is None else arguments):
+        _run(group, arguments)
 
 
-def _run(arguments: list[str] | None) -> None:
+def _run(group: TyperGroup, arguments: list[str] | None) -> None:
     spare_address_space()
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
@@ -32,7 +36,7 @@ def _run(arguments: list[str] | None) -> None:
     try:
         with closing(handler), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # results carry their own warnings
-            app(arguments, prog_name="bayesbm")
+            group(arguments, prog_name="bayesbm")
     except InputError as error:
         _fail(str(error))
     except MemoryError:

@@ -10,7 +10,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cached_property
 
-import typer.main
+from typer.core import TyperGroup
 
 _FLAG = re.compile(r"(?<![\w-])--[a-z]+(?:-[a-z]+)*")
 _SYNONYMS = {"--families": "--family", "--family": "--families"}
@@ -20,18 +20,17 @@ _LIKELY_OWNERS = ("fit", "run", "price", "renew")
 
 @dataclass
 class _Adviser:
-    app: typer.Typer
+    group: TyperGroup
     command: str
 
     @cached_property
     def _flags(self) -> dict[str, set[str]]:
         """The flags of every command."""
-        commands = typer.main.get_group(self.app).commands
         return {
             name: {
                 flag for option in command.params for flag in option.opts + option.secondary_opts
             }
-            for name, command in commands.items()
+            for name, command in self.group.commands.items()
         }
 
     def adapt(self, message: str) -> str:
@@ -58,9 +57,9 @@ _ADVISER: ContextVar[_Adviser | None] = ContextVar("adviser", default=None)
 
 
 @contextmanager
-def advising(app: typer.Typer, arguments: Sequence[str]) -> Iterator[None]:
+def advising(group: TyperGroup, arguments: Sequence[str]) -> Iterator[None]:
     """Within this block, have `adapted` fit messages to the command that these arguments name."""
-    token = _ADVISER.set(_Adviser(app, arguments[0]) if arguments else None)
+    token = _ADVISER.set(_Adviser(group, arguments[0]) if arguments else None)
     try:
         yield
     finally:
