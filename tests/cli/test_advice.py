@@ -34,7 +34,7 @@ def test_every_message_names_options_that_its_command_has_or_says_whose_they_are
     messages = {text for text in texts_in_source() if FLAG.search(text)}
     assert len(messages) > 200
     for command in FLAGS:
-        with advising(app, [command]):
+        with advising(typer.main.get_group(app), [command]):
             for message in map(adapted, messages):
                 commands = [command, *re.findall(r"bayesbm (\w+)", message)]
                 taken = {"--help", "--version"}.union(*(FLAGS.get(name, ()) for name in commands))
@@ -94,7 +94,7 @@ MENDED = {
 
 
 def test_a_message_says_whose_option_it_advises():
-    with advising(app, ["price"]):
+    with advising(typer.main.get_group(app), ["price"]):
         assert adapted("Fit with --families poisson.").endswith(
             "--family poisson. (--family is an option of `bayesbm fit`.)"
         )
