@@ -249,7 +249,7 @@ def test_a_season_at_the_end_of_the_data_is_not_taken_for_a_change(tmp_path):
 
 
 def test_a_stub_of_a_year_tests_no_total(tmp_path):
-    rows = faulty.counts(years=4, policies=4000).query("year < 2023 or policy < 40")
+    rows = faulty.counts(years=4, policies=4000).query("year < 2023 or policy < 100")
     verdicts = quick_run(tmp_path, rows).verdict.frame.set_index("check")["verdict"]
     assert verdicts["level"] == "not possible"
 
