@@ -68,6 +68,8 @@ def last_start(book: Book, begins: str = "period", ends: str | None = None) -> f
     Stragglers are a few late rows, such as renewals that were written ahead, while far more rows
     end without a renewal. `begins` and `ends` are SQL for a row's first and last period or day.
     """
+    if begins == "period" and _is_last_period_full(book):
+        return float(book.last_period)
     rows = book.database.frame(
         f"SELECT {begins} AS begins, {ends or begins} AS ends, {book.calendar.year_sql} AS year, "
         f"sum(weight) AS count, sum(weight * exposure) AS exposure FROM {book.rows} "
@@ -83,9 +85,16 @@ def last_start(book: Book, begins: str = "period", ends: str | None = None) -> f
     return float(early if ending > _ENDS_PER_STRAGGLER * later[early] else last)
 
 
-def doubts_about_leavers(book: Book, policies_in_force: float) -> list[str]:
+def _is_last_period_full(book: Book) -> bool:
+    """Return whether the last period has too many rows to be stragglers, without reading all."""
+    enough = int(STRAGGLERS * book.census["exposure"].sum()) + 1
+    rows = f"FROM {book.rows} WHERE period = {book.last_period} AND {INSURED} AND weight >= 1"
+    return book.database.row(f"SELECT count(*) FROM (SELECT 1 {rows} LIMIT {enough})")[0] == enough
+
+
+def doubts_about_leavers(book: Book, policies: float, policies_in_force: float) -> list[str]:
     """Return a warning if far fewer policies are in force than were lately insured."""
-    if book.options.as_at:
+    if book.options.as_at or policies_in_force >= _LEAST_OF_LATELY * policies:
         return []
     grain, period, label = book.spells.grain, book.calendar.year_sql, book.calendar.label
     in_a_year, least_shares = 1.0, (_LEAST_OF_LATELY, _LEAST_OF_YEAR_BEFORE)
@@ -191,7 +200,7 @@ def set_aside_lapsed(book: Book) -> None:
         f"SELECT {book.key}, max(weight) AS weight, {in_force(book)} AS is_in_force "
         f"FROM {book.rows} GROUP BY {book.key}",
     )
-    (kept,) = book.database.row(f"SELECT sum(weight * is_in_force::INTEGER) FROM {policies}")
-    book.warnings += doubts_about_leavers(book, kept)
+    counts = f"SELECT sum(weight), sum(weight * is_in_force::INTEGER) FROM {policies}"
+    book.warnings += doubts_about_leavers(book, *book.database.row(counts))
     gone = f"SELECT {book.key} FROM {policies} WHERE NOT is_in_force"
     book.set_aside(LAPSED, f"{book.key} IN ({gone})")

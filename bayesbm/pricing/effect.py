@@ -48,7 +48,7 @@ def effect_on(
         pricer = pricer_of_any_rows(fit, book, "base", True)[0]
         pricer = replace(pricer, rule=rule, size_rule=size_rule)
         sums = reduce(operator.add, (_sums(pricer, batch) for batch in pricer.policies(book)))
-        doubts = doubts_about_leavers(book, pricer.in_force) if pricer.lapsed else []
+        doubts = doubts_about_leavers(book, pricer.used.policies, pricer.in_force)
     result = _result(sums, round(pricer.used.policies), rule, bool(fit.severity))
     result.warnings += doubts
     if fit.severity:

@@ -181,7 +181,7 @@ def _priced(pricer: Pricer, book: Book, path: Path | None, doubts: list[str]) ->
         summary += f" All are in {path.name}; the first are shown."
     notes = [*book.notes, summary_of(reconciliation), *pricer.timeline.notes, summary]
     if pricer.lapsed:
-        warnings += doubts_about_leavers(book, pricer.in_force)
+        warnings += doubts_about_leavers(book, pricer.used.policies, pricer.in_force)
         notes.append(
             f"{counted(pricer.lapsed, 'policy', 'policies')} had {LAPSED}, or had left. "
             "Their rows are priced, and no total for next year has them. Leave them out with "
