@@ -70,7 +70,11 @@ def years_of(fit: Fit, rows: pd.DataFrame) -> Array:
 
 
 def targets_of(fit: Fit, rows: pd.DataFrame) -> Iterator[Target]:
-    """Yield what the columns are tested against, for the rows of an `UnusedColumns`."""
+    """Yield the actual and expected values against which unused columns are tested.
+
+    The claim frequency comes first, and then the claim sizes if they were fitted. `rows` has the
+    book's policies and claims, as in `UnusedColumns.rows`.
+    """
     frequency = _frequency(fit, rows, years_of(fit, rows))
     if np.isfinite(frequency.expected).all():
         yield frequency

@@ -74,7 +74,10 @@ class SizeLaw(Family):
 
     @abstractmethod
     def draw_totals(self, rng: np.random.Generator, claims: Array) -> Array:
-        """Draw the total amount of each number of `claims`, which must be at least 1."""
+        """Simulate the total cost of each observation, given its number of claims.
+
+        Every entry of `claims` must be at least 1.
+        """
 
     @abstractmethod
     def one_claim(self) -> "rv_frozen": ...

@@ -18,7 +18,10 @@ _BY_YEAR = ("exposure", "expected", "claims")
 
 
 def log_predictive(model: Family, past: History, new: History) -> Array:
-    """Return the log probability of the claims of a new period, given those of the past."""
+    """Return the log posterior predictive probability of each policy's claim count in `new`.
+
+    `model` is the prior of the policy's risk, which is updated by the history `past`.
+    """
     if updated := model.updated(past):
         kernel = updated.log_kernel(new)
     else:

@@ -217,7 +217,10 @@ def _items(listed: object) -> list[str]:
 
 
 def _assignments(option: str, setting: object) -> tuple[str, ...]:
-    """Return COLUMN=VALUE texts from one such text, from several, or from a dictionary."""
+    """Check the value of an option such as --only, and return it as "COLUMN=VALUE" strings.
+
+    The value may be one such string, a list of them, or a dictionary from columns to values.
+    """
     if not isinstance(setting, Mapping):
         texts = _items(setting)
     elif option == "bands":

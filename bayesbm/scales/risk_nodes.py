@@ -228,5 +228,9 @@ class Mix:
 
     @cached_property
     def fair(self) -> Array:
-        """Each node's fair relativity, as a factor: its frequency divided by its a priori rate."""
+        """The multiple of the a priori premium that covers the expected claims at each node.
+
+        It is the node's true claim frequency divided by its a priori rate, so 1 means no bonus and
+        no malus.
+        """
         return self.risks / self.rates

@@ -66,11 +66,17 @@ class ExpectedClaims:
         return records_with_amounts(self.portfolio).policies["policies"].to_numpy(float)
 
     def by_record(self, by_segment: Array) -> Array:
-        """Return Σ claims × `by_segment` over the segments, for one policy of each record."""
+        """Return a weighted sum of one policy's expected claims, shaped (record,).
+
+        The claims in each segment are weighted by `by_segment`, such as the mean claim there.
+        """
         return (self.matrix @ by_segment)[self.history]
 
     def by_segment(self, by_record: Array) -> Array:
-        """Return Σ claims × `by_record` over all the policies, for each segment."""
+        """Return a weighted sum of the whole book's expected claims, shaped (segment,).
+
+        Each policy's claims are weighted by `by_record`, such as its relativity for claim sizes.
+        """
         totals = np.bincount(self.history, self.policies * by_record, self.matrix.shape[0])
         return self.matrix.T @ totals
 

@@ -74,7 +74,11 @@ def cost_notes(choice: SizeChoice, fit: Fit, is_cap_chosen: bool) -> list[str]:
 
 
 def large_loss_table(choice: SizeChoice, claims: ExpectedClaims) -> pd.DataFrame:
-    """Return how each cap would move the premiums, which add up to the cost under all of them."""
+    """Return a row for each large-loss cap that was tried, with its effect on the premiums.
+
+    Changes are measured from the premiums under the chosen cap. Every cap has its own loading, so
+    the book's total premium is the same under all of them.
+    """
     premiums, rows, cap = [], [], choice.likelihood.risk.basis.cap
     chosen = [
         alternative.response.size_risk.basis.cap for alternative in choice.alternatives

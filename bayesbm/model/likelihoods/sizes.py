@@ -43,12 +43,12 @@ class Rows:
 
     @cached_property
     def first(self) -> Array:
-        """For each row, the first row of its policy."""
+        """The index of the first observation of the same policy, shaped (observation,)."""
         return np.searchsorted(self.owner, self.owner)
 
     @cached_property
     def last(self) -> Array:
-        """For each row, the last row of its policy."""
+        """The index of the last observation of the same policy, shaped (observation,)."""
         return np.searchsorted(self.owner, self.owner, side="right") - 1
 
     @cached_property
